@@ -1,0 +1,1 @@
+"""Inputs of the example specs."""

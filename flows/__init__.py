@@ -1,0 +1,1 @@
+"""The order of the stages, the Prefect flows and the command line."""

@@ -1,0 +1,58 @@
+"""Exact optimal designs, optimal treatment assignment and tight variance bounds."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from optrial.errors import CheckError, InfeasibleError, InputError, NoSolutionError, OptrialError
+
+if TYPE_CHECKING:
+    from optrial.api.assign import Assignment, partition
+    from optrial.api.design import Design, optimal_design
+    from optrial.api.variance import (
+        Admissibility,
+        Effect,
+        VarianceBound,
+        check_admissibility,
+        estimate_effect,
+        variance_bound,
+    )
+    from optrial.flows.launch import run
+    from optrial.flows.result import RunResult
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Admissibility",
+    "Assignment",
+    "CheckError",
+    "Design",
+    "Effect",
+    "InfeasibleError",
+    "InputError",
+    "NoSolutionError",
+    "OptrialError",
+    "RunResult",
+    "VarianceBound",
+    "check_admissibility",
+    "estimate_effect",
+    "optimal_design",
+    "partition",
+    "run",
+    "variance_bound",
+]
+
+# Loaded on first use, so that importing the package does not import the solvers.
+_HOMES = {
+    "Assignment": "api.assign",
+    "partition": "api.assign",
+    "Design": "api.design",
+    "optimal_design": "api.design",
+    "RunResult": "flows.result",
+    "run": "flows.launch",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'optrial' has no attribute {name!r}")
+    return getattr(import_module(f"optrial.{_HOMES.get(name, 'api.variance')}"), name)

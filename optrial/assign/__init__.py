@@ -1,0 +1,1 @@
+"""D-optimal partitioning: whom to treat."""

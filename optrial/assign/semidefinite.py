@@ -1,0 +1,144 @@
+"""The semidefinite relaxation in factored form, Y = VV', with branching to go below it."""
+
+import heapq
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+
+from optrial.assign.problem import FREE, PartitionProblem
+from optrial.assign.quadratic import count_rules, price_bound, sign_map, value_bound
+from optrial.assign.two_log_det import even_shares
+from optrial.linalg import Floats, Ints, row_squares
+from optrial.monitor import Monitor
+
+_TOLERANCE = 2e-4
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """A set of assignments, given by which groups are fixed, and the evidence for its bound.
+
+    `vectors` has a unit row for each group; the anchor is the first axis.
+    """
+
+    fixed: Ints
+    vectors: Floats
+    prices: Floats
+
+
+def _with_anchor(problem: PartitionProblem, rows: Floats) -> Floats:
+    return np.vstack([rows[problem.free], np.eye(1, rows.shape[1])])
+
+
+def _mix(grams: Floats, vectors: Floats, size: int) -> tuple[Floats, Floats]:
+    """The stack of D_c, and M = I − Σ D_c²."""
+    stack = (vectors.T @ grams).reshape(-1, size)
+    return stack, np.eye(size) - stack.T @ stack
+
+
+def certify_leaf(whole: PartitionProblem, leaf: Leaf) -> float:
+    """The upper bound that a leaf's evidence proves."""
+    problem = whole.with_fixed(leaf.fixed)
+    if not problem.satisfiable:
+        return -np.inf
+    vectors, size = _with_anchor(problem, leaf.vectors), problem.parameters
+    spectrum, axes = np.linalg.eigh(_mix(sign_map(problem) @ whole.grams, vectors, size)[1])
+    spectrum = np.maximum(spectrum, 1e-7)
+    price = price_bound(problem, (axes / spectrum) @ axes.T, vectors, leaf.prices)
+    return value_bound(problem, np.diag(spectrum), price)
+
+
+def _relax(
+    whole: PartitionProblem, fixed: Ints, rows: Floats, monitor: Monitor
+) -> tuple[float, Leaf]:
+    """L-BFGS on the rows of V, with an augmented Lagrangian for the counts."""
+    problem, size = whole.with_fixed(fixed), whole.parameters
+    rules, caps = count_rules(problem) if problem.satisfiable else (np.zeros((0, 0)), np.zeros(0))
+    leaf = Leaf(fixed, rows, np.zeros(len(caps)))
+    if not problem.satisfiable or not len(problem.free):
+        return certify_leaf(whole, leaf), leaf
+    grams, anchor = sign_map(problem) @ whole.grams, np.eye(1, rows.shape[1])
+    share = np.clip(even_shares(problem)[problem.free].mean(), 0.005, 0.995)
+    stiffness = 2 * size / (4 * share * (1 - share)) ** 2 / len(rules.T) / abs(rules).sum(axis=1)
+    # A row's length sets its step size, so give it the scale of its curvature.
+    lengths = np.sqrt(np.sqrt(row_squares(grams[:-1])) + 1e-6)[:, None]
+
+    def loss(flat: Floats, prices: Floats) -> tuple[float, Floats]:
+        raw = flat.reshape(len(lengths), -1)
+        norms = np.sqrt(row_squares(raw))[:, None]
+        units = raw / norms
+        stack, mixed = _mix(grams, np.vstack([units, anchor]), size)
+        spectrum, axes = np.linalg.eigh(mixed)
+        spectrum = np.maximum(spectrum, 0) + 1e-9
+        slope = 2 * grams[:-1] @ (stack @ ((axes / spectrum) @ axes.T)).reshape(-1, size * size).T
+        pressure = np.maximum(prices + stiffness * (rules @ units[:, 0] - caps), 0)
+        slope[:, 0] += pressure @ rules
+        slope -= units * np.einsum("ij,ij->i", slope, units)[:, None]
+        value = -np.log(spectrum).sum() + ((pressure**2 - prices**2) / (2 * stiffness)).sum()
+        return float(value), (slope / norms).ravel()
+
+    best, lowest, prices = leaf, np.inf, leaf.prices
+    for turn in range(12):
+        found = scipy.optimize.minimize(
+            loss,
+            (rows[problem.free] * lengths).ravel(),
+            args=(prices,),
+            jac=True,
+            method="L-BFGS-B",
+            options={"maxiter": 40 + 20 * turn, "maxcor": 6, "ftol": 1e-14, "gtol": 1e-10},
+            callback=lambda _: _stop_if(monitor),
+        )
+        raw, rows = found.x.reshape(len(lengths), -1), rows.copy()
+        rows[problem.free] = raw / np.sqrt(row_squares(raw))[:, None]
+        prices = np.maximum(prices + stiffness * (rules @ rows[problem.free, 0] - caps), 0)
+        leaf = Leaf(fixed, rows, prices)
+        if (bound := certify_leaf(whole, leaf)) < lowest:
+            best, lowest = leaf, bound
+        if abs(lowest - (whole.ceiling - found.fun)) < _TOLERANCE * size or monitor.expired:
+            break
+    return lowest, best
+
+
+def _stop_if(monitor: Monitor) -> None:
+    if monitor.expired:
+        raise StopIteration
+
+
+def symmetric_root(problem: PartitionProblem) -> Ints:
+    """If the arms are interchangeable, the group of most leverage may as well be treated."""
+    fixed = problem.fixed.copy()
+    if problem.mirrored:
+        fixed[np.argmax(problem.membership @ problem.leverage)] = 1
+    return fixed
+
+
+def semidefinite_bound(
+    problem: PartitionProblem, branches: int, rng: np.random.Generator, monitor: Monitor
+) -> tuple[float, float, list[Leaf]]:
+    """The relaxation's bound, the bound after branching, and the leaves that prove the latter."""
+    rank = int(min(30, np.sqrt(2 * problem.groups) + 2))
+    lean = 2 * even_shares(problem) - 1
+    rows = rng.normal(size=(problem.groups, rank))
+    rows[:, 0] = 0
+    rows *= np.sqrt((1.001 - lean**2) / row_squares(rows))[:, None]
+    rows[:, 0] = lean
+    root, leaf = _relax(problem, symmetric_root(problem), rows, monitor)
+    heap, weights = [(-root, 0, leaf)], row_squares(problem.grams)
+    for split in range(branches):
+        bound, _, parent = heap[0]
+        doubt = np.where(parent.fixed == FREE, weights * (1.001 - parent.vectors[:, 0] ** 2), -1)
+        if monitor.expired or doubt.max() < 0:
+            break
+        heapq.heappop(heap)
+        for arm in (0, 1):
+            fixed = parent.fixed.copy()
+            fixed[doubt.argmax()] = arm
+            nudged = parent.vectors + 0.02 * rng.normal(size=rows.shape)
+            found, leaf = _relax(problem, fixed, nudged, monitor)
+            heapq.heappush(heap, (-found, 2 * split + arm + 1, leaf))
+        if -heap[0][0] > -bound + 0.1:  # out of time half way: the parent's evidence is better
+            heap = [entry for entry in heap if entry[1] <= 2 * split] + [(bound, 0, parent)]
+            break
+        monitor.report(-np.inf, min(root, -heap[0][0]))
+    return root, -min(entry[0] for entry in heap), [entry[2] for entry in heap]

@@ -1,0 +1,177 @@
+"""The two steps of partitioning: bounds from relaxations, and the search for an assignment."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from optrial import limits
+from optrial.assign.baselines import best_of_ten
+from optrial.assign.column_generation import column_generation
+from optrial.assign.enumeration import enumerate_all, halves
+from optrial.assign.problem import PartitionProblem
+from optrial.assign.quadratic import MOST_UNITS, fits_in_memory
+from optrial.assign.search import Searcher, compile_search, tabu_search
+from optrial.assign.semidefinite import Leaf, semidefinite_bound
+from optrial.assign.two_log_det import certify_shares, relax_shares
+from optrial.errors import InfeasibleError, InputError, NoSolutionError
+from optrial.linalg import Bools, Floats, one_blas_thread
+from optrial.monitor import Monitor
+from optrial.solvers import choose_solver
+
+
+@dataclass(frozen=True)
+class Relaxations:
+    """Proven upper bounds by name, with the evidence that can be rechecked."""
+
+    bounds: dict[str, float]
+    shares: Floats
+    leaves: list[Leaf]
+
+
+@dataclass(frozen=True)
+class Partition:
+    treated: Bools
+    value: float
+    bounds: dict[str, float]
+    method: str
+    stopped: str
+
+    @property
+    def bound_source(self) -> str:
+        return min(self.bounds, key=self.bounds.__getitem__)
+
+    @property
+    def bound(self) -> float:
+        return max(self.bounds[self.bound_source], self.value)
+
+    @property
+    def gap(self) -> float:
+        return self.bound - self.value
+
+    @property
+    def status(self) -> str:
+        return "optimal" if self.gap <= limits.OPTIMAL_GAP else "feasible"
+
+
+def relax(
+    problem: PartitionProblem,
+    wanted: Collection[str] | None,
+    branches: int | None,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Relaxations:
+    """Relaxation (7) always; the `wanted` others, by default the semidefinite one if it fits."""
+    monitor.logarithmic = True
+    leaves: list[Leaf] = []
+    if wanted is None:
+        wanted = ["semidefinite"] if fits_in_memory(problem) else []
+    elif "semidefinite" in wanted and not fits_in_memory(problem):
+        raise InputError(
+            f"The semidefinite relaxation is limited to {MOST_UNITS:,} units, and fewer with over "
+            "115 parameters. Leave it out of `relaxations`."
+        )
+    with one_blas_thread(problem.matrix.size < 1e6):
+        shares = relax_shares(problem, monitor.share(0.2 if wanted else 1.0), 60 if wanted else 300)
+        bounds = {"two_log_determinant": certify_shares(problem, shares)}
+        monitor.report(-np.inf, min(bounds.values()))
+        if "semidefinite" in wanted:
+            if branches is None:
+                branches = 0 if problem.groups > 300 or halves(problem) else 7
+            plain, branched, leaves = semidefinite_bound(problem, branches, rng, monitor)
+            bounds["semidefinite"] = plain
+            if branched < plain:
+                bounds["semidefinite_with_branching"] = branched
+        if "convex_hull" in wanted:
+            bounds["convex_hull"] = column_generation(problem, "scip", rng, monitor).bound
+    return Relaxations(bounds, shares, leaves)
+
+
+def solve_partition(
+    problem: PartitionProblem,
+    relaxations: Relaxations,
+    method: str,
+    solver: str,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Partition:
+    monitor.logarithmic = True
+    bounds = dict(relaxations.bounds)
+    if method == "auto":
+        method, bound = "tabu", min(bounds.values())
+        treated = tabu_search(problem, relaxations.shares, bound, rng, monitor)
+        if bound - problem.value(treated) > limits.OPTIMAL_GAP:
+            treated, complete = enumerate_all(problem, treated, bound, monitor)
+            if complete:
+                bounds["enumeration"] = problem.value(treated)
+    elif method in ("coin_flip", "pivotal"):
+        treated = best_of_ten(problem, method == "pivotal", rng, monitor)
+    else:
+        with one_blas_thread():
+            treated, claims = _paper_method(problem, method, solver, rng, monitor)
+        bounds |= _examined(problem, treated, claims, rng, monitor)
+    if treated is None or problem.value(treated) == -np.inf:
+        raise _failure(bounds, method, monitor)
+    stopped = monitor.cause if monitor.expired else "search ended"
+    found = Partition(treated, problem.value(treated), bounds, method, stopped)
+    monitor.report(found.value, found.bound)
+    if found.status == "optimal":
+        return Partition(treated, found.value, bounds, method, "proven")
+    return found
+
+
+def _paper_method(
+    problem: PartitionProblem, method: str, solver: str, rng: np.random.Generator, monitor: Monitor
+) -> tuple[Bools | None, dict[str, float]]:
+    if "row_generation" in method and solver not in ("auto", "scip"):
+        raise InputError(f"`method: {method}` needs lazy constraints. Use `solver: scip`.")
+    solver = choose_solver(solver, "scip")
+    if method == "column_generation":
+        hull = column_generation(problem, solver, rng, monitor)
+        return hull.treated, {"convex_hull": hull.bound}
+    with monitor.paused():
+        from optrial.assign.formulations import conic, row_generation
+
+    if method == "improved_row_generation":
+        hull = column_generation(problem, solver, rng, monitor.share(0.5))
+        treated, bound = row_generation(problem, hull.mixed, monitor)
+        return max(treated, hull.treated, key=problem.value), {"convex_hull": hull.bound, method: bound}
+    if method == "conic":
+        treated, bound = conic(problem, solver, monitor)
+    else:
+        treated, bound = row_generation(problem, None, monitor)
+    return treated, {method: bound}
+
+
+def _examined(
+    problem: PartitionProblem,
+    treated: Bools | None,
+    claims: dict[str, float],
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> dict[str, float]:
+    """The claimed bounds that a short independent search does not refute."""
+    compile_search(monitor)
+    start = problem.random(rng) if treated is None else treated
+    reached = Searcher(problem).run(problem, start, 300, 300, 0)[0]
+    for name, bound in claims.items():
+        if bound < reached - limits.OPTIMAL_GAP:
+            monitor.warn(f"The bound from {name} is refuted by an assignment; it was discarded.")
+    return {
+        name: max(bound, reached)
+        for name, bound in claims.items()
+        if reached - limits.OPTIMAL_GAP <= bound < np.inf
+    }
+
+
+def _failure(bounds: dict[str, float], method: str, monitor: Monitor) -> NoSolutionError:
+    goal = "assignment in which both arms can estimate the model"
+    if bounds.get("enumeration") == -np.inf:
+        return InfeasibleError(
+            f"The assignment is infeasible: there is no {goal}. Simplify `model`, or loosen the counts."
+        )
+    cause = monitor.cause if monitor.expired else f"{method} gave up"
+    return NoSolutionError(
+        f"No {goal} was found ({cause}), though one may exist. Use `method: auto` with a higher "
+        "`time_limit`, merge rare categories, or loosen the counts."
+    )

@@ -1,0 +1,1 @@
+"""Exact optimal designs: which runs to make."""

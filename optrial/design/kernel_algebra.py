@@ -1,0 +1,204 @@
+"""Criterion values, and the products f'Σf and f'ΣGΣf with their rank-one updates."""
+
+import math
+
+from optrial.design.kernel_data import (
+    CROSS,
+    CROSS_SLOPE,
+    LEVERAGE,
+    RANK,
+    SLOPE,
+    Model,
+    Work,
+)
+from optrial.jit import inner_kernel
+from optrial.kernel_cholesky import add_outer, invert
+from optrial.linalg import Floats
+
+@inner_kernel
+def load_prior(model: Model, matrix: Floats) -> None:
+    for a in range(matrix.shape[0]):
+        for b in range(a + 1):
+            matrix[a, b] = 0.0
+    for row in range(model.prior.shape[0]):
+        add_outer(matrix, model.prior, row, 1.0)
+
+
+@inner_kernel
+def term_value(model: Model, term: int, inverse: Floats, log_det: float) -> float:
+    if model.starts[term] == model.starts[term + 1]:
+        return log_det
+    value = 0.0
+    for row in range(model.starts[term], model.starts[term + 1]):
+        for a in range(inverse.shape[0]):
+            total = 0.0
+            for b in range(a + 1):
+                total += inverse[a, b] * model.rows[row, b]
+            value += total * total
+    return value
+
+
+@inner_kernel
+def form_excess(model: Model, inverse: Floats, covariance: Floats) -> float:
+    """The total by which Σ = T'T breaks the constraints on its entries. Fills `covariance`."""
+    size = inverse.shape[0]
+    for a in range(size):
+        for b in range(a + 1):
+            total = 0.0
+            for c in range(a, size):
+                total += inverse[c, a] * inverse[c, b]
+            covariance[a, b] = covariance[b, a] = total
+    excess = 0.0
+    for form in range(model.forms.shape[0]):
+        total = -model.form_caps[form]
+        for a in range(size):
+            for b in range(size):
+                total += model.forms[form, a, b] * covariance[a, b]
+        excess += max(total, 0.0)
+    return excess
+
+
+@inner_kernel
+def exact_value(model: Model, work: Work, cutoff: float) -> float:
+    """The criterion at information `work.matrix`, or infinity if not feasible and below cutoff.
+
+    The linear constraints are the caller's to check.
+    """
+    log_det = invert(work.matrix, work.inverse, 0.0)
+    if log_det == math.inf:
+        return math.inf
+    value = -math.inf
+    for term in range(model.caps.shape[0]):
+        found = term_value(model, term, work.inverse, log_det)
+        if term < model.goals:
+            value = max(value, found)
+            if not found < cutoff:
+                return math.inf
+        elif not found <= model.caps[term]:
+            return math.inf
+    if model.forms.shape[0] and form_excess(model, work.inverse, work.matrix) > 0.0:
+        return math.inf
+    return value
+
+
+@inner_kernel
+def project_columns(work: Work, columns: int) -> float:
+    """Fill `scaled`, `probed`, LEVERAGE and SLOPE from T and C, and return ⟨Σ, G⟩.
+
+    Each row of `probed` is y'f for some vector y, and the value is the sum of y'c, so that the
+    bound built from them holds however inexact T is.
+    """
+    size, vectors, points = work.inverse.shape[0], work.vectors, work.points
+    for i in range(columns):
+        vectors[LEVERAGE, i] = vectors[SLOPE, i] = 0.0
+    for a in range(size):
+        _combine(work.inverse, a, a + 1, points, work.scaled, a, columns)
+        for i in range(columns):
+            vectors[LEVERAGE, i] += work.scaled[a, i] * work.scaled[a, i]
+    value = 0.0
+    for row in range(work.sizes[RANK]):
+        for a in range(size):
+            work.small[0, a] = 0.0
+        for a in range(size):
+            total = 0.0
+            for b in range(size):
+                total += work.inverse[a, b] * work.factor[row, b]
+            for b in range(size):
+                work.small[0, b] += total * work.inverse[a, b]
+        for a in range(size):
+            value += work.small[0, a] * work.factor[row, a]
+        _combine(work.small, 0, size, points, work.probed, row, columns)
+        for i in range(columns):
+            vectors[SLOPE, i] += work.probed[row, i] * work.probed[row, i]
+    return value
+
+
+@inner_kernel
+def _combine(
+    weights: Floats, which: int, count: int, rows: Floats, out: Floats, into: int, columns: int
+) -> None:
+    """out[into] = weights[which, :count] @ rows[:count], four rows a pass to spare stores."""
+    for i in range(columns):
+        out[into, i] = 0.0
+    whole = count - count % 4
+    for a in range(0, whole, 4):
+        p, q = weights[which, a], weights[which, a + 1]
+        r, s = weights[which, a + 2], weights[which, a + 3]
+        one, two, three, four = rows[a], rows[a + 1], rows[a + 2], rows[a + 3]
+        for i in range(columns):
+            out[into, i] += p * one[i] + q * two[i] + r * three[i] + s * four[i]
+    for a in range(whole, count):
+        p = weights[which, a]
+        for i in range(columns):
+            out[into, i] += p * rows[a, i]
+
+
+@inner_kernel
+def cross_products(work: Work, column: int, columns: int) -> None:
+    """CROSS = f_i'Σf and CROSS_SLOPE = f_i'ΣGΣf for one column's f. Leaves f in `small`."""
+    size, rank = work.scaled.shape[0], work.sizes[RANK]
+    for a in range(size):
+        work.small[0, a] = work.scaled[a, column]
+        work.small[1, a] = work.probed[a, column]
+    _combine(work.small, 0, size, work.scaled, work.vectors, CROSS, columns)
+    _combine(work.small, 1, rank, work.probed, work.vectors, CROSS_SLOPE, columns)
+
+
+@inner_kernel
+def add_weight(work: Work, column: int, amount: float, columns: int) -> None:
+    """Update for M + amount f f'. `cross_products` must have just run for this column."""
+    vectors = work.vectors
+    leverage, slope = vectors[CROSS, column], vectors[CROSS_SLOPE, column]
+    growth = max(1.0 + amount * leverage, 1e-14)
+    shrink, root = amount / growth, math.sqrt(growth)
+    shrink_root = amount / (root * (1.0 + root))
+    for a in range(work.scaled.shape[0]):
+        step = shrink_root * work.small[0, a]
+        for i in range(columns):
+            work.scaled[a, i] -= step * vectors[CROSS, i]
+    for a in range(work.sizes[RANK]):
+        step = shrink * work.small[1, a]
+        for i in range(columns):
+            work.probed[a, i] -= step * vectors[CROSS, i]
+    for i in range(columns):
+        moved = shrink * vectors[CROSS, i]
+        vectors[LEVERAGE, i] -= moved * vectors[CROSS, i]
+        vectors[SLOPE, i] += moved * (moved * slope - 2.0 * vectors[CROSS_SLOPE, i])
+
+
+@inner_kernel
+def load_factor(model: Model, work: Work, weights: Floats, row: int) -> None:
+    """Set C with C'C = Σ weights[row, term] B'B over the terms. Overwrites `work.base`."""
+    size, terms = work.factor.shape[0], model.caps.shape[0]
+    if model.rows.shape[0] <= size:
+        for term in range(terms):
+            root = math.sqrt(weights[row, term])
+            for r in range(model.starts[term], model.starts[term + 1]):
+                for a in range(size):
+                    work.factor[r, a] = root * model.rows[r, a]
+        work.sizes[RANK] = model.rows.shape[0]
+        return
+    gram = work.base
+    for a in range(size):
+        for b in range(size):
+            gram[a, b] = work.factor[a, b] = 0.0
+    for term in range(terms):
+        for r in range(model.starts[term], model.starts[term + 1]):
+            add_outer(gram, model.rows, r, weights[row, term])
+    largest = 0.0
+    for a in range(size):
+        largest = max(largest, gram[a, a])
+    # Pivoted Cholesky. What it leaves out is positive semidefinite, so C'C never exceeds G.
+    work.sizes[RANK] = 0
+    for rank in range(size):
+        pivot = 0
+        for a in range(size):
+            if gram[a, a] > gram[pivot, pivot]:
+                pivot = a
+        if not gram[pivot, pivot] > 1e-13 * largest:
+            break
+        scale = 1.0 / math.sqrt(gram[pivot, pivot])
+        for a in range(size):
+            work.factor[rank, a] = scale * gram[max(a, pivot), min(a, pivot)]
+        add_outer(gram, work.factor, rank, -1.0)
+        work.sizes[RANK] = rank + 1

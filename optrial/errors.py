@@ -1,0 +1,52 @@
+"""The failures that users are meant to see, each with its exit status."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class OptrialError(Exception):
+    """A failure with a message for the user."""
+
+    exit_status = 1
+
+
+class InputError(OptrialError, ValueError):
+    """The spec, a table or an argument is wrong. The message says how to mend it."""
+
+    exit_status = 2
+
+
+class NoSolutionError(OptrialError):
+    """The search ended without a solution. One may still exist."""
+
+    exit_status = 3
+
+
+class InfeasibleError(NoSolutionError):
+    """It is proven that no solution exists."""
+
+
+class CheckError(OptrialError):
+    """A solver's claim did not survive recomputation."""
+
+
+def confirm(holds: object, claim: str) -> None:
+    """Fail the run unless a recomputed claim holds."""
+    if not holds:
+        raise CheckError(f"The recheck failed, so no result is delivered: {claim}.")
+
+
+def listing(items: Iterable[object], most: int = 6) -> str:
+    """The first few items, and a count of the rest."""
+    texts = [str(item) for item in items]
+    rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
+    return ", ".join(texts[:most]) + rest
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """A sentence that offers the nearest known words, or else lists the choices."""
+    choices = {choice.casefold(): choice for choice in known}
+    near = get_close_matches(word.casefold(), choices, n=3)
+    if near:
+        return f"Did you mean {' or '.join(repr(choices[match]) for match in near)}?"
+    return f"The choices are {listing(choices.values(), 30)}." if choices else ""

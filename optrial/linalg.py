@@ -1,0 +1,100 @@
+"""Array types, and the linear algebra that more than one part uses."""
+
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+
+DEPENDENT = 1e-10
+"""A unit-length column depends on others when less than this is left of it."""
+
+
+def unit_columns(matrix: Floats) -> tuple[Floats, Floats]:
+    """The matrix with columns of length 1, and their former lengths (1 for a zero column)."""
+    lengths = np.linalg.norm(matrix, axis=0)
+    lengths[lengths == 0] = 1.0
+    return matrix / lengths, lengths
+
+
+def dependent_columns(matrix: Floats, tolerance: float = DEPENDENT) -> dict[int, list[int]]:
+    """Each column that is a combination of earlier ones, with the columns that make it up."""
+    reduced = np.linalg.qr(unit_columns(matrix)[0], mode="r")
+    basis = np.zeros((len(reduced), 0))
+    kept: list[int] = []
+    found: dict[int, list[int]] = {}
+    for index, column in enumerate(reduced.T):
+        rest = column - basis @ (basis.T @ column)
+        rest -= basis @ (basis.T @ rest)
+        length = np.linalg.norm(rest)
+        if length > tolerance:
+            basis = np.column_stack([basis, rest / length])
+            kept.append(index)
+        else:
+            parts = np.linalg.lstsq(reduced[:, kept], column, rcond=None)[0]
+            found[index] = [kept[k] for k in np.flatnonzero(np.abs(parts) > 1e-6)]
+    return found
+
+
+def orthonormal_basis(matrix: Floats) -> Floats:
+    """An orthonormal basis of the column space, whatever the rank."""
+    left, values, _ = np.linalg.svd(unit_columns(matrix)[0], full_matrices=False)
+    return left[:, values > DEPENDENT]
+
+
+def whitener(matrix: Floats) -> Floats:
+    """Upper triangular T such that `matrix @ T` has orthonormal columns."""
+    scaled, lengths = unit_columns(matrix)
+    inverse: Floats = np.linalg.inv(np.linalg.qr(scaled, mode="r")) / lengths[:, None]
+    return inverse
+
+
+def log_det_gram(matrix: Floats) -> float:
+    """log det X'X without forming X'X; minus infinity if the columns are dependent."""
+    if len(matrix) < matrix.shape[1]:
+        return -np.inf
+    scaled, lengths = unit_columns(matrix)
+    pivots = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
+    if pivots.min() <= DEPENDENT / 100:
+        return -np.inf
+    return float(2 * np.log(pivots * lengths).sum())
+
+
+def row_squares(matrix: Floats) -> Floats:
+    squares: Floats = np.einsum("ij,ij->i", matrix, matrix)
+    return squares
+
+
+_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401 - loads SciPy's own BLAS, so that it is limited too
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def one_blas_thread(wanted: bool = True) -> Iterator[None]:
+    """BLAS threads only slow small products down. The limit is global, hence the count."""
+    global _blas_users
+    with _blas_lock:
+        if wanted and not _blas_users:
+            _blas_limit.enter_context(_blas().limit(limits=1, user_api="blas"))
+        _blas_users += wanted
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= wanted
+            if not _blas_users:
+                _blas_limit.close()

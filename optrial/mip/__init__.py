@@ -1,0 +1,1 @@
+"""Mixed-integer programs, written once and handed to SCIP, HiGHS or MOSEK."""

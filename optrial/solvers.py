@@ -1,0 +1,44 @@
+"""Choosing a third-party solver. MOSEK is used only when it is installed and licensed."""
+
+import warnings
+from functools import cache
+from typing import Any
+
+from optrial.errors import InputError
+
+
+@cache
+def mosek_obstacle() -> str | None:
+    """What keeps MOSEK from running, if anything."""
+    try:
+        import mosek
+    except ImportError:
+        return "it is not installed. Install optrial with its `mosek` extra and a licence"
+    try:
+        with mosek.Env() as environment:
+            environment.checkoutlicense(mosek.feature.pts)
+    except mosek.Error:
+        return "no licence was found. Put one in ~/mosek/mosek.lic or set MOSEKLM_LICENSE_FILE"
+    return None
+
+
+def choose_solver(wanted: str, free: str) -> str:
+    """Resolve `auto` to MOSEK or the `free` solver, and refuse a MOSEK that cannot run."""
+    if wanted == "auto":
+        return free if mosek_obstacle() else "mosek"
+    if wanted == "mosek" and (obstacle := mosek_obstacle()):
+        raise InputError(f"`solver: mosek` cannot run: {obstacle}, or use `solver: auto`.")
+    return wanted
+
+
+def solve_convex(program: Any, solver: str, **options: Any) -> bool:
+    """Solve a CVXPY problem; False if that gave no solution. Callers certify what they use."""
+    import cvxpy
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Solution may be inaccurate")
+        try:
+            program.solve(solver=solver.upper(), **options)
+        except cvxpy.SolverError:
+            return False
+    return program.status in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE, cvxpy.USER_LIMIT)

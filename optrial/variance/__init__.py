@@ -1,0 +1,1 @@
+"""Variance bounds for linear estimators: how sure the estimate is."""

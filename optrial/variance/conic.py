@@ -1,0 +1,70 @@
+"""OPT-VB through CVXPY: the general path, and the cross-check of the faster ones."""
+
+from typing import Any
+
+import numpy as np
+
+from optrial import limits
+from optrial.errors import NoSolutionError
+from optrial.linalg import Floats, Ints
+from optrial.monitor import Monitor
+from optrial.solvers import solve_convex
+from optrial.variance.objective import Norm, Objective, Solved
+
+
+def minimise_conic(
+    objective: Objective, covariance: Floats, pairs: Ints, solver: str, monitor: Monitor
+) -> Solved:
+    with monitor.paused():
+        import cvxpy
+
+    size, mend = len(covariance), "Use target, trace, frobenius or schatten with `solver: auto`."
+    schatten = any(not norm.entrywise and 2 != norm.p < np.inf for norm in objective.norms)
+    limits.require_within(size, 40 if schatten else 600, "potential outcomes for CVXPY", mend)
+    slack = cvxpy.Variable((size, size), PSD=True)
+    bound = covariance + slack
+    hidden = bound[pairs[0], pairs[1]] == 0
+    cost = cvxpy.sum(cvxpy.multiply(objective.linear_part(), slack))
+    if objective.frobenius:
+        cost += objective.frobenius * cvxpy.sum_squares(bound)
+    # Each norm acts on its own copy of B, so that the link's multiplier is the norm's slope.
+    copies = [cvxpy.Variable((size, size), symmetric=not n.entrywise) for n in objective.norms]
+    links = [bound == copy for copy in copies]
+    rules = [hidden, *links]
+    for norm, copy in zip(objective.norms, copies, strict=True):
+        cost += norm.weight * _term(cvxpy, norm, copy, rules)
+    seconds = float(np.clip(monitor.remaining, 0.1, 1e7))
+    options: dict[str, dict[str, Any]] = {
+        "scs": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000, "time_limit_secs": seconds},
+        "clarabel": {"time_limit": seconds},
+        "mosek": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
+    }
+    if not solve_convex(cvxpy.Problem(cvxpy.Minimize(cost), rules), solver, **options[solver]):
+        raise NoSolutionError(f"{solver} found no bound. Raise `time_limit`, or try another `solver`.")
+    spectrum, axes = np.linalg.eigh(slack.value)
+    clipped = (axes * np.maximum(spectrum, 0)) @ axes.T
+    return Solved(clipped, -hidden.dual_value / 2, tuple(link.dual_value for link in links))
+
+
+def _term(cvxpy: Any, norm: Norm, matrix: Any, rules: list[Any]) -> Any:
+    size = matrix.shape[0]
+    if norm.entrywise and norm.p == np.inf:
+        return cvxpy.sum_squares(_above(cvxpy, cvxpy.max(cvxpy.abs(matrix), axis=1), rules))
+    if norm.entrywise:
+        rows = cvxpy.hstack([cvxpy.pnorm(matrix[k], 2 * norm.p) for k in range(size)])
+        return cvxpy.sum_squares(_above(cvxpy, rows, rules))
+    if norm.p == np.inf:
+        return cvxpy.lambda_max(matrix)
+    if norm.p == 2:
+        return cvxpy.norm(matrix, "fro")
+    # A sorted vector that majorises the spectrum has at least its norm.
+    spectrum = cvxpy.Variable(size, nonneg=True)
+    rules += [cvxpy.diff(spectrum) <= 0, cvxpy.trace(matrix) <= cvxpy.sum(spectrum)]
+    rules += [cvxpy.lambda_sum_largest(matrix, k) <= cvxpy.sum(spectrum[:k]) for k in range(1, size)]
+    return cvxpy.pnorm(spectrum, norm.p)
+
+
+def _above(cvxpy: Any, values: Any, rules: list[Any]) -> Any:
+    level = cvxpy.Variable(values.shape)
+    rules.append(values <= level)
+    return level

@@ -1,0 +1,184 @@
+"""From an assignment and its outcomes to an estimate, a variance estimate and an interval."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from statistics import NormalDist
+
+import numpy as np
+
+from optrial.errors import InputError, listing
+from optrial.linalg import Bools, Floats, Ints, orthonormal_basis, row_squares
+from optrial.monitor import Monitor
+from optrial.variance.estimators import coefficients, standardised
+from optrial.variance.experiment import Experiment, Moments
+from optrial.variance.exposure import indicators
+
+
+@dataclass(frozen=True)
+class Observed:
+    """For some draws: the estimates, and what the variance estimator needs (draws × outcomes).
+
+    n² V̂ = m'Bm + 2 (Bm)'u + ẽ'(B/P)ẽ, for the `fitted` m, the residuals over their
+    probabilities u, and the `inflated` residuals ẽ. Without a model, m = 0 and ẽ = y.
+    """
+
+    estimates: Floats
+    fitted: Floats
+    weighted: Floats
+    inflated: Floats
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The estimator and its variance estimator, for the units that have outcomes."""
+
+    experiment: Experiment
+    moments: Moments
+    assisted: bool
+    present: Bools
+    """Which of the kept units count."""
+
+    @cached_property
+    def _design(self) -> Floats:
+        columns = standardised(self.experiment.covariates[self.moments.kept][self.present])
+        return np.column_stack([np.ones(len(columns)), columns])
+
+    @cached_property
+    def _places(self) -> Ints:
+        return np.flatnonzero(np.tile(self.present, len(self.moments.chances)))
+
+    @cached_property
+    def _idle(self) -> Floats:
+        """The model's directions that A annihilates. Moving the outcomes along them leaves the
+        variance unchanged, but need not leave the bound so; hence they are taken out of m."""
+        covariance, kept = self.moments.covariance, self.moments.kept
+        columns = np.column_stack([np.ones(len(kept)), standardised(self.experiment.covariates[kept])])
+        basis = np.kron(np.eye(len(self.moments.chances)), orthonormal_basis(columns))
+        spectrum, axes = np.linalg.eigh(basis.T @ covariance @ basis)
+        idle = basis @ axes[:, spectrum <= 1e-9 * np.diag(covariance).mean()]
+        return orthonormal_basis(idle[self._places])
+
+    def observe(self, treated: Bools, outcomes: Floats, monitor: Monitor) -> Observed:
+        """`treated` is draws × all units, and `outcomes` is draws × kept units."""
+        moments, count = self.moments, len(self.moments.chances)
+        labels = self.experiment.exposure(treated)[:, moments.kept][:, self.present]
+        chances, design = moments.chances[:, self.present], self._design
+        weights = coefficients(self.experiment.estimator, treated, labels, chances, design[:, 1:])
+        seen = indicators(labels, count)
+        values = np.where(seen, np.tile(outcomes[:, self.present], count), 0.0)
+        marginal = np.diag(moments.joint)[self._places]
+        fitted, leverage = np.zeros((2, *values.shape))
+        if self.assisted:
+            for draw, exposure in np.ndindex(len(values), count):
+                arm = slice(exposure * len(design), (exposure + 1) * len(design))
+                share = seen[draw, arm] / marginal[arm]
+                fitted[draw, arm], leverage[draw, arm] = _fit(design, values[draw, arm], share, monitor)
+        residuals = np.where(seen, values - fitted, 0.0)
+        if self.assisted:
+            fitted -= fitted @ self._idle @ self._idle.T
+        whole = np.zeros((3, len(values), len(moments.joint)))
+        whole[:, :, self._places] = fitted, residuals / marginal, residuals / np.sqrt(1 - leverage)
+        return Observed((weights * values).sum(axis=1) / len(design), *whole)
+
+    def variances(self, observed: Observed, bound: Floats) -> Floats:
+        used = np.flatnonzero(observed.inflated.any(axis=0))
+        block, joint = bound[np.ix_(used, used)], self.moments.joint[np.ix_(used, used)]
+        np.divide(block, joint, out=block, where=joint > 0)
+        inflated = observed.inflated[:, used]
+        total = np.einsum("ij,ij->i", inflated @ block, inflated)
+        pushed = observed.fitted @ bound
+        total += np.einsum("ij,ij->i", pushed, observed.fitted + 2 * observed.weighted)
+        variances: Floats = total / self.present.sum() ** 2
+        return variances
+
+
+def _fit(design: Floats, values: Floats, weights: Floats, monitor: Monitor) -> tuple[Floats, Floats]:
+    """Weighted least squares on the observed units: fitted values for all, and leverages."""
+    seen, leverage = np.flatnonzero(weights), np.zeros(len(design))
+    if len(seen) < 2:
+        monitor.warn("An exposure was seen in fewer than two units, so no model was fitted for it.")
+        return np.zeros(len(design)), leverage
+    roots = np.sqrt(weights[seen])
+    rows = design[seen] * roots[:, None]
+    columns = [0, *np.flatnonzero(np.ptp(design[seen], axis=0) > 0)]
+
+    def own_fit(chosen: list[int]) -> int:
+        return int(np.sum(row_squares(orthonormal_basis(rows[:, chosen])) > 1 - 1e-8))
+
+    while own_fit(columns):
+        # Such a unit's residual is always 0, which would hide its variance.
+        columns = min(([c for c in columns if c != out] for out in columns[:0:-1]), key=own_fit)
+        monitor.warn(
+            "A covariate singles out one unit of an arm (leverage 1), so it was left out of that "
+            "arm's fit for the variance estimate."
+        )
+    leverage[seen] = row_squares(orthonormal_basis(rows[:, columns]))
+    # Centring first keeps the minimum-norm solution from moving with the outcomes' level.
+    level = weights @ values / weights.sum()
+    slopes = np.linalg.lstsq(rows[:, columns], (values[seen] - level) * roots, rcond=1e-10)[0]
+    return level + design[:, columns] @ slopes, leverage
+
+
+def critical_value(level: float) -> float:
+    return NormalDist().inv_cdf((1 + level) / 2)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """`std_error` and `interval` are None when the variance estimate is negative."""
+
+    estimate: float
+    variance: float
+    std_error: float | None
+    interval: tuple[float, float] | None
+    level: float
+    units: int
+    std_errors: dict[str, float | None]
+    """Under each bound that applies."""
+
+
+def estimate(
+    experiment: Experiment,
+    moments: Moments,
+    bounds: dict[str, Floats],
+    treated: Bools,
+    outcomes: Floats,
+    *,
+    assisted: bool,
+    drop_missing: bool,
+    level: float,
+    monitor: Monitor,
+) -> Estimate:
+    """The interval rests on the first of `bounds`. Missing outcomes are NaN."""
+    if reason := experiment.randomization.obstacle(treated, experiment.ids):
+        raise InputError(
+            f"The declared randomization cannot have produced the observed treatment: {reason}. "
+            "Check `treatment`, and declare the design that was really used."
+        )
+    labels, outcomes = experiment.exposure(treated[None])[0, moments.kept], outcomes[moments.kept]
+    missing = np.isnan(outcomes) & ((labels >= 0) | drop_missing)
+    if missing.any():
+        names = listing(experiment.ids[unit] for unit in moments.kept[missing])
+        fact = f"{missing.sum():,} of {len(missing):,} outcomes are missing (units {names})"
+        assumption = "that treatment does not change whether an outcome is missing"
+        if not drop_missing or missing.sum() > len(missing) - 2:
+            raise InputError(
+                f"{fact}. Supply them, or set `missing_outcomes: drop` to estimate the effect "
+                f"among the other units, which assumes {assumption}."
+            )
+        monitor.warn(f"{fact}. The estimate is the effect among the others, assuming {assumption}.")
+    analysis = Analysis(experiment, moments, assisted, ~missing)
+    observed = analysis.observe(treated[None], np.nan_to_num(outcomes)[None], monitor)
+    point = float(observed.estimates[0])
+    if not np.isfinite(point):
+        raise InputError("No unit with an outcome received one of the exposures, so there is no estimate.")
+    variances = {name: float(analysis.variances(observed, b)[0]) for name, b in bounds.items()}
+    errors = {name: float(np.sqrt(v)) if v >= 0 else None for name, v in variances.items()}
+    variance, error = next(zip(variances.values(), errors.values(), strict=True))
+    interval = None
+    if error is None:
+        mend = "Try `min_probability`" if assisted else "Use `variance_estimator: assisted`"
+        monitor.warn(f"The variance estimate is negative ({variance:.3g}), so there is no interval. {mend}.")
+    else:
+        interval = (point - critical_value(level) * error, point + critical_value(level) * error)
+    return Estimate(point, variance, error, interval, level, int((~missing).sum()), errors)

@@ -1,0 +1,54 @@
+"""An experiment as the variance part sees it, and the moments of its estimator."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from optrial.linalg import Bools, Floats, Ints
+from optrial.variance.estimators import Estimator
+from optrial.variance.exposure import Exposure
+from optrial.variance.randomization import Randomization
+
+
+@dataclass(frozen=True)
+class Experiment:
+    ids: list[str]
+    randomization: Randomization
+    exposure: Exposure
+    estimator: Estimator
+    covariates: Floats
+    """The model matrix, units × columns."""
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A = Cov(V) and the joint observation probabilities P, over the `kept` units.
+
+    Index e·n + i is kept unit i under exposure e.
+    """
+
+    covariance: Floats
+    joint: Floats
+    kept: Ints
+    chances: Floats
+    """exposures × units: the probabilities that the estimator's weights use."""
+    method: str
+    simulation_error: float = 0.0
+    """The relative standard error of a simulated variance, for typical outcomes."""
+    min_probability: float = 0.0
+
+    @property
+    def units(self) -> int:
+        return len(self.kept)
+
+    @cached_property
+    def unobservable(self) -> Bools:
+        hidden: Bools = (self.joint == 0) | (self.joint < self.min_probability * (1 - 1e-12))
+        return hidden
+
+
+def upper_pairs(marked: Bools) -> Ints:
+    """2 × pairs: the marked entries above the diagonal, in row order."""
+    rows, columns = np.nonzero(marked)
+    return np.stack([rows, columns])[:, rows < columns]

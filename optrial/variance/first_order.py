@@ -1,0 +1,72 @@
+"""Objectives that projections can minimise: Frobenius, large linear ones, and Schatten norms."""
+
+import numpy as np
+
+from optrial.linalg import Floats, Ints
+from optrial.monitor import Monitor
+from optrial.variance.objective import Objective, Solved, lower_bound
+from optrial.variance.projection import Projection, Projector
+
+
+def _project(
+    centre: Floats, pairs: Ints, wanted: Floats, start: Floats, accuracy: float, monitor: Monitor
+) -> Projection:
+    enough = accuracy * np.abs(wanted).sum()
+    projector = Projector(centre, pairs, wanted)
+    return projector.solve(start, lambda point: np.abs(point.residual).sum() <= enough, monitor)
+
+
+def minimise_frobenius(
+    objective: Objective, covariance: Floats, pairs: Ints, monitor: Monitor
+) -> Solved:
+    """A linear term plus ‖A + S‖² is the squared distance of S from one matrix."""
+    scale, wanted = 2 * objective.frobenius, -covariance[*pairs]
+    centre = -covariance - objective.linear_part() / scale
+    # Start with Y along the wanted entries, large enough to give the slack some rank.
+    sums = np.bincount(pairs.ravel(), np.tile(np.abs(wanted), 2), len(centre)) + 1e-300
+    floor = (objective.ridge + objective.trace) / scale
+    start = wanted * (1 + floor / np.sqrt(sums[pairs[0]]) / np.sqrt(sums[pairs[1]]))
+    point = _project(centre, pairs, wanted, start, 1e-8, monitor)
+    return Solved(point.matrix, scale * point.multipliers)
+
+
+def minimise_by_steps(
+    objective: Objective, covariance: Floats, pairs: Ints, monitor: Monitor
+) -> Solved:
+    """Projected gradient steps of Barzilai and Borwein's length. On a linear objective the
+    length grows without end, which makes this the proximal point method."""
+    wanted, linear = -covariance[*pairs], objective.linear_part()
+
+    def gradient(slack: Floats) -> tuple[Floats, tuple[Floats, ...]]:
+        slopes = []
+        for norm in objective.norms:
+            spectrum, axes = np.linalg.eigh(covariance + slack)
+            shares = np.maximum(spectrum, 0) / spectrum[-1]
+            shares = (shares / np.linalg.norm(shares, norm.p)) ** (norm.p - 1)
+            slopes.append(norm.weight * (axes * shares) @ axes.T)
+        return linear + 2 * objective.frobenius * (covariance + slack) + sum(slopes), tuple(slopes)
+
+    slack = _project(-covariance, pairs, wanted, wanted, 1e-9, monitor).matrix
+    slope, slopes = gradient(slack)
+    length = float(np.trace(slack) / np.median(np.linalg.eigvalsh(slope)).clip(1e-300) / len(slack))
+    length = min(length, 1e3 * float(np.linalg.norm(slack) / np.linalg.norm(slope)))
+    multipliers, values = np.zeros(len(wanted)), [objective.value(covariance, covariance + slack)]
+    for _ in range(1000):
+        point = _project(slack - length * slope, pairs, wanted, length * multipliers, 1e-9, monitor)
+        if monitor.expired:
+            break
+        move = point.matrix - slack
+        value = objective.value(covariance, covariance + slack + move)
+        if value > max(values[-8:]) * (1 + 1e-8):
+            length /= 4
+            continue
+        slack, multipliers, before = slack + move, point.multipliers / length, slope
+        slope, slopes = gradient(slack)
+        values.append(value)
+        floor = lower_bound(objective, covariance, pairs, multipliers, slopes, value)
+        monitor.report(value, floor)
+        if value - floor <= 2e-6 * value:
+            break
+        bend = np.vdot(move, slope - before)
+        length = min(3 * length, np.vdot(move, move) / bend if bend > 0 else np.inf)
+    return Solved(slack, multipliers, slopes)

@@ -1,0 +1,140 @@
+"""OPT-VB: the valid bound of least objective, repaired to exact validity, with a lower bound."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.linalg import Bools, Floats, Ints, one_blas_thread
+from optrial.monitor import Monitor
+from optrial.solvers import choose_solver
+from optrial.variance.conic import minimise_conic
+from optrial.variance.experiment import upper_pairs
+from optrial.variance.first_order import minimise_by_steps, minimise_frobenius
+from optrial.variance.interior_point import minimise_linear
+from optrial.variance.objective import Objective, Solved, lower_bound
+from optrial.variance.validity import clear_pairs, components
+
+WHOLE = 2400
+"""With more potential outcomes than this, the slack is solved in groups."""
+_GROUP = 400
+_MOST_SCHUR = 8000
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What `certify` needs. Multipliers are on `upper_pairs(unobservable)`."""
+
+    group: Ints
+    multipliers: Floats
+    floor_multipliers: Floats
+    """Those of the separable objective below the real one; the same when solved whole."""
+    slopes: tuple[Floats, ...]
+
+
+def regularised(objective: Objective, covariance: Floats, monitor: Monitor) -> Objective:
+    """An objective that is not strictly monotone gets a little Frobenius norm, to make it so."""
+    strict = objective.ridge or objective.trace or objective.frobenius
+    strict = strict or any(not norm.entrywise and norm.p < np.inf for norm in objective.norms)
+    if strict or np.linalg.matrix_rank(objective.factor) == len(covariance):
+        return objective
+    size = np.sum(objective.factor * (covariance @ objective.factor))
+    size += sum(norm.value(covariance) for norm in objective.norms)
+    weight = float(f"{1e-3 * (size or 1.0) / (np.vdot(covariance, covariance) or 1.0):.1e}")
+    monitor.warn(
+        f"This objective alone could give an inadmissible bound, so `frobenius: {weight:g}` was added."
+    )
+    return replace(objective, frobenius=weight)
+
+
+def _groups(objective: Objective, covariance: Floats, unobservable: Bools) -> Ints:
+    """Validity ties the slack to A only on the unobservable pairs, so it can be block diagonal."""
+    group = np.zeros(len(covariance), dtype=np.int64)
+    if len(covariance) <= WHOLE:
+        return group
+    if objective.norms:
+        raise InputError(
+            f"Norm objectives are limited to {WHOLE:,} potential outcomes. Use target, trace or frobenius."
+        )
+    number = filled = 0
+    for part in components(unobservable & (covariance != 0)):
+        limits.require_within(
+            len(part),
+            limits.VARIANCE_GROUP,
+            f"potential outcomes are tied by unobservable pairs (about {2e-7 * len(part) ** 2:.0f} GB)",
+            "Use `bound: aronow_samii`, or exposures that reach fewer neighbours.",
+        )
+        if filled and filled + len(part) > _GROUP:
+            number, filled = number + 1, 0
+        group[part] = number
+        filled += len(part)
+    return group
+
+
+def _minimise(
+    objective: Objective, covariance: Floats, pairs: Ints, solver: str, monitor: Monitor
+) -> Solved:
+    size, wanted = len(covariance), -covariance[*pairs]
+    if not wanted.any() and not objective.norms:
+        return Solved(np.zeros((size, size)), wanted)
+    smooth = all(not norm.entrywise and norm.p < np.inf for norm in objective.norms)
+    if solver != "auto" or not smooth:
+        chosen = choose_solver(solver, "clarabel" if size <= 50 else "scs")
+        return minimise_conic(objective, covariance, pairs, chosen, monitor)
+    with one_blas_thread(size < 500 and len(wanted) < 1500):
+        if objective.frobenius and not objective.norms:
+            return minimise_frobenius(objective, covariance, pairs, monitor)
+        if not objective.norms and len(wanted) <= _MOST_SCHUR:
+            return minimise_linear(objective.linear_part(), pairs, wanted, monitor)
+        return minimise_by_steps(objective, covariance, pairs, monitor)
+
+
+def _pieces(group: Ints, pairs: Ints) -> list[tuple[Ints, Bools, Ints]]:
+    """For each group its indices, which pairs lie inside it, and those pairs renumbered."""
+    pieces = []
+    for number in range(group.max() + 1):
+        indices, inside = np.flatnonzero(group == number), (group[pairs] == number).all(axis=0)
+        pieces.append((indices, inside, np.searchsorted(indices, pairs[:, inside])))
+    return pieces
+
+
+def _separable(objective: Objective) -> Objective:
+    """An objective that is never higher, and that entries between groups cannot lower."""
+    return replace(objective, factor=objective.factor[:, :0])
+
+
+def optimise_bound(
+    objective: Objective, covariance: Floats, unobservable: Bools, solver: str, monitor: Monitor
+) -> tuple[Floats, Evidence]:
+    pairs, group = upper_pairs(unobservable), _groups(objective, covariance, unobservable)
+    bound, pieces = covariance.copy(), _pieces(group, pairs)
+    multipliers, floors = np.zeros((2, pairs.shape[1]))
+    for indices, inside, local in pieces:
+        block = np.ix_(indices, indices)
+        solved = _minimise(objective.within(indices), covariance[block], local, solver, monitor)
+        bound[block] += (solved.slack + solved.slack.T) / 2
+        multipliers[inside] = floors[inside] = solved.multipliers
+    lower = _separable(objective)
+    if len(pieces) > 1 and objective.factor.size and (lower.ridge or lower.trace or lower.frobenius):
+        for indices, inside, local in pieces:
+            part = covariance[np.ix_(indices, indices)]
+            floors[inside] = _minimise(lower.within(indices), part, local, solver, monitor).multipliers
+    return clear_pairs(bound, pairs), Evidence(group, multipliers, floors, solved.slopes)
+
+
+def certify(
+    objective: Objective, covariance: Floats, unobservable: Bools, evidence: Evidence, value: float
+) -> float:
+    """A lower bound on the objective of every valid bound, block diagonal or not."""
+    pieces = _pieces(evidence.group, upper_pairs(unobservable))
+    if len(pieces) > 1:
+        objective = _separable(objective)
+        if not (objective.ridge or objective.trace or objective.frobenius):
+            return 0.0
+    total = 0.0
+    for indices, inside, local in pieces:
+        part = covariance[np.ix_(indices, indices)]
+        multipliers = evidence.floor_multipliers[inside]
+        total += lower_bound(objective.within(indices), part, local, multipliers, evidence.slopes, value)
+    return float(np.clip(total, 0.0, value))

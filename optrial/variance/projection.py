@@ -1,0 +1,136 @@
+"""The nearest positive semidefinite matrix with set entries, by a semismooth Newton method.
+
+The dual, min ½‖(C + Y)₊‖² − ⟨Y, wanted⟩ over symmetric Y on the pairs, is smooth. Each step
+costs one eigendecomposition; its conjugate gradients cost only matrix products.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from optrial.linalg import Floats, Ints
+from optrial.monitor import Monitor
+
+
+@dataclass(frozen=True)
+class Projection:
+    """C + Y = axes diag(spectrum) axes', and the residual of its clipped part on the pairs."""
+
+    multipliers: Floats
+    spectrum: Floats
+    clipped: Floats
+    axes: Floats
+    residual: Floats
+    dual: float
+
+    @property
+    def matrix(self) -> Floats:
+        used = self.clipped > 0
+        half = self.axes[:, used] * np.sqrt(self.clipped[used])
+        return half @ half.T
+
+
+@dataclass(frozen=True)
+class Projector:
+    """Finds 0 ⪯ X ⪯ top·I nearest to `centre` with (L X L')[pairs] = wanted; L = `lift` or I."""
+
+    centre: Floats
+    pairs: Ints
+    wanted: Floats
+    lift: Floats | None = None
+    top: float = np.inf
+
+    def _sparse(self, values: Floats) -> scipy.sparse.csr_array:
+        size = len(self.centre if self.lift is None else self.lift)
+        half = scipy.sparse.csr_array((values, tuple(self.pairs)), shape=(size, size))
+        return half + half.T
+
+    def _entries(self, left: Floats, right: Floats) -> Floats:
+        """(left right')[pairs], symmetrised."""
+        i, j = self.pairs
+        if len(i) * 40 > len(left) ** 2:
+            product = left @ right.T
+            return (product[i, j] + product[j, i]) / 2
+        pieces = [
+            np.einsum("ij,ij->i", left[i[k : k + 256]], right[j[k : k + 256]])
+            + np.einsum("ij,ij->i", left[j[k : k + 256]], right[i[k : k + 256]])
+            for k in range(0, len(i), 256)
+        ]
+        return np.concatenate([np.zeros(0), *pieces]) / 2
+
+    def at(self, multipliers: Floats) -> Projection:
+        shift = self._sparse(multipliers)
+        moved = self.centre + (shift if self.lift is None else self.lift.T @ (shift @ self.lift))
+        spectrum, axes = scipy.linalg.eigh(moved, driver="evd", overwrite_a=True, check_finite=False)
+        axes = np.ascontiguousarray(axes if self.lift is None else self.lift @ axes)
+        clipped = np.clip(spectrum, 0, self.top)
+        half = axes[:, clipped > 0] * np.sqrt(clipped[clipped > 0])
+        dual = clipped @ (spectrum - clipped / 2) / 2 - multipliers @ self.wanted
+        residual = self._entries(half, half) - self.wanted
+        return Projection(multipliers, spectrum, clipped, axes, residual, float(dual))
+
+    def solve(
+        self,
+        start: Floats,
+        done: Callable[[Projection], bool],
+        monitor: Monitor,
+        steps: int = 100,
+    ) -> Projection:
+        point, damping = self.at(start), 1e-2
+        for _ in range(steps):
+            if done(point) or monitor.expired or not point.residual.any():
+                break
+            direction = self._newton(point, damping)
+            length, slope = 1.0, direction @ point.residual
+            for _ in range(25):
+                trial = self.at(point.multipliers + length * direction)
+                falls = trial.dual <= point.dual + 1e-4 * length * slope
+                # Near the end the dual's change is lost in rounding, and the residual decides.
+                level = abs(trial.dual - point.dual) <= 1e-11 * abs(point.dual)
+                if falls or (level and _size(trial) < _size(point)):
+                    break
+                # The secant on the directional derivative, kept within safe limits.
+                ratio = slope / min(slope - direction @ trial.residual, -1e-300)
+                length *= float(np.clip(ratio, 0.1, 0.5))
+            else:
+                break
+            damping = max(damping / 8, 1e-14) if length == 1 else min(damping * 2 / length, 1.0)
+            point = trial
+        return point
+
+    def _newton(self, point: Projection, damping: float) -> Floats:
+        """Solve (J + damping) d = −residual, where J y = (Q (Γ ∘ Q'YQ) Q')[pairs]."""
+        spectrum, clipped, used = point.spectrum, point.clipped, point.clipped > 0
+        gaps = spectrum[:, None] - spectrum[used]
+        close = np.abs(gaps) <= 1e-13 * np.abs(spectrum).max()
+        slopes = (clipped[:, None] - clipped[used]) / np.where(close, 1.0, gaps)
+        slopes = np.where(close, clipped[used] < self.top, slopes)
+        slopes[~used] *= 2  # these stand for their mirror images too
+        # Single precision halves the cost, and a Newton direction need not be exact.
+        kind = np.float32 if len(spectrum) > 300 and damping > 1e-7 else np.float64
+        axes, slopes = point.axes.astype(kind), slopes.astype(kind)
+        active = np.ascontiguousarray(axes[:, used])
+        scale = float(np.mean(np.einsum("ij,ij->i", axes, axes))) ** 2
+
+        def apply(values: Floats) -> Floats:
+            inner = axes.T @ (self._sparse(values.astype(kind)) @ active)
+            return self._entries(axes @ (slopes * inner), active) + damping * scale * values
+
+        diagonal = self._entries(axes**2 @ slopes, active**2) + damping * scale
+        shape, size = (len(diagonal),) * 2, _size(point)
+        direction: Floats = scipy.sparse.linalg.cg(
+            scipy.sparse.linalg.LinearOperator(shape, apply, dtype=float),
+            -point.residual / size,
+            rtol=0.02,
+            maxiter=60 if len(spectrum) > 1000 else 200,
+            M=scipy.sparse.diags_array(1 / diagonal),
+        )[0]
+        return direction * size
+
+
+def _size(point: Projection) -> float:
+    return float(np.linalg.norm(point.residual))

@@ -1,0 +1,1 @@
+"""The stages: each reads artifacts, calls the library and writes an artifact."""
