@@ -6,7 +6,10 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+if TYPE_CHECKING:
+    from numpy.random import Generator
 
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """Applies a picklable function to items, possibly elsewhere, and yields results in order."""
@@ -54,6 +57,10 @@ class Monitor:
         """Why an unfinished search ended."""
         return "interrupted" if self.stop.is_set() else "time limit"
 
+    def restart(self, time_limit: float = math.inf) -> None:
+        """Start the clock afresh, once imports and inputs are loaded."""
+        self.time_limit, self._started[0] = time_limit, time.perf_counter()
+
     def share(self, fraction: float, silent: bool = False) -> "Monitor":
         """A monitor on the same clock that expires after this fraction of the remaining time."""
         part = copy.copy(self)
@@ -88,3 +95,10 @@ def gap_between(value: float, bound: float, logarithmic: bool) -> float:
     """Absolute for log-determinants, relative to the value otherwise."""
     distance = abs(value - bound)
     return distance if logarithmic or value == 0 else distance / abs(value)
+
+
+def stream(seed: int, purpose: str) -> "Generator":
+    """Random numbers for one purpose, independent of every other purpose's."""
+    from numpy.random import default_rng
+
+    return default_rng([seed, *purpose.encode()])

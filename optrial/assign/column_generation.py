@@ -119,7 +119,9 @@ def _exact_price(
         from optrial.assign.formulations import least_quadratic
 
     found, lowest = least_quadratic(problem, form, solver, monitor)
-    costs = [(float((s := signs_of(problem, z)) @ form @ s), z) for z in (start, found) if z is not None]
+    costs = [
+        (float((s := signs_of(problem, z)) @ form @ s), z) for z in (start, found) if z is not None
+    ]
     cost, column = min(costs, key=lambda pair: pair[0])
     if lowest > cost + 1e-7:
         monitor.warn(f"{solver} claimed a price that a known column refutes; it was discarded.")

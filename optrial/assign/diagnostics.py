@@ -51,7 +51,9 @@ def compare_with_chance(
     return Comparison(
         random_efficiency=float(np.mean([problem.efficiency(v, value) for v in values])),
         predictive_variance=predictive_variance(problem, treated),
-        random_predictive_variance=predictive_variance(problem, samples[values.argsort()[count // 2]]),
+        random_predictive_variance=predictive_variance(
+            problem, samples[values.argsort()[count // 2]]
+        ),
         imbalance=_imbalance(problem, treated) / spread,
         random_imbalance=np.sqrt((chance**2).mean(axis=0)) / spread,
     )

@@ -1,12 +1,15 @@
 """A randomized design: many near-optimal assignments, of which one is picked uniformly."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
+from optrial import limits
 from optrial.assign.problem import FREE, PartitionProblem
 from optrial.assign.search import Searcher, compile_search
+from optrial.assign.solve import Partition
 from optrial.errors import InputError, NoSolutionError
 from optrial.jit import threads
 from optrial.linalg import Bools, Ints, one_blas_thread
@@ -17,9 +20,17 @@ _Job = tuple[int, Ints, Bools | None]
 """A seed, the groups held fixed in this draw, and an assignment to start near."""
 
 
-def default_min_probability(problem: PartitionProblem) -> float:
-    """0.02, or half the smaller arm's share where the counts force that lower."""
-    return min(0.02, _attainable(problem) / 2)
+@dataclass(frozen=True)
+class Randomized:
+    """The draws (draws × groups), and the one that was picked."""
+
+    table: Bools
+    picked: int
+    min_probability: float
+
+    def realised(self, problem: PartitionProblem, best: Partition) -> Partition:
+        treated = self.table[self.picked]
+        return replace(best, treated=treated, value=problem.value(treated))
 
 
 def _attainable(problem: PartitionProblem) -> float:
@@ -38,7 +49,9 @@ def _search_batch(problem: PartitionProblem, jobs: list[_Job]) -> list[Bools | N
         if near is not None:
             scores = near + 0.5 * rng.random(problem.groups)
             start = held.top_scoring(scores, int(near.sum() - np.sum(fixed == 1)))
-        value, treated = searcher.run(held, start, 40 + problem.groups // 4 + 4 * problem.parameters, 5, seed)
+        value, treated = searcher.run(
+            held, start, 40 + problem.groups // 4 + 4 * problem.parameters, 5, seed
+        )
         found.append(treated if value > -np.inf else None)
     return found
 
@@ -59,11 +72,16 @@ def _search(problem: PartitionProblem, jobs: list[_Job], monitor: Monitor) -> li
 def randomize(
     problem: PartitionProblem,
     count: int,
-    min_probability: float,
+    min_probability: float | None,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> Bools:
-    """count × groups. The work is counted in steps and ignores the clock, so seeds reproduce."""
+) -> Randomized:
+    """The work is counted in steps and ignores the clock, so a seed gives the same draws anywhere."""
+    limits.require_within(
+        count * len(problem.matrix), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
+    )
+    if min_probability is None:
+        min_probability = min(0.02, _attainable(problem) / 2)
     compile_search(monitor)
     problem = problem.both_arms_capped()
     if problem.mirrored and count % 2:
@@ -81,12 +99,22 @@ def randomize(
         )
     table = np.array(found)
     if problem.mirrored:
-        return np.vstack([table, ~table])
-    return _lift_rare_groups(problem, table, min_probability, rng, monitor)
+        table = np.vstack([table, ~table])
+    else:
+        table = _lift_rare_groups(problem, table, min_probability, rng, monitor)
+    if len(problem.free) and (distinct := len(np.unique(table, axis=0))) < min(len(table) / 2, 200):
+        monitor.warn(
+            f"Only {distinct} of the draws are distinct, so intervals based on them will be rough."
+        )
+    return Randomized(table, int(rng.integers(len(table))), min_probability)
 
 
 def _lift_rare_groups(
-    problem: PartitionProblem, table: Bools, least: float, rng: np.random.Generator, monitor: Monitor
+    problem: PartitionProblem,
+    table: Bools,
+    least: float,
+    rng: np.random.Generator,
+    monitor: Monitor,
 ) -> Bools:
     """Pin each group that is too rarely in an arm to that arm in some draws, and search again."""
     need = int(np.ceil(least * len(table) - 1e-9))

@@ -29,7 +29,9 @@ def _half(problem: PartitionProblem, groups: Ints) -> _Half | None:
         peers = strata[: position + 1] == stratum
         here, total = treated[:, peers].sum(axis=1), treated.sum(axis=1)
         fits = (here <= high[stratum]) & (peers.sum() - here <= spare[stratum])
-        treated = treated[fits & (total <= most) & (position + 1 - total <= len(problem.free) - least)]
+        treated = treated[
+            fits & (total <= most) & (position + 1 - total <= len(problem.free) - least)
+        ]
         if len(treated) > _MOST_HALF:
             return None
     open_strata = np.unique(problem.stratum[problem.free])
@@ -77,7 +79,10 @@ def enumerate_all(
         values = _log_dets((block[i] + rights[j]).reshape(-1, size, size))
         for k in np.argsort(-values)[: np.sum(values > record + 1e-10)]:
             treated = problem.fixed == 1
-            treated[left.groups], treated[right.groups] = left.treated[start + i[k]], right.treated[j[k]]
+            treated[left.groups], treated[right.groups] = (
+                left.treated[start + i[k]],
+                right.treated[j[k]],
+            )
             if (value := problem.value(treated) - problem.ceiling) > record:
                 best, record = treated, value
                 monitor.report(value + problem.ceiling, bound)

@@ -78,7 +78,9 @@ class PartitionProblem:
     def grams(self) -> Floats:
         """Each group's information, flattened: groups × d²."""
         basis = self.basis
-        return np.hstack([self.membership @ (basis * basis[:, [a]]) for a in range(self.parameters)])
+        return np.hstack(
+            [self.membership @ (basis * basis[:, [a]]) for a in range(self.parameters)]
+        )
 
     def tally(self, marked: Bools) -> Ints:
         return np.bincount(self.stratum[marked], minlength=len(self.low))

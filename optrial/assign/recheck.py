@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from optrial.assign.draws import Randomized
 from optrial.assign.problem import FREE, PartitionProblem
 from optrial.assign.semidefinite import Leaf, certify_leaf, symmetric_root
 from optrial.assign.solve import Partition, Relaxations
@@ -11,16 +12,10 @@ from optrial.linalg import Bools, Ints, log_det_gram, unit_columns
 
 
 def recheck_partition(
-    problem: PartitionProblem, found: Partition, relaxations: Relaxations
+    problem: PartitionProblem, found: Partition, relaxations: Relaxations, draws: Randomized | None
 ) -> list[str]:
     """Raise CheckError on any mismatch; otherwise list what was confirmed."""
-    confirm(problem.allows(found.treated), "the assignment breaks a count or moves a fixed unit")
-    on = found.treated[problem.group]
-    value = log_det_gram(problem.matrix[on]) + log_det_gram(problem.matrix[~on])
-    tolerance = 1e-7 + 1e-14 * np.linalg.cond(unit_columns(problem.matrix)[0])
-    confirm(abs(value - found.value) <= tolerance, f"the value is really {value}")
-    for name, bound in found.bounds.items():
-        confirm(bound >= value - 5 * tolerance, f"the {name} bound is below the value")
+    _recheck_value(problem, found)
     checked = ["counts", "value", "bounds above the value"]
     certified = {"two_log_determinant": certify_shares(problem, relaxations.shares)}
     if leaves := relaxations.leaves:
@@ -28,14 +23,33 @@ def recheck_partition(
         name = "semidefinite_with_branching" if len(leaves) > 1 else "semidefinite"
         certified[name] = max(certify_leaf(problem, leaf) for leaf in leaves)
     for name, bound in certified.items():
-        confirm(bound <= found.bounds.get(name, np.inf) + 1e-7, f"the {name} bound is really {bound}")
+        confirm(
+            bound <= found.bounds.get(name, np.inf) + 1e-7, f"the {name} bound is really {bound}"
+        )
         checked.append(f"{name} certificate")
+    if draws is not None:
+        _recheck_value(problem, draws.realised(problem, found))
+        checked += _recheck_draws(problem, draws.table, draws.min_probability)
     return checked
+
+
+def _recheck_value(problem: PartitionProblem, found: Partition) -> None:
+    confirm(problem.allows(found.treated), "the assignment breaks a count or moves a fixed unit")
+    on = found.treated[problem.group]
+    value = log_det_gram(problem.matrix[on]) + log_det_gram(problem.matrix[~on])
+    tolerance = 1e-7 + 1e-14 * np.linalg.cond(unit_columns(problem.matrix)[0])
+    confirm(abs(value - found.value) <= tolerance, f"the value is really {value}")
+    for name, bound in found.bounds.items():
+        confirm(bound >= value - 5 * tolerance, f"the {name} bound is below the value")
 
 
 def _cover(root: Ints, leaves: list[Leaf]) -> bool:
     """Whether every assignment that agrees with `root` lies in some leaf."""
-    inside = [leaf for leaf in leaves if ((leaf.fixed == root) | (leaf.fixed == FREE) | (root == FREE)).all()]
+    inside = [
+        leaf
+        for leaf in leaves
+        if ((leaf.fixed == root) | (leaf.fixed == FREE) | (root == FREE)).all()
+    ]
     splits = [(leaf.fixed != FREE) & (root == FREE) for leaf in inside]
     if not inside or not all(split.any() for split in splits):
         return bool(inside)
@@ -44,7 +58,7 @@ def _cover(root: Ints, leaves: list[Leaf]) -> bool:
     return all(_cover(side, inside) for side in sides)
 
 
-def recheck_draws(problem: PartitionProblem, table: Bools, min_probability: float) -> list[str]:
+def _recheck_draws(problem: PartitionProblem, table: Bools, min_probability: float) -> list[str]:
     confirm(all(problem.allows(draw) for draw in table), "a draw breaks a count")
     shares = table[:, problem.free].mean(axis=0)
     rarest = np.minimum(shares, 1 - shares).min(initial=0.5)

@@ -22,14 +22,22 @@ class Searcher:
     def __init__(self, problem: PartitionProblem) -> None:
         order = np.argsort(problem.group, kind="stable")
         starts = np.searchsorted(problem.group[order], np.arange(problem.groups + 1))
-        stratum, low, high = (a.astype(np.int64) for a in (problem.stratum, problem.low, problem.high))
+        stratum, low, high = (
+            a.astype(np.int64) for a in (problem.stratum, problem.low, problem.high)
+        )
         basis, least, most = np.ascontiguousarray(problem.basis[order]), problem.least, problem.most
         self.layout = Layout(basis, starts, stratum, low, high, int(least), int(most))
         clustered = problem.groups < len(order)
         self.pairs = 400 if clustered else 300_000 if problem.groups <= 5000 else 2500
 
     def run(
-        self, problem: PartitionProblem, start: Bools, steps: int, patience: int, seed: int, tenure: int = 6
+        self,
+        problem: PartitionProblem,
+        start: Bools,
+        steps: int,
+        patience: int,
+        seed: int,
+        tenure: int = 6,
     ) -> tuple[float, Bools]:
         """The best value found (minus infinity if all was singular) and its assignment."""
         free = np.random.default_rng(seed).permutation(problem.free)
@@ -87,8 +95,8 @@ def tabu_search(
                 if value > record + 1e-9:
                     best, record = treated, value
             monitor.report(record, bound)
-            # Gains below a thousandth of the gap, or 0.001% in efficiency, are not progress.
-            enough = max(1e-3 * min(bound - record, 1.0), 1e-5 * problem.parameters)
+            # Gains below a hundredth of the gap, or 0.001% in efficiency, are not progress.
+            enough = max(1e-2 * min(bound - record, 1.0), 1e-5 * problem.parameters)
             idle = 0 if record > before + enough or length < longest else idle + 1
             length = min(4 * length, longest)
             if monitor.expired:

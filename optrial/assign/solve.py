@@ -19,6 +19,9 @@ from optrial.linalg import Bools, Floats, one_blas_thread
 from optrial.monitor import Monitor
 from optrial.solvers import choose_solver
 
+BOUND_SHARE = 0.5
+"""The most of the time limit that the relaxations may take."""
+
 
 @dataclass(frozen=True)
 class Relaxations:
@@ -135,7 +138,10 @@ def _paper_method(
     if method == "improved_row_generation":
         hull = column_generation(problem, solver, rng, monitor.share(0.5))
         treated, bound = row_generation(problem, hull.mixed, monitor)
-        return max(treated, hull.treated, key=problem.value), {"convex_hull": hull.bound, method: bound}
+        return max(treated, hull.treated, key=problem.value), {
+            "convex_hull": hull.bound,
+            method: bound,
+        }
     if method == "conic":
         treated, bound = conic(problem, solver, monitor)
     else:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optrial.design.compiled import compile_kernels
-from optrial.design.kernel_data import MULTIPLIERS, STATE, WEIGHT, flatten, root_node, workspace
 from optrial.design.kernel_box import gather
+from optrial.design.kernel_data import MULTIPLIERS, STATE, WEIGHT, flatten, root_node, workspace
 from optrial.design.kernel_relaxation import relax
 from optrial.design.problem import DesignProblem
 from optrial.design.tangent import Certificate, tangent_plane

@@ -8,7 +8,15 @@ import numpy as np
 
 from optrial.design.compiled import compile_kernels
 from optrial.design.exchange import descent_cost, search_once
-from optrial.design.kernel_data import BOUND, STATE, SYMMETRIES, Model, flatten, root_node, workspace
+from optrial.design.kernel_data import (
+    BOUND,
+    STATE,
+    SYMMETRIES,
+    Model,
+    flatten,
+    root_node,
+    workspace,
+)
 from optrial.design.kernel_search import MARGIN, explore
 from optrial.design.problem import DesignProblem
 from optrial.design.symmetry import find_symmetries

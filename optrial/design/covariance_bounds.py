@@ -64,7 +64,10 @@ def covariance_bounds(
         for j, k in itertools.combinations(range(size), 2):
             pair = _spread(criterion, each[j] + each[k], targets[[j, k]])
             second[j, k] = second[k, j] = alpha / 2 * np.linalg.eigvalsh(pair)[-1]
-        sources[f"theorem_1_{name}"], sources[f"theorem_2_{name}"] = (-first, first), (-second, second)
+        sources[f"theorem_1_{name}"], sources[f"theorem_2_{name}"] = (
+            (-first, first),
+            (-second, second),
+        )
     low, high = _semidefinite(criterion, targets, solver, monitor)
     sources["semidefinite"] = (alpha * low, alpha * high)
     floors = np.full((size, size), -np.inf)

@@ -147,7 +147,9 @@ def conic(white: DesignProblem, start: Ints | None) -> Formulation:
     weights = np.append(program.variables(count, 0, white.upper), program.variables(1, 1, 1))
     for candidate in range(count):
         mine = base.picks[base.owners == candidate]
-        program.require(np.append(mine, weights[candidate]), np.append(np.ones(len(mine)), -1), 0, 0)
+        program.require(
+            np.append(mine, weights[candidate]), np.append(np.ones(len(mine)), -1), 0, 0
+        )
     # The objective is scaled up, because the solver's tolerance on each cone is absolute.
     stretch = 100.0 * white.runs
     aims = criterion.rows * np.sqrt(stretch / scale)

@@ -15,6 +15,7 @@ from optrial.jit import inner_kernel
 from optrial.kernel_cholesky import add_outer, invert
 from optrial.linalg import Floats
 
+
 @inner_kernel
 def load_prior(model: Model, matrix: Floats) -> None:
     for a in range(matrix.shape[0]):

@@ -30,7 +30,6 @@ from optrial.kernel_cholesky import copy_matrix
 from optrial.linalg import Floats, Ints
 
 
-
 @inner_kernel
 def keep_symmetries(node: Floats, symmetries: Ints, order: Ints) -> None:
     """Move the symmetries that map this node onto itself to the front of `order`."""

@@ -3,16 +3,17 @@
 import numpy as np
 
 from optrial import limits
+from optrial.design.approximate import Approximate
 from optrial.design.problem import DesignProblem
 from optrial.design.solve import Solution
-from optrial.design.tangent import Certificate, tangent_plane
+from optrial.design.tangent import tangent_plane
 from optrial.errors import confirm
 from optrial.linalg import Ints, unit_columns
 from optrial.monitor import gap_between
 
 
 def recheck_design(
-    problem: DesignProblem, solution: Solution, certificate: Certificate, root_bound: float
+    problem: DesignProblem, solution: Solution, approximate: Approximate
 ) -> list[str]:
     """Raise CheckError on any mismatch; otherwise list what was confirmed.
 
@@ -35,10 +36,14 @@ def recheck_design(
     confirm(solution.bound <= solution.value, "the bound is above the value")
     confirm(abs(gap - solution.gap) <= 1e-12, f"the gap is really {gap}")
     confirm(solution.status != "optimal" or gap <= limits.OPTIMAL_GAP, "the gap is not closed")
-    certified = tangent_plane(white, certificate).bound(white) + white.shift
-    confirm(certified >= root_bound - 1e-7 * scale, "the approximate design's bound is too high")
+    certified = tangent_plane(white, approximate.certificate).bound(white) + white.shift
+    confirm(
+        certified >= approximate.bound - 1e-7 * scale, "the approximate design's bound is too high"
+    )
     nearby = _best_neighbour(white, counts)
-    confirm(nearby >= solution.bound - tolerance * scale, f"a design worth {nearby} beats the bound")
+    confirm(
+        nearby >= solution.bound - tolerance * scale, f"a design worth {nearby} beats the bound"
+    )
     return ["runs and replicates", "value", "constraints", "gap", "relaxation", "neighbours"]
 
 

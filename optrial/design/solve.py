@@ -12,11 +12,14 @@ from optrial.design.exchange import exchange
 from optrial.design.formulations import Formulation, conic, linear_constraints, mccormick
 from optrial.design.large import LARGE, exchange_on_subsets, search_support
 from optrial.design.problem import DesignProblem
-from optrial.design.tangent import Certificate
+from optrial.design.tangent import Certificate, tangent_plane
 from optrial.errors import InfeasibleError, InputError, NoSolutionError, listing
 from optrial.linalg import Floats, Ints
 from optrial.monitor import Monitor, gap_between
 from optrial.solvers import choose_solver
+
+START_SHARE = 0.6
+"""The most of the time limit that finding a start may take."""
 
 
 @dataclass(frozen=True)
@@ -29,9 +32,13 @@ class Start:
 
 @dataclass(frozen=True)
 class Method:
-    name: str = "branch_and_bound"
-    solver: str = "auto"
-    printed: bool = False
+    name: str
+    solver: str
+    printed: bool
+
+    @classmethod
+    def named(cls, name: str, solver: str = "auto", formulation: str = "") -> "Method":
+        return cls("branch_and_bound" if name == "auto" else name, solver, formulation == "printed")
 
 
 @dataclass(frozen=True)
@@ -59,8 +66,10 @@ def find_start(
         terms = white.criterion.terms(white.softened_root(nothing))
         worst = (terms == terms.max()).astype(float)
         certificate = Certificate(nothing * 1.0, worst, np.zeros(len(white.on_counts)))
-        value = white.value(nothing)
-        return Start(nothing if value < np.inf else None, Approximate(certificate, value))
+        bound = tangent_plane(white, certificate).bound(white) + white.shift
+        return Start(
+            nothing if white.value(nothing) < np.inf else None, Approximate(certificate, bound)
+        )
     large = problem.candidates > LARGE
     search = exchange_on_subsets if large else exchange
     counts = search(white, rng, monitor.share(0.3 if large else 0.8))
@@ -85,7 +94,9 @@ def _meet_linear_constraints(white: DesignProblem, monitor: Monitor) -> Ints | N
         return None
     verdict = solve_program(linear_constraints(white).program, "scip", monitor.share(0.5))
     if verdict.bound == np.inf:
-        _require_design(replace(white, limits=(), on_covariance=()), Search(None, np.inf, True), monitor)
+        _require_design(
+            replace(white, limits=(), on_covariance=()), Search(None, np.inf, True), monitor
+        )
     return None if verdict.solution is None else np.round(verdict.solution).astype(np.int64)
 
 
@@ -123,7 +134,9 @@ def bound_covariance(
     """Covariance bounds in the user's units, and in the whitened coordinates of the MILP."""
     white = problem.whitened
     assert white.axes is not None
-    solver = choose_solver(method.solver if method.solver in ("auto", "mosek") else "auto", "clarabel")
+    solver = choose_solver(
+        method.solver if method.solver in ("auto", "mosek") else "auto", "clarabel"
+    )
     alpha = white.value(start)
     shown = covariance_bounds(white, alpha, white.axes, solver, monitor)
     return shown, covariance_bounds(white, alpha, np.eye(white.parameters), solver, monitor)
@@ -149,7 +162,9 @@ def solve_design(
     white, root_bound, name, scope = problem.whitened, start.approximate.bound, method.name, ""
     monitor.logarithmic = logarithmic = problem.criterion.logarithmic
     value = white.value(start.counts)
-    proven = value < np.inf and gap_between(value, root_bound, logarithmic) <= limits.OPTIMAL_GAP / 2
+    proven = (
+        value < np.inf and gap_between(value, root_bound, logarithmic) <= limits.OPTIMAL_GAP / 2
+    )
     if problem.runs == 0:
         search, name = Search(start.counts, value, True), "evaluation"
     elif name in ("milp", "misocp"):
@@ -160,8 +175,10 @@ def solve_design(
         formulation = milp or conic(white, start.counts)
         search = solve_formulation(white, formulation, start.counts, solver, rng, monitor)
         name = f"{name} ({solver})"
-    elif name == "exchange" or proven:
+    elif proven or (name == "exchange" and problem.candidates > LARGE):
         search = Search(start.counts, root_bound, True)
+    elif name == "exchange":
+        search = Search(exchange(white, rng, monitor, start.counts), root_bound, True)
     elif problem.candidates > LARGE:
         search, points = search_support(white, start.counts, start.approximate, rng, monitor)
         state = "is proven best" if search.finished else "was searched for"

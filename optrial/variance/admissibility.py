@@ -101,7 +101,7 @@ def decide_admissibility(
     for part in parts:
         removable, best = float(part.own.sum()), np.zeros(len(part.inside))
         enough = limits.ADMISSIBLE_SHARE / 10 * removable
-        with one_blas_thread(100 < len(part.indices) < 500):
+        with one_blas_thread(50 < len(part.indices) < 1200):
             if hint is not None and removable and hint[part.inside].any():
                 removable, best = _scale_hint(part, hint[part.inside], enough)
             if removable > 5 * enough and not monitor.expired:

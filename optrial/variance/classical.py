@@ -32,14 +32,21 @@ def neyman(covariance: Floats, unobservable: Bools, name: Callable[[int], str]) 
 
 
 def accept_bound(
-    covariance: Floats, bound: Floats, unobservable: Bools, name: Callable[[int], str]
-) -> tuple[Floats, float]:
-    """Refuse an invalid bound. One that only lost digits in saving is lifted to exact validity;
-    the second value is what was added to its diagonal."""
+    covariance: Floats,
+    bound: Floats,
+    unobservable: Bools,
+    name: Callable[[int], str],
+    warn: Callable[[str], None],
+) -> Floats:
+    """Refuse an invalid bound. One that only lost digits in saving is lifted to exact validity."""
     if reason := flaw(covariance, bound, unobservable, name, rounding=1e-6):
-        raise InputError(f"The given bound is not valid: {reason}. Mend it, or use `bound: optimized`.")
+        raise InputError(
+            f"The given bound is not valid: {reason}. Mend it, or use `bound: optimized`."
+        )
     if flaw(covariance, bound, unobservable, name) is None:
-        return bound, 0.0
+        return bound
     slack = bound - covariance
     lift = -min(np.linalg.eigvalsh(slack[np.ix_(part, part)])[0] for part in components(slack != 0))
-    return bound + lift * np.eye(len(bound)), float(lift)
+    warn(f"The given bound was invalid by rounding, so {lift:.2g} was added to its diagonal.")
+    lifted: Floats = bound + lift * np.eye(len(bound))
+    return lifted

@@ -40,7 +40,9 @@ def minimise_conic(
         "mosek": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
     }
     if not solve_convex(cvxpy.Problem(cvxpy.Minimize(cost), rules), solver, **options[solver]):
-        raise NoSolutionError(f"{solver} found no bound. Raise `time_limit`, or try another `solver`.")
+        raise NoSolutionError(
+            f"{solver} found no bound. Raise `time_limit`, or try another `solver`."
+        )
     spectrum, axes = np.linalg.eigh(slack.value)
     clipped = (axes * np.maximum(spectrum, 0)) @ axes.T
     return Solved(clipped, -hidden.dual_value / 2, tuple(link.dual_value for link in links))
@@ -60,7 +62,9 @@ def _term(cvxpy: Any, norm: Norm, matrix: Any, rules: list[Any]) -> Any:
     # A sorted vector that majorises the spectrum has at least its norm.
     spectrum = cvxpy.Variable(size, nonneg=True)
     rules += [cvxpy.diff(spectrum) <= 0, cvxpy.trace(matrix) <= cvxpy.sum(spectrum)]
-    rules += [cvxpy.lambda_sum_largest(matrix, k) <= cvxpy.sum(spectrum[:k]) for k in range(1, size)]
+    rules += [
+        cvxpy.lambda_sum_largest(matrix, k) <= cvxpy.sum(spectrum[:k]) for k in range(1, size)
+    ]
     return cvxpy.pnorm(spectrum, norm.p)
 
 

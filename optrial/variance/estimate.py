@@ -52,7 +52,9 @@ class Analysis:
         """The model's directions that A annihilates. Moving the outcomes along them leaves the
         variance unchanged, but need not leave the bound so; hence they are taken out of m."""
         covariance, kept = self.moments.covariance, self.moments.kept
-        columns = np.column_stack([np.ones(len(kept)), standardised(self.experiment.covariates[kept])])
+        columns = np.column_stack(
+            [np.ones(len(kept)), standardised(self.experiment.covariates[kept])]
+        )
         basis = np.kron(np.eye(len(self.moments.chances)), orthonormal_basis(columns))
         spectrum, axes = np.linalg.eigh(basis.T @ covariance @ basis)
         idle = basis @ axes[:, spectrum <= 1e-9 * np.diag(covariance).mean()]
@@ -72,7 +74,9 @@ class Analysis:
             for draw, exposure in np.ndindex(len(values), count):
                 arm = slice(exposure * len(design), (exposure + 1) * len(design))
                 share = seen[draw, arm] / marginal[arm]
-                fitted[draw, arm], leverage[draw, arm] = _fit(design, values[draw, arm], share, monitor)
+                fitted[draw, arm], leverage[draw, arm] = _fit(
+                    design, values[draw, arm], share, monitor
+                )
         residuals = np.where(seen, values - fitted, 0.0)
         if self.assisted:
             fitted -= fitted @ self._idle @ self._idle.T
@@ -92,7 +96,9 @@ class Analysis:
         return variances
 
 
-def _fit(design: Floats, values: Floats, weights: Floats, monitor: Monitor) -> tuple[Floats, Floats]:
+def _fit(
+    design: Floats, values: Floats, weights: Floats, monitor: Monitor
+) -> tuple[Floats, Floats]:
     """Weighted least squares on the observed units: fitted values for all, and leverages."""
     seen, leverage = np.flatnonzero(weights), np.zeros(len(design))
     if len(seen) < 2:
@@ -132,9 +138,18 @@ class Estimate:
     std_error: float | None
     interval: tuple[float, float] | None
     level: float
-    units: int
+    present: Bools
+    """Which of the kept units the effect is averaged over."""
     std_errors: dict[str, float | None]
     """Under each bound that applies."""
+
+
+def require_possible(experiment: Experiment, treated: Bools) -> None:
+    if reason := experiment.randomization.obstacle(treated, experiment.ids):
+        raise InputError(
+            f"The declared randomization cannot have produced the observed treatment: {reason}. "
+            "Check `treatment`, and declare the design that was really used."
+        )
 
 
 def estimate(
@@ -150,11 +165,7 @@ def estimate(
     monitor: Monitor,
 ) -> Estimate:
     """The interval rests on the first of `bounds`. Missing outcomes are NaN."""
-    if reason := experiment.randomization.obstacle(treated, experiment.ids):
-        raise InputError(
-            f"The declared randomization cannot have produced the observed treatment: {reason}. "
-            "Check `treatment`, and declare the design that was really used."
-        )
+    require_possible(experiment, treated)
     labels, outcomes = experiment.exposure(treated[None])[0, moments.kept], outcomes[moments.kept]
     missing = np.isnan(outcomes) & ((labels >= 0) | drop_missing)
     if missing.any():
@@ -171,14 +182,18 @@ def estimate(
     observed = analysis.observe(treated[None], np.nan_to_num(outcomes)[None], monitor)
     point = float(observed.estimates[0])
     if not np.isfinite(point):
-        raise InputError("No unit with an outcome received one of the exposures, so there is no estimate.")
+        raise InputError(
+            "No unit with an outcome received one of the exposures, so there is no estimate."
+        )
     variances = {name: float(analysis.variances(observed, b)[0]) for name, b in bounds.items()}
     errors = {name: float(np.sqrt(v)) if v >= 0 else None for name, v in variances.items()}
     variance, error = next(zip(variances.values(), errors.values(), strict=True))
     interval = None
     if error is None:
         mend = "Try `min_probability`" if assisted else "Use `variance_estimator: assisted`"
-        monitor.warn(f"The variance estimate is negative ({variance:.3g}), so there is no interval. {mend}.")
+        monitor.warn(
+            f"The variance estimate is negative ({variance:.3g}), so there is no interval. {mend}."
+        )
     else:
         interval = (point - critical_value(level) * error, point + critical_value(level) * error)
-    return Estimate(point, variance, error, interval, level, int((~missing).sum()), errors)
+    return Estimate(point, variance, error, interval, level, ~missing, errors)

@@ -45,7 +45,9 @@ def pair_probabilities(
         for s in range(reach_i + 1):
             for u in range(reach_j + 1):
                 for k in range(4):
-                    result[row, k // 2, k % 2] += shared[s, u] * given[k // 2, s] * given[2 + k % 2, u]
+                    result[row, k // 2, k % 2] += (
+                        shared[s, u] * given[k // 2, s] * given[2 + k % 2, u]
+                    )
     return result
 
 

@@ -97,7 +97,9 @@ def compute_moments(
     return Moments(second, joint, kept, chances, "simulation", error)
 
 
-def _total(task: Callable[[Chunk], list[Floats]], chunks: list[Chunk], monitor: Monitor) -> list[Floats]:
+def _total(
+    task: Callable[[Chunk], list[Floats]], chunks: list[Chunk], monitor: Monitor
+) -> list[Floats]:
     """Add up the chunks' results in order, so that it does not matter where each ran."""
     results: Iterable[list[Floats]] = (monitor.mapper or map)(task, chunks)
     parts: Iterator[list[Floats]] = iter(results)
@@ -202,5 +204,7 @@ def _check_chances(
             f"so `estimator: {experiment.estimator}` is biased, and the bound does not cover bias."
         )
         if not settings.allow_bias:
-            raise InputError(f"{fact} Use hajek, aipw or horvitz_thompson, or set `allow_bias: true`.")
+            raise InputError(
+                f"{fact} Use hajek, aipw or horvitz_thompson, or set `allow_bias: true`."
+            )
         monitor.warn(fact)

@@ -82,7 +82,7 @@ def _minimise(
     if solver != "auto" or not smooth:
         chosen = choose_solver(solver, "clarabel" if size <= 50 else "scs")
         return minimise_conic(objective, covariance, pairs, chosen, monitor)
-    with one_blas_thread(size < 500 and len(wanted) < 1500):
+    with one_blas_thread(size < 1200 and (bool(objective.frobenius) or len(wanted) < 3000)):
         if objective.frobenius and not objective.norms:
             return minimise_frobenius(objective, covariance, pairs, monitor)
         if not objective.norms and len(wanted) <= _MOST_SCHUR:
@@ -116,10 +116,16 @@ def optimise_bound(
         bound[block] += (solved.slack + solved.slack.T) / 2
         multipliers[inside] = floors[inside] = solved.multipliers
     lower = _separable(objective)
-    if len(pieces) > 1 and objective.factor.size and (lower.ridge or lower.trace or lower.frobenius):
+    if (
+        len(pieces) > 1
+        and objective.factor.size
+        and (lower.ridge or lower.trace or lower.frobenius)
+    ):
         for indices, inside, local in pieces:
             part = covariance[np.ix_(indices, indices)]
-            floors[inside] = _minimise(lower.within(indices), part, local, solver, monitor).multipliers
+            floors[inside] = _minimise(
+                lower.within(indices), part, local, solver, monitor
+            ).multipliers
     return clear_pairs(bound, pairs), Evidence(group, multipliers, floors, solved.slopes)
 
 
@@ -136,5 +142,7 @@ def certify(
     for indices, inside, local in pieces:
         part = covariance[np.ix_(indices, indices)]
         multipliers = evidence.floor_multipliers[inside]
-        total += lower_bound(objective.within(indices), part, local, multipliers, evidence.slopes, value)
+        total += lower_bound(
+            objective.within(indices), part, local, multipliers, evidence.slopes, value
+        )
     return float(np.clip(total, 0.0, value))

@@ -21,7 +21,9 @@ def design_dependence(
     labels = np.vstack([experiment.exposure(treated)[:, moments.kept] for treated, _ in opened])
     weights = np.concatenate([weights for _, weights in opened])
     roots, seen = np.sqrt(weights / weights.sum()), indicators(labels, len(moments.chances)) * 1.0
-    squares = np.divide(bound != 0, moments.joint**2, where=moments.joint > 0, out=np.zeros_like(bound))
+    squares = np.divide(
+        bound != 0, moments.joint**2, where=moments.joint > 0, out=np.zeros_like(bound)
+    )
 
     def apply(vector: Floats) -> Floats:
         # The draws' centred Gram matrix has the same top eigenvalue, and is far smaller.

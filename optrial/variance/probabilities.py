@@ -11,7 +11,9 @@ from optrial.variance.exposure import Exposure, NeighbourExposure
 from optrial.variance.randomization import Bernoulli, Randomization
 
 
-def exact_joint(randomization: Randomization, exposure: Exposure, monitor: Monitor) -> Floats | None:
+def exact_joint(
+    randomization: Randomization, exposure: Exposure, monitor: Monitor
+) -> Floats | None:
     """P, 2n × 2n: the probability that two potential outcomes are both observed."""
     if not isinstance(exposure, NeighbourExposure):
         return None

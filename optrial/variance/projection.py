@@ -8,7 +8,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
@@ -65,7 +64,7 @@ class Projector:
     def at(self, multipliers: Floats) -> Projection:
         shift = self._sparse(multipliers)
         moved = self.centre + (shift if self.lift is None else self.lift.T @ (shift @ self.lift))
-        spectrum, axes = scipy.linalg.eigh(moved, driver="evd", overwrite_a=True, check_finite=False)
+        spectrum, axes = np.linalg.eigh(moved)
         axes = np.ascontiguousarray(axes if self.lift is None else self.lift @ axes)
         clipped = np.clip(spectrum, 0, self.top)
         half = axes[:, clipped > 0] * np.sqrt(clipped[clipped > 0])

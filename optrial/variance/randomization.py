@@ -48,7 +48,9 @@ class _ByCluster(Randomization):
 
     def _split_cluster(self, treated: Bools, ids: list[str]) -> str | None:
         odd = np.flatnonzero(self._per_cluster(treated)[self.cluster] != treated)
-        return f"unit {ids[odd[0]]} is untreated in a cluster with treated units" if len(odd) else None
+        return (
+            f"unit {ids[odd[0]]} is untreated in a cluster with treated units" if len(odd) else None
+        )
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,9 @@ class Bernoulli(_ByCluster):
 
     def joint(self, first: int, second: int) -> Floats:
         chances = (1 - self.probability, self.probability)
-        return self._expand(np.outer(chances[first], chances[second]), chances[first], first == second)
+        return self._expand(
+            np.outer(chances[first], chances[second]), chances[first], first == second
+        )
 
     def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
         barred = np.flatnonzero(self.probability[self.cluster] == ~treated)
@@ -129,7 +133,10 @@ class Complete(_ByCluster):
         return table[:, self.cluster], weights
 
     def joint(self, first: int, second: int) -> Floats:
-        shares = (1 - self.treated / self.sizes)[self.block], (self.treated / self.sizes)[self.block]
+        shares = (
+            (1 - self.treated / self.sizes)[self.block],
+            (self.treated / self.sizes)[self.block],
+        )
         within = np.zeros(len(self.sizes))
         for block, size in enumerate(self.sizes.tolist()):
             for count, chance in self._options(block):

@@ -6,8 +6,10 @@ from optrial import limits
 from optrial.errors import confirm
 from optrial.linalg import Bools, Floats
 from optrial.variance.admissibility import Verdict, removable_share
-from optrial.variance.objective import Objective
-from optrial.variance.optimize import Evidence, certify
+from optrial.variance.estimators import standardised
+from optrial.variance.experiment import Experiment, Moments
+from optrial.variance.optimize import certify
+from optrial.variance.solve import Claim
 from optrial.variance.validity import flaw
 
 
@@ -17,22 +19,19 @@ def recheck_validity(covariance: Floats, bound: Floats, unobservable: Bools) -> 
     return ["zero on unobservable pairs", "at least the variance"]
 
 
-def recheck_objective(
-    objective: Objective,
-    covariance: Floats,
-    bound: Floats,
-    unobservable: Bools,
-    evidence: Evidence | None,
-    value: float,
-    floor: float | None,
-) -> list[str]:
-    actual = objective.value(covariance, bound)
-    confirm(np.isclose(actual, value, rtol=1e-8, atol=1e-12), f"the objective is really {actual}")
-    if evidence is None or floor is None:
-        return ["objective"]
-    proven = certify(objective, covariance, unobservable, evidence, actual)
-    confirm(floor <= proven + 1e-7 * actual + 1e-12, f"the lower bound is really {proven}")
-    return ["objective", "lower bound"]
+def recheck_bound(moments: Moments, bound: Floats, claim: Claim, verdict: Verdict) -> list[str]:
+    """Raise CheckError on any mismatch; otherwise list what was confirmed."""
+    covariance, hidden = moments.covariance, moments.unobservable
+    checked = [*recheck_validity(covariance, bound, hidden), "objective"]
+    actual = claim.objective.value(covariance, bound)
+    confirm(
+        np.isclose(actual, claim.value, rtol=1e-8, atol=1e-9), f"the objective is really {actual}"
+    )
+    if claim.evidence is not None and claim.floor is not None:
+        proven = certify(claim.objective, covariance, hidden, claim.evidence, claim.value)
+        confirm(claim.floor <= proven + 1e-7 * claim.value, f"the lower bound is really {proven}")
+        checked.append("lower bound")
+    return checked + recheck_verdict(covariance, bound, hidden, verdict)
 
 
 def recheck_verdict(
@@ -40,12 +39,49 @@ def recheck_verdict(
 ) -> list[str]:
     if verdict.admissible:
         share = removable_share(covariance, bound, unobservable, verdict.multipliers)
-        confirm(share <= limits.ADMISSIBLE_SHARE * 1.001, f"up to {share:.2g} of the slack is removable")
+        confirm(
+            share <= limits.ADMISSIBLE_SHARE * 1.001, f"up to {share:.2g} of the slack is removable"
+        )
         return ["admissibility certificate"]
     if verdict.dominating is not None:
         recheck_validity(covariance, verdict.dominating, unobservable)
         excess = flaw(bound, 2 * bound - verdict.dominating, unobservable, str, rounding=1e-9)
         confirm(excess is None, "the dominating bound is not below the given one")
-        confirm(np.trace(verdict.dominating) < np.trace(bound), "the dominating bound is no smaller")
+        confirm(
+            np.trace(verdict.dominating) < np.trace(bound), "the dominating bound is no smaller"
+        )
         return ["dominating bound"]
     return []
+
+
+def recheck_estimate(
+    experiment: Experiment,
+    moments: Moments,
+    treated: Bools,
+    outcomes: Floats,
+    point: float,
+    present: Bools,
+) -> None:
+    """Recompute the estimate from its textbook formula. `present` marks the kept units that count."""
+    units = moments.kept[present]
+    labels, y = experiment.exposure(treated[None])[0, units], outcomes[units]
+    x, name, means = standardised(experiment.covariates[units]), experiment.estimator, []
+    arms = [labels == 0, labels == 1]
+
+    def slopes(groups: list[Bools]) -> Floats:
+        left, right = (
+            np.concatenate([v[arm] - v[arm].mean(axis=0) for arm in groups]) for v in (x, y)
+        )
+        left[:, np.abs(left).max(axis=0) < 1e-9] = 0.0
+        return np.linalg.lstsq(left, right, rcond=1e-6)[0]
+
+    for arm, chances in zip(arms, moments.chances[:, present], strict=True):
+        weights = 1 / chances[arm]
+        if name in ("horvitz_thompson", "hajek"):
+            means.append(weights @ y[arm] / (weights.sum() if name == "hajek" else len(y)))
+            continue
+        tilt = slopes(arms if name == "ols" else [arm]) * (name != "difference_in_means")
+        fitted = y[arm].mean() + (x - x[arm].mean(axis=0)) @ tilt
+        means.append(fitted.mean() + (name == "aipw") * weights @ (y - fitted)[arm] / len(y))
+    actual, scale = means[0] - means[1], np.abs(y[labels >= 0]).max()
+    confirm(abs(actual - point) <= 1e-7 * (scale + abs(point)), f"the estimate is really {actual}")

@@ -44,7 +44,9 @@ def rehearse(
         treated = experiment.randomization.sample(rng, int(size))
         labels = experiment.exposure(treated)[:, moments.kept]
         observed = analysis.observe(treated, np.where(labels == 0, *potential), Monitor())
-        batches.append([observed.estimates, *(analysis.variances(observed, b) for b in bounds.values())])
+        batches.append(
+            [observed.estimates, *(analysis.variances(observed, b) for b in bounds.values())]
+        )
         if monitor.stop.is_set():
             break
     table = np.hstack(batches)

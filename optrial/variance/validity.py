@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 import scipy.linalg
 import scipy.sparse
+import scipy.sparse.linalg
 from scipy.sparse.csgraph import connected_components
 
 from optrial.linalg import Bools, Floats, Ints
@@ -63,7 +64,12 @@ def flaw(
         try:
             scipy.linalg.cholesky(slack + allowance * np.eye(len(part)), overwrite_a=True)
         except np.linalg.LinAlgError:
-            value, vector = scipy.linalg.eigh(slack, subset_by_index=(0, 0))
+            if len(part) > 2000:
+                value, vector = scipy.sparse.linalg.eigsh(
+                    slack, 1, which="SA", tol=0.1, v0=slack[0] + 1
+                )
+            else:
+                value, vector = scipy.linalg.eigh(slack, subset_by_index=(0, 0))
             main = np.argsort(-np.abs(vector[:, 0]))[:4]
             terms = ", ".join(f"{vector[k, 0]:+.2f} for {name(part[k])}" for k in main)
             return (

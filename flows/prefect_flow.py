@@ -1,0 +1,117 @@
+"""The pipeline as a Prefect flow. The store stays the cache; Prefect only records."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from prefect import flow, get_run_logger, task
+from prefect.cache_policies import NO_CACHE
+from prefect.exceptions import MissingContextError
+from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
+from prefect.states import Completed, Failed, State
+from prefect.task_runners import ThreadPoolTaskRunner
+
+from optrial.errors import OptrialError
+from optrial.flows.cluster import Sealed, apply_sealed, capacity, dask_client, in_order
+from optrial.flows.endpoint import Endpoint
+from optrial.flows.pipeline import Request
+from optrial.flows.prefect_artifacts import publish_artifacts
+from optrial.flows.result import RunResult
+from optrial.flows.sweep import AT_ONCE, run_request
+from optrial.monitor import Mapper
+from optrial.tasks.session import Outcome, Session, to_stderr
+
+FLOW_NAME = "optrial"
+
+
+def log(message: str) -> None:
+    to_stderr(message)
+    try:
+        get_run_logger().log(30 if "warning: " in message[:20] else 20, message)
+    except MissingContextError:
+        return
+
+
+def as_task(name: str, work: Callable[[], Outcome]) -> Outcome:
+    """Run a stage as a task in this thread, so that signals reach it."""
+    outcomes: list[Outcome] = []
+    errors: list[OptrialError] = []
+
+    @task(name=name, task_run_name=name, cache_policy=NO_CACHE, persist_result=False)
+    def stage() -> State[Any]:
+        try:
+            outcomes.append(work())
+        except OptrialError as error:  # a state, so that the log has the message and no traceback
+            errors.append(error)
+            return Failed(message=str(error))
+        artifact, cached = outcomes[0]
+        return Completed(
+            name="Cached" if cached else "Completed", message=f"Artifact {artifact.key}"
+        )
+
+    state = stage(return_state=True)
+    if not outcomes and not errors:
+        state.result()
+    if errors:
+        raise errors[0]
+    return outcomes[0]
+
+
+def _mapper(runner: Any, name: str, ahead: int) -> Mapper:
+    job = task(apply_sealed, name=name, cache_policy=NO_CACHE, persist_result=False)
+    return lambda function, items: in_order(
+        lambda item: runner.submit(job, {"call": Sealed(function, item)}), items, ahead
+    )
+
+
+@contextmanager
+def _dask(address: str | None) -> Iterator[Mapper | None]:
+    if address is None:
+        yield None
+        return
+    with dask_client(address) as client:
+        from prefect_dask import DaskTaskRunner
+
+        with DaskTaskRunner(address=client.scheduler.address) as runner:
+            yield _mapper(runner, "on dask", capacity(client))
+
+
+def run_in_flow(request: Request, session: Session, dask: str | None) -> RunResult:
+    """The body of a flow."""
+    session = replace(session, notify=log, execute=as_task)
+    with ThreadPoolTaskRunner[Any](max_workers=AT_ONCE) as threads, _dask(dask) as session.mapper:
+        try:
+            done = run_request(request, session, _mapper(threads, "combination", 10**6))
+        finally:
+            session.stop.set()  # on a cancellation, this ends the solvers before anything waits for them
+    get_run_logger().info(repr(done))
+    publish_artifacts(done, session.made)
+    return done
+
+
+def run_on_server(
+    request: Request, session: Session, endpoint: Endpoint, dask: str | None
+) -> RunResult:
+    """A run from the terminal or from Python, recorded by the server."""
+    results: list[RunResult] = []
+    errors: list[OptrialError] = []
+
+    @flow(name=FLOW_NAME, persist_result=False)
+    def study(spec: str) -> State[Any]:
+        try:
+            results.append(run_in_flow(request, session, dask))
+        except OptrialError as error:
+            errors.append(error)
+            return Failed(message=str(error))
+        return Completed(message=f"Run {results[0].id}")
+
+    with temporary_settings(
+        {PREFECT_API_URL: endpoint.url, PREFECT_API_AUTH_STRING: endpoint.auth}
+    ):
+        state = study(request.spec.source, return_state=True)
+        if not results and not errors:
+            state.result()
+    if errors:
+        raise errors[0]
+    return results[0]

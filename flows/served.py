@@ -1,0 +1,100 @@
+"""The flow that deployments run, and the form that the Prefect UI shows for it."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+from prefect import flow, get_run_logger
+from prefect.states import Completed, Failed, State
+from pydantic import BaseModel, ConfigDict, Field
+
+from optrial.errors import InputError, OptrialError
+from optrial.flows.chain import confined
+from optrial.flows.pipeline import Request, require_known_stages
+from optrial.flows.prefect_flow import FLOW_NAME, run_in_flow
+from optrial.spec.assign import AssignMethod
+from optrial.spec.design import CriterionName, DesignMethod
+from optrial.spec.load import load_spec, parse_changes
+from optrial.spec.variance import BoundName, EstimatorName
+from optrial.store.store import Store
+from optrial.tasks.session import Session
+from optrial.text import slug
+
+
+def _blank(description: str) -> Any:
+    # Typed as plain values: the UI gives a union with None an extra selector.
+    return Field(default_factory=lambda: None, description=f"{description} Empty: as in the spec.")
+
+
+class _Form(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+
+class DesignForm(_Form):
+    runs: int = _blank("The number of runs.")
+    criterion: CriterionName = _blank("What is minimised.")
+    method: DesignMethod = _blank("How to search.")
+    time_limit: float = _blank("Seconds.")
+
+
+class AssignForm(_Form):
+    max_treated: int = _blank("The budget.")
+    draws: int = _blank("The size of the randomized design.")
+    method: AssignMethod = _blank("How to search.")
+    time_limit: float = _blank("Seconds.")
+
+
+class VarianceForm(_Form):
+    estimator: EstimatorName = _blank("The point estimator.")
+    bound: BoundName = _blank("The variance bound.")
+    level: float = _blank("The confidence level.")
+
+
+class Changes(_Form):
+    """What to do differently from the spec in this run."""
+
+    seed: int = _blank("Fixes everything that is random.")
+    design: DesignForm = Field(default_factory=DesignForm)
+    assign: AssignForm = Field(default_factory=AssignForm)
+    variance: VarianceForm = Field(default_factory=VarianceForm)
+    other: list[str] = Field(
+        default_factory=list, description="Any other key, as in design.max_replicates=2."
+    )
+    refresh: list[str] = Field(
+        default_factory=list, description="Stages to compute again, such as design.solve."
+    )
+
+    def dotted(self) -> dict[str, Any]:
+        found = {
+            f"{part}.{key}": value
+            for part in ("design", "assign", "variance")
+            for key, value in getattr(self, part)
+        }
+        given = {
+            key: value for key, value in (found | {"seed": self.seed}).items() if value is not None
+        }
+        return given | parse_changes(self.other)
+
+
+@flow(name=FLOW_NAME, persist_result=False, retries=0)
+def study(spec: str, changes: Changes = Changes()) -> State[Any]:  # noqa: B008 - the UI shows the default
+    """Run a spec of the served folder.
+
+    Args:
+        spec: The spec's file, which is read afresh for every run.
+        changes: What to do differently from the spec in this run.
+    """
+    try:
+        # The folders come from the process that serves, never from whoever starts the run.
+        if not {"OPTRIAL_ROOT", "OPTRIAL_STORE"} <= os.environ.keys():
+            raise InputError("Set OPTRIAL_ROOT and OPTRIAL_STORE in the worker's environment.")
+        root = Path(os.environ["OPTRIAL_ROOT"])
+        loaded = load_spec(confined(root / spec, root)).changed(changes.dotted())
+        require_known_stages(tuple(changes.refresh))
+        session = Session(Store.open(Path(os.environ["OPTRIAL_STORE"])), tuple(changes.refresh))
+        request = Request(loaded, root / "results" / slug(loaded.name), root)
+        done = run_in_flow(request, session, os.environ.get("OPTRIAL_DASK") or None)
+    except OptrialError as error:
+        get_run_logger().error(str(error))
+        return Failed(message=str(error))
+    return Completed(message=f"Run {done.id}")

@@ -1,0 +1,129 @@
+"""A sweep: one run for each combination of settings, and a comparison of them."""
+
+import os
+import threading
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from optrial.errors import OptrialError
+from optrial.flows.chain import confined
+from optrial.flows.pipeline import Request, run_once
+from optrial.flows.publish import assemble_result, publish
+from optrial.flows.result import RunResult
+from optrial.interrupt import run_interruptibly
+from optrial.monitor import Mapper
+from optrial.store.runs import recording
+from optrial.tasks.report import report
+from optrial.tasks.session import Session
+
+AT_ONCE = max(2, min(os.cpu_count() or 1, 16) // 2)
+"""Combinations that run together. Each solver uses several cores itself."""
+
+_FIGURES = {
+    "design": ("status", "value", "gap"),
+    "assign": ("status", "value", "gap"),
+    "variance": ("estimate", "std_error", "objective", "admissible"),
+}
+
+
+def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
+    with ThreadPoolExecutor(AT_ONCE) as pool:
+        return list(pool.map(function, items))
+
+
+def _run_combination(
+    request: Request,
+    shared: dict[str, Any],
+    stop: threading.Event | None,
+    numbered: tuple[int, dict[str, Any]],
+) -> dict[str, Any]:
+    number, settings = numbered
+    row: dict[str, Any] = {
+        "settings": settings,
+        "figures": {},
+        "error": None,
+        "run": None,
+        "warnings": [],
+    }
+    notify = shared["notify"]
+    session = Session(
+        **shared
+        | {"notify": lambda text: notify(f"[{number}] {text}"), "stop": stop or threading.Event()}
+    )
+    try:
+        if session.stop.is_set():
+            raise OptrialError("The sweep was interrupted before this combination.")
+        spec = request.spec.changed(
+            settings | {"sweep": None, "name": f"{request.spec.name[:190]} {number}"}
+        )
+        done = run_once(replace(request, spec=spec, out=request.out / str(number)), session)
+    except Exception as error:  # even a bug in one combination must not lose the others
+        session.notify(f"failed: {error}")
+        return row | {
+            "error": str(error) or repr(error),
+            "exit_status": getattr(error, "exit_status", 1),
+        }
+    figures = {
+        f"{part}.{name}": done.result[part][name]
+        for part, names in _FIGURES.items()
+        for name in names
+        if name in done.result.get(part, {})
+    }
+    return row | {"figures": figures, "run": done.id, "warnings": done.result["warnings"]}
+
+
+def run_sweep(request: Request, session: Session, local: Mapper | None = None) -> RunResult:
+    """Combinations share stages through the store. `local` runs them if there is no cluster."""
+    spec, store = request.spec, session.store
+    confined(request.out, request.root)
+    shared = {name: getattr(session, name) for name in ("store", "refresh", "notify", "execute")}
+    work = partial(
+        _run_combination,
+        replace(request, out=request.out.absolute()),
+        shared,
+        None if session.mapper else session.stop,
+    )
+    mapper, numbered = (
+        session.mapper or local or _in_threads,
+        list(enumerate(spec.combinations(), 1)),
+    )
+    with recording(store, spec.name, spec.data) as run:
+        session.records = run.stages
+        rows = run_interruptibly(
+            lambda: list(mapper(work, numbered)), session.stop, notify=session.notify
+        )
+        if all(row["error"] for row in rows):
+            error = OptrialError(f"Every combination failed. The first: {rows[0]['error']}")
+            error.exit_status = rows[0]["exit_status"]
+            raise error
+        report(
+            session,
+            sweep=[{key: row[key] for key in ("settings", "figures", "error")} for row in rows],
+        )
+        warnings = list(dict.fromkeys(text for row in rows for text in row.pop("warnings")))
+        warnings += [
+            f"Combination {k} failed: {row['error']}"
+            for k, row in enumerate(rows, 1)
+            if row["error"]
+        ]
+        run.result = assemble_result(run, session.made, warnings) | {"sweep": rows}
+        run.status = "interrupted" if session.stop.is_set() else "completed"
+        publish(
+            store,
+            run,
+            session.made,
+            request.out,
+            [str(k) for k, row in enumerate(rows, 1) if row["run"]],
+        )
+    return RunResult(run.id, request.out, run.result)
+
+
+def run_request(request: Request, session: Session, local: Mapper | None = None) -> RunResult:
+    return (
+        run_sweep(request, session, local)
+        if request.spec.study.sweep
+        else run_once(request, session)
+    )

@@ -1,0 +1,1 @@
+"""From solutions to the figures and tables that users see."""

@@ -1,0 +1,135 @@
+"""The report's section on the assignment."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optrial.report.plots import BLUE, GREY, ORANGE, Tables, history_plot, name_rows, plot
+from optrial.report.section import Listing, Plot, Section
+
+_MOST_TERMS, _MOST_POINTS = 25, 3000
+
+
+def assign_section(result: Mapping[str, Any], tables: Tables, history: pd.DataFrame) -> Section:
+    section = Section("assign", "Assignment: whom to treat", checks=result["checks"])
+    units, balance = tables("units"), tables("balance")
+    section.tables.append(
+        Listing("Assignment", "Every unit is in assignment.csv.", tables("assignment"))
+    )
+    best = result["draws"]["best_value"] if "draws" in result else result["value"]
+    section.figures += [_balance(balance)] if len(balance) else []
+    section.figures += [
+        _map(tables("map"), units["treated"] == 1),
+        _variances(units),
+        history_plot(
+            history, best, result["bound"], "sum of the arms' log-determinants", lower=False
+        ),
+    ]
+    leverage = units.nlargest(10, "leverage")[["id", "treated", "leverage", "predictive_variance"]]
+    bounds = pd.DataFrame(
+        [(name.replace("_", " "), f"{bound:.4f}") for name, bound in result["bounds"].items()],
+        columns=["source", "bound"],
+    )
+    section.details += [
+        Listing(
+            "Units of highest leverage",
+            "They are the least like the others, and the hardest to balance.",
+            leverage,
+        ),
+        Listing(
+            "Upper bounds",
+            f"Each is proven. This assignment's value is {result['value']:.4f}.",
+            bounds,
+        ),
+    ]
+    return section
+
+
+def _balance(balance: pd.DataFrame) -> Plot:
+    shown = balance.loc[balance["difference"].abs().nlargest(_MOST_TERMS).index.sort_values()]
+
+    def draw(axes: Any) -> None:
+        rows, typical = np.arange(len(shown)), shown["random_difference"]
+        axes.barh(
+            rows,
+            2 * typical,
+            left=-typical,
+            color=GREY,
+            alpha=0.45,
+            label="typical of random assignment",
+        )
+        axes.scatter(shown["difference"], rows, color=BLUE, zorder=3, label="this assignment")
+        axes.axvline(0, color="black", linewidth=0.6)
+        axes.use_sticky_edges = False
+        name_rows(axes, shown["term"])
+
+    caption = "Treated less untreated. A bar is the root mean square under random assignment."
+    caption += (
+        f" The {_MOST_TERMS} least balanced are shown; balance.csv has all."
+        if len(balance) > len(shown)
+        else ""
+    )
+    height = max(3.4, 1.2 + 0.2 * len(shown))
+    return plot(
+        "Balance", caption, draw, "difference in means, in standard deviations", "covariate", height
+    )
+
+
+def _map(places: pd.DataFrame, treated: pd.Series) -> Plot:
+    shown = places.sample(min(len(places), _MOST_POINTS), random_state=0)
+    on, area = treated[shown.index], 26 if len(shown) < 400 else 7
+
+    def draw(axes: Any) -> None:
+        for rows, colour, marker, label in (
+            (shown[~on], ORANGE, "^", "untreated"),
+            (shown[on], BLUE, "o", "treated"),
+        ):
+            axes.scatter(
+                rows["first"],
+                rows["second"],
+                s=area,
+                color=colour,
+                marker=marker,
+                alpha=0.65,
+                linewidths=0,
+                label=label,
+            )
+
+    caption = "Both arms should reach every region."
+    caption += f" A random {_MOST_POINTS:,} are shown." if len(places) > len(shown) else ""
+    return plot(
+        "Units by arm", caption, draw, "first principal component", "second principal component"
+    )
+
+
+def _variances(units: pd.DataFrame) -> Plot:
+    shares, chance = np.linspace(0, 1, min(len(units), 1000)), units["random_predictive_variance"]
+    singular = not np.isfinite(chance).all()
+
+    def draw(axes: Any) -> None:
+        axes.plot(
+            units["predictive_variance"].quantile(shares),
+            shares,
+            color=BLUE,
+            label="this assignment",
+        )
+        if not singular:
+            axes.plot(
+                chance.quantile(shares),
+                shares,
+                "--",
+                color=ORANGE,
+                label="a median random assignment",
+            )
+
+    caption = "The variance of each unit's estimated treatment effect. Further left is better."
+    caption += " Most random assignments cannot estimate the model at all." if singular else ""
+    return plot(
+        "Predictive variance",
+        caption,
+        draw,
+        "variance / error variance",
+        "share of units at or below",
+    )

@@ -1,0 +1,98 @@
+"""Drawing a plot into the page, and the plots that more than one part has."""
+
+import base64
+import io
+import threading
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from optrial.report.section import Plot
+
+Tables = Callable[[str], pd.DataFrame]
+
+# Okabe and Ito's palette, which stays distinct under every common colour blindness.
+BLUE, ORANGE, GREEN, RED, PINK, SKY = (
+    "#0072b2",
+    "#e69f00",
+    "#009e73",
+    "#d55e00",
+    "#cc79a7",
+    "#56b4e9",
+)
+GREY = "#9aa3af"
+_STYLE: Any = {
+    "font.size": 10.5,
+    "text.parse_math": False,  # a column may be called $x$
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.formatter.useoffset": False,
+    "axes.prop_cycle": matplotlib.rcsetup.cycler(color=[BLUE, ORANGE, GREEN, RED, PINK, SKY]),
+    "legend.frameon": False,
+}
+_style_lock = threading.Lock()
+
+
+def plot(
+    title: str, caption: str, draw: Callable[[Any], object], x: str, y: str, height: float = 3.4
+) -> Plot:
+    with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently")
+        figure = Figure(figsize=(5.4, height), layout="constrained")
+        axes = figure.subplots()
+        axes.set(xlabel=short(x, 60), ylabel=short(y, 45))
+        draw(axes)
+        if count := len(axes.get_legend_handles_labels()[0]):
+            figure.legend(loc="outside upper center", ncols=min(count, 3))
+        image = io.BytesIO()
+        figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    return Plot(
+        title, caption, "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    )
+
+
+def short(text: object, most: int = 22) -> str:
+    text = str(text)
+    return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
+
+
+def name_rows(axes: Any, names: Iterable[object]) -> None:
+    """Label the rows of a horizontal chart, first at the top."""
+    labels = [short(name) for name in names]
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(len(labels) - 0.4, -0.6)
+
+
+def history_plot(history: pd.DataFrame, value: float, bound: float, name: str, lower: bool) -> Plot:
+    steps = history.replace([np.inf, -np.inf], np.nan)
+    values = steps["value"].cummin() if lower else steps["value"].cummax()
+    bounds = steps["bound"].cummax() if lower else steps["bound"].cummin()
+    end = max(steps["seconds"].max(), 1e-3) if len(steps) else 1e-3
+    seconds = [*steps["seconds"], end * 1.05]
+
+    def draw(axes: Any) -> None:
+        axes.step(seconds, [*values.ffill(), value], where="post", color=BLUE, label="best found")
+        axes.step(
+            seconds,
+            [*bounds.ffill(), bound],
+            "--",
+            where="post",
+            color=ORANGE,
+            label="proven bound",
+        )
+        axes.set_xlim(left=0)
+        if np.ptp(axes.get_ylim()) < 1e-4 * abs(value):
+            axes.set_ylim(value - 1e-3 * abs(value), value + 1e-3 * abs(value))
+
+    return plot(
+        "Value and bound over time",
+        "The optimum lies between the two lines.",
+        draw,
+        "seconds",
+        name,
+    )

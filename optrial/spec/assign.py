@@ -1,0 +1,80 @@
+"""The `assign` section."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.spec.base import FormulaText, Seconds, Section, Source, column_roles
+
+AssignMethod = Literal[
+    "auto",
+    "column_generation",
+    "row_generation",
+    "improved_row_generation",
+    "conic",
+    "coin_flip",
+    "pivotal",
+]
+Count = Annotated[int, Field(ge=0, le=limits.UNITS)]
+
+
+class AssignSpec(Section):
+    """Whom to treat. With `clusters`, every count counts clusters."""
+
+    units: Source | None = None
+    """One unit a row. Default: the rows that `design` chose."""
+    id: str | None = None
+    """The column that names the units. Default: a column called `id`, else the row number from 0."""
+    model: FormulaText
+    """The covariates with which the treatment effect may vary."""
+    max_treated: Count | None = None
+    """A budget on the total."""
+    treated: Count | dict[str, Count] | None = None
+    """The exact number. With `strata`: in each stratum, or by the stratum's name."""
+    treated_share: float | None = Field(None, gt=0, lt=1)
+    """The share treated in each stratum, rounded either way. Default with `strata` alone: 0.5."""
+    strata: str | None = None
+    """The column within whose values the counts hold."""
+    clusters: str | None = None
+    """The column whose values are assigned whole."""
+    assigned: str | None = None
+    """A column with the arm of units already assigned, and empty for the others."""
+    keep_earlier: bool = False
+    """Never moves a unit that the last run of this name assigned. It needs `id`."""
+    draws: int = Field(0, ge=0, le=limits.DRAWS)
+    """Above 0: a randomized design of that many near-optimal assignments."""
+    min_probability: float | None = Field(None, ge=0, le=0.5)
+    """The least probability of either arm in the draws. Default: 0.02, or half the smaller arm's share."""
+    missing: Literal["error", "drop", "indicate"] = "error"
+    """`drop` leaves such units unassigned; `indicate` fills in the mean and adds an indicator."""
+    method: AssignMethod = "auto"
+    """`auto` is tabu search, then enumeration if the problem is small."""
+    solver: Literal["auto", "scip", "highs", "mosek"] = "auto"
+    """For exact pricing and `conic`. `auto` is MOSEK if it is licensed, else SCIP."""
+    relaxations: list[Literal["two_log_determinant", "semidefinite", "convex_hull"]] | None = None
+    """The bounds to compute. The first always is; by default also the second, up to 3,000 units."""
+    branches: int | None = Field(None, ge=0, le=1000)
+    """How often to split the semidefinite bound on a unit of high leverage. Default: 7 up to 300 units."""
+    time_limit: Seconds = 60
+    """Seconds for the bounds and the search. Draws are counted in steps and come on top."""
+
+    @property
+    def roles(self) -> dict[str, str]:
+        return column_roles(self.id, [self.strata, self.clusters], [self.model])
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("treated", "treated_share")
+        if self.strata is None:
+            self.at_most_one("treated", "max_treated")
+        if isinstance(self.treated, dict) and self.strata is None:
+            raise InputError("counts by name in `treated` need `strata`.")
+        if self.draws == 1:
+            raise InputError("one draw randomizes nothing. Use hundreds of `draws`, or 0.")
+        if self.draws and self.method != "auto":
+            raise InputError("`draws` come from the default search. Use `method: auto`.")
+        if self.keep_earlier and self.id is None:
+            raise InputError("`keep_earlier` needs `id`, to know the units again.")
+        return self

@@ -1,0 +1,125 @@
+"""What the spec's sections share."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    model_validator,
+)
+
+from optrial.errors import InputError, suggestion
+from optrial.spec.expression import parse_expression
+from optrial.spec.formula import parse_formula
+
+
+class UnknownKeyError(InputError):
+    key = ""
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        coerce_numbers_to_str=True,
+        allow_inf_nan=False,
+        use_attribute_docstrings=True,
+    )
+
+    @model_validator(mode="before")
+    @classmethod
+    def _known_keys(cls, given: Any) -> Any:
+        for key in given if isinstance(given, dict) else ():
+            if key not in cls.model_fields:
+                error = UnknownKeyError(f"unknown key. {suggestion(str(key), cls.model_fields)}")
+                error.key = str(key)
+                raise error
+        return given
+
+    def only(self, *names: str) -> Self:
+        """A copy with every other optional key at its default, so that it stays out of a cache key."""
+        fields = type(self).model_fields.items()
+        others = {
+            name: field.get_default(call_default_factory=True)
+            for name, field in fields
+            if name not in names and not field.is_required()
+        }
+        return self.model_copy(update=others)
+
+    def at_most_one(self, *names: str) -> None:
+        given = [name for name in names if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"give `{given[0]}` or `{given[1]}`, not both.")
+
+    def needs(self, name: str, wanted: bool, condition: str) -> None:
+        """The key must be there if `wanted`, and absent otherwise."""
+        if wanted != (getattr(self, name) is not None):
+            raise InputError(
+                f"`{name}` {'is required' if wanted else 'goes only'} with {condition}."
+            )
+
+
+def _expression(text: str) -> str:
+    parse_expression(text)
+    return text
+
+
+def _formula(text: str) -> str:
+    parse_formula(text)
+    return text
+
+
+ExpressionText = Annotated[str, AfterValidator(_expression)]
+FormulaText = Annotated[str, AfterValidator(_formula)]
+Seconds = Annotated[float, Field(gt=0)]
+
+
+class Reading(Section):
+    """How to read a table. Everything is detected unless it is given."""
+
+    sheet: str | None = None
+    """The workbook's sheet, by name."""
+    encoding: str | None = None
+    """For example `cp1252`."""
+    separator: Literal[",", ";", "tab", "|"] | None = None
+    """What divides the cells."""
+    decimal: Literal[".", ","] | None = None
+    """The decimal mark."""
+    header_row: int | None = Field(None, ge=1)
+    """The line that holds the column names, from 1."""
+    skip_footer: int | None = Field(None, ge=0)
+    """How many rows at the end are not data."""
+    day_first: bool | None = None
+    """Whether 01/02/2024 is the first of February."""
+    types: dict[str, Literal["number", "category", "date"]] = Field(default_factory=dict)
+    """The type of a column, by name. With `category`, only empty cells are missing."""
+
+
+class TableFile(Reading):
+    """A table: its path alone, or a mapping with `path` and any of these settings."""
+
+    path: str
+    """Relative to the spec."""
+
+    @property
+    def reading(self) -> Reading:
+        return Reading.model_validate(self.model_dump(exclude={"path"}))
+
+
+Source = Annotated[
+    TableFile,
+    BeforeValidator(
+        lambda given: {"path": given} if isinstance(given, str) else given,
+        json_schema_input_type=TableFile | str,
+    ),
+]
+
+
+def column_roles(named: str | None, labels: list[str | None], texts: list[str]) -> dict[str, str]:
+    """Ids are read as text. So are the labels of groups, unless an expression may want numbers."""
+    used = " ".join(texts).casefold()
+    roles = {name: "label" for name in labels if name and name.casefold() not in used}
+    return roles | ({named: "id"} if named else {})

@@ -1,0 +1,192 @@
+"""The `design` section."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.spec.base import ExpressionText, FormulaText, Seconds, Section, Source
+
+CriterionName = Literal["A", "I", "G", "MV", "D", "c", "minimax"]
+DesignMethod = Literal["auto", "branch_and_bound", "milp", "misocp", "exchange"]
+Contrast = dict[str, float] | list[float]
+Contrasts = Contrast | list[Contrast | list[Contrast]]
+
+
+class Factor(Section):
+    """One factor of a grid. A plain list stands for `values`."""
+
+    min: float | None = None
+    """The lowest level."""
+    max: float | None = None
+    """The highest level."""
+    levels: int | None = Field(None, ge=2)
+    """How many evenly spaced levels. Without it the range is continuous, and searched on a fine grid."""
+    values: list[float | str] | None = Field(None, min_length=1)
+    """The levels themselves: numbers, or the names of categories."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        if self.values is not None:
+            for name in ("min", "max", "levels"):
+                self.at_most_one("values", name)
+            if len(set(self.values)) < len(self.values):
+                raise InputError("`values` lists a level twice.")
+        elif self.min is None or self.max is None or self.min >= self.max:
+            raise InputError("give `values`, or a `min` that is below a `max`.")
+        return self
+
+
+class _Range(Section):
+    min: float | None = None
+    """The least allowed."""
+    max: float | None = None
+    """The most allowed."""
+    equals: float | None = None
+    """The exact value."""
+
+    @model_validator(mode="after")
+    def _some_end(self) -> Self:
+        self.at_most_one("equals", "min")
+        self.at_most_one("equals", "max")
+        if self.min is None and self.max is None and self.equals is None:
+            raise InputError("give `min`, `max` or `equals`.")
+        return self
+
+    def sides(self) -> list[tuple[str, float, float]]:
+        """As inequalities: wording, sign, and the most that sign × value may be."""
+        low, high = (self.min, self.max) if self.equals is None else (self.equals, self.equals)
+        below = [] if low is None else [(f"≥ {low:g}", -1.0, -low)]
+        return below + ([] if high is None else [(f"≤ {high:g}", 1.0, high)])
+
+
+class CountConstraint(_Range):
+    """A sum over all runs, the fixed ones included."""
+
+    where: ExpressionText | None = None
+    """Which runs count."""
+    sum: ExpressionText | None = None
+    """What each run adds, such as its cost. Without it, each adds 1."""
+
+
+class Entry(Section):
+    """One entry of the covariance matrix."""
+
+    row: str
+    """A term's name."""
+    col: str
+    """A term's name."""
+    weight: float = 1.0
+    """Its coefficient in the sum."""
+
+
+class CovarianceConstraint(_Range):
+    """A weighted sum of covariance entries."""
+
+    entries: list[Entry] = Field(min_length=1)
+    """The entries to add up."""
+
+
+class _Judged(Section):
+    criterion: CriterionName = "D"
+    """What is minimised."""
+    contrasts: Contrasts | None = None
+    """For `c`, a contrast: coefficients by term name, or a list in the terms' order. For `minimax`,
+    a list of blocks, each a contrast or a list of contrasts."""
+    weights: ExpressionText | None = None
+    """For `I`, each candidate's weight."""
+
+    @model_validator(mode="after")
+    def _criterion_inputs(self) -> Self:
+        self.needs("contrasts", self.criterion in ("c", "minimax"), "criterion c or minimax")
+        if self.criterion != "I":
+            self.needs("weights", False, "criterion I")
+        return self
+
+
+class CriterionLimit(_Judged):
+    """A ceiling on another criterion."""
+
+    criterion: CriterionName
+    """The criterion to limit."""
+    max: float
+    """The most that it may be."""
+
+    @model_validator(mode="after")
+    def _positive(self) -> Self:
+        if self.criterion != "D" and self.max <= 0:
+            raise InputError("a variance is positive, so `max` must be above 0.")
+        return self
+
+
+_AnyFactor = Annotated[
+    Factor,
+    BeforeValidator(
+        lambda given: {"values": given} if isinstance(given, list) else given,
+        json_schema_input_type=Factor | list[float | str],
+    ),
+]
+
+
+class DesignSpec(_Judged):
+    """Which runs to make, or whom to enrol."""
+
+    factors: dict[str, _AnyFactor] | None = Field(None, min_length=1)
+    """A grid: every combination of these factors' levels."""
+    candidates: Source | None = None
+    """A table with one candidate a row, instead of `factors`."""
+    where: ExpressionText | None = None
+    """Keeps the candidates for which it is true."""
+    model: FormulaText | None = None
+    """A linear model's formula."""
+    mean: ExpressionText | None = None
+    """A nonlinear mean, instead of `model`. It is linearised at `parameters`."""
+    parameters: dict[str, float] | list[float] | None = None
+    """Guessed values: of the parameters in `mean`, or of the coefficients of a binomial or Poisson `model`."""
+    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
+    """The response's distribution. With `model` the link is logit or log."""
+    coded: bool = False
+    """Scales numeric factors to [-1, 1] before the model. `where` and `constraints` keep their units."""
+    runs: int = Field(ge=1, le=limits.RUNS)
+    """The total, fixed runs included."""
+    max_replicates: int | None = Field(None, ge=1)
+    """The most runs at one point. Default: unlimited for `factors`, 1 for `candidates`."""
+    fixed_runs: Source | None = None
+    """Runs already made, one a row or with a `count` column. They need not be candidates."""
+    constraints: list[CountConstraint] = Field(default_factory=list)
+    """Linear constraints on the run counts."""
+    limits: list[CriterionLimit] = Field(default_factory=list)
+    """Ceilings on other criteria."""
+    max_abs_covariance: float | None = Field(None, ge=0)
+    """A ceiling on every covariance off the diagonal."""
+    covariance_constraints: list[CovarianceConstraint] = Field(default_factory=list)
+    """Linear constraints on covariance entries."""
+    method: DesignMethod = "auto"
+    """`auto` is `branch_and_bound`."""
+    solver: Literal["auto", "scip", "highs", "mosek"] = "auto"
+    """For `milp` and `misocp`. `auto` is MOSEK if it is licensed, else SCIP."""
+    formulation: Literal["strengthened", "printed"] = "strengthened"
+    """For `milp`: `printed` is the paper's model without cuts."""
+    write_mps: bool = False
+    """For `milp`: also writes the model as `design.mps`."""
+    covariance_bounds: bool = False
+    """Computes `covariance_bounds.parquet` even when the method does not need it."""
+    effect_size: float = Field(1.0, gt=0)
+    """The coefficient, in error standard deviations, at which the report gives power."""
+    time_limit: Seconds = 60
+    """Seconds for the search."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("factors", "candidates")
+        self.at_most_one("model", "mean")
+        if self.model is None and self.mean is None:
+            raise InputError("give a `model` formula or a nonlinear `mean`.")
+        guessed = self.mean is not None or self.family != "gaussian"
+        self.needs("parameters", guessed, "`mean`, or a binomial or Poisson `family`")
+        if self.mean is not None and not isinstance(self.parameters, dict):
+            raise InputError("with `mean`, give `parameters` by name, as in {a: 1, b: 2}.")
+        if self.method != "milp" and (self.write_mps or self.formulation == "printed"):
+            raise InputError("`write_mps` and `formulation` go only with `method: milp`.")
+        return self

@@ -1,0 +1,152 @@
+"""Reading a spec, changing its keys, and wording what is wrong with it."""
+
+import copy
+import itertools
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, ValidationError
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.spec.base import UnknownKeyError
+from optrial.spec.plain_yaml import KeyPath, parse_yaml
+from optrial.spec.study import Study
+from optrial.text import decode, read_file
+
+Model = TypeVar("Model", bound=BaseModel)
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A spec's data, and where it came from. Its paths are relative to `folder`."""
+
+    data: dict[str, Any]
+    folder: Path
+    source: str = "spec"
+    lines: dict[KeyPath, int] = field(default_factory=dict)
+
+    @cached_property
+    def study(self) -> Study:
+        return validate(Study, self.data, self.source, self.lines)
+
+    @property
+    def name(self) -> str:
+        return str(self.data.get("name") or Path(self.source).stem)
+
+    def changed(self, changes: Mapping[str, Any]) -> "Spec":
+        """With new values for dotted keys like `design.runs`. None removes a key."""
+        data, lines = copy.deepcopy(self.data), dict(self.lines)
+        for key, value in changes.items():
+            path = tuple(key.split("."))
+            _put(data, path, _plain(value))
+            lines = {place: line for place, line in lines.items() if place[: len(path)] != path}
+            lines[path] = 0
+        return replace(self, data=data, lines=lines)
+
+    def combinations(self) -> list[dict[str, Any]]:
+        sweep = self.study.sweep
+        return [
+            dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
+        ]
+
+
+def load_spec(path: Path) -> Spec:
+    text = decode(read_file(path, limits.SPEC_BYTES), path.name).text
+    data, lines = parse_yaml(text, path.name)
+    if not isinstance(data, dict):
+        raise InputError(f"{path.name} must be a mapping with `design`, `assign` or `variance`.")
+    return Spec(data, path.resolve().parent, path.name, lines)
+
+
+def spec_from_mapping(data: Mapping[str, Any]) -> Spec:
+    """Paths are relative to the working folder."""
+    return Spec(_plain(dict(data)), Path.cwd())
+
+
+def _plain(data: Any) -> Any:
+    """A copy that a run record can hold: paths become text, and NumPy's values Python's."""
+
+    def convert(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
+
+    try:
+        return json.loads(json.dumps(data, default=convert, allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"A spec holds only text, finite numbers, lists and mappings: {error}."
+        ) from None
+
+
+def parse_changes(settings: Iterable[str]) -> dict[str, Any]:
+    """From texts like `design.runs=8`. The value is YAML."""
+    changes = {}
+    for setting in settings:
+        key, equals, value = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"Cannot set `{setting}`. Write KEY=VALUE, as in design.runs=8.")
+        changes[key.strip()] = parse_yaml(value, f"the value of {key}")[0]
+    return changes
+
+
+def _put(data: Any, path: KeyPath, value: Any) -> None:
+    for depth, step in enumerate(path):
+        last = depth == len(path) - 1
+        if isinstance(data, list) and step.isdecimal() and int(step) < len(data):
+            data[int(step)] = value if last else data[int(step)]
+            data = data[int(step)]
+        elif not isinstance(data, dict):
+            raise InputError(
+                f"Cannot set `{'.'.join(path)}`: `{'.'.join(path[:depth])}` has no `{step}`."
+            )
+        elif last and value is None:
+            data.pop(step, None)
+        elif last:
+            data[step] = value
+        else:
+            data = data.setdefault(step, {})
+
+
+def validate(
+    model: type[Model], data: Any, source: str, lines: Mapping[KeyPath, int] | None = None
+) -> Model:
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        problems: dict[KeyPath, str] = {}
+        for detail in error.errors():
+            path, message = _explain(detail, data)
+            problems.setdefault(path, message)
+    messages = []
+    for path, message in list(problems.items())[:5]:
+        known = [path[:k] for k in range(len(path), 0, -1) if path[:k] in (lines or {})]
+        line = lines[known[0]] if lines and known else 0
+        place = f"{source}, line {line}" if line else source
+        messages.append(f"{place}: {'.'.join(path)}: {message}" if path else f"{place}: {message}")
+    raise InputError("\n".join(messages))
+
+
+def _explain(detail: Any, data: Any) -> tuple[KeyPath, str]:
+    path = []
+    for step in detail["loc"]:  # pydantic adds the names of union members, which are not keys
+        if (isinstance(data, dict) and step in data) or (
+            isinstance(data, list) and step in range(len(data))
+        ):
+            path.append(str(step))
+            data = data[step]
+    cause = detail.get("ctx", {}).get("error")
+    if isinstance(cause, UnknownKeyError):
+        return (*path, cause.key), str(cause)
+    if cause is not None:
+        return tuple(path), str(cause)
+    if detail["type"] == "missing":
+        return (*path, str(detail["loc"][-1])), "this is required."
+    wanted = (
+        "Input should be a mapping of keys" if detail["type"] == "model_type" else detail["msg"]
+    )
+    return tuple(path), f"{wanted}, but it is {repr(detail['input'])[:60]}."

@@ -1,0 +1,191 @@
+"""The `variance` section."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.spec.base import ExpressionText, FormulaText, Seconds, Section, Source, column_roles
+
+EstimatorName = Literal["horvitz_thompson", "difference_in_means", "hajek", "ols", "lin", "aipw"]
+BoundName = Literal["optimized", "aronow_samii", "neyman", "file"]
+Weight = Annotated[float, Field(ge=0)]
+Pair = tuple[ExpressionText, ExpressionText]
+
+
+class RandomizationSpec(Section):
+    """How treatment was, or will be, assigned."""
+
+    kind: Literal["complete", "bernoulli", "draws"] = "complete"
+    """Pairs are blocks of two."""
+    treated: int | str | None = Field(None, union_mode="left_to_right")
+    """For `complete`: the number in each block, or a column that holds it. It counts clusters if any."""
+    probability: float | str | None = Field(None, union_mode="left_to_right")
+    """A number or a column. Under `complete`, a fractional count is rounded at random."""
+    blocks: str | None = None
+    """The column within whose values treatment is randomized."""
+    clusters: str | None = None
+    """The column whose values are treated whole."""
+    file: Source | None = None
+    """For `draws`: columns `draw`, `id` of each treated unit, and optionally `weight`."""
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.at_most_one("treated", "probability")
+        if self.kind == "draws":
+            for name in ("treated", "probability", "blocks", "clusters"):
+                self.needs(name, False, "kind complete or bernoulli")
+            return self
+        self.needs("file", False, "`kind: draws`")
+        if self.treated is None or self.kind == "bernoulli":
+            self.needs("probability", True, "bernoulli, or with complete unless `treated` is given")
+        return self
+
+
+class Schatten(Section):
+    """A Schatten norm of the bound."""
+
+    p: float = Field(ge=1)
+    """1 is the trace; large values approach the operator norm."""
+    weight: Weight = 1.0
+    """Its weight in the objective."""
+
+
+class Entrywise(Section):
+    """The sum over rows of each row's squared 2p-norm. A plain number stands for `weight`."""
+
+    p: float | None = Field(None, ge=1)
+    """Default: infinity, each row's largest entry."""
+    weight: Weight = 1.0
+    """Its weight in the objective."""
+
+
+_AnyEntrywise = Annotated[
+    Entrywise,
+    BeforeValidator(
+        lambda given: given if isinstance(given, dict | Entrywise) else {"weight": given},
+        json_schema_input_type=Entrywise | float,
+    ),
+]
+
+
+class ObjectiveSpec(Section):
+    """The weights of the terms that the bound minimises."""
+
+    target: Weight = 0.0
+    """⟨W, B − A⟩, where W comes from `model`, `guesses` or `target_file`."""
+    frobenius: Weight = 0.0
+    """The squared Frobenius norm of B."""
+    trace: Weight = 0.0
+    """The trace of B."""
+    operator: Weight = 0.0
+    """The largest eigenvalue of B."""
+    entrywise: _AnyEntrywise | None = None
+    """An entrywise norm of B."""
+    schatten: Schatten | None = None
+    """A Schatten norm of B."""
+    sigma: Weight | None = None
+    """Overrides the section's `sigma`."""
+
+    @model_validator(mode="after")
+    def _some_term(self) -> Self:
+        norms = [norm.weight for norm in (self.entrywise, self.schatten) if norm]
+        if not any([self.target, self.frobenius, self.trace, self.operator, *norms]):
+            raise InputError("give a positive weight to at least one term, as in {target: 1}.")
+        return self
+
+
+class Rehearsal(Section):
+    """A simulation of the experiment on guessed outcomes."""
+
+    outcomes: Pair
+    """Each unit's outcome under the two exposures."""
+    draws: int = Field(2000, ge=10, le=limits.DRAWS)
+    """How many experiments to simulate."""
+
+
+class VarianceSpec(Section):
+    """How uncertain the estimated effect is."""
+
+    units: Source | None = None
+    """One unit a row. Default: the units of `assign`."""
+    id: str | None = None
+    """The column that names the units. Default: that of `assign`, a column called `id`, or the row number from 0."""
+    randomization: RandomizationSpec | None = None
+    """Default: the draws of `assign`."""
+    network: Source | None = None
+    """Edges, in columns `source` and `target`."""
+    directed: bool = False
+    """If true, a unit's neighbours are the targets of its edges."""
+    contrast: Pair = ("z == 1", "z == 0")
+    """Two exclusive exposures, from `z`, `treated_neighbors`, `neighbors` and unit columns."""
+    estimator: EstimatorName = "hajek"
+    """The estimator of the first exposure's mean outcome less the second's."""
+    model: FormulaText = "1"
+    """Covariates for the estimator, the target and the assisted variance estimate."""
+    missing: Literal["error", "indicate"] = "error"
+    """For missing covariates: `indicate` fills in the mean and adds an indicator."""
+    unreachable: Literal["error", "drop"] = "error"
+    """`drop` restricts the estimand to the units that can receive both exposures."""
+    allow_bias: bool = False
+    """Permits an unweighted estimator although probabilities differ between units."""
+    simulation_draws: int = Field(20_000, ge=100, le=limits.DRAWS)
+    """For a covariance that has no closed form and cannot be enumerated."""
+    min_probability: float = Field(0.0, ge=0, lt=1)
+    """Pairs observed less often than this count as unobservable."""
+    bound: BoundName = "optimized"
+    """Which bound the interval rests on."""
+    bound_file: Source | None = None
+    """For `bound: file`: columns `row`, `col`, `value`."""
+    bound_weights: Pair | None = None
+    """For `aronow_samii`: the guessed mean square of each outcome, which gives its weighted form."""
+    objective: ObjectiveSpec = ObjectiveSpec(target=1, frobenius=0.05)
+    """What an optimized bound minimises."""
+    sigma: Weight = 1.0
+    """The target gets σ²I added, so that no direction is ignored."""
+    guesses: list[Pair] | None = Field(None, min_length=1)
+    """Guessed outcomes under the two exposures. The target is then Σθθ' + σ²I."""
+    target_file: Source | None = None
+    """The target matrix itself: columns `row`, `col`, `value`."""
+    solver: Literal["auto", "scs", "clarabel", "mosek"] = "auto"
+    """`auto` uses the built-in solvers where they apply; a name forces CVXPY."""
+    time_limit: Seconds = 600
+    """Seconds for the bound, and again for the admissibility test."""
+    variance_estimator: Literal["assisted", "horvitz_thompson"] = "assisted"
+    """`horvitz_thompson` is exactly unbiased for the bound, but can be very noisy."""
+    level: float = Field(0.95, gt=0, lt=1)
+    """The interval's confidence level."""
+    outcomes: Source | None = None
+    """A table joined on `id`. Without it, `treatment` and `outcome` are columns of `units`."""
+    treatment: str | None = None
+    """The column with what each unit really got."""
+    outcome: str | None = None
+    """The outcome's column. Without it the run stops at the bound."""
+    missing_outcomes: Literal["error", "drop"] = "error"
+    """`drop` estimates the effect among the other units. It assumes that treatment does not change who is missing."""
+    simulate: Rehearsal | None = None
+    """Simulates bias, coverage, width and power under each bound."""
+    diagnostics: bool = False
+    """Also computes ‖Cov(R)‖, which bounds the variance estimate's own error."""
+
+    @property
+    def roles(self) -> dict[str, str]:
+        design = self.randomization
+        labels = [design.blocks, design.clusters] if design else []
+        texts = [self.model, *self.contrast, str([self.guesses, self.bound_weights, self.simulate])]
+        return column_roles(self.id, labels, texts)
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        self.needs("treatment", self.outcome is not None, "`outcome`")
+        if self.outcomes is not None:
+            self.needs("outcome", True, "`outcomes`")
+        if self.bound != "file":
+            self.needs("bound_file", False, "`bound: file`")
+        if self.bound != "aronow_samii":
+            self.needs("bound_weights", False, "`bound: aronow_samii`")
+        self.at_most_one("guesses", "target_file")
+        if (self.guesses or self.target_file) and not self.objective.target:
+            raise InputError("`guesses` and `target_file` need a `target` weight in `objective`.")
+        return self

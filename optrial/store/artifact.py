@@ -1,0 +1,142 @@
+"""An artifact: a folder of Parquet files and a manifest."""
+
+import hashlib
+import json
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from optrial.linalg import Floats
+
+MANIFEST = "manifest.json"
+
+
+@dataclass
+class Output:
+    """What a stage returns.
+
+    Later stages' keys depend on `facts`, `objects`, `matrices` and the `tables` whose names do
+    not start with an underscore. They do not depend on `notes`.
+    """
+
+    facts: dict[str, Any] = field(default_factory=dict)
+    objects: dict[str, Any] = field(default_factory=dict)
+    tables: dict[str, "pd.DataFrame"] = field(default_factory=dict)
+    matrices: dict[str, "Floats"] = field(default_factory=dict)
+    exports: list[str] = field(default_factory=list)
+    """Files for the results folder. Each comes from the table or matrix of the same stem."""
+    notes: dict[str, Any] = field(default_factory=dict)
+
+
+def digest_of(value: object) -> str:
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def file_digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def content_of(manifest: dict[str, Any]) -> str:
+    files = {name: digest for name, digest in manifest["files"].items() if not name.startswith("_")}
+    return digest_of([files, manifest["facts"], manifest["objects"], manifest["exports"]])[:20]
+
+
+@dataclass(frozen=True)
+class Artifact:
+    path: Path
+    manifest: dict[str, Any]
+
+    @classmethod
+    def intact(cls, path: Path) -> "Artifact | None":
+        """The artifact in this folder, if every hash matches."""
+        try:
+            manifest = json.loads((path / MANIFEST).read_bytes())
+            files = all(
+                file_digest(path / name) == digest for name, digest in manifest["files"].items()
+            )
+            sealed = manifest.pop("seal") == digest_of(manifest)
+            return (
+                cls(path, manifest)
+                if files and sealed and content_of(manifest) == path.name
+                else None
+            )
+        except (
+            FileNotFoundError,
+            NotADirectoryError,
+            ValueError,
+            KeyError,
+            TypeError,
+            AttributeError,
+        ):
+            return None
+
+    @property
+    def key(self) -> str:
+        return self.path.parent.name
+
+    @property
+    def content(self) -> str:
+        return self.path.name
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        return dict(self.manifest["facts"])
+
+    @property
+    def notes(self) -> dict[str, Any]:
+        return dict(self.manifest["notes"])
+
+    def has(self, name: str) -> bool:
+        return f"{name}.parquet" in self.manifest["files"]
+
+    def table(self, name: str) -> "pd.DataFrame":
+        from optrial.store.parquet import read_frame
+
+        return read_frame(self.path / f"{name}.parquet")
+
+    def matrix(self, name: str) -> "Floats":
+        from optrial.store.parquet import read_matrix
+
+        return read_matrix(self.path / f"{name}.parquet")
+
+    def load(self, name: str, *kinds: type) -> Any:
+        """One of the stored objects, built only from the dataclasses in `kinds`."""
+        from optrial.store.codec import decode
+        from optrial.store.parquet import read_arrays
+
+        arrays = (
+            read_arrays(self.path / f"{name}.arrays.parquet") if self.has(f"{name}.arrays") else {}
+        )
+        return decode(
+            self.manifest["objects"][name], arrays, {kind.__name__: kind for kind in kinds}
+        )
+
+
+def write_output(output: Output, folder: Path) -> dict[str, Any]:
+    """Write the files, and return the part of the manifest that describes them."""
+    from optrial.store.codec import encode
+    from optrial.store.parquet import write_arrays, write_frame, write_matrix
+
+    objects = {}
+    for name, value in output.objects.items():
+        arrays: dict[str, Any] = {}
+        objects[name] = encode(value, name, arrays)
+        if arrays:
+            write_arrays(arrays, folder / f"{name}.arrays.parquet")
+    for name, frame in output.tables.items():
+        write_frame(frame, folder / f"{name}.parquet")
+    for name, matrix in output.matrices.items():
+        write_matrix(matrix, folder / f"{name}.parquet")
+    files: Iterable[Path] = sorted(folder.iterdir())
+    return {
+        "files": {path.name: file_digest(path) for path in files},
+        "facts": output.facts,
+        "objects": objects,
+        "exports": output.exports,
+        "notes": output.notes,
+    }

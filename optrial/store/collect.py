@@ -1,0 +1,69 @@
+"""Removing what no kept run uses."""
+
+import shutil
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+from optrial.errors import OptrialError
+from optrial.store.runs import DELIVERED, Run, all_runs, is_alive, is_pinned, last_assignment
+from optrial.store.store import Store, writing
+
+
+@dataclass(frozen=True)
+class Garbage:
+    runs: list[Run]
+    folders: list[Path]
+    size: int
+
+
+def _kept(store: Store, runs: list[Run], keep: int | None) -> list[Run]:
+    """The newest `keep` results of each name, with pinned runs, each name's assignment in the
+    field, and the combinations of a kept sweep."""
+    if keep is None:
+        return runs
+    seen: Counter[str] = Counter()
+    wanted = {run.id for run in runs if is_pinned(store, run)}
+    members = {row["run"] for run in runs for row in run.result.get("sweep", [])}
+    for run in reversed(runs):
+        if run.id not in members and seen[run.name] < keep:
+            seen[run.name] += run.status in DELIVERED
+            wanted |= {run.id, *(row["run"] for row in run.result.get("sweep", []))}
+    wanted |= {last.id for name in seen if (last := last_assignment(store, name))}
+    return [run for run in runs if run.id in wanted]
+
+
+def collect(store: Store, keep: int | None, dry_run: bool) -> Garbage:
+    if not store.root.is_dir():
+        return Garbage([], [], 0)
+    with store.locked("store"), writing(store.root):
+        runs = all_runs(store)
+        if busy := [run.id for run in runs if is_alive(store, run)]:
+            raise OptrialError(f"Run {busy[0]} is in progress. Try again when it has ended.")
+        kept = _kept(store, runs, keep)
+        used = {store.folder(stage.key, stage.content) for run in kept for stage in run.stages}
+        folders = [
+            path for path in store.root.glob("artifacts/*/*") if path.is_dir() and path not in used
+        ]
+        folders += store.root.glob("drafts/*")
+        size = sum(file.stat().st_size for folder in folders for file in folder.iterdir())
+        garbage = Garbage([run for run in runs if run not in kept], folders, size)
+        if not dry_run:
+            _remove(store, garbage)
+        return garbage
+
+
+def _remove(store: Store, garbage: Garbage) -> None:
+    for run in garbage.runs:  # records first, so that none is left pointing at nothing
+        (store.root / "runs" / f"{run.id}.json").unlink()
+    for folder in garbage.folders:
+        pointer = folder.parent / "current.json"
+        if pointer.exists() and folder.name in pointer.read_text():
+            pointer.unlink()
+        shutil.rmtree(folder)
+    for folder in store.root.glob("artifacts/*"):
+        if not any(folder.iterdir()):
+            folder.rmdir()
+    for lock in store.root.glob("locks/*.lock"):
+        if lock.stem not in ("store", "serve"):
+            lock.unlink()

@@ -1,0 +1,132 @@
+"""Run records: what each run was asked, which artifacts it used, and what it found."""
+
+import json
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import asdict, dataclass, field
+from datetime import UTC, datetime
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from optrial.errors import InputError, OptrialError, listing
+from optrial.store.artifact import Artifact
+from optrial.store.store import FORMAT, Store, write_json, writing
+
+DELIVERED = ("completed", "interrupted")
+
+
+@dataclass
+class StageRecord:
+    name: str
+    key: str
+    content: str
+    cached: bool
+    seconds: float
+    pinned: bool = False
+
+
+@dataclass
+class Run:
+    id: str
+    name: str
+    started: str
+    spec: dict[str, Any]
+    status: str = "running"
+    """Then completed, interrupted or failed. A killed run stays `running` on disk."""
+    stages: list[StageRecord] = field(default_factory=list)
+    result: dict[str, Any] = field(default_factory=dict)
+    error: str | None = None
+    format: int = FORMAT
+
+    def artifact(self, store: Store, stage: StageRecord) -> Artifact:
+        if found := Artifact.intact(store.folder(stage.key, stage.content)):
+            return found
+        raise OptrialError(
+            f"The artifact {stage.key} of stage {stage.name} in run {self.id} is missing or "
+            f"damaged. Restore {store.folder(stage.key, stage.content)} from a backup."
+        )
+
+    def artifacts(self, store: Store) -> dict[str, Artifact]:
+        return {stage.name: self.artifact(store, stage) for stage in self.stages}
+
+
+def save_run(store: Store, run: Run) -> None:
+    with writing(store.root):
+        write_json(store.root / "runs" / f"{run.id}.json", asdict(run))
+
+
+@contextmanager
+def recording(store: Store, name: str, spec: dict[str, Any]) -> Iterator[Run]:
+    """A new run's record, which is saved however the run ends."""
+    now = datetime.now(UTC)
+    run = Run(f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}", name, now.isoformat(), spec)
+    with ExitStack() as stack:
+        with store.locked("store"):  # so that no run starts while `gc` is removing things
+            stack.enter_context(store.locked(f"run-{run.id}"))
+            save_run(store, run)
+        try:
+            yield run
+        except BaseException as error:
+            run.status, run.error = "failed", str(error) or type(error).__name__
+            with suppress(OptrialError):  # a full disk must not hide the first error
+                save_run(store, run)
+            raise
+        save_run(store, run)
+
+
+def is_alive(store: Store, run: Run) -> bool:
+    path = store.root / "locks" / f"run-{run.id}.lock"
+    if run.status != "running" or not path.exists():
+        return False
+    try:
+        with FileLock(path, blocking=False):
+            return False
+    except Timeout:
+        return True
+
+
+def _read(store: Store, run_id: str) -> Run:
+    path = store.root / "runs" / f"{run_id}.json"
+    try:
+        data = json.loads(path.read_bytes())
+        return Run(**data | {"stages": [StageRecord(**stage) for stage in data["stages"]]})
+    except (ValueError, KeyError, TypeError):
+        raise OptrialError(f"The run record {path} is damaged. Restore it, or delete it.") from None
+
+
+def all_runs(store: Store) -> list[Run]:
+    """Oldest first."""
+    runs = [_read(store, path.stem) for path in (store.root / "runs").glob("[0-9]*.json")]
+    return sorted(runs, key=lambda run: run.started)
+
+
+def find_run(store: Store, wanted: str) -> Run:
+    """By its id, any unique part of it, or `latest`."""
+    if wanted == "latest":
+        ids = [run.id for run in all_runs(store)[-1:]]
+    else:
+        ids = [
+            path.stem for path in (store.root / "runs").glob("[0-9]*.json") if wanted in path.stem
+        ]
+    if len(ids) != 1 or not re.fullmatch(r"[\w-]+", wanted):
+        found = f"It could be {listing(sorted(ids))}." if ids else "`optrial runs` lists them."
+        raise InputError(f"{wanted!r} does not name one run in the store {store.root}. {found}")
+    return _read(store, ids[0])
+
+
+def pin(store: Store, run: Run) -> None:
+    with writing(store.root):
+        (store.root / "pins" / run.id).touch()
+
+
+def is_pinned(store: Store, run: Run) -> bool:
+    return (store.root / "pins" / run.id).exists()
+
+
+def last_assignment(store: Store, name: str) -> Run | None:
+    """The newest run of this name that delivered an assignment."""
+    runs = [run for run in all_runs(store) if run.name == name and run.status in DELIVERED]
+    return next((run for run in reversed(runs) if "assign" in run.result), None)

@@ -1,0 +1,38 @@
+"""Dates in their usual spellings."""
+
+import pandas as pd
+
+_TIME = r"(?:[ T][0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?: ?[AaPp][Mm])?(?:Z|[+-][0-9]{2}:?[0-9]{2})?)?"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]*\.?"
+_YEAR = r"(?:[0-9]{4}|[0-9]{2})"
+_NUMERIC = rf"[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.]{_YEAR}{_TIME}"
+_CLEAR = (
+    rf"(?:[0-9]{{4}}[-/.][0-9]{{1,2}}[-/.][0-9]{{1,2}}|[0-9]{{1,2}}[- ]?{_MONTH}[- ]?{_YEAR}"
+    rf"|{_MONTH} [0-9]{{1,2}},? [0-9]{{4}}){_TIME}"
+)
+
+
+class AmbiguousDateError(ValueError):
+    pass
+
+
+def look_like_dates(cells: pd.Series) -> pd.Series:
+    return cells.str.fullmatch(f"{_NUMERIC}|{_CLEAR}").fillna(False).astype(bool)
+
+
+def parse_dates(cells: pd.Series, day_first: bool | None) -> pd.Series:
+    """NaT where a cell is no date. Times with an offset become UTC."""
+    codes, distinct = pd.factorize(cells.where(look_like_dates(cells)))
+    texts = pd.Series(distinct, dtype="str")
+    numeric = texts.str.fullmatch(_NUMERIC)
+    fields = texts[numeric].str.extract(r"([0-9]+).([0-9]+).(.*)")
+    first, second = fields[0].astype(int), fields[1].astype(int)
+    if day_first is None:
+        day_first = bool((first > 12).any())
+        if day_first == (second > 12).any() and (first != second).any():
+            raise AmbiguousDateError(texts[numeric][first != second].iloc[0])
+    day, month = (first, second) if day_first else (second, first)
+    spelled = month.astype("str") + "/" + day.astype("str") + "/" + fields[2].astype("str")
+    texts[numeric] = spelled.where(month <= 12)
+    parsed = pd.to_datetime(texts, format="mixed", errors="coerce", utc=True).dt.tz_localize(None)
+    return parsed.astype("datetime64[us]").reindex(codes).reset_index(drop=True)

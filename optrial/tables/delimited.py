@@ -1,0 +1,99 @@
+"""CSV and its relatives, as a grid of text."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.spec.base import Reading
+from optrial.tables.layout import Grid
+from optrial.tables.table import Warn
+from optrial.text import decode
+
+_SEPARATORS = {"tab": "\t", ";": ";", ",": ",", "|": "|"}
+_CHUNK = 20_000
+
+
+def read_delimited(
+    raw: bytes, source: str, reading: Reading, warn: Warn
+) -> tuple[Grid, dict[str, Any]]:
+    text, encoding, guessed = decode(raw, source, reading.encoding)
+    if guessed and (sample := re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)):
+        warn(
+            f"{source} is not Unicode, and was read as {encoding}. If {sample[0]!r} looks wrong, set `encoding`."
+        )
+    text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    if "\x00" in text:
+        raise InputError(f"{source} is not a text table. Save it as CSV, xlsx, Parquet or Stata.")
+    separator: str | None = reading.separator
+    if hint := re.match(r'"?sep=([\t;,|])"?\n', text):  # Excel's own marker
+        text, separator = text[hint.end() - 1 :], separator or hint[1].replace("\t", "tab")
+    separator = separator or _detect_separator(text[:200_000])
+    grid = _grid(text, _SEPARATORS.get(separator, "\x00"), source)
+    return grid, {"format": "text", "encoding": encoding, "separator": separator}
+
+
+def _reader(text: str, separator: str, strict: bool) -> Any:
+    return csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _detect_separator(sample: str) -> str:
+    """The one that cuts the most rows, and a row of names above them, into equally many cells."""
+    best, most = "none", 0.0
+    for name, separator in _SEPARATORS.items():
+        try:
+            rows = [
+                row for row in itertools.islice(_reader(sample, separator, False), 200) if any(row)
+            ]
+        except csv.Error:
+            continue
+        width, count = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
+        first = next((row for row in rows if len(row) > 1), [])
+        # A single column of numbers with commas in them has no row of names that splits.
+        named = any(re.search(r"[^\W\d_]", cell) for cell in first)
+        if width > 1 and count / len(rows) > most + 0.05 and (named or len(rows[0]) > 1):
+            best, most = name, count / len(rows)
+        elif not most and len(rows[:1] and rows[0]) > 1 and name != ",":
+            best = name
+    return "," if best == "none" and "," in sample.partition("\n")[0] else best
+
+
+def _grid(text: str, separator: str, source: str) -> Grid:
+    reader, chunks, lines, widths = _reader(text, separator, True), [], [], []
+    while True:
+        rows = []
+        try:
+            for row in itertools.islice(reader, _CHUNK):
+                rows.append(row)
+                lines.append(reader.line_num)
+                widths.append(len(row))
+        except csv.Error as error:
+            raise InputError(
+                f"{source}, after row {lines[-1] if lines else 0}: {error}. Check the quotes there."
+            ) from None
+        if not rows:
+            break
+        mend = "Check `separator`."
+        limits.require_within(
+            max(widths[-len(rows) :]), limits.TABLE_COLUMNS, f"columns in {source}", mend
+        )
+        columns = itertools.zip_longest(*rows, fillvalue="")
+        chunks.append(
+            pd.DataFrame(
+                {k: pd.array(cells, dtype="str") for k, cells in enumerate(columns)},
+                index=range(len(rows)),
+            )
+        )
+    cells = pd.concat(chunks, ignore_index=True).fillna("") if chunks else pd.DataFrame()
+    if "'" in text:  # undo the guard that keeps a spreadsheet from running a cell
+        cells = cells.apply(
+            lambda column: column.str.replace(r"^'('*[=+@\t\r-])", r"\1", regex=True)
+        )
+    return Grid(cells, np.array(lines, dtype=np.int64), np.array(widths, dtype=np.int64))

@@ -1,0 +1,108 @@
+"""Finding the table in a grid of cells: its header, its rows and its columns."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from optrial.errors import InputError
+from optrial.linalg import Ints
+from optrial.spec.base import Reading
+from optrial.tables.table import Warn, tidy
+
+_TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells as text, padded with empty ones. `widths` is how many each line really had."""
+
+    cells: pd.DataFrame
+    lines: Ints
+    widths: Ints
+
+
+@dataclass(frozen=True)
+class Layout:
+    names: list[str]
+    body: pd.DataFrame
+    lines: Ints
+    header_row: int
+
+
+def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
+    filled = np.array(
+        [grid.cells[c].str.strip().to_numpy() != "" for c in grid.cells], dtype=bool
+    ).T
+    rows = np.flatnonzero(filled.any(axis=1)) if filled.size else np.zeros(0, dtype=np.int64)
+    if len(rows) < 2:
+        raise InputError(f"{source} has no rows of data below a header.")
+    header = _header(grid, filled, rows, source, reading.header_row)
+    if reading.header_row is None and header != rows[0]:
+        warn(
+            f"{source}: the header was taken from row {grid.lines[header]}, and the rows above it were skipped."
+        )
+    rows = rows[rows > header]
+    rows = rows[: max(len(rows) - (reading.skip_footer or 0), 0)]
+    if not len(rows):
+        raise InputError(
+            f"{source} has no rows of data below its header in row {grid.lines[header]}."
+        )
+    names = [tidy(cell) for cell in grid.cells.iloc[header]]
+    body = grid.cells.iloc[rows].reset_index(drop=True)
+    if (grid.widths[rows] == grid.widths[header] + 1).all() and filled[
+        rows, grid.widths[header]
+    ].any():
+        if not _counts_rows(body[0]):
+            raise InputError(
+                f"{source}: every row has one cell more than the header. Name that column; or, if "
+                "numbers have decimal commas, put them in quotes."
+            )
+        names = ["", *names[:-1]]  # R's write.table gives the row names no header cell
+    used = [k for k, name in enumerate(names) if name or filled[rows, k].any()]
+    if not names[used[0]] and _counts_rows(body[used[0]]):
+        used = used[1:]
+    for k in used[1:]:
+        if not names[k] and k >= grid.widths[header]:
+            raise InputError(
+                f"{source}: row {grid.lines[rows[filled[rows, k].argmax()]]} has more cells than the "
+                "header. Put quotes around cells that contain the separator, or check `separator`."
+            )
+    last = next(cell.strip() for cell in body.iloc[-1] if cell.strip())
+    if reading.skip_footer is None and _TOTAL.fullmatch(last) and (body == last).sum().sum() == 1:
+        raise InputError(
+            f"{source}: its last row, {grid.lines[rows[-1]]}, looks like a summary ({last!r}). Set "
+            "`skip_footer: 1` to leave it out, or `skip_footer: 0` if it is data."
+        )
+    names = [names[k] or f"column {k + 1}" for k in used]
+    return Layout(names, body[used], grid.lines[rows], int(grid.lines[header]))
+
+
+def _counts_rows(cells: pd.Series) -> bool:
+    return bool(cells.str.strip().str.fullmatch("[0-9]+").all() and cells.is_unique)
+
+
+def _header(grid: Grid, filled: np.ndarray, rows: Ints, source: str, given: int | None) -> int:
+    """The first row that names most of the columns in use."""
+    if given is not None:
+        if not len(found := rows[grid.lines[rows] == given]):
+            raise InputError(f"`header_row`: row {given} of {source} is empty or does not exist.")
+        return int(found[0])
+    top = rows[:50]
+    counts = filled[top].sum(axis=1)
+    usual = int(np.median(filled[rows[len(rows) // 2 :][:200]].sum(axis=1)) + 0.5)
+    if counts.max() == 1:  # one column: a title shows only by the empty line below it
+        gaps = np.flatnonzero(np.diff(grid.lines[top[:6]]) > 1)
+        words = [
+            not re.fullmatch(r"[-+0-9.,e ]+", "".join(grid.cells.iloc[row])) for row in top[:6]
+        ]
+        titled = len(gaps) and all(words[: gaps[0] + 2]) and 2 * len(gaps) < len(words)
+        return int(top[gaps[0] + 1] if titled else top[0])
+    for row, count in zip(top, counts, strict=True):
+        inside = usual <= 2 and not filled[row, 0] and filled[row, 1]  # one column and row names
+        if count >= max(usual - 1, 2) or (inside and row == top[0]):
+            follows = filled[rows[rows > row][:1]].sum()
+            if count >= follows or not filled[row, 0] or grid.widths[row] < follows or count > 2:
+                return int(row)
+    return int(top[0])

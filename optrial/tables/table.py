@@ -1,0 +1,118 @@
+"""A user's table. A column's trouble is raised only when that column is used."""
+
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optrial.errors import InputError, listing, suggestion
+from optrial.linalg import Bools, Floats, Ints
+
+Warn = Callable[[str], None]
+_ARMS = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
+
+
+def tidy(text: str) -> str:
+    """Without stray or invisible spaces, and with accents in one form."""
+    visible = text.replace("\u200b", "").replace("\ufeff", "")
+    return " ".join(unicodedata.normalize("NFC", visible).split())
+
+
+def fold(text: str) -> str:
+    return tidy(text).casefold()
+
+
+def as_text(column: pd.Series) -> pd.Series:
+    """Values as they would be typed, so that 7, 7.0 and "7" agree. Missing stays missing."""
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return column.astype("str").where(column.notna())
+    return column.astype("str").str.replace(r"^(-?[0-9]+)\.0+$", r"\1", regex=True)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns are numbers, booleans, dates or text. `lines` has each row's number in the file."""
+
+    frame: pd.DataFrame
+    name: str
+    lines: Ints
+    problems: dict[str, str] = field(default_factory=dict)
+    notices: dict[str, str] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, name: str) -> "Table":
+        """For a frame whose columns already have those types."""
+        return cls(frame.reset_index(drop=True), name, np.arange(1, len(frame) + 1))
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def rows(self, chosen: Ints | Bools) -> "Table":
+        return replace(
+            self, frame=self.frame.iloc[chosen].reset_index(drop=True), lines=self.lines[chosen]
+        )
+
+    def place(self, marked: Any) -> str:
+        """Where the marked rows are, for a message."""
+        lines = self.lines[np.asarray(marked, dtype=bool)]
+        return f"{'row' if len(lines) == 1 else 'rows'} {listing(lines)} of {self.name}"
+
+    def lookup(self, name: str) -> str | None:
+        if name in self.frame.columns:
+            return name
+        matches = [column for column in self.frame.columns if fold(column) == fold(name)]
+        if len(matches) > 1:
+            raise InputError(
+                f"`{name}` could be any of {listing(matches)} in {self.name}. Match its case."
+            )
+        return str(matches[0]) if matches else None
+
+    def find(self, name: str, key: str) -> str:
+        """The column's own name. `key` is the setting that asks for it."""
+        if (found := self.lookup(name)) is None:
+            raise InputError(
+                f"`{key}`: {self.name} has no column `{name}`. {suggestion(name, self.frame.columns)}"
+            )
+        return found
+
+    def column(self, name: str, key: str, warn: Warn, complete: bool = True) -> pd.Series:
+        found = self.find(name, key)
+        if found in self.problems:
+            raise InputError(f"{self.name}, column `{found}`: {self.problems[found]}")
+        if found in self.notices:
+            warn(f"{self.name}, column `{found}`: {self.notices[found]}")
+        values = self.frame[found]
+        if complete and values.isna().any():
+            raise InputError(
+                f"`{key}`: `{found}` is missing in {self.place(values.isna())}. Fill it in."
+            )
+        return values
+
+    def numbers(self, name: str, key: str, warn: Warn, complete: bool = True) -> Floats:
+        values = self.column(name, key, warn, complete)
+        if not pd.api.types.is_numeric_dtype(values):
+            wrong = values.notna() & pd.to_numeric(values, errors="coerce").isna()
+            shown = wrong if wrong.any() else values.notna()
+            raise InputError(
+                f"`{key}`: `{name}` must hold numbers, but has {values[shown].iloc[0]!r} in "
+                f"{self.place(shown)}. If these are numbers, set `types: {{{name}: number}}`."
+            )
+        return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
+
+    def labels(self, name: str, key: str, warn: Warn) -> list[str]:
+        return list(as_text(self.column(name, key, warn)).tolist())
+
+    def arms(self, name: str, key: str, complete: bool = True) -> Floats:
+        """1 or 0 from 1/0, true/false or yes/no, in any mixture; NaN where empty."""
+        values = as_text(self.frame[self.find(name, key)])
+        arms = values.str.lower().map(_ARMS)
+        wrong = arms.isna() & (values.notna() | complete)
+        if wrong.any():
+            first = values[wrong].fillna("").iloc[0]
+            raise InputError(
+                f"`{key}`: `{name}` must be 1/0, true/false or yes/no, but is {first!r} in {self.place(wrong)}."
+            )
+        return np.asarray(arms.to_numpy(dtype=float, na_value=np.nan))

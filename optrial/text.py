@@ -1,0 +1,95 @@
+"""Files as text, whatever their encoding, and users' text made safe for other places."""
+
+import codecs
+import hashlib
+import re
+import unicodedata
+from pathlib import Path
+from typing import NamedTuple
+
+from optrial import limits
+from optrial.errors import InputError, suggestion
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 950)]
+
+
+class Decoded(NamedTuple):
+    text: str
+    encoding: str
+    guessed: bool
+
+
+def require_file(path: Path, most: int) -> None:
+    try:
+        if not path.is_file():
+            near = [other.name for other in path.parent.glob("*.*")][:1000]
+            hint = suggestion(path.name, near) if near else ""
+            hint = hint if hint.startswith("Did") else "Paths in a spec are relative to the spec."
+            raise InputError(f"There is no file {path}. {hint}")
+        limits.require_within(
+            path.stat().st_size, most, f"bytes in {path.name}", "Keep only what is needed."
+        )
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def read_file(path: Path, most: int) -> bytes:
+    require_file(path, most)
+    try:
+        return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def decode(raw: bytes, source: str, encoding: str | None = None) -> Decoded:
+    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if not marked and raw[:2000].count(0) > len(raw[:2000]) / 8:
+        marked = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
+    chosen = encoding or marked or "utf-8"
+    try:
+        return Decoded(raw.decode(chosen).removeprefix("\ufeff"), chosen, False)
+    except (UnicodeError, LookupError, ValueError) as error:
+        if encoding or marked:
+            raise InputError(
+                f"{source} cannot be read as {chosen} ({error}). Check `encoding`."
+            ) from None
+    page = _code_page(raw, source)
+    return Decoded(raw.decode(page), page, True)
+
+
+def _code_page(raw: bytes, source: str) -> str:
+    """Nothing in the file says which page it is. Western text has only scattered accents."""
+    from charset_normalizer import from_bytes
+
+    telling = b"\n".join([line for line in raw.splitlines() if not line.isascii()][:2000])
+    western = telling.decode("cp1252", "replace")
+    odd = re.search(r"[^\x00-\x7f]{4}|\ufffd|[A-Za-z][\xa1-\xac\xb1-\xb3\xb9-\xbf][a-z]", western)
+    best = from_bytes(telling, cp_isolation=_CODE_PAGES).best() if odd else None
+    for page in [best.encoding, "cp1252"] if best else ["cp1252"]:
+        try:
+            raw.decode(page)
+        except UnicodeError:
+            continue
+        return page
+    raise InputError(f"The encoding of {source} is unknown. Save it as UTF-8, or set `encoding`.")
+
+
+def slug(name: str) -> str:
+    """A name that is safe as one path component. Different names keep different slugs."""
+    plain = re.sub(r"[^\w-]+", "-", unicodedata.normalize("NFC", name)).strip("-")[:50]
+    digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:6]
+    return plain if plain == name else f"{plain or 'study'}-{digest}"
+
+
+def escape_markdown(text: str) -> str:
+    """Character references, which markdown never takes for markup."""
+    return re.sub(
+        r"[\\`*_{}\[\]()<>#!|~&:@]", lambda match: f"&#{ord(match[0])};", " ".join(text.split())
+    )

@@ -1,0 +1,1 @@
+"""The stages of `assign`. They import the library only when they run, so cache hits stay quick."""

@@ -1,0 +1,25 @@
+"""The randomized design. It does not depend on the clock, nor on the best assignment."""
+
+from optrial.monitor import Monitor, stream
+from optrial.store.artifact import Artifact, Output
+from optrial.tasks.assign.ingest import load_labels, load_problem
+from optrial.tasks.stage import stage
+
+
+@stage("assign.solve.draws", stoppable=True)
+def draws(
+    monitor: Monitor, *, model: Artifact, count: int, min_probability: float | None, seed: int
+) -> Output:
+    from optrial.assign.draws import randomize
+    from optrial.describe.assign import draws_table
+
+    problem = load_problem(model)
+    monitor.restart()
+    drawn = randomize(problem, count, min_probability, stream(seed, "draws"), monitor)
+    table = draws_table(problem, load_labels(model), drawn)
+    return Output(
+        facts={"picked": drawn.picked},
+        objects={"draws": drawn},
+        tables={"draws": table},
+        exports=["draws.parquet"],
+    )

@@ -1,0 +1,49 @@
+"""The units' model matrix and the limits on the counts."""
+
+from typing import TYPE_CHECKING
+
+from optrial.monitor import Monitor
+from optrial.spec.assign import AssignSpec
+from optrial.store.artifact import Artifact, Output
+from optrial.tasks.ingest import load_table
+from optrial.tasks.stage import stage
+
+if TYPE_CHECKING:
+    from optrial.assign.problem import PartitionProblem
+    from optrial.prepare.assign import UnitLabels
+
+KEYS = (
+    "id",
+    "max_treated",
+    "treated",
+    "treated_share",
+    "strata",
+    "clusters",
+    "assigned",
+    "missing",
+)
+
+
+@stage("assign.ingest")
+def ingest(
+    monitor: Monitor, *, spec: AssignSpec, units: Artifact, earlier: Artifact | None
+) -> Output:
+    from optrial.prepare.assign import prepare_assignment
+
+    arms = dict(earlier.table("units")[["id", "treated"]].to_numpy()) if earlier else {}
+    problem, labels = prepare_assignment(spec, load_table(units), arms, monitor.warn)
+    return Output(objects={"problem": problem, "labels": labels})
+
+
+def load_problem(model: Artifact) -> "PartitionProblem":
+    from optrial.assign.problem import PartitionProblem
+
+    problem: PartitionProblem = model.load("problem", PartitionProblem)
+    return problem
+
+
+def load_labels(model: Artifact) -> "UnitLabels":
+    from optrial.prepare.assign import UnitLabels
+
+    labels: UnitLabels = model.load("labels", UnitLabels)
+    return labels

@@ -1,0 +1,1 @@
+"""The stages of `design`. They import the library only when they run, so cache hits stay quick."""

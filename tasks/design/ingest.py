@@ -1,0 +1,45 @@
+"""The candidates, their regressors and the constraints."""
+
+from typing import TYPE_CHECKING
+
+from optrial.monitor import Monitor
+from optrial.spec.design import DesignSpec
+from optrial.store.artifact import Artifact, Output
+from optrial.tasks.ingest import load_table, table_output
+from optrial.tasks.stage import stage
+
+if TYPE_CHECKING:
+    from optrial.design.problem import DesignProblem
+    from optrial.prepare.design import DesignSetup
+
+KEYS = (
+    *("factors", "where", "model", "mean", "parameters", "family", "coded", "criterion"),
+    *("contrasts", "weights", "max_replicates", "constraints", "limits", "max_abs_covariance"),
+    "covariance_constraints",
+)
+
+
+@stage("design.ingest")
+def ingest(
+    monitor: Monitor, *, spec: DesignSpec, candidates: Artifact | None, fixed: Artifact | None
+) -> Output:
+    from optrial.prepare.design import prepare_design
+
+    tables = [load_table(artifact) if artifact else None for artifact in (candidates, fixed)]
+    setup = prepare_design(spec, tables[0], tables[1], monitor.warn)
+    output = table_output(setup.points)
+    output.objects = {"problem": setup.problem, "labels": setup.labels}
+    return output
+
+
+def load_problem(model: Artifact) -> "DesignProblem":
+    from optrial.design.problem import Criterion, DesignProblem, Inequality, Limit
+
+    problem: DesignProblem = model.load("problem", DesignProblem, Criterion, Inequality, Limit)
+    return problem
+
+
+def load_setup(model: Artifact) -> "DesignSetup":
+    from optrial.prepare.design import DesignLabels, DesignSetup
+
+    return DesignSetup(load_problem(model), load_table(model), model.load("labels", DesignLabels))

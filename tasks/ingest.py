@@ -1,0 +1,42 @@
+"""Ingest one file. The artifact's content is its cells, however they were saved."""
+
+from typing import TYPE_CHECKING
+
+from optrial.monitor import Monitor
+from optrial.spec.base import Reading
+from optrial.store.artifact import Artifact, Output
+from optrial.tasks.stage import stage
+
+if TYPE_CHECKING:
+    from optrial.tables.table import Table
+
+
+@stage("ingest")
+def ingest_file(
+    monitor: Monitor, *, file: bytes, name: str, reading: Reading, roles: dict[str, str]
+) -> Output:
+    from optrial.tables.read import read_table
+
+    table, how = read_table(file, name, reading, roles, monitor.warn)
+    output = table_output(table)
+    output.notes["reading"] = how
+    return output
+
+
+def table_output(table: "Table") -> Output:
+    import pandas as pd
+
+    return Output(
+        facts={"problems": table.problems, "notices": table.notices},
+        tables={"table": table.frame, "_lines": pd.DataFrame({"line": table.lines})},
+        notes={"name": table.name},
+    )
+
+
+def load_table(artifact: Artifact) -> "Table":
+    from optrial.tables.table import Table
+
+    lines, facts = artifact.table("_lines")["line"].to_numpy(), artifact.facts
+    return Table(
+        artifact.table("table"), artifact.notes["name"], lines, facts["problems"], facts["notices"]
+    )

@@ -1,0 +1,53 @@
+"""The report's sections and plots. The page around them changes with every run, so it is not here."""
+
+from typing import Any
+
+from optrial.monitor import Monitor
+from optrial.store.artifact import Artifact, Output
+from optrial.tasks.stage import stage
+
+
+@stage("report")
+def report(
+    monitor: Monitor, *, sweep: list[dict[str, Any]] | None = None, **made: Artifact
+) -> Output:
+    """`made` has artifacts by their stages' names."""
+    import pandas as pd
+
+    from optrial.report.assign import assign_section
+    from optrial.report.design import design_section
+    from optrial.report.section import render_section
+    from optrial.report.sweep import sweep_section, sweep_table
+    from optrial.report.variance import variance_section
+
+    def result(part: str) -> dict[str, Any]:
+        found = [a.facts.get("result", {}) for name, a in made.items() if name.startswith(part)]
+        return {key: value for facts in found for key, value in facts.items()}
+
+    output, sections = Output(), []
+    if described := made.get("design.describe"):
+        sections.append(
+            design_section(
+                result("design"),
+                made["design.test"].table("design"),
+                described.table,
+                described.matrix("covariance"),
+                described.facts["effect_size"],
+                made["design.solve"].table("_history"),
+            )
+        )
+    if tested := made.get("assign.test"):
+        sections.append(
+            assign_section(result("assign"), tested.table, made["assign.solve"].table("_history"))
+        )
+    if tested := made.get("variance.test"):
+        sections.append(variance_section(result("variance"), tested.table))
+    if sweep:
+        output.tables["sweep"], output.exports = sweep_table(sweep), ["sweep.parquet", "sweep.csv"]
+        sections.append(sweep_section(output.tables["sweep"], list(sweep[0]["settings"])))
+    output.tables["sections"] = pd.DataFrame(
+        {"html": [render_section(section) for section in sections]}
+    )
+    figures = [(figure.title, figure.url) for section in sections for figure in section.figures]
+    output.tables["figures"] = pd.DataFrame(figures, columns=["title", "url"], dtype="str")
+    return output

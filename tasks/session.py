@@ -1,0 +1,48 @@
+"""What the stages of one run share."""
+
+import sys
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from optrial.monitor import Mapper
+from optrial.store.artifact import Artifact
+from optrial.store.runs import StageRecord
+from optrial.store.store import Store
+
+Outcome = tuple[Artifact, bool]
+"""A stage's artifact, and whether it came from the cache."""
+
+
+def to_stderr(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+@dataclass
+class Session:
+    store: Store
+    refresh: tuple[str, ...] = ()
+    notify: Callable[[str], None] = to_stderr
+    stop: threading.Event = field(default_factory=threading.Event)
+    execute: Callable[[str, Callable[[], Outcome]], Outcome] = lambda name, work: work()
+    """Runs a stage under its name: in place, or as a Prefect task."""
+    mapper: Mapper | None = None
+    scratch: Store | None = None
+    """If set, only ingest stages run, and they write here. That is `optrial check`."""
+    records: list[StageRecord] = field(default_factory=list)
+    made: dict[str, Artifact] = field(default_factory=dict)
+
+    def refreshes(self, name: str) -> bool:
+        """`solve`, `design` and `design.solve` all select the stage design.solve."""
+        return any(wanted == "all" or f".{wanted}." in f".{name}." for wanted in self.refresh)
+
+    def keep(self, record: StageRecord, artifact: Artifact) -> None:
+        self.records.append(record)
+        self.made[record.name] = artifact
+        for warning in artifact.manifest.get("warnings", []):
+            if warning not in self.warnings(before=record.name):
+                self.notify(f"warning: {warning}")
+
+    def warnings(self, before: str | None = None) -> list[str]:
+        found = [a.manifest.get("warnings", []) for name, a in self.made.items() if name != before]
+        return list(dict.fromkeys(warning for each in found for warning in each))

@@ -1,0 +1,26 @@
+"""How far the Horvitz–Thompson variance estimate can be from the bound."""
+
+from optrial.monitor import Monitor, stream
+from optrial.store.artifact import Artifact, Output
+from optrial.tasks.stage import stage
+from optrial.tasks.variance.ingest import load_experiment
+from optrial.tasks.variance.precompute import load_moments
+
+
+@stage("variance.diagnostics")
+def diagnostics(
+    monitor: Monitor, *, experiment: Artifact, moments: Artifact, solved: Artifact, seed: int
+) -> Output:
+    from optrial.variance.precision import design_dependence
+
+    known, bound = load_moments(moments), solved.matrix("bound")
+    norm, exact = design_dependence(
+        load_experiment(experiment, None), known, bound, stream(seed, "diagnostics")
+    )
+    # Proposition 5: the mean squared error of n·V̂ is at most this times max|θ|⁴.
+    factor = norm * float((bound**2).sum()) / known.units**2
+    return Output(
+        facts={
+            "result": {"diagnostics": {"dependence": norm, "exact": exact, "error_factor": factor}}
+        }
+    )
