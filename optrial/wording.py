@@ -41,7 +41,7 @@ def assign_sentences(result: Result) -> list[str]:
         chance = f"{low:.3g}" if low >= high else f"from {low:.3g} to {high:.3g}"
         sentences.append(
             f"This is a random pick from {draws['count']:,} draws, with treatment probability {chance}. "
-            f"They keep {draws['efficiency']:.1%} of the best D-efficiency found; complete "
+            f"They keep {at_least(draws['efficiency'])} of the best D-efficiency found; complete "
             f"randomization keeps {draws['random_efficiency']:.1%}."
         )
     if result["status"] == "optimal":

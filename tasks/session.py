@@ -15,7 +15,7 @@ Outcome = tuple[Artifact, bool]
 
 
 def to_stderr(message: str) -> None:
-    print(message, file=sys.stderr, flush=True)
+    print(f"{message}\n", end="", file=sys.stderr, flush=True)  # one write, so threads do not mix
 
 
 @dataclass

@@ -1,0 +1,23 @@
+# A whole study: enrol from a pool, randomize, and estimate the effect.
+# The households are real survey records. The outcomes are simulated, with a true effect of 1.
+name: study
+seed: 0
+
+design:                       # whom to enrol: the 120 households that tell the most
+  candidates: ../data/households.csv
+  model: &covariates age + income + married + family_size + has_ira
+  runs: 120
+  criterion: I
+
+assign:                       # whom to treat: one of 2,000 near-optimal assignments
+  id: household
+  model: *covariates
+  treated: 60
+  draws: 2000
+
+variance:                     # how sure the estimate is
+  model: *covariates
+  # Before the experiment, leave out the next three keys. The run then stops at the bound.
+  outcomes: ../data/savings_simulated.csv
+  treatment: treated          # what each household really got
+  outcome: saved

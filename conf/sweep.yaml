@@ -1,0 +1,10 @@
+# A sweep: what does each further run buy?
+sweep:
+  design.runs: [6, 8, 10, 12]
+design:
+  factors:
+    x: {min: -1, max: 1, levels: 5}
+    y: {min: -1, max: 1, levels: 5}
+  model: x * y + I(x**2) + I(y**2)
+  runs: 6                     # replaced by each value above
+  criterion: I

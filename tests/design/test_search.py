@@ -1,0 +1,251 @@
+"""Branch and bound, the relaxation and the MILP against complete enumeration."""
+
+import itertools
+from dataclasses import replace
+
+import cvxpy
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+from optrial.design import large
+from optrial.design.approximate import approximate_design
+from optrial.design.branch_and_bound import branch_and_bound
+from optrial.design.covariance_bounds import covariance_bounds
+from optrial.design.mip_search import solve_formulation
+from optrial.design.problem import Criterion, DesignProblem, Inequality, Limit
+from optrial.design.recheck import recheck_design
+from optrial.design.solve import Method, bound_covariance, find_start, formulate, solve_design
+from optrial.design.symmetry import find_symmetries
+from optrial.errors import CheckError
+from optrial.monitor import Monitor
+
+LINE = np.vander(np.linspace(-1, 1, 9), 3, increasing=True)
+
+
+def plain(regressors, runs, name, most=1):
+    return DesignProblem(
+        regressors,
+        runs,
+        Criterion.named(name, regressors),
+        np.full(len(regressors), most),
+        regressors[:0],
+    )
+
+
+def every_design(regressors, runs, most, fixed):
+    """The counts and covariances of all nonsingular designs."""
+    chosen = np.array(list(itertools.combinations_with_replacement(range(len(regressors)), runs)))
+    counts = (chosen[:, :, None] == np.arange(len(regressors))).sum(axis=1)
+    counts = counts[counts.max(axis=1) <= most]
+    information = (
+        np.einsum("di,ij,ik->djk", counts, regressors, regressors, optimize=True) + fixed.T @ fixed
+    )
+    regular = np.linalg.eigvalsh(information)[:, 0] > 1e-9
+    return counts[regular], np.linalg.inv(information[regular])
+
+
+def values_of(criterion, covariances):
+    if criterion.logarithmic:
+        return np.linalg.slogdet(covariances)[1]
+    blocks = map(criterion.block, range(criterion.size))
+    return np.max([np.einsum("djk,jk->d", covariances, b.T @ b) for b in blocks], axis=0)
+
+
+def random_problem(seed, names="A I G D MV c"):
+    """A problem with any mixture of constraints, its feasible designs, and their values."""
+    rng = np.random.default_rng(seed)
+    square = np.array(list(itertools.product(np.linspace(-1, 1, 3), repeat=2)))
+    regressors = [
+        rng.normal(size=(rng.integers(5, 12), rng.integers(1, 4))),
+        np.vander(np.linspace(-1, 1, rng.integers(6, 15)), rng.integers(2, 4)),
+        np.column_stack([np.ones(9), square, square**2])[:, : rng.integers(3, 6)],
+        rng.integers(-1, 2, size=(9, 3)).astype(float),
+    ][rng.integers(4)]
+    count, size = regressors.shape
+    fixed = rng.normal(size=(rng.choice([0, 0, 1, 2]), size))
+    runs = int(np.clip(size - len(fixed) + rng.integers(3), 1, 5))
+    most = int(rng.choice([1, 2, runs]))
+    counts, covariances = every_design(regressors, runs, most, fixed)
+    assume(len(counts) and np.linalg.matrix_rank(regressors) == size)
+
+    def criterion():
+        name = str(rng.choice(names.split()))
+        return (
+            Criterion.total("c", rng.normal(size=(1, size)))
+            if name == "c"
+            else Criterion.named(name, regressors)
+        )
+
+    def ceiling(values):
+        nonlocal allowed
+        level = np.quantile(values, 0.4 * rng.random()) + 1e-4
+        allowed = allowed & (values <= level)
+        return level
+
+    allowed, on_counts, limits, forms = np.ones(len(counts), dtype=bool), [], [], []
+    for _ in range(rng.choice([0, 0, 1, 2])):
+        costs = (
+            rng.integers(3, size=count) * 1.0 if rng.random() < 0.5 else np.abs(regressors[:, 0])
+        )
+        on_counts.append(Inequality("cost", costs, ceiling(counts @ costs)))
+    if rng.random() < 0.3:
+        other = criterion()
+        limits.append(Limit(other, ceiling(values_of(other, covariances))))
+    if rng.random() < 0.25 and size > 1:
+        form, level = np.zeros((size, size)), ceiling(np.abs(covariances[:, 0, 1]))
+        form[0, 1] = form[1, 0] = 0.5
+        forms = [Inequality("covariance", sign * form, level) for sign in (1, -1)]
+    problem = DesignProblem(
+        regressors,
+        runs,
+        criterion(),
+        np.full(count, most),
+        fixed,
+        tuple(on_counts),
+        tuple(forms),
+        tuple(limits),
+    )
+    return problem, counts[allowed], values_of(problem.criterion, covariances[allowed])
+
+
+@settings(max_examples=250)
+@given(st.integers(0, 10**6))
+def test_branch_and_bound_finds_the_enumerated_optimum_unaided(seed):
+    problem, counts, values = random_problem(seed)
+    best, rng = values.min(initial=np.inf), np.random.default_rng(0)
+    worse = np.flatnonzero(values > best + 1e-5 * max(1, abs(best)))
+    # The runner-up as a start gives the tightest cutoff that still hides the optimum.
+    for start in [None, *counts[worse[np.argsort(values[worse])[:1]]]]:
+        search = branch_and_bound(problem, start, rng, Monitor())
+        assert search.finished
+        assert problem.whitened.value(search.counts) == pytest.approx(best, rel=1e-6, abs=1e-6)
+        assert search.bound <= best + 1e-9
+    assert approximate_design(problem, None, rng, Monitor()).bound <= best + 1e-8
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.sampled_from(["scip", "highs"]))
+def test_milp_finds_the_enumerated_optimum_from_the_worst_sensible_start(seed, solver):
+    problem, counts, values = random_problem(seed, "A I G MV")
+    assume(len(values) and problem.upper.sum() <= 20)
+    start, method = (
+        counts[np.where(values < 3 * values.min(), values, 0).argmax()],
+        Method.named("milp", solver),
+    )
+    bounds = bound_covariance(problem, start, method, Monitor())[1]
+    milp = formulate(problem, start, method, bounds.low, bounds.high)
+    search = solve_formulation(problem, milp, start, solver, np.random.default_rng(0), Monitor(60))
+    assert search.finished
+    assert problem.value(search.counts) == pytest.approx(values.min(), rel=1e-6)
+    assert search.bound <= values.min() * (1 + 1e-9)
+
+
+@settings(max_examples=25)
+@given(st.integers(0, 10**6))
+def test_every_covariance_bound_contains_the_optimal_covariance(seed):
+    problem, counts, values = random_problem(seed, "A I G MV")
+    assume(len(values))
+    root = problem.covariance_root(counts[values.argmin()])
+    bounds = bound_covariance(problem, counts[values.argmin()], Method.named("milp"), Monitor())[0]
+    for low, high in bounds.sources.values():
+        assert (low - 1e-9 <= root @ root.T).all() and (root @ root.T <= high + 1e-9).all()
+    assert (np.diag(bounds.low) > 0).all()
+
+
+def bounds_for(name, alpha=2.0):
+    white = plain(LINE, 4, name).whitened
+    return covariance_bounds(white, alpha, white.axes, "clarabel", Monitor()).sources
+
+
+def test_table_1_of_the_paper():
+    eye, inverse = np.eye(3), np.linalg.inv(LINE.T @ LINE)
+    for source in ("semidefinite", "theorem_1_moore_penrose", "theorem_1_optimal"):
+        assert bounds_for("MV")[source][1] == pytest.approx(np.full((3, 3), 2.0), rel=1e-5)
+    assert bounds_for("MV")["theorem_1_uniform"][1] == pytest.approx(np.full((3, 3), 6.0))
+    a, i = bounds_for("A"), bounds_for("I")
+    assert a["semidefinite"][1] == pytest.approx(1 + eye)
+    assert np.minimum(a["theorem_1_uniform"][1], a["theorem_2_uniform"][1]) == pytest.approx(
+        1 + eye
+    )
+    assert i["theorem_1_uniform"][1] == pytest.approx(
+        2 * np.sqrt(np.outer(np.diag(inverse), np.diag(inverse)))
+    )
+    assert i["theorem_2_uniform"][1][0, 2] == pytest.approx(
+        np.linalg.eigvalsh(inverse[::2, ::2])[-1]
+    )
+
+
+@pytest.mark.parametrize("name", ["I", "G"])
+def test_semidefinite_bounds_solve_programs_11_and_12(name):
+    covariance = cvxpy.Variable((3, 3), PSD=True)
+    variances = cvxpy.diag(LINE @ covariance @ LINE.T)
+    within = [(cvxpy.sum(variances) if name == "I" else variances) <= 2]
+    sources = bounds_for(name)
+    for side, goal in zip(sources["semidefinite"], (cvxpy.Minimize, cvxpy.Maximize), strict=True):
+        assert side[0, 2] == pytest.approx(
+            cvxpy.Problem(goal(covariance[0, 2]), within).solve("CLARABEL"), abs=1e-4
+        )
+    for source, (_, high) in sources.items():
+        assert (sources["semidefinite"][1] <= high * (1 + 1e-4)).all(), source
+
+
+def test_approximate_designs_match_closed_forms():
+    rng = np.random.default_rng(0)
+    expected = {"D": np.log(27 / 4 / 12**3), "A": 8 / 12, "G": 3 / 12}
+    for name, value in expected.items():
+        assert approximate_design(
+            plain(LINE, 12, name, 12), None, rng, Monitor()
+        ).bound == pytest.approx(value, rel=1e-4)
+
+
+def test_symmetries_of_a_cube_and_what_breaks_them():
+    cube = np.column_stack([np.ones(8), list(itertools.product([-1.0, 1.0], repeat=3))])
+    problem = plain(cube * [3, 1, 1, 1], 5, "A")
+    assert len(find_symmetries(problem.whitened)) == 47
+    assert (
+        len(find_symmetries(replace(problem, on_counts=(Inequality("", cube[:, 1], 1),)).whitened))
+        == 7
+    )
+    assert len(find_symmetries(replace(problem, fixed=problem.regressors[:1]).whitened)) == 5
+
+
+def solved(problem, monitor):
+    rng = np.random.default_rng(0)
+    start = find_start(problem, rng, monitor)
+    return solve_design(problem, start, Method.named("auto"), rng, monitor), start
+
+
+def test_out_of_time_gives_an_honest_gap():
+    problem = plain(np.random.default_rng(1).normal(size=(200, 15)), 20, "A")
+    solution, _ = solved(problem, Monitor(0.3))
+    assert (solution.status, solution.stopped) == ("feasible", "time limit")
+    assert 0 < solution.bound < solution.value
+
+
+@pytest.mark.parametrize("name", ["D", "G", "I"])
+def test_a_large_space_gets_a_bound_for_all_of_it_and_a_proof_on_the_support(name):
+    regressors = np.vander(np.linspace(-1, 1, large.LARGE + 1), 3)
+    solution, _ = solved(plain(regressors, 4, name, 4), Monitor(60))
+    coarse, _ = solved(
+        replace(plain(regressors, 4, name, 4).restricted(np.arange(0, large.LARGE + 1, 250))),
+        Monitor(60),
+    )
+    assert solution.status == "feasible" and "only among" in solution.scope
+    assert solution.bound <= solution.value <= coarse.value + 0.01 * abs(coarse.value)
+
+
+def test_the_recheck_catches_a_wrong_value_a_wrong_status_and_a_wrong_proof():
+    problem = plain(LINE, 4, "A")
+    good, start = solved(problem, Monitor())
+    assert "value" in recheck_design(problem, good, start.approximate)
+    poor = np.array([1, 1, 0, 0, 1, 0, 0, 1, 0])
+    value = problem.value(poor)
+    for wrong in (
+        replace(good, value=good.value * 0.999),
+        replace(good, bound=good.value / 2, gap=0.5),
+        replace(good, counts=poor, value=value, bound=value, gap=0.0),
+    ):
+        with pytest.raises(CheckError):
+            recheck_design(problem, wrong, start.approximate)

@@ -1,0 +1,194 @@
+"""Which stages rerun after which change."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from support import ROOT, add_outcomes, cli, computed, small_study
+
+import optrial
+
+
+@pytest.fixture(scope="module")
+def first_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("study")
+    optrial.run(small_study(folder), out=folder / "out", store=folder / ".optrial")
+    return folder
+
+
+@pytest.fixture
+def rerun(first_run, folder):
+    shutil.copytree(first_run, folder, dirs_exist_ok=True)
+    return lambda **options: optrial.run("study.yaml", out="out", **options).result
+
+
+def test_nothing_reruns_and_no_solver_or_prefect_is_imported(rerun):
+    program = "import optrial, sys; print(repr(optrial.run('study.yaml')), *sys.modules)"
+    words = subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, text=True, check=True
+    ).stdout.split()
+    assert not {"prefect", "numba", "cvxpy", "matplotlib", "scipy"} & set(words)
+    assert not computed(json.loads(Path("results/study/result.json").read_text()))
+
+
+def test_outcomes_rerun_only_their_ingest_the_estimate_and_the_report(rerun):
+    result = rerun(changes=add_outcomes("out", "later.csv"))
+    assert computed(result) == {
+        "variance.ingest.outcomes",
+        "variance.ingest.observed",
+        "variance.estimate",
+        "report",
+    }
+    assert result["variance"]["estimate"] == pytest.approx(2, abs=0.1)
+
+
+def test_an_impossible_treatment_is_refused_and_earlier_results_stay(rerun):
+    changes, before = add_outcomes("out", "later.csv"), Path("out/result.json").read_bytes()
+    pd.read_csv("later.csv").assign(treated=1).to_csv("later.csv", index=False)
+    with pytest.raises(optrial.InputError, match="cannot have produced"):
+        rerun(changes=changes)
+    assert Path("out/result.json").read_bytes() == before
+
+
+def test_the_same_cells_saved_again_rerun_ingest_alone(rerun):
+    pd.read_csv("pool.csv").to_csv("pool.csv", index=False, sep=";", decimal=",", encoding="utf-16")
+    assert computed(rerun()) == {"design.ingest.candidates"}
+    assert "utf-16" in Path("out/report.html").read_text()
+
+
+def test_one_cell_reruns_only_what_uses_it(rerun):
+    pool = pd.read_csv("pool.csv")
+    pool.loc[pool["income"].idxmax(), "income"] += 1
+    pool.to_csv("pool.csv", index=False)
+    again = computed(rerun())
+    assert {"design.solve", "assign.ingest"} <= again
+    assert not again & {
+        "assign.solve",
+        "assign.solve.draws",
+        "variance.precompute",
+        "variance.solve",
+    }
+
+
+def test_one_parameter_reruns_only_what_follows_it(rerun):
+    expected = {"variance.solve", "variance.solve.admissibility", "variance.test", "report"}
+    assert computed(rerun(changes={"variance.objective": {"frobenius": 1}})) == expected
+
+
+def test_refresh_reruns_the_named_stage_alone(rerun):
+    assert computed(rerun(refresh=["assign.precompute"])) == {"assign.precompute"}
+    with pytest.raises(optrial.InputError, match="Did you mean 'solve'"):
+        rerun(refresh=["solv"])
+
+
+def test_a_change_to_a_solvers_code_reruns_its_own_stages(rerun, folder):
+    package = folder / "copy/optrial"
+    shutil.copytree(ROOT / "optrial", package)
+    for name in ("flows", "tasks"):
+        shutil.copytree(ROOT / name, package / name)
+    with (package / "variance/projection.py").open("a") as source:
+        source.write("# changed\n")
+    again = computed(
+        json.loads(
+            cli("run", "study.yaml", "--json", env=os.environ | {"PYTHONPATH": "copy"}).stdout
+        )
+    )
+    assert "variance.solve" in again and all(name.startswith("variance.") for name in again)
+
+
+@pytest.mark.parametrize("damage", ["delete", "truncate", "edit the manifest"])
+def test_a_damaged_artifact_is_rebuilt_with_a_notice(rerun, capsys, damage):
+    path = Path(
+        next(stage["path"] for stage in rerun()["stages"] if stage["name"] == "variance.solve")
+    )
+    if damage == "delete":
+        shutil.rmtree(path)
+    elif damage == "truncate":
+        os.truncate(path / "bound.parquet", 100)
+    else:
+        (path / "manifest.json").write_text(
+            (path / "manifest.json").read_text().replace("optimized", "neyman")
+        )
+    assert computed(rerun()) == {"variance.solve"}
+    assert "missing or damaged" in capsys.readouterr().err
+    assert not computed(rerun())
+
+
+def test_check_lists_the_stages_and_writes_nothing(rerun):
+    before = sorted(Path(".optrial").rglob("*"))
+    lines = dict(
+        line.split(None, 1)
+        for line in cli("check", "study.yaml", "--set", "variance.sigma=2").stdout.splitlines()
+        if line
+    )
+    assert (lines["design.solve"], lines["variance.solve"]) == ("cached", "to run")
+    assert sorted(Path(".optrial").rglob("*")) == before
+
+
+def test_a_pinned_study_survives_new_data_new_settings_and_gc(rerun):
+    first, outcomes = rerun(), add_outcomes("out", "later.csv")
+    assignment, changes = (
+        Path("out/assignment.csv").read_bytes(),
+        outcomes | {"pin": dict.fromkeys(["design", "assign"], first["run"])},
+    )
+    Path("pool.csv").unlink()
+    result = rerun(changes=changes | {"seed": 5}, refresh=["all"])
+    assert (
+        Path("out/assignment.csv").read_bytes() == assignment and "estimate" in result["variance"]
+    )
+    cli("gc", "--keep", 1)
+    assert first["run"] in cli("runs").stdout and "Verified" in cli("verify", first["run"]).stdout
+
+
+def test_diff_names_the_parameter_and_the_file(rerun):
+    first = rerun()["run"]
+    Path("pool.csv").write_text(Path("pool.csv").read_text() + "\n")
+    rerun(changes={"variance.sigma": 2})
+    lines = {line.split()[0]: line for line in cli("diff", first).stdout.splitlines() if line}
+    assert (
+        "the file pool.csv changed" in lines["design.ingest.candidates"]
+        and "same result" in lines["design.ingest.candidates"]
+    )
+    assert (
+        "sigma: (not set) -> 2" in lines["variance.solve"]
+        and "variance.solve changed" in lines["variance.test"]
+    )
+    assert "design.solve" not in lines
+
+
+def test_gc_removes_only_what_no_kept_run_uses(rerun):
+    old = rerun(changes={"variance.sigma": 2})
+    rerun()
+    dropped = Path(
+        next(stage["path"] for stage in old["stages"] if stage["name"] == "variance.solve")
+    )
+    assert "Removed 0 runs and 0 artifacts" in cli("gc").stdout
+    assert (
+        "Would remove 2 runs and 4 artifacts" in cli("gc", "--keep", 1, "--dry-run").stdout
+        and dropped.exists()
+    )
+    cli("gc", "--keep", 1)
+    assert not dropped.exists() and not computed(rerun())
+
+
+def test_verify_finds_a_changed_file_and_a_changed_result(rerun):
+    result = rerun()
+    record = Path(f".optrial/runs/{result['run']}.json")
+    original = record.read_text()
+    record.write_text(original.replace(repr(result["assign"]["value"]), "1.5"))
+    assert "recheck failed" in cli("verify", status=1).stderr
+    record.write_text(original)
+    os.truncate(next(Path(".optrial").rglob("draws.parquet")), 10)
+    assert "damaged" in cli("verify", status=1).stderr
+
+
+def test_show_gives_lineage_artifacts_and_the_files_again(rerun):
+    key = next(stage["key"] for stage in rerun()["stages"] if stage["name"] == "design.test")
+    assert "pool.csv (sha256" in cli("show", "--out", "again").stdout
+    assert Path("again/run_sheet.csv").read_bytes() == Path("out/run_sheet.csv").read_bytes()
+    assert "design.parquet: 16 rows" in cli("show", key[:8]).stdout

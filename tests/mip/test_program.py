@@ -1,0 +1,40 @@
+import highspy
+import numpy as np
+import pytest
+
+from optrial.mip.program import Program
+from optrial.mip.solve import as_mps, solve_program
+from optrial.monitor import Monitor
+
+
+def knapsack():
+    program = Program()
+    picks = program.variables(3, 0, 1, integer=True)
+    program.cost[picks] = [-3, -4, -5]
+    program.require(picks, [2, 3, 4], high=6)
+    return program, picks
+
+
+def test_another_solver_reads_the_mps(tmp_path):
+    program, _ = knapsack()
+    (tmp_path / "model.mps").write_text(as_mps(program))
+    solver = highspy.Highs()
+    solver.silent()
+    solver.readModel(str(tmp_path / "model.mps"))
+    solver.run()
+    assert solver.getObjectiveValue() == solve_program(program, "scip", Monitor()).bound == -8
+
+
+def test_the_program_loads_into_mosek():
+    mosek = pytest.importorskip("mosek")
+    from optrial.mip.mosek_task import load_task
+
+    program, picks = knapsack()
+    program.require_cones(picks[0], picks[1], picks[2])
+    with mosek.Task() as task:
+        load_task(task, program)
+        assert (task.getnumintvar(), task.getnumcon()) == (3, 1)
+        assert list(task.getarow(0)[2]) == [2, 3, 4]
+        task.putxx(mosek.soltype.itg, [2.0, 3.0, 5.0])
+        first, second, root = task.evaluateacc(mosek.soltype.itg, 0)
+    assert np.array([2 * first * second, root**2]).tolist() == [15, 4]

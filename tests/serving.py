@@ -1,0 +1,98 @@
+"""A real `optrial serve` on a free loopback port, and its REST interface."""
+
+import os
+import signal
+import socket
+import subprocess
+
+import httpx
+import psutil
+from support import OPTRIAL, wait_for
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+class Served:
+    def __init__(self, folder, password=None):
+        self.folder, self.port, self.log = folder, free_port(), folder.parent / "serve.log"
+        self.page = f"http://127.0.0.1:{self.port}"
+        self.environment = os.environ | ({"OPTRIAL_PASSWORD": password} if password else {})
+        self.client = httpx.Client(
+            base_url=f"{self.page}/api",
+            auth=password and ("optrial", password),
+            trust_env=False,
+            timeout=60,
+        )
+
+    def start(self):
+        with self.log.open("w") as log:
+            command = [OPTRIAL, "serve", "--port", str(self.port)]
+            self.process = psutil.Popen(
+                command, cwd=self.folder, env=self.environment, stdout=log, stderr=subprocess.STDOUT
+            )
+        wait_for(
+            lambda: "The UI is at" in self.log.read_text() or self.process.poll() is not None,
+            "the server",
+        )
+        assert self.page in self.log.read_text(), self.log.read_text()
+
+    def stop(self):
+        """Returns the processes that it left behind."""
+        children = self.process.children(recursive=True)
+        self.process.send_signal(signal.SIGTERM)
+        self.process.wait(90)
+        return [
+            child
+            for child in children
+            if child.is_running() and child.status() != psutil.STATUS_ZOMBIE
+        ]
+
+    def get(self, path):
+        return self.client.get(path).raise_for_status().json()
+
+    def post(self, path, **body):
+        response = self.client.post(path, json=body).raise_for_status()
+        return response.json() if response.content else None
+
+    def deployment(self, name):
+        return self.get(f"/deployments/name/optrial/{name}")
+
+    def trigger(self, name, **parameters):
+        return self.post(
+            f"/deployments/{self.deployment(name)['id']}/create_flow_run", parameters=parameters
+        )["id"]
+
+    def ended(self, run):
+        def final():
+            state = self.get(f"/flow_runs/{run}")["state"]
+            return (
+                state if state["type"] in ("COMPLETED", "FAILED", "CRASHED", "CANCELLED") else None
+            )
+
+        return wait_for(final, "the run to end", every=1)
+
+    def runs(self):
+        return self.post(
+            "/flow_runs/filter",
+            flow_runs={"state": {"type": {"not_any_": ["SCHEDULED"]}}},
+            sort="START_TIME_ASC",
+        )
+
+    def tasks(self, run, count):
+        """Task states by name. They reach the server a little after the flow's own."""
+
+        def finished():
+            found = self.post("/task_runs/filter", flow_runs={"id": {"any_": [run]}})
+            done = [task for task in found if task["state_type"] in ("COMPLETED", "FAILED")]
+            return len(done) >= count and [(task["name"], task["state_name"]) for task in done]
+
+        return wait_for(finished, "the tasks", every=1)
+
+    def logs(self, run):
+        return "\n".join(
+            entry["message"]
+            for entry in self.post("/logs/filter", logs={"flow_run_id": {"any_": [run]}})
+        )

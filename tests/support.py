@@ -1,0 +1,78 @@
+"""Small named instances, and ways to run the product."""
+
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import yaml
+
+ROOT = Path(__file__).parents[1]
+OPTRIAL = str(Path(sys.executable).with_name("optrial"))
+
+QUADRATIC = {
+    "factors": {"x": {"min": -1, "max": 1, "levels": 31}},
+    "model": "1 + x + I(x**2)",
+    "runs": 5,
+}
+
+
+def households(count=None):
+    return pd.read_csv(ROOT / "data/households.csv").head(count or 400)
+
+
+def gaussian(rows, columns, seed=0):
+    values = np.random.default_rng(seed).normal(size=(rows, columns)).round(4)
+    return pd.DataFrame(values, columns=[f"x{k + 1}" for k in range(columns)])
+
+
+def write_spec(path, spec):
+    Path(path).write_text(yaml.safe_dump(spec, sort_keys=False))
+    return Path(path)
+
+
+def small_study(folder):
+    """All three parts on 30 households, without outcomes."""
+    households(30).to_csv(folder / "pool.csv", index=False)
+    spec = {
+        "design": {"candidates": "pool.csv", "model": "age + income", "runs": 16},
+        "assign": {"id": "household", "model": "age", "treated": 8, "draws": 200},
+        "variance": {"model": "age"},
+    }
+    return write_spec(folder / "study.yaml", spec)
+
+
+def add_outcomes(out, path):
+    """Outcomes with an effect of exactly 2, and the changes that bring them into a spec."""
+    units = pd.read_csv(Path(out) / "assignment.csv")
+    units.assign(y=units["age"] / 10 + 2 * units["treated"])[["household", "treated", "y"]].to_csv(
+        path, index=False
+    )
+    return {
+        "variance.outcomes": str(path),
+        "variance.treatment": "treated",
+        "variance.outcome": "y",
+    }
+
+
+def computed(result):
+    return {stage["name"] for stage in result["stages"] if not stage["cached"]}
+
+
+def cli(*arguments, status=0, **options):
+    done = subprocess.run(
+        [OPTRIAL, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert done.returncode == status, done.stderr
+    assert "Traceback" not in done.stderr, done.stderr
+    return done
+
+
+def wait_for(condition, what, seconds=240, every=0.2):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, f"timed out waiting for {what}"
+        time.sleep(every)
+    return found

@@ -1,0 +1,248 @@
+"""Each way of saving a table gives what the clean file gives, or a message that names the cause."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from optrial.errors import InputError
+from optrial.spec.base import Reading
+from optrial.tables.read import read_table
+from optrial.tables.write import write_csv
+
+CLEAN = """id,größe,income,share,town,seen
+007,1.5,1234567.5,0.125,Zürich,2024-01-31
+7,2.25,-20,0.5,São Paulo,2024-02-01
+12,,43134,0.07,Zürich,2024-12-03
+"""
+GERMAN = """id;größe;income;share;town;seen
+007;1,5;1.234.567,50 €;12,5 %;Zürich;31.01.2024
+7;2,25;-20,00 €;50 %;São Paulo;01.02.2024
+12;;43.134,00 €;7 %;Zürich;03.12.2024
+"""
+AMERICAN = """id,größe,income,share,town,seen
+007,1.5,"$1,234,567.50",12.5%,Zürich,1/31/2024
+7,2.25,($20.00),50%,São Paulo,2/1/2024
+12,N/A,"$43,134.00",7%,Zürich,12/3/2024
+"""
+
+
+def read(raw, name="t.csv", warnings=None, **reading):
+    raw = raw.encode() if isinstance(raw, str) else raw
+    return read_table(
+        raw, name, Reading(**reading), {"id": "id"}, ([] if warnings is None else warnings).append
+    )
+
+
+def used(raw, column, warnings=None, **reading):
+    return (
+        read(raw, **reading)[0]
+        .column(column, "model", ([] if warnings is None else warnings).append, complete=False)
+        .tolist()
+    )
+
+
+def saved(method, frame=None, **options):
+    file = io.BytesIO()
+    getattr(read(CLEAN)[0].frame if frame is None else frame, method)(file, **options)
+    return file.getvalue()
+
+
+def each_line(change, text=CLEAN):
+    return "".join(change(number, line) + "\n" for number, line in enumerate(text.splitlines()))
+
+
+FORMS = {
+    **{
+        name: CLEAN.encode(name)
+        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252")
+    },
+    "crlf": CLEAN.replace("\n", "\r\n"),
+    "cr": CLEAN.replace("\n", "\r"),
+    "tab": CLEAN.replace(",", "\t"),
+    "semicolon": CLEAN.replace(",", ";"),
+    "sep line": "sep=;\n" + GERMAN,
+    "german": GERMAN.encode("cp1252"),
+    "french": GERMAN.replace("1.234.567", "1\u202f234\u202f567").replace("43.134", "43\xa0134"),
+    "american": AMERICAN,
+    "titles": "Household survey\nExported by, the lab\n\n" + CLEAN,
+    "padded titles": "Household survey,,,,,\n,,,,,\n" + CLEAN,
+    "empty rows": CLEAN.replace("\n7,", "\n\n,,,,,\n7,") + ",,,,,\n\n",
+    "empty columns": CLEAN.replace("\n", ",,,\n"),
+    "r write.csv": each_line(lambda k, line: f'"{k or ""}",{line}'),
+    "r write.table": each_line(lambda k, line: f'"{k}",{line}' if k else line),
+    "spaces": CLEAN.replace(",", " , "),
+    "decomposed accents": CLEAN.replace("ü", "u\u0308").replace("ö", "o\u0308"),
+    **{f"missing {word}": CLEAN.replace("12,,", f"12,{word},") for word in ("NA", "n/a", ".")},
+    "ids saved as floats": CLEAN.replace("\n7,", "\n7.0,"),
+    "category in another case": CLEAN.replace("0.07,Zürich", "0.07,zürich "),
+    "spelled dates": CLEAN.replace("2024-01-31", "31 Jan 2024").replace(
+        "2024-02-01", '"February 1, 2024"'
+    ),
+    "xlsx": saved("to_excel", index=False),
+    "xlsx with a title": saved("to_excel", index=False, startrow=2, startcol=1),
+    "parquet": saved("to_parquet"),
+    "stata": saved(
+        "to_stata",
+        read(CLEAN)[0].frame.astype({"town": "category", "share": "float32"}),
+        write_index=False,
+        version=118,
+    ),
+}
+
+
+def test_the_clean_file():
+    table, how = read(CLEAN)
+    assert table.frame["id"].tolist() == ["007", "7", "12"]
+    assert table.frame["income"].tolist() == [1234567.5, -20, 43134]
+    assert table.frame["seen"][0] == pd.Timestamp("2024-01-31")
+    assert (how["encoding"], how["separator"], how["header_row"]) == ("utf-8", ",", 1)
+    assert list(how["types"].values()) == ["id", "number", "number", "number", "category", "date"]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_every_form_equals_the_clean_file(form):
+    table = read(FORMS[form])[0]
+    pd.testing.assert_frame_equal(table.frame, read(CLEAN)[0].frame, check_exact=True)
+    assert not table.problems
+
+
+def test_other_scripts_and_their_code_pages():
+    text = "город,доход\nМосква столица,1\nНижний Новгород,2\nСанкт-Петербург,3\n"
+    warnings = []
+    assert read(text.encode("cp1251"), warnings=warnings)[0].frame.equals(read(text)[0].frame)
+    assert "cp1251" in warnings[0]
+    assert used("a\nŁódź\n".encode("cp1250"), "a", encoding="cp1250") == ["Łódź"]
+
+
+def test_headers_match_without_case_and_spaces_and_suggest_the_nearest():
+    assert used(" Annual  Income ,b\n1,2\n", "annual income") == [1]
+    with pytest.raises(InputError, match=r"t\.csv has no column `incme`.*'income'"):
+        used(CLEAN, "incme")
+
+
+@pytest.mark.parametrize(
+    ("text", "message", "setting", "values"),
+    [
+        ("a;b\n1.234;x\n2.500;y\n", "decimal", {"decimal": ","}, [1234, 2500]),
+        ("a\tb\n1,234\tx\n2,500\ty\n", "decimal", {"decimal": ","}, [1.234, 2.5]),
+        ("a,b\n01/02/2024,1\n", "day_first", {"day_first": True}, [pd.Timestamp("2024-02-01")]),
+        ("a\n1\n2\nthree\n", "'three' in row 4", {"types": {"a": "category"}}, ["1", "2", "three"]),
+        ("b,a\nx,1\ny,2\nTotal,3\n", "skip_footer", {"skip_footer": 1}, [1, 2]),
+    ],
+)
+def test_what_is_ambiguous_names_the_file_and_the_setting_that_decides_it(
+    text, message, setting, values
+):
+    with pytest.raises(InputError, match=rf"t\.csv.*{message}"):
+        used(text, "a")
+    assert used(text, "a", **setting) == values
+
+
+def test_an_unused_columns_trouble_is_not_raised():
+    assert used("a,b,c\n01/02/2024,1,1\n03/04/2024,2,two\n05/06/2024,3,3\n", "b") == [1, 2, 3]
+
+
+def test_one_column_files():
+    assert (
+        used("a\n-0,93\n0,11\n", "a") == used("My runs\n\na\n-0.93\n0.11\n", "a") == [-0.93, 0.11]
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a,b\n1,2\n3,4,5\n6,7\n", "row 3 has more cells"),
+        ('a,b\n1,"2\n3,4\n', "quotes"),
+        ("a,a\n1,2\n", "two columns"),
+        ("a\n5%\n7\n", "no % sign"),
+        ("a;b\n1.5;1\n2,5;1\n", "decimal mark"),
+        ("a,b\n", "no rows"),
+        (b"PAR1 and nothing", "Parquet"),
+        (b"PK\x03\x04 and nothing", "workbook"),
+    ],
+)
+def test_refusals(text, message):
+    with pytest.raises(InputError, match=message):
+        used(text, "a")
+
+
+def test_merged_and_missing_categories_are_announced():
+    warnings = []
+    assert used("a\nNorth\nnorth\nNorth\nnone\nNA\n", "a", warnings)[:4] == ["North"] * 3 + ["none"]
+    assert "'north' as 'North'" in warnings[0] and "'NA' was read as missing" in warnings[0]
+
+
+def test_treatments_in_any_spelling():
+    assert read("z\n1\nFALSE\nYes\nno\ntrue\n0\n")[0].arms("z", "treatment").tolist() == [
+        1,
+        0,
+        1,
+        0,
+        1,
+        0,
+    ]
+    with pytest.raises(InputError, match="'2' in row 3"):
+        read("z\n1\n2\n")[0].arms("z", "treatment")
+
+
+def test_a_workbook_with_several_sheets_needs_a_choice():
+    file = io.BytesIO()
+    with pd.ExcelWriter(file) as book:
+        for sheet in (1, 2):
+            pd.DataFrame({"a": [sheet + 0.125]}).to_excel(
+                book, sheet_name=f"wave {sheet}", index=False
+            )
+    with pytest.raises(InputError, match="`sheet`"):
+        read(file.getvalue())
+    assert used(file.getvalue(), "a", sheet="wave 2") == [2.125]
+
+
+def test_written_text_cannot_run_in_a_spreadsheet_and_reads_back(tmp_path):
+    frame = pd.DataFrame({"id": ["=1+1", "-5", "@a", "'=b", "'c", "é"], "=n": np.arange(-3, 3)})
+    write_csv(frame, tmp_path / "t.csv")
+    lines = (tmp_path / "t.csv").read_text("utf-8-sig").splitlines()
+    assert lines[:2] == ["id,'=n", "'=1+1,-3"] and not any(line[0] in "=+-@" for line in lines)
+    pd.testing.assert_frame_equal(read((tmp_path / "t.csv").read_bytes())[0].frame, frame)
+
+
+CELLS = [
+    "a",
+    "id",
+    "1",
+    "0",
+    "007",
+    "1,5",
+    "1.234",
+    "-",
+    "e9",
+    "%",
+    "$",
+    "NA",
+    "31/12/2024",
+    "2/30/99",
+    "true",
+    "é",
+    "1e999",
+    "9" * 30,
+]
+
+
+@settings(max_examples=400)
+@given(
+    st.binary(max_size=60)
+    | st.lists(st.sampled_from([*CELLS, *',,,;\t\n\n\n\r" ']), max_size=30).map("".join)
+    | st.lists(
+        st.lists(st.sampled_from(["", *CELLS]), min_size=1, max_size=3).map(";".join), max_size=5
+    ).map("\n".join)
+)
+def test_any_bytes_give_a_table_or_a_clean_refusal(raw):
+    try:
+        table, _ = read(raw)
+    except InputError as error:
+        assert "t.csv" in str(error)
+    else:
+        assert len(table) == len(table.lines) > 0
