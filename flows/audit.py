@@ -155,6 +155,12 @@ def _causes(before: dict[str, Any], after: dict[str, Any], names: dict[str, str]
     return causes + ["its code changed"] * (before["code"] != after["code"])
 
 
+def _headlines(run: Run) -> dict[str, dict[str, Any]]:
+    keys = ("status", "value", "bound", "objective", "estimate", "std_error")
+    parts = ("design", "assign", "variance")
+    return {part: {key: run.result.get(part, {}).get(key) for key in keys} for part in parts}
+
+
 def diff_runs(store: Store, first: Run, second: Run) -> str:
     """Which settings and inputs differ, and what that did to each stage."""
     old, new = ({stage.name: stage for stage in run.stages} for run in (first, second))
@@ -177,14 +183,7 @@ def diff_runs(store: Store, first: Run, second: Run) -> str:
                 )
             )
     settings = "\n".join(_differences(first.spec, second.spec)) or "The specs are the same."
-    results = [
-        change
-        for part in ("design", "assign", "variance")
-        for key in ("status", "value", "bound", "objective", "estimate", "std_error")
-        for change in _differences(
-            *(run.result.get(part, {}).get(key) for run in (first, second)), f"{part}.{key}"
-        )
-    ]
+    results = list(_differences(_headlines(first), _headlines(second)))
     stages = columns(rows) or "Every stage has the same artifact."
     return "\n\n".join(
         [

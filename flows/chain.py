@@ -96,7 +96,7 @@ class Chain:
             self._file("assign.ingest.units", assign.units, assign.roles)
         if variance:
             id_name = variance.id or (assign and assign.id) or "id"
-            draws = variance.randomization and variance.randomization.file
+            draws = variance.randomization.file if variance.randomization else None
             self._file("variance.ingest.units", variance.units, variance.roles)
             self._file(
                 "variance.ingest.network", variance.network, {"source": "id", "target": "id"}

@@ -46,7 +46,8 @@ def _about(
 ) -> None:
     """Optimal designs, treatment assignments and variance bounds, each with its evidence.
 
-    Exit status: 0 a result was delivered; 2 bad input; 3 infeasible, or no solution in time; 1 anything else.
+    Exit status: 0 a result was delivered; 2 bad input; 3 infeasible, or no solution in time;
+    1 anything else.
     """
 
 
@@ -212,7 +213,8 @@ def gc(
         print(f"run {old.id} of {old.name}")
     verb = "Would remove" if dry_run else "Removed"
     print(
-        f"{verb} {len(garbage.runs)} runs and {len(garbage.folders)} artifacts ({garbage.size / 1e6:.1f} MB)."
+        f"{verb} {len(garbage.runs)} runs and {len(garbage.folders)} artifacts"
+        f" ({garbage.size / 1e6:.1f} MB)."
     )
 
 

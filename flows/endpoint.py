@@ -17,7 +17,8 @@ from optrial.store.store import Store
 
 
 def quiet_prefect() -> None:
-    """Call before importing Prefect: no telemetry, no temporary server, and no second console log."""
+    """Call before importing Prefect: no telemetry, no temporary server, and no second console
+    log."""
     os.environ |= {
         "DO_NOT_TRACK": "1",
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
@@ -89,7 +90,8 @@ def configured_server() -> Endpoint | None:
         return None
     if not (endpoint := Endpoint(url, credentials())).answers():
         raise OptrialError(
-            f"No Prefect server answers at {url}. Start it, unset PREFECT_API_URL, or run with `--no-server`."
+            f"No Prefect server answers at {url}. Start it, unset PREFECT_API_URL, or run with"
+            " `--no-server`."
         )
     return endpoint
 

@@ -29,7 +29,7 @@ def run(
     """Run a spec through the cached pipeline, as `optrial run` does.
 
     Args:
-        spec: A YAML file, or its content as a mapping whose paths are relative to the working folder.
+        spec: A YAML file, or a mapping whose paths are relative to the working folder.
         out: The results folder. Default: `results/<name>`.
         store: The artifact store.
         changes: New values for dotted keys, as in {"design.runs": 8}. None removes a key.

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from typing import Any
 
 from prefect import flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
+from prefect.client.schemas.objects import State
 from prefect.exceptions import MissingContextError
 from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
-from prefect.states import Completed, Failed, State
+from prefect.states import Completed, Failed
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from optrial.errors import OptrialError
@@ -59,7 +61,7 @@ def as_task(name: str, work: Callable[[], Outcome]) -> Outcome:
 
 
 def _mapper(runner: Any, name: str, ahead: int) -> Mapper:
-    job = task(apply_sealed, name=name, cache_policy=NO_CACHE, persist_result=False)
+    job = task(name=name, cache_policy=NO_CACHE, persist_result=False)(apply_sealed)
     return lambda function, items: in_order(
         lambda item: runner.submit(job, {"call": Sealed(function, item)}), items, ahead
     )
@@ -84,34 +86,50 @@ def run_in_flow(request: Request, session: Session, dask: str | None) -> RunResu
         try:
             done = run_request(request, session, _mapper(threads, "combination", 10**6))
         finally:
-            session.stop.set()  # on a cancellation, this ends the solvers before anything waits for them
+            session.stop.set()  # on a cancellation, end the solvers before waiting for them
     get_run_logger().info(repr(done))
     publish_artifacts(done, session.made)
     return done
+
+
+@dataclass
+class _Call:
+    """A run started in this process, and how it ended."""
+
+    arguments: tuple[Request, Session, str | None]
+    outcome: RunResult | OptrialError | None = None
+
+
+# Not a parameter or a closure: Prefect stores the former, and sends the latter to Dask.
+_call: ContextVar[_Call] = ContextVar("optrial_call")
+
+
+@flow(name=FLOW_NAME, persist_result=False)
+def _study(spec: str) -> State[Any]:
+    call = _current_call()
+    try:
+        call.outcome = run_in_flow(*call.arguments)
+    except OptrialError as error:
+        call.outcome = error
+        return Failed(message=str(error))
+    return Completed(message=f"Run {call.outcome.id}")
+
+
+def _current_call() -> _Call:
+    return _call.get()
 
 
 def run_on_server(
     request: Request, session: Session, endpoint: Endpoint, dask: str | None
 ) -> RunResult:
     """A run from the terminal or from Python, recorded by the server."""
-    results: list[RunResult] = []
-    errors: list[OptrialError] = []
-
-    @flow(name=FLOW_NAME, persist_result=False)
-    def study(spec: str) -> State[Any]:
-        try:
-            results.append(run_in_flow(request, session, dask))
-        except OptrialError as error:
-            errors.append(error)
-            return Failed(message=str(error))
-        return Completed(message=f"Run {results[0].id}")
-
+    _call.set(call := _Call((request, session, dask)))
     with temporary_settings(
         {PREFECT_API_URL: endpoint.url, PREFECT_API_AUTH_STRING: endpoint.auth}
     ):
-        state = study(request.spec.source, return_state=True)
-        if not results and not errors:
-            state.result()
-    if errors:
-        raise errors[0]
-    return results[0]
+        state = _study(request.spec.source, return_state=True)
+    if isinstance(call.outcome, RunResult):
+        return call.outcome
+    if call.outcome is None:
+        state.result()  # raises what crashed the flow
+    raise call.outcome or OptrialError(f"The flow run ended as {state.name}.")

@@ -91,8 +91,8 @@ def publish(
             names, owned = {path.name for path in Path(draft).iterdir()}, _owned(out)
             if foreign := [name for name in names - owned if (out / name).exists()]:
                 raise InputError(
-                    f"{out / min(foreign)} was not written by optrial, and would be replaced. Move it, "
-                    "or choose another `--out`. The work so far is cached."
+                    f"{out / min(foreign)} was not written by optrial, and would be replaced. Move"
+                    " it, or choose another `--out`. The work so far is cached."
                 )
             write_json(out / _OWNED, sorted(owned | names | set(folders or ())))
             # Without result.json the folder is visibly unfinished, so it goes first and comes last.

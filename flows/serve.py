@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -40,9 +41,10 @@ def serve(folder: Path, store_path: Path, host: str, port: int, dask: str | None
     """Runs until Ctrl-C or SIGTERM."""
     specs, store = find_specs(folder.resolve()), Store.open(store_path)
     quiet_prefect()
-    for name in ("SIGTERM", "SIGHUP"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), signal.default_int_handler)
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        signal.signal(signal.SIGHUP, lambda *_: signal.raise_signal(signal.SIGINT))
     with suppress(KeyboardInterrupt), ExitStack() as stack:
         try:
             stack.enter_context(FileLock(store.root / "locks" / "serve.lock", blocking=False))

@@ -29,15 +29,15 @@ def end_processes(processes: list[psutil.Process]) -> None:
 def require_usable(host: str, port: int) -> None:
     if not is_loopback(host) and not credentials():
         raise InputError(
-            f"`--host {host}` would let other machines start runs. Set a password in OPTRIAL_PASSWORD "
-            "first, or stay on 127.0.0.1."
+            f"`--host {host}` would let other machines start runs. Set a password in"
+            " OPTRIAL_PASSWORD first, or stay on 127.0.0.1."
         )
     try:
         socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
         ).close()
     except OSError as error:
-        reason = os.strerror(error.errno) if (error.errno or 0) > 0 else str(error)
+        reason = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
         raise InputError(
             f"Cannot listen on port {port} of {host}: {reason}. Choose another with `--port`."
         ) from None

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from optrial.errors import OptrialError
 from optrial.flows.chain import confined
@@ -16,8 +16,9 @@ from optrial.flows.result import RunResult
 from optrial.interrupt import run_interruptibly
 from optrial.monitor import Mapper
 from optrial.store.runs import recording
+from optrial.store.store import Store
 from optrial.tasks.report import report
-from optrial.tasks.session import Session
+from optrial.tasks.session import Outcome, Session
 
 AT_ONCE = max(2, min(os.cpu_count() or 1, 16) // 2)
 """Combinations that run together. Each solver uses several cores itself."""
@@ -34,11 +35,18 @@ def _in_threads(function: Callable[[Any], Any], items: Iterable[Any]) -> list[An
         return list(pool.map(function, items))
 
 
+class _Shared(NamedTuple):
+    """What each combination's session takes from the sweep's. On a cluster there is no `stop`."""
+
+    store: Store
+    refresh: tuple[str, ...]
+    notify: Callable[[str], None]
+    execute: Callable[[str, Callable[[], Outcome]], Outcome]
+    stop: threading.Event | None
+
+
 def _run_combination(
-    request: Request,
-    shared: dict[str, Any],
-    stop: threading.Event | None,
-    numbered: tuple[int, dict[str, Any]],
+    request: Request, shared: _Shared, numbered: tuple[int, dict[str, Any]]
 ) -> dict[str, Any]:
     number, settings = numbered
     row: dict[str, Any] = {
@@ -48,10 +56,12 @@ def _run_combination(
         "run": None,
         "warnings": [],
     }
-    notify = shared["notify"]
     session = Session(
-        **shared
-        | {"notify": lambda text: notify(f"[{number}] {text}"), "stop": stop or threading.Event()}
+        shared.store,
+        shared.refresh,
+        notify=lambda text: shared.notify(f"[{number}] {text}"),
+        stop=shared.stop or threading.Event(),
+        execute=shared.execute,
     )
     try:
         if session.stop.is_set():
@@ -79,13 +89,9 @@ def run_sweep(request: Request, session: Session, local: Mapper | None = None) -
     """Combinations share stages through the store. `local` runs them if there is no cluster."""
     spec, store = request.spec, session.store
     confined(request.out, request.root)
-    shared = {name: getattr(session, name) for name in ("store", "refresh", "notify", "execute")}
-    work = partial(
-        _run_combination,
-        replace(request, out=request.out.absolute()),
-        shared,
-        None if session.mapper else session.stop,
-    )
+    stop = None if session.mapper else session.stop
+    shared = _Shared(store, session.refresh, session.notify, session.execute, stop)
+    work = partial(_run_combination, replace(request, out=request.out.absolute()), shared)
     mapper, numbered = (
         session.mapper or local or _in_threads,
         list(enumerate(spec.combinations(), 1)),

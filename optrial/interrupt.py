@@ -18,7 +18,7 @@ def run_interruptibly(
     """Run `work` in a thread and call `tick` every two seconds.
 
     The first Ctrl-C sets `stop` and waits for the result; a second one, or any other signal's
-    exception, sets it and propagates. Native solvers would keep the main thread from hearing either.
+    exception, sets it and propagates. A native solver in the main thread would hear neither.
     """
     future: Future[Result] = Future()
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-Floats = NDArray[np.floating[Any]]
+Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
 
@@ -24,9 +24,14 @@ def unit_columns(matrix: Floats) -> tuple[Floats, Floats]:
     return matrix / lengths, lengths
 
 
+def triangle(matrix: Floats) -> Floats:
+    """Upper triangular R with R'R = X'X."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def dependent_columns(matrix: Floats, tolerance: float = DEPENDENT) -> dict[int, list[int]]:
     """Each column that is a combination of earlier ones, with the columns that make it up."""
-    reduced = np.linalg.qr(unit_columns(matrix)[0], mode="r")
+    reduced = triangle(unit_columns(matrix)[0])
     basis = np.zeros((len(reduced), 0))
     kept: list[int] = []
     found: dict[int, list[int]] = {}
@@ -52,7 +57,7 @@ def orthonormal_basis(matrix: Floats) -> Floats:
 def whitener(matrix: Floats) -> Floats:
     """Upper triangular T such that `matrix @ T` has orthonormal columns."""
     scaled, lengths = unit_columns(matrix)
-    inverse: Floats = np.linalg.inv(np.linalg.qr(scaled, mode="r")) / lengths[:, None]
+    inverse: Floats = np.linalg.inv(triangle(scaled)) / lengths[:, None]
     return inverse
 
 
@@ -61,7 +66,7 @@ def log_det_gram(matrix: Floats) -> float:
     if len(matrix) < matrix.shape[1]:
         return -np.inf
     scaled, lengths = unit_columns(matrix)
-    pivots = np.abs(np.diag(np.linalg.qr(scaled, mode="r")))
+    pivots = np.abs(np.diag(triangle(scaled)))
     if pivots.min() <= DEPENDENT / 100:
         return -np.inf
     return float(2 * np.log(pivots * lengths).sum())

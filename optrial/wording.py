@@ -40,9 +40,9 @@ def assign_sentences(result: Result) -> list[str]:
         low, high = draws["lowest_probability"], draws["highest_probability"]
         chance = f"{low:.3g}" if low >= high else f"from {low:.3g} to {high:.3g}"
         sentences.append(
-            f"This is a random pick from {draws['count']:,} draws, with treatment probability {chance}. "
-            f"They keep {at_least(draws['efficiency'])} of the best D-efficiency found; complete "
-            f"randomization keeps {draws['random_efficiency']:.1%}."
+            f"This is a random pick from {draws['count']:,} draws, with treatment probability"
+            f" {chance}. They keep {at_least(draws['efficiency'])} of the best D-efficiency found;"
+            f" complete randomization keeps {draws['random_efficiency']:.1%}."
         )
     if result["status"] == "optimal":
         sentences.append(
@@ -76,7 +76,10 @@ def admissibility_sentence(admissible: bool | None, share: float) -> str:
     if admissible:
         return f"It is admissible: at most {share:.0e} of its slack could be removed."
     if admissible is None:
-        return f"Whether it is admissible is undecided: at most {share:.2%} of its slack could be removed."
+        return (
+            f"Whether it is admissible is undecided: at most {share:.2%} of its slack could be"
+            " removed."
+        )
     return f"It is not admissible: a valid bound with {share:.1%} less slack is never wider."
 
 

@@ -1,4 +1,5 @@
-"""The report's sections and plots. The page around them changes with every run, so it is not here."""
+"""The report's sections and plots. The page around them changes with every run, so it is not
+here."""
 
 from typing import Any
 

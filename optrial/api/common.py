@@ -65,7 +65,8 @@ def settings_for(
 
 
 def as_frame(data: object, name: str) -> tuple[pd.DataFrame, str]:
-    """A frame, and the model that takes it as it is: an array's columns, or a frame's and an intercept."""
+    """A frame, and the model that takes it as it is: an array's columns, or a frame's and an
+    intercept."""
     if isinstance(data, pd.DataFrame):
         return data, " + ".join(["1", *(f"`{column}`" for column in data.columns)])
     try:

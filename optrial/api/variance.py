@@ -115,10 +115,9 @@ class Effect(Displayed):
 
 def variance_bound(
     units: pd.DataFrame | int,
-    randomization: Mapping[str, Any]
-    | pd.DataFrame
-    | ArrayLike
-    | Callable[[np.random.Generator], ArrayLike],
+    randomization: (
+        Mapping[str, Any] | pd.DataFrame | ArrayLike | Callable[[np.random.Generator], ArrayLike]
+    ),
     *,
     network: pd.DataFrame | None = None,
     exposure: Callable[[Bools], ArrayLike] | None = None,
@@ -158,7 +157,8 @@ def variance_bound(
         exposure is None or isinstance(estimator, str) or spec.simulate or spec.guesses
     ):
         raise InputError(
-            "variance_bound: other than two exposures need functions for `exposure` and `estimator`."
+            "variance_bound: other than two exposures need functions for `exposure` and"
+            " `estimator`."
         )
     monitor = Monitor(spec.time_limit)
     require_size(len(units) if isinstance(units, pd.DataFrame) else units, exposures)
@@ -262,7 +262,7 @@ def _square(given: ArrayLike, name: str, size: int | None = None) -> Floats:
     shaped = matrix.shape == (size, size) and np.isfinite(matrix).all()
     if not shaped or np.abs(matrix - matrix.T).max() > 1e-9 * np.abs(matrix).max():
         raise InputError(f"`{name}` must be a symmetric {size} × {size} matrix of finite numbers.")
-    return (matrix + matrix.T) / 2
+    return np.asarray((matrix + matrix.T) / 2)
 
 
 def check_admissibility(

@@ -22,7 +22,7 @@ def _pivotal(shares: Floats, order: list[int], rng: np.random.Generator) -> Bool
             keeps = chance * (2 - total) < 1 - left[rival]
             winner, loser = (holder, rival) if keeps else (rival, holder)
             left[winner], left[loser], holder = 1.0, total - 1, loser
-    return rng.random(len(left)) < np.round(left, 9)
+    return np.asarray(rng.random(len(left)) < np.round(left, 9))
 
 
 def best_of_ten(

@@ -76,7 +76,8 @@ def randomize(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Randomized:
-    """The work is counted in steps and ignores the clock, so a seed gives the same draws anywhere."""
+    """The work is counted in steps and ignores the clock, so a seed gives the same draws
+    anywhere."""
     limits.require_within(
         count * len(problem.matrix), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
     )

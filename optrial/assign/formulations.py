@@ -91,8 +91,8 @@ def row_generation(
             monitor.report(value)
         if claimed <= value + 1e-7:
             return []
-        nearly_singular = np.linalg.eigvalsh(arms(problem, treated * 1.0)).min() < 1e-5
-        cuts = [tangent_cut(treated * 1.0, 1e-3 if nearly_singular else 0.0)]
+        nearly_singular = np.linalg.eigvalsh(arms(problem, treated.astype(float))).min() < 1e-5
+        cuts = [tangent_cut(treated.astype(float), 1e-3 if nearly_singular else 0.0)]
         if nearly_singular:  # no usable tangent passes through this point, so exclude it
             cuts.append(Cut(picks, 2.0 * treated - 1, treated.sum() - 1.0))
         if mixed is not None and len(problem.free) > _MOST_PRODUCTS:

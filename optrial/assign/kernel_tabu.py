@@ -77,7 +77,8 @@ def tabu(layout: Layout, free: Ints, best: Ints, effort: Effort, seed: int) -> f
             for group in range(groups):
                 best[group] = arm[group]
             unsaved = False
-        for group in move:
+        for position in range(2):
+            group = int(move[position])
             if group >= 0:
                 _add_group(layout, information[arm[group]], group, -1.0)
                 sizes[arm[group]] -= 1

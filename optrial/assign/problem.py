@@ -149,7 +149,8 @@ class PartitionProblem:
         order = self.free[np.argsort(-scores[self.free], kind="stable")]
         strata = self.stratum[order]
         by_stratum, rank = np.argsort(strata, kind="stable"), np.empty(len(order), dtype=np.int64)
-        rank[by_stratum] = np.arange(len(order)) - np.searchsorted(*[strata[by_stratum]] * 2)
+        grouped = strata[by_stratum]
+        rank[by_stratum] = np.arange(len(order)) - np.searchsorted(grouped, grouped)
         needed = order[rank < low[strata]]
         optional = order[(rank >= low[strata]) & (rank < high[strata])]
         wanted = len(needed) + np.sum(scores[optional] > 0) if total is None else total

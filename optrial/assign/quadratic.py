@@ -35,7 +35,7 @@ def signs_of(problem: PartitionProblem, treated: Bools) -> Floats:
     return np.append(2.0 * treated[problem.free] - 1, 1.0)
 
 
-def coupling(problem: PartitionProblem, inverse: Floats) -> Floats:
+def coupling(problem: PartitionProblem, inverse: np.ndarray) -> Floats:
     """K for M⁻¹ = `inverse`."""
     basis, gather = problem.basis, sign_map(problem) @ problem.membership
     units = (basis @ basis.T) * (basis @ inverse @ basis.T)
@@ -62,7 +62,8 @@ def count_rules(problem: PartitionProblem) -> tuple[Floats, Floats]:
 def price_bound(
     problem: PartitionProblem, inverse: Floats, vectors: Floats, prices: Floats
 ) -> float:
-    """A proven p. Any `vectors` and non-negative `prices` give one; near-optimal ones, a low one."""
+    """A proven p. Any `vectors` and non-negative `prices` give one; near-optimal ones, a low
+    one."""
     rules, caps = count_rules(problem)
     form = -coupling(problem, inverse)
     weights = -np.diag(form).copy()

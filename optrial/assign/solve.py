@@ -174,7 +174,8 @@ def _failure(bounds: dict[str, float], method: str, monitor: Monitor) -> NoSolut
     goal = "assignment in which both arms can estimate the model"
     if bounds.get("enumeration") == -np.inf:
         return InfeasibleError(
-            f"The assignment is infeasible: there is no {goal}. Simplify `model`, or loosen the counts."
+            f"The assignment is infeasible: there is no {goal}. Simplify `model`, or loosen the"
+            " counts."
         )
     cause = monitor.cause if monitor.expired else f"{method} gave up"
     return NoSolutionError(

@@ -23,7 +23,7 @@ def tangent(problem: PartitionProblem, shares: Floats, ridge: float = 0.0) -> tu
     inverses = np.linalg.inv(both)
     slopes = np.einsum("ij,ij->i", problem.basis @ (inverses[0] - inverses[1]), problem.basis)
     constant = log_det(both) - 2 * size + np.trace(inverses[1]) + problem.offset
-    return float(constant), np.bincount(problem.group, slopes)
+    return float(constant), problem.membership @ slopes
 
 
 def certify_shares(problem: PartitionProblem, shares: Floats) -> float:

@@ -13,7 +13,8 @@ def with_columns(frame: pd.DataFrame, warn: Warn, **columns: object) -> pd.DataF
         while renamed in frame.columns:
             renamed += "_"
         warn(
-            f"The results have a column `{name}` of their own, so yours is called `{renamed}` there."
+            f"The results have a column `{name}` of their own, so yours is called `{renamed}`"
+            " there."
         )
         frame = frame.rename(columns={name: renamed})
     return frame.assign(**columns)

@@ -20,7 +20,7 @@ def descent_cost(model: Model) -> float:
     cost = 12.0 * (candidates + 50) * size
     if len(model.caps) > 1 or len(model.forms):
         cost += 12.0 * (candidates * (3 + len(model.forms)) + len(model.rows)) * size**2
-    return cost * max(model.runs, 1)
+    return float(cost * max(model.runs, 1))
 
 
 def search_once(model: Model, start: Ints | None, kicks: int, seed: int) -> tuple[float, Ints]:

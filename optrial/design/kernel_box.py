@@ -57,13 +57,13 @@ def gather(model: Model, node: Floats, work: Work) -> bool:
             used += 1
         else:
             continue
-        work.index[column] = i
+        work.candidate[column] = i
         vectors[BASE, column], vectors[ROOM, column] = node[LOW, i], room
         vectors[SHARE, column] = min(max(node[WEIGHT, i] - node[LOW, i], 0.0), room)
         for a in range(size):
             work.points[a, column] = model.regressors[i, a]
     for row in range(model.prior.shape[0]):
-        work.index[used] = -1
+        work.candidate[used] = -1
         vectors[BASE, used], vectors[ROOM, used], vectors[SHARE, used] = 1.0, 0.0, 0.0
         for a in range(size):
             work.points[a, used] = model.prior[row, a]
@@ -134,7 +134,7 @@ def tighten(node: Floats, work: Work, slack: float) -> None:
             if vectors[FILL, i] < vectors[ROOM, i]:
                 highest_out = max(highest_out, vectors[SCORE, i])
         for i in range(work.first[cell], work.first[cell + 1]):
-            point, filled = work.index[i], vectors[BASE, i] + vectors[FILL, i]
+            point, filled = work.candidate[i], vectors[BASE, i] + vectors[FILL, i]
             rise, fall = lowest_in - vectors[SCORE, i], vectors[SCORE, i] - highest_out
             most = vectors[BASE, i] + work.left[cell]
             if rise * vectors[ROOM, i] > slack:
@@ -149,7 +149,7 @@ def settled_excess(model: Model, work: Work, rule: int) -> float:
     """A linear constraint's left side at the lower limits, less its ceiling."""
     excess = -model.ceilings[rule]
     for i in range(work.sizes[USED] - model.prior.shape[0]):
-        excess += work.vectors[BASE, i] * model.sides[rule, work.index[i]]
+        excess += work.vectors[BASE, i] * model.sides[rule, work.candidate[i]]
     return float(excess)
 
 
@@ -158,7 +158,7 @@ def propagate(model: Model, node: Floats, work: Work) -> bool:
     """Tighten the node by each linear constraint alone. False if one cannot be met."""
     for rule in range(model.ceilings.shape[0]):
         for i in range(work.sizes[FREE]):
-            work.vectors[SCORE, i] = -model.sides[rule, work.index[i]]
+            work.vectors[SCORE, i] = -model.sides[rule, work.candidate[i]]
         slack = greedy_fill(work) - settled_excess(model, work, rule) + 1e-12
         if slack < 0:
             return False

@@ -71,14 +71,14 @@ def branch(
         promise = curvature * part * math.sqrt(1.0 - part) + 1e-14 * vectors[SHARE, i]
         if vectors[ROOM, i] > 0 and not promise <= most:
             column, most = i, promise
-    point = work.index[column]
+    point = work.candidate[column]
     cell = int(node[CELL, point])
     total = _mark_similar(work, column, cell)
     if total >= 0:
         new = int(node[STATE, CELLS])
         for i in range(work.first[cell], work.first[cell + 1]):
             if vectors[FILL, i] > 0:
-                node[CELL, work.index[i]] = new
+                node[CELL, work.candidate[i]] = new
         node[STATE, CELLS] = new + 1
         node[COUNT, new] = math.floor(total)
         node[COUNT, cell] -= math.floor(total)

@@ -6,7 +6,7 @@ import numpy as np
 
 from optrial import limits
 from optrial.design.problem import DesignProblem
-from optrial.linalg import Floats, Ints
+from optrial.linalg import Floats, Ints, triangle
 
 # A node of the search is an array with these rows. Candidates are divided into cells, and
 # COUNT holds the exact number of runs in each cell.
@@ -36,7 +36,7 @@ class Work(NamedTuple):
     """Scratch space for one thread. Columns are the points that a node still involves."""
 
     sizes: Ints  # free columns, all columns, cells, rows of `factor`
-    index: Ints  # the candidate in each column
+    candidate: Ints  # the candidate in each column
     first: Ints  # the first column of each cell
     left: Floats  # the runs still to place in each cell
     points: Floats  # m × columns
@@ -73,12 +73,12 @@ def flatten(problem: DesignProblem) -> Model:
     form_caps = np.array([rule.most for rule in problem.on_covariance], dtype=float)
     form_scales = abs(form_caps) + np.linalg.norm(forms, axis=(1, 2)) / (runs + len(problem.fixed))
     form_scales[form_scales == 0] = 1.0
-    prior = np.linalg.qr(problem.fixed, mode="r") if len(problem.fixed) > size else problem.fixed
+    prior = triangle(problem.fixed) if len(problem.fixed) > size else problem.fixed
     lengths = np.concatenate([np.diff(criterion.starts) for criterion in criteria])
 
     def owned(array: Floats) -> Floats:
         # Any other layout, or a read-only array, would make numba compile a second version.
-        return np.require(array, np.float64, "CWA")
+        return np.require(array, np.float64, ["C", "W", "A"])
 
     return Model(
         regressors=owned(problem.regressors),
@@ -101,7 +101,7 @@ def workspace(model: Model) -> Work:
     columns = (candidates + size + 15) // 8 * 8
     return Work(
         sizes=np.zeros(4, dtype=np.int64),
-        index=np.zeros(columns, dtype=np.int64),
+        candidate=np.zeros(columns, dtype=np.int64),
         first=np.zeros(columns + 2, dtype=np.int64),
         left=np.zeros(columns),
         points=np.zeros((size, columns)),

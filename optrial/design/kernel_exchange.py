@@ -165,7 +165,7 @@ def _descend_general(model: Model, work: Work, design: Ints, turned: Floats) -> 
     """Descend on the criterion plus a penalty for every kind of constraint; return that merit."""
     candidates, size = model.regressors.shape
     counts, idle, merit = work.vectors[FILL], 0, math.inf
-    work.sizes[RANK] = work.index[0] = 0
+    work.sizes[RANK] = work.candidate[0] = 0
     for visit in range(20 * model.runs):
         run = visit % model.runs
         old = new = design[run]
@@ -208,7 +208,7 @@ def _merit(model: Model, work: Work, turned: Floats, point: int, to_beat: float)
     worst, over = -math.inf, 0.0
     # The term that ruled out the last candidate is likely to rule out this one: try it first.
     for position in range(-1, model.caps.shape[0]):
-        term = work.index[0] if position < 0 else position
+        term = work.candidate[0] if position < 0 else position
         linear, value = model.starts[term] < model.starts[term + 1], work.terms[0, term]
         for row in range(model.starts[term], model.starts[term + 1]):
             total = 0.0
@@ -221,7 +221,7 @@ def _merit(model: Model, work: Work, turned: Floats, point: int, to_beat: float)
             excess = (value - model.caps[term]) / (model.caps[term] if linear else size)
             over = max(over, excess)
         elif value > ceiling:
-            work.index[0] = term
+            work.candidate[0] = term
             return math.inf
         else:
             worst = max(worst, value)

@@ -69,7 +69,7 @@ def relax(
             excess = settled_excess(model, work, rule)
             work.activity[0, rule] = excess
             for i in range(free):
-                work.activity[0, rule] += vectors[SHARE, i] * model.sides[rule, work.index[i]]
+                work.activity[0, rule] += vectors[SHARE, i] * model.sides[rule, work.candidate[i]]
             breach = max(breach, work.activity[0, rule])
         _rescore(model, node, work, on_log)
         for rule in range(model.ceilings.shape[0]):
@@ -98,7 +98,7 @@ def relax(
                 break
             _rescore(model, node, work, on_log)
     for i in range(used - model.prior.shape[0]):
-        node[WEIGHT, work.index[i]] = vectors[BASE, i] + vectors[SHARE, i]
+        node[WEIGHT, work.candidate[i]] = vectors[BASE, i] + vectors[SHARE, i]
     return bound, filled, needed, on_log
 
 
@@ -181,7 +181,7 @@ def _rescore(model: Model, node: Floats, work: Work, on_log: float) -> None:
         price = max(held + _stiffness(model) * work.activity[0, rule], 0.0)
         work.activity[1, rule] = price
         for i in range(work.sizes[FREE]):
-            vectors[SCORE, i] -= price * model.sides[rule, work.index[i]]
+            vectors[SCORE, i] -= price * model.sides[rule, work.candidate[i]]
 
 
 @inner_kernel
@@ -219,7 +219,9 @@ def _move_weight(model: Model, work: Work, on_log: float) -> bool:
         return False
     tilt = bend = 0.0
     for rule in range(model.ceilings.shape[0]):
-        change = model.sides[rule, work.index[gainer]] - model.sides[rule, work.index[loser]]
+        change = (
+            model.sides[rule, work.candidate[gainer]] - model.sides[rule, work.candidate[loser]]
+        )
         tilt += work.activity[1, rule] * change
         if work.activity[1, rule] > 0 or change > 0:
             bend += _stiffness(model) * change * change
@@ -231,7 +233,9 @@ def _move_weight(model: Model, work: Work, on_log: float) -> bool:
     vectors[SHARE, gainer] = vectors[ROOM, gainer] if full else vectors[SHARE, gainer] + step
     vectors[SHARE, loser] -= step
     for rule in range(model.ceilings.shape[0]):
-        change = model.sides[rule, work.index[gainer]] - model.sides[rule, work.index[loser]]
+        change = (
+            model.sides[rule, work.candidate[gainer]] - model.sides[rule, work.candidate[loser]]
+        )
         work.activity[0, rule] += step * change
     return True
 

@@ -111,7 +111,7 @@ def _weights_cut_off(node: Floats, work: Work) -> bool:
     """Whether the new limits exclude so much of the relaxed solution that it is out of date."""
     moved = 0.0
     for i in range(work.sizes[FREE]):
-        point, weight = work.index[i], work.vectors[BASE, i] + work.vectors[SHARE, i]
+        point, weight = work.candidate[i], work.vectors[BASE, i] + work.vectors[SHARE, i]
         if node[LOW, point] > node[HIGH, point]:
             return True
         moved += max(node[LOW, point] - weight, weight - node[HIGH, point], 0.0)
@@ -125,7 +125,7 @@ def _drop_settled(node: Floats, work: Work) -> tuple[int, int]:
     for cell in range(work.sizes[CELL_TOTAL]):
         left += work.left[cell]
     for i in range(work.sizes[FREE]):
-        point = work.index[i]
+        point = work.candidate[i]
         left -= node[LOW, point] - vectors[BASE, i]
         vectors[ROOM, i] = node[HIGH, point] - node[LOW, point]
         weight = min(max(vectors[BASE, i] + vectors[SHARE, i], node[LOW, point]), node[HIGH, point])
@@ -143,11 +143,11 @@ def _try_completions(
     load_prior(model, work.base)
     for i in range(work.sizes[USED] - model.prior.shape[0]):
         if work.vectors[BASE, i] > 0:
-            add_outer(work.base, model.regressors, work.index[i], work.vectors[BASE, i])
+            add_outer(work.base, model.regressors, work.candidate[i], work.vectors[BASE, i])
     for one in range(0 if left > 0 else -1, free if left > 0 else 0):
         for two in range(one if left > 1 else -1, free if left > 1 else 0):
-            first = work.index[one] if one >= 0 else -1
-            second = work.index[two] if two >= 0 else -1
+            first = work.candidate[one] if one >= 0 else -1
+            second = work.candidate[two] if two >= 0 else -1
             if not _fits(model, node, work, first, second):
                 continue
             copy_matrix(work.base, work.matrix)

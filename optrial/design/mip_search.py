@@ -22,7 +22,8 @@ def solve_formulation(
 ) -> Search:
     """Solve, recomputing each design's value. One that the solver overrated is cut off."""
     program, picks, hint = formulation.program, formulation.picks, formulation.hint
-    white, bound, excluded = problem.whitened, -np.inf, []
+    white, bound = problem.whitened, -np.inf
+    excluded: list[Ints] = []
     while True:
         verdict = solve_program(program, solver, monitor, hint)
         if verdict.solution is not None:

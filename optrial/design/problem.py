@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from optrial import limits
-from optrial.linalg import Floats, Ints, log_det_gram, row_squares, whitener
+from optrial.linalg import Floats, Ints, log_det_gram, row_squares, triangle, whitener
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Criterion:
     def total(cls, name: str, rows: Floats) -> "Criterion":
         """The sum of the rows' variances."""
         if len(rows) > rows.shape[1]:
-            rows = np.linalg.qr(rows, mode="r")
+            rows = triangle(rows)
         return cls(name, rows, np.array([0, len(rows)]))
 
     @classmethod

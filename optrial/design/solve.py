@@ -65,7 +65,7 @@ def find_start(
         nothing = np.zeros(problem.candidates, dtype=np.int64)
         terms = white.criterion.terms(white.softened_root(nothing))
         worst = (terms == terms.max()).astype(float)
-        certificate = Certificate(nothing * 1.0, worst, np.zeros(len(white.on_counts)))
+        certificate = Certificate(nothing.astype(float), worst, np.zeros(len(white.on_counts)))
         bound = tangent_plane(white, certificate).bound(white) + white.shift
         return Start(
             nothing if white.value(nothing) < np.inf else None, Approximate(certificate, bound)

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial.design.problem import DesignProblem
-from optrial.linalg import Floats, Ints, row_squares
+from optrial.linalg import Floats, Ints, row_squares, triangle
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,7 @@ def most_score(scores: Floats, upper: Ints, runs: int) -> float:
 def plane_at(problem: DesignProblem, root: Floats, rows: Floats) -> Plane:
     """The plane at S = root root' for G = rows' rows, or for D if there are no rows."""
     if len(rows) > problem.parameters:
-        rows = np.linalg.qr(rows, mode="r")
+        rows = triangle(rows)
     probe = root @ (root.T @ rows.T) if len(rows) else root
     level = np.sum(probe * rows.T) if len(rows) else 2 * np.log(np.abs(np.diag(root))).sum()
     offset = row_squares(problem.fixed @ probe).sum()

@@ -65,7 +65,8 @@ def _stratum_counts(spec: AssignSpec, sizes: Ints, names: list[str]) -> tuple[In
         given = {fold(name): count for name, count in spec.treated.items()}
         if odd := given.keys() ^ set(map(fold, names)):
             raise InputError(
-                f"`assign.treated` must name each stratum ({listing(names)}); check {listing(sorted(odd))}."
+                f"`assign.treated` must name each stratum ({listing(names)}); check"
+                f" {listing(sorted(odd))}."
             )
         counts = np.array([given[fold(name)] for name in names])
     else:
@@ -83,8 +84,9 @@ def _fixed(
 ) -> Ints:
     if gone := sorted(earlier.keys() - set(ids)):
         raise InputError(
-            f"`assign.keep_earlier`: units {listing(gone)} were assigned before, but {units.name} no "
-            "longer has them with complete covariates. Put them back: they are part of the experiment."
+            f"`assign.keep_earlier`: units {listing(gone)} were assigned before, but {units.name}"
+            " no longer has them with complete covariates. Put them back: they are part of the"
+            " experiment."
         )
     arms = [np.array([earlier.get(name, np.nan) for name in ids], dtype=float)]
     if spec.assigned is not None:
@@ -121,7 +123,8 @@ def _require_room(spec: AssignSpec, problem: PartitionProblem, terms: list[str])
         on = problem.top_scoring(sign * sizes.astype(float))
         if (room := int(sizes[on if sign > 0 else ~on].sum())) < size:
             raise InputError(
-                f"`assign.{key}` leaves at most {room} units {arm}, but {need}. Change it, or simplify `model`."
+                f"`assign.{key}` leaves at most {room} units {arm}, but {need}. Change it, or"
+                " simplify `model`."
             )
 
 
@@ -144,6 +147,7 @@ def _require_two_of_each(
             if np.ptp(problem.matrix[~mine, k]) == 0 < np.ptp(problem.matrix[:, k])
         ]
         raise InputError(
-            f"`assign.model`: {listing(lone or own) or 'a combination of covariates'} occurs only in {noun} "
-            f"{names[group]}, so it cannot be in both arms. Merge it with another, or leave that {noun} out."
+            f"`assign.model`: {listing(lone or own) or 'a combination of covariates'} occurs only"
+            f" in {noun} {names[group]}, so it cannot be in both arms. Merge it with another, or"
+            f" leave that {noun} out."
         )

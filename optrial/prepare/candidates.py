@@ -72,7 +72,8 @@ def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn:
     """The runs already made, one a row, with the candidates' columns and spellings."""
     if fixed is None:
         return candidates.rows(np.zeros(0, dtype=np.int64))
-    key, columns = "design.fixed_runs", {}
+    key = "design.fixed_runs"
+    columns: dict[str, object] = {}
     if fixed.lookup("count") and not candidates.lookup("count"):
         counts = fixed.numbers("count", key, warn)
         if (odd := (counts < 0) | (counts % 1 != 0)).any() or counts.sum() > limits.RUNS:

@@ -2,6 +2,7 @@
 
 import itertools
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -109,7 +110,7 @@ def _criterion(
     def single(given: object) -> bool:
         return not isinstance(given, list) or all(isinstance(item, float) for item in given)
 
-    def rows(block: object) -> Floats:
+    def rows(block: Any) -> Floats:
         contrasts = block if isinstance(block, list) and not single(block) else [block]
         found = np.array([term_vector(one, terms, f"{key}.contrasts") for one in contrasts])
         if not found.any(axis=1).all():
@@ -166,9 +167,11 @@ def _covariance_rules(spec: DesignSpec, terms: list[str]) -> list[Inequality]:
 
 def _faults(rows: Floats, terms: list[str], tolerance: float = 1e-10) -> list[str]:
     return [
-        f"{terms[k]} is confounded with {listing(terms[p] for p in parts)}"
-        if parts
-        else f"{terms[k]} is always 0"
+        (
+            f"{terms[k]} is confounded with {listing(terms[p] for p in parts)}"
+            if parts
+            else f"{terms[k]} is always 0"
+        )
         for k, parts in dependent_columns(rows, tolerance).items()
     ]
 
@@ -179,15 +182,16 @@ def _require_estimable(problem: DesignProblem, terms: list[str], warn: Warn) -> 
     nearly = _faults(everything, terms, 1e-7)
     if nearly and (faults := _faults(everything, terms)):
         raise InputError(
-            f"The candidates cannot estimate the model, however many runs are made: {listing(faults)}. "
-            "Add levels or drop those terms. A mixture needs `0 +`, and a factor far from 0 `coded: true`."
+            "The candidates cannot estimate the model, however many runs are made:"
+            f" {listing(faults)}. Add levels or drop those terms. A mixture needs `0 +`, and a"
+            " factor far from 0 `coded: true`."
         )
     if nearly:
         warn(f"To seven digits, {listing(nearly)}. Drop those terms, or set `coded: true`.")
     if total < size:
         raise InputError(
-            f"`design.runs` is {total}, but the model has {size} parameters ({listing(terms, 12)}). "
-            f"The number of runs is the cause: raise it to at least {size}, or drop terms."
+            f"`design.runs` is {total}, but the model has {size} parameters ({listing(terms, 12)})."
+            f" The number of runs is the cause: raise it to at least {size}, or drop terms."
         )
     faults = _faults(problem.fixed, terms) if made else terms
     if len(faults) > problem.runs:
@@ -212,7 +216,7 @@ def _warn_of_scales(spec: DesignSpec, candidates: Table, factors: list[str], war
         and ranges.max() > 10 * ranges.min()
     ):
         warn(
-            f"Criterion {spec.criterion} depends on the factors' units, and the range of {ranges.idxmax()} "
-            f"is {ranges.max() / ranges.min():,.0f} times that of {ranges.idxmin()}. Set `coded: true`, "
-            "or use I or D."
+            f"Criterion {spec.criterion} depends on the factors' units, and the range of"
+            f" {ranges.idxmax()} is {ranges.max() / ranges.min():,.0f} times that of"
+            f" {ranges.idxmin()}. Set `coded: true`, or use I or D."
         )

@@ -35,7 +35,7 @@ _COMPARISONS = {
     ast.GtE: operator.ge,
 }
 # These look only at real parts, which keeps complex-step derivatives right.
-_FUNCTIONS: dict[str, Callable[..., Values]] = {
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "abs": lambda x: x * np.sign(x.real),
     "ceil": lambda x: np.ceil(x.real),
     "floor": lambda x: np.floor(x.real),
@@ -83,8 +83,8 @@ class Evaluator:
     def finite(self, values: Values, text: str) -> Floats:
         if (bad := ~np.isfinite(values)).any():
             raise InputError(
-                f"`{self.key}`: `{text}` is not a finite number in {self.table.place(bad)}. Look for "
-                "a division by 0, the log of 0, or too large a power."
+                f"`{self.key}`: `{text}` is not a finite number in {self.table.place(bad)}. Look"
+                " for a division by 0, the log of 0, or too large a power."
             )
         return values
 
@@ -192,4 +192,5 @@ class Evaluator:
 
 def _folded(text: Values) -> Values:
     codes, distinct = pd.factorize(text.ravel())
-    return np.array([fold(str(word)) for word in distinct], dtype=object)[codes].reshape(text.shape)
+    words = np.array([fold(str(word)) for word in distinct], dtype=object)
+    return np.asarray(words[codes].reshape(text.shape))

@@ -103,7 +103,8 @@ def _network(
     )
     if loops := int(np.sum(ends[0] == ends[1])):
         warn(
-            f"{edges.name}: {loops:,} edges from a unit to itself were ignored; no unit is its own neighbour."
+            f"{edges.name}: {loops:,} edges from a unit to itself were ignored; no unit is its own"
+            " neighbour."
         )
     ends = ends[:, ends[0] != ends[1]]
     distinct = np.unique(ends, axis=1)
@@ -128,7 +129,8 @@ def contrast_exposure(
     if "treated_neighbors" not in used:
         if edges is not None:
             warn(
-                "`contrast` does not use `treated_neighbors`, so the analysis assumes no interference."
+                "`contrast` does not use `treated_neighbors`, so the analysis assumes no"
+                " interference."
             )
         network = _network(None, ids, False, warn)
     states = 2 * np.diff(network.indptr) + 2
@@ -151,7 +153,8 @@ def contrast_exposure(
 def observations(
     spec: VarianceSpec, table: Table, ids: list[str], id_name: str | None, warn: Warn
 ) -> tuple[Bools, Floats]:
-    """What each unit got, and its outcome (NaN if missing). With `id_name`, rows are joined on it."""
+    """What each unit got, and its outcome (NaN if missing). With `id_name`, rows are joined
+    on it."""
     treated = table.arms(spec.treatment or "", "variance.treatment") == 1
     outcomes = table.numbers(spec.outcome or "", "variance.outcome", warn, complete=False)
     if id_name is None:
@@ -164,7 +167,8 @@ def observations(
         )
     if (times == 0).any():
         raise InputError(
-            f"`variance.outcomes`: {table.name} lacks units {listing(ids[k] for k in np.flatnonzero(times == 0))}. "
-            "It must say which treatment every unit got, even where the outcome is missing."
+            f"`variance.outcomes`: {table.name} lacks units"
+            f" {listing(ids[k] for k in np.flatnonzero(times == 0))}. It must say which treatment"
+            " every unit got, even where the outcome is missing."
         )
     return treated[found.argsort()], outcomes[found.argsort()]

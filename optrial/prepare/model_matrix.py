@@ -39,7 +39,10 @@ def model_matrix(text: str, table: Table, key: str, warn: Warn) -> ModelMatrix:
         widest = max(levels, key=levels.__getitem__, default=None)
         mend = "Use fewer terms."
         if widest and levels[widest] > 20:
-            mend = f"`{names[widest]}` has {levels[widest]:,} categories. Is it an id? Leave it out, or merge them."
+            mend = (
+                f"`{names[widest]}` has {levels[widest]:,} categories. Is it an id? Leave it out,"
+                " or merge them."
+            )
         limits.require_within(size, limits.PARAMETERS, f"parameters in `{key}`", mend)
         limits.require_within(
             size * len(table), limits.MODEL_CELLS, f"cells in the matrix of `{key}`", mend
@@ -79,7 +82,8 @@ def covariate_matrix(
 ) -> tuple[ModelMatrix, Bools]:
     """A model matrix of full rank for real covariates, and which rows it has."""
     key, present = f"{part}.model", np.ones(len(table), dtype=bool)
-    filled, flags = table.frame.copy(), {}
+    filled = table.frame.copy()
+    flags: dict[str, Bools] = {}
     for name in parse_formula(text).names:
         column = table.column(name, key, warn, complete=False)
         if not (absent := column.isna().to_numpy()).any():

@@ -21,7 +21,8 @@ def bound_weights(spec: VarianceSpec, units: Table, warn: Warn) -> Floats | None
     weights = outcome_pair(spec.bound_weights, units, "bound_weights", warn)
     if weights.min() <= 0:
         raise InputError(
-            f"`variance.bound_weights` must be positive; see {units.place(weights.min(axis=0) <= 0)}."
+            "`variance.bound_weights` must be positive; see"
+            f" {units.place(weights.min(axis=0) <= 0)}."
         )
     return weights
 
@@ -46,7 +47,8 @@ def symmetric_matrix(table: Table, size: int, key: str, warn: Warn) -> Floats:
     matrix[low, high] = values
     if (clash := np.abs(matrix[low, high] - values) > 1e-9 * np.abs(values).max()).any():
         raise InputError(
-            f"`{key}`: the matrix must be symmetric, with one value an entry; see {table.place(clash)}."
+            f"`{key}`: the matrix must be symmetric, with one value an entry; see"
+            f" {table.place(clash)}."
         )
     matrix[high, low] = matrix[low, high]
     return matrix
@@ -68,7 +70,8 @@ def build_objective(
         spectrum, axes = np.linalg.eigh(target)
         if spectrum[0] < -1e-7 * spectrum[-1] or spectrum[-1] <= 0:
             raise InputError(
-                f"The target matrix must be positive semidefinite, but has the eigenvalue {spectrum[0]:.3g}."
+                "The target matrix must be positive semidefinite, but has the eigenvalue"
+                f" {spectrum[0]:.3g}."
             )
         ridge = float(spectrum[0]) if spectrum[0] > 1e-12 * spectrum[-1] else 0.0
         used = spectrum - ridge > 1e-12 * spectrum[-1]

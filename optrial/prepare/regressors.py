@@ -35,7 +35,8 @@ def term_vector(given: dict[str, float] | list[float], terms: list[str], key: st
     if isinstance(given, list):
         if len(given) != len(terms):
             raise InputError(
-                f"`{key}` needs {len(terms)} numbers, for {listing(terms, 30)}; it has {len(given)}."
+                f"`{key}` needs {len(terms)} numbers, for {listing(terms, 30)}; it has"
+                f" {len(given)}."
             )
         return np.array(given, dtype=float)
     vector = np.zeros(len(terms))

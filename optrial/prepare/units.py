@@ -32,7 +32,8 @@ def unit_ids(table: Table, named: str | None, key: str, warn: Warn) -> list[str]
     if (repeated := ids.duplicated()).any():
         first = ids[repeated].iloc[0]
         raise InputError(
-            f"`{key}`: the id {first!r} is a duplicate, in {table.place(ids == first)}. Ids must be unique."
+            f"`{key}`: the id {first!r} is a duplicate, in {table.place(ids == first)}. Ids must be"
+            " unique."
         )
     return list(ids.tolist())
 
@@ -45,9 +46,13 @@ def positions(ids: list[str], table: Table, column: str, key: str, warn: Warn) -
         strangers = list(dict.fromkeys(given[row] for row in np.flatnonzero(unknown)))
         hint = f"The units' ids look like {listing(map(repr, ids[:3]))}; check `id`."
         if strangers[0].lstrip("0").casefold() in {name.lstrip("0").casefold() for name in ids}:
-            hint = "Ids are text, so case and leading zeros count; a spreadsheet may have changed them."
+            hint = (
+                "Ids are text, so case and leading zeros count; a spreadsheet may have changed"
+                " them."
+            )
         raise InputError(
-            f"`{key}`: unknown ids {listing(map(repr, strangers))} in column `{column}`, {table.place(unknown)}. {hint}"
+            f"`{key}`: unknown ids {listing(map(repr, strangers))} in column `{column}`,"
+            f" {table.place(unknown)}. {hint}"
         )
     return found
 

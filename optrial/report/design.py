@@ -29,7 +29,8 @@ def design_section(
     section.figures += [
         plot(
             "Prediction variance",
-            "Fraction of design space: the share of candidates at or below each variance. Low and flat is good.",
+            "Fraction of design space: the share of candidates at or below each variance. Low and"
+            " flat is good.",
             lambda axes: (axes.plot(curve["fraction"], curve["variance"]), axes.set_ylim(bottom=0)),
             "fraction of the candidates",
             "variance / error variance",
@@ -44,12 +45,12 @@ def design_section(
         ),
     ]
     power = (
-        f"Standard errors are for an error standard deviation of 1. Power is that of a two-sided 5% test "
-        f"when the coefficient is {effect:g}; it needs more runs than terms."
+        "Standard errors are for an error standard deviation of 1. Power is that of a two-sided 5%"
+        f" test when the coefficient is {effect:g}; it needs more runs than terms."
     )
     efficiency = (
-        "Lower values are better. Efficiency is at least this, relative to the best approximate design "
-        "for that criterion: as many runs, divisible and free of constraints."
+        "Lower values are better. Efficiency is at least this, relative to the best approximate"
+        " design for that criterion: as many runs, divisible and free of constraints."
     )
     section.details += [
         Listing("Terms", power, tables("terms"), ("power",)),

@@ -16,7 +16,10 @@ def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
     if "simulation" in result:
         rows = pd.DataFrame(result["simulation"])
         rows = rows.assign(bound=rows["bound"].map(BOUND_NAMES))
-        caption = "The experiment repeated on your guessed outcomes. `negative` is the share of draws without an interval."
+        caption = (
+            "The experiment repeated on your guessed outcomes. `negative` is the share of draws"
+            " without an interval."
+        )
         section.tables.append(
             Listing("Simulation", caption, rows, ("coverage", "power", "negative"))
         )
@@ -25,7 +28,10 @@ def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
         errors = errors.assign(
             bound=errors["bound"].map(BOUND_NAMES), std_error=errors["std_error"].astype(float)
         )
-        caption = "The first is the one chosen. Picking the smallest after seeing the outcomes would not be valid."
+        caption = (
+            "The first is the one chosen. Picking the smallest after seeing the outcomes would not"
+            " be valid."
+        )
         if result["variance_estimator"] == "assisted":
             caption += " The assisted estimate of a bound is approximately, not exactly, unbiased."
         section.details.append(Listing("Standard error under each bound", caption, errors))
@@ -42,7 +48,10 @@ def _evidence_caption(result: Mapping[str, Any]) -> str:
     if result["admissible"] is False:
         return "The bound is inadmissible: dominating_bound.parquet is valid and never larger."
     if result["admissible"]:
-        return "The bound is admissible: a dual certificate limits the removable slack to 0.0001 of its trace or less."
+        return (
+            "The bound is admissible: a dual certificate limits the removable slack to 0.0001 of"
+            " its trace or less."
+        )
     return "Neither a certificate of admissibility nor a dominating bound was found in time."
 
 

@@ -26,14 +26,15 @@ class AssignSpec(Section):
     units: Source | None = None
     """One unit a row. Default: the rows that `design` chose."""
     id: str | None = None
-    """The column that names the units. Default: a column called `id`, else the row number from 0."""
+    """The column that names the units. Default: a column called `id`, else the row number
+    from 0."""
     model: FormulaText
     """The covariates with which the treatment effect may vary."""
     max_treated: Count | None = None
     """A budget on the total."""
     treated: Count | dict[str, Count] | None = None
     """The exact number. With `strata`: in each stratum, or by the stratum's name."""
-    treated_share: float | None = Field(None, gt=0, lt=1)
+    treated_share: float | None = Field(default=None, gt=0, lt=1)
     """The share treated in each stratum, rounded either way. Default with `strata` alone: 0.5."""
     strata: str | None = None
     """The column within whose values the counts hold."""
@@ -43,10 +44,11 @@ class AssignSpec(Section):
     """A column with the arm of units already assigned, and empty for the others."""
     keep_earlier: bool = False
     """Never moves a unit that the last run of this name assigned. It needs `id`."""
-    draws: int = Field(0, ge=0, le=limits.DRAWS)
+    draws: int = Field(default=0, ge=0, le=limits.DRAWS)
     """Above 0: a randomized design of that many near-optimal assignments."""
-    min_probability: float | None = Field(None, ge=0, le=0.5)
-    """The least probability of either arm in the draws. Default: 0.02, or half the smaller arm's share."""
+    min_probability: float | None = Field(default=None, ge=0, le=0.5)
+    """The least probability of either arm in the draws. Default: 0.02, or half the smaller
+    arm's share."""
     missing: Literal["error", "drop", "indicate"] = "error"
     """`drop` leaves such units unassigned; `indicate` fills in the mean and adds an indicator."""
     method: AssignMethod = "auto"
@@ -55,8 +57,9 @@ class AssignSpec(Section):
     """For exact pricing and `conic`. `auto` is MOSEK if it is licensed, else SCIP."""
     relaxations: list[Literal["two_log_determinant", "semidefinite", "convex_hull"]] | None = None
     """The bounds to compute. The first always is; by default also the second, up to 3,000 units."""
-    branches: int | None = Field(None, ge=0, le=1000)
-    """How often to split the semidefinite bound on a unit of high leverage. Default: 7 up to 300 units."""
+    branches: int | None = Field(default=None, ge=0, le=1000)
+    """How often to split the semidefinite bound on a unit of high leverage. Default: 7 up to
+    300 units."""
     time_limit: Seconds = 60
     """Seconds for the bounds and the search. Draws are counted in steps and come on top."""
 

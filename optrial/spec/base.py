@@ -40,7 +40,8 @@ class Section(BaseModel):
         return given
 
     def only(self, *names: str) -> Self:
-        """A copy with every other optional key at its default, so that it stays out of a cache key."""
+        """A copy with every other optional key at its default, so that it stays out of a
+        cache key."""
         fields = type(self).model_fields.items()
         others = {
             name: field.get_default(call_default_factory=True)
@@ -88,9 +89,9 @@ class Reading(Section):
     """What divides the cells."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark."""
-    header_row: int | None = Field(None, ge=1)
+    header_row: int | None = Field(default=None, ge=1)
     """The line that holds the column names, from 1."""
-    skip_footer: int | None = Field(None, ge=0)
+    skip_footer: int | None = Field(default=None, ge=0)
     """How many rows at the end are not data."""
     day_first: bool | None = None
     """Whether 01/02/2024 is the first of February."""

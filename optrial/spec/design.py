@@ -21,9 +21,10 @@ class Factor(Section):
     """The lowest level."""
     max: float | None = None
     """The highest level."""
-    levels: int | None = Field(None, ge=2)
-    """How many evenly spaced levels. Without it the range is continuous, and searched on a fine grid."""
-    values: list[float | str] | None = Field(None, min_length=1)
+    levels: int | None = Field(default=None, ge=2)
+    """How many evenly spaced levels. Without it the range is continuous, and searched on a
+    fine grid."""
+    values: list[float | str] | None = Field(default=None, min_length=1)
     """The levels themselves: numbers, or the names of categories."""
 
     @model_validator(mode="after")
@@ -132,7 +133,7 @@ _AnyFactor = Annotated[
 class DesignSpec(_Judged):
     """Which runs to make, or whom to enrol."""
 
-    factors: dict[str, _AnyFactor] | None = Field(None, min_length=1)
+    factors: dict[str, _AnyFactor] | None = Field(default=None, min_length=1)
     """A grid: every combination of these factors' levels."""
     candidates: Source | None = None
     """A table with one candidate a row, instead of `factors`."""
@@ -143,14 +144,16 @@ class DesignSpec(_Judged):
     mean: ExpressionText | None = None
     """A nonlinear mean, instead of `model`. It is linearised at `parameters`."""
     parameters: dict[str, float] | list[float] | None = None
-    """Guessed values: of the parameters in `mean`, or of the coefficients of a binomial or Poisson `model`."""
+    """Guessed values: of the parameters in `mean`, or of the coefficients of a binomial or
+    Poisson `model`."""
     family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
     """The response's distribution. With `model` the link is logit or log."""
     coded: bool = False
-    """Scales numeric factors to [-1, 1] before the model. `where` and `constraints` keep their units."""
+    """Scales numeric factors to [-1, 1] before the model. `where` and `constraints` keep
+    their units."""
     runs: int = Field(ge=1, le=limits.RUNS)
     """The total, fixed runs included."""
-    max_replicates: int | None = Field(None, ge=1)
+    max_replicates: int | None = Field(default=None, ge=1)
     """The most runs at one point. Default: unlimited for `factors`, 1 for `candidates`."""
     fixed_runs: Source | None = None
     """Runs already made, one a row or with a `count` column. They need not be candidates."""
@@ -158,7 +161,7 @@ class DesignSpec(_Judged):
     """Linear constraints on the run counts."""
     limits: list[CriterionLimit] = Field(default_factory=list)
     """Ceilings on other criteria."""
-    max_abs_covariance: float | None = Field(None, ge=0)
+    max_abs_covariance: float | None = Field(default=None, ge=0)
     """A ceiling on every covariance off the diagonal."""
     covariance_constraints: list[CovarianceConstraint] = Field(default_factory=list)
     """Linear constraints on covariance entries."""
@@ -172,7 +175,7 @@ class DesignSpec(_Judged):
     """For `milp`: also writes the model as `design.mps`."""
     covariance_bounds: bool = False
     """Computes `covariance_bounds.parquet` even when the method does not need it."""
-    effect_size: float = Field(1.0, gt=0)
+    effect_size: float = Field(default=1.0, gt=0)
     """The coefficient, in error standard deviations, at which the report gives power."""
     time_limit: Seconds = 60
     """Seconds for the search."""

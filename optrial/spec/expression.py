@@ -79,7 +79,10 @@ def _syntax_advice(text: str, names: dict[str, int]) -> str:
     if re.search(r"&&|\|\||!(?!=)", text):
         return "write `and`, `or` and `not`."
     if any(keyword.iskeyword(name) for name in names):
-        return "only arithmetic, comparisons and `and`/`or`/`not` are. Use where(test, a, b) to choose."
+        return (
+            "only arithmetic, comparisons and `and`/`or`/`not` are. Use where(test, a, b) to"
+            " choose."
+        )
     return "it cannot be read. Check its brackets, and put names with spaces in `backticks`."
 
 

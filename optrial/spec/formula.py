@@ -82,8 +82,8 @@ def _check_size(tokens: list[str], text: str) -> None:
         work = _size(ast.parse(f"({source})", mode="eval").body) if source else _size(ast.Pass())
     except (SyntaxError, RecursionError, MemoryError):
         raise InputError(
-            f"`{text[:100]}` cannot be read as a formula. Write terms like `1 + x + I(x**2) + a:b`, "
-            "and put names with spaces in `backticks`."
+            f"`{text[:100]}` cannot be read as a formula. Write terms like `1 + x + I(x**2) + a:b`,"
+            " and put names with spaces in `backticks`."
         ) from None
     limits.require_within(work, _MOST_WORK, "products of terms", "Lower the formula's powers.")
 

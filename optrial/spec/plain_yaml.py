@@ -1,4 +1,5 @@
-"""YAML as people mean it: `no` and `01` are text, `1e-3` is a number, a repeated key is an error."""
+"""YAML as people mean it: `no` and `01` are text, `1e-3` is a number, a repeated key is an
+error."""
 
 import re
 from typing import Any

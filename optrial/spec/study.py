@@ -19,7 +19,7 @@ class Schedule(Section):
 
     cron: str | None = None
     """A cron expression."""
-    interval: float | None = Field(None, ge=1, le=1e9)
+    interval: float | None = Field(default=None, ge=1, le=1e9)
     """Seconds between runs, instead of `cron`."""
     timezone: str = "UTC"
     """An IANA name such as Europe/Berlin."""
@@ -55,9 +55,9 @@ class Pins(Section):
 class Study(Section):
     """An optrial spec. Its parts run in the order design, assign, variance."""
 
-    name: str | None = Field(None, min_length=1, max_length=200)
+    name: str | None = Field(default=None, min_length=1, max_length=200)
     """Default: the file's stem."""
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     """Fixes everything that is random."""
     schedule: Schedule | None = None
     """Used by `optrial serve`."""
@@ -114,8 +114,8 @@ class Study(Section):
             )
         if variance.randomization and variance.units is None:
             raise InputError(
-                "the units of `assign` are randomized by its draws. Remove `variance.randomization`, "
-                "or give `variance.units`."
+                "the units of `assign` are randomized by its draws. Remove"
+                " `variance.randomization`, or give `variance.units`."
             )
         if variance.randomization and variance.randomization.kind == "draws":
             variance.randomization.needs("file", True, "`kind: draws`")

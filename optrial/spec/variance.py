@@ -19,9 +19,10 @@ class RandomizationSpec(Section):
 
     kind: Literal["complete", "bernoulli", "draws"] = "complete"
     """Pairs are blocks of two."""
-    treated: int | str | None = Field(None, union_mode="left_to_right")
-    """For `complete`: the number in each block, or a column that holds it. It counts clusters if any."""
-    probability: float | str | None = Field(None, union_mode="left_to_right")
+    treated: int | str | None = Field(default=None, union_mode="left_to_right")
+    """For `complete`: the number in each block, or a column that holds it. It counts clusters
+    if any."""
+    probability: float | str | None = Field(default=None, union_mode="left_to_right")
     """A number or a column. Under `complete`, a fractional count is rounded at random."""
     blocks: str | None = None
     """The column within whose values treatment is randomized."""
@@ -55,7 +56,7 @@ class Schatten(Section):
 class Entrywise(Section):
     """The sum over rows of each row's squared 2p-norm. A plain number stands for `weight`."""
 
-    p: float | None = Field(None, ge=1)
+    p: float | None = Field(default=None, ge=1)
     """Default: infinity, each row's largest entry."""
     weight: Weight = 1.0
     """Its weight in the objective."""
@@ -101,7 +102,7 @@ class Rehearsal(Section):
 
     outcomes: Pair
     """Each unit's outcome under the two exposures."""
-    draws: int = Field(2000, ge=10, le=limits.DRAWS)
+    draws: int = Field(default=2000, ge=10, le=limits.DRAWS)
     """How many experiments to simulate."""
 
 
@@ -111,7 +112,8 @@ class VarianceSpec(Section):
     units: Source | None = None
     """One unit a row. Default: the units of `assign`."""
     id: str | None = None
-    """The column that names the units. Default: that of `assign`, a column called `id`, or the row number from 0."""
+    """The column that names the units. Default: that of `assign`, a column called `id`, or
+    the row number from 0."""
     randomization: RandomizationSpec | None = None
     """Default: the draws of `assign`."""
     network: Source | None = None
@@ -130,21 +132,22 @@ class VarianceSpec(Section):
     """`drop` restricts the estimand to the units that can receive both exposures."""
     allow_bias: bool = False
     """Permits an unweighted estimator although probabilities differ between units."""
-    simulation_draws: int = Field(20_000, ge=100, le=limits.DRAWS)
+    simulation_draws: int = Field(default=20_000, ge=100, le=limits.DRAWS)
     """For a covariance that has no closed form and cannot be enumerated."""
-    min_probability: float = Field(0.0, ge=0, lt=1)
+    min_probability: float = Field(default=0.0, ge=0, lt=1)
     """Pairs observed less often than this count as unobservable."""
     bound: BoundName = "optimized"
     """Which bound the interval rests on."""
     bound_file: Source | None = None
     """For `bound: file`: columns `row`, `col`, `value`."""
     bound_weights: Pair | None = None
-    """For `aronow_samii`: the guessed mean square of each outcome, which gives its weighted form."""
+    """For `aronow_samii`: the guessed mean square of each outcome, which gives its weighted
+    form."""
     objective: ObjectiveSpec = ObjectiveSpec(target=1, frobenius=0.05)
     """What an optimized bound minimises."""
     sigma: Weight = 1.0
     """The target gets σ²I added, so that no direction is ignored."""
-    guesses: list[Pair] | None = Field(None, min_length=1)
+    guesses: list[Pair] | None = Field(default=None, min_length=1)
     """Guessed outcomes under the two exposures. The target is then Σθθ' + σ²I."""
     target_file: Source | None = None
     """The target matrix itself: columns `row`, `col`, `value`."""
@@ -154,7 +157,7 @@ class VarianceSpec(Section):
     """Seconds for the bound, and again for the admissibility test."""
     variance_estimator: Literal["assisted", "horvitz_thompson"] = "assisted"
     """`horvitz_thompson` is exactly unbiased for the bound, but can be very noisy."""
-    level: float = Field(0.95, gt=0, lt=1)
+    level: float = Field(default=0.95, gt=0, lt=1)
     """The interval's confidence level."""
     outcomes: Source | None = None
     """A table joined on `id`. Without it, `treatment` and `outcome` are columns of `units`."""
@@ -163,7 +166,8 @@ class VarianceSpec(Section):
     outcome: str | None = None
     """The outcome's column. Without it the run stops at the bound."""
     missing_outcomes: Literal["error", "drop"] = "error"
-    """`drop` estimates the effect among the other units. It assumes that treatment does not change who is missing."""
+    """`drop` estimates the effect among the other units. It assumes that treatment does not
+    change who is missing."""
     simulate: Rehearsal | None = None
     """Simulates bias, coverage, width and power under each bound."""
     diagnostics: bool = False

@@ -65,8 +65,8 @@ class Store:
                 ) from None
             if newer:
                 raise InputError(
-                    f"The store {root} has format {found}, but this optrial reads only up to format "
-                    f"{FORMAT}. Upgrade optrial, or use another `--store`."
+                    f"The store {root} has format {found}, but this optrial reads only up to format"
+                    f" {FORMAT}. Upgrade optrial, or use another `--store`."
                 )
         if create:
             with writing(root):

@@ -26,7 +26,8 @@ class Typed:
 
 
 class TextColumn:
-    """`wanted` is number, category or date from the user, `id` or `label` from the spec, or None."""
+    """`wanted` is number, category or date from the user, `id` or `label` from the spec, or
+    None."""
 
     def __init__(self, name: str, cells: pd.Series, lines: Ints, wanted: str | None) -> None:
         self.name, self.lines, self.wanted = name, lines, wanted

@@ -27,7 +27,8 @@ def read_delimited(
     text, encoding, guessed = decode(raw, source, reading.encoding)
     if guessed and (sample := re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)):
         warn(
-            f"{source} is not Unicode, and was read as {encoding}. If {sample[0]!r} looks wrong, set `encoding`."
+            f"{source} is not Unicode, and was read as {encoding}. If {sample[0]!r} looks wrong,"
+            " set `encoding`."
         )
     text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
     if "\x00" in text:
@@ -55,7 +56,7 @@ def _detect_separator(sample: str) -> str:
         except csv.Error:
             continue
         width, count = (Counter(map(len, rows)).most_common(1) or [(0, 0)])[0]
-        first = next((row for row in rows if len(row) > 1), [])
+        first: list[str] = next((row for row in rows if len(row) > 1), [])
         # A single column of numbers with commas in them has no row of names that splits.
         named = any(re.search(r"[^\W\d_]", cell) for cell in first)
         if width > 1 and count / len(rows) > most + 0.05 and (named or len(rows[0]) > 1):

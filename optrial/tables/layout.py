@@ -41,7 +41,8 @@ def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
     header = _header(grid, filled, rows, source, reading.header_row)
     if reading.header_row is None and header != rows[0]:
         warn(
-            f"{source}: the header was taken from row {grid.lines[header]}, and the rows above it were skipped."
+            f"{source}: the header was taken from row {grid.lines[header]}, and the rows above it"
+            " were skipped."
         )
     rows = rows[rows > header]
     rows = rows[: max(len(rows) - (reading.skip_footer or 0), 0)]
@@ -66,8 +67,9 @@ def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
     for k in used[1:]:
         if not names[k] and k >= grid.widths[header]:
             raise InputError(
-                f"{source}: row {grid.lines[rows[filled[rows, k].argmax()]]} has more cells than the "
-                "header. Put quotes around cells that contain the separator, or check `separator`."
+                f"{source}: row {grid.lines[rows[filled[rows, k].argmax()]]} has more cells than"
+                " the header. Put quotes around cells that contain the separator, or check"
+                " `separator`."
             )
     last = next(cell.strip() for cell in body.iloc[-1] if cell.strip())
     if reading.skip_footer is None and _TOTAL.fullmatch(last) and (body == last).sum().sum() == 1:

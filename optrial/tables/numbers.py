@@ -11,9 +11,10 @@ _CURRENCY = "[$€£¥₹₽₩₪₺¢]|US\\$|R\\$|USD|EUR|GBP|CHF|JPY|kr\\.?|z
 
 
 def _grammar(mark: str, separator: str) -> str:
-    grouped = rf"[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+|[1-9][0-9]?(?:{separator}[0-9]{{2}})+{separator}[0-9]{{3}}"
+    western = rf"[1-9][0-9]{{0,2}}(?:{separator}[0-9]{{3}})+"
+    indian = rf"[1-9][0-9]?(?:{separator}[0-9]{{2}})+{separator}[0-9]{{3}}"
     spaced = r"[1-9][0-9]{0,2}(?:[ '’][0-9]{3})+"
-    whole = rf"(?:[0-9]+|{grouped}|{spaced})"
+    whole = rf"(?:[0-9]+|{western}|{indian}|{spaced})"
     return rf"[-+]?(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]{{1,3}})?"
 
 
@@ -22,7 +23,8 @@ _GRAMMARS = {".": _grammar(r"\.", ","), ",": _grammar(",", r"\.")}
 
 @dataclass(frozen=True)
 class NumberCells:
-    """A column's cells without their signs of currency and per cent, and which decimal marks fit."""
+    """A column's cells without their signs of currency and per cent, and which decimal marks
+    fit."""
 
     bare: pd.Series
     percent: Bools
@@ -58,7 +60,7 @@ class NumberCells:
     def two_readings(self) -> Bools:
         """Cells like 1,234, which either mark reads, but differently."""
         marked = self.bare.str.contains("[.,]").to_numpy(dtype=bool, na_value=False)
-        return self.fits["."] & self.fits[","] & marked
+        return np.asarray(self.fits["."] & self.fits[","] & marked)
 
     def values(self, mark: str) -> pd.Series:
         """Whole numbers if every cell is one."""

@@ -27,6 +27,7 @@ def read_table(
     raw: bytes, source: str, reading: Reading, roles: Roles, warn: Warn
 ) -> tuple[Table, dict[str, Any]]:
     """The table, and a record of how it was read. The format is told from the content."""
+    lines: Ints
     if raw.startswith((b"PAR1", b"<stata_dta>")) or source.lower().endswith(".dta"):
         frame, how = _read_typed(raw, source)
         names, lines = [tidy(str(name)) for name in frame.columns], np.arange(1, len(frame) + 1)
@@ -143,7 +144,8 @@ def _typed_table(
     marks = {
         mark for scan in scans if scan is not None and len(scan.marks) == 1 for mark in scan.marks
     }
-    # Where commas divide cells, or cells are typed, the decimal mark is a point unless one shows otherwise.
+    # Where commas divide cells, or cells are typed, the decimal mark is a point unless one
+    # shows otherwise.
     default = "." if separator in (",", "none", None) else None
     usual = next(iter(marks)) if len(marks) == 1 and separator is not None else default
     typed = [

@@ -74,7 +74,8 @@ class Table:
         """The column's own name. `key` is the setting that asks for it."""
         if (found := self.lookup(name)) is None:
             raise InputError(
-                f"`{key}`: {self.name} has no column `{name}`. {suggestion(name, self.frame.columns)}"
+                f"`{key}`: {self.name} has no column `{name}`."
+                f" {suggestion(name, self.frame.columns)}"
             )
         return found
 
@@ -113,6 +114,7 @@ class Table:
         if wrong.any():
             first = values[wrong].fillna("").iloc[0]
             raise InputError(
-                f"`{key}`: `{name}` must be 1/0, true/false or yes/no, but is {first!r} in {self.place(wrong)}."
+                f"`{key}`: `{name}` must be 1/0, true/false or yes/no, but is {first!r} in"
+                f" {self.place(wrong)}."
             )
         return np.asarray(arms.to_numpy(dtype=float, na_value=np.nan))

@@ -8,7 +8,8 @@ _RUNNABLE = r"^('*[=+@\t\r-])"
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """Text that a spreadsheet would run as a formula gets an apostrophe, which the reader removes."""
+    """Text that a spreadsheet would run as a formula gets an apostrophe, which the reader
+    removes."""
     safe = frame.copy()
     for name in safe.select_dtypes(["str", "object"]):
         safe[name] = safe[name].astype("str").str.replace(_RUNNABLE, r"'\1", regex=True)

@@ -36,7 +36,7 @@ def coefficients(
         weights = np.array([estimator(*draw) for draw in zip(treated, labels, strict=True)], float)
         if weights.shape != labels.shape:
             raise InputError(f"The estimator must return {units} weights, one a unit.")
-        return indicators(labels, len(chances)) * np.tile(weights, len(chances))
+        return np.asarray(indicators(labels, len(chances)) * np.tile(weights, len(chances)))
     arms = np.stack([labels == 0, labels == 1]).astype(float)
     inverse = arms / chances[:, None]
     with np.errstate(invalid="ignore", divide="ignore"):

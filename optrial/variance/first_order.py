@@ -68,5 +68,5 @@ def minimise_by_steps(
         if value - floor <= 2e-6 * value:
             break
         bend = np.vdot(move, slope - before)
-        length = min(3 * length, np.vdot(move, move) / bend if bend > 0 else np.inf)
+        length = min(3 * length, float(np.vdot(move, move) / bend) if bend > 0 else np.inf)
     return Solved(slack, multipliers, slopes)

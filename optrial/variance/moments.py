@@ -133,7 +133,7 @@ def _sum_chunk(
     probes -= weights @ probes / (weights.sum() or 1.0)
     powers = np.array([weights @ probes**2, weights @ probes**4])
     vectors *= roots
-    both = np.zeros(())
+    both: np.ndarray = np.zeros(())
     if with_joint:
         revealed = indicators(labels[defined], len(chances)) * roots
         both = revealed.T @ revealed
@@ -200,8 +200,9 @@ def _check_chances(
     if experiment.estimator in UNWEIGHTED and unequal.any():
         row = chances[unequal.any(axis=1).argmax()]
         fact = (
-            f"Exposure probabilities differ between units (from {row.min():.3g} to {row.max():.3g}), "
-            f"so `estimator: {experiment.estimator}` is biased, and the bound does not cover bias."
+            f"Exposure probabilities differ between units (from {row.min():.3g} to"
+            f" {row.max():.3g}), so `estimator: {experiment.estimator}` is biased, and the bound"
+            " does not cover bias."
         )
         if not settings.allow_bias:
             raise InputError(

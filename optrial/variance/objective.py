@@ -31,7 +31,7 @@ class Norm:
         return symmetric * self.weight / max(size, self.weight), 0.0
 
 
-def _norm(values: Floats, p: float) -> Floats:
+def _norm(values: np.ndarray, p: float) -> Floats:
     """The p-norm along the last axis, safe from overflow at large p."""
     top = np.abs(values).max(axis=-1, keepdims=True) + 1e-300
     norms: Floats = top[..., 0] * np.linalg.norm(values / top, p, axis=-1)

@@ -43,7 +43,8 @@ def regularised(objective: Objective, covariance: Floats, monitor: Monitor) -> O
     size += sum(norm.value(covariance) for norm in objective.norms)
     weight = float(f"{1e-3 * (size or 1.0) / (np.vdot(covariance, covariance) or 1.0):.1e}")
     monitor.warn(
-        f"This objective alone could give an inadmissible bound, so `frobenius: {weight:g}` was added."
+        f"This objective alone could give an inadmissible bound, so `frobenius: {weight:g}` was"
+        " added."
     )
     return replace(objective, frobenius=weight)
 
@@ -55,14 +56,16 @@ def _groups(objective: Objective, covariance: Floats, unobservable: Bools) -> In
         return group
     if objective.norms:
         raise InputError(
-            f"Norm objectives are limited to {WHOLE:,} potential outcomes. Use target, trace or frobenius."
+            f"Norm objectives are limited to {WHOLE:,} potential outcomes. Use target, trace or"
+            " frobenius."
         )
     number = filled = 0
     for part in components(unobservable & (covariance != 0)):
         limits.require_within(
             len(part),
             limits.VARIANCE_GROUP,
-            f"potential outcomes are tied by unobservable pairs (about {2e-7 * len(part) ** 2:.0f} GB)",
+            "potential outcomes are tied by unobservable pairs (about"
+            f" {2e-7 * len(part) ** 2:.0f} GB)",
             "Use `bound: aronow_samii`, or exposures that reach fewer neighbours.",
         )
         if filled and filled + len(part) > _GROUP:
@@ -92,7 +95,7 @@ def _minimise(
 
 def _pieces(group: Ints, pairs: Ints) -> list[tuple[Ints, Bools, Ints]]:
     """For each group its indices, which pairs lie inside it, and those pairs renumbered."""
-    pieces = []
+    pieces: list[tuple[Ints, Bools, Ints]] = []
     for number in range(group.max() + 1):
         indices, inside = np.flatnonzero(group == number), (group[pairs] == number).all(axis=0)
         pieces.append((indices, inside, np.searchsorted(indices, pairs[:, inside])))

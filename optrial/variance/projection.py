@@ -6,6 +6,7 @@ costs one eigendecomposition; its conjugate gradients cost only matrix products.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -53,7 +54,7 @@ class Projector:
         i, j = self.pairs
         if len(i) * 40 > len(left) ** 2:
             product = left @ right.T
-            return (product[i, j] + product[j, i]) / 2
+            return np.asarray((product[i, j] + product[j, i]) / 2)
         pieces = [
             np.einsum("ij,ij->i", left[i[k : k + 256]], right[j[k : k + 256]])
             + np.einsum("ij,ij->i", left[j[k : k + 256]], right[i[k : k + 256]])
@@ -84,7 +85,7 @@ class Projector:
             if done(point) or monitor.expired or not point.residual.any():
                 break
             direction = self._newton(point, damping)
-            length, slope = 1.0, direction @ point.residual
+            length, slope = 1.0, float(direction @ point.residual)
             for _ in range(25):
                 trial = self.at(point.multipliers + length * direction)
                 falls = trial.dual <= point.dual + 1e-4 * length * slope
@@ -93,7 +94,7 @@ class Projector:
                 if falls or (level and _size(trial) < _size(point)):
                     break
                 # The secant on the directional derivative, kept within safe limits.
-                ratio = slope / min(slope - direction @ trial.residual, -1e-300)
+                ratio = slope / min(slope - float(direction @ trial.residual), -1e-300)
                 length *= float(np.clip(ratio, 0.1, 0.5))
             else:
                 break
@@ -110,7 +111,7 @@ class Projector:
         slopes = np.where(close, clipped[used] < self.top, slopes)
         slopes[~used] *= 2  # these stand for their mirror images too
         # Single precision halves the cost, and a Newton direction need not be exact.
-        kind = np.float32 if len(spectrum) > 300 and damping > 1e-7 else np.float64
+        kind: Any = np.float32 if len(spectrum) > 300 and damping > 1e-7 else np.float64
         axes, slopes = point.axes.astype(kind), slopes.astype(kind)
         active = np.ascontiguousarray(axes[:, used])
         scale = float(np.mean(np.einsum("ij,ij->i", axes, axes))) ** 2

@@ -40,7 +40,7 @@ class _ByCluster(Randomization):
     def _expand(self, clusters: Floats, own: Floats, same_arm: bool) -> Floats:
         """From a matrix over clusters to one over units. `own` is each cluster's marginal."""
         np.fill_diagonal(clusters, own if same_arm else 0.0)
-        return clusters[np.ix_(self.cluster, self.cluster)]
+        return np.asarray(clusters[np.ix_(self.cluster, self.cluster)])
 
     def _per_cluster(self, treated: Bools) -> Bools:
         some: Bools = np.bincount(self.cluster, treated) > 0
@@ -151,7 +151,7 @@ class Complete(_ByCluster):
         if split := self._split_cluster(treated, ids):
             return split
         counts = np.bincount(self.block, self._per_cluster(treated))
-        for block in np.flatnonzero(np.abs(counts - self.treated) >= 1):
+        for block in np.flatnonzero(np.abs(counts - self.treated) >= 1).tolist():
             noun = "units" if len(self.block) == len(self.cluster) else "clusters"
             place = f" in block {self.block_names[block]}" if len(counts) > 1 else ""
             wanted = " or ".join(str(count) for count, _ in self._options(block))

@@ -62,7 +62,8 @@ def recheck_estimate(
     point: float,
     present: Bools,
 ) -> None:
-    """Recompute the estimate from its textbook formula. `present` marks the kept units that count."""
+    """Recompute the estimate from its textbook formula. `present` marks the kept units that
+    count."""
     units = moments.kept[present]
     labels, y = experiment.exposure(treated[None])[0, units], outcomes[units]
     x, name, means = standardised(experiment.covariates[units]), experiment.estimator, []
@@ -73,7 +74,7 @@ def recheck_estimate(
             np.concatenate([v[arm] - v[arm].mean(axis=0) for arm in groups]) for v in (x, y)
         )
         left[:, np.abs(left).max(axis=0) < 1e-9] = 0.0
-        return np.linalg.lstsq(left, right, rcond=1e-6)[0]
+        return np.asarray(np.linalg.lstsq(left, right, rcond=1e-6)[0])
 
     for arm, chances in zip(arms, moments.chances[:, present], strict=True):
         weights = 1 / chances[arm]

@@ -43,7 +43,9 @@ def rehearse(
     for size in np.diff([*range(0, draws, 500), draws]):
         treated = experiment.randomization.sample(rng, int(size))
         labels = experiment.exposure(treated)[:, moments.kept]
-        observed = analysis.observe(treated, np.where(labels == 0, *potential), Monitor())
+        observed = analysis.observe(
+            treated, np.where(labels == 0, potential[0], potential[1]), Monitor()
+        )
         batches.append(
             [observed.estimates, *(analysis.variances(observed, b) for b in bounds.values())]
         )

@@ -1,1 +1,1 @@
-"""The stages of `assign`. They import the library only when they run, so cache hits stay quick."""
+"""The stages of `assign`. They import the library late, so that cache hits stay quick."""

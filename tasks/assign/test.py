@@ -31,7 +31,8 @@ def test(
     )
 
     problem, labels = load_problem(model), load_labels(model)
-    best, draws = solved.load("partition", Partition), drawn and drawn.load("draws", Randomized)
+    best = solved.load("partition", Partition)
+    draws = drawn.load("draws", Randomized) if drawn else None
     checks = recheck_partition(problem, best, load_relaxations(bounds), draws)
     found = best if draws is None else draws.realised(problem, best)
     chance = compare_with_chance(problem, found.treated, found.value, stream(seed, "chance"))

@@ -70,7 +70,8 @@ def ingest(
         design = listed_draws(load_table(draws), ids, monitor.warn)
     else:
         raise InputError(
-            "The pinned assignment has no `draws`, so nothing was randomized and there is no variance."
+            "The pinned assignment has no `draws`, so nothing was randomized and there is no"
+            " variance."
         )
     exposure = contrast_exposure(
         spec, table, ids, load_table(network) if network else None, monitor.warn
@@ -89,9 +90,11 @@ def ingest_model(
     table = analysed_units(units, enrolled)
     return Output(
         objects={
-            "covariates": covariate_matrix(
-                spec.model, table, "variance", spec.missing, monitor.warn
-            )[0].values,
+            "covariates": (
+                covariate_matrix(spec.model, table, "variance", spec.missing, monitor.warn)[
+                    0
+                ].values
+            ),
             "guesses": guessed_outcomes(spec, table, monitor.warn),
             "weights": bound_weights(spec, table, monitor.warn),
         }

@@ -123,7 +123,7 @@ def test_branching_lowers_the_bound():
 
 def test_the_recheck_catches_a_wrong_value_a_wrong_bound_and_a_missing_branch():
     problem, rng = (
-        PartitionProblem.simple(np.random.default_rng(0).normal(size=(14, 4))),
+        PartitionProblem.simple(np.random.default_rng(0).normal(size=(20, 5))),
         np.random.default_rng(0),
     )
     relaxations = relax(problem, None, 3, rng, Monitor())

@@ -227,9 +227,9 @@ def test_out_of_time_gives_an_honest_gap():
 @pytest.mark.parametrize("name", ["D", "G", "I"])
 def test_a_large_space_gets_a_bound_for_all_of_it_and_a_proof_on_the_support(name):
     regressors = np.vander(np.linspace(-1, 1, large.LARGE + 1), 3)
-    solution, _ = solved(plain(regressors, 4, name, 4), Monitor(60))
+    solution, _ = solved(plain(regressors, 5, name, 5), Monitor(60))
     coarse, _ = solved(
-        replace(plain(regressors, 4, name, 4).restricted(np.arange(0, large.LARGE + 1, 250))),
+        replace(plain(regressors, 5, name, 5).restricted(np.arange(0, large.LARGE + 1, 250))),
         Monitor(60),
     )
     assert solution.status == "feasible" and "only among" in solution.scope

@@ -13,7 +13,8 @@ from support import OPTRIAL, QUADRATIC, cli, computed, gaussian, write_spec
 
 import optrial
 
-# Runs a spec, and kills its own process once the named stage's files are written but not yet in place.
+# Runs a spec, and kills its own process once the named stage's files are written but not yet in
+# place.
 KILLED = """
 import os, signal, sys, optrial
 from optrial.store import store

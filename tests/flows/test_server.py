@@ -3,7 +3,6 @@
 import json
 
 import httpx
-import psutil
 import pytest
 from serving import Served, free_port
 from support import QUADRATIC, cli, gaussian, wait_for, write_spec
@@ -99,12 +98,12 @@ def test_a_served_run_reads_nothing_outside_its_folder(served):
 def test_progress_is_logged_and_cancelling_stops_the_solver(served):
     run = served.trigger("hard")
     wait_for(lambda: "gap" in served.logs(run), "progress", every=1)
-    solver = psutil.Process(
-        int(served.get(f"/flow_runs/{run}")["infrastructure_pid"].split(":")[-1])
-    )
+    children = served.process.children(recursive=True)
+    solver = next(c for c in children if any("/locks/run-" in file.path for file in c.open_files()))
     served.post(f"/flow_runs/{run}/set_state", state={"type": "CANCELLING"})
     assert served.ended(run)["type"] == "CANCELLED"
     wait_for(lambda: not solver.is_running(), "the solver to stop")
+    assert "running" not in terminal(served, "runs").stdout
 
 
 @pytest.mark.parametrize("dask", [[], ["--dask", "local"]])
