@@ -1,13 +1,14 @@
 """The flow that deployments run, and the form that the Prefect UI shows for it."""
 
 import os
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from prefect import flow, get_run_logger
 from prefect.client.schemas.objects import State
 from prefect.states import Completed, Failed
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, ConfigDict, Field, model_serializer
 
 from optrial.errors import InputError, OptrialError
 from optrial.flows.chain import confined
@@ -29,6 +30,11 @@ def _blank(description: str) -> Any:
 
 class _Form(BaseModel):
     model_config = ConfigDict(extra="forbid")
+
+    @model_serializer(mode="wrap")
+    def _without_blanks(self, dump: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
+        """The UI would submit a stored null, and then find that it fails the schema."""
+        return {key: value for key, value in dump(self).items() if value is not None}
 
 
 class DesignForm(_Form):

@@ -74,7 +74,7 @@ def estimate_sentence(result: Result) -> str:
 
 def admissibility_sentence(admissible: bool | None, share: float) -> str:
     if admissible:
-        return f"It is admissible: at most {share:.0e} of its slack could be removed."
+        return "It is admissible: no valid bound is narrower for all outcomes."
     if admissible is None:
         return (
             f"Whether it is admissible is undecided: at most {share:.2%} of its slack could be"

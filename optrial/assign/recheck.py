@@ -26,7 +26,7 @@ def recheck_partition(
         confirm(
             bound <= found.bounds.get(name, np.inf) + 1e-7, f"the {name} bound is really {bound}"
         )
-        checked.append(f"{name} certificate")
+        checked += [f"{name} certificate"] if name in found.bounds else []
     if draws is not None:
         _recheck_value(problem, draws.realised(problem, found))
         checked += _recheck_draws(problem, draws.table, draws.min_probability)

@@ -124,7 +124,7 @@ def semidefinite_bound(
     rows *= np.sqrt((1.001 - lean**2) / row_squares(rows))[:, None]
     rows[:, 0] = lean
     root, leaf = _relax(problem, symmetric_root(problem), rows, monitor)
-    heap, weights = [(-root, 0, leaf)], row_squares(problem.grams)
+    first, heap, weights = leaf, [(-root, 0, leaf)], row_squares(problem.grams)
     for split in range(branches):
         bound, _, parent = heap[0]
         doubt = np.where(parent.fixed == FREE, weights * (1.001 - parent.vectors[:, 0] ** 2), -1)
@@ -141,4 +141,6 @@ def semidefinite_bound(
             heap = [entry for entry in heap if entry[1] <= 2 * split] + [(bound, 0, parent)]
             break
         monitor.report(-np.inf, min(root, -heap[0][0]))
+    if -heap[0][0] >= root:
+        return root, root, [first]
     return root, -min(entry[0] for entry in heap), [entry[2] for entry in heap]

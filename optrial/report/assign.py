@@ -62,7 +62,8 @@ def _balance(balance: pd.DataFrame) -> Plot:
         )
         axes.scatter(shown["difference"], rows, color=BLUE, zorder=3, label="this assignment")
         axes.axvline(0, color="black", linewidth=0.6)
-        axes.use_sticky_edges = False
+        reach = 1.1 * max(typical.max(), shown["difference"].abs().max(), 0.01)
+        axes.set_xlim(-reach, reach)
         name_rows(axes, shown["term"])
 
     caption = "Treated less untreated. A bar is the root mean square under random assignment."

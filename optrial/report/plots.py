@@ -11,6 +11,7 @@ import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.rcsetup import cycler
 
 from optrial.report.section import Plot
@@ -44,7 +45,7 @@ def plot(
 ) -> Plot:
     with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently")
-        figure = Figure(figsize=(5.4, height), layout="constrained")
+        figure = Figure(figsize=(5.4, height), layout=ConstrainedLayoutEngine(w_pad=0.12))
         axes = figure.subplots()
         axes.set(xlabel=short(x, 60), ylabel=short(y, 45))
         draw(axes)
@@ -87,7 +88,7 @@ def history_plot(history: pd.DataFrame, value: float, bound: float, name: str, l
             label="proven bound",
         )
         axes.set_xlim(left=0)
-        if np.ptp(axes.get_ylim()) < 1e-4 * abs(value):
+        if np.ptp(axes.get_ylim()) < 1e-6 * abs(value):
             axes.set_ylim(value - 1e-3 * abs(value), value + 1e-3 * abs(value))
 
     return plot(

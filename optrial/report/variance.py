@@ -17,7 +17,7 @@ def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
         rows = pd.DataFrame(result["simulation"])
         rows = rows.assign(bound=rows["bound"].map(BOUND_NAMES))
         caption = (
-            "The experiment repeated on your guessed outcomes. `negative` is the share of draws"
+            "The experiment repeated on your guessed outcomes. Negative is the share of draws"
             " without an interval."
         )
         section.tables.append(

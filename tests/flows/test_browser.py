@@ -8,7 +8,7 @@ import shutil
 import pytest
 from playwright.sync_api import expect, sync_playwright
 from serving import Served
-from support import QUADRATIC, small_study, write_spec
+from support import QUADRATIC, small_study, wait_for, write_spec
 
 import optrial
 
@@ -44,8 +44,7 @@ def test_the_form_starts_a_run_whose_page_shows_the_artifacts(served, page):
     seed.fill("")  # a field that was emptied again must count as not given
     runs.fill("9")
     page.get_by_role("button", name="Submit").click()
-    page.wait_for_url(re.compile("/flow-run/"))
-    run = re.search(r"/flow-run/([\w-]+)", page.url)[1]
+    run = wait_for(served.runs, "the run to start", every=1)[0]["id"]
     assert served.ended(run)["type"] == "COMPLETED"
     result = json.loads((served.folder / "results/line/result.json").read_text())
     assert (result["design"]["runs"], result["seed"]) == (9, 0)

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+BIN := .venv/bin
+READY := .venv/.ready
+
+.PHONY: demo test test-browser lint docs bench
+
+# constraints.txt pins the versions that are tested.
+$(READY): pyproject.toml constraints.txt
+	$(PYTHON) -m venv .venv
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode \
+		--constraint constraints.txt --editable '.[dev,dask,mosek]'
+	touch $@
+
+demo: $(READY)
+	$(BIN)/optrial run conf/study.yaml
+
+test: $(READY)
+	$(BIN)/pytest
+
+# Uses Chromium or Chrome from PATH or $CHROMIUM. Without one, it installs Chromium.
+test-browser: $(READY)
+	@test -n "$$CHROMIUM" || command -v chromium || command -v google-chrome \
+		|| { apt-get update -qq && apt-get install -y -qq chromium; } \
+		|| $(BIN)/playwright install chromium
+	$(BIN)/pytest -m browser
+
+lint: $(READY)
+	bash .ci/lint
+
+docs: $(READY)
+	$(BIN)/python scripts/write_reference.py
+
+bench: $(READY)
+	$(BIN)/python -m benchmarks
