@@ -67,7 +67,7 @@ class Chain:
         for part, section in (
             ("design", study.design),
             ("assign", study.assign),
-            ("variance", study.variance),
+            ("variance", study.analysis),
         ):
             if session.stop.is_set() and (section or part in pins):
                 skipped.append(part)
@@ -83,7 +83,7 @@ class Chain:
     def _ingest_files(self, pins: dict[str, Run]) -> None:
         """All files first, so that a bad one is found before anything is solved."""
         study = self.spec.study
-        design, assign, variance = study.design, study.assign, study.variance
+        design, assign, variance = study.design, study.assign, study.analysis
         if design and "design" not in pins:
             factors = (design.factors or {}).items()
             named = {
@@ -95,7 +95,7 @@ class Chain:
         if assign and "assign" not in pins:
             self._file("assign.ingest.units", assign.units, assign.roles)
         if variance:
-            id_name = variance.id or (assign and assign.id) or "id"
+            id_name = variance.id or "id"
             draws = variance.randomization.file if variance.randomization else None
             self._file("variance.ingest.units", variance.units, variance.roles)
             self._file(

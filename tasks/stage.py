@@ -1,6 +1,7 @@
 """The `stage` decorator, which owns the cache."""
 
 import hashlib
+import json
 import math
 import platform
 import time
@@ -71,9 +72,9 @@ class Stage:
                 k: _parameter(v) for k, v in arguments.items() if k not in inputs and v is not None
             },
         }
-        key = digest_of([header, {role: artifact.content for role, artifact in inputs.items()}])[
-            :20
-        ]
+        # The order of a mapping counts: that of `parameters` is the order of the model's terms.
+        contents = {role: artifact.content for role, artifact in inputs.items()}
+        key = digest_of([json.dumps(header), contents])[:20]
         header["inputs"] = {
             role: {"key": a.key, "content": a.content} for role, a in inputs.items()
         }

@@ -65,10 +65,11 @@ def enumerate_all(
     rights = 2 * right.treated @ problem.grams[right.groups]
     right_norms, right_totals = row_squares(rights), right.counts.sum(axis=1)
     record = problem.value(best) - problem.ceiling if best is not None else size * _SINGULAR
-    for start in range(0, len(lefts), 16):
+    step = int(np.clip(4e6 / rights.size, 1, 16))  # every pair may survive, and need a matrix
+    for start in range(0, len(lefts), step):
         if monitor.expired:
             return best, False
-        block, counts = lefts[start : start + 16], left.counts[start : start + 16]
+        block, counts = lefts[start : start + step], left.counts[start : start + step]
         norms = row_squares(block)[:, None] + right_norms + 2 * block @ rights.T
         totals = counts.sum(axis=1)[:, None] + right_totals
         hopeful = norms < -size * np.expm1(record / size) + 1e-12

@@ -10,6 +10,7 @@ from optrial.design.compiled import compile_kernels
 from optrial.design.exchange import descent_cost, search_once
 from optrial.design.kernel_data import (
     BOUND,
+    LONGEST_ROOT,
     STATE,
     SYMMETRIES,
     Model,
@@ -97,7 +98,7 @@ def branch_and_bound(
     compile_kernels(monitor)
     white = problem.whitened
     model, shift = flatten(white), white.shift
-    spread = model.upper * model.runs / model.upper.sum()
+    spread = model.upper * model.runs / max(model.upper.sum(), 1)
     root = root_node(model, spread if start is None else start.astype(float))
     root[STATE, BOUND] = known_bound - shift
     ceiling = _singular_level(white)
@@ -152,5 +153,5 @@ def _is_exchange_turn(turn: int, candidates: int) -> bool:
 
 
 def _singular_level(white: DesignProblem) -> float:
-    """A value that only designs too nearly singular to use can exceed."""
-    return white.criterion.value(np.eye(white.parameters) * 1e6)
+    """A value that only singular designs can exceed."""
+    return white.criterion.value(np.eye(white.parameters) * LONGEST_ROOT)

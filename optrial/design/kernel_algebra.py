@@ -6,23 +6,15 @@ from optrial.design.kernel_data import (
     CROSS,
     CROSS_SLOPE,
     LEVERAGE,
+    LONGEST_ROOT,
     RANK,
     SLOPE,
     Model,
     Work,
 )
 from optrial.jit import inner_kernel
-from optrial.kernel_cholesky import add_outer, invert
+from optrial.kernel_cholesky import add_outer
 from optrial.linalg import Floats
-
-
-@inner_kernel
-def load_prior(model: Model, matrix: Floats) -> None:
-    for a in range(matrix.shape[0]):
-        for b in range(a + 1):
-            matrix[a, b] = 0.0
-    for row in range(model.prior.shape[0]):
-        add_outer(matrix, model.prior, row, 1.0)
 
 
 @inner_kernel
@@ -60,13 +52,51 @@ def form_excess(model: Model, inverse: Floats, covariance: Floats) -> float:
 
 
 @inner_kernel
-def exact_value(model: Model, work: Work, cutoff: float) -> float:
-    """The criterion at information `work.matrix`, or infinity if not feasible and below cutoff.
+def rotate_in(root: Floats, rows: Floats, row: int, weight: float, spare: Floats) -> None:
+    """Update upper triangular R so that R'R grows by weight × f f', by Givens rotations."""
+    size, scale = root.shape[0], math.sqrt(weight)
+    for a in range(size):
+        spare[a] = scale * rows[row, a]
+    for a in range(size):
+        length = math.sqrt(root[a, a] ** 2 + spare[a] ** 2)
+        if length > 0.0:
+            cosine, sine = root[a, a] / length, spare[a] / length
+            for b in range(a, size):
+                old = root[a, b]
+                root[a, b], spare[b] = (
+                    cosine * old + sine * spare[b],
+                    cosine * spare[b] - sine * old,
+                )
 
-    The linear constraints are the caller's to check.
+
+@inner_kernel
+def load_prior_root(model: Model, root: Floats, spare: Floats) -> None:
+    for a in range(root.shape[0]):
+        for b in range(root.shape[0]):
+            root[a, b] = 0.0
+    for row in range(model.prior.shape[0]):
+        rotate_in(root, model.prior, row, 1.0, spare)
+
+
+@inner_kernel
+def exact_value(model: Model, work: Work, cutoff: float) -> float:
+    """The criterion at M = R'R for R in `work.matrix`; infinite unless feasible and below cutoff.
+
+    M itself is never formed, because that would blur a poor design with a singular one. The
+    linear constraints are the caller's to check.
     """
-    log_det = invert(work.matrix, work.inverse, 0.0)
-    if log_det == math.inf:
+    root, inverse, log_det, spread = work.matrix, work.inverse, 0.0, 0.0
+    for a in range(root.shape[0]):
+        if not root[a, a] * LONGEST_ROOT > 1.0:
+            return math.inf
+        for b in range(a + 1):
+            total = 1.0 if a == b else 0.0
+            for c in range(b, a):
+                total -= root[c, a] * inverse[c, b]
+            inverse[a, b] = total / root[a, a]
+            spread += inverse[a, b] ** 2
+        log_det -= 2.0 * math.log(root[a, a])
+    if not spread < LONGEST_ROOT**2:
         return math.inf
     value = -math.inf
     for term in range(model.caps.shape[0]):

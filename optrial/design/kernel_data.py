@@ -8,6 +8,9 @@ from optrial import limits
 from optrial.design.problem import DesignProblem
 from optrial.linalg import Floats, Ints, triangle
 
+LONGEST_ROOT = 1e9
+"""A design is singular if, in whitened coordinates, tr Σ exceeds the square of this."""
+
 # A node of the search is an array with these rows. Candidates are divided into cells, and
 # COUNT holds the exact number of runs in each cell.
 WEIGHT, LOW, HIGH, CELL, COUNT, STATE = range(6)

@@ -10,8 +10,9 @@ from optrial.design.kernel_algebra import (
     exact_value,
     form_excess,
     load_factor,
-    load_prior,
+    load_prior_root,
     project_columns,
+    rotate_in,
     term_value,
 )
 from optrial.design.kernel_data import (
@@ -75,6 +76,9 @@ def wander(
             _descend_smooth(model, work, trial)
         merit = 0.0 if simple else _descend_general(model, work, trial, turned)
         breach = _load_design(model, work, trial, -1)
+        load_prior_root(model, work.matrix, work.small[0])
+        for run in range(runs):
+            rotate_in(work.matrix, model.regressors, trial[run], 1.0, work.small[0])
         value = exact_value(model, work, math.inf)
         if simple:
             merit = (value / size if model.starts[1] == 0 else math.log(value)) + _PENALTY * breach
@@ -92,7 +96,11 @@ def wander(
 @inner_kernel
 def _load_design(model: Model, work: Work, design: Ints, without: int) -> float:
     """Put M in `work.matrix`, leaving one run out; return the breach of the linear constraints."""
-    load_prior(model, work.matrix)
+    for a in range(work.matrix.shape[0]):
+        for b in range(a + 1):
+            work.matrix[a, b] = 0.0
+    for row in range(model.prior.shape[0]):
+        add_outer(work.matrix, model.prior, row, 1.0)
     for rule in range(model.ceilings.shape[0]):
         work.activity[0, rule] = -model.ceilings[rule]
     for run in range(model.runs):

@@ -2,7 +2,7 @@
 
 import math
 
-from optrial.design.kernel_algebra import exact_value, load_prior
+from optrial.design.kernel_algebra import exact_value, load_prior_root, rotate_in
 from optrial.design.kernel_box import gather, greedy_fill, propagate, settled_excess, tighten
 from optrial.design.kernel_branching import branch, keep_symmetries, share_limits
 from optrial.design.kernel_data import (
@@ -25,7 +25,7 @@ from optrial.design.kernel_data import (
 )
 from optrial.design.kernel_relaxation import relax
 from optrial.jit import inner_kernel, lean_kernel
-from optrial.kernel_cholesky import add_outer, copy_matrix
+from optrial.kernel_cholesky import copy_matrix
 from optrial.linalg import Floats, Ints
 
 MARGIN = 2e-7
@@ -139,11 +139,11 @@ def _try_completions(
     model: Model, node: Floats, work: Work, left: int, cutoff: float, best: Ints
 ) -> float:
     """Evaluate every way to place the last two runs or fewer. Column −1 stands for no run."""
-    free = work.sizes[FREE]
-    load_prior(model, work.base)
+    free, spare = work.sizes[FREE], work.small[0]
+    load_prior_root(model, work.base, spare)
     for i in range(work.sizes[USED] - model.prior.shape[0]):
         if work.vectors[BASE, i] > 0:
-            add_outer(work.base, model.regressors, work.candidate[i], work.vectors[BASE, i])
+            rotate_in(work.base, model.regressors, work.candidate[i], work.vectors[BASE, i], spare)
     for one in range(0 if left > 0 else -1, free if left > 0 else 0):
         for two in range(one if left > 1 else -1, free if left > 1 else 0):
             first = work.candidate[one] if one >= 0 else -1
@@ -153,7 +153,7 @@ def _try_completions(
             copy_matrix(work.base, work.matrix)
             for point in (first, second):
                 if point >= 0:
-                    add_outer(work.matrix, model.regressors, point, 1.0)
+                    rotate_in(work.matrix, model.regressors, point, 1.0, spare)
             value = exact_value(model, work, cutoff)
             if value < cutoff:
                 cutoff = value - MARGIN * (1.0 if model.starts[1] == 0 else value)

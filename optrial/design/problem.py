@@ -6,7 +6,15 @@ from functools import cached_property
 import numpy as np
 
 from optrial import limits
-from optrial.linalg import Floats, Ints, log_det_gram, row_squares, triangle, whitener
+from optrial.linalg import (
+    Floats,
+    Ints,
+    dependent_columns,
+    log_det_gram,
+    row_squares,
+    triangle,
+    whitener,
+)
 
 
 @dataclass(frozen=True)
@@ -141,7 +149,10 @@ class DesignProblem:
         """The same problem in coordinates in which an average run has information I."""
         if self.axes is not None:
             return self
-        points = np.vstack([self.regressors, self.fixed])
+        upper, rules = self._presolved()
+        points = np.vstack([self.regressors[upper > 0], self.fixed])
+        if not upper.all() and dependent_columns(points):
+            points = np.vstack([self.regressors, self.fixed])
         axes = whitener(points) * np.sqrt(len(points))
         shift = Criterion.determinant(self.parameters).value(axes)
 
@@ -152,7 +163,9 @@ class DesignProblem:
             self,
             regressors=self.regressors @ axes,
             criterion=moved(self.criterion),
+            upper=upper,
             fixed=self.fixed @ axes,
+            on_counts=rules,
             on_covariance=tuple(
                 replace(rule, coefficients=axes.T @ rule.coefficients @ axes)
                 for rule in self.on_covariance
@@ -163,6 +176,23 @@ class DesignProblem:
             ),
             axes=axes,
         )
+
+    def _presolved(self) -> tuple[Ints, tuple[Inequality, ...]]:
+        """Bar the candidates that one constraint rules out, and drop their coefficients.
+
+        Otherwise a prohibitive cost would set the scale of that constraint's tolerance.
+        """
+        upper, rules = self.upper, []
+        for rule in self.on_counts:
+            cheapest = rule.coefficients.min()
+            room = rule.most - cheapest * (self.runs - 1)
+            barred = rule.coefficients > room + 1e-6 * (abs(rule.most) + abs(cheapest) * self.runs)
+            if self.runs and upper[~barred].sum() < self.runs:
+                rules.append(Inequality(rule.name, np.zeros(len(upper)), -1.0))  # it cannot be met
+                continue
+            upper = np.where(barred, 0, upper)
+            rules.append(replace(rule, coefficients=np.where(barred, cheapest, rule.coefficients)))
+        return upper, tuple(rules)
 
     def restricted(self, chosen: Ints) -> "DesignProblem":
         """The problem with only some candidates allowed. The criteria stay as they are."""
@@ -203,6 +233,8 @@ class DesignProblem:
 
     def value(self, counts: Ints | None) -> float:
         """The criterion in the user's units; infinite for a singular or infeasible design."""
+        if self.axes is None:
+            return self.whitened.value(counts)
         if counts is None or counts.sum() != self.runs or (counts > self.upper).any():
             return np.inf
         root = self.covariance_root(counts)

@@ -1,10 +1,15 @@
 """Solving a program through OR-Tools (SCIP, HiGHS), and writing it as MPS."""
 
+import ctypes
 import threading
+from contextlib import suppress
 from datetime import timedelta
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+import ortools
 from ortools.math_opt import model_pb2
 from ortools.math_opt.io.python import mps_converter
 from ortools.math_opt.python import mathopt
@@ -14,6 +19,15 @@ from optrial.errors import InputError
 from optrial.linalg import Floats
 from optrial.mip.program import Program, Separator, Verdict
 from optrial.monitor import Monitor
+
+
+@cache
+def _hush_scip() -> None:
+    """OR-Tools 9.15 makes SCIP print two harmless ERROR lines whenever a solve can be
+    interrupted. Real failures still arrive as exceptions."""
+    for library in Path(ortools.__file__).parent.glob(".libs/libscip.so*"):
+        with suppress(OSError, AttributeError):
+            ctypes.CDLL(str(library)).SCIPmessageSetErrorPrinting(None, None)
 
 
 def _proto(program: Program) -> Any:
@@ -63,6 +77,7 @@ def solve_program(
     if solver == "highs" and (separator or len(program.cones)):
         # HiGHS would ignore the callback and report a wrong optimum.
         raise InputError("HiGHS has no cones or lazy constraints. Use `solver: scip`.")
+    _hush_scip()
     model = mathopt.Model.from_model_proto(_proto(program))
     variables = [model.get_variable(number) for number in range(len(program.low))]
     settings = mathopt.SolveParameters(

@@ -78,6 +78,7 @@ def build_objective(
         factor = axes[:, used] * np.sqrt(spectrum[used] - ridge)
     elif guesses is not None:
         factor = guesses[:, :, kept].reshape(len(guesses), -1).T
+        factor = factor / (np.sqrt(np.mean(factor**2)) or 1.0)  # so that units do not matter
     else:
         factor = covariate_factor(covariates[kept], exposures)
     norms, trace, frobenius = [Norm(np.inf, weights.operator)], weights.trace, weights.frobenius

@@ -72,6 +72,14 @@ class Study(Section):
     variance: VarianceSpec | None = None
     """How uncertain the estimated effect is."""
 
+    @property
+    def analysis(self) -> VarianceSpec | None:
+        """The `variance` section, with the `id` of `assign` if it analyses that part's draws."""
+        variance = self.variance
+        if variance and self.assign and not variance.id and not variance.randomization:
+            return variance.model_copy(update={"id": self.assign.id})
+        return variance
+
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
         design, assign, variance = self.design, self.assign, self.variance

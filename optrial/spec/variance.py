@@ -148,7 +148,8 @@ class VarianceSpec(Section):
     sigma: Weight = 1.0
     """The target gets σ²I added, so that no direction is ignored."""
     guesses: list[Pair] | None = Field(default=None, min_length=1)
-    """Guessed outcomes under the two exposures. The target is then Σθθ' + σ²I."""
+    """Guessed outcomes under the two exposures. Scaled to mean square 1, they make the target
+    Σθθ' + σ²I."""
     target_file: Source | None = None
     """The target matrix itself: columns `row`, `col`, `value`."""
     solver: Literal["auto", "scs", "clarabel", "mosek"] = "auto"

@@ -7,8 +7,9 @@ from statistics import NormalDist
 import numpy as np
 
 from optrial.errors import InputError, listing
-from optrial.linalg import Bools, Floats, Ints, orthonormal_basis, row_squares
+from optrial.linalg import Bools, Floats, Ints, orthonormal_basis
 from optrial.monitor import Monitor
+from optrial.variance.assisted import fit_arm
 from optrial.variance.estimators import coefficients, standardised
 from optrial.variance.experiment import Experiment, Moments
 from optrial.variance.exposure import indicators
@@ -44,6 +45,10 @@ class Analysis:
         return np.column_stack([np.ones(len(columns)), columns])
 
     @cached_property
+    def _clusters(self) -> Ints:
+        return self.experiment.randomization.together()[self.moments.kept][self.present]
+
+    @cached_property
     def _places(self) -> Ints:
         return np.flatnonzero(np.tile(self.present, len(self.moments.chances)))
 
@@ -69,19 +74,18 @@ class Analysis:
         seen = indicators(labels, count)
         values = np.where(seen, np.tile(outcomes[:, self.present], count), 0.0)
         marginal = np.diag(moments.joint)[self._places]
-        fitted, leverage = np.zeros((2, *values.shape))
+        fitted, inflated = np.zeros(values.shape), values.copy()
         if self.assisted:
             for draw, exposure in np.ndindex(len(values), count):
                 arm = slice(exposure * len(design), (exposure + 1) * len(design))
                 share = seen[draw, arm] / marginal[arm]
-                fitted[draw, arm], leverage[draw, arm] = _fit(
-                    design, values[draw, arm], share, monitor
-                )
+                fit = fit_arm(design, values[draw, arm], share, self._clusters, monitor.warn)
+                fitted[draw, arm], inflated[draw, arm] = fit
         residuals = np.where(seen, values - fitted, 0.0)
         if self.assisted:
             fitted -= fitted @ self._idle @ self._idle.T
         whole = np.zeros((3, len(values), len(moments.joint)))
-        whole[:, :, self._places] = fitted, residuals / marginal, residuals / np.sqrt(1 - leverage)
+        whole[:, :, self._places] = fitted, residuals / marginal, inflated
         return Observed((weights * values).sum(axis=1) / len(design), *whole)
 
     def variances(self, observed: Observed, bound: Floats) -> Floats:
@@ -94,35 +98,6 @@ class Analysis:
         total += np.einsum("ij,ij->i", pushed, observed.fitted + 2 * observed.weighted)
         variances: Floats = total / self.present.sum() ** 2
         return variances
-
-
-def _fit(
-    design: Floats, values: Floats, weights: Floats, monitor: Monitor
-) -> tuple[Floats, Floats]:
-    """Weighted least squares on the observed units: fitted values for all, and leverages."""
-    seen, leverage = np.flatnonzero(weights), np.zeros(len(design))
-    if len(seen) < 2:
-        monitor.warn("An exposure was seen in fewer than two units, so no model was fitted for it.")
-        return np.zeros(len(design)), leverage
-    roots = np.sqrt(weights[seen])
-    rows = design[seen] * roots[:, None]
-    columns = [0, *np.flatnonzero(np.ptp(design[seen], axis=0) > 0)]
-
-    def own_fit(chosen: list[int]) -> int:
-        return int(np.sum(row_squares(orthonormal_basis(rows[:, chosen])) > 1 - 1e-8))
-
-    while own_fit(columns):
-        # Such a unit's residual is always 0, which would hide its variance.
-        columns = min(([c for c in columns if c != out] for out in columns[:0:-1]), key=own_fit)
-        monitor.warn(
-            "A covariate singles out one unit of an arm (leverage 1), so it was left out of that "
-            "arm's fit for the variance estimate."
-        )
-    leverage[seen] = row_squares(orthonormal_basis(rows[:, columns]))
-    # Centring first keeps the minimum-norm solution from moving with the outcomes' level.
-    level = weights @ values / weights.sum()
-    slopes = np.linalg.lstsq(rows[:, columns], (values[seen] - level) * roots, rcond=1e-10)[0]
-    return level + design[:, columns] @ slopes, leverage
 
 
 def critical_value(level: float) -> float:

@@ -32,10 +32,19 @@ class Randomization:
         """Why this assignment cannot have been drawn, if it cannot."""
         return None
 
+    def together(self) -> Ints:
+        """A label for each unit, shared by those that always get the same treatment."""
+        support = self.support(1)
+        table = self.sample(np.random.default_rng(0), 2000) if support is None else support[0]
+        return np.unique(np.packbits(table, axis=0), axis=1, return_inverse=True)[1]
+
 
 @dataclass(frozen=True)
 class _ByCluster(Randomization):
     cluster: Ints
+
+    def together(self) -> Ints:
+        return self.cluster
 
     def _expand(self, clusters: Floats, own: Floats, same_arm: bool) -> Floats:
         """From a matrix over clusters to one over units. `own` is each cluster's marginal."""

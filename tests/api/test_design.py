@@ -193,3 +193,18 @@ def test_a_result_is_frozen_and_displays_safely():
     assert "proven" in repr(found) and "&lt;b&gt;" in found._repr_html_()
     with pytest.raises(AttributeError):
         found.value = 0
+
+
+def test_a_prohibitive_cost_does_not_loosen_the_budget():
+    points = pd.DataFrame({"x": np.linspace(-1, 1, 7), "cost": [6, 4, 2, 1e10, 2, 4, 6]})
+    found = optrial.optimal_design(points, 3, model="x", constraints=[{"sum": "cost", "max": 13.5}])
+    assert found.status == "optimal" and found.counts @ points["cost"] <= 13.5
+
+
+def test_doses_over_many_decades_are_neither_called_infeasible_nor_singular():
+    doses = {"x": [0, 0.1, 0.3, 1, 3, 10, 30, 100, 300, 1000]}
+    cubic = {"factors": doses, "model": "x + I(x**2) + I(x**3)"}
+    cheap = optrial.optimal_design(runs=4, constraints=[{"sum": "x", "max": 15}], **cubic)
+    assert cheap.table["x"].tolist() == [0, 1, 3, 10]
+    control = optrial.optimal_design(runs=5, criterion="c", contrasts={"Intercept": 1}, **cubic)
+    assert control.status == "optimal" and len(control.table) >= 4

@@ -181,3 +181,30 @@ def test_a_treatment_that_the_design_cannot_produce_is_refused(design, message):
 def test_too_many_units_are_refused_at_once_with_the_memory_needed():
     with pytest.raises(optrial.InputError, match=r"GB.*independent parts"):
         optrial.variance_bound(10**6, {"treated": 5})
+
+
+def test_covariates_of_whole_clusters_do_not_hide_the_variance():
+    rng, cluster = np.random.default_rng(0), np.arange(48) // 4
+    units = pd.DataFrame(rng.normal(size=(12, 3))[cluster], columns=["a", "b", "shared"]).assign(
+        cluster=cluster
+    )
+    rehearsal = {"outcomes": ["a + shared + 1", "a + shared"], "draws": 400}
+    bound = optrial.variance_bound(
+        units,
+        {"clusters": "cluster", "treated": 6},
+        estimator="lin",
+        model="a + b",
+        simulate=rehearsal,
+    )
+    found = bound.simulation.iloc[0]
+    assert found["coverage"] > 0.88 and found["width"] > 3.5 * found["true_std_error"]
+
+
+def test_the_units_of_guessed_outcomes_do_not_matter():
+    bounds = [
+        optrial.variance_bound(UNITS, {"treated": 25}, guesses=[[f"{k} * income", f"{k} * age"]])
+        for k in (1, 1e5)
+    ]
+    assert bounds[1].status == "optimal" and bounds[1].objective == pytest.approx(
+        bounds[0].objective
+    )

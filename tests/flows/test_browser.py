@@ -19,7 +19,9 @@ pytestmark = pytest.mark.browser
 def page():
     path = os.environ.get("CHROMIUM") or shutil.which("chromium") or shutil.which("google-chrome")
     with sync_playwright() as driver:
-        browser = driver.chromium.launch(executable_path=path, args=["--disable-background-networking"])
+        browser = driver.chromium.launch(
+            executable_path=path, args=["--disable-background-networking"]
+        )
         page = browser.new_page(viewport={"width": 1300, "height": 1800})
         page.set_default_timeout(60_000)
         page.route(re.compile(r"^https?://(?!127\.0\.0\.1)"), lambda route: route.abort())
@@ -56,7 +58,9 @@ def test_the_form_starts_a_run_whose_page_shows_the_artifacts(served, page):
     page.goto(f"{served.page}/artifacts/artifact/{links['summary']}")
     expect(page.get_by_text("Make 9 runs").first).to_be_visible(timeout=60_000)
     page.goto(f"{served.page}/artifacts/artifact/{links['plots']}")
-    page.wait_for_function("document.querySelector('img[src^=\"data:image/png\"]')?.naturalWidth > 100")
+    page.wait_for_function(
+        "document.querySelector('img[src^=\"data:image/png\"]')?.naturalWidth > 100"
+    )
 
 
 def test_the_report_is_self_contained_and_fits_a_phone(folder, page):
@@ -66,4 +70,6 @@ def test_the_report_is_self_contained_and_fits_a_phone(folder, page):
     page.goto((done.out / "report.html").resolve().as_uri())
     assert len([url for url in requests if not url.startswith("data:")]) == 1
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length") == 10
+    assert (
+        page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length") == 10
+    )

@@ -151,3 +151,18 @@ def test_users_text_stays_text(folder):
         and "http" not in page.replace("http-equiv", "")[:3000]
     )
     assert "'=cmd()" in (done.out / "run_sheet.csv").read_text()
+
+
+def test_the_order_of_parameters_is_part_of_the_cache_key(folder):
+    design = {
+        "factors": {"x": [0, 0.5, 1]},
+        "mean": "a*exp(-b*x)",
+        "runs": 4,
+        "criterion": "c",
+        "contrasts": [1, 0],
+    }
+    values = [
+        optrial.run({"design": design | {"parameters": order}}).result["design"]["value"]
+        for order in ({"a": 1, "b": 2}, {"b": 2, "a": 1})
+    ]
+    assert values[0] == pytest.approx(1 / 3) and values[1] > 10

@@ -1,0 +1,19 @@
+"""Run benchmarks by name, or all of them: python -m benchmarks [NAME ...]"""
+
+import sys
+import warnings
+
+from benchmarks import assign, coverage, design, pipeline, variance
+
+BENCHMARKS = {
+    function.__name__: function
+    for module in (design, assign, variance, coverage, pipeline)
+    for function in module.BENCHMARKS
+}
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    if unknown := set(sys.argv[1:]) - BENCHMARKS.keys():
+        sys.exit(f"Unknown: {', '.join(unknown)}. The benchmarks are {', '.join(BENCHMARKS)}.")
+    for name in sys.argv[1:] or BENCHMARKS:
+        BENCHMARKS[name]()

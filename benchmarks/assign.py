@@ -1,0 +1,160 @@
+"""Partitioning. The paper's methods use one core, so two of them run at a time."""
+
+import numpy as np
+
+from benchmarks.common import in_processes, show, timed
+from optrial.assign.problem import PartitionProblem
+from optrial.assign.search import compile_search
+from optrial.assign.semidefinite import semidefinite_bound
+from optrial.assign.solve import relax, solve_partition
+from optrial.errors import NoSolutionError
+from optrial.linalg import one_blas_thread
+from optrial.monitor import Monitor
+
+METHODS = [
+    "column_generation",
+    "improved_row_generation",
+    "row_generation",
+    "conic",
+    "pivotal",
+    "coin_flip",
+]
+
+
+def sphere(units, most=None):
+    """The paper's data: points on the unit sphere in 15 dimensions, and one outlier of norm 10."""
+    x = np.random.default_rng(0).normal(size=(units, 15))
+    x /= np.linalg.norm(x, axis=1, keepdims=True)
+    x[-1] *= 10
+    return PartitionProblem.simple(x, most=most)
+
+
+def run(problem, method):
+    """The value, the bound, the seconds and the history; the default also gets its usual bounds."""
+    rng = np.random.default_rng(0)
+    compile_search(Monitor())
+    relaxations, before = timed(
+        relax, problem, None if method == "auto" else [], None, rng, Monitor(30)
+    )
+    monitor = Monitor(60)
+    try:
+        found = solve_partition(problem, relaxations, method, "scip", rng, monitor)
+    except NoSolutionError:
+        return None, min(relaxations.bounds.values()), monitor.seconds, []
+    return found.value, found.bound, monitor.seconds + before * (method == "auto"), monitor.history
+
+
+def reached(history, value):
+    return next((step.seconds for step in history if step.value >= value - 1e-9), np.inf)
+
+
+def tables():
+    settings = [(101, None), (1001, None), (101, 20), (1001, 20)]
+    problems = [sphere(*setting) for setting in settings]
+    results = {"auto": [run(problem, "auto") for problem in problems]}
+    found = iter(
+        in_processes(run, [(problem, method) for method in METHODS for problem in problems], 2)
+    )
+    results |= {method: [next(found)[0] for _ in problems] for method in METHODS}
+
+    def cell(value, bound, seconds, _):
+        return f"{'none' if value is None else f'{value:.3f}'} / {bound:.3f}, {seconds:.1f} s"
+
+    rows = [[method, *(cell(*result) for result in each)] for method, each in results.items()]
+    pairs = list(zip(results["auto"], results["column_generation"], strict=True))
+    rows.append(
+        [
+            "column generation reaches its final value, s",
+            *(reached(cg[3], cg[0]) for _, cg in pairs),
+        ]
+    )
+    rows.append(
+        [
+            "the default's search reaches that value, s",
+            *(reached(own[3], cg[0]) for own, cg in pairs),
+        ]
+    )
+    show(
+        "Tables 1 to 4: value / bound, time",
+        ["method", *(f"n = {n}" + (f", k = {k}" if k else "") for n, k in settings)],
+        rows,
+    )
+
+
+def _own_bound(units, most, branches=0):
+    with one_blas_thread():
+        bounds, seconds = timed(
+            semidefinite_bound, sphere(units, most), branches, np.random.default_rng(0), Monitor()
+        )
+    return bounds[1], seconds
+
+
+def _scs_bound(units, most):
+    import cvxpy
+
+    problem, outer = sphere(units, most), cvxpy.Variable((units, units), PSD=True)
+    basis = problem.basis
+    goal = cvxpy.log_det(basis.T @ cvxpy.multiply(np.eye(units) - basis @ basis.T, outer) @ basis)
+    rules = [cvxpy.diag(outer) == 1] + (
+        [cvxpy.sum(outer) >= (units - 2 * most) ** 2] if most else []
+    )
+    value, seconds = timed(
+        cvxpy.Problem(cvxpy.Maximize(goal), rules).solve, solver="SCS", time_limit_secs=120
+    )
+    return value + problem.ceiling, seconds
+
+
+def semidefinite():
+    small, rows = [(101, None), (101, 20)], []
+    peers = [result for result, _ in in_processes(_scs_bound, small, 2)] + [None] * 2
+    for setting, peer in zip([*small, (1001, None), (1001, 20)], peers, strict=True):
+        [((bound, seconds), memory)] = in_processes(_own_bound, [setting])
+        branched = _own_bound(*setting, 7) if peer else None
+        rows.append([setting[0], setting[1] or "none", f"{bound:.3f}", seconds, memory])
+        rows[-1] += (
+            [f"{peer[0]:.3f}", peer[1], round(peer[1] / seconds), f"{branched[0]:.3f}", branched[1]]
+            if peer
+            else [""] * 5
+        )
+    show(
+        "The semidefinite bound",
+        ["n", "budget", "bound", "s", "GB", "SCS", "s", "ratio", "7 branchings", "s"],
+        rows,
+    )
+
+
+def _large(units, most):
+    rng = np.random.default_rng(0)
+    problem = PartitionProblem.simple(
+        np.column_stack([np.ones(units), rng.normal(size=(units, 19))]), most=most
+    )
+    compile_search(Monitor())
+    monitor = Monitor(30)
+    found = solve_partition(
+        problem, relax(problem, None, None, rng, monitor.share(0.5)), "auto", "auto", rng, monitor
+    )
+    chance = np.mean([problem.value(problem.random(rng)) for _ in range(10)])
+    soon = reached(monitor.history, chance + 0.99 * (found.bound - chance))
+    return (
+        f"{(found.value - chance) / (found.bound - chance):.2%}",
+        soon,
+        monitor.history[-1].seconds,
+    )
+
+
+def scale():
+    settings = [(10_000, None), (30_000, None), (100_000, None), (100_000, 10_000)]
+    rows = [
+        [n, most or "none", *result, memory]
+        for (n, most), (result, memory) in zip(
+            settings, in_processes(_large, settings), strict=True
+        )
+    ]
+    show(
+        "Many units, 20 parameters",
+        ["n", "budget", "gap closed", "s to 99%", "s in all", "GB"],
+        rows,
+    )
+
+
+BENCHMARKS = [tables, semidefinite, scale]

@@ -1,0 +1,121 @@
+"""Variance bounds on networks."""
+
+import os
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import optrial
+from benchmarks.common import in_processes, show, timed
+
+SPILLOVER = {
+    "randomization": {"kind": "bernoulli", "probability": 0.2},
+    "contrast": ["z == 1", "z == 0 and treated_neighbors == 0"],
+}
+
+
+def ring(units):
+    """Each unit knows the two on either side."""
+    source = np.tile(np.arange(units), 2)
+    edges = pd.DataFrame({"source": source, "target": (source + np.repeat([1, 2], units)) % units})
+    return pd.DataFrame({"x": np.random.default_rng(0).normal(size=units)}), edges
+
+
+def _bound(units, **settings):
+    table, edges = ring(units)
+    return optrial.variance_bound(
+        table, network=edges, estimator="horvitz_thompson", model="x", **SPILLOVER, **settings
+    )
+
+
+def _scs(found, name):
+    import cvxpy
+
+    size, x = len(found.matrix), np.column_stack([np.ones(found.units), ring(found.units)[0]])
+    slack = cvxpy.Variable((size, size), PSD=True)
+    target = np.kron(np.eye(2), found.units * x @ np.linalg.pinv(x) + np.eye(found.units))
+    bound, hidden = found.covariance + slack, np.nonzero(np.triu(found.unobservable))
+    cost = (
+        cvxpy.sum_squares(bound)
+        if name == "frobenius"
+        else cvxpy.sum(cvxpy.multiply(target, slack))
+    )
+    return timed(
+        cvxpy.Problem(cvxpy.Minimize(cost), [bound[hidden] == 0]).solve,
+        solver="SCS",
+        time_limit_secs=240,
+    )
+
+
+def against_scs():
+    rows = []
+    for name in ("frobenius", "target"):
+        found = sorted(
+            (_bound(100, objective={name: 1}) for _ in range(5)), key=lambda f: f.seconds
+        )[2]
+        value, seconds = _scs(found, name)
+        rows.append(
+            [
+                name,
+                f"{found.objective:.3f}",
+                found.seconds,
+                f"{value:.3f}",
+                seconds,
+                round(seconds / found.seconds),
+            ]
+        )
+    show("A network of 100 units", ["objective", "optrial", "s", "SCS", "s", "ratio"], rows)
+
+
+def _pipeline(name):
+    """The whole pipeline, files and report included."""
+    with tempfile.TemporaryDirectory() as scratch:
+        os.chdir(scratch)
+        spec = SPILLOVER | {
+            "units": "units.csv",
+            "network": "edges.csv",
+            "estimator": "horvitz_thompson",
+        }
+        if name == "ring":
+            for table, file in zip(ring(1000), ("units.csv", "edges.csv"), strict=True):
+                table.to_csv(file, index=False)
+            spec["model"] = "x"
+        else:
+            folder = Path(name)
+            spec |= {
+                "units": folder / "cai_nodes.csv",
+                "network": folder / "cai_edges.csv",
+                "id": "id",
+                "directed": True,
+                "estimator": "hajek",
+            }
+        done, seconds = timed(optrial.run, {"variance": spec}, server=False)
+    found = done.result["variance"]
+    return (
+        found["units"],
+        found["estimator"],
+        found["groups"],
+        f"{found['gap']:.1e}",
+        found["admissible"],
+        seconds,
+    )
+
+
+def large_networks():
+    """The network of Cai, de Janvry and Sadoulet may not be passed on. Set CAI_DATA to a folder
+    with cai_nodes.csv (`id`) and cai_edges.csv (`source`, `target`) to include it."""
+    names = {"ring": "ring"} | (
+        {"Cai": Path(os.environ["CAI_DATA"]).resolve()} if "CAI_DATA" in os.environ else {}
+    )
+    results = in_processes(_pipeline, [(name,) for name in names.values()])
+    rows = [[name, *result, memory] for name, (result, memory) in zip(names, results, strict=True)]
+    show(
+        "Large networks, default objective",
+        ["network", "units", "estimator", "groups", "gap", "admissible", "s", "GB"],
+        rows,
+    )
+
+
+BENCHMARKS = [against_scs, large_networks]
