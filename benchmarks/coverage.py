@@ -17,22 +17,23 @@ def coverage():
         pd.read_csv(Path(__file__).parents[1] / "data/households.csv"),
         np.random.default_rng(0),
     )
+    units = units.head(200)
     units["pair"] = units["income"].rank(method="first").sub(1) // 2
-    units["cluster"] = np.sort(np.append(np.arange(80), rng.integers(80, size=320)))
-    shared = rng.normal(size=80)[units["cluster"]]
-    units["y"] = 0.06 * units["income"] + 0.03 * units["age"] + shared + rng.normal(size=400)
+    units["cluster"] = np.sort(np.append(np.arange(50), rng.integers(50, size=150)))
+    shared = rng.normal(size=50)[units["cluster"]]
+    units["y"] = 0.06 * units["income"] + 0.03 * units["age"] + shared + rng.normal(size=200)
     units["y"] -= units["y"].mean()
     optimised = {
         name: optrial.partition(
             units, model=MODEL, draws=2000, relaxations=[], time_limit=1, **count
         ).draws
-        for name, count in (("equal arms", {"treated": 200}), ("120 of 400", {"max_treated": 120}))
+        for name, count in (("equal arms", {"treated": 100}), ("60 of 200", {"max_treated": 60}))
     }
     designs = {
-        "complete": {"randomization": {"treated": 200}},
+        "complete": {"randomization": {"treated": 100}},
         "paired": {"randomization": {"blocks": "pair", "treated": 1}},
-        "clustered": {"randomization": {"clusters": "cluster", "treated": 40}},
-        "network": SPILLOVER | {"network": ring(400)[1]},
+        "clustered": {"randomization": {"clusters": "cluster", "treated": 25}},
+        "network": SPILLOVER | {"network": ring(200)[1]},
         **{
             f"optimised draws, {name}": {"randomization": draws}
             for name, draws in optimised.items()

@@ -1,5 +1,9 @@
 """Objectives that projections can minimise: Frobenius, large linear ones, and Schatten norms."""
 
+import itertools
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from optrial.linalg import Floats, Ints
@@ -13,7 +17,35 @@ def _project(
 ) -> Projection:
     enough = accuracy * np.abs(wanted).sum()
     projector = Projector(centre, pairs, wanted)
-    return projector.solve(start, lambda point: np.abs(point.residual).sum() <= enough, monitor)
+    return projector.solve(start, partial(_fits, enough), monitor)
+
+
+def _misfit(point: Projection) -> float:
+    return float(np.abs(point.residual).sum())
+
+
+def _fits(enough: float, point: Projection) -> bool:
+    return _misfit(point) <= enough
+
+
+def _follow_barrier(
+    projector: Projector, point: Projection, value: float, monitor: Monitor
+) -> Projection:
+    """Newton's method crawls when the slack has many tiny eigenvalues, as under clusters with
+    unit-level covariates, because it meets them one at a time. A barrier lets it see them all.
+
+    On the path, the gap is the barrier's weight times the size; `value` is about the optimum.
+    """
+    total, start = np.abs(projector.wanted).sum(), point.multipliers
+    shares = np.geomspace(1e-2, 3e-6, 9)
+    for share, following in itertools.zip_longest(shares, shares[1:]):
+        smooth = replace(projector, barrier=share * value / len(projector.centre))
+        enough = 0.3 * share * total
+        point = smooth.solve(start, partial(_fits, enough), monitor, 25, 1e-5)
+        if monitor.expired or following is None:
+            break
+        start = smooth.along_path(point, following / share)
+    return point
 
 
 def minimise_frobenius(
@@ -26,7 +58,15 @@ def minimise_frobenius(
     sums = np.bincount(pairs.ravel(), np.tile(np.abs(wanted), 2), len(centre)) + 1e-300
     floor = (objective.ridge + objective.trace) / scale
     start = wanted * (1 + floor / np.sqrt(sums[pairs[0]]) / np.sqrt(sums[pairs[1]]))
-    point = _project(centre, pairs, wanted, start, 1e-8, monitor)
+    projector, total = Projector(centre, pairs, wanted), np.abs(wanted).sum()
+    done = partial(_fits, 1e-8 * total)
+    point = projector.solve(start, done, monitor, steps=12)
+    if not done(point) and _misfit(point) <= 1e-6 * total:
+        point = projector.solve(point.multipliers, done, monitor, steps=4, damping=1e-6)
+    if _misfit(point) > 1e-6 * total and not monitor.expired:
+        value = objective.value(covariance, covariance + point.matrix) / scale
+        smoothed = _follow_barrier(projector, point, value, monitor)
+        point = min(point, smoothed, key=_misfit) if monitor.expired else smoothed
     return Solved(point.matrix, scale * point.multipliers)
 
 

@@ -5,7 +5,7 @@ costs one eigendecomposition; its conjugate gradients cost only matrix products.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -43,6 +43,8 @@ class Projector:
     wanted: Floats
     lift: Floats | None = None
     top: float = np.inf
+    barrier: float = 0.0
+    """The weight μ of a barrier −log det X, which rounds off the corner of (·)₊. Not with `top`."""
 
     def _sparse(self, values: Floats) -> scipy.sparse.csr_array:
         size = len(self.centre if self.lift is None else self.lift)
@@ -68,8 +70,13 @@ class Projector:
         spectrum, axes = np.linalg.eigh(moved)
         axes = np.ascontiguousarray(axes if self.lift is None else self.lift @ axes)
         clipped = np.clip(spectrum, 0, self.top)
+        if self.barrier:
+            clipped += (
+                2 * self.barrier / (np.abs(spectrum) + np.sqrt(spectrum**2 + 4 * self.barrier))
+            )
         half = axes[:, clipped > 0] * np.sqrt(clipped[clipped > 0])
         dual = clipped @ (spectrum - clipped / 2) / 2 - multipliers @ self.wanted
+        dual += self.barrier * np.log(clipped).sum() / 2 if self.barrier else 0.0
         residual = self._entries(half, half) - self.wanted
         return Projection(multipliers, spectrum, clipped, axes, residual, float(dual))
 
@@ -79,8 +86,9 @@ class Projector:
         done: Callable[[Projection], bool],
         monitor: Monitor,
         steps: int = 100,
+        damping: float = 1e-2,
     ) -> Projection:
-        point, damping = self.at(start), 1e-2
+        point = self.at(start)
         for _ in range(steps):
             if done(point) or monitor.expired or not point.residual.any():
                 break
@@ -102,16 +110,35 @@ class Projector:
             point = trial
         return point
 
-    def _newton(self, point: Projection, damping: float) -> Floats:
-        """Solve (J + damping) d = −residual, where J y = (Q (Γ ∘ Q'YQ) Q')[pairs]."""
+    def along_path(self, point: Projection, factor: float) -> Floats:
+        """The multipliers that the path's tangent predicts for a barrier `factor` times this
+        one."""
+        rates = 1 / np.sqrt(point.spectrum**2 + 4 * self.barrier)
+        drift = (factor - 1) * self.barrier * self._entries(point.axes * rates, point.axes)
+        return point.multipliers + self._newton(
+            replace(point, residual=point.residual + drift), 1e-9
+        )
+
+    def _slopes(self, point: Projection) -> Floats:
+        """Γ, the divided differences of the clipping, in the columns that are not clipped to 0."""
+        if self.barrier:
+            widths = np.sqrt(point.spectrum**2 + 4 * self.barrier)
+            return np.add.outer(point.clipped, point.clipped) / np.add.outer(widths, widths)
         spectrum, clipped, used = point.spectrum, point.clipped, point.clipped > 0
         gaps = spectrum[:, None] - spectrum[used]
         close = np.abs(gaps) <= 1e-13 * np.abs(spectrum).max()
         slopes = (clipped[:, None] - clipped[used]) / np.where(close, 1.0, gaps)
         slopes = np.where(close, clipped[used] < self.top, slopes)
         slopes[~used] *= 2  # these stand for their mirror images too
+        return slopes
+
+    def _newton(self, point: Projection, damping: float) -> Floats:
+        """Solve (J + damping) d = −residual, where J y = (Q (Γ ∘ Q'YQ) Q')[pairs]."""
+        spectrum, used, slopes = point.spectrum, point.clipped > 0, self._slopes(point)
         # Single precision halves the cost, and a Newton direction need not be exact.
-        kind: Any = np.float32 if len(spectrum) > 300 and damping > 1e-7 else np.float64
+        kind: Any = (
+            np.float32 if len(spectrum) > 300 and (self.barrier or damping > 1e-7) else np.float64
+        )
         axes, slopes = point.axes.astype(kind), slopes.astype(kind)
         active = np.ascontiguousarray(axes[:, used])
         scale = float(np.mean(np.einsum("ij,ij->i", axes, axes))) ** 2
@@ -125,7 +152,7 @@ class Projector:
         direction: Floats = scipy.sparse.linalg.cg(
             scipy.sparse.linalg.LinearOperator(shape, apply, dtype=float),
             -point.residual / size,
-            rtol=0.02,
+            rtol=0.05 if self.barrier else 0.02,
             maxiter=60 if len(spectrum) > 1000 else 200,
             M=scipy.sparse.diags_array(1 / diagonal),
         )[0]

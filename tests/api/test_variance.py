@@ -208,3 +208,11 @@ def test_the_units_of_guessed_outcomes_do_not_matter():
     assert bounds[1].status == "optimal" and bounds[1].objective == pytest.approx(
         bounds[0].objective
     )
+
+
+def test_clusters_with_unit_level_covariates_are_solved_to_optimality():
+    units = UNITS.assign(cluster=np.arange(60) // 4)
+    bound = optrial.variance_bound(
+        units, {"clusters": "cluster", "treated": 7}, model="age + income + married"
+    )
+    assert (bound.status, bound.admissible) == ("optimal", True)
