@@ -26,7 +26,7 @@ def coverage():
     optimised = {
         name: optrial.partition(
             units, model=MODEL, draws=2000, relaxations=[], time_limit=1, **count
-        ).draws
+        )
         for name, count in (("equal arms", {"treated": 100}), ("60 of 200", {"max_treated": 60}))
     }
     designs = {

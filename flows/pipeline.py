@@ -57,5 +57,4 @@ def run_once(request: Request, session: Session) -> RunResult:
         if not result.keys() & {"design", "assign", "variance"}:
             raise NoSolutionError("Interrupted before anything was solved.")
         run.result, run.status = result, "interrupted" if session.stop.is_set() else "completed"
-        publish(store, run, session.made, request.out)
-    return RunResult(run.id, request.out, run.result)
+        return publish(store, run, session.made, request.out)

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from optrial.errors import InputError
+from optrial.flows.result import RunResult
 from optrial.report.page import render_page
 from optrial.store.artifact import Artifact
 from optrial.store.runs import DELIVERED, Run, find_run
@@ -19,7 +20,7 @@ _OWNED = ".optrial-files"
 
 
 def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) -> dict[str, Any]:
-    """The content of result.json."""
+    """What the run's record keeps of result.json."""
     stages = [
         {
             "name": s.name,
@@ -27,7 +28,6 @@ def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) ->
             "cached": s.cached,
             "pinned": s.pinned,
             "seconds": s.seconds,
-            "path": str(made[s.name].path),
         }
         for s in run.stages
     ]
@@ -45,6 +45,12 @@ def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) ->
             }
             result[part]["seconds"] = sum(artifact.manifest["solving_seconds"] for artifact in own)
     return result | {"warnings": warnings, "stages": stages, "versions": versions()}
+
+
+def _located(run: Run, made: dict[str, Artifact]) -> dict[str, Any]:
+    """The result with its artifacts' paths. The record has none, since a store can be moved."""
+    stages = [stage | {"path": str(made[stage["name"]].path)} for stage in run.result["stages"]]
+    return run.result | {"stages": stages}
 
 
 def _write_files(run: Run, made: dict[str, Artifact], folder: Path) -> None:
@@ -71,12 +77,12 @@ def _write_files(run: Run, made: dict[str, Artifact], folder: Path) -> None:
         run.result, run.spec, made["report"].table("sections")["html"].tolist(), inputs
     )
     (folder / "report.html").write_text(page, encoding="utf-8")
-    write_json(folder / "result.json", run.result)
+    write_json(folder / "result.json", _located(run, made))
 
 
 def publish(
     store: Store, run: Run, made: dict[str, Artifact], out: Path, folders: list[str] | None = None
-) -> None:
+) -> RunResult:
     """Replace the folder's results as a set. Everything is written before anything is replaced.
 
     `folders` are the subfolders of a sweep that belong to this run.
@@ -101,6 +107,7 @@ def publish(
             for name in sorted(names, key=lambda name: name == "result.json"):
                 (Path(draft) / name).replace(out / name)
             write_json(out / _OWNED, sorted(names | set(folders or ())))
+    return RunResult(run.id, out, _located(run, made))
 
 
 def _owned(out: Path) -> set[str]:

@@ -117,14 +117,13 @@ def run_sweep(request: Request, session: Session, local: Mapper | None = None) -
         ]
         run.result = assemble_result(run, session.made, warnings) | {"sweep": rows}
         run.status = "interrupted" if session.stop.is_set() else "completed"
-        publish(
+        return publish(
             store,
             run,
             session.made,
             request.out,
             [str(k) for k, row in enumerate(rows, 1) if row["run"]],
         )
-    return RunResult(run.id, request.out, run.result)
 
 
 def run_request(request: Request, session: Session, local: Mapper | None = None) -> RunResult:

@@ -15,7 +15,7 @@ from optrial.assign.solve import BOUND_SHARE, Partition, relax, solve_partition
 from optrial.describe.assign import assignment_result, assignment_table, draws_table, unit_table
 from optrial.errors import InputError
 from optrial.interrupt import run_interruptibly
-from optrial.linalg import Bools
+from optrial.linalg import Bools, Floats
 from optrial.monitor import Monitor, stream
 from optrial.prepare.assign import prepare_assignment
 from optrial.spec.assign import AssignSpec
@@ -46,6 +46,7 @@ class Assignment(Displayed):
     seconds: float
     warnings: tuple[str, ...]
     _result: dict[str, Any]
+    _balanced: Floats
 
     def _sentences(self) -> list[str]:
         return assign_sentences(self._result)
@@ -114,4 +115,5 @@ def partition(units: pd.DataFrame | ArrayLike, *, seed: int = 0, **settings: Any
         draws=draws and draws_table(problem, labels, draws),
         diagnostics=unit_table(problem, labels, found.treated, chance),
         _result=result,
+        _balanced=problem.matrix,
     )

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from optrial.api.assign import Assignment
 from optrial.api.common import Displayed, from_result, settings_for
 from optrial.describe.variance import bound_result, estimate_result, exposure_table, rehearsal_table
 from optrial.errors import InputError
@@ -32,6 +33,14 @@ from optrial.variance.recheck import recheck_bound, recheck_verdict
 from optrial.variance.rehearsal import rehearse
 from optrial.variance.solve import applicable_bounds, find_bound, with_threshold
 from optrial.wording import admissibility_sentence, estimate_sentence, variance_sentences
+
+Declared = (
+    Mapping[str, Any]
+    | Assignment
+    | pd.DataFrame
+    | ArrayLike
+    | Callable[[np.random.Generator], ArrayLike]
+)
 
 _ANALYSIS_KEYS = ("treatment", "outcome", "missing_outcomes", "diagnostics")
 
@@ -115,9 +124,7 @@ class Effect(Displayed):
 
 def variance_bound(
     units: pd.DataFrame | int,
-    randomization: (
-        Mapping[str, Any] | pd.DataFrame | ArrayLike | Callable[[np.random.Generator], ArrayLike]
-    ),
+    randomization: Declared,
     *,
     network: pd.DataFrame | None = None,
     exposure: Callable[[Bools], ArrayLike] | None = None,
@@ -132,9 +139,9 @@ def variance_bound(
 
     Args:
         units: One unit a row, or just their number.
-        randomization: The spec's `randomization` as a dict; a frame of draws (`draw`, `id`,
-            optional `weight`); a 0/1 array with one equally likely draw a row; or a function
-            from a NumPy generator to one assignment.
+        randomization: The spec's `randomization` as a dict; the result of `partition` with
+            `draws`; a frame of draws (`draw`, `id`, optional `weight`); a 0/1 array with one
+            equally likely draw a row; or a function from a NumPy generator to one assignment.
         network: Edges, in columns `source` and `target`.
         exposure: Replaces `contrast`: a function from one assignment to each unit's exposure,
             numbered from 0, with −1 for none.
@@ -179,7 +186,8 @@ def variance_bound(
         0
     ].values
     design = _randomization(spec, randomization, table, ids, monitor.warn)
-    experiment = Experiment(ids, design, exposed, estimator, covariates)
+    balanced = randomization._balanced if isinstance(randomization, Assignment) else None
+    experiment = Experiment(ids, design, exposed, estimator, covariates, balanced)
 
     def solve() -> tuple[dict[str, Any], dict[str, Any]]:
         how = MomentSettings(spec.simulation_draws, spec.unreachable == "drop", spec.allow_bias)
@@ -241,6 +249,12 @@ def _randomization(
 ) -> Randomization:
     if spec.randomization and spec.randomization.kind != "draws":
         return declared_randomization(spec.randomization, table, warn)
+    if isinstance(given, Assignment):
+        if given.draws is None:
+            raise InputError("This assignment was not randomized. Call `partition` with `draws`.")
+        if given.diagnostics["id"].tolist() != ids:
+            raise InputError("`units` and `id` must be those that `partition` assigned, in order.")
+        given = given.draws
     if isinstance(given, pd.DataFrame):
         return listed_draws(
             frame_table(given, "randomization", {"id": "id", "draw": "id"}), ids, warn

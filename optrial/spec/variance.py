@@ -125,7 +125,8 @@ class VarianceSpec(Section):
     estimator: EstimatorName = "hajek"
     """The estimator of the first exposure's mean outcome less the second's."""
     model: FormulaText = "1"
-    """Covariates for the estimator, the target and the assisted variance estimate."""
+    """Covariates for the estimator, the target and the assisted variance estimate. The last also
+    uses those of `assign`."""
     missing: Literal["error", "indicate"] = "error"
     """For missing covariates: `indicate` fills in the mean and adds an indicator."""
     unreachable: Literal["error", "drop"] = "error"

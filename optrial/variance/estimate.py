@@ -13,6 +13,7 @@ from optrial.variance.assisted import fit_arm
 from optrial.variance.estimators import coefficients, standardised
 from optrial.variance.experiment import Experiment, Moments
 from optrial.variance.exposure import indicators
+from optrial.variance.randomization import Draws
 
 
 @dataclass(frozen=True)
@@ -40,8 +41,12 @@ class Analysis:
     """Which of the kept units count."""
 
     @cached_property
+    def _covariates(self) -> Floats:
+        return standardised(self.experiment.covariates[self.moments.kept][self.present])
+
+    @cached_property
     def _design(self) -> Floats:
-        columns = standardised(self.experiment.covariates[self.moments.kept][self.present])
+        columns = standardised(self.experiment.assisting[self.moments.kept][self.present])
         return np.column_stack([np.ones(len(columns)), columns])
 
     @cached_property
@@ -58,7 +63,7 @@ class Analysis:
         variance unchanged, but need not leave the bound so; hence they are taken out of m."""
         covariance, kept = self.moments.covariance, self.moments.kept
         columns = np.column_stack(
-            [np.ones(len(kept)), standardised(self.experiment.covariates[kept])]
+            [np.ones(len(kept)), standardised(self.experiment.assisting[kept])]
         )
         basis = np.kron(np.eye(len(self.moments.chances)), orthonormal_basis(columns))
         spectrum, axes = np.linalg.eigh(basis.T @ covariance @ basis)
@@ -70,7 +75,9 @@ class Analysis:
         moments, count = self.moments, len(self.moments.chances)
         labels = self.experiment.exposure(treated)[:, moments.kept][:, self.present]
         chances, design = moments.chances[:, self.present], self._design
-        weights = coefficients(self.experiment.estimator, treated, labels, chances, design[:, 1:])
+        weights = coefficients(
+            self.experiment.estimator, treated, labels, chances, self._covariates
+        )
         seen = indicators(labels, count)
         values = np.where(seen, np.tile(outcomes[:, self.present], count), 0.0)
         marginal = np.diag(moments.joint)[self._places]
@@ -153,6 +160,11 @@ def estimate(
                 f"among the other units, which assumes {assumption}."
             )
         monitor.warn(f"{fact}. The estimate is the effect among the others, assuming {assumption}.")
+    if isinstance(experiment.randomization, Draws) and experiment.assisting.shape[1] == 1:
+        monitor.warn(
+            "If the draws balance covariates, name them in `model`. Without them the interval "
+            "covers too seldom."
+        )
     analysis = Analysis(experiment, moments, assisted, ~missing)
     observed = analysis.observe(treated[None], np.nan_to_num(outcomes)[None], monitor)
     point = float(observed.estimates[0])

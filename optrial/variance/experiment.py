@@ -19,6 +19,15 @@ class Experiment:
     estimator: Estimator
     covariates: Floats
     """The model matrix, units × columns."""
+    balanced: Floats | None = None
+    """Covariates that the design balances. The variance estimate is erratic if it ignores them."""
+
+    @property
+    def assisting(self) -> Floats:
+        """The covariates of the assisted variance estimate."""
+        if self.balanced is None:
+            return self.covariates
+        return np.column_stack([self.covariates, self.balanced])
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from optrial.errors import InputError
 from optrial.monitor import Monitor
 from optrial.spec.variance import VarianceSpec
 from optrial.store.artifact import Artifact, Output
-from optrial.tasks.assign.ingest import load_labels
+from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
 
@@ -95,6 +95,7 @@ def ingest_model(
                     0
                 ].values
             ),
+            "balanced": load_problem(enrolled).matrix if enrolled else None,
             "guesses": guessed_outcomes(spec, table, monitor.warn),
             "weights": bound_weights(spec, table, monitor.warn),
         }
@@ -116,4 +117,6 @@ def load_experiment(artifact: Artifact, model: Artifact | None) -> "Experiment":
     bare: Experiment = artifact.load(
         "experiment", Experiment, NeighbourExposure, Bernoulli, Complete, Draws
     )
-    return replace(bare, covariates=model.load("covariates")) if model else bare
+    if model is None:
+        return bare
+    return replace(bare, covariates=model.load("covariates"), balanced=model.load("balanced"))

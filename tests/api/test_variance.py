@@ -92,7 +92,7 @@ def test_a_negative_variance_estimate_is_reported_and_not_clipped():
     ]
     negative = min(effects, key=lambda effect: effect.variance)
     assert (
-        negative.variance < 0 and negative.interval is None and "negative" in negative.warnings[0]
+        negative.variance < 0 and negative.interval is None and "negative" in negative.warnings[-1]
     )
 
 
