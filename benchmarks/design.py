@@ -117,7 +117,7 @@ def exchange():
     if not folder.exists():
         subprocess.run([uv, "venv", "--quiet", "--python", sys.executable, folder], check=True)
     subprocess.run(
-        [uv, "pip", "install", "--quiet", "--python", folder, "pyoptex==1.2.1", "pydoe==1.6.0"],
+        [uv, "pip", "install", "--quiet", "--python", folder, "pyoptex==1.2.1", "pydoe==1.8.0"],
         check=True,
     )
     rows = []

@@ -47,8 +47,10 @@ def run_once(request: Request, session: Session) -> RunResult:
     )
     with recording(store, spec.name, spec.data) as run, in_turn:
         session.records = run.stages
+        for warning in spec.warnings:
+            session.notify(f"warning: {warning}")
         skipped = Chain(session, spec, request.root).run()
-        warnings = session.warnings()
+        warnings = [*spec.warnings, *session.warnings()]
         if session.stop.is_set():
             left = f" It did not reach {' or '.join(skipped)}." if skipped else ""
             warnings.append(f"The run was interrupted, and delivers the best found so far.{left}")

@@ -116,6 +116,7 @@ def _study(spec: str) -> State[Any]:
 
 
 def _current_call() -> _Call:
+    """Dask gets the flow's function with the globals that it names, and a ContextVar cannot go."""
     return _call.get()
 
 

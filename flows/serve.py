@@ -22,7 +22,9 @@ from optrial.text import slug
 def find_specs(folder: Path) -> dict[str, Spec]:
     """The sound specs by deployment name. Broken ones are reported."""
     specs: dict[str, Spec] = {}
-    for path in sorted([*folder.glob("*.yaml"), *folder.glob("*.yml")]):
+    for path in sorted(
+        path for path in folder.glob("*") if path.suffix.lower() in (".yaml", ".yml")
+    ):
         try:
             spec = load_spec(confined(path, folder))
             spec.study  # noqa: B018 - validates

@@ -60,8 +60,20 @@ def decode(raw: bytes, source: str, encoding: str | None = None) -> Decoded:
             raise InputError(
                 f"{source} cannot be read as {chosen} ({error}). Check `encoding`."
             ) from None
+    _refuse_mixture(raw, source)
     page = _code_page(raw, source)
     return Decoded(raw.decode(page), page, True)
+
+
+def _refuse_mixture(raw: bytes, source: str) -> None:
+    """UTF-8 with a few stray bytes: any one code page would garble the rest."""
+    text = raw[:5_000_000].decode("utf-8", "replace")
+    strays = text.count("\ufffd")
+    if len(re.findall(r"[^\x00-\x7f\ufffd]", text)) > 2 * strays:
+        line = raw.decode("utf-8", "replace").partition("\ufffd")[0].count("\n") + 1
+        raise InputError(
+            f"{source} is UTF-8, but line {line} has a character in another encoding. Retype it."
+        )
 
 
 def _code_page(raw: bytes, source: str) -> str:

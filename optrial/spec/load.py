@@ -30,6 +30,7 @@ class Spec:
     folder: Path
     source: str = "spec"
     lines: dict[KeyPath, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
 
     @cached_property
     def study(self) -> Study:
@@ -57,11 +58,15 @@ class Spec:
 
 
 def load_spec(path: Path) -> Spec:
-    text = decode(read_file(path, limits.SPEC_BYTES), path.name).text
-    data, lines = parse_yaml(text, path.name)
+    text, encoding, guessed = decode(read_file(path, limits.SPEC_BYTES), path.name)
+    data, lines = parse_yaml(text.replace("\xa0", " "), path.name)  # as pasted from a web page
     if not isinstance(data, dict):
         raise InputError(f"{path.name} must be a mapping with `design`, `assign` or `variance`.")
-    return Spec(data, path.resolve().parent, path.name, lines)
+    doubt = (
+        f"{path.name} is not Unicode, and was read as {encoding}. Save it as UTF-8 if names look"
+        " wrong."
+    )
+    return Spec(data, path.resolve().parent, path.name, lines, (doubt,) if guessed else ())
 
 
 def spec_from_mapping(data: Mapping[str, Any]) -> Spec:

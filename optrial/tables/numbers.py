@@ -33,7 +33,7 @@ class NumberCells:
     @classmethod
     def scan(cls, cells: pd.Series) -> "NumberCells":
         bare, percent = cells, np.zeros(len(cells), dtype=bool)
-        if cells.str.contains(r"[^0-9.,eE+-]").any():
+        if cells.str.contains(r"[^0-9.,eE+-]|-$").any():
             percent = cells.str.endswith("%").to_numpy(dtype=bool, na_value=False)
             bare = cells.str.replace("[−–]", "-", regex=True).str.replace(r" ?%$", "", regex=True)
             bare = bare.str.replace(r"^\((.*)\)$", r"-\1", regex=True)

@@ -5,7 +5,7 @@ from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_setup
 from optrial.tasks.stage import stage
 
-_EFFICIENCY_SECONDS = 8
+_EFFICIENCY_SECONDS = 5
 _PLOTTED_CANDIDATES = 4000
 
 

@@ -161,6 +161,7 @@ def test_one_column_files():
         ("a\n5%\n7\n", "no % sign"),
         ("a;b\n1.5;1\n2,5;1\n", "decimal mark"),
         ("a,b\n", "no rows"),
+        ("a\nZürich\nGöteborg\nSão Paulo\n".encode() + b"K\xf6ln\n", "line 5"),
         (b"PAR1 and nothing", "Parquet"),
         (b"PK\x03\x04 and nothing", "workbook"),
     ],
