@@ -9,6 +9,9 @@ import pandas as pd
 
 import optrial
 from benchmarks.common import in_processes, show, timed
+from optrial.monitor import Monitor
+from optrial.prepare.objective import build_objective
+from optrial.variance.solve import find_bound
 
 SPILLOVER = {
     "randomization": {"kind": "bernoulli", "probability": 0.2},
@@ -45,25 +48,28 @@ def _scs(found, name):
     return timed(
         cvxpy.Problem(cvxpy.Minimize(cost), [bound[hidden] == 0]).solve,
         solver="SCS",
-        time_limit_secs=240,
+        time_limit_secs=60,
     )
 
 
 def against_scs():
+    """Both sides start from the covariance. SCS is stopped after 60 s."""
     rows = []
     for name in ("frobenius", "target"):
-        found = sorted(
-            (_bound(100, objective={name: 1}) for _ in range(5)), key=lambda f: f.seconds
-        )[2]
+        found = _bound(100, objective={name: 1})
+        spec, experiment, moments = found._parts
+        objective = build_objective(spec, experiment.covariates, moments.kept, 2, None, None)
+        arguments = (moments, experiment.ids, "optimized", objective, "auto", Monitor())
+        own = timed(find_bound, *arguments, repeats=5)[1]
         value, seconds = _scs(found, name)
         rows.append(
             [
                 name,
                 f"{found.objective:.3f}",
-                found.seconds,
+                own,
                 f"{value:.3f}",
                 seconds,
-                round(seconds / found.seconds),
+                round(seconds / own),
             ]
         )
     show("A network of 100 units", ["objective", "optrial", "s", "SCS", "s", "ratio"], rows)

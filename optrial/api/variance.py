@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ from optrial.variance.rehearsal import rehearse
 from optrial.variance.solve import applicable_bounds, find_bound, with_threshold
 from optrial.wording import admissibility_sentence, estimate_sentence, variance_sentences
 
-Declared = (
+Declared: TypeAlias = (
     Mapping[str, Any]
     | Assignment
     | pd.DataFrame

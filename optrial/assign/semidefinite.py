@@ -60,9 +60,9 @@ def _relax(
         return certify_leaf(whole, leaf), leaf
     grams, anchor = sign_map(problem) @ whole.grams, np.eye(1, rows.shape[1])
     share = np.clip(even_shares(problem)[problem.free].mean(), 0.005, 0.995)
-    stiffness = 2 * size / (4 * share * (1 - share)) ** 2 / len(rules.T) / abs(rules).sum(axis=1)
-    # A row's length sets its step size, so give it the scale of its curvature.
-    lengths = np.sqrt(np.sqrt(row_squares(grams[:-1])) + 1e-6)[:, None]
+    stiffness = 8 * size / (4 * share * (1 - share)) ** 2 / len(rules.T) / abs(rules).sum(axis=1)
+    # A row's length sets its step size, so it grows with the row's curvature.
+    lengths = (np.sqrt(row_squares(grams[:-1]))[:, None] + 1e-6) ** 0.25
 
     def loss(flat: Floats, prices: Floats) -> tuple[float, Floats]:
         raw = flat.reshape(len(lengths), -1)
@@ -79,14 +79,14 @@ def _relax(
         return float(value), (slope / norms).ravel()
 
     best, lowest, prices = leaf, np.inf, leaf.prices
-    for turn in range(12):
+    for turn in range(20):
         found = scipy.optimize.minimize(
             loss,
             (rows[problem.free] * lengths).ravel(),
             args=(prices,),
             jac=True,
             method="L-BFGS-B",
-            options={"maxiter": 40 + 20 * turn, "maxcor": 6, "ftol": 1e-14, "gtol": 1e-10},
+            options={"maxiter": 20 + 10 * turn, "maxcor": 6, "ftol": 1e-14, "gtol": 1e-10},
             callback=lambda _: _stop_if(monitor),
         )
         raw, rows = found.x.reshape(len(lengths), -1), rows.copy()

@@ -26,7 +26,7 @@ def render_page(
     inputs: list[dict[str, Any]],
 ) -> str:
     """`sections` are finished HTML; `inputs` say how each file was read."""
-    text = yaml.safe_dump(dict(spec), sort_keys=False, allow_unicode=True, default_flow_style=None)
+    text = yaml.safe_dump(dict(spec), sort_keys=False, allow_unicode=True, default_flow_style=False)
     return template("page.html").render(
         result=result, answers=answers(result), spec=text, sections=sections, inputs=inputs
     )
