@@ -16,6 +16,11 @@ _MAIN_TABLES = {
 }
 
 
+def _inert(cell: str) -> str:
+    """A table's cells may be rendered as markdown. Plain ones stay readable over the API."""
+    return escape_markdown(cell) if set(cell) & set("[]<>*`") else cell
+
+
 def publish_artifacts(done: RunResult, made: dict[str, Artifact]) -> None:
     lines = [f"# {escape_markdown(done.result['name'])}"]
     lines += [
@@ -29,7 +34,13 @@ def publish_artifacts(done: RunResult, made: dict[str, Artifact]) -> None:
         if stage in made and made[stage].has(name):
             table = Listing(name, "", made[stage].table(name), most=500)
             rows = [
-                dict(zip(table.shown.columns, (text for text, _ in row), strict=True))
+                dict(
+                    zip(
+                        map(_inert, table.shown.columns),
+                        (_inert(text) for text, _ in row),
+                        strict=True,
+                    )
+                )
                 for row in table.rows
             ]
             create_table_artifact(

@@ -26,7 +26,7 @@ def design_sentences(result: Result) -> list[str]:
         return [f"All {result['runs']} runs were given, so nothing was chosen.", f"{value}."]
     opening = f"Make {result['runs']:,} runs, chosen from {result['candidates']:,} candidates."
     if result["status"] == "optimal":
-        return [opening, f"{value}, and it is proven that no design does better."]
+        return [opening, f"{value}, which is proven optimal."]
     quality = (
         f"{value}. No design is below {result['bound']:.6g}, so this one is at least "
         f"{at_least(result['efficiency'])} as efficient as the best."
@@ -45,9 +45,7 @@ def assign_sentences(result: Result) -> list[str]:
             f" complete randomization keeps {draws['random_efficiency']:.1%}."
         )
     if result["status"] == "optimal":
-        sentences.append(
-            f"Its value is {result['value']:.4f}, and it is proven that no assignment does better."
-        )
+        sentences.append(f"Its value is {result['value']:.4f}, which is proven optimal.")
     else:
         sentences.append(
             f"Its value is {result['value']:.4f}. None is above {result['bound']:.4f} "

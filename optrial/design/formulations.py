@@ -7,7 +7,6 @@ import numpy as np
 
 from optrial.design.problem import Criterion, DesignProblem
 from optrial.design.tangent import plane_at
-from optrial.errors import InputError
 from optrial.linalg import Floats, Ints
 from optrial.mip.program import Program
 
@@ -135,11 +134,6 @@ def _add_cuts(
 def conic(white: DesignProblem, start: Ints | None) -> Formulation:
     """Sagnol and Harman's model: minimise Σ ‖h_i‖² / d_i subject to Σ f_i h_i' = B'."""
     criterion = white.criterion
-    if criterion.logarithmic or criterion.size > 1 or white.limits or white.on_covariance:
-        raise InputError(
-            "`method: misocp` handles criteria A and I with linear constraints on the runs only. "
-            "Use `branch_and_bound`, which handles everything."
-        )
     base = _runs(white, ordered=True)
     program, count = base.program, white.candidates
     scale = white.value(start) if start is not None else float(np.sum(criterion.rows**2))

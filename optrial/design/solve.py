@@ -108,7 +108,7 @@ def _require_design(problem: DesignProblem, search: Search, monitor: Monitor) ->
     rules = listing(dict.fromkeys(names)) or "the number of runs"
     if search.bound == np.inf:
         raise InfeasibleError(
-            f"The design problem is infeasible: it is proven that no design which can estimate "
+            "The design problem is infeasible: it is proven that no design which can estimate "
             f"the model meets {rules}. Loosen a constraint, or allow more runs."
         )
     cause = monitor.cause if monitor.expired else "the method is not exhaustive"
@@ -119,13 +119,23 @@ def _require_design(problem: DesignProblem, search: Search, monitor: Monitor) ->
 
 
 def refuse_unsupported(problem: DesignProblem, method: Method) -> None:
-    if method.name in ("milp", "misocp"):
-        choose_solver(method.solver, "scip")
-        require_spanning(problem.whitened.criterion, f"`method: {method.name}`")
-    if method.name == "milp" and any(limit.criterion.logarithmic for limit in problem.limits):
-        raise InputError("`method: milp` cannot express a limit on D. Use `branch_and_bound`.")
-    if method.name == "misocp" and method.solver == "highs":
-        raise InputError("HiGHS cannot solve `method: misocp`. Use `solver: scip`.")
+    if method.name not in ("milp", "misocp"):
+        return
+    choose_solver(method.solver, "scip")
+    criterion, mend = problem.criterion, "The default method, `branch_and_bound`, can."
+    if method.name == "misocp":
+        if criterion.logarithmic or criterion.size > 1 or problem.limits or problem.on_covariance:
+            raise InputError(
+                "`method: misocp` takes only criteria A and I, with `constraints` and no others."
+                f" {mend}"
+            )
+        if method.solver == "highs":
+            raise InputError("HiGHS cannot solve `method: misocp`. Use `solver: scip`.")
+    if any(limit.criterion.logarithmic for limit in problem.limits):
+        raise InputError(f"`method: milp` cannot express a limit on D. {mend}")
+    require_spanning(problem.whitened.criterion, f"`method: {method.name}`")
+    size = np.minimum(problem.upper, problem.runs).sum() * problem.parameters**2 / 2
+    limits.require_within(size, limits.MIP_VARIABLES, "solver variables", "Use `method: auto`.")
 
 
 def bound_covariance(
@@ -184,7 +194,7 @@ def solve_design(
         state = "is proven best" if search.finished else "was searched for"
         scope = (
             f"The design {state} only among the {points:,} points that support the optimal "
-            f"approximate design or the starting design. The bound holds for all "
+            "approximate design or the starting design. The bound holds for all "
             f"{problem.candidates:,} candidates."
         )
     else:

@@ -16,7 +16,7 @@ def assign_section(result: Mapping[str, Any], tables: Tables, history: pd.DataFr
     section = Section("assign", "Assignment: whom to treat", checks=result["checks"])
     units, balance = tables("units"), tables("balance")
     section.tables.append(
-        Listing("Assignment", "Every unit is in assignment.csv.", tables("assignment"))
+        Listing("Assignment", "Every unit is in assignment.csv.", _arms_first(tables("assignment")))
     )
     best = result["draws"]["best_value"] if "draws" in result else result["value"]
     section.figures += [_balance(balance)] if len(balance) else []
@@ -45,6 +45,12 @@ def assign_section(result: Mapping[str, Any], tables: Tables, history: pd.DataFr
         ),
     ]
     return section
+
+
+def _arms_first(assignment: pd.DataFrame) -> pd.DataFrame:
+    """So that a wide table shows its answer without scrolling."""
+    front = [assignment.columns[0], "treated", "probability"]
+    return assignment[sorted(assignment.columns, key=lambda name: name not in front)]
 
 
 def _balance(balance: pd.DataFrame) -> Plot:

@@ -27,7 +27,7 @@ class Listing:
 
     @property
     def shown(self) -> pd.DataFrame:
-        """The first rows; and of a wide table the first columns and the last, where results are."""
+        """The first rows; and of a wide table the first columns and the last."""
         columns = list(self.frame.columns)
         if len(columns) > _MOST_COLUMNS:
             columns = columns[: _MOST_COLUMNS - 3] + columns[-3:]

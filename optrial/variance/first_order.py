@@ -10,6 +10,7 @@ from optrial.linalg import Floats, Ints
 from optrial.monitor import Monitor
 from optrial.variance.objective import Objective, Solved, lower_bound
 from optrial.variance.projection import Projection, Projector
+from optrial.variance.validity import clear_pairs
 
 
 def _project(
@@ -59,7 +60,15 @@ def minimise_frobenius(
     floor = (objective.ridge + objective.trace) / scale
     start = wanted * (1 + floor / np.sqrt(sums[pairs[0]]) / np.sqrt(sums[pairs[1]]))
     projector, total = Projector(centre, pairs, wanted), np.abs(wanted).sum()
-    done = partial(_fits, 1e-8 * total)
+
+    def done(point: Projection) -> bool:
+        if monitor.seconds > 1:  # a valid bound's value costs a matrix product
+            kept = np.vdot(covariance, covariance) - point.clipped @ point.clipped
+            floor = objective.trace * np.trace(covariance) + objective.frobenius * kept
+            value = objective.value(covariance, clear_pairs(covariance + point.matrix, pairs))
+            monitor.report(value, float(floor + 2 * scale * point.multipliers @ wanted))
+        return _fits(1e-8 * total, point)
+
     point = projector.solve(start, done, monitor, steps=12)
     if not done(point) and _misfit(point) <= 1e-6 * total:
         point = projector.solve(point.multipliers, done, monitor, steps=4, damping=1e-6)

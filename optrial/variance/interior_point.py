@@ -8,9 +8,11 @@ from optrial.monitor import Monitor
 from optrial.variance.objective import Solved, on_pairs
 
 
-def minimise_linear(weights: Floats, pairs: Ints, wanted: Floats, monitor: Monitor) -> Solved:
-    """min ⟨W, S⟩ over S ⪰ 0 with S[pairs] = wanted, for W ≻ 0. Mehrotra's predictor and
-    corrector along the HKM direction, from a start that is feasible on both sides."""
+def minimise_linear(
+    weights: Floats, constant: float, pairs: Ints, wanted: Floats, monitor: Monitor
+) -> Solved:
+    """min ⟨W, S⟩ + constant over S ⪰ 0 with S[pairs] = wanted, for W ≻ 0. Mehrotra's predictor
+    and corrector along the HKM direction, from a start that is feasible on both sides."""
     size, (i, j) = len(weights), pairs
     slack = on_pairs(size, pairs, wanted)
     sums = np.abs(slack).sum(axis=1)
@@ -19,7 +21,9 @@ def minimise_linear(weights: Floats, pairs: Ints, wanted: Floats, monitor: Monit
     for _ in range(60):
         reduced = weights - on_pairs(size, pairs, multipliers)
         gap = np.vdot(slack, reduced)
-        if gap < 1e-8 * np.vdot(slack, weights) or monitor.expired:
+        value = float(np.vdot(slack, weights))
+        monitor.report(constant + value, constant + value - float(gap))
+        if gap < 1e-8 * value or monitor.expired:
             break
         try:
             slack_root, reduced_root = _inverse_root(slack), _inverse_root(reduced)

@@ -89,7 +89,8 @@ def _minimise(
         if objective.frobenius and not objective.norms:
             return minimise_frobenius(objective, covariance, pairs, monitor)
         if not objective.norms and len(wanted) <= _MOST_SCHUR:
-            return minimise_linear(objective.linear_part(), pairs, wanted, monitor)
+            constant = objective.trace * float(np.trace(covariance))
+            return minimise_linear(objective.linear_part(), constant, pairs, wanted, monitor)
         return minimise_by_steps(objective, covariance, pairs, monitor)
 
 
@@ -112,6 +113,7 @@ def optimise_bound(
 ) -> tuple[Floats, Evidence]:
     pairs, group = upper_pairs(unobservable), _groups(objective, covariance, unobservable)
     bound, pieces = covariance.copy(), _pieces(group, pairs)
+    monitor = monitor.share(1.0, silent=len(pieces) > 1)  # one group's figures are not the whole's
     multipliers, floors = np.zeros((2, pairs.shape[1]))
     for indices, inside, local in pieces:
         block = np.ix_(indices, indices)

@@ -51,7 +51,8 @@ def test_the_form_starts_a_run_whose_page_shows_the_artifacts(served, page):
     result = json.loads((served.folder / "results/line/result.json").read_text())
     assert (result["design"]["runs"], result["seed"]) == (9, 0)
 
-    page.goto(f"{served.page}/runs/flow-run/{run}?tab=Artifacts")
+    page.goto(f"{served.page}/runs/flow-run/{run}")
+    page.get_by_role("tablist").get_by_text("Artifacts").click()
     for key in ("summary", "design", "plots"):
         expect(page.get_by_role("link").filter(has_text=key).last).to_be_visible(timeout=60_000)
     links = {a["key"]: a["id"] for a in served.post("/artifacts/filter")}
