@@ -58,15 +58,18 @@ def with_pyoptex(tries=10):
     )[0].to_numpy()
 
 
-def with_pydoe():
-    # Its D search collapses when it may replicate, and its I search needs that.
-    return pydoe.optimal_design(GRID, runs, 2, criterion, "detmax", replicates=criterion != "D")[0]
+def with_pydoe(method, replicates):
+    return pydoe.optimal_design(GRID, runs, 2, criterion, method, replicates=replicates)[0]
+
+
+def measured(search, *arguments):
+    started = time.perf_counter()
+    return float(value(search(*arguments))), time.perf_counter() - started
 
 
 np.random.seed(0)
 with_pyoptex(1)  # compiles
-results = []
-for search in (with_pyoptex, with_pydoe):
-    started = time.perf_counter()
-    results.append([float(value(search())), time.perf_counter() - started])
-print(json.dumps(results))
+settings = itertools.product(["detmax", "modified_fedorov"], [False, True])
+pydoe_results = [measured(with_pydoe, *setting) for setting in settings]
+best = min(pydoe_results, key=lambda result: (round(result[0], 6), result[1]))
+print(json.dumps([measured(with_pyoptex), best]))

@@ -22,7 +22,7 @@ optrial.partition([[1], [2]])
 edges = pandas.DataFrame({"source": [0], "target": [1]})
 contrast = ["z == 1", "z + treated_neighbors == 0"]
 coins = {"kind": "bernoulli", "probability": 0.5}
-optrial.variance_bound(2, coins, network=edges, contrast=contrast)
+optrial.variance_bound(3, coins, network=edges, contrast=contrast)
 """
 
 

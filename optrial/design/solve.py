@@ -185,10 +185,8 @@ def solve_design(
         formulation = milp or conic(white, start.counts)
         search = solve_formulation(white, formulation, start.counts, solver, rng, monitor)
         name = f"{name} ({solver})"
-    elif proven or (name == "exchange" and problem.candidates > LARGE):
+    elif proven or name == "exchange":
         search = Search(start.counts, root_bound, True)
-    elif name == "exchange":
-        search = Search(exchange(white, rng, monitor, start.counts), root_bound, True)
     elif problem.candidates > LARGE:
         search, points = search_support(white, start.counts, start.approximate, rng, monitor)
         state = "is proven best" if search.finished else "was searched for"
