@@ -13,6 +13,7 @@ from optrial.monitor import Monitor
 
 _LANES = 4
 """Searches in a round. It is fixed, so that the result does not depend on the number of cores."""
+_NARROW_PAIRS = 30_000
 _TENURES = (1, 3, 6, 12)
 
 
@@ -69,7 +70,8 @@ def tabu_search(
     searcher, groups = Searcher(problem), problem.groups
     total, odds = round(float(shares[problem.free].sum())), np.clip(shares, 0.02, 0.98)
     odds = np.log(odds / (1 - odds))
-    best, record, idle, length = None, -np.inf, 0, 50
+    best: Bools | None = None
+    record, idle, length = -np.inf, 0, 50
 
     def run(start: Bools, seed: int, tenure: int) -> tuple[float, Bools]:
         return searcher.run(problem, start, length, length, seed, tenure)
@@ -85,6 +87,12 @@ def tabu_search(
     patience = np.clip(min(groups / 40, 1.2e10 / (step_cost * longest)), 4, 20)
     results: dict[int, list[float]] = {tenure: [] for tenure in _TENURES}
     with one_blas_thread():
+        # Far from the optimum almost any swap helps, so a narrow search gets there much sooner.
+        if groups > 300 and searcher.pairs > _NARROW_PAIRS:
+            wide, searcher.pairs = searcher.pairs, _NARROW_PAIRS
+            record, start = searcher.run(problem, next_start(0), min(10 * longest, 2000), 100, 0)
+            best, searcher.pairs = start if record > -np.inf else None, wide
+            monitor.report(record, bound)
         while idle < patience and bound - record > limits.OPTIMAL_GAP / 2:
             starts, before = [next_start(lane) for lane in range(_LANES)], record
             tenures = _next_tenures(results, rng)

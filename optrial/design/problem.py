@@ -134,10 +134,6 @@ class DesignProblem:
         return int(self.regressors.shape[1])
 
     @property
-    def constrained(self) -> bool:
-        return bool(self.on_counts or self.on_covariance or self.limits)
-
-    @property
     def shift(self) -> float:
         """What to add to this problem's values to get them in the user's units."""
         if self.axes is None or not self.criterion.logarithmic:
