@@ -12,7 +12,6 @@ from optrial.linalg import one_blas_thread
 from optrial.monitor import Monitor
 
 METHODS = [
-    "column_generation",
     "improved_row_generation",
     "row_generation",
     "conic",
@@ -48,37 +47,35 @@ def reached(history, value):
     return next((step.seconds for step in history if step.value >= value - 1e-9), np.inf)
 
 
-def tables():
-    settings = [(101, None), (1001, None), (101, 20), (1001, 20)]
-    problems = [sphere(*setting) for setting in settings]
-    results = {"auto": [run(problem, "auto") for problem in problems]}
-    found = iter(
-        in_processes(run, [(problem, method) for method in METHODS for problem in problems], 2)
-    )
-    results |= {method: [next(found)[0] for _ in problems] for method in METHODS}
+SETTINGS = [(101, None), (1001, None), (101, 20), (1001, 20)]
+HEADER = ["method", *(f"n = {n}" + (f", k = {k}" if k else "") for n, k in SETTINGS)]
 
-    def cell(value, bound, seconds, _):
-        return f"{'none' if value is None else f'{value:.3f}'} / {bound:.3f}, {seconds:.1f} s"
 
-    rows = [[method, *(cell(*result) for result in each)] for method, each in results.items()]
-    pairs = list(zip(results["auto"], results["column_generation"], strict=True))
-    rows.append(
-        [
-            "column generation reaches its final value, s",
-            *(reached(cg[3], cg[0]) for _, cg in pairs),
-        ]
+def cell(value, bound, seconds, _):
+    return f"{'none' if value is None else f'{value:.3f}'} / {bound:.3f}, {seconds:.1f} s"
+
+
+def default_search():
+    own, hull = (
+        [run(sphere(*s), method) for s in SETTINGS] for method in ("auto", "column_generation")
     )
-    rows.append(
+    rows = [
+        ["auto", *(cell(*result) for result in own)],
+        ["column_generation", *(cell(*result) for result in hull)],
+        ["column generation reaches its final value, s", *(reached(h[3], h[0]) for h in hull)],
         [
             "the default's search reaches that value, s",
-            *(reached(own[3], cg[0]) for own, cg in pairs),
-        ]
-    )
-    show(
-        "Tables 1 to 4: value / bound, time",
-        ["method", *(f"n = {n}" + (f", k = {k}" if k else "") for n, k in settings)],
-        rows,
-    )
+            *(reached(o[3], h[0]) for o, h in zip(own, hull, strict=True)),
+        ],
+    ]
+    show("Tables 1 to 4, the default and column generation: value / bound, time", HEADER, rows)
+
+
+def tables():
+    jobs = [(sphere(*setting), method) for method in METHODS for setting in SETTINGS]
+    found = iter(in_processes(run, jobs, 2))
+    rows = [[method, *(cell(*next(found)[0]) for _ in SETTINGS)] for method in METHODS]
+    show("Tables 1 to 4, the other methods: value / bound, time", HEADER, rows)
 
 
 def _own_bound(units, most, branches=0):
@@ -157,4 +154,4 @@ def scale():
     )
 
 
-BENCHMARKS = [tables, semidefinite, scale]
+BENCHMARKS = [default_search, tables, semidefinite, scale]
