@@ -3,11 +3,11 @@
 import sys
 import warnings
 
-from benchmarks import assign, coverage, design, pipeline, variance
+from benchmarks import assign, coverage, design, pipeline, stopping, variance
 
 BENCHMARKS = {
     function.__name__: function
-    for module in (design, assign, variance, coverage, pipeline)
+    for module in (design, assign, variance, coverage, stopping, pipeline)
     for function in module.BENCHMARKS
 }
 

@@ -95,7 +95,8 @@ class Chain:
         if assign and "assign" not in pins:
             self._file("assign.ingest.units", assign.units, assign.roles)
         if variance:
-            id_name = variance.id or "id"
+            pinned = pins["assign"].spec.get("assign", {}) if "assign" in pins else {}
+            id_name = variance.id or pinned.get("id") or "id"
             draws = variance.randomization.file if variance.randomization else None
             self._file("variance.ingest.units", variance.units, variance.roles)
             self._file(

@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from optrial import __version__
-from optrial.errors import OptrialError
+from optrial.errors import OptrialError, within_memory
 
 app = typer.Typer(
     add_completion=False,
@@ -230,7 +230,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:
-        app()
+        with within_memory("in this command"):
+            app()
     except OptrialError as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(error.exit_status)

@@ -1,7 +1,10 @@
 """The failures that users are meant to see, each with its exit status."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+
+_LESS_MEMORY = "Use fewer candidates, units, terms or draws, or a machine with more memory."
 
 
 class OptrialError(Exception):
@@ -28,6 +31,25 @@ class InfeasibleError(NoSolutionError):
 
 class CheckError(OptrialError):
     """A solver's claim did not survive recomputation."""
+
+
+class OutOfMemoryError(OptrialError, MemoryError):
+    """The problem needs more memory than is free."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(message or f"Out of memory. {_LESS_MEMORY}")
+
+
+@contextmanager
+def within_memory(doing: str) -> Iterator[None]:
+    """Turn a failed allocation into a clear error. `doing` completes "Out of memory ..."."""
+    try:
+        yield
+    except OutOfMemoryError:
+        raise
+    except MemoryError as error:
+        detail = f" ({str(error).rstrip('.')})" if str(error) else ""
+        raise OutOfMemoryError(f"Out of memory {doing}{detail}. {_LESS_MEMORY}") from None
 
 
 def confirm(holds: object, claim: str) -> None:

@@ -28,6 +28,8 @@ ADMISSIBLE_SHARE = 1e-4
 """A bound is admissible when at most this share of its slack's trace can be removed."""
 FEASIBLE = 1e-9
 """The relative amount by which a design may exceed a constraint."""
+ROUNDING = 2.0**-52
+"""The relative error of one operation in double precision, at most."""
 
 
 def require_within(count: float, limit: int, what: str, mend: str) -> None:

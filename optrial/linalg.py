@@ -15,6 +15,8 @@ Bools = NDArray[np.bool_]
 
 DEPENDENT = 1e-10
 """A unit-length column depends on others when less than this is left of it."""
+SINGULAR = 1e-13
+"""Unit-length columns have no determinant when their least singular value is below this."""
 
 
 def unit_columns(matrix: Floats) -> tuple[Floats, Floats]:
@@ -66,10 +68,11 @@ def log_det_gram(matrix: Floats) -> float:
     if len(matrix) < matrix.shape[1]:
         return -np.inf
     scaled, lengths = unit_columns(matrix)
-    pivots = np.abs(np.diag(triangle(scaled)))
-    if pivots.min() <= DEPENDENT / 100:
+    reduced = triangle(scaled)
+    # A pivot alone can stay large when the earlier columns are nearly dependent themselves.
+    if np.linalg.svd(reduced, compute_uv=False)[-1] <= SINGULAR:
         return -np.inf
-    return float(2 * np.log(pivots * lengths).sum())
+    return float(2 * np.log(np.abs(np.diag(reduced)) * lengths).sum())
 
 
 def row_squares(matrix: Floats) -> Floats:

@@ -11,6 +11,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 if TYPE_CHECKING:
     from numpy.random import Generator
 
+    from optrial.linalg import Ints
+
+GRACE = 0.1
+"""Seconds that a kernel gets however late it starts, so that a small problem is never cut short."""
+
 Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 """Applies a picklable function to items, possibly elsewhere, and yields results in order."""
 
@@ -77,6 +82,25 @@ class Monitor:
             yield
         finally:
             self._started[0] += time.perf_counter() - before
+
+    @contextmanager
+    def alarm(self) -> Iterator["Ints"]:
+        """An array whose one number turns 1 when this monitor expires. Kernels poll it."""
+        import numpy as np
+
+        halt, done = np.zeros(1, dtype=np.int64), threading.Event()
+
+        def watch() -> None:
+            done.wait(GRACE)
+            while not self.expired and not done.wait(0.02):
+                pass
+            halt[0] = 1
+
+        threading.Thread(target=watch, daemon=True).start()
+        try:
+            yield halt
+        finally:
+            done.set()
 
     def report(self, value: float, bound: float = math.nan) -> None:
         """Record the best value and bound. Quick successive reports replace each other."""

@@ -27,7 +27,8 @@ def table_output(table: "Table") -> Output:
     import pandas as pd
 
     return Output(
-        facts={"problems": table.problems, "notices": table.notices},
+        facts={"problems": table.problems, "notices": table.notices}
+        | ({"codes": table.codes} if table.codes else {}),
         tables={"table": table.frame, "_lines": pd.DataFrame({"line": table.lines})},
         notes={"name": table.name},
     )
@@ -37,6 +38,5 @@ def load_table(artifact: Artifact) -> "Table":
     from optrial.tables.table import Table
 
     lines, facts = artifact.table("_lines")["line"].to_numpy(), artifact.facts
-    return Table(
-        artifact.table("table"), artifact.notes["name"], lines, facts["problems"], facts["notices"]
-    )
+    remarks = facts["problems"], facts["notices"], facts.get("codes", {})
+    return Table(artifact.table("table"), artifact.notes["name"], lines, *remarks)

@@ -15,6 +15,7 @@ from typing import Any
 
 from pydantic import BaseModel
 
+from optrial.errors import within_memory
 from optrial.interrupt import run_interruptibly
 from optrial.monitor import Monitor, gap_between
 from optrial.store.artifact import Artifact, Output, digest_of
@@ -59,6 +60,7 @@ class Stage:
     name: str
     function: Callable[..., Output]
     stoppable: bool
+    timed: bool
 
     def __call__(self, session: Session, role: str | None = None, /, **arguments: Any) -> Artifact:
         name = role or self.name
@@ -94,8 +96,9 @@ class Stage:
                     return found, True
                 if session.scratch and "ingest" not in name.split("."):
                     return PENDING, False
-                output, details, complete = self._compute(session, name, arguments)
-                return store.add(key, output, header | details, complete), False
+                with within_memory(f"in stage {name}"):
+                    output, details, complete = self._compute(session, name, arguments)
+                    return store.add(key, output, header | details, complete), False
 
         started = time.perf_counter()
         artifact, cached = session.execute(name, resolve)
@@ -126,7 +129,7 @@ class Stage:
             "versions": versions(),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "seconds": round(time.perf_counter() - started, 3),
-            "solving_seconds": monitor.seconds if self.stoppable else 0.0,
+            "solving_seconds": monitor.seconds if self.timed else 0.0,
         }
         return output, details, not monitor.stop.is_set()
 
@@ -146,9 +149,11 @@ def _progress(monitor: Monitor) -> str:
     )
 
 
-def stage(name: str, stoppable: bool = False) -> Callable[[Callable[..., Output]], Stage]:
-    """A `stoppable` stage solves: it hears Ctrl-C, and its time counts in the part's `seconds`."""
-    return lambda function: Stage(name, function, stoppable)
+def stage(
+    name: str, stoppable: bool = False, timed: bool = True
+) -> Callable[[Callable[..., Output]], Stage]:
+    """A `stoppable` stage hears Ctrl-C. If it is also `timed`, it counts in the part's `seconds`."""
+    return lambda function: Stage(name, function, stoppable, stoppable and timed)
 
 
 def spent(*artifacts: Artifact | None) -> float:

@@ -13,7 +13,7 @@ from optrial.assign.draws import Randomized, randomize
 from optrial.assign.recheck import recheck_partition
 from optrial.assign.solve import BOUND_SHARE, Partition, relax, solve_partition
 from optrial.describe.assign import assignment_result, assignment_table, draws_table, unit_table
-from optrial.errors import InputError
+from optrial.errors import InputError, within_memory
 from optrial.interrupt import run_interruptibly
 from optrial.linalg import Bools, Floats
 from optrial.monitor import Monitor, stream
@@ -47,6 +47,7 @@ class Assignment(Displayed):
     warnings: tuple[str, ...]
     _result: dict[str, Any]
     _balanced: Floats
+    _by_row: bool
 
     def _sentences(self) -> list[str]:
         return assign_sentences(self._result)
@@ -55,6 +56,7 @@ class Assignment(Displayed):
         return self.table
 
 
+@within_memory("in partition")
 def partition(units: pd.DataFrame | ArrayLike, *, seed: int = 0, **settings: Any) -> Assignment:
     """Split units into treated and untreated so as to maximise log det X₁'X₁ + log det X₀'X₀.
 
@@ -116,4 +118,5 @@ def partition(units: pd.DataFrame | ArrayLike, *, seed: int = 0, **settings: Any
         diagnostics=unit_table(problem, labels, found.treated, chance),
         _result=result,
         _balanced=problem.matrix,
+        _by_row=labels.id_column is None,
     )

@@ -19,7 +19,7 @@ from optrial.design.solve import (
     refuse_unsupported,
     solve_design,
 )
-from optrial.errors import InputError
+from optrial.errors import InputError, within_memory
 from optrial.interrupt import run_interruptibly
 from optrial.linalg import Ints
 from optrial.monitor import Monitor, stream
@@ -60,6 +60,7 @@ class Design(Displayed):
         return self.table
 
 
+@within_memory("in optimal_design")
 def optimal_design(
     candidates: pd.DataFrame | ArrayLike | None = None,
     runs: int | None = None,

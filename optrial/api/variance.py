@@ -1,7 +1,7 @@
 """`variance_bound`, `check_admissibility` and `estimate_effect`."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 from optrial.api.assign import Assignment
 from optrial.api.common import Displayed, from_result, settings_for
 from optrial.describe.variance import bound_result, estimate_result, exposure_table, rehearsal_table
-from optrial.errors import InputError
+from optrial.errors import InputError, within_memory
 from optrial.interrupt import run_interruptibly
 from optrial.linalg import Bools, Floats
 from optrial.monitor import Monitor, stream
 from optrial.prepare.experiment import contrast_exposure, declared_randomization, listed_draws
 from optrial.prepare.model_matrix import covariate_matrix
 from optrial.prepare.objective import bound_weights, build_objective, guessed_outcomes, outcome_pair
-from optrial.prepare.units import unit_ids
+from optrial.prepare.units import id_column, unit_ids
 from optrial.spec.variance import VarianceSpec
 from optrial.tables.read import frame_table
 from optrial.tables.table import Table, Warn
@@ -114,6 +114,8 @@ class Effect(Displayed):
     std_errors: dict[str, float | None]
     """Under each bound that applies."""
     warnings: tuple[str, ...]
+    missing_by_arm: dict[str, int] = field(default_factory=dict)
+    """How many outcomes are missing among the `treated` and the `control` units."""
 
     def _sentences(self) -> list[str]:
         return [estimate_sentence(vars(self))]
@@ -122,6 +124,7 @@ class Effect(Displayed):
         return pd.DataFrame(self.std_errors.items(), columns=["bound", "std_error"])
 
 
+@within_memory("in variance_bound")
 def variance_bound(
     units: pd.DataFrame | int,
     randomization: Declared,
@@ -142,7 +145,7 @@ def variance_bound(
         randomization: The spec's `randomization` as a dict; the result of `partition` with
             `draws`; a frame of draws (`draw`, `id`, optional `weight`); a 0/1 array with one
             equally likely draw a row; or a function from a NumPy generator to one assignment.
-        network: Edges, in columns `source` and `target`.
+        network: Edges, in columns `source` and `target`, or `from` and `to`.
         exposure: Replaces `contrast`: a function from one assignment to each unit's exposure,
             numbered from 0, with −1 for none.
         exposures: How many exposures that function has.
@@ -171,7 +174,10 @@ def variance_bound(
     require_size(len(units) if isinstance(units, pd.DataFrame) else units, exposures)
     frame = units if isinstance(units, pd.DataFrame) else pd.DataFrame({"id": range(units)})
     table = frame_table(frame, "units", spec.roles)
-    ids = unit_ids(table, spec.id, "id", monitor.warn)
+    groups = spec.groups if network is None else ()  # edges need ids that name units
+    if isinstance(randomization, Assignment) and randomization._by_row and not spec.id:
+        groups = ["id"]
+    ids = unit_ids(table, id_column(table, spec.id, "id", groups), "id", monitor.warn)
     edges = (
         None
         if network is None
@@ -279,6 +285,7 @@ def _square(given: ArrayLike, name: str, size: int | None = None) -> Floats:
     return np.asarray((matrix + matrix.T) / 2)
 
 
+@within_memory("in check_admissibility")
 def check_admissibility(
     bound: ArrayLike, covariance: ArrayLike, unobservable: ArrayLike, *, time_limit: float = 600
 ) -> Admissibility:
@@ -309,6 +316,7 @@ def check_admissibility(
     )
 
 
+@within_memory("in estimate_effect")
 def estimate_effect(
     bound: VarianceBound, treatment: ArrayLike, outcome: ArrayLike, **settings: Any
 ) -> Effect:

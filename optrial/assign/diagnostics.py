@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial.assign.problem import PartitionProblem
-from optrial.linalg import Bools, Floats
+from optrial.linalg import Bools, Floats, row_squares, whitener
 
 
 @dataclass(frozen=True)
@@ -27,9 +27,9 @@ def predictive_variance(problem: PartitionProblem, treated: Bools) -> Floats:
     """The variance of each unit's estimated treatment effect, for an error variance of 1."""
     if problem.value(treated) == -np.inf:
         return np.full(len(problem.matrix), np.inf)
-    spectrum, axes = np.linalg.eigh(problem.information(treated))
-    variances: Floats = (problem.basis @ axes) ** 2 @ (1 / (spectrum * (1 - spectrum)))
-    return variances
+    matrix, on = problem.matrix, treated[problem.group]
+    first, second = (row_squares(matrix @ whitener(matrix[arm])) for arm in (on, ~on))
+    return first + second
 
 
 def _imbalance(problem: PartitionProblem, treated: Bools) -> Floats:

@@ -1,8 +1,8 @@
 """A randomized design: many near-optimal assignments, of which one is picked uniformly."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,20 @@ from optrial.linalg import Bools, Ints, one_blas_thread
 from optrial.monitor import Monitor
 
 _BATCH = 25
-_Job = tuple[int, Ints, Bools | None]
-"""A seed, the groups held fixed in this draw, and an assignment to start near."""
+
+
+class _Job(NamedTuple):
+    seed: int
+    fixed: Ints
+    """The groups held fixed in this draw."""
+    counts: Ints | None
+    """Each stratum's count in this draw, if it was rounded at random."""
+    near: Bools | None = None
+    """An assignment to start near."""
+
+    def narrowed(self, problem: PartitionProblem) -> PartitionProblem:
+        held = problem.with_fixed(self.fixed)
+        return held if self.counts is None else held.with_counts(self.counts)
 
 
 @dataclass(frozen=True)
@@ -34,23 +46,47 @@ class Randomized:
 
 
 def _attainable(problem: PartitionProblem) -> float:
+    """The most that the least probability of an arm can be."""
     low, high, least, most = problem.open_range
     sizes, count = problem.tally(problem.fixed == FREE), max(len(problem.free), 1)
-    shares = np.minimum(high, sizes - low)[sizes > 0] / sizes[sizes > 0]
-    return float(min(most / count, 1 - least / count, 0.5, *shares))
+    if problem.quota is None:
+        room = np.minimum(high, sizes - low)
+    else:
+        mean = problem.quota - problem.tally(problem.fixed == 1)
+        room = np.minimum(mean, sizes - mean)
+    return float(min(most / count, 1 - least / count, 0.5, *(room[sizes > 0] / sizes[sizes > 0])))
 
 
-def _search_batch(problem: PartitionProblem, jobs: list[_Job]) -> list[Bools | None]:
-    searcher, found = Searcher(problem), []
+def _rounded(problem: PartitionProblem, rng: np.random.Generator) -> Ints | None:
+    """Counts whose mean is the quota, and whose total is its total rounded down or up.
+
+    This is systematic sampling, on the strata in a random order.
+    """
+    if problem.quota is None or (problem.low == problem.high).all():
+        return None
+    quota = np.round(problem.quota, 9)
+    counts, order = np.floor(quota).astype(np.int64), rng.permutation(len(quota))
+    reached = np.cumsum((quota - counts)[order])
+    start = rng.uniform(1e-5, 1 - 1e-5)  # clear of where the sum's rounding could add or lose one
+    counts[order] += np.diff(np.floor(reached + start), prepend=0).astype(np.int64)
+    return counts
+
+
+def _search_batch(
+    problem: PartitionProblem, halt: Ints | None, jobs: list[_Job]
+) -> list[Bools | None]:
+    searcher, found = Searcher(problem, halt), []
     searcher.pairs = min(searcher.pairs, 2500)
-    for seed, fixed, near in jobs:
-        rng, held = np.random.default_rng(seed), problem.with_fixed(fixed)
+    for job in jobs:
+        if searcher.halt[0]:
+            break
+        rng, held = np.random.default_rng(job.seed), job.narrowed(problem)
         start = held.random(rng)
-        if near is not None:
-            scores = near + 0.5 * rng.random(problem.groups)
-            start = held.top_scoring(scores, int(near.sum() - np.sum(fixed == 1)))
+        if job.near is not None:
+            scores = job.near + 0.5 * rng.random(problem.groups)
+            start = held.top_scoring(scores, int(job.near.sum() - np.sum(job.fixed == 1)))
         value, treated = searcher.run(
-            held, start, 40 + problem.groups // 4 + 4 * problem.parameters, 5, seed
+            held, start, 40 + problem.groups // 4 + 4 * problem.parameters, 5, job.seed
         )
         found.append(treated if value > -np.inf else None)
     return found
@@ -60,9 +96,9 @@ def _search(problem: PartitionProblem, jobs: list[_Job], monitor: Monitor) -> li
     batches = [jobs[start : start + _BATCH] for start in range(0, len(jobs), _BATCH)]
     found: list[Bools | None] = []
     mapper = monitor.mapper or threads().map
-    with one_blas_thread():
-        results: Iterable[list[Bools | None]] = mapper(partial(_search_batch, problem), batches)
-        for batch in results:
+    with one_blas_thread(), Monitor(stop=monitor.stop).alarm() as halt:
+        search = partial(_search_batch, problem, None if monitor.mapper else halt)
+        for batch in mapper(search, batches):
             if monitor.stop.is_set():
                 raise NoSolutionError("Interrupted before the draws were complete.")
             found += batch
@@ -76,22 +112,25 @@ def randomize(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Randomized:
-    """The work is counted in steps and ignores the clock, so a seed gives the same draws
-    anywhere."""
+    """Each search takes a set number of steps, so the clock does not change the draws."""
     limits.require_within(
         count * len(problem.matrix), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
     )
     if min_probability is None:
         min_probability = min(0.02, _attainable(problem) / 2)
     compile_search(monitor)
-    problem = problem.both_arms_capped()
-    if problem.mirrored and count % 2:
+    if problem.quota is None:
+        problem = problem.both_arms_capped()
+    halved = problem.quota is None or np.allclose(2 * problem.quota, np.bincount(problem.stratum))
+    mirrored = problem.mirrored and halved
+    if mirrored and count % 2:
         monitor.warn(f"`draws` was raised to {count + 1}, so that each has its mirror image.")
-    searches = (count + 1) // 2 if problem.mirrored else count
+    searches = (count + 1) // 2 if mirrored else count
     found: list[Bools] = []
     for _ in range(5):
         seeds = rng.integers(2**31, size=searches - len(found)).tolist()
-        results = _search(problem, [(seed, problem.fixed, None) for seed in seeds], monitor)
+        jobs = [_Job(seed, problem.fixed, _rounded(problem, rng)) for seed in seeds]
+        results = _search(problem, jobs, monitor)
         found += [treated for treated in results if treated is not None]
     if len(found) < searches:
         raise NoSolutionError(
@@ -99,7 +138,7 @@ def randomize(
             "Merge rare categories, or allow a larger smaller arm."
         )
     table = np.array(found)
-    if problem.mirrored:
+    if mirrored:
         table = np.vstack([table, ~table])
     else:
         table = _lift_rare_groups(problem, table, min_probability, rng, monitor)
@@ -125,6 +164,7 @@ def _lift_rare_groups(
             f"which allow at most {_attainable(problem):.3g}. Lower it, or raise `draws`."
         )
     pins = np.tile(problem.fixed.astype(np.int8), (len(table), 1))
+    rounded = problem.quota is not None and bool((problem.low < problem.high).any())
     for _ in range(40):
         wanted, lacking = pins.copy(), False
         load = (pins != FREE).sum(axis=1) + 0.0
@@ -133,7 +173,12 @@ def _lift_rare_groups(
                 lacking, has = True, table[:, group] == arm
                 pins[has, group] = wanted[has, group] = arm
                 load += has
-                others = np.flatnonzero(~has & (wanted[:, group] == FREE))
+                open_to_it = ~has & (wanted[:, group] == FREE)
+                if rounded:  # a draw keeps its counts, so the arm needs a place to give
+                    peers = problem.stratum == problem.stratum[group]
+                    places = (table[:, peers] == arm).sum(axis=1)
+                    open_to_it &= (wanted[:, peers] == arm).sum(axis=1) < places
+                others = np.flatnonzero(open_to_it)
                 others = others[np.argsort(load[others] + 2 * rng.random(len(others)))]
                 wanted[others[: need - has.sum()], group] = arm
                 load[others[: need - has.sum()]] += 1
@@ -141,7 +186,11 @@ def _lift_rare_groups(
             return table
         changed = np.flatnonzero((wanted != pins).any(axis=1))
         rows = [row for row in changed if problem.with_fixed(wanted[row]).satisfiable]
-        jobs: list[_Job] = [(int(rng.integers(2**31)), wanted[row], table[row]) for row in rows]
+        counts = [problem.tally(table[row]) if rounded else None for row in rows]
+        jobs = [
+            _Job(int(rng.integers(2**31)), wanted[row], own, table[row])
+            for row, own in zip(rows, counts, strict=True)
+        ]
         for row, treated in zip(rows, _search(problem, jobs, monitor), strict=True):
             if treated is not None:
                 table[row], pins[row] = treated, wanted[row]

@@ -4,12 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from optrial import limits
+from optrial.assign.outliers import graded_rows
 from optrial.assign.problem import FREE, PartitionProblem
 from optrial.linalg import Bools, Floats, Ints, row_squares
 from optrial.monitor import Monitor
 
 _MOST_HALF = 2**14
-_SINGULAR = np.log(1e-10)
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ def enumerate_all(
     """The best assignment, and whether every one was accounted for.
 
     Nearly all are dismissed by log det(I − D²) ≤ d log(1 − ‖D‖²/d), where ‖D‖² splits in halves.
+    The rest get an upper bound each, and those that might beat the record are valued one by one.
     """
     found = halves(problem)
     if found is None:
@@ -64,7 +66,7 @@ def enumerate_all(
     lefts = 2 * left.treated @ problem.grams[left.groups] + settled.ravel()
     rights = 2 * right.treated @ problem.grams[right.groups]
     right_norms, right_totals = row_squares(rights), right.counts.sum(axis=1)
-    record = problem.value(best) - problem.ceiling if best is not None else size * _SINGULAR
+    record, ceilings = problem.value(best), _Ceilings(problem, left, right)
     step = int(np.clip(4e6 / rights.size, 1, 16))  # every pair may survive, and need a matrix
     for start in range(0, len(lefts), step):
         if monitor.expired:
@@ -72,26 +74,50 @@ def enumerate_all(
         block, counts = lefts[start : start + step], left.counts[start : start + step]
         norms = row_squares(block)[:, None] + right_norms + 2 * block @ rights.T
         totals = counts.sum(axis=1)[:, None] + right_totals
-        hopeful = norms < -size * np.expm1(record / size) + 1e-12
+        hopeful = norms < -size * np.expm1((record - problem.ceiling) / size) + 1e-12 * size
         i, j = np.nonzero(hopeful & (least <= totals) & (totals <= most))
         each = counts[i] + right.counts[j]
         allowed = ((low[open_strata] <= each) & (each <= high[open_strata])).all(axis=1)
-        i, j = i[allowed], j[allowed]
-        values = _log_dets((block[i] + rights[j]).reshape(-1, size, size))
-        for k in np.argsort(-values)[: np.sum(values > record + 1e-10)]:
-            treated = problem.fixed == 1
-            treated[left.groups], treated[right.groups] = (
-                left.treated[start + i[k]],
-                right.treated[j[k]],
-            )
-            if (value := problem.value(treated) - problem.ceiling) > record:
-                best, record = treated, value
-                monitor.report(value + problem.ceiling, bound)
+        i, j = start + i[allowed], j[allowed]
+        uppers = ceilings.of(i, j)
+        for k in np.argsort(-uppers):
+            if uppers[k] <= record + 1e-8:
                 break
+            if monitor.expired:
+                return best, False
+            treated = problem.fixed == 1
+            treated[left.groups], treated[right.groups] = left.treated[i[k]], right.treated[j[k]]
+            if (value := problem.value(treated)) > record:
+                best, record = treated, value
+                monitor.report(value, bound)
     return best, True
 
 
-def _log_dets(differences: Floats) -> Floats:
-    identity = np.eye(differences.shape[-1])
-    signs, values = np.linalg.slogdet(identity - differences @ differences)
-    return np.where(signs > 0, values, -np.inf)
+class _Ceilings:
+    """Upper bounds on values, which allow for their own rounding.
+
+    Each arm's Gram matrix is a sum over its own rows, so an entry is off by at most a few ε times
+    the root of its two diagonal entries. Enlarging the diagonal by that covers it.
+    """
+
+    def __init__(self, problem: PartitionProblem, left: _Half, right: _Half) -> None:
+        (rows, self.shift), self.size = graded_rows(problem.matrix), problem.parameters
+        self.stretch = 1 + 8 * limits.ROUNDING * self.size * np.sqrt(len(rows))
+
+        def gram(groups: Bools) -> Floats:
+            own = rows[groups[problem.group]]
+            return np.asarray((own.T @ own).ravel())
+
+        def sums(half: _Half, arm: int) -> Floats:
+            grams = [gram(np.arange(problem.groups) == group) for group in half.groups]
+            return np.asarray((half.treated == arm) @ np.reshape(grams, (-1, self.size**2)))
+
+        self.arms = [(sums(left, a) + gram(problem.fixed == a), sums(right, a)) for a in (0, 1)]
+
+    def of(self, lefts: Ints, rights: Ints) -> Floats:
+        total = np.full(len(lefts), -2 * self.shift)
+        for left, right in self.arms:
+            grams = left[lefts] + right[rights]
+            grams[:, :: self.size + 1] *= self.stretch
+            total += np.linalg.slogdet(grams.reshape(-1, self.size, self.size))[1]
+        return total

@@ -103,7 +103,8 @@ def row_generation(
         return cuts
 
     verdict = solve_program(program, "scip", monitor, separator=separate)
-    return best, max(problem.ceiling - verdict.bound, problem.value(best))
+    # The program leaves out the assignments below its floor.
+    return best, max(problem.ceiling + max(-verdict.bound, size * _FLOOR), problem.value(best))
 
 
 def conic(problem: PartitionProblem, solver: str, monitor: Monitor) -> tuple[Bools | None, float]:

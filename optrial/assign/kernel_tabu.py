@@ -31,12 +31,13 @@ class Effort(NamedTuple):
     patience: int  # steps without a new best after which the search ends
     pairs: int  # about how many swaps a step weighs
     tenure: int  # about how many steps a group stays put after it moves
+    halt: Ints  # one number, which another thread sets to end the search
 
 
 @kernel
 def tabu(layout: Layout, free: Ints, best: Ints, effort: Effort, seed: int) -> float:
     """Improve the assignment `best` in place, moving only `free` groups; return its value in U."""
-    steps, patience, pairs, tenure = effort
+    steps, patience, pairs, tenure, halt = effort
     np.random.seed(seed)
     basis, size, groups = layout.basis, layout.basis.shape[1], len(layout.stratum)
     arm, banned = np.empty(groups, np.int64), np.empty(groups, np.int64)
@@ -62,7 +63,7 @@ def tabu(layout: Layout, free: Ints, best: Ints, effort: Effort, seed: int) -> f
             value = _value(information, inverses, ridge)
         elif value > record + 1e-10:
             record, since, unsaved = value, step, True
-        if step == steps or (step - since > patience and record > -math.inf):
+        if step == steps or halt[0] or (step - since > patience and record > -math.inf):
             break
         _sample(layout, free, arm, sizes, pairs, lists)
         shape = (sizes[3] + 1, sizes[2] + 1)

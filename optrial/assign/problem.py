@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
+from optrial.assign.outliers import shrinkage
 from optrial.linalg import Bools, Floats, Ints, log_det_gram, row_squares, whitener
 
 FREE = -1
@@ -17,6 +18,7 @@ class PartitionProblem:
 
     A group is a cluster, or one unit. Counts count groups: stratum s treats from `low[s]` to
     `high[s]`, and all together from `least` to `most`. `fixed` is 0, 1 or FREE for each group.
+    `quota` is each stratum's count before rounding, if the counts come from a share.
     """
 
     matrix: Floats
@@ -27,6 +29,7 @@ class PartitionProblem:
     least: int
     most: int
     fixed: Ints
+    quota: Floats | None = None
 
     @classmethod
     def simple(cls, matrix: Floats, least: int = 0, most: int | None = None) -> "PartitionProblem":
@@ -54,6 +57,12 @@ class PartitionProblem:
     def offset(self) -> float:
         """The value less the same expression in U."""
         return 2 * log_det_gram(self.matrix)
+
+    @cached_property
+    def tamed(self) -> "PartitionProblem":
+        """This problem, or a stand-in for it with any extreme outliers drawn in."""
+        factors = shrinkage(self.matrix)
+        return self if factors.min() == 1 else replace(self, matrix=self.matrix * factors[:, None])
 
     @property
     def ceiling(self) -> float:
@@ -99,6 +108,19 @@ class PartitionProblem:
         return bool((low <= high).all() and least <= most)
 
     @property
+    def starved(self) -> bool:
+        """Whether all the units that could be in some arm together cannot estimate the model."""
+        low, high, least, most = self.open_range
+        sizes, free = self.tally(self.fixed == FREE), self.fixed == FREE
+        reach = (
+            (self.fixed == 1) | (free & (high > 0)[self.stratum] & (most > 0)),
+            (self.fixed == 0) | (free & (low < sizes)[self.stratum] & (least < sizes.sum())),
+        )
+        return any(
+            not arm.all() and log_det_gram(self.matrix[arm[self.group]]) == -np.inf for arm in reach
+        )
+
+    @property
     def mirrored(self) -> bool:
         """Whether swapping the arms turns every allowed assignment into an allowed one."""
         low, high, least, most = self.open_range
@@ -115,7 +137,14 @@ class PartitionProblem:
         return self
 
     def with_fixed(self, fixed: Ints) -> "PartitionProblem":
-        child = replace(self, fixed=fixed)
+        return self._sharing_basis(replace(self, fixed=fixed))
+
+    def with_counts(self, counts: Ints) -> "PartitionProblem":
+        """With exactly these counts in the strata."""
+        total = int(counts.sum())
+        return self._sharing_basis(replace(self, low=counts, high=counts, least=total, most=total))
+
+    def _sharing_basis(self, child: "PartitionProblem") -> "PartitionProblem":
         shared = ("basis", "offset", "membership", "grams")
         child.__dict__.update({k: v for k, v in self.__dict__.items() if k in shared})
         return child
@@ -135,12 +164,13 @@ class PartitionProblem:
         return (self.basis[used].T * weights[used]) @ self.basis[used]
 
     def value(self, treated: Bools | None) -> float:
-        """Minus infinity if an arm cannot estimate the model."""
+        """Minus infinity if an arm cannot estimate the model, which `log_det_gram` decides."""
         if treated is None:
             return -np.inf
         spectrum = np.linalg.eigvalsh(self.information(treated))
-        if min(spectrum[0], 1 - spectrum[-1]) < 1e-11:
-            return -np.inf
+        if min(spectrum[0], 1 - spectrum[-1]) < 1e-4:  # too few of its digits are right
+            on = treated[self.group]
+            return log_det_gram(self.matrix[on]) + log_det_gram(self.matrix[~on])
         return float(np.log(spectrum * (1 - spectrum)).sum()) + self.offset
 
     def top_scoring(self, scores: Floats, total: int | None = None) -> Bools:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
+from optrial import limits
 from optrial.assign.problem import FREE, PartitionProblem
 from optrial.linalg import Bools, Floats
 
@@ -74,13 +75,15 @@ def price_bound(
     form[np.diag_indices_from(form)] -= diagonal
     # Z'(form)Z ≤ λ Σ w_i if form ⪯ λ diag(w). Weights of each row's own scale keep λ small.
     weights += np.abs(diagonal + weights)
-    weights += 1e-3 * weights.mean() + 1e-300
+    weights += 1e-3 * weights.mean() + 1e-30  # all are 0 if the settled units balance perfectly
     form /= np.sqrt(np.outer(weights, weights))
     last = len(form) - 1
     top = scipy.linalg.eigvalsh(form, subset_by_index=(last, last), overwrite_a=True)[0]
     extra = diagonal.sum() + (top + 1e-12) * weights.sum() + np.maximum(prices, 0) @ caps
     # K is positive semidefinite, so tr M⁻¹ alone is a bound too. It implies Proposition 5.2.
-    return float(np.trace(inverse) + min(extra, 0.0))
+    trace = np.trace(inverse)
+    rounding = 8 * limits.ROUNDING * (len(problem.matrix) + problem.parameters) * trace
+    return float(trace + min(extra, 0.0) + rounding)
 
 
 def value_bound(problem: PartitionProblem, mixed: Floats, price: float) -> float:

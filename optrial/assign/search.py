@@ -8,7 +8,7 @@ from optrial import limits
 from optrial.assign.kernel_tabu import Effort, Layout, tabu
 from optrial.assign.problem import PartitionProblem
 from optrial.jit import compiling, threads
-from optrial.linalg import Bools, Floats, one_blas_thread
+from optrial.linalg import Bools, Floats, Ints, one_blas_thread
 from optrial.monitor import Monitor
 
 _LANES = 4
@@ -18,16 +18,15 @@ _TENURES = (1, 3, 6, 12)
 
 
 class Searcher:
-    """Runs tabu searches on one problem, or on copies of it with more groups fixed."""
+    """Runs tabu searches on one problem, or on copies of it with other counts or fixed groups."""
 
-    def __init__(self, problem: PartitionProblem) -> None:
+    def __init__(self, problem: PartitionProblem, halt: Ints | None = None) -> None:
+        """`halt` comes from `Monitor.alarm`."""
         order = np.argsort(problem.group, kind="stable")
-        starts = np.searchsorted(problem.group[order], np.arange(problem.groups + 1))
-        stratum, low, high = (
-            a.astype(np.int64) for a in (problem.stratum, problem.low, problem.high)
-        )
-        basis, least, most = np.ascontiguousarray(problem.basis[order]), problem.least, problem.most
-        self.layout = Layout(basis, starts, stratum, low, high, int(least), int(most))
+        self.starts = np.searchsorted(problem.group[order], np.arange(problem.groups + 1))
+        self.basis = np.ascontiguousarray(problem.tamed.basis[order])
+        self.exact = problem.tamed is problem
+        self.halt = np.zeros(1, dtype=np.int64) if halt is None else halt
         clustered = problem.groups < len(order)
         self.pairs = 400 if clustered else 300_000 if problem.groups <= 5000 else 2500
 
@@ -43,9 +42,14 @@ class Searcher:
         """The best value found (minus infinity if all was singular) and its assignment."""
         free = np.random.default_rng(seed).permutation(problem.free)
         free = free[np.argsort(problem.stratum[free], kind="stable")]
-        best = start.astype(np.int64)
-        value = tabu(self.layout, free, best, Effort(steps, patience, self.pairs, tenure), seed)
-        return value + problem.offset, best == 1
+        stratum, low, high, best = (
+            array.astype(np.int64) for array in (problem.stratum, problem.low, problem.high, start)
+        )
+        ends = int(problem.least), int(problem.most)
+        layout = Layout(self.basis, self.starts, stratum, low, high, *ends)
+        effort = Effort(steps, patience, self.pairs, tenure, self.halt)
+        value = tabu(layout, free, best, effort, seed) + problem.offset
+        return value if self.exact and value > -np.inf else problem.value(best == 1), best == 1
 
 
 @cache
@@ -67,7 +71,7 @@ def tabu_search(
 ) -> Bools | None:
     """Search until stalled. Starts treat each group with about its relaxed share."""
     compile_search(monitor)
-    searcher, groups = Searcher(problem), problem.groups
+    groups = problem.groups
     total, odds = round(float(shares[problem.free].sum())), np.clip(shares, 0.02, 0.98)
     odds = np.log(odds / (1 - odds))
     best: Bools | None = None
@@ -82,18 +86,19 @@ def tabu_search(
         noise = rng.logistic(size=groups) * (0.2 if groups <= 5000 else 0.0)
         return problem.top_scoring(best + noise, int(best[problem.free].sum()))
 
-    step_cost = min(total * (groups - total) + 1, searcher.pairs) * problem.parameters
-    longest = int(np.clip(min(20 * groups, 4e9 / step_cost), 50, 2000))
-    patience = np.clip(min(groups / 40, 1.2e10 / (step_cost * longest)), 4, 20)
     results: dict[int, list[float]] = {tenure: [] for tenure in _TENURES}
-    with one_blas_thread():
+    with one_blas_thread(), monitor.alarm() as halt:
+        searcher = Searcher(problem, halt)
+        step_cost = min(total * (groups - total) + 1, searcher.pairs) * problem.parameters
+        longest = int(np.clip(min(20 * groups, 4e9 / step_cost), 50, 2000))
+        patience = np.clip(min(groups / 40, 1.2e10 / (step_cost * longest)), 4, 20)
         # Far from the optimum almost any swap helps, so a narrow search gets there much sooner.
         if groups > 300 and searcher.pairs > _NARROW_PAIRS:
             wide, searcher.pairs = searcher.pairs, _NARROW_PAIRS
             record, start = searcher.run(problem, next_start(0), min(10 * longest, 2000), 100, 0)
             best, searcher.pairs = start if record > -np.inf else None, wide
             monitor.report(record, bound)
-        while idle < patience and bound - record > limits.OPTIMAL_GAP / 2:
+        while idle < patience and record < bound - limits.OPTIMAL_GAP / 2:
             starts, before = [next_start(lane) for lane in range(_LANES)], record
             tenures = _next_tenures(results, rng)
             seeds = rng.integers(2**31, size=_LANES).tolist()

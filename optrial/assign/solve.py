@@ -14,7 +14,7 @@ from optrial.assign.quadratic import MOST_UNITS, fits_in_memory
 from optrial.assign.search import Searcher, compile_search, tabu_search
 from optrial.assign.semidefinite import Leaf, semidefinite_bound
 from optrial.assign.two_log_det import certify_shares, relax_shares
-from optrial.errors import InfeasibleError, InputError, NoSolutionError
+from optrial.errors import InfeasibleError, InputError, NoSolutionError, listing
 from optrial.linalg import Bools, Floats, one_blas_thread
 from optrial.monitor import Monitor
 from optrial.solvers import choose_solver
@@ -100,10 +100,12 @@ def solve_partition(
 ) -> Partition:
     monitor.logarithmic = True
     bounds = dict(relaxations.bounds)
+    if problem.starved:
+        raise _failure({"enumeration": -np.inf}, method, monitor)
     if method == "auto":
         method, bound = "tabu", min(bounds.values())
         treated = tabu_search(problem, relaxations.shares, bound, rng, monitor)
-        if bound - problem.value(treated) > limits.OPTIMAL_GAP:
+        if problem.value(treated) < bound - limits.OPTIMAL_GAP or treated is None:
             treated, complete = enumerate_all(problem, treated, bound, monitor)
             if complete:
                 bounds["enumeration"] = problem.value(treated)
@@ -158,8 +160,15 @@ def _examined(
 ) -> dict[str, float]:
     """The claimed bounds that a short independent search does not refute."""
     compile_search(monitor)
+    if problem.tamed is not problem:
+        monitor.warn(
+            f"The bound from {listing(claims)} was discarded: an extreme outlier takes this"
+            " problem beyond that method's precision."
+        )
+        return {}
     start = problem.random(rng) if treated is None else treated
-    reached = Searcher(problem).run(problem, start, 300, 300, 0)[0]
+    with monitor.alarm() as halt:
+        reached = Searcher(problem, halt).run(problem, start, 300, 300, 0)[0]
     for name, bound in claims.items():
         if bound < reached - limits.OPTIMAL_GAP:
             monitor.warn(f"The bound from {name} is refuted by an assignment; it was discarded.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from optrial import limits
 from optrial.assign.mixture import best_mixture, log_det
 from optrial.assign.problem import FREE, PartitionProblem
 from optrial.linalg import Floats
@@ -23,6 +24,8 @@ def tangent(problem: PartitionProblem, shares: Floats, ridge: float = 0.0) -> tu
     inverses = np.linalg.inv(both)
     slopes = np.einsum("ij,ij->i", problem.basis @ (inverses[0] - inverses[1]), problem.basis)
     constant = log_det(both) - 2 * size + np.trace(inverses[1]) + problem.offset
+    # The trace and the slopes cancel, so their rounding can outweigh what is left.
+    constant += 8 * limits.ROUNDING * (size + np.sqrt(len(slopes))) * np.einsum("aii->", inverses)
     return float(constant), problem.membership @ slopes
 
 

@@ -13,7 +13,7 @@ from optrial.design.covariance_bounds import CovarianceBounds
 from optrial.design.problem import Criterion
 from optrial.design.solve import Solution
 from optrial.errors import listing
-from optrial.linalg import Floats, Ints, row_squares
+from optrial.linalg import Floats, Ints, dependent_columns, row_squares
 from optrial.monitor import Monitor
 from optrial.prepare.design import DesignSetup
 from optrial.tables.table import Warn
@@ -121,7 +121,7 @@ def criteria_table(
         problem, runs=runs, upper=np.full(problem.candidates, most), fixed=problem.fixed[:0]
     )
     free = replace(free, on_counts=(), on_covariance=(), limits=())
-    spans = free.covariance_root(np.ones(problem.candidates)) is not None
+    spans = not dependent_columns(problem.regressors)
     for position, criterion in enumerate(criteria):
         value, efficiency = criterion.value(root), np.nan
         if spans and not monitor.expired:

@@ -66,6 +66,7 @@ def estimate_result(found: Estimate) -> dict[str, Any]:
         "level": found.level,
         "variance": found.variance,
         "analysed_units": int(found.present.sum()),
+        "missing_by_arm": found.missing_by_arm,
         "std_errors": found.std_errors,
     }
 

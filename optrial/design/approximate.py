@@ -50,7 +50,8 @@ def approximate_design(
     if not white.on_counts and gap_between(value, best.bound, logarithmic) < 1e-7:
         return replace(best, bound=best.bound + white.shift)
     for _ in range(40):
-        current = _solve_subset(white, subset, replace(current, weights=weights), monitor)
+        with monitor.alarm() as halt:
+            current = _solve_subset(white, subset, replace(current, weights=weights), halt)
         weights, plane = current.weights, tangent_plane(white, current)
         if (bound := plane.bound(white)) > best.bound:
             best = Approximate(current, bound)
@@ -65,10 +66,10 @@ def approximate_design(
 
 
 def _solve_subset(
-    white: DesignProblem, subset: WorkingSet, start: Certificate, monitor: Monitor
+    white: DesignProblem, subset: WorkingSet, start: Certificate, halt: Ints
 ) -> Certificate:
     part = subset.problem()
-    model, size = flatten(part), part.criterion.size
+    model, size = flatten(part, halt), part.criterion.size
     node, work = root_node(model, start.weights[subset.candidates]), workspace(model)
     prices = slice(MULTIPLIERS + size, MULTIPLIERS + size + len(part.on_counts))
     logarithmic = part.criterion.logarithmic
@@ -78,7 +79,7 @@ def _solve_subset(
     reached = -np.inf
     for _ in range(20):
         before, reached = reached, relax(model, node, work, cutoff, 50, 1e-8)[0]
-        if gap_between(reached, before, logarithmic) < 1e-8 or monitor.expired:
+        if gap_between(reached, before, logarithmic) < 1e-8 or halt[0]:
             break
     weights, terms = np.zeros(white.candidates), np.zeros(white.criterion.size)
     weights[subset.candidates] = node[WEIGHT, : part.candidates]

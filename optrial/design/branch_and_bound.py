@@ -10,7 +10,6 @@ from optrial.design.compiled import compile_kernels
 from optrial.design.exchange import descent_cost, search_once
 from optrial.design.kernel_data import (
     BOUND,
-    LONGEST_ROOT,
     STATE,
     SYMMETRIES,
     Model,
@@ -97,7 +96,21 @@ def branch_and_bound(
     """Improve on `start` until the best design is proven optimal or time runs out."""
     compile_kernels(monitor)
     white = problem.whitened
-    model, shift = flatten(white), white.shift
+    symmetries = find_symmetries(white, monitor.share(0.3))
+    with monitor.alarm() as halt:
+        return _search(white, flatten(white, halt), symmetries, start, rng, monitor, known_bound)
+
+
+def _search(
+    white: DesignProblem,
+    model: Model,
+    symmetries: Ints,
+    start: Ints | None,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    known_bound: float,
+) -> Search:
+    shift = white.shift
     spread = model.upper * model.runs / max(model.upper.sum(), 1)
     root = root_node(model, spread if start is None else start.astype(float))
     root[STATE, BOUND] = known_bound - shift
@@ -108,7 +121,6 @@ def branch_and_bound(
 
     best = start
     cutoff = ceiling if start is None else below(white.value(start) - shift)
-    symmetries = find_symmetries(white)
     lanes = [_Lane(model, root, symmetries) for _ in range(_LANES)]
     node_cost = 30.0 * (white.candidates / 2 + len(model.rows) + 30) * white.parameters**2
     full_budget = int(np.clip(_DIVE_COST / node_cost, 4, 2000))
@@ -154,4 +166,4 @@ def _is_exchange_turn(turn: int, candidates: int) -> bool:
 
 def _singular_level(white: DesignProblem) -> float:
     """A value that only singular designs can exceed."""
-    return white.criterion.value(np.eye(white.parameters) * LONGEST_ROOT)
+    return white.criterion.value(np.eye(white.parameters) * np.sqrt(white.singular_trace))

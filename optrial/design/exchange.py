@@ -1,13 +1,14 @@
 """The multi-start exchange search."""
 
 import numpy as np
+import scipy.linalg
 
 from optrial.design.compiled import compile_kernels
 from optrial.design.kernel_data import Model, flatten, workspace
 from optrial.design.kernel_exchange import wander
 from optrial.design.problem import DesignProblem
 from optrial.jit import threads
-from optrial.linalg import Ints
+from optrial.linalg import Ints, triangle
 from optrial.monitor import Monitor
 
 _LANES = 4
@@ -43,18 +44,35 @@ def exchange(
     """The best design found before `patience` rounds in a row bring nothing, or time runs out."""
     compile_kernels(monitor)
     white = problem.whitened
-    model = flatten(white)
-    kicks = int(min(3e8 / descent_cost(model), 2 * model.runs, 40))
     best, lowest, idle = start, white.value(start) - white.shift, 0
-    while idle < patience:
-        starts = [best] + [None] * (_LANES - 1)
-        seeds = rng.integers(2**31, size=_LANES).tolist()
-        idle += 1
-        lanes = threads().map(search_once, [model] * _LANES, starts, [kicks] * _LANES, seeds)
-        for value, counts in lanes:
-            if value < lowest - 1e-9 * abs(value):
-                best, lowest, idle = counts, value, 0
-        monitor.report(lowest + white.shift)
-        if monitor.expired:
-            break
+    with monitor.alarm() as halt:
+        model = flatten(white, halt)
+        kicks = int(min(3e8 / descent_cost(model), 2 * model.runs, 40))
+        while idle < patience:
+            starts = [best] + [None] * (_LANES - 1)
+            seeds = rng.integers(2**31, size=_LANES).tolist()
+            idle += 1
+            lanes = threads().map(search_once, [model] * _LANES, starts, [kicks] * _LANES, seeds)
+            for value, counts in lanes:
+                if value < lowest - 1e-9 * abs(value):
+                    best, lowest, idle = counts, value, 0
+            monitor.report(lowest + white.shift)
+            if monitor.expired:
+                break
+    if lowest == np.inf and monitor.expired:  # cut short while every design was still singular
+        best = _spanning_design(white, rng)
+        lowest = white.value(best)
     return best if np.isfinite(lowest) else None
+
+
+def _spanning_design(white: DesignProblem, rng: np.random.Generator) -> Ints:
+    """The runs that pivoting picks to complete the fixed ones' rank, and the rest spread evenly."""
+    counts, usable = np.zeros(white.candidates, dtype=np.int64), np.flatnonzero(white.upper)
+    lacking = scipy.linalg.null_space(triangle(white.fixed)) if len(white.fixed) else None
+    points = white.regressors[usable] if lacking is None else white.regressors[usable] @ lacking
+    if points.size:
+        pivots = scipy.linalg.qr(points.T, mode="r", pivoting=True)[1]
+        counts[usable[pivots[: min(points.shape[1], white.runs)]]] = 1
+    while (left := white.runs - counts.sum()) and len(room := np.flatnonzero(counts < white.upper)):
+        counts[rng.permutation(room)[:left]] += 1
+    return counts

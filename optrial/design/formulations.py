@@ -31,7 +31,7 @@ def _runs(problem: DesignProblem, ordered: bool) -> Formulation:
     program.require(picks, 1.0, problem.runs, problem.runs)
     for rule in problem.on_counts:
         scale = np.abs(rule.coefficients).max() or 1.0
-        program.require(picks, rule.coefficients[owners] / scale, high=rule.most / scale)
+        program.require(picks, rule.coefficients[owners] / scale, high=rule.ceiling / scale)
     if ordered:
         later = np.flatnonzero(owners[1:] == owners[:-1]) + 1
         program.relate((1, picks[later]), (-1, picks[later - 1]), high=0)
@@ -168,5 +168,5 @@ def linear_constraints(problem: DesignProblem) -> Formulation:
     program.require(counts, 1.0, problem.runs, problem.runs)
     for rule in problem.on_counts:
         scale = np.abs(rule.coefficients).max() or 1.0
-        program.require(counts, rule.coefficients / scale, high=rule.most / scale)
+        program.require(counts, rule.coefficients / scale, high=rule.ceiling / scale)
     return Formulation(program, counts, np.arange(problem.candidates))

@@ -6,7 +6,6 @@ from optrial.design.kernel_data import (
     CROSS,
     CROSS_SLOPE,
     LEVERAGE,
-    LONGEST_ROOT,
     RANK,
     SLOPE,
     Model,
@@ -32,8 +31,8 @@ def term_value(model: Model, term: int, inverse: Floats, log_det: float) -> floa
 
 
 @inner_kernel
-def form_excess(model: Model, inverse: Floats, covariance: Floats) -> float:
-    """The total by which Σ = T'T breaks the constraints on its entries. Fills `covariance`."""
+def fill_covariance(inverse: Floats, covariance: Floats) -> None:
+    """Σ = T'T."""
     size = inverse.shape[0]
     for a in range(size):
         for b in range(a + 1):
@@ -41,14 +40,34 @@ def form_excess(model: Model, inverse: Floats, covariance: Floats) -> float:
             for c in range(a, size):
                 total += inverse[c, a] * inverse[c, b]
             covariance[a, b] = covariance[b, a] = total
-    excess = 0.0
+
+
+@inner_kernel
+def meets_forms(model: Model, covariance: Floats, trace: float) -> bool:
+    """Whether ⟨F, Σ⟩ − cap ≤ tolerance × (|cap| + √tr FΣFΣ) for every form F."""
+    size = covariance.shape[0]
     for form in range(model.forms.shape[0]):
-        total = -model.form_caps[form]
+        entries, cap = model.forms[form], model.form_caps[form]
+        excess, squares = -cap - model.tolerance * abs(cap), 0.0
         for a in range(size):
             for b in range(size):
-                total += model.forms[form, a, b] * covariance[a, b]
-        excess += max(total, 0.0)
-    return excess
+                excess += entries[a, b] * covariance[a, b]
+                squares += entries[a, b] ** 2
+        if excess <= 0.0:
+            continue
+        if excess > model.tolerance * math.sqrt(squares) * trace:  # this limit is cheap, and higher
+            return False
+        squares = 0.0
+        for a in range(size):
+            for b in range(size):
+                left = right = 0.0
+                for c in range(size):
+                    left += entries[a, c] * covariance[c, b]
+                    right += entries[b, c] * covariance[c, a]
+                squares += left * right
+        if not excess**2 <= model.tolerance**2 * squares:
+            return False
+    return True
 
 
 @inner_kernel
@@ -87,7 +106,7 @@ def exact_value(model: Model, work: Work, cutoff: float) -> float:
     """
     root, inverse, log_det, spread = work.matrix, work.inverse, 0.0, 0.0
     for a in range(root.shape[0]):
-        if not root[a, a] * LONGEST_ROOT > 1.0:
+        if not root[a, a] ** 2 * model.singular_trace > 1.0:
             return math.inf
         for b in range(a + 1):
             total = 1.0 if a == b else 0.0
@@ -96,7 +115,7 @@ def exact_value(model: Model, work: Work, cutoff: float) -> float:
             inverse[a, b] = total / root[a, a]
             spread += inverse[a, b] ** 2
         log_det -= 2.0 * math.log(root[a, a])
-    if not spread < LONGEST_ROOT**2:
+    if not spread < model.singular_trace:
         return math.inf
     value = -math.inf
     for term in range(model.caps.shape[0]):
@@ -107,8 +126,10 @@ def exact_value(model: Model, work: Work, cutoff: float) -> float:
                 return math.inf
         elif not found <= model.caps[term]:
             return math.inf
-    if model.forms.shape[0] and form_excess(model, work.inverse, work.matrix) > 0.0:
-        return math.inf
+    if model.forms.shape[0]:
+        fill_covariance(work.inverse, work.matrix)
+        if not meets_forms(model, work.matrix, spread):
+            return math.inf
     return value
 
 

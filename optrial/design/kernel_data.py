@@ -4,12 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optrial import limits
 from optrial.design.problem import DesignProblem
-from optrial.linalg import Floats, Ints, triangle
-
-LONGEST_ROOT = 1e9
-"""A design is singular if, in whitened coordinates, tr Σ exceeds the square of this."""
+from optrial.linalg import Floats, Ints, row_squares, triangle
 
 # A node of the search is an array with these rows. Candidates are divided into cells, and
 # COUNT holds the exact number of runs in each cell.
@@ -33,6 +29,10 @@ class Model(NamedTuple):
     ceilings: Floats
     forms: Floats  # ⟨forms[k], Σ⟩ ≤ form_caps[k]
     form_caps: Floats
+    tolerance: float  # of the forms; the other constraints have theirs in `caps` and `ceilings`
+    singular_trace: float
+    heaviest: float  # the most that tr M can be
+    halt: Ints  # one number, which another thread sets to end the work
 
 
 class Work(NamedTuple):
@@ -59,25 +59,28 @@ SHARE, ROOM, BASE, LEVERAGE, SLOPE, SCORE, FILL, CROSS, CROSS_SLOPE, SPARE = ran
 FREE, USED, CELL_TOTAL, RANK = range(4)
 
 
-def flatten(problem: DesignProblem) -> Model:
-    """The kernels' view of a whitened problem. Feasibility tolerances go into the caps."""
+def flatten(problem: DesignProblem, halt: Ints | None = None) -> Model:
+    """The kernels' view of a whitened problem. `halt` comes from `Monitor.alarm`."""
     size, runs = problem.parameters, problem.runs
     criteria = [problem.criterion, *(limit.criterion for limit in problem.limits)]
     caps = [np.zeros(problem.criterion.size)]
-    caps += [np.full(lim.criterion.size, lim.most + lim.allowance) for lim in problem.limits]
+    caps += [
+        np.full(limit.criterion.size, limit.most + problem.tolerance * limit.scale)
+        for limit in problem.limits
+    ]
     sides, ceilings = np.zeros((0, problem.candidates)), []
     for rule in problem.on_counts:
         # The total is fixed, so each constraint can be moved to coefficients within [0, 1].
         lowest, spread = rule.coefficients.min(), np.ptp(rule.coefficients) or 1.0
-        allowance = limits.FEASIBLE * max(abs(rule.most), np.abs(rule.coefficients).max())
         sides = np.vstack([sides, (rule.coefficients - lowest) / spread])
-        ceilings.append((rule.most + allowance - lowest * runs) / spread)
+        ceilings.append((rule.ceiling - lowest * runs) / spread)
     forms = np.array([rule.coefficients for rule in problem.on_covariance]).reshape(-1, size, size)
     form_caps = np.array([rule.most for rule in problem.on_covariance], dtype=float)
     form_scales = abs(form_caps) + np.linalg.norm(forms, axis=(1, 2)) / (runs + len(problem.fixed))
     form_scales[form_scales == 0] = 1.0
     prior = triangle(problem.fixed) if len(problem.fixed) > size else problem.fixed
     lengths = np.concatenate([np.diff(criterion.starts) for criterion in criteria])
+    longest = row_squares(problem.regressors).max(initial=0.0, where=problem.upper > 0)
 
     def owned(array: Floats) -> Floats:
         # Any other layout, or a read-only array, would make numba compile a second version.
@@ -95,7 +98,11 @@ def flatten(problem: DesignProblem) -> Model:
         sides=owned(sides),
         ceilings=np.array(ceilings, dtype=float),
         forms=owned(forms / form_scales[:, None, None]),
-        form_caps=form_caps / form_scales + limits.FEASIBLE / 10,
+        form_caps=form_caps / form_scales,
+        tolerance=problem.tolerance,
+        singular_trace=problem.singular_trace,
+        heaviest=float(runs * longest + np.vdot(prior, prior)),
+        halt=np.zeros(1, dtype=np.int64) if halt is None else halt,
     )
 
 

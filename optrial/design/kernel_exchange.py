@@ -8,7 +8,7 @@ from optrial.design.kernel_algebra import (
     add_weight,
     cross_products,
     exact_value,
-    form_excess,
+    fill_covariance,
     load_factor,
     load_prior_root,
     project_columns,
@@ -54,6 +54,8 @@ def wander(
     simple = model.caps.shape[0] == 1 and model.forms.shape[0] == 0
     best = current = math.inf
     for kick in range(kicks + 1):
+        if model.halt[0]:
+            break
         for i in range(candidates):
             counts[i] = 0.0
         fresh = kick == 0 and not warm
@@ -127,6 +129,8 @@ def _descend_smooth(model: Model, work: Work, design: Ints) -> None:
         work.sizes[RANK] = 0
     value, updates, idle = 0.0, math.inf, 0
     for visit in range(50 * model.runs):
+        if model.halt[0]:
+            return
         if updates > 50:
             _load_design(model, work, design, -1)
             invert(work.matrix, work.inverse, _RIDGE)
@@ -175,6 +179,8 @@ def _descend_general(model: Model, work: Work, design: Ints, turned: Floats) -> 
     counts, idle, merit = work.vectors[FILL], 0, math.inf
     work.sizes[RANK] = work.candidate[0] = 0
     for visit in range(20 * model.runs):
+        if model.halt[0]:
+            break
         run = visit % model.runs
         old = new = design[run]
         _load_design(model, work, design, run)
@@ -188,10 +194,10 @@ def _descend_general(model: Model, work: Work, design: Ints, turned: Floats) -> 
                 for b in range(a + 1):
                     turned[row, a] += work.inverse[a, b] * model.rows[row, b]
         if model.forms.shape[0]:
-            form_excess(model, work.inverse, work.base)
+            fill_covariance(work.inverse, work.base)
         merit = _merit(model, work, turned, old, math.inf)
         for i in range(candidates):
-            if i != old and counts[i] < model.upper[i]:
+            if i != old and counts[i] < model.upper[i] and not model.halt[0]:
                 found = _merit(model, work, turned, i, merit)
                 if found < merit - 1e-7:
                     new, merit = i, found

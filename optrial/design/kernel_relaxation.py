@@ -3,6 +3,9 @@
 A better design keeps every term below its target: the cutoff for the criterion's terms, the
 cap for a limit's. Each term is scaled so that its target is 1. If some weighted mean of them,
 with the linear constraints priced in, is at least 1 throughout the node, the node is empty.
+
+Every quantity that enters a bound is first moved against it by the most that rounding can have
+changed it. Without an incumbent the cutoff is enormous, and would magnify the last digit.
 """
 
 import math
@@ -41,6 +44,7 @@ from optrial.kernel_cholesky import invert
 from optrial.linalg import Floats
 
 _RIDGE = 1e-10
+_ROUNDING = 2.0**-51
 
 
 @lean_kernel
@@ -59,8 +63,11 @@ def relax(
     filled = needed = on_log = 0.0
     for turn in range(rounds):
         log_det = _factorise(work)
-        on_log, constant, on_goal, worst = _weigh_terms(model, node, work, cutoff, log_det, turn)
+        on_log, constant, on_goal, on_limits, worst = _weigh_terms(
+            model, node, work, cutoff, log_det, turn
+        )
         value = project_columns(work, (used + 7) // 8 * 8)
+        relative, absolute = _rounding(model, work)
         settled = 0.0
         for i in range(used):
             settled += vectors[BASE, i] * (vectors[SLOPE, i] + on_log * vectors[LEVERAGE, i])
@@ -72,12 +79,17 @@ def relax(
                 work.activity[0, rule] += vectors[SHARE, i] * model.sides[rule, work.candidate[i]]
             breach = max(breach, work.activity[0, rule])
         _rescore(model, node, work, on_log)
+        priced = 0.0
         for rule in range(model.ceilings.shape[0]):
+            priced += work.activity[1, rule] * (model.runs + abs(model.ceilings[rule]))
             node[STATE, MULTIPLIERS + terms + rule] = work.activity[1, rule]
             settled -= work.activity[1, rule] * settled_excess(model, work, rule)
         filled = greedy_fill(work)
-        total, mass = settled + filled, on_log * size
-        mean = constant + value + on_log * log_det
+        mass = on_log * size
+        settled += relative * (abs(settled) + abs(filled) + priced + value + mass)
+        value = max(value * (1.0 - relative) - absolute, 0.0)
+        constant -= relative * (abs(constant) + on_log * abs(log_det) + mass)
+        total, mean = settled + filled, constant + value + on_log * log_det
         if mass == 0.0:
             proven, needed = value * value / max(total, 1e-300), value * value - settled
         elif work.sizes[RANK] == 0:
@@ -86,20 +98,39 @@ def relax(
         else:
             proven, needed = mean + value + mass - total, mean + value + mass - 1.0 - settled
         if on_goal > 1e-6:
-            ratio = 1.0 + (proven - 1.0) / on_goal
+            ratio = (proven - on_limits * (1.0 + relative)) / on_goal
             found = cutoff + (ratio - 1.0) * size if model.starts[1] == 0 else cutoff * ratio
             bound = max(bound, found)
         worst = worst if terms > 1 else mean
         clear = worst - proven < patience * (1.0 - proven) and breach < patience
-        if filled <= needed or clear or turn == rounds - 1:
+        if filled <= needed or clear or turn == rounds - 1 or (turn > 0 and model.halt[0]):
             break
         for _ in range(size + 2):
-            if not _move_weight(model, work, on_log):
+            if model.halt[0] or not _move_weight(model, work, on_log):
                 break
             _rescore(model, node, work, on_log)
     for i in range(used - model.prior.shape[0]):
         node[WEIGHT, work.candidate[i]] = vectors[BASE, i] + vectors[SHARE, i]
     return bound, filled, needed, on_log
+
+
+@inner_kernel
+def _rounding(model: Model, work: Work) -> tuple[float, float]:
+    """The relative error of the sums behind a bound, and the further error of ⟨S, G⟩.
+
+    A product y'f is off by ε‖y‖‖f‖, and ‖y‖² ≤ tr S · y'c. Where C comes from factorising G,
+    C'C is off by ε tr G.
+    """
+    size, trace, weight = work.inverse.shape[0], 0.0, 0.0
+    for a in range(size):
+        for b in range(a + 1):
+            trace += work.inverse[a, b] ** 2
+    if model.rows.shape[0] > size:
+        for a in range(work.sizes[RANK]):
+            for b in range(size):
+                weight += work.factor[a, b] ** 2
+    steps = model.caps.shape[0] + work.sizes[USED] + size * math.sqrt(trace * model.heaviest)
+    return _ROUNDING * (steps + 4.0), _ROUNDING * size * weight * trace
 
 
 @inner_kernel
@@ -119,11 +150,11 @@ def _factorise(work: Work) -> float:
 @inner_kernel
 def _weigh_terms(
     model: Model, node: Floats, work: Work, cutoff: float, log_det: float, turn: int
-) -> tuple[float, float, float, float]:
+) -> tuple[float, float, float, float, float]:
     """Shift weight to the worst terms and load C.
 
-    Returns the weight on log det Σ, the constant beside it, the criterion's share of the
-    weight, and the worst scaled term.
+    Returns the weight on log det Σ, the constant beside it, the criterion's and the limits'
+    shares of the weight, and the worst scaled term.
     """
     size, terms = work.matrix.shape[0], model.caps.shape[0]
     weights, worst = node[STATE, MULTIPLIERS:], -math.inf
@@ -151,10 +182,11 @@ def _weigh_terms(
                 total += weights[term]
             for term in range(terms):
                 weights[term] /= total
-    on_log = constant = on_goal = 0.0
+    on_log = constant = on_goal = on_limits = 0.0
     for term in range(terms):
         target = cutoff if term < model.goals else model.caps[term]
         on_goal += weights[term] if term < model.goals else 0.0
+        on_limits += 0.0 if term < model.goals else weights[term]
         if model.starts[term] < model.starts[term + 1]:
             work.terms[0, term] = weights[term] / target
         else:
@@ -162,7 +194,7 @@ def _weigh_terms(
             on_log += weights[term] / size
             constant += weights[term] * (1.0 - target / size)
     load_factor(model, work, work.terms, 0)
-    return on_log, constant, on_goal, worst
+    return on_log, constant, on_goal, on_limits, worst
 
 
 @inner_kernel

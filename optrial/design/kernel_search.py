@@ -49,7 +49,7 @@ def explore(
     Returns the height of the stack that is left, the new cutoff, and the nodes searched.
     """
     searched = 0
-    while 0 < height <= stack.shape[0] - 2 and searched < budget:
+    while 0 < height <= stack.shape[0] - 2 and searched < budget and not model.halt[0]:
         height -= 1
         node = stack[height]
         if node[STATE, BOUND] >= cutoff or not gather(model, node, work):

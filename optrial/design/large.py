@@ -54,9 +54,10 @@ def exchange_on_subsets(
         monitor.report(white.value(best), -np.inf if approximate is None else approximate.bound)
         if approximate is None or monitor.expired:
             return best
-    model = flatten(white)
-    if best is not None and descent_cost(model) < 5e9:
-        best = min(best, search_once(model, best, 0, 0)[1], key=white.value)
+    with monitor.alarm() as halt:
+        model = flatten(white, halt)
+        if best is not None and descent_cost(model) < 5e9:
+            best = min(best, search_once(model, best, 0, 0)[1], key=white.value)
     return best
 
 

@@ -6,7 +6,7 @@ from optrial import limits
 from optrial.design.branch_and_bound import Search
 from optrial.design.exchange import exchange
 from optrial.design.formulations import Formulation
-from optrial.design.problem import DesignProblem
+from optrial.design.problem import CLEARLY, DesignProblem
 from optrial.linalg import Ints
 from optrial.mip.solve import solve_program
 from optrial.monitor import Monitor, gap_between
@@ -44,7 +44,7 @@ def solve_formulation(
         excluded.append(counts)
         hint = None
     polished = exchange(white, rng, monitor.share(1.0, silent=True), best, patience=1)
-    if white.value(polished) < bound * (1 - limits.OPTIMAL_GAP):
+    if white.value(polished, CLEARLY) < bound * (1 - limits.OPTIMAL_GAP):
         monitor.warn(f"{solver} claimed a bound that a known design refutes; it was discarded.")
         return Search(polished, -np.inf, False)
     return Search(best, bound, closed)

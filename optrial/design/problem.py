@@ -1,4 +1,4 @@
-"""What an exact design problem is, and what a given design is worth."""
+"""What an exact design problem is, which designs it admits, and what they are worth."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -6,15 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from optrial import limits
-from optrial.linalg import (
-    Floats,
-    Ints,
-    dependent_columns,
-    log_det_gram,
-    row_squares,
-    triangle,
-    whitener,
-)
+from optrial.design.presolve import barred_by, moderated
+from optrial.linalg import Floats, Ints, dependent_columns, row_squares, triangle, whitener
+
+CLEARLY, NEARLY = 0.5, 2.0
+"""Multiples of the tolerances. The kernels accept a design at 1, by their own arithmetic. So one
+that they accept always passes at NEARLY, and one that passes at CLEARLY is one that they accept."""
 
 
 @dataclass(frozen=True)
@@ -94,8 +91,8 @@ class Limit:
     most: float
 
     @property
-    def allowance(self) -> float:
-        return limits.FEASIBLE * (1.0 if self.criterion.logarithmic else abs(self.most))
+    def scale(self) -> float:
+        return 1.0 if self.criterion.logarithmic else abs(self.most)
 
 
 @dataclass(frozen=True)
@@ -105,6 +102,14 @@ class Inequality:
     name: str
     coefficients: Floats
     most: float
+    scale: float = 0.0
+    """For counts, the size of the numbers involved. `most` is less what the fixed runs spent, so
+    it may be nothing but their rounding."""
+
+    @property
+    def ceiling(self) -> float:
+        """For counts, `most` with its tolerance."""
+        return self.most + limits.FEASIBLE * self.scale
 
 
 @dataclass(frozen=True)
@@ -124,6 +129,8 @@ class DesignProblem:
     limits: tuple[Limit, ...] = ()
     axes: Floats | None = field(default=None, repr=False)
     """Set on a whitened problem: the user's covariance is `axes Σ axes'`."""
+    noise: float = 0.0
+    """Set on a whitened problem: how far rounding may have moved a row."""
 
     @property
     def candidates(self) -> int:
@@ -140,12 +147,27 @@ class DesignProblem:
             return 0.0
         return Criterion.determinant(self.parameters).value(self.axes)
 
+    @property
+    def singular_trace(self) -> float:
+        """In whitened coordinates, a design is singular if tr Σ reaches this."""
+        runs = self.runs + len(self.fixed)
+        return float(max(1e-9, 4 * self.noise * np.sqrt(runs)) ** -2)
+
+    @property
+    def tolerance(self) -> float:
+        """The relative amount by which a design may exceed a limit or a constraint on Σ."""
+        return max(limits.FEASIBLE, 10 * self.noise)
+
     @cached_property
     def whitened(self) -> "DesignProblem":
         """The same problem in coordinates in which an average run has information I."""
         if self.axes is not None:
             return self
         upper, rules = self._presolved()
+        rules = tuple(
+            replace(r, scale=max(r.scale, abs(r.most), float(np.abs(r.coefficients).max())))
+            for r in rules
+        )
         points = np.vstack([self.regressors[upper > 0], self.fixed])
         if not upper.all() and dependent_columns(points):
             points = np.vstack([self.regressors, self.fixed])
@@ -171,24 +193,25 @@ class DesignProblem:
                 for limit in self.limits
             ),
             axes=axes,
+            noise=limits.ROUNDING * float(np.linalg.norm(np.abs(points).max(axis=0) @ np.abs(axes))),
         )
 
     def _presolved(self) -> tuple[Ints, tuple[Inequality, ...]]:
-        """Bar the candidates that one constraint rules out, and drop their coefficients.
-
-        Otherwise a prohibitive cost would set the scale of that constraint's tolerance.
-        """
-        upper, rules = self.upper, []
-        for rule in self.on_counts:
-            cheapest = rule.coefficients.min()
-            room = rule.most - cheapest * (self.runs - 1)
-            barred = rule.coefficients > room + 1e-6 * (abs(rule.most) + abs(cheapest) * self.runs)
-            if self.runs and upper[~barred].sum() < self.runs:
-                rules.append(Inequality(rule.name, np.zeros(len(upper)), -1.0))  # it cannot be met
-                continue
-            upper = np.where(barred, 0, upper)
-            rules.append(replace(rule, coefficients=np.where(barred, cheapest, rule.coefficients)))
-        return upper, tuple(rules)
+        """Bar the candidates that one constraint rules out, and moderate the coefficients."""
+        upper, rules = self.upper, self.on_counts
+        if not self.runs or not upper.any():
+            return upper, tuple(replace(r, coefficients=0 * r.coefficients) for r in rules)
+        for rule in rules:
+            barred = barred_by(rule.coefficients, rule.most, rule.scale, upper > 0, self.runs)
+            if upper[~barred].sum() >= self.runs:
+                upper = np.where(barred, 0, upper)
+            else:  # it cannot be met
+                never = Inequality(rule.name, np.zeros(len(upper)), -1.0)
+                rules = tuple(never if other is rule else other for other in rules)
+        return upper, tuple(
+            replace(r, coefficients=moderated(r.coefficients, r.most, upper > 0, self.runs))
+            for r in rules
+        )
 
     def restricted(self, chosen: Ints) -> "DesignProblem":
         """The problem with only some candidates allowed. The criteria stay as they are."""
@@ -202,10 +225,18 @@ class DesignProblem:
         used = np.flatnonzero(counts > 0)
         return np.vstack([self.fixed, self.regressors[used] * np.sqrt(counts[used])[:, None]])
 
-    def covariance_root(self, counts: Floats | Ints) -> Floats | None:
+    def covariance_root(self, counts: Floats | Ints, leeway: float = NEARLY) -> Floats | None:
         """Triangular R with Σ = R R', or None for a singular design."""
         rows = self.weighted_rows(counts)
-        return whitener(rows) if np.isfinite(log_det_gram(rows)) else None
+        if self.axes is None:
+            return None if self.whitened.covariance_root(counts, leeway) is None else whitener(rows)
+        if len(rows) < self.parameters:
+            return None
+        reduced, most = triangle(rows), leeway * self.singular_trace
+        if np.abs(np.diag(reduced)).min() ** 2 * most <= 1:
+            return None
+        root: Floats = np.linalg.inv(reduced)
+        return root if np.vdot(root, root) < most else None
 
     def softened_root(self, weights: Floats | Ints) -> Floats:
         """The same for a whitened problem, with a ridge so that it always exists."""
@@ -215,26 +246,24 @@ class DesignProblem:
         """For each constraint its name, its slack, and how far below zero that may fall."""
         found = []
         for rule in self.on_counts:
-            scale = max(abs(rule.most), np.abs(rule.coefficients).max())
             slack = rule.most - float(rule.coefficients @ counts)
-            found.append((rule.name, slack, limits.FEASIBLE * scale))
+            found.append((rule.name, slack, limits.FEASIBLE * rule.scale))
         for rule in self.on_covariance:
             form = root.T @ rule.coefficients @ root
             scale = abs(rule.most) + float(np.linalg.norm(form))
-            found.append((rule.name, rule.most - float(np.trace(form)), limits.FEASIBLE * scale))
+            found.append((rule.name, rule.most - float(np.trace(form)), self.tolerance * scale))
         for limit in self.limits:
             slack = limit.most - limit.criterion.value(root)
-            found.append((f"limit on {limit.criterion.name}", slack, limit.allowance))
+            found.append((f"limit on {limit.criterion.name}", slack, self.tolerance * limit.scale))
         return found
 
-    def value(self, counts: Ints | None) -> float:
+    def value(self, counts: Ints | None, leeway: float = NEARLY) -> float:
         """The criterion in the user's units; infinite for a singular or infeasible design."""
         if self.axes is None:
-            return self.whitened.value(counts)
+            return self.whitened.value(counts, leeway)
         if counts is None or counts.sum() != self.runs or (counts > self.upper).any():
             return np.inf
-        root = self.covariance_root(counts)
-        # Ten times the solvers' allowance, so that rounding cannot reject what they accept.
-        if root is None or any(slack < -10 * most for _, slack, most in self.slacks(counts, root)):
+        root = self.covariance_root(counts, leeway)
+        if root is None or any(s < -leeway * most for _, s, most in self.slacks(counts, root)):
             return np.inf
         return self.criterion.value(root) + self.shift

@@ -4,7 +4,7 @@ import numpy as np
 
 from optrial import limits
 from optrial.design.approximate import Approximate
-from optrial.design.problem import DesignProblem
+from optrial.design.problem import CLEARLY, DesignProblem
 from optrial.design.solve import Solution
 from optrial.design.tangent import tangent_plane
 from optrial.errors import confirm
@@ -70,6 +70,6 @@ def _best_neighbour(white: DesignProblem, counts: Ints) -> float:
             values = (white.criterion.terms(root)[:, None] - terms).max(axis=0)
         for choice in entering[np.argsort(values)[:3]]:
             without[choice] += 1
-            best = min(best, white.value(without))
+            best = min(best, white.value(without, CLEARLY))
             without[choice] -= 1
     return best

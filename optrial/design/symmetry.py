@@ -1,25 +1,31 @@
 """Permutations of the candidates that leave a problem unchanged."""
 
+import itertools
+
 import numpy as np
 import scipy.linalg
 
 from optrial.design.problem import DesignProblem
 from optrial.linalg import Bools, Floats, Ints, row_squares
+from optrial.monitor import Monitor
 
 _MOST_CANDIDATES = 1500
 _MOST_ENTRIES = 3_000_000
 _CLOSE = 1e-11
 
 
-def find_symmetries(white: DesignProblem) -> Ints:
-    """Symmetries of a whitened problem, one a row. A large group is returned only in part.
+def find_symmetries(white: DesignProblem, monitor: Monitor) -> Ints:
+    """Symmetries of a whitened problem, one a row. A large group is returned only in part, and
+    none if time runs out.
 
     In whitened coordinates a symmetry is a rotation, fixed by where it sends one basis of
     candidates. So grow the images of a basis that keep its inner products, then test each.
     """
     points, count = white.regressors, white.candidates
     none = np.zeros((0, count), dtype=np.int64)
-    if count > _MOST_CANDIDATES or np.linalg.matrix_rank(points) < white.parameters:
+    if count > _MOST_CANDIDATES or monitor.expired:
+        return none
+    if np.linalg.matrix_rank(points) < white.parameters:
         return none
     basis = scipy.linalg.qr(points.T, mode="r", pivoting=True)[1][: white.parameters]
     gram = points @ points.T
@@ -30,13 +36,15 @@ def find_symmetries(white: DesignProblem) -> Ints:
     most = min(_MOST_ENTRIES // count, _MOST_ENTRIES * 10 // (count * white.parameters))
     images = np.zeros((1, 0), dtype=np.int64)
     for step, point in enumerate(basis):
-        fits = np.ones((len(images), count), dtype=bool)
-        for inner in grams:
-            fits &= np.abs(np.diag(inner) - inner[point, point]) < 1e-9
-            for earlier in range(step):
-                fits &= (np.abs(inner - inner[basis[earlier], point]) < 1e-9)[images[:, earlier]]
-        parents, children = (found[:most] for found in np.nonzero(fits))
-        images = np.column_stack([images[parents], children])
+        alike = [np.abs(np.diag(inner) - inner[point, point]) < 1e-9 for inner in grams]
+        parents, children = np.nonzero(np.tile(np.all(alike, axis=0), (len(images), 1)))
+        for earlier, inner in itertools.product(range(step), grams):
+            if monitor.expired:
+                return none
+            found = inner[images[parents, earlier], children]
+            fits = np.abs(found - inner[basis[earlier], point]) < 1e-9
+            parents, children = parents[fits], children[fits]
+        images = np.column_stack([images[parents[:most]], children[:most]])
     if len(images) < 2:
         return none
     rotations = np.linalg.inv(points[basis]) @ points[images]

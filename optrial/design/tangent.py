@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from optrial import limits
 from optrial.design.problem import DesignProblem
 from optrial.linalg import Floats, Ints, row_squares, triangle
 
@@ -29,14 +30,22 @@ class Plane:
     level: float
     scores: Floats
     offset: float
+    rounding: float
+    """The relative error of `level` and of the sums in the denominator, at most."""
+    priced: float = 0.0
+    """The size of the constraints' terms, which cancel in the denominator."""
 
     def bound(self, problem: DesignProblem) -> float:
+        """With every figure moved against the bound by its rounding."""
         total = self.offset + most_score(self.scores, problem.upper, problem.runs)
+        own = problem.parameters if problem.criterion.logarithmic else self.level
+        total += self.rounding * (abs(total) + self.priced + own)
+        level = self.level - self.rounding * abs(self.level)
         if total <= 0:
             return -np.inf  # the constraints conflict, which the search reports
         if problem.criterion.logarithmic:
-            return float(self.level - problem.parameters * np.log(total / problem.parameters))
-        return self.level**2 / total
+            return float(level - problem.parameters * np.log(total / problem.parameters))
+        return level**2 / total
 
 
 def most_score(scores: Floats, upper: Ints, runs: int) -> float:
@@ -53,7 +62,11 @@ def plane_at(problem: DesignProblem, root: Floats, rows: Floats) -> Plane:
     probe = root @ (root.T @ rows.T) if len(rows) else root
     level = np.sum(probe * rows.T) if len(rows) else 2 * np.log(np.abs(np.diag(root))).sum()
     offset = row_squares(problem.fixed @ probe).sum()
-    return Plane(float(level), row_squares(problem.regressors @ probe), float(offset))
+    longest = row_squares(problem.regressors).max(initial=0.0, where=problem.upper > 0)
+    heaviest = problem.runs * longest + np.vdot(problem.fixed, problem.fixed)
+    steps = problem.parameters * np.sqrt(np.vdot(root, root) * heaviest) + problem.runs + 4
+    scores = row_squares(problem.regressors @ probe)
+    return Plane(float(level), scores, float(offset), 2 * limits.ROUNDING * float(steps))
 
 
 def tangent_plane(white: DesignProblem, certificate: Certificate) -> Plane:
@@ -61,8 +74,9 @@ def tangent_plane(white: DesignProblem, certificate: Certificate) -> Plane:
     shares = np.maximum(certificate.terms, 0) / np.maximum(certificate.terms, 0).sum()
     rows = criterion.rows * np.sqrt(np.repeat(shares, np.diff(criterion.starts)))[:, None]
     plane = plane_at(white, white.softened_root(certificate.weights), rows)
-    scores, offset = plane.scores, plane.offset
+    scores, offset, priced = plane.scores, plane.offset, 0.0
     for price, rule in zip(np.maximum(certificate.prices, 0), white.on_counts, strict=True):
         scores = scores - price * rule.coefficients
-        offset += price * rule.most
-    return Plane(plane.level, scores, offset)
+        offset += price * rule.ceiling
+        priced += price * rule.scale * (white.runs + 1)
+    return Plane(plane.level, scores, offset, plane.rounding, priced)

@@ -84,6 +84,11 @@ class Program:
         triples = np.stack(np.broadcast_arrays(root, left, right), axis=-1)
         self.cones = np.vstack([self.cones, triples.reshape(-1, 3)])
 
+    @property
+    def size(self) -> int:
+        """The number of coefficients, with a cone counted as ten."""
+        return sum(numbers.size for numbers, *_ in self._rows) + 10 * len(self.cones)
+
     def linear_rows(self) -> tuple[scipy.sparse.csr_array, Floats, Floats]:
         blocks = []
         for numbers, values, _, _ in self._rows:

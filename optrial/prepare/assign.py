@@ -7,11 +7,12 @@ import numpy as np
 
 from optrial.assign.problem import FREE, PartitionProblem
 from optrial.errors import InfeasibleError, InputError, listing
-from optrial.linalg import Bools, Ints
+from optrial.linalg import Bools, Ints, log_det_gram
+from optrial.prepare.counts import treated_counts
 from optrial.prepare.model_matrix import ModelMatrix, covariate_matrix
-from optrial.prepare.units import grouping, id_column, per_group, unit_ids
+from optrial.prepare.units import grouping, id_column, id_index, per_group, unit_ids
 from optrial.spec.assign import AssignSpec
-from optrial.tables.table import Table, Warn, fold
+from optrial.tables.table import Table, Warn
 
 
 @dataclass(frozen=True)
@@ -28,9 +29,10 @@ def prepare_assignment(
     spec: AssignSpec, table: Table, earlier: Mapping[str, int], warn: Warn
 ) -> tuple[PartitionProblem, UnitLabels]:
     """`earlier` gives the arm of the units that an earlier run assigned, by id."""
-    ids = unit_ids(table, spec.id, "assign.id", warn)
+    id_name = id_column(table, spec.id, "assign.id", (spec.clusters, spec.strata))
+    ids = unit_ids(table, id_name, "assign.id", warn)
     matrix, present = covariate_matrix(spec.model, table, "assign", spec.missing, warn)
-    labels = UnitLabels(matrix.terms, ids, id_column(table, spec.id, "assign.id"), present)
+    labels = UnitLabels(matrix.terms, ids, id_name, present)
     units, ids = (
         table.rows(present),
         [name for name, kept in zip(ids, present, strict=True) if kept],
@@ -44,51 +46,26 @@ def prepare_assignment(
         [""],
     )
     stratum = per_group(stratum, group, units, "`assign.strata`: a cluster must lie in one stratum")
-    low, high = _stratum_counts(spec, np.bincount(stratum), strata)
-    most = len(groups) if spec.max_treated is None else min(spec.max_treated, len(groups))
     fixed = _fixed(spec, units, ids, group, earlier)
-    problem = PartitionProblem(matrix.values, group, stratum, low, high, 0, most, fixed)
+    low, high, least, most, quota = treated_counts(spec, stratum, fixed, strata, warn)
+    problem = PartitionProblem(matrix.values, group, stratum, low, high, least, most, fixed, quota)
     _require_room(spec, problem, matrix.terms)
     _require_two_of_each(problem, matrix, groups, "cluster" if spec.clusters else "unit")
     return problem, labels
 
 
-def _stratum_counts(spec: AssignSpec, sizes: Ints, names: list[str]) -> tuple[Ints, Ints]:
-    if spec.treated is None:
-        share = spec.treated_share or (0.5 if spec.strata else None)
-        if spec.treated_share is None and spec.strata and spec.max_treated is not None:
-            share = min(0.5, spec.max_treated / sizes.sum())
-        if share is None:
-            return np.zeros_like(sizes), sizes
-        return np.floor(share * sizes + 1e-9).astype(int), np.ceil(share * sizes - 1e-9).astype(int)
-    if isinstance(spec.treated, dict):
-        given = {fold(name): count for name, count in spec.treated.items()}
-        if odd := given.keys() ^ set(map(fold, names)):
-            raise InputError(
-                f"`assign.treated` must name each stratum ({listing(names)}); check"
-                f" {listing(sorted(odd))}."
-            )
-        counts = np.array([given[fold(name)] for name in names])
-    else:
-        counts = np.full(len(sizes), spec.treated)
-    for k in np.flatnonzero(counts > sizes):
-        place = f" in stratum {names[k]}" if spec.strata else ""
-        raise InputError(
-            f"`assign.treated` is {counts[k]}, but there are only {sizes[k]}{place}. Lower it."
-        )
-    return counts, counts
-
-
 def _fixed(
     spec: AssignSpec, units: Table, ids: list[str], group: Ints, earlier: Mapping[str, int]
 ) -> Ints:
-    if gone := sorted(earlier.keys() - set(ids)):
+    places = id_index(ids).get_indexer(id_index(earlier))
+    if gone := sorted(name for name, place in zip(earlier, places, strict=True) if place < 0):
         raise InputError(
             f"`assign.keep_earlier`: units {listing(gone)} were assigned before, but {units.name}"
             " no longer has them with complete covariates. Put them back: they are part of the"
             " experiment."
         )
-    arms = [np.array([earlier.get(name, np.nan) for name in ids], dtype=float)]
+    arms = [np.full(len(ids), np.nan)]
+    arms[0][places] = list(earlier.values())
     if spec.assigned is not None:
         arms.append(units.arms(spec.assigned, "assign.assigned", complete=False))
     treated, control = (
@@ -135,6 +112,8 @@ def _require_two_of_each(
     for group in np.flatnonzero(problem.membership @ problem.leverage > 1 - 1e-9):
         mine = problem.group == group
         if np.linalg.norm(problem.basis[mine], 2) ** 2 < 1 - 1e-9:
+            continue
+        if log_det_gram(problem.matrix[~mine]) > -np.inf:  # it is only an outlier
             continue
         lone = [
             f"the category {level!r} of `{factor}`"

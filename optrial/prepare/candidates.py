@@ -11,6 +11,7 @@ from optrial.errors import InputError
 from optrial.linalg import Ints
 from optrial.prepare.evaluate import Evaluator
 from optrial.spec.design import DesignSpec, Factor
+from optrial.tables.spellings import lookalikes
 from optrial.tables.table import Table, Warn, as_text, fold
 
 _FINE_GRID = 200_000
@@ -86,15 +87,20 @@ def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn:
             columns |= {name: fixed.frame[found]} if (found := fixed.lookup(name)) else {}
         elif isinstance(own.dtype, pd.StringDtype):
             spelling = {fold(level): level for level in own.dropna().unique()}
-            columns[name] = pd.array(
-                [spelling.get(fold(v), v) for v in fixed.labels(name, key, warn)], "str"
-            )
+            levels = set(spelling.values())
+            given = [
+                label if label in levels else spelling.get(fold(label), label)
+                for label in fixed.labels(name, key, warn)
+            ]
+            if not levels.issuperset(given) and (alike := lookalikes([*sorted(levels), *given])):
+                warn(f"`{key}`, column `{name}`: {alike}")
+            columns[name] = pd.array(given, "str")
         elif own.dtype.kind in "fi":
             columns[name] = fixed.numbers(name, key, warn)
         else:
             columns[name] = fixed.column(name, key, warn)
     return replace(
-        fixed, frame=pd.DataFrame(columns, index=range(len(fixed))), problems={}, notices={}
+        fixed, frame=pd.DataFrame(columns, index=range(len(fixed))), problems={}, notices={}, codes={}
     )
 
 

@@ -1,6 +1,7 @@
 """From the `design` section and its tables to a design problem."""
 
 import itertools
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from optrial.linalg import Floats, Ints, dependent_columns
 from optrial.prepare.candidates import candidate_table, continuous_factors, fixed_table, locate
 from optrial.prepare.evaluate import Evaluator
 from optrial.prepare.regressors import model_columns, regressors, term_index, term_vector
+from optrial.prepare.rounding import Confounding, rounded_dependency
 from optrial.spec.design import CriterionLimit, DesignSpec
 from optrial.spec.expression import parse_expression
 from optrial.tables.table import Table, Warn
@@ -76,6 +78,8 @@ def prepare_design(
         ),
     )
     _require_estimable(problem, terms, warn)
+    if confounding := rounded_dependency(spec, points, count, matrix):
+        _refuse_confounding(confounding, terms, points.name, warn)
     _warn_of_scales(spec, candidates, factors, warn)
     return DesignSetup(
         problem, points, DesignLabels(terms, factors, continuous_factors(spec), fixed_at, most)
@@ -133,8 +137,9 @@ def _count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> lis
             f" where {rule.where}" if rule.where else ""
         )
         for wording, sign, most in rule.sides():
-            spent = sign * float(each[count:].sum())
-            rules.append(Inequality(f"[{name}] {wording}", sign * each[:count], most - spent))
+            left = most - sign * math.fsum(each[count:])
+            scale = float(np.abs(each[count:]).max(initial=abs(most)))
+            rules.append(Inequality(f"[{name}] {wording}", sign * each[:count], left, scale))
     return rules
 
 
@@ -204,6 +209,20 @@ def _require_estimable(problem: DesignProblem, terms: list[str], warn: Warn) -> 
             f"`design.runs` asks for {problem.runs} new runs, but the candidates hold only "
             f"{problem.upper.sum()}. Raise `max_replicates`, or add candidates."
         )
+
+
+def _refuse_confounding(found: Confounding, terms: list[str], source: str, warn: Warn) -> None:
+    fact = (
+        f"within the rounding of {source}, {terms[found.term]} is confounded with"
+        f" {listing(terms[part] for part in found.parts)}"
+    )
+    mend = "Drop that term, or add points that tell them apart. A mixture needs `0 +`."
+    if found.certain:
+        raise InputError(
+            f"The candidates cannot estimate the model, however many runs are made: {fact}. {mend}"
+            " If the values are exact, give them in units that make them whole numbers."
+        )
+    warn(f"If its values were rounded, the model cannot be estimated: {fact}. {mend}")
 
 
 def _warn_of_scales(spec: DesignSpec, candidates: Table, factors: list[str], warn: Warn) -> None:

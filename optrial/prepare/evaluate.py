@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optrial import limits
 from optrial.errors import InputError, suggestion
 from optrial.linalg import Bools, Floats
 from optrial.spec.expression import Expression, parse_expression
@@ -17,9 +18,18 @@ from optrial.tables.table import Table, Warn, fold
 Values = np.ndarray
 """Numbers (complex when differentiating), booleans, dates, or text in an object array."""
 
+
+def _sum(left: Values, right: Values) -> Values:
+    """0.1 + 0.2 - 0.3 is 0. Its rounding would otherwise pass for a cost, or for a regressor."""
+    total = left + right
+    if np.iscomplexobj(total):
+        return np.asarray(total)
+    return np.where(np.abs(total) < 4 * limits.ROUNDING * np.abs(left), 0.0, total)
+
+
 _ARITHMETIC = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
+    ast.Add: _sum,
+    ast.Sub: lambda a, b: _sum(a, -b),
     ast.Mult: np.multiply,
     ast.Div: np.divide,
     ast.Pow: np.power,

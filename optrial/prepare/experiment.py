@@ -4,8 +4,7 @@ import numpy as np
 import scipy.sparse
 
 from optrial import limits
-from optrial.errors import InputError, listing
-from optrial.linalg import Bools, Floats
+from optrial.errors import InputError
 from optrial.prepare.evaluate import Evaluator
 from optrial.prepare.units import grouping, per_group, positions
 from optrial.spec.expression import parse_expression
@@ -148,27 +147,3 @@ def contrast_exposure(
             f"{state[k] % 2} and {state[k] // 2} neighbours are treated. Make them exclusive."
         )
     return NeighbourExposure(network, np.where(first, 0, np.where(second, 1, NEITHER)))
-
-
-def observations(
-    spec: VarianceSpec, table: Table, ids: list[str], id_name: str | None, warn: Warn
-) -> tuple[Bools, Floats]:
-    """What each unit got, and its outcome (NaN if missing). With `id_name`, rows are joined
-    on it."""
-    treated = table.arms(spec.treatment or "", "variance.treatment") == 1
-    outcomes = table.numbers(spec.outcome or "", "variance.outcome", warn, complete=False)
-    if id_name is None:
-        return treated, outcomes
-    found = positions(ids, table, id_name, "variance.outcomes", warn)
-    times = np.bincount(found, minlength=len(ids))
-    if (times > 1).any():
-        raise InputError(
-            f"`variance.outcomes`: a unit appears twice, in {table.place(found == times.argmax())}."
-        )
-    if (times == 0).any():
-        raise InputError(
-            f"`variance.outcomes`: {table.name} lacks units"
-            f" {listing(ids[k] for k in np.flatnonzero(times == 0))}. It must say which treatment"
-            " every unit got, even where the outcome is missing."
-        )
-    return treated[found.argsort()], outcomes[found.argsort()]

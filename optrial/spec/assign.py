@@ -35,7 +35,8 @@ class AssignSpec(Section):
     treated: Count | dict[str, Count] | None = None
     """The exact number. With `strata`: in each stratum, or by the stratum's name."""
     treated_share: float | None = Field(default=None, gt=0, lt=1)
-    """The share treated in each stratum, rounded either way. Default with `strata` alone: 0.5."""
+    """The share treated among the units being assigned. Each stratum's count and the total round
+    either way, at random under `draws`. With `strata` alone, half of each stratum is treated."""
     strata: str | None = None
     """The column within whose values the counts hold."""
     clusters: str | None = None

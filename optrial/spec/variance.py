@@ -117,7 +117,7 @@ class VarianceSpec(Section):
     randomization: RandomizationSpec | None = None
     """Default: the draws of `assign`."""
     network: Source | None = None
-    """Edges, in columns `source` and `target`."""
+    """Edges, in columns `source` and `target`, or `from` and `to`, or two without a header."""
     directed: bool = False
     """If true, a unit's neighbours are the targets of its edges."""
     contrast: Pair = ("z == 1", "z == 0")
@@ -162,9 +162,10 @@ class VarianceSpec(Section):
     level: float = Field(default=0.95, gt=0, lt=1)
     """The interval's confidence level."""
     outcomes: Source | None = None
-    """A table joined on `id`. Without it, `treatment` and `outcome` are columns of `units`."""
+    """A table joined on `id`, in which a unit that is absent has a missing outcome. Without it,
+    `treatment` and `outcome` are columns of `units`."""
     treatment: str | None = None
-    """The column with what each unit really got."""
+    """The column with what each unit really got: in `outcomes`, or else in `units`."""
     outcome: str | None = None
     """The outcome's column. Without it the run stops at the bound."""
     missing_outcomes: Literal["error", "drop"] = "error"
@@ -176,11 +177,15 @@ class VarianceSpec(Section):
     """Also computes ‖Cov(R)‖, which bounds the variance estimate's own error."""
 
     @property
-    def roles(self) -> dict[str, str]:
+    def groups(self) -> list[str | None]:
+        """The columns that name blocks and clusters."""
         design = self.randomization
-        labels = [design.blocks, design.clusters] if design else []
+        return [design.blocks, design.clusters] if design else []
+
+    @property
+    def roles(self) -> dict[str, str]:
         texts = [self.model, *self.contrast, str([self.guesses, self.bound_weights, self.simulate])]
-        return column_roles(self.id, labels, texts)
+        return column_roles(self.id, self.groups, texts)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

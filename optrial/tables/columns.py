@@ -10,6 +10,7 @@ from optrial.errors import listing
 from optrial.linalg import Bools, Ints
 from optrial.tables.dates import AmbiguousDateError, look_like_dates, parse_dates
 from optrial.tables.numbers import NumberCells
+from optrial.tables.spellings import lookalikes
 from optrial.tables.table import as_text, tidy
 
 _MISSING = ["", "na", "n/a", "#n/a", "nan", ".", "null", "<na>"]
@@ -76,7 +77,7 @@ class TextColumn:
     ) -> Typed:
         """`usual_mark` is the decimal mark that the rest of the file points to."""
         if self.wanted == "id":
-            return Typed(as_text(self.cells), "id")
+            return Typed(self.cells, "id")
         if self.numbers is not None:
             return self._as_numbers(self.numbers, given_mark, usual_mark)
         if self.wanted is None and self.cells.dropna().str.lower().isin(["true", "false"]).all():
@@ -136,10 +137,17 @@ class TextColumn:
         spellings = pd.Series(counts.index, index=counts.index)
         usual = spellings.groupby(spellings.str.lower().to_numpy()).transform("first")
         merged, notices = usual[usual != spellings], []
-        if len(merged):
+        if len(merged) and self.wanted is None and counts.max() == 1:
+            notices.append(
+                "no value repeats, so those that differ only in case were kept apart, like ids:"
+                f" {listing(map(repr, merged.index))}."
+            )
+        elif len(merged):
             cells = cells.map(usual).astype("str")
             pairs = listing(f"{old!r} as {new!r}" for old, new in merged.items())
             notices.append(f"categories that differ only in case were merged: {pairs}.")
+        if alike := lookalikes(usual):
+            notices.append(alike)
         if self.wanted is None and self._coded:
             notices.append(
                 "its digits have leading zeros or are too long for a number, so they were read as "

@@ -22,8 +22,9 @@ _CHUNK = 20_000
 
 
 def read_delimited(
-    raw: bytes, source: str, reading: Reading, warn: Warn
+    raw: bytes, source: str, reading: Reading, warn: Warn, edges: bool = False
 ) -> tuple[Grid, dict[str, Any]]:
+    """A list of `edges` may also be divided by spaces, and may start with comment lines."""
     text, encoding, guessed = decode(raw, source, reading.encoding)
     if guessed and (sample := re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)):
         warn(
@@ -36,8 +37,14 @@ def read_delimited(
     separator: str | None = reading.separator
     if hint := re.match(r'"?sep=([\t;,|])"?\n', text):  # Excel's own marker
         text, separator = text[hint.end() - 1 :], separator or hint[1].replace("\t", "tab")
+    if edges and (comments := re.match(r"(?:[#%](?:[ \t].*)?\n)+", text)):
+        count = comments[0].count("\n")
+        text = "\n" * count + text[comments.end() :]
+        warn(f"{source}: the comments in its first {count} lines were skipped.")
     separator = separator or _detect_separator(text[:200_000])
-    grid = _grid(text, _SEPARATORS.get(separator, "\x00"), source)
+    if edges and not reading.separator and _divided_by_blanks(text[:200_000], separator):
+        text, separator = re.sub(r"(?m)[ \t]+$", "", text).replace("\t", " "), "space"
+    grid = _grid(text, (_SEPARATORS | {"space": " "}).get(separator, "\x00"), source)
     return grid, {"format": "text", "encoding": encoding, "separator": separator}
 
 
@@ -64,6 +71,12 @@ def _detect_separator(sample: str) -> str:
         elif not most and len(rows[:1] and rows[0]) > 1 and name != ",":
             best = name
     return "," if best == "none" and "," in sample.partition("\n")[0] else best
+
+
+def _divided_by_blanks(sample: str, detected: str) -> bool:
+    """Whether no separator was found, or some lines have spaces where the others have a tab."""
+    lines = (line for line in sample.split("\n")[:-1] if len(line.split()) == 2)
+    return detected == "none" or (detected == "tab" and any("\t" not in line for line in lines))
 
 
 def _grid(text: str, separator: str, source: str) -> Grid:

@@ -43,6 +43,8 @@ def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
         warn(
             f"{source}: the header was taken from row {grid.lines[header]}, and the rows above it"
             " were skipped."
+            if grid.lines[header]
+            else f"{source}: the rows above row {grid.lines[header + 1]} were skipped."
         )
     rows = rows[rows > header]
     rows = rows[: max(len(rows) - (reading.skip_footer or 0), 0)]

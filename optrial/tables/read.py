@@ -2,7 +2,6 @@
 
 import io
 import struct
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from typing import Any
@@ -16,8 +15,10 @@ from optrial.linalg import Ints
 from optrial.spec.base import Reading
 from optrial.tables.columns import TextColumn, Typed
 from optrial.tables.delimited import read_delimited
+from optrial.tables.edges import ENDS, headed, named_ends
 from optrial.tables.layout import find_table
-from optrial.tables.table import Table, Warn, as_text, fold, tidy
+from optrial.tables.stata import Labelled, read_stata
+from optrial.tables.table import Table, Warn, as_text, as_typed, fold, tidy
 
 Roles = Mapping[str, str]
 """Columns that the spec uses as an `id` (kept exactly as typed) or as a `label` of groups."""
@@ -28,24 +29,24 @@ def read_table(
 ) -> tuple[Table, dict[str, Any]]:
     """The table, and a record of how it was read. The format is told from the content."""
     lines: Ints
+    edges = _is_edge_list(roles)
     if raw.startswith((b"PAR1", b"<stata_dta>")) or source.lower().endswith(".dta"):
-        frame, how = _read_typed(raw, source)
-        names, lines = [tidy(str(name)) for name in frame.columns], np.arange(1, len(frame) + 1)
+        file, how = _read_typed(raw, source)
+        names = [tidy(str(name)) for name in file.frame.columns]
+        lines, unnamed = np.arange(1, len(file.frame) + 1), names == ["0", "1"]
     else:
         if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
             from optrial.tables.workbook import read_workbook
 
             grid, how = read_workbook(raw, source, reading.sheet)
         else:
-            grid, how = read_delimited(raw, source, reading, warn)
-        layout = find_table(grid, source, reading, warn)
-        frame, names, lines, how["header_row"] = (
-            layout.body,
-            layout.names,
-            layout.lines,
-            layout.header_row,
-        )
-    table, details = _typed_table(frame, names, lines, source, reading, roles, how.get("separator"))
+            grid, how = read_delimited(raw, source, reading, warn, edges)
+        unnamed = reading.header_row is not None
+        layout = find_table(headed(grid) if edges and not unnamed else grid, source, reading, warn)
+        file, names, lines = Labelled(layout.body), layout.names, layout.lines
+        how["header_row"] = layout.header_row or None
+    names = named_ends(names, unnamed) if edges else names
+    table, details = _typed_table(file, names, lines, source, reading, roles, how.get("separator"))
     return table, how | details
 
 
@@ -55,15 +56,20 @@ def frame_table(frame: pd.DataFrame, name: str, roles: Roles) -> Table:
         raise InputError(f"`{name}` must be a pandas data frame, not {type(frame).__name__}.")
     if frame.index.name is not None and frame.index.name not in frame.columns:
         frame = frame.reset_index()
-    names = [tidy(str(column)) for column in frame.columns]
-    return _typed_table(frame, names, np.arange(len(frame)), name, Reading(), roles, None)[0]
+    names, lines = [tidy(str(column)) for column in frame.columns], np.arange(len(frame))
+    names = named_ends(names, names == ["0", "1"]) if _is_edge_list(roles) else names
+    return _typed_table(Labelled(frame), names, lines, name, Reading(), roles, None)[0]
 
 
-def _read_typed(raw: bytes, source: str) -> tuple[pd.DataFrame, dict[str, Any]]:
+def _is_edge_list(roles: Roles) -> bool:
+    return all(roles.get(end) == "id" for end in ENDS)
+
+
+def _read_typed(raw: bytes, source: str) -> tuple[Labelled, dict[str, Any]]:
     kind = "parquet" if raw.startswith(b"PAR1") else "stata"
     try:
         if kind == "stata":
-            return _read_stata(raw), {"format": kind}
+            return read_stata(raw), {"format": kind}
         import pyarrow.parquet
 
         shape = pyarrow.parquet.read_metadata(io.BytesIO(raw))
@@ -84,15 +90,7 @@ def _read_typed(raw: bytes, source: str) -> tuple[pd.DataFrame, dict[str, Any]]:
         StopIteration,
     ) as error:
         raise InputError(f"{source} cannot be read as {kind.title()}: {error}") from None
-    return frame.reset_index(drop=frame.index.name is None), {"format": kind}
-
-
-def _read_stata(raw: bytes) -> pd.DataFrame:
-    with warnings.catch_warnings(action="ignore"):
-        frame = pd.read_stata(io.BytesIO(raw))
-    for name in frame.select_dtypes("float32"):  # 0.1 as Stata shows it, not 0.10000000149
-        frame[name] = frame[name].to_numpy().astype(str).astype(float)
-    return frame
+    return Labelled(frame.reset_index(drop=frame.index.name is None)), {"format": kind}
 
 
 def _native(values: pd.Series, wanted: str | None) -> Typed | None:
@@ -115,8 +113,16 @@ def _native(values: pd.Series, wanted: str | None) -> Typed | None:
     return None
 
 
+def _keeps_ids(values: pd.Series, typed: Typed) -> bool:
+    """Whether a column called `id` still reads as it was typed, now that it has a type."""
+    if typed.problem or typed.kind == "category":
+        return False
+    cells = as_typed(values)
+    return bool((as_text(typed.values).fillna("") == cells.fillna("").str.strip()).all())
+
+
 def _typed_table(
-    frame: pd.DataFrame,
+    file: Labelled,
     names: list[str],
     lines: Ints,
     source: str,
@@ -124,22 +130,27 @@ def _typed_table(
     roles: Roles,
     separator: str | None,
 ) -> tuple[Table, dict[str, Any]]:
+    frame = file.frame
     if not len(frame) or not names:
         raise InputError(f"{source} has no rows of data.")
     for name in reading.types:
         if fold(name) not in map(fold, names):
             raise InputError(f"`types`: {source} has no column `{name}`. {suggestion(name, names)}")
-    wishes = {fold(name): kind for name, kind in {**roles, **reading.types}.items()}
+    wishes = {fold(name): kind for name, kind in roles.items()}
+    for name, kind in reading.types.items():
+        if kind != "category" or wishes.get(fold(name), "id" * (fold(name) == "id")) != "id":
+            wishes[fold(name)] = kind
+        else:  # unlike categories, ids are never merged
+            wishes[fold(name)] = "id"
     columns: list[Typed | TextColumn] = []
-    for position, name in enumerate(names):
-        values, wanted = frame.iloc[:, position].reset_index(drop=True), wishes.get(fold(name))
+    cells = [frame.iloc[:, position].reset_index(drop=True) for position in range(len(names))]
+    for name, values in zip(names, cells, strict=True):
+        wanted = wishes.get(fold(name))
         if isinstance(values.dtype, pd.CategoricalDtype):
             wanted = wanted or "category"
-        text = values if isinstance(values.dtype, pd.StringDtype) else None
-        columns.append(
-            _native(values, wanted)
-            or TextColumn(name, as_text(values) if text is None else text, lines, wanted)
-        )
+        if values.name in file.mixed:
+            wanted = wanted or "number"
+        columns.append(_native(values, wanted) or TextColumn(name, as_typed(values), lines, wanted))
     scans = [column.numbers for column in columns if isinstance(column, TextColumn)]
     marks = {
         mark for scan in scans if scan is not None and len(scan.marks) == 1 for mark in scan.marks
@@ -153,7 +164,13 @@ def _typed_table(
         for c in columns
     ]
     repeats, result = Counter(names), {}
-    for name, column in zip(names, typed, strict=True):
+    codes: dict[str, dict[str, float]] = {}
+    for name, values, column in zip(names, cells, typed, strict=True):
+        if fold(name) == "id" and "id" not in wishes and not _keeps_ids(values, column):
+            column = TextColumn(name, as_typed(values), lines, "id").typed(None, None, None)
+        if values.name in file.codes and column.kind == "category":
+            pairs = pd.DataFrame({"label": column.values, "code": file.codes[values.name]})
+            codes[name] = {k: float(v) for k, v in pairs.dropna().drop_duplicates().to_numpy()}
         if repeats[name] > 1:
             column = Typed(column.values, column.kind, "two columns have this name. Rename one.")
         while name in result:
@@ -165,6 +182,7 @@ def _typed_table(
         lines,
         {name: column.problem for name, column in result.items() if column.problem},
         {name: column.notice for name, column in result.items() if column.notice},
+        codes,
     )
     kinds = {name: column.kind for name, column in result.items()}
     return table, {"decimal": reading.decimal or usual, "rows": len(table), "types": kinds}

@@ -32,15 +32,24 @@ def as_text(column: pd.Series) -> pd.Series:
     return column.astype("str").str.replace(r"^(-?[0-9]+)\.0+$", r"\1", regex=True)
 
 
+def as_typed(column: pd.Series) -> pd.Series:
+    """Text exactly as it is, and other values as they would be typed."""
+    return column if isinstance(column.dtype, pd.StringDtype) else as_text(column)
+
+
 @dataclass(frozen=True)
 class Table:
-    """Columns are numbers, booleans, dates or text. `lines` has each row's number in the file."""
+    """Columns are numbers, booleans, dates or text. `lines` has each row's number in the file.
+
+    `codes` has, for each Stata column that is labelled, the number behind each label.
+    """
 
     frame: pd.DataFrame
     name: str
     lines: Ints
     problems: dict[str, str] = field(default_factory=dict)
     notices: dict[str, str] = field(default_factory=dict)
+    codes: dict[str, dict[str, float]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Table":
@@ -92,8 +101,26 @@ class Table:
             )
         return values
 
+    def _decoded(self, name: str, key: str) -> "Table":
+        """With a labelled 0/1 column as its codes, whatever the labels say."""
+        found = self.find(name, key)
+        codes = self.codes.get(found, {})
+        if others := [label for label, code in codes.items() if code not in (0, 1)]:
+            if {0, 1} <= set(codes.values()) and len(others) == 1:
+                marked = self.frame[found] == others[0]
+                raise InputError(
+                    f"`{key}`: `{found}` is coded 0/1, but is {others[0]!r}"
+                    f" ({codes[others[0]]:g}) in {self.place(marked)}. Recode that, or make it"
+                    " missing."
+                )
+            return self
+        if not codes:
+            return self
+        frame = pd.DataFrame({found: self.frame[found].map(codes).astype(float)})
+        return Table(frame, self.name, self.lines)
+
     def numbers(self, name: str, key: str, warn: Warn, complete: bool = True) -> Floats:
-        values = self.column(name, key, warn, complete)
+        values = self._decoded(name, key).column(name, key, warn, complete)
         if not pd.api.types.is_numeric_dtype(values):
             wrong = values.notna() & pd.to_numeric(values, errors="coerce").isna()
             shown = wrong if wrong.any() else values.notna()
@@ -108,7 +135,7 @@ class Table:
 
     def arms(self, name: str, key: str, complete: bool = True) -> Floats:
         """1 or 0 from 1/0, true/false or yes/no, in any mixture; NaN where empty."""
-        values = as_text(self.frame[self.find(name, key)])
+        values = as_text(self._decoded(name, key).frame[self.find(name, key)])
         arms = values.str.lower().map(_ARMS)
         wrong = arms.isna() & (values.notna() | complete)
         if wrong.any():

@@ -5,12 +5,14 @@ from functools import cached_property
 from statistics import NormalDist
 
 import numpy as np
+import scipy.linalg
 
 from optrial.errors import InputError, listing
 from optrial.linalg import Bools, Floats, Ints, orthonormal_basis
 from optrial.monitor import Monitor
 from optrial.variance.assisted import fit_arm
-from optrial.variance.estimators import coefficients, standardised
+from optrial.variance.attrition import UNEVEN, attrition_p_value, missing_by_arm
+from optrial.variance.estimators import ADJUSTED, coefficients, standardised
 from optrial.variance.experiment import Experiment, Moments
 from optrial.variance.exposure import indicators
 from optrial.variance.randomization import Draws
@@ -45,7 +47,21 @@ class Analysis:
         return standardised(self.experiment.covariates[self.moments.kept][self.present])
 
     @cached_property
+    def _recentres(self) -> bool:
+        """Whether outcomes are missing, and the estimator makes up for it by its own fit."""
+        named = isinstance(self.experiment.estimator, str)
+        return named and self.experiment.estimator != "horvitz_thompson" and not self.present.all()
+
+    @cached_property
+    def _own_design(self) -> Floats:
+        """The columns that the estimator itself fits."""
+        slopes = self._covariates[:, : None if self.experiment.estimator in ADJUSTED else 0]
+        return np.column_stack([np.ones(len(slopes)), slopes])
+
+    @cached_property
     def _design(self) -> Floats:
+        if not self.assisted:
+            return self._own_design
         columns = standardised(self.experiment.assisting[self.moments.kept][self.present])
         return np.column_stack([np.ones(len(columns)), columns])
 
@@ -60,15 +76,24 @@ class Analysis:
     @cached_property
     def _idle(self) -> Floats:
         """The model's directions that A annihilates. Moving the outcomes along them leaves the
-        variance unchanged, but need not leave the bound so; hence they are taken out of m."""
-        covariance, kept = self.moments.covariance, self.moments.kept
-        columns = np.column_stack(
-            [np.ones(len(kept)), standardised(self.experiment.assisting[kept])]
-        )
-        basis = np.kron(np.eye(len(self.moments.chances)), orthonormal_basis(columns))
-        spectrum, axes = np.linalg.eigh(basis.T @ covariance @ basis)
-        idle = basis @ axes[:, spectrum <= 1e-9 * np.diag(covariance).mean()]
-        return orthonormal_basis(idle[self._places])
+        variance unchanged, but need not leave the bound so; hence they are taken out of m.
+
+        They are tested on the units that have outcomes, since attrition breaks a design's balance.
+        What the estimator fits among those units is idle too, though A does not know it.
+        """
+        count, fitted = len(self.moments.chances), np.zeros((len(self._places), 0))
+        basis = np.kron(np.eye(count), orthonormal_basis(self._design))
+        if self._recentres:
+            fitted = np.kron(np.eye(count), orthonormal_basis(self._own_design))
+            if self.experiment.estimator == "ols":  # one slope for both arms
+                levels = np.kron(np.eye(count), self._own_design[:, :1])
+                fitted = orthonormal_basis(np.hstack([levels, np.tile(self._covariates, (2, 1))]))
+            basis = basis @ scipy.linalg.null_space(fitted.T @ basis)
+        padded = np.zeros((len(self.moments.joint), basis.shape[1]))
+        padded[self._places] = basis
+        covariance = self.moments.covariance
+        spectrum, axes = np.linalg.eigh(padded.T @ covariance @ padded)
+        return np.hstack([fitted, basis @ axes[:, spectrum <= 1e-9 * np.diag(covariance).mean()]])
 
     def observe(self, treated: Bools, outcomes: Floats, monitor: Monitor) -> Observed:
         """`treated` is draws × all units, and `outcomes` is draws × kept units."""
@@ -82,17 +107,24 @@ class Analysis:
         values = np.where(seen, np.tile(outcomes[:, self.present], count), 0.0)
         marginal = np.diag(moments.joint)[self._places]
         fitted, inflated = np.zeros(values.shape), values.copy()
-        if self.assisted:
-            for draw, exposure in np.ndindex(len(values), count):
-                arm = slice(exposure * len(design), (exposure + 1) * len(design))
-                share = seen[draw, arm] / marginal[arm]
-                fit = fit_arm(design, values[draw, arm], share, self._clusters, monitor.warn)
-                fitted[draw, arm], inflated[draw, arm] = fit
+        shortfall, modelled = np.ones(values.shape), self.assisted or self._recentres
+        for draw, exposure in np.ndindex(len(values) * modelled, count):
+            arm = slice(exposure * len(design), (exposure + 1) * len(design))
+            share = seen[draw, arm] / marginal[arm]
+            fit = fit_arm(design, values[draw, arm], share, self._clusters, monitor.warn)
+            fitted[draw, arm], inflated[draw, arm] = fit
+            if self._recentres and share.any():
+                shortfall[draw, arm] = len(design) / share.sum()
         residuals = np.where(seen, values - fitted, 0.0)
-        if self.assisted:
+        if modelled:
             fitted -= fitted @ self._idle @ self._idle.T
-        whole = np.zeros((3, len(values), len(moments.joint)))
-        whole[:, :, self._places] = fitted, residuals / marginal, inflated
+        # An arm that lost more than its share was in effect seen with probability π / shortfall.
+        whole, root = np.zeros((3, len(values), len(moments.joint))), np.sqrt(shortfall)
+        whole[:, :, self._places] = (
+            fitted * root,
+            residuals / marginal * shortfall * root,
+            inflated * shortfall,
+        )
         return Observed((weights * values).sum(axis=1) / len(design), *whole)
 
     def variances(self, observed: Observed, bound: Floats) -> Floats:
@@ -124,6 +156,7 @@ class Estimate:
     """Which of the kept units the effect is averaged over."""
     std_errors: dict[str, float | None]
     """Under each bound that applies."""
+    missing_by_arm: dict[str, int]
 
 
 def require_possible(experiment: Experiment, treated: Bools) -> None:
@@ -150,9 +183,15 @@ def estimate(
     require_possible(experiment, treated)
     labels, outcomes = experiment.exposure(treated[None])[0, moments.kept], outcomes[moments.kept]
     missing = np.isnan(outcomes) & ((labels >= 0) | drop_missing)
+    arms = treated[moments.kept]
+    lost = missing_by_arm(arms, missing)
     if missing.any():
         names = listing(experiment.ids[unit] for unit in moments.kept[missing])
-        fact = f"{missing.sum():,} of {len(missing):,} outcomes are missing (units {names})"
+        fact = (
+            f"{missing.sum():,} of {len(missing):,} outcomes are missing: {lost['treated']:,} of"
+            f" {arms.sum():,} treated and {lost['control']:,} of {(~arms).sum():,} control"
+            f" (units {names})"
+        )
         assumption = "that treatment does not change whether an outcome is missing"
         if not drop_missing or missing.sum() > len(missing) - 2:
             raise InputError(
@@ -160,6 +199,12 @@ def estimate(
                 f"among the other units, which assumes {assumption}."
             )
         monitor.warn(f"{fact}. The estimate is the effect among the others, assuming {assumption}.")
+        if (p_value := attrition_p_value(experiment, moments, labels, missing)) <= UNEVEN:
+            monitor.warn(
+                f"Attrition differs between the arms more than chance allows (p = {p_value:.3f})."
+                " Treatment may have changed who is missing. The estimate is then biased, and the"
+                " interval does not allow for that."
+            )
     if isinstance(experiment.randomization, Draws) and experiment.assisting.shape[1] == 1:
         monitor.warn(
             "If the draws balance covariates, name them in `model`. Without them the interval "
@@ -183,4 +228,4 @@ def estimate(
         )
     else:
         interval = (point - critical_value(level) * error, point + critical_value(level) * error)
-    return Estimate(point, variance, error, interval, level, ~missing, errors)
+    return Estimate(point, variance, error, interval, level, ~missing, errors, lost)

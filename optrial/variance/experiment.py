@@ -7,7 +7,7 @@ import numpy as np
 
 from optrial.linalg import Bools, Floats, Ints
 from optrial.variance.estimators import Estimator
-from optrial.variance.exposure import Exposure
+from optrial.variance.exposure import Exposure, NeighbourExposure
 from optrial.variance.randomization import Randomization
 
 
@@ -21,6 +21,11 @@ class Experiment:
     """The model matrix, units × columns."""
     balanced: Floats | None = None
     """Covariates that the design balances. The variance estimate is erratic if it ignores them."""
+
+    @property
+    def interference(self) -> bool:
+        """Whether a unit's exposure may depend on the others' treatment."""
+        return not isinstance(self.exposure, NeighbourExposure) or self.exposure.network.nnz > 0
 
     @property
     def assisting(self) -> Floats:

@@ -32,6 +32,13 @@ class Randomization:
         """Why this assignment cannot have been drawn, if it cannot."""
         return None
 
+    def completed(self, arms: Floats, strictly: bool) -> Bools | None:
+        """The assignment that agrees with `arms` where they are not NaN, if there is no doubt.
+
+        Unless `strictly`, doubt about which of several interchangeable units is treated is none.
+        """
+        return None
+
     def together(self) -> Ints:
         """A label for each unit, shared by those that always get the same treatment."""
         support = self.support(1)
@@ -45,6 +52,19 @@ class _ByCluster(Randomization):
 
     def together(self) -> Ints:
         return self.cluster
+
+    def _known_clusters(self, arms: Floats) -> Floats:
+        """Each cluster's arm, from any member that has one."""
+        known = np.full(self.cluster.max() + 1, np.nan)
+        np.fmax.at(known, self.cluster, arms)
+        return known
+
+    def _spread(self, known: Floats, arms: Floats) -> Bools | None:
+        filled = np.where(np.isnan(arms), known[self.cluster], arms)
+        return None if np.isnan(filled).any() else filled == 1
+
+    def completed(self, arms: Floats, strictly: bool) -> Bools | None:
+        return self._spread(self._known_clusters(arms), arms)
 
     def _expand(self, clusters: Floats, own: Floats, same_arm: bool) -> Floats:
         """From a matrix over clusters to one over units. `own` is each cluster's marginal."""
@@ -156,6 +176,17 @@ class Complete(_ByCluster):
         pairs = np.where(together, within[self.block], np.outer(shares[first], shares[second]))
         return self._expand(pairs, shares[first], first == second)
 
+    def completed(self, arms: Floats, strictly: bool) -> Bools | None:
+        known, members = self._known_clusters(arms), np.bincount(self.cluster)
+        for block in np.unique(self.block[np.isnan(known)]):
+            inside = self.block == block
+            unknown = np.flatnonzero(inside & np.isnan(known))
+            left = self.treated[block] - np.nansum(known[inside])
+            alike = not strictly and left % 1 == 0 and np.ptp(members[unknown]) == 0
+            if alike or left <= 0 or left >= len(unknown):
+                known[unknown] = np.arange(len(unknown)) < left
+        return self._spread(known, arms)
+
     def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
         if split := self._split_cluster(treated, ids):
             return split
@@ -180,6 +211,11 @@ class Draws(Randomization):
 
     def support(self, most: int) -> Support:
         return self.table[self.weights > 0], self.weights[self.weights > 0]
+
+    def completed(self, arms: Floats, strictly: bool) -> Bools | None:
+        known = ~np.isnan(arms)
+        fitting = self.table[(self.weights > 0) & (self.table[:, known] == arms[known]).all(axis=1)]
+        return fitting[0] if len(fitting) and (fitting == fitting[0]).all() else None
 
     def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
         differences = (self.table[self.weights > 0] != treated).sum(axis=1)

@@ -34,7 +34,7 @@ def solve(
         )
     if milp and spec.write_mps:
         with monitor.paused():
-            from optrial.mip.solve import as_mps
+            from optrial.mip.scip import as_mps
 
             output.tables["design"] = pd.DataFrame({"text": [as_mps(milp.program)]})
             output.exports.append("design.mps")

@@ -47,18 +47,17 @@ def ingest(
     from optrial.variance.moments import require_size
 
     table = load_table(units)
-    ids, id_name = (
-        unit_ids(table, spec.id, "variance.id", monitor.warn),
-        id_column(table, spec.id, "variance.id"),
-    )
     if enrolled:
         labels = load_labels(enrolled)
-        if spec.id and id_name != labels.id_column:
+        if spec.id and table.find(spec.id, "variance.id") != labels.id_column:
             raise InputError(
                 "`variance.id` must be the `id` of `assign`, whose units it takes. Leave it out."
             )
         table, id_name = table.rows(labels.present), labels.id_column
         ids = [name for name, present in zip(labels.ids, labels.present, strict=True) if present]
+    else:  # edges need ids that name units
+        id_name = id_column(table, spec.id, "variance.id", () if network else spec.groups)
+        ids = unit_ids(table, id_name, "variance.id", monitor.warn)
     require_size(len(ids))
     if spec.randomization and not draws:
         design = declared_randomization(spec.randomization, table, monitor.warn)

@@ -16,36 +16,33 @@ def observed(
     spec: VarianceSpec,
     experiment: Artifact,
     outcomes: Artifact | None,
-    units: Artifact | None,
+    units: Artifact,
     enrolled: Artifact | None,
     assigned: Artifact | None,
 ) -> Output:
     """From `outcomes`, or else from `units`. `assigned` has the draw that was picked."""
     import pandas as pd
 
-    from optrial.prepare.experiment import observations
+    from optrial.prepare.observed import observations
+    from optrial.prepare.units import id_index
     from optrial.variance.estimate import require_possible
 
-    design = load_experiment(experiment, None)
-    if outcomes:
-        table, id_name = load_table(outcomes), experiment.facts["id_column"]
-        if enrolled:  # units that `assign` left out have no part in the analysis
-            dropped = set(load_labels(enrolled).ids) - set(design.ids)
-            table = table.rows(
-                ~pd.Index(table.labels(id_name, "variance.outcomes", monitor.warn)).isin(dropped)
-            )
-    else:
-        assert units is not None
-        table, id_name = analysed_units(units, enrolled), None
-    treated, values = observations(spec, table, design.ids, id_name, monitor.warn)
-    require_possible(design, treated)
+    design, id_name = load_experiment(experiment, None), experiment.facts["id_column"]
+    table, delivered = load_table(outcomes) if outcomes else None, None
+    if table is not None and enrolled:  # units that `assign` left out have no part in the analysis
+        dropped = id_index(set(load_labels(enrolled).ids) - set(design.ids))
+        given = table.labels(id_name, "variance.outcomes", monitor.warn)
+        table = table.rows(~pd.Index(given).isin(dropped))
     if assigned:
         draws = assigned.table("draws")
-        picked = draws[draws["draw"] == assigned.facts["picked"]]
-        if set(picked["id"]) != {name for name, on in zip(design.ids, treated, strict=True) if on}:
-            monitor.warn(
-                "The treatment given is one of the draws, but not the one in assignment.csv."
-            )
+        picked = draws["id"][draws["draw"] == assigned.facts["picked"]]
+        delivered = id_index(design.ids).isin(id_index(picked))
+    treated, values = observations(
+        spec, design, analysed_units(units, enrolled), table, id_name, delivered, monitor.warn
+    )
+    require_possible(design, treated)
+    if delivered is not None and (treated != delivered).any():
+        monitor.warn("The treatment given is one of the draws, but not the one in assignment.csv.")
     return Output(
         tables={"observed": pd.DataFrame({"id": design.ids, "treated": treated, "outcome": values})}
     )

@@ -203,12 +203,12 @@ def test_approximate_designs_match_closed_forms():
 def test_symmetries_of_a_cube_and_what_breaks_them():
     cube = np.column_stack([np.ones(8), list(itertools.product([-1.0, 1.0], repeat=3))])
     problem = plain(cube * [3, 1, 1, 1], 5, "A")
-    assert len(find_symmetries(problem.whitened)) == 47
+    assert len(find_symmetries(problem.whitened, Monitor())) == 47
     assert (
-        len(find_symmetries(replace(problem, on_counts=(Inequality("", cube[:, 1], 1),)).whitened))
+        len(find_symmetries(replace(problem, on_counts=(Inequality("", cube[:, 1], 1),)).whitened, Monitor()))
         == 7
     )
-    assert len(find_symmetries(replace(problem, fixed=problem.regressors[:1]).whitened)) == 5
+    assert len(find_symmetries(replace(problem, fixed=problem.regressors[:1]).whitened, Monitor())) == 5
 
 
 def solved(problem, monitor):

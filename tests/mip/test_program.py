@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 from optrial.mip.program import Program
-from optrial.mip.solve import as_mps, solve_program
+from optrial.mip.scip import as_mps
+from optrial.mip.solve import solve_program
 from optrial.monitor import Monitor
 
 

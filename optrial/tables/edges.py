@@ -1,0 +1,46 @@
+"""Edge lists: two columns of ids, under either usual heading or none."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from optrial.tables.layout import Grid
+from optrial.tables.table import fold
+
+ENDS = ("source", "target")
+_HEADINGS = (ENDS, ("from", "to"))
+
+
+def heading_of(names: list[str]) -> tuple[str, str] | None:
+    folded = set(map(fold, names))
+    return next((heading for heading in _HEADINGS if set(heading) <= folded), None)
+
+
+def named_ends(names: list[str], unnamed: bool) -> list[str]:
+    """With the ends called `source` and `target`. Two `unnamed` columns are taken in order."""
+    if heading := heading_of(names):
+        return [dict(zip(heading, ENDS, strict=True)).get(fold(name), name) for name in names]
+    return list(ENDS) if unnamed and len(names) == 2 else names
+
+
+def headed(grid: Grid) -> Grid:
+    """A grid of two columns that has no usual heading gets one, as line 0.
+
+    So its first line is an edge. If it was really another heading, its words are unknown ids.
+    """
+    cells = grid.cells
+    if any(heading_of(list(row)) for row in cells.head(50).to_numpy()):
+        return grid
+    filled = cells.apply(lambda column: column.str.strip() != "")
+    used = list(cells.columns[filled.any()])
+    if len(used) != 2:
+        return grid
+    first = int(np.argmax(filled[used].all(axis=1)))  # any titles stay above the heading
+    heading = pd.DataFrame([dict(zip(used, ENDS, strict=True))], columns=cells.columns, dtype="str")
+    return replace(
+        grid,
+        cells=pd.concat([cells[:first], heading.fillna(""), cells[first:]], ignore_index=True),
+        lines=np.insert(grid.lines, first, 0),
+        widths=np.insert(grid.widths, first, cells.shape[1]),
+    )

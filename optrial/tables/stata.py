@@ -1,0 +1,48 @@
+"""Stata files, whose numbers may carry labels."""
+
+import io
+import warnings
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+from optrial.tables.table import as_text
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """A typed file's columns, with what its labels mean."""
+
+    frame: pd.DataFrame
+    codes: dict[str, pd.Series] = field(default_factory=dict)
+    """Each cell's number, for the columns that are categories."""
+    mixed: list[str] = field(default_factory=list)
+    """Columns of numbers in which some values have a label, such as "Refused"."""
+
+
+def read_stata(raw: bytes) -> Labelled:
+    with warnings.catch_warnings(action="ignore"):
+        frame = pd.read_stata(io.BytesIO(raw))
+        names = list(frame.select_dtypes("category"))
+        plain = pd.read_stata(io.BytesIO(raw), convert_categoricals=False) if names else frame
+    found = Labelled(frame)
+    for name in names:
+        cells, numbers = frame[name].astype(object), _as_shown(plain[name])
+        worded = cells.map(lambda cell: isinstance(cell, str))
+        if not worded.any():
+            frame[name] = numbers
+        elif (worded | numbers.isna()).all() or numbers.dropna().isin((0, 1)).all():
+            found.codes[name] = numbers
+        else:
+            frame[name] = as_text(numbers).where(~worded, cells.astype("str"))
+            found.mixed.append(name)
+    for name in frame.select_dtypes("float32"):
+        frame[name] = _as_shown(frame[name])
+    return found
+
+
+def _as_shown(numbers: pd.Series) -> pd.Series:
+    """0.1 as Stata shows it, not 0.10000000149."""
+    if numbers.dtype != "float32":
+        return numbers
+    return pd.Series(numbers.to_numpy().astype(str).astype(float))
