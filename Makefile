@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test test-browser lint docs bench
+.PHONY: demo test test-long test-browser lint docs bench
 
 # constraints.txt pins the versions that are tested.
 $(READY): pyproject.toml constraints.txt
@@ -17,6 +17,9 @@ demo: $(READY)
 
 test: $(READY)
 	$(BIN)/pytest
+
+test-long: $(READY)
+	$(BIN)/pytest -m 'not browser' tests/test_enumeration.py
 
 # Uses Chromium or Chrome from PATH or $CHROMIUM. Without one, it installs Chromium.
 test-browser: $(READY)

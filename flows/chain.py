@@ -166,6 +166,7 @@ class Chain:
             seed=seed,
             effect_size=spec.effect_size,
             gaussian=gaussian,
+            seconds=min(0.5 + limit / 10, 5.0),
         )
 
     def _assign(self, spec: AssignSpec) -> None:

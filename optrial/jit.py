@@ -4,14 +4,16 @@ import hashlib
 import os
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import platformdirs
 from numba.core import event
 from numba.core.types.misc import unliteral
 
@@ -20,26 +22,46 @@ from optrial.monitor import Monitor
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _LEAN = {"_nrt": False, "fastmath": {"reassoc", "contract", "nsz"}}
-_ROOT = Path(numba.config.CACHE_DIR or Path(__file__).parent / "__pycache__")
 
 
 @cache
-def _cache_folder(package: Path) -> str:
-    # numba only notices changes to a kernel's own file, not to the kernels that it calls.
+def _cache_folder(package: Path) -> str | None:
+    """The first usable of numba's own setting, the package's folder and the user's cache folder.
+
+    Its name changes with the sources, since numba only notices changes to a kernel's own file, not
+    to the kernels that it calls. Left to itself, numba would fall back on a folder without that.
+    """
     shared = [Path(__file__), Path(__file__).with_name("kernel_cholesky.py")]
     sources = [*shared, *sorted(package.glob("kernel*.py"))]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    return str(_ROOT / f"kernels-{digest[:16]}")
+    own = Path(__file__).parent / "__pycache__"
+    for root in filter(None, [numba.config.CACHE_DIR, own, platformdirs.user_cache_dir("optrial")]):
+        with suppress(OSError):
+            (folder := Path(root, f"kernels-{digest[:16]}")).mkdir(parents=True, exist_ok=True)
+            for place in (folder, *filter(Path.is_dir, folder.iterdir())):
+                tempfile.TemporaryFile(dir=place).close()
+            return str(folder)
+    return None
+
+
+def _if_possible(write: Callable[..., None]) -> Callable[..., None]:
+    def attempt(*arguments: Any) -> None:
+        with suppress(OSError):
+            write(*arguments)
+
+    return attempt
 
 
 def _compile(function: Function, **options: Any) -> Function:
-    package = Path(sys.modules[function.__module__].__file__ or "").parent
-    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, _cache_folder(package)
+    folder = _cache_folder(Path(sys.modules[function.__module__].__file__ or "").parent)
+    options |= {"cache": bool(folder and options.get("cache")), "nogil": True, "error_model": "numpy"}
+    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
     try:
-        compiler = numba.njit(nogil=True, error_model="numpy", no_cfunc_wrapper=True, **options)
-        dispatcher = compiler(function)
+        dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)
     finally:
         numba.config.CACHE_DIR = configured
+    if options["cache"]:  # a full disk costs the next run its compilation, and this one nothing
+        dispatcher._cache.save_overload = _if_possible(dispatcher._cache.save_overload)
     # numba would otherwise compile one more copy for each constant that a caller passes.
     template = dispatcher.get_call_template
     dispatcher.get_call_template = lambda args, kws: template(tuple(map(unliteral, args)), kws)
@@ -70,6 +92,12 @@ class _FirstCompilation(event.Listener):  # type: ignore[misc]
         if self.started:
             return
         self.started = True
+        if _cache_folder(Path(__file__).parent) is None:
+            self.monitor.announce(
+                "Compiling the solver, off the clock. No folder can be written to keep it in, so"
+                " this happens in every run. Set NUMBA_CACHE_DIR to one that can."
+            )
+            return
         self.monitor.announce("Compiling the solver. This happens once and is off the clock.")
         if self.helper:
             command = [sys.executable, "-P", "-m", self.helper]

@@ -1,6 +1,7 @@
 """Array types, and the linear algebra that more than one part uses."""
 
 import threading
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -78,6 +79,21 @@ def log_det_gram(matrix: Floats) -> float:
 def row_squares(matrix: Floats) -> Floats:
     squares: Floats = np.einsum("ij,ij->i", matrix, matrix)
     return squares
+
+
+def eigen_seconds(size: int) -> float:
+    """About how long an eigendecomposition takes here, for planning within a time limit."""
+    return 0.0 if size < 600 else _eigen_pace() * size**3
+
+
+@cache
+def _eigen_pace() -> float:
+    matrix, seconds = np.cos(np.arange(400.0**2).reshape(400, 400) ** 2), []
+    for _ in range(2):
+        started = time.perf_counter()
+        np.linalg.eigh(matrix)
+        seconds.append(time.perf_counter() - started)
+    return 0.5 * min(seconds) / len(matrix) ** 3  # large matrices use the processor better
 
 
 _blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0

@@ -74,6 +74,20 @@ class Monitor:
             part.history = []
         return part
 
+    def affords(self, seconds: float) -> bool:
+        """Whether to begin a step this long that cannot be stopped. A short one always may."""
+        return seconds <= self.remaining + 3 * GRACE
+
+    def expire(self) -> None:
+        """Give up the remaining time, which is too short for the next step."""
+        self.time_limit = self.seconds
+
+    def sparing(self, seconds: float) -> "Monitor":
+        """A monitor that expires early enough to leave time for a last step this long."""
+        part = copy.copy(self)
+        part.time_limit = self.time_limit - max(seconds - 3 * GRACE, 0.0)
+        return part
+
     @contextmanager
     def paused(self) -> Iterator[None]:
         """Keep imports and compilation off the clock."""

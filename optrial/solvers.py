@@ -31,14 +31,20 @@ def choose_solver(wanted: str, free: str) -> str:
     return wanted
 
 
-def solve_convex(program: Any, solver: str, **options: Any) -> bool:
+def solve_convex(program: Any, solver: str, seconds: float) -> bool:
     """Solve a CVXPY problem; False if that gave no solution. Callers certify what they use."""
     import cvxpy
 
+    seconds = min(max(seconds, 0.1), 1e7)
+    options: dict[str, dict[str, Any]] = {
+        "scs": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000, "time_limit_secs": seconds},
+        "clarabel": {"time_limit": seconds},
+        "mosek": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
+    }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Solution may be inaccurate")
         try:
-            program.solve(solver=solver.upper(), **options)
+            program.solve(solver=solver.upper(), **options[solver])
         except cvxpy.SolverError:
             return False
     return program.status in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE, cvxpy.USER_LIMIT)

@@ -152,7 +152,7 @@ def _progress(monitor: Monitor) -> str:
 def stage(
     name: str, stoppable: bool = False, timed: bool = True
 ) -> Callable[[Callable[..., Output]], Stage]:
-    """A `stoppable` stage hears Ctrl-C. If it is also `timed`, it counts in the part's `seconds`."""
+    """A `stoppable` stage hears Ctrl-C. If also `timed`, it counts in the part's `seconds`."""
     return lambda function: Stage(name, function, stoppable, stoppable and timed)
 
 

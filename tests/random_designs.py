@@ -165,7 +165,9 @@ def _draw(rng, criteria):
         settings["limits"].append(other | every.constrain(levels, scales, blur, ["max"]))
     if size > 1 and rng.random() < 0.35:
         settings |= _covariance_rule(rng, every, names, blur)
-    tables = [frame_table(rows, "", {}) if len(rows) else None for rows in (table, table.iloc[made])]
+    tables = [
+        frame_table(rows, "", {}) if len(rows) else None for rows in (table, table.iloc[made])
+    ]
     try:
         problem = prepare_design(DesignSpec(**settings), *tables, lambda warning: None).problem
     except InputError:

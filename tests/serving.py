@@ -51,10 +51,17 @@ class Served:
         ]
 
     def get(self, path):
-        return self.client.get(path).raise_for_status().json()
+        return self._request("GET", path)
 
     def post(self, path, **body):
-        response = self.client.post(path, json=body).raise_for_status()
+        return self._request("POST", path, json=body)
+
+    def _request(self, method, path, **options):
+        def answer():  # 503 means that SQLite is busy, and Prefect's own client tries again too
+            response = self.client.request(method, path, **options)
+            return response.status_code != 503 and response
+
+        response = wait_for(answer, "the database").raise_for_status()
         return response.json() if response.content else None
 
     def deployment(self, name):

@@ -1,5 +1,6 @@
 """Small named instances, and ways to run the product."""
 
+import signal
 import subprocess
 import sys
 import time
@@ -8,6 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import yaml
+
+from optrial import InputError
 
 ROOT = Path(__file__).parents[1]
 OPTRIAL = str(Path(sys.executable).with_name("optrial"))
@@ -76,3 +79,18 @@ def wait_for(condition, what, seconds=240, every=0.2):
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
         time.sleep(every)
     return found
+
+
+# Solvers for `run_apart`, whose process must be able to import them.
+
+
+def deaf(monitor):
+    time.sleep(10**6)
+
+
+def failing(monitor):
+    raise InputError("from afar")
+
+
+def killed(monitor):
+    signal.raise_signal(signal.SIGKILL)

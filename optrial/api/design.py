@@ -111,7 +111,7 @@ def optimal_design(
             bounds = bound_covariance(problem, start.counts, method, monitor.share(0.5))[
                 not method.printed
             ]
-            milp = formulate(problem, start.counts, method, bounds.low, bounds.high)
+            milp = formulate(problem, start.counts, method, bounds.low, bounds.high, monitor)
         solution = solve_design(problem, start, method, stream(seed, "design"), monitor, milp)
         with monitor.paused():
             recheck_design(problem, solution, start.approximate)

@@ -9,6 +9,8 @@ from optrial.assign.mixture import best_mixture, log_det
 from optrial.assign.problem import PartitionProblem
 from optrial.assign.quadratic import (
     MOST_UNITS,
+    abandoned,
+    certificate_seconds,
     count_rules,
     coupling,
     price_bound,
@@ -49,17 +51,19 @@ def column_generation(
         columns.append(problem.random(rng))
     atoms = np.array([_atom(problem, z) for z in columns])
     weights, bound = np.full(len(atoms), 1 / len(atoms)), problem.ceiling
-    best = max(columns, key=problem.value)
+    best, whole = max(columns, key=problem.value), monitor
+    if certifying := whole.affords(2 * certificate_seconds(problem)):
+        monitor = whole.sparing(certificate_seconds(problem))
     while True:
         mixed = np.tensordot(weights, atoms, 1)[0]
         inverse = np.linalg.inv(mixed)
         form, top = coupling(problem, inverse), float(np.trace(inverse))
         starts = [problem.random(rng) for _ in range(20)]
         for start in [columns[-1], *starts]:
-            column = _local_price(problem, form, start)
+            column = _local_price(problem, form, start, monitor)
             signs = signs_of(problem, column)
             best = max(best, column, key=problem.value)
-            if (gain := top - signs @ form @ signs - size) > 1e-6:
+            if (gain := top - signs @ form @ signs - size) > 1e-6 or monitor.expired:
                 break
         if gain <= 1e-6 and len(problem.free) <= EXACT_PRICING and not monitor.expired:
             column, lowest = _exact_price(problem, form, column, solver, monitor)
@@ -77,19 +81,20 @@ def column_generation(
         if weights[-1] == 0:  # too small a gain for the mixture to use
             break
     mixed = np.tensordot(weights, atoms, 1)[0]
-    vectors = np.array([signs_of(problem, z) for z in columns]).T * np.sqrt(weights)
-    unpriced = np.zeros(len(count_rules(problem)[1]))
-    price = price_bound(problem, np.linalg.inv(mixed), vectors, unpriced)
-    bound = min(bound, value_bound(problem, mixed, price))
+    if certifying and not abandoned(problem, monitor):
+        vectors = np.array([signs_of(problem, z) for z in columns]).T * np.sqrt(weights)
+        unpriced = np.zeros(len(count_rules(problem)[1]))
+        price = price_bound(problem, np.linalg.inv(mixed), vectors, unpriced)
+        bound = min(bound, value_bound(problem, mixed, price))
     return Hull(best if problem.value(best) > -np.inf else None, bound, mixed)
 
 
-def _local_price(problem: PartitionProblem, form: Floats, start: Bools) -> Bools:
+def _local_price(problem: PartitionProblem, form: Floats, start: Bools, monitor: Monitor) -> Bools:
     """Lower Z'KZ by flips, and by swaps when no flip helps."""
     low, high, least, most = problem.open_range
     signs, strata = signs_of(problem, start), problem.stratum[problem.free]
     field, own = form @ signs, np.diag(form)[:-1]
-    while len(strata):
+    while len(strata) and not monitor.expired:
         on = signs[:-1] > 0
         counts = np.bincount(strata[on], minlength=len(low))
         movable = np.where(on, (counts > low)[strata], (counts < high)[strata])

@@ -10,7 +10,7 @@ from optrial.mip.program import Cut, Program, Verdict
 from optrial.mip.solve import solve_program
 from optrial.monitor import Monitor
 
-_MOST_PRODUCTS = 250
+MOST_PRODUCTS = 250
 """Above this many free groups, the hull cut enters through its tangents, not McCormick's rows."""
 _FLOOR = np.log(1e-10)
 
@@ -61,6 +61,8 @@ def row_generation(
     problem: PartitionProblem, mixed: Floats | None, monitor: Monitor
 ) -> tuple[Bools | None, float]:
     """Maximise w under lazily added tangents. The hull's M adds the improved method's cut."""
+    if monitor.expired:
+        return None, np.inf
     program, picks = _assignments(problem)
     size = problem.parameters
     level = program.variables(1, size * _FLOOR, 0.0)  # log det(I − D²)
@@ -76,7 +78,7 @@ def row_generation(
     if mixed is not None:
         form = coupling(problem, np.linalg.inv(mixed))
         top = np.linalg.slogdet(mixed)[1] - size + np.trace(np.linalg.inv(mixed))
-        if len(problem.free) <= _MOST_PRODUCTS:
+        if len(problem.free) <= MOST_PRODUCTS:
             terms, weights, constant = _linearise(program, picks[problem.free], form)
             program.require(np.append(terms, level), np.append(weights, 1.0), high=top - constant)
         else:
@@ -95,7 +97,7 @@ def row_generation(
         cuts = [tangent_cut(treated.astype(float), 1e-3 if nearly_singular else 0.0)]
         if nearly_singular:  # no usable tangent passes through this point, so exclude it
             cuts.append(Cut(picks, 2.0 * treated - 1, treated.sum() - 1.0))
-        if mixed is not None and len(problem.free) > _MOST_PRODUCTS:
+        if mixed is not None and len(problem.free) > MOST_PRODUCTS:
             signs = signs_of(problem, treated)
             slopes = 4 * (form @ signs)[:-1]
             most = top - signs @ form @ signs + slopes @ treated[problem.free]
@@ -109,6 +111,9 @@ def row_generation(
 
 def conic(problem: PartitionProblem, solver: str, monitor: Monitor) -> tuple[Bools | None, float]:
     """Sagnol and Harman's cones for each arm's determinant, under one geometric mean."""
+    if not monitor.affords(1e-6 * problem.matrix.size * problem.parameters):
+        monitor.expire()  # the program could not even be loaded in time
+        return None, np.inf
     program, picks = _assignments(problem)
     (units, size), stretch = problem.basis.shape, 100.0
     others = program.variables(problem.groups, 0, 1)

@@ -12,7 +12,8 @@ import scipy.sparse
 
 from optrial import limits
 from optrial.assign.problem import FREE, PartitionProblem
-from optrial.linalg import Bools, Floats
+from optrial.linalg import Bools, Floats, eigen_seconds
+from optrial.monitor import Monitor
 
 MOST_UNITS = 3000
 """The quadratic form is an n × n matrix."""
@@ -21,6 +22,18 @@ MOST_UNITS = 3000
 def fits_in_memory(problem: PartitionProblem) -> bool:
     units = len(problem.matrix)
     return units <= MOST_UNITS and units * problem.parameters**2 <= 4e7
+
+
+def certificate_seconds(problem: PartitionProblem) -> float:
+    """About how long `price_bound` takes, and a step of the search for its arguments."""
+    return (
+        0.8 * eigen_seconds(len(problem.matrix)) + 2e-8 * problem.matrix.size * problem.parameters
+    )
+
+
+def abandoned(problem: PartitionProblem, monitor: Monitor) -> bool:
+    """Whether Ctrl-C was pressed, and a certificate would keep the user waiting."""
+    return monitor.stop.is_set() and certificate_seconds(problem) > 1
 
 
 def sign_map(problem: PartitionProblem) -> scipy.sparse.csr_array:

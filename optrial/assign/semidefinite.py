@@ -7,7 +7,7 @@ import numpy as np
 import scipy.optimize
 
 from optrial.assign.problem import FREE, PartitionProblem
-from optrial.assign.quadratic import count_rules, price_bound, sign_map, value_bound
+from optrial.assign.quadratic import abandoned, count_rules, price_bound, sign_map, value_bound
 from optrial.assign.two_log_det import even_shares
 from optrial.linalg import Floats, Ints, row_squares
 from optrial.monitor import Monitor
@@ -89,6 +89,8 @@ def _relax(
             options={"maxiter": 20 + 10 * turn, "maxcor": 6, "ftol": 1e-14, "gtol": 1e-10},
             callback=lambda _: _stop_if(monitor),
         )
+        if abandoned(problem, monitor):
+            break
         raw, rows = found.x.reshape(len(lengths), -1), rows.copy()
         rows[problem.free] = raw / np.sqrt(row_squares(raw))[:, None]
         prices = np.maximum(prices + stiffness * (rules @ rows[problem.free, 0] - caps), 0)

@@ -2,15 +2,17 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from optrial import limits
+from optrial.apart import run_apart
 from optrial.assign.baselines import best_of_ten
 from optrial.assign.column_generation import column_generation
 from optrial.assign.enumeration import enumerate_all, halves
 from optrial.assign.problem import PartitionProblem
-from optrial.assign.quadratic import MOST_UNITS, fits_in_memory
+from optrial.assign.quadratic import MOST_UNITS, certificate_seconds, fits_in_memory
 from optrial.assign.search import Searcher, compile_search, tabu_search
 from optrial.assign.semidefinite import Leaf, semidefinite_bound
 from optrial.assign.two_log_det import certify_shares, relax_shares
@@ -79,15 +81,27 @@ def relax(
         bounds = {"two_log_determinant": certify_shares(problem, shares)}
         monitor.report(-np.inf, min(bounds.values()))
         if "semidefinite" in wanted:
-            if branches is None:
-                branches = 0 if problem.groups > 300 or halves(problem) else 7
-            plain, branched, leaves = semidefinite_bound(problem, branches, rng, monitor)
-            bounds["semidefinite"] = plain
-            if branched < plain:
-                bounds["semidefinite_with_branching"] = branched
+            found, leaves = _semidefinite(problem, branches, rng, monitor)
+            bounds |= found
         if "convex_hull" in wanted:
             bounds["convex_hull"] = column_generation(problem, "scip", rng, monitor).bound
     return Relaxations(bounds, shares, leaves)
+
+
+def _semidefinite(
+    problem: PartitionProblem, branches: int | None, rng: np.random.Generator, monitor: Monitor
+) -> tuple[dict[str, float], list[Leaf]]:
+    spare = certificate_seconds(problem)
+    if not monitor.affords(spare):
+        monitor.warn("There was no time for the semidefinite bound, so the gap may be wider.")
+        return {}, []
+    if branches is None:
+        branches = 0 if problem.groups > 300 or halves(problem) else 7
+    plain, branched, leaves = semidefinite_bound(problem, branches, rng, monitor.sparing(spare))
+    if plain == np.inf:
+        return {}, []
+    lower = {"semidefinite_with_branching": branched} if branched < plain else {}
+    return {"semidefinite": plain} | lower, leaves
 
 
 def solve_partition(
@@ -135,11 +149,13 @@ def _paper_method(
         hull = column_generation(problem, solver, rng, monitor)
         return hull.treated, {"convex_hull": hull.bound}
     with monitor.paused():
-        from optrial.assign.formulations import conic, row_generation
+        from optrial.assign.formulations import MOST_PRODUCTS, conic, row_generation
 
     if method == "improved_row_generation":
         hull = column_generation(problem, solver, rng, monitor.share(0.5))
-        treated, bound = row_generation(problem, hull.mixed, monitor)
+        work = partial(row_generation, problem, hull.mixed)
+        dense = 60 < len(problem.free) <= MOST_PRODUCTS  # SCIP hears no stop during a long LP
+        treated, bound = (run_apart(work, monitor) if dense else work(monitor)) or (None, np.inf)
         return max(treated, hull.treated, key=problem.value), {
             "convex_hull": hull.bound,
             method: bound,

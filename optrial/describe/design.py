@@ -124,7 +124,7 @@ def criteria_table(
     spans = not dependent_columns(problem.regressors)
     for position, criterion in enumerate(criteria):
         value, efficiency = criterion.value(root), np.nan
-        if spans and not monitor.expired:
+        if spans and monitor.affords(3e-9 * problem.regressors.size * problem.parameters):
             part = monitor.share(1 / (len(criteria) - position), silent=True)
             best = approximate_design(replace(free, criterion=criterion), None, rng, part).bound
             efficiency = criterion.efficiency(value, best)

@@ -38,17 +38,18 @@ def approximate_design(
     compile_kernels(monitor)
     white = replace(problem.whitened, limits=(), on_covariance=())
     logarithmic = white.criterion.logarithmic
-    subset = WorkingSet(white, rng, 1000)
     even = white.upper * white.runs / white.upper.sum()
     weights = even if start is None else start.astype(float)
-    subset.add(np.flatnonzero(weights) if start is not None else np.zeros(0, dtype=np.int64))
     # Equal weights are optimal for many factorials, and cost one evaluation to try.
     terms = np.full(white.criterion.size, 1 / white.criterion.size)
     current = Certificate(even, terms, np.zeros(len(white.on_counts)))
     best = Approximate(current, tangent_plane(white, current).bound(white))
     value = white.criterion.value(white.softened_root(even))
-    if not white.on_counts and gap_between(value, best.bound, logarithmic) < 1e-7:
+    solved = not white.on_counts and gap_between(value, best.bound, logarithmic) < 1e-7
+    if solved or not monitor.affords(1e-9 * white.regressors.size * white.parameters):
         return replace(best, bound=best.bound + white.shift)
+    subset = WorkingSet(white, rng, 1000)
+    subset.add(np.flatnonzero(weights) if start is not None else np.zeros(0, dtype=np.int64))
     for _ in range(40):
         with monitor.alarm() as halt:
             current = _solve_subset(white, subset, replace(current, weights=weights), halt)

@@ -46,7 +46,10 @@ def require_spanning(criterion: Criterion, purpose: str) -> None:
 def covariance_bounds(
     white: DesignProblem, alpha: float, axes: Floats, solver: str, monitor: Monitor
 ) -> CovarianceBounds:
-    """Bounds on `axes Σ axes'`, for a whitened problem. `solver` is one of CVXPY's."""
+    """Bounds on `axes Σ axes'`, for a whitened problem. `solver` is one of CVXPY's.
+
+    Once time is up, the bounds that are still to come are left out.
+    """
     require_spanning(white.criterion, "`covariance_bounds`")
     turn = whitener(white.criterion.rows)
     criterion = Criterion("", white.criterion.rows @ turn, white.criterion.starts)
@@ -56,12 +59,16 @@ def covariance_bounds(
         "moore_penrose": [_block_norms(criterion, criterion.rows @ x) for x in targets],
         "optimal": [_optimal_weights(criterion, x, solver, monitor) for x in targets],
     }
-    sources = {}
+    sources: dict[str, tuple[Floats, Floats]] = {}
     for name, each in weights.items():
+        if sources and monitor.expired:
+            break
         each = [w / w.sum() for w in each]
         spreads = np.sqrt([_spread(criterion, each[j], targets[[j]])[0, 0] for j in range(size)])
         first, second = alpha * np.outer(spreads, spreads), np.full((size, size), np.inf)
         for j, k in itertools.combinations(range(size), 2):
+            if monitor.expired:
+                break
             pair = _spread(criterion, each[j] + each[k], targets[[j, k]])
             second[j, k] = second[k, j] = alpha / 2 * np.linalg.eigvalsh(pair)[-1]
         sources[f"theorem_1_{name}"], sources[f"theorem_2_{name}"] = (
@@ -71,7 +78,7 @@ def covariance_bounds(
     low, high = _semidefinite(criterion, targets, solver, monitor)
     sources["semidefinite"] = (alpha * low, alpha * high)
     floors = np.full((size, size), -np.inf)
-    np.fill_diagonal(floors, [_least_variance(white, x) for x in axes])
+    np.fill_diagonal(floors, [0.0 if monitor.expired else _least_variance(white, x) for x in axes])
     sources["least_variance"] = (floors, np.full((size, size), np.inf))
     return CovarianceBounds(sources)
 
@@ -91,8 +98,8 @@ def _spread(criterion: Criterion, weights: Floats, targets: Floats) -> Floats:
 
 def _optimal_weights(criterion: Criterion, target: Floats, solver: str, monitor: Monitor) -> Floats:
     """Elfving's theorem: weights follow the least Σ‖h_ℓ‖ with Σ B_ℓ'h_ℓ = target."""
-    if criterion.size == 1:
-        return np.ones(1)
+    if criterion.size == 1 or monitor.expired:
+        return np.ones(criterion.size)
     with monitor.paused():
         import cvxpy
 
@@ -102,7 +109,7 @@ def _optimal_weights(criterion: Criterion, target: Floats, solver: str, monitor:
     else:
         cost = sum(cvxpy.norm(parts[a:b]) for a, b in itertools.pairwise(ends))
     rules = [criterion.rows.T @ parts == target / np.linalg.norm(target)]
-    solved = solve_convex(cvxpy.Problem(cvxpy.Minimize(cost), rules), solver)
+    solved = solve_convex(cvxpy.Problem(cvxpy.Minimize(cost), rules), solver, monitor.remaining)
     return _block_norms(criterion, parts.value) if solved else np.ones(criterion.size)
 
 
@@ -112,8 +119,12 @@ def _semidefinite(
     """Programs (11) and (12) for α = 1. Their multipliers are the best weights."""
     size = len(targets)
     low, high = np.full((size, size), -np.inf), np.full((size, size), np.inf)
+    np.fill_diagonal(low, 0.0)
+    if not monitor.affords(1e-10 * size**6 * (criterion.size > 1)) or monitor.expired:
+        return low, high
     if criterion.size > 1:
-        import cvxpy
+        with monitor.paused():
+            import cvxpy
 
         covariance, aim = cvxpy.Variable((size, size), PSD=True), cvxpy.Parameter((size, size))
         blocks = [criterion.block(k) for k in range(criterion.size)]
@@ -123,15 +134,16 @@ def _semidefinite(
         program = cvxpy.Problem(goal, [within])
     for j, k in itertools.combinations_with_replacement(range(size), 2):
         for sign, side in ((1, high), (-1, low))[: 1 if j == k else 2]:
+            if monitor.expired:
+                return low, high
             weights = np.ones(criterion.size)
-            if criterion.size > 1 and not monitor.expired:
+            if criterion.size > 1:
                 product = np.outer(targets[j], targets[k])
                 aim.value = sign * (product + product.T) / np.linalg.norm(product)
-                if solve_convex(program, solver) and within.dual_value.max() > 0:
+                if solve_convex(program, solver, monitor.remaining) and within.dual_value.max() > 0:
                     weights = within.dual_value
             pair = _spread(criterion, weights, targets[[j, k]])
             side[j, k] = side[k, j] = (pair[0, 1] + sign * np.sqrt(pair[0, 0] * pair[1, 1])) / 2
-    np.fill_diagonal(low, 0.0)
     return low, high
 
 

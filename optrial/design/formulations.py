@@ -9,6 +9,7 @@ from optrial.design.problem import Criterion, DesignProblem
 from optrial.design.tangent import plane_at
 from optrial.linalg import Floats, Ints
 from optrial.mip.program import Program
+from optrial.monitor import Monitor
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ def _grams(criterion: Criterion) -> Floats:
 
 
 def mccormick(
-    problem: DesignProblem, low: Floats, high: Floats, start: Ints, printed: bool
+    problem: DesignProblem, low: Floats, high: Floats, start: Ints, printed: bool, monitor: Monitor
 ) -> Formulation:
     """MΣ = I with z_ijk = d_i Σ_jk, given bounds on Σ in this problem's coordinates.
 
@@ -77,11 +78,13 @@ def mccormick(
     program.relate((1, products), (-most, pick), (-1, entry), low=-most)
     program.relate((1, products), (-least, pick), (-1, entry), high=-least)
     points, prior = problem.regressors[base.owners], problem.fixed.T @ problem.fixed
-    for a in range(size):
-        weights = np.append(points[:, [a]] * points, prior[a])
-        for b in range(size):
-            variables = np.append(products[:, place[:, b]], covariance[:, b])
-            program.require(variables, weights, float(a == b), float(a == b))
+    # Row (a, b) pairs weights[a] with variables[b]. Broadcasting stores each only once.
+    weights = np.array([np.append(points[:, [a]] * points, prior[a]) for a in range(size)])
+    variables = np.array(
+        [np.append(products[:, place[:, b]], covariance[:, b]) for b in range(size)]
+    )
+    for a, identity in enumerate(np.eye(size)):
+        program.require(variables, weights[a], identity, identity)
     scale = 1.0 if printed else alpha
     level = program.variables(1, 0, np.inf if printed else 1 + 1e-7)
     program.cost[level] = 1.0
@@ -94,7 +97,7 @@ def mccormick(
         program.require(covariance.ravel(), rule.coefficients.ravel() / norm, high=rule.most / norm)
     if not printed:
         program.relate((-problem.runs, entry), *((1, row) for row in products), low=0, high=0)
-        _add_cuts(problem, base, level, start, alpha)
+        _add_cuts(problem, base, level, start, alpha, monitor.share(0.5))
     hint = np.zeros(len(program.low))
     hint[picks], hint[covariance] = chosen_picks(base.owners, start), root @ root.T
     hint[products], hint[level] = hint[pick] * hint[entry], alpha / scale
@@ -112,12 +115,19 @@ def _neighbours(problem: DesignProblem, start: Ints) -> Iterator[Ints]:
 
 
 def _add_cuts(
-    problem: DesignProblem, base: Formulation, level: Ints, start: Ints, alpha: float
+    problem: DesignProblem,
+    base: Formulation,
+    level: Ints,
+    start: Ints,
+    alpha: float,
+    monitor: Monitor,
 ) -> None:
     """φ ≥ 2tv − t² Σ d_i g_i with t = target / v, at the start and its neighbours."""
     targets = [(problem.criterion, alpha, 1.0)]
     targets += [(limit.criterion, limit.most, 0.0) for limit in problem.limits]
     for counts in _neighbours(problem, start):
+        if monitor.expired:
+            break
         root = problem.covariance_root(counts)
         for criterion, target, on_level in targets if root is not None else []:
             assert root is not None

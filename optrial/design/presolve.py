@@ -23,4 +23,4 @@ def moderated(costs: Floats, most: float, usable: Bools, runs: int) -> Floats:
     dearest = costs[usable].max()
     enough = min(most - dearest * (runs - 1), dearest)
     raised = np.maximum(costs, enough)
-    return np.where(usable, raised, raised[usable].min())
+    return np.asarray(np.where(usable, raised, raised[usable].min()))

@@ -193,7 +193,8 @@ class DesignProblem:
                 for limit in self.limits
             ),
             axes=axes,
-            noise=limits.ROUNDING * float(np.linalg.norm(np.abs(points).max(axis=0) @ np.abs(axes))),
+            noise=limits.ROUNDING
+            * float(np.linalg.norm(np.abs(points).max(axis=0) @ np.abs(axes))),
         )
 
     def _presolved(self) -> tuple[Ints, tuple[Inequality, ...]]:
@@ -235,7 +236,7 @@ class DesignProblem:
         reduced, most = triangle(rows), leeway * self.singular_trace
         if np.abs(np.diag(reduced)).min() ** 2 * most <= 1:
             return None
-        root: Floats = np.linalg.inv(reduced)
+        root = np.asarray(np.linalg.inv(reduced), dtype=float)
         return root if np.vdot(root, root) < most else None
 
     def softened_root(self, weights: Floats | Ints) -> Floats:

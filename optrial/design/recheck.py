@@ -52,7 +52,8 @@ def _best_neighbour(white: DesignProblem, counts: Ints) -> float:
     if white.runs == 0:
         return np.inf
     rng, best = np.random.default_rng(0), np.inf
-    leaving = rng.permutation(np.flatnonzero(counts))[:20]
+    cost = (np.count_nonzero(counts) + len(white.criterion.rows) + 500) * white.parameters**2
+    leaving = rng.permutation(np.flatnonzero(counts))[: int(np.clip(2e8 / cost, 1, 20))]
     entering = rng.permutation(np.flatnonzero(counts < white.upper))[:2000]
     if white.criterion.size > 5000 or not len(entering):
         return best

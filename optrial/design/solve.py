@@ -153,11 +153,11 @@ def bound_covariance(
 
 
 def formulate(
-    problem: DesignProblem, start: Ints, method: Method, low: Floats, high: Floats
+    problem: DesignProblem, start: Ints, method: Method, low: Floats, high: Floats, monitor: Monitor
 ) -> Formulation:
     """The MILP. The bounds are in the user's units if it is `printed`, else whitened."""
     model = problem if method.printed else problem.whitened
-    return mccormick(model, low, high, start, method.printed)
+    return mccormick(model, low, high, start, method.printed, monitor)
 
 
 def solve_design(
@@ -177,6 +177,8 @@ def solve_design(
     )
     if problem.runs == 0:
         search, name = Search(start.counts, value, True), "evaluation"
+    elif name in ("milp", "misocp") and monitor.expired:
+        search = Search(start.counts, root_bound, False)
     elif name in ("milp", "misocp"):
         with monitor.paused():
             from optrial.design.mip_search import solve_formulation

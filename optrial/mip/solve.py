@@ -28,6 +28,9 @@ def solve_program(
     work = partial(_solve, program, solver, hint, separator, tolerance)
     if separator or program.size <= _PROMPT:
         return work(monitor)
+    if not monitor.affords(program.size / 2e6):  # it could not even be loaded in time
+        monitor.expire()
+        return Verdict(None, -np.inf, False)
     return run_apart(work, monitor) or Verdict(None, -np.inf, False)
 
 

@@ -100,7 +100,11 @@ def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn:
         else:
             columns[name] = fixed.column(name, key, warn)
     return replace(
-        fixed, frame=pd.DataFrame(columns, index=range(len(fixed))), problems={}, notices={}, codes={}
+        fixed,
+        frame=pd.DataFrame(columns, index=range(len(fixed))),
+        problems={},
+        notices={},
+        codes={},
     )
 
 

@@ -53,7 +53,7 @@ def treated_counts(
     return Counts(low, high, min(least, budget), min(most, budget), quota)
 
 
-def _either_side(numbers: Floats) -> tuple[Ints, Ints]:
+def _either_side(numbers: np.ndarray) -> tuple[Ints, Ints]:
     """Rounded down and up. What only rounding keeps from being whole is whole."""
     near = np.round(numbers, 7)
     return np.floor(near).astype(np.int64), np.ceil(near).astype(np.int64)

@@ -115,7 +115,7 @@ class _Sample:
 
     def fits(self, matrix: Floats) -> bool:
         """False if a category is absent from the sample, so that its terms are other ones."""
-        return self.columns == matrix.shape[1]
+        return bool(self.columns == matrix.shape[1])
 
     def _moved(self, steps: dict[str, Floats]) -> tuple[Floats, Floats]:
         """The regressors, and their change when factors take these steps towards their middle."""

@@ -34,7 +34,9 @@ def unit_ids(table: Table, column: str | None, key: str, warn: Warn) -> list[str
     if column is None:
         return [str(row) for row in range(len(table))]
     ids = as_typed(table.column(column, key, warn, complete=False))
-    mend = f"If `{column}` does not name the units, set `{key}` to a column that does, or rename it."
+    mend = (
+        f"If `{column}` does not name the units, set `{key}` to a column that does, or rename it."
+    )
     if ids.isna().any():
         raise InputError(f"`{key}`: the id is missing in {table.place(ids.isna())}. {mend}")
     keys = as_text(ids)

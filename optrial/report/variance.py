@@ -36,10 +36,9 @@ def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
             caption += " The assisted estimate of a bound is approximately, not exactly, unbiased."
         section.details.append(Listing("Standard error under each bound", caption, errors))
         section.figures += [_intervals(result, errors.dropna())] if result["std_error"] else []
-    section.figures += [
-        _spectrum(tables("spectrum")["eigenvalue"]),
-        _exposures(tables("exposures")),
-    ]
+    if len(eigenvalues := tables("spectrum")["eigenvalue"]):
+        section.figures.append(_spectrum(eigenvalues))
+    section.figures.append(_exposures(tables("exposures")))
     section.details.append(Listing("Evidence", _evidence_caption(result), _evidence(result)))
     return section
 

@@ -137,7 +137,7 @@ class TextColumn:
         spellings = pd.Series(counts.index, index=counts.index)
         usual = spellings.groupby(spellings.str.lower().to_numpy()).transform("first")
         merged, notices = usual[usual != spellings], []
-        if len(merged) and self.wanted is None and counts.max() == 1:
+        if len(merged) and self.wanted is None and len(counts) == counts.sum() > 10:
             notices.append(
                 "no value repeats, so those that differ only in case were kept apart, like ids:"
                 f" {listing(map(repr, merged.index))}."

@@ -17,7 +17,9 @@ def lookalikes(levels: Iterable[str]) -> str | None:
     twins = bare.duplicated(keep=False) & (bare != "")
     if not twins.any():
         return None
-    sets = distinct[twins].groupby(bare[twins], sort=False).agg(lambda s: " and ".join(map(repr, s)))
+    sets = (
+        distinct[twins].groupby(bare[twins], sort=False).agg(lambda s: " and ".join(map(repr, s)))
+    )
     return (
         f"the categories {listing(sets)} differ only in punctuation or in the form of their"
         " letters. They were kept apart; if they are the same, spell them alike."

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from optrial import limits
-from optrial.linalg import Bools, Floats, Ints, one_blas_thread
+from optrial.linalg import Bools, Floats, Ints, eigen_seconds, one_blas_thread
 from optrial.monitor import Monitor
 from optrial.variance.experiment import upper_pairs
 from optrial.variance.projection import Projection, Projector
@@ -31,7 +31,7 @@ class Verdict:
     multipliers: Floats
     """The Y behind `removable_at_most`, on `upper_pairs(unobservable)`."""
     spectrum: Floats
-    """The slack's eigenvalues, largest first."""
+    """The slack's eigenvalues, largest first. Empty if there was no time to find them."""
 
     @property
     def removable_slack(self) -> float:
@@ -94,18 +94,23 @@ def decide_admissibility(
     covariance: Floats, bound: Floats, unobservable: Bools, hint: Floats | None, monitor: Monitor
 ) -> Verdict:
     """`bound` must be valid. `hint` holds the multipliers of the solver that made it, if any."""
+    multipliers = np.zeros(upper_pairs(unobservable).shape[1])
+    if not monitor.affords(sum(eigen_seconds(len(b)) for b in components(bound != covariance))):
+        return Verdict(None, 1.0, 0.0, None, multipliers, np.zeros(0))
     parts = _parts(covariance, bound, unobservable)
     total = sum(float(part.own.sum()) for part in parts) or 1.0
-    multipliers = np.zeros(upper_pairs(unobservable).shape[1])
     at_most, cuts = 0.0, []
     for part in parts:
         removable, best = float(part.own.sum()), np.zeros(len(part.inside))
         enough = limits.ADMISSIBLE_SHARE / 10 * removable
+        step = eigen_seconds(len(part.own))
         with one_blas_thread(50 < len(part.indices) < 1200):
-            if hint is not None and removable and hint[part.inside].any():
-                removable, best = _scale_hint(part, hint[part.inside], enough)
-            if removable > 5 * enough and not monitor.expired:
-                found, others, cut = _search(part, best, enough, monitor)
+            if hint is not None and removable and hint[part.inside].any() and monitor.affords(step):
+                removable, best = _scale_hint(
+                    part, hint[part.inside], enough, monitor.sparing(step)
+                )
+            if removable > 5 * enough and not monitor.sparing(2 * step).expired:
+                found, others, cut = _search(part, best, enough, monitor.sparing(step))
                 removable, best = min((removable, best), (found, others), key=lambda pair: pair[0])
                 cuts += [(part, cut)] if cut is not None else []
         at_most += removable
@@ -122,7 +127,7 @@ def decide_admissibility(
     return Verdict(False, at_most / total, removed, dominating, multipliers, spectrum)
 
 
-def _scale_hint(part: _Part, hint: Floats, enough: float) -> tuple[float, Floats]:
+def _scale_hint(part: _Part, hint: Floats, enough: float, monitor: Monitor) -> tuple[float, Floats]:
     """At the solver's optimum L'YL is positive definite, so a multiple of Y is a certificate."""
     turned = part.turned(hint)
     factor = 2 * part.own.sum() / max(np.trace(turned), 1e-300)
@@ -131,7 +136,7 @@ def _scale_hint(part: _Part, hint: Floats, enough: float) -> tuple[float, Floats
         if (removable := part.removable(factor * turned)) >= lowest:
             break
         lowest, best, factor = removable, factor, 4 * factor
-        if lowest <= enough:
+        if lowest <= enough or not monitor.affords(eigen_seconds(len(turned))):
             break
     return lowest, best * hint
 

@@ -1,10 +1,12 @@
 """OPT-VB through CVXPY: the general path, and the cross-check of the faster ones."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from optrial import limits
+from optrial.apart import run_apart
 from optrial.errors import NoSolutionError
 from optrial.linalg import Floats, Ints
 from optrial.monitor import Monitor
@@ -15,12 +17,28 @@ from optrial.variance.objective import Norm, Objective, Solved
 def minimise_conic(
     objective: Objective, covariance: Floats, pairs: Ints, solver: str, monitor: Monitor
 ) -> Solved:
-    with monitor.paused():
-        import cvxpy
-
+    """If time runs out before the solver has anything to show, the slack is 0."""
     size, mend = len(covariance), "Use target, trace, frobenius or schatten with `solver: auto`."
     schatten = any(not norm.entrywise and 2 != norm.p < np.inf for norm in objective.norms)
     limits.require_within(size, 40 if schatten else 600, "potential outcomes for CVXPY", mend)
+    work = partial(_solve, objective, covariance, pairs, solver)
+    # SCS takes Ctrl-C for itself, and the others do not hear it.
+    brief = solver != "scs" and size <= (12 if schatten else 30)
+    solved = work(monitor) if brief else run_apart(work, monitor)
+    if solved is None and not monitor.expired:
+        raise NoSolutionError(
+            f"{solver} found no bound. Raise `time_limit`, or try another `solver`."
+        )
+    return solved or Solved.nothing(objective, size, pairs)
+
+
+def _solve(
+    objective: Objective, covariance: Floats, pairs: Ints, solver: str, monitor: Monitor
+) -> Solved | None:
+    with monitor.paused():
+        import cvxpy
+
+    size = len(covariance)
     slack = cvxpy.Variable((size, size), PSD=True)
     bound = covariance + slack
     hidden = bound[pairs[0], pairs[1]] == 0
@@ -33,16 +51,11 @@ def minimise_conic(
     rules = [hidden, *links]
     for norm, copy in zip(objective.norms, copies, strict=True):
         cost += norm.weight * _term(cvxpy, norm, copy, rules)
-    seconds = float(np.clip(monitor.remaining, 0.1, 1e7))
-    options: dict[str, dict[str, Any]] = {
-        "scs": {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iters": 200_000, "time_limit_secs": seconds},
-        "clarabel": {"time_limit": seconds},
-        "mosek": {"mosek_params": {"MSK_DPAR_OPTIMIZER_MAX_TIME": seconds}},
-    }
-    if not solve_convex(cvxpy.Problem(cvxpy.Minimize(cost), rules), solver, **options[solver]):
-        raise NoSolutionError(
-            f"{solver} found no bound. Raise `time_limit`, or try another `solver`."
-        )
+    # The solver's clock leaves out CVXPY's own work.
+    if not solve_convex(
+        cvxpy.Problem(cvxpy.Minimize(cost), rules), solver, 0.8 * monitor.remaining
+    ):
+        return None
     spectrum, axes = np.linalg.eigh(slack.value)
     clipped = (axes * np.maximum(spectrum, 0)) @ axes.T
     return Solved(clipped, -hidden.dual_value / 2, tuple(link.dual_value for link in links))

@@ -81,7 +81,8 @@ class Analysis:
         They are tested on the units that have outcomes, since attrition breaks a design's balance.
         What the estimator fits among those units is idle too, though A does not know it.
         """
-        count, fitted = len(self.moments.chances), np.zeros((len(self._places), 0))
+        count = len(self.moments.chances)
+        fitted: np.ndarray = np.zeros((len(self._places), 0))
         basis = np.kron(np.eye(count), orthonormal_basis(self._design))
         if self._recentres:
             fitted = np.kron(np.eye(count), orthonormal_basis(self._own_design))

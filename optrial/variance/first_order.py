@@ -45,7 +45,9 @@ def _follow_barrier(
         point = smooth.solve(start, partial(_fits, enough), monitor, 25, 1e-5)
         if monitor.expired or following is None:
             break
-        start = smooth.along_path(point, following / share)
+        start = smooth.along_path(point, following / share, monitor)
+        if monitor.expired:
+            break
     return point
 
 
@@ -62,7 +64,9 @@ def minimise_frobenius(
     projector, total = Projector(centre, pairs, wanted), np.abs(wanted).sum()
 
     def done(point: Projection) -> bool:
-        if monitor.seconds > 1:  # a valid bound's value costs a matrix product
+        if (
+            monitor.seconds > 1 and not monitor.expired
+        ):  # a valid bound's value costs a matrix product
             kept = np.vdot(covariance, covariance) - point.clipped @ point.clipped
             floor = objective.trace * np.trace(covariance) + objective.frobenius * kept
             value = objective.value(covariance, clear_pairs(covariance + point.matrix, pairs))
@@ -96,6 +100,8 @@ def minimise_by_steps(
         return linear + 2 * objective.frobenius * (covariance + slack) + sum(slopes), tuple(slopes)
 
     slack = _project(-covariance, pairs, wanted, wanted, 1e-9, monitor).matrix
+    if monitor.expired:
+        return replace(Solved.nothing(objective, len(slack), pairs), slack=slack)
     slope, slopes = gradient(slack)
     length = float(np.trace(slack) / np.median(np.linalg.eigvalsh(slope)).clip(1e-300) / len(slack))
     length = min(length, 1e3 * float(np.linalg.norm(slack) / np.linalg.norm(slope)))

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from optrial.linalg import Floats, Ints
+from optrial.linalg import Floats, Ints, eigen_seconds
 from optrial.monitor import Monitor
 from optrial.variance.objective import Solved, on_pairs
 
@@ -28,11 +28,15 @@ def minimise_linear(
         try:
             slack_root, reduced_root = _inverse_root(slack), _inverse_root(reduced)
             inverse = reduced_root.T @ reduced_root
+            if not monitor.affords(eigen_seconds(len(wanted)) / 6):
+                break
             schur = _factor_schur(slack, inverse, pairs)
         except np.linalg.LinAlgError:
             break  # as close to the boundary as the arithmetic allows
         aim = np.zeros_like(slack)
         for correcting in (False, True):
+            if monitor.expired:
+                return Solved(slack, multipliers)
             right = 2 * wanted - aim[i, j] - aim[j, i]
             change = scipy.linalg.cho_solve(schur, right, check_finite=False)
             shift = on_pairs(size, pairs, change)

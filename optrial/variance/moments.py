@@ -9,6 +9,7 @@ import numpy as np
 from optrial import limits
 from optrial.errors import InputError, NoSolutionError, listing
 from optrial.linalg import Floats, Ints
+from optrial.memory import require_memory
 from optrial.monitor import Monitor
 from optrial.variance.estimators import ADJUSTED, UNWEIGHTED, coefficients, standardised
 from optrial.variance.experiment import Experiment, Moments
@@ -18,6 +19,9 @@ from optrial.variance.randomization import Randomization, Support
 
 Chunk = Support | tuple[int, int]
 """Part of a design's distribution: assignments with weights, or a seed and a number of draws."""
+
+_LEAST_BYTES = 32
+"""For each pair of outcomes, what even the simplest analysis holds at once."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ def require_size(units: int, exposures: int = 2) -> None:
         "Analyse independent parts (sites, villages, blocks) apart and add their variances, "
         "or aggregate units to the clusters that were randomized.",
     )
+    require_memory(_LEAST_BYTES * outcomes**2, f"The variance of {units:,} units")
 
 
 def chunks_of(

@@ -83,6 +83,12 @@ class Solved:
     multipliers: Floats
     slopes: tuple[Floats, ...] = ()
 
+    @classmethod
+    def nothing(cls, objective: Objective, size: int, pairs: Ints) -> "Solved":
+        """No slack at all, which the repair turns into Aronow–Samii's."""
+        slopes = tuple(np.zeros((size, size)) for _ in objective.norms)
+        return cls(np.zeros((size, size)), np.zeros(pairs.shape[1]), slopes)
+
 
 def lower_bound(
     objective: Objective,

@@ -6,7 +6,7 @@ import numpy as np
 
 from optrial import limits
 from optrial.errors import InputError
-from optrial.linalg import Bools, Floats, Ints, one_blas_thread
+from optrial.linalg import Bools, Floats, Ints, eigen_seconds, one_blas_thread
 from optrial.monitor import Monitor
 from optrial.solvers import choose_solver
 from optrial.variance.conic import minimise_conic
@@ -80,7 +80,12 @@ def _minimise(
 ) -> Solved:
     size, wanted = len(covariance), -covariance[*pairs]
     if not wanted.any() and not objective.norms:
-        return Solved(np.zeros((size, size)), wanted)
+        return Solved.nothing(objective, size, pairs)
+    # One decomposition may be under way when time is up, and the certificate needs more.
+    spare = (2 + len(objective.norms)) * eigen_seconds(size)
+    if monitor.expired or not monitor.affords(2 * spare):
+        return Solved.nothing(objective, size, pairs)
+    monitor = monitor.sparing(spare)
     smooth = all(not norm.entrywise and norm.p < np.inf for norm in objective.norms)
     if solver != "auto" or not smooth:
         chosen = choose_solver(solver, "clarabel" if size <= 50 else "scs")
@@ -118,6 +123,11 @@ def optimise_bound(
     for indices, inside, local in pieces:
         block = np.ix_(indices, indices)
         solved = _minimise(objective.within(indices), covariance[block], local, solver, monitor)
+        if covariance[block][*local].any() and not solved.slack.any():
+            monitor.warn(
+                "Time ran out before the bound could be optimized, so all or part of it is"
+                " Aronow–Samii's. It is valid, but wider. Raise `time_limit`."
+            )
         bound[block] += (solved.slack + solved.slack.T) / 2
         multipliers[inside] = floors[inside] = solved.multipliers
     lower = _separable(objective)

@@ -92,9 +92,11 @@ class Projector:
         for _ in range(steps):
             if done(point) or monitor.expired or not point.residual.any():
                 break
-            direction = self._newton(point, damping)
+            direction = self._newton(point, damping, monitor)
             length, slope = 1.0, float(direction @ point.residual)
             for _ in range(25):
+                if monitor.expired:
+                    return point
                 trial = self.at(point.multipliers + length * direction)
                 falls = trial.dual <= point.dual + 1e-4 * length * slope
                 # Near the end the dual's change is lost in rounding, and the residual decides.
@@ -110,13 +112,13 @@ class Projector:
             point = trial
         return point
 
-    def along_path(self, point: Projection, factor: float) -> Floats:
+    def along_path(self, point: Projection, factor: float, monitor: Monitor) -> Floats:
         """The multipliers that the path's tangent predicts for a barrier `factor` times this
         one."""
         rates = 1 / np.sqrt(point.spectrum**2 + 4 * self.barrier)
         drift = (factor - 1) * self.barrier * self._entries(point.axes * rates, point.axes)
         return point.multipliers + self._newton(
-            replace(point, residual=point.residual + drift), 1e-9
+            replace(point, residual=point.residual + drift), 1e-9, monitor
         )
 
     def _slopes(self, point: Projection) -> Floats:
@@ -132,7 +134,7 @@ class Projector:
         slopes[~used] *= 2  # these stand for their mirror images too
         return slopes
 
-    def _newton(self, point: Projection, damping: float) -> Floats:
+    def _newton(self, point: Projection, damping: float, monitor: Monitor) -> Floats:
         """Solve (J + damping) d = −residual, where J y = (Q (Γ ∘ Q'YQ) Q')[pairs]."""
         spectrum, used, slopes = point.spectrum, point.clipped > 0, self._slopes(point)
         # Single precision halves the cost, and a Newton direction need not be exact.
@@ -144,6 +146,8 @@ class Projector:
         scale = float(np.mean(np.einsum("ij,ij->i", axes, axes))) ** 2
 
         def apply(values: Floats) -> Floats:
+            if monitor.expired:  # this lets the conjugate gradients run out at no cost
+                return values
             inner = axes.T @ (self._sparse(values.astype(kind)) @ active)
             return self._entries(axes @ (slopes * inner), active) + damping * scale * values
 

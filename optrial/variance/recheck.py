@@ -28,7 +28,9 @@ def recheck_bound(moments: Moments, bound: Floats, claim: Claim, verdict: Verdic
         np.isclose(actual, claim.value, rtol=1e-8, atol=1e-9), f"the objective is really {actual}"
     )
     if claim.evidence is not None and claim.floor is not None:
-        proven = certify(claim.objective, covariance, hidden, claim.evidence, claim.value)
+        proven = claim.floor and certify(
+            claim.objective, covariance, hidden, claim.evidence, claim.value
+        )
         confirm(claim.floor <= proven + 1e-7 * claim.value, f"the lower bound is really {proven}")
         checked.append("lower bound")
     return checked + recheck_verdict(covariance, bound, hidden, verdict)

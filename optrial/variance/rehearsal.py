@@ -49,7 +49,8 @@ def rehearse(
         batches.append(
             [observed.estimates, *(analysis.variances(observed, b) for b in bounds.values())]
         )
-        if monitor.stop.is_set():
+        if monitor.stop.is_set() and (done := 500 * len(batches)) < draws:
+            monitor.warn(f"The simulation was interrupted after {done:,} of {draws:,} draws.")
             break
     table = np.hstack(batches)
     estimates, *variances = table[:, np.isfinite(table[0])]

@@ -7,7 +7,7 @@ import numpy as np
 
 from optrial import limits
 from optrial.errors import InputError, listing
-from optrial.linalg import Floats
+from optrial.linalg import Floats, eigen_seconds
 from optrial.monitor import Monitor
 from optrial.variance.classical import accept_bound, aronow_samii, neyman
 from optrial.variance.experiment import Moments
@@ -69,7 +69,9 @@ def find_bound(
         objective = regularised(objective, covariance, monitor)
         bound, evidence = optimise_bound(objective, covariance, hidden, solver, monitor)
         value = max(objective.value(covariance, bound), 0.0)
-        floor = certify(objective, covariance, hidden, evidence, value)
+        largest, floor = int(np.bincount(evidence.group).max()), 0.0
+        if evidence.floor_multipliers.any() or monitor.affords(eigen_seconds(largest)):
+            floor = certify(objective, covariance, hidden, evidence, value)
         monitor.report(value, floor)
         return bound, Claim(kind, objective, value, floor, evidence)
     if given is not None:

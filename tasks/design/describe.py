@@ -5,11 +5,10 @@ from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_setup
 from optrial.tasks.stage import stage
 
-_EFFICIENCY_SECONDS = 5
 _PLOTTED_CANDIDATES = 4000
 
 
-@stage("design.describe")
+@stage("design.describe", stoppable=True, timed=False)
 def describe(
     monitor: Monitor,
     *,
@@ -18,7 +17,9 @@ def describe(
     seed: int,
     effect_size: float,
     gaussian: bool,
+    seconds: float,
 ) -> Output:
+    """`seconds` is the time for bounding the efficiency under each criterion."""
     from optrial.describe.design import (
         covariance_table,
         criteria_table,
@@ -30,7 +31,7 @@ def describe(
     from optrial.design.solve import Solution
 
     setup, counts = load_setup(model), solved.load("solution", Solution).counts
-    monitor.restart(_EFFICIENCY_SECONDS)
+    monitor.restart(seconds)
     criteria = criteria_table(setup, counts, stream(seed, "criteria"), monitor)
     points = setup.points.frame[setup.labels.factors].iloc[: len(counts)]
     return Output(

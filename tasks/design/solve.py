@@ -29,9 +29,8 @@ def solve(
     method = Method.named(spec.method, spec.solver, spec.formulation)
     monitor.restart(spec.time_limit - spent(start, bounds))
     if bounds and begun.counts is not None and problem.runs:
-        milp = formulate(
-            problem, begun.counts, method, *bounds.load("user" if method.printed else "whitened")
-        )
+        low, high = bounds.load("user" if method.printed else "whitened")
+        milp = formulate(problem, begun.counts, method, low, high, monitor)
     if milp and spec.write_mps:
         with monitor.paused():
             from optrial.mip.scip import as_mps

@@ -7,16 +7,19 @@ from optrial.tasks.variance.ingest import load_experiment
 from optrial.tasks.variance.precompute import load_moments
 
 
-@stage("variance.diagnostics")
+@stage("variance.diagnostics", stoppable=True, timed=False)
 def diagnostics(
     monitor: Monitor, *, experiment: Artifact, moments: Artifact, solved: Artifact, seed: int
 ) -> Output:
     from optrial.variance.precision import design_dependence
 
     known, bound = load_moments(moments), solved.matrix("bound")
-    norm, exact = design_dependence(
-        load_experiment(experiment, None), known, bound, stream(seed, "diagnostics")
+    found = design_dependence(
+        load_experiment(experiment, None), known, bound, stream(seed, "diagnostics"), monitor.stop
     )
+    if found is None:
+        return Output()
+    norm, exact = found
     # Proposition 5: the mean squared error of n·V̂ is at most this times max|θ|⁴.
     factor = norm * float((bound**2).sum()) / known.units**2
     return Output(

@@ -11,7 +11,7 @@ from optrial.tasks.variance.solve import load_claim
 KEYS = ("simulate", "variance_estimator", "level")
 
 
-@stage("variance.simulate")
+@stage("variance.simulate", stoppable=True, timed=False)
 def simulate(
     monitor: Monitor,
     *,

@@ -119,3 +119,90 @@ def test_an_id_used_as_a_category_is_refused_before_allocating():
     units = pd.DataFrame({"person": [f"p{k}" for k in range(100_000)]})
     with pytest.raises(optrial.InputError, match="`person` has 100,000 categories"):
         optrial.partition(units)
+
+
+@pytest.mark.parametrize(
+    ("x", "settled", "value"),
+    [
+        ([0, 1, 2, 3, 4, 5, 10**6, 10**6], [None] * 6 + [1, 1], 33.23681818),
+        ([0, 1, 2, 3, 4, 5, 6, 10**5], [0] + [None] * 7, 28.76879412),
+        ([1, 2, 1, 2], [1, 1, 0, 0], 0.0),
+    ],
+)
+def test_outliers_and_perfect_balance_are_solved(x, settled, value):
+    units = pd.DataFrame({"x": x, "settled": settled})
+    found = optrial.partition(units, model="x", assigned="settled")
+    assert (found.status, found.value) == ("optimal", pytest.approx(value, abs=1e-7))
+
+
+def test_a_mistyped_income_among_many_units_does_not_stop_the_search():
+    units = households(80)
+    units.loc[5, "income"] = 1e11
+    best, chance = (
+        optrial.partition(units, model=MODEL, relaxations=[], method=method)
+        for method in ("auto", "pivotal")
+    )
+    assert best.bound > best.value > chance.value
+
+
+def test_a_site_that_treats_nobody_cannot_be_in_the_model_at_any_size():
+    units = households(200).assign(site=np.repeat(["a", "b"], 100))
+    with pytest.raises(optrial.InfeasibleError):
+        optrial.partition(units, model="age + site", strata="site", treated={"a": 0, "b": 50})
+
+
+def schools(sizes):
+    return gaussian(sum(sizes), 1).assign(school=np.repeat(np.arange(len(sizes)), sizes))
+
+
+@pytest.mark.parametrize(("sizes", "share"), [([5] * 20, 0.1), ([1, 2, 3, 7, 11] * 3, 0.27)])
+def test_a_share_holds_in_total_and_rounds_at_random_in_draws(sizes, share):
+    units, total = schools(sizes), share * sum(sizes)
+    settings = {"model": "x1", "strata": "school", "treated_share": share, "relaxations": []}
+    assert abs(optrial.partition(units, **settings).treated.sum() - total) < 1 - 1e-9
+    draws = optrial.partition(units, draws=1000, **settings).draws
+    counts = pd.crosstab(draws["draw"], units["school"].to_numpy()[draws["id"].astype(int)])
+    assert (abs(counts - share * np.array(sizes)) < 1).all(axis=None)
+    assert counts.mean().to_numpy() == pytest.approx(share * np.array(sizes), abs=0.06)
+    assert (abs(counts.sum(axis=1) - total) < 1 - 1e-9).all()
+    assert counts.sum(axis=1).mean() == pytest.approx(total, abs=0.06)
+
+
+def test_a_share_is_of_the_units_being_assigned():
+    units = schools([30]).assign(arm=[1] * 10 + [None] * 20)
+    with pytest.warns(UserWarning, match="applies to the 20 that are being assigned"):
+        found = optrial.partition(units, model="x1", assigned="arm", treated_share=0.25)
+    assert found.treated[10:].sum() == 5
+
+
+@pytest.mark.parametrize(
+    ("ids", "message"),
+    [([*range(11), 3], "'3' is a duplicate"), ([*"abcdefghijk", None], "missing in row 11")],
+)
+def test_a_default_id_that_repeats_or_is_blank_is_refused(ids, message):
+    units = gaussian(12, 1).assign(id=ids)
+    with pytest.raises(optrial.InputError, match=message):
+        optrial.partition(units, model="x1")
+    with pytest.raises(optrial.InputError, match=message):
+        optrial.variance_bound(units, {"treated": 6})
+
+
+@pytest.mark.parametrize(
+    "ids",
+    [
+        ["aB", "Ab", "ab", "AB"],
+        ["1.0", "1.1", "1.10", "1e3"],
+        ["+41", "41", "NA", "2024-01-31"],
+        [5, 6, 7, 8],
+    ],
+)
+def test_ids_come_back_as_they_were_typed(ids):
+    found = optrial.partition(gaussian(4, 1).assign(id=ids), model="1")
+    assert found.table["id"].tolist() == ids
+
+
+def test_a_column_called_id_may_name_the_clusters():
+    units = gaussian(16, 1).assign(id=np.arange(16) // 2)
+    with pytest.warns(UserWarning, match="id_input"):
+        table = optrial.partition(units, model="x1", clusters="id").table
+    assert (table.groupby("id_input")["treated"].nunique() == 1).all()

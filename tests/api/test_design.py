@@ -208,3 +208,39 @@ def test_doses_over_many_decades_are_neither_called_infeasible_nor_singular():
     assert cheap.table["x"].tolist() == [0, 1, 3, 10]
     control = optrial.optimal_design(runs=5, criterion="c", contrasts={"Intercept": 1}, **cubic)
     assert control.status == "optimal" and len(control.table) >= 4
+
+
+def test_fixed_runs_may_use_up_a_budget_exactly():
+    found = optrial.optimal_design(
+        factors={"dose": [0, 0.1, 0.2]},
+        model="dose",
+        runs=4,
+        fixed_runs=pd.DataFrame({"dose": [0.1, 0.2]}),
+        constraints=[{"sum": "dose", "max": 0.3}],
+    )
+    assert found.counts.tolist() == [2, 1, 1] and found.value == pytest.approx(-np.log(0.11))
+
+
+def test_a_cost_that_is_zero_but_for_rounding_bars_nothing():
+    points = pd.DataFrame({"a": [0.1, 0.2, 0.3], "b": [0.2, 0.1, 0.3]})
+    rule = {"sum": "a + b - 0.3", "max": 0}
+    assert optrial.optimal_design(points, 2, model="a", constraints=[rule]).counts[2] == 0
+
+
+def test_a_singular_design_does_not_refute_a_proof_on_uncoded_factors():
+    found = optrial.optimal_design(
+        factors={"a": [200, 201, 202], "b": [-2, -1, 0, 1, 2]},
+        model="a*b + I(a**2)",
+        runs=6,
+        max_replicates=1,
+        criterion="c",
+        contrasts={"a:b": 1},
+    )
+    assert (found.status, found.value) == ("optimal", pytest.approx(0.06009615385))
+
+
+@pytest.mark.parametrize("most", [0.666666665, 0.666666666, 0.6666666665])
+def test_a_constraint_that_is_missed_by_a_hair_still_gives_a_proof(most):
+    rule = {"sum": "x**2/3", "max": most}
+    found = optrial.optimal_design(factors={"x": [-1, 0, 1]}, model="x", runs=2, constraints=[rule])
+    assert found.status == "optimal" and (found.table["x"] ** 2 / 3).sum() <= most + 2e-9

@@ -9,9 +9,12 @@ import pytest
 import optrial
 
 NAMES = ["a", "b", "c"]
-LATTICE = pd.DataFrame(
-    [point for point in itertools.product(range(7), repeat=3) if sum(point) == 6], columns=NAMES
-) / 6
+LATTICE = (
+    pd.DataFrame(
+        [point for point in itertools.product(range(7), repeat=3) if sum(point) == 6], columns=NAMES
+    )
+    / 6
+)
 RANDOM = pd.DataFrame(np.random.default_rng(0).dirichlet([1, 1, 1], 5000), columns=NAMES)
 ANGLES = np.arange(8) * np.pi / 4
 CIRCLE = np.sqrt(2) * pd.DataFrame({"a": np.cos(ANGLES), "b": np.sin(ANGLES)})

@@ -1,4 +1,4 @@
-"""Branch and bound, the relaxation and the MILP against complete enumeration."""
+"""The relaxation, the MILP and its bounds against enumeration and closed forms."""
 
 import itertools
 from dataclasses import replace
@@ -8,13 +8,13 @@ import numpy as np
 import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
+from random_designs import random_case
 
 from optrial.design import large
 from optrial.design.approximate import approximate_design
-from optrial.design.branch_and_bound import branch_and_bound
 from optrial.design.covariance_bounds import covariance_bounds
 from optrial.design.mip_search import solve_formulation
-from optrial.design.problem import Criterion, DesignProblem, Inequality, Limit
+from optrial.design.problem import Criterion, DesignProblem, Inequality
 from optrial.design.recheck import recheck_design
 from optrial.design.solve import Method, bound_covariance, find_start, formulate, solve_design
 from optrial.design.symmetry import find_symmetries
@@ -34,108 +34,25 @@ def plain(regressors, runs, name, most=1):
     )
 
 
-def every_design(regressors, runs, most, fixed):
-    """The counts and covariances of all nonsingular designs."""
-    chosen = np.array(list(itertools.combinations_with_replacement(range(len(regressors)), runs)))
-    counts = (chosen[:, :, None] == np.arange(len(regressors))).sum(axis=1)
-    counts = counts[counts.max(axis=1) <= most]
-    information = (
-        np.einsum("di,ij,ik->djk", counts, regressors, regressors, optimize=True) + fixed.T @ fixed
-    )
-    regular = np.linalg.eigvalsh(information)[:, 0] > 1e-9
-    return counts[regular], np.linalg.inv(information[regular])
-
-
-def values_of(criterion, covariances):
-    if criterion.logarithmic:
-        return np.linalg.slogdet(covariances)[1]
-    blocks = map(criterion.block, range(criterion.size))
-    return np.max([np.einsum("djk,jk->d", covariances, b.T @ b) for b in blocks], axis=0)
-
-
-def random_problem(seed, names="A I G D MV c"):
-    """A problem with any mixture of constraints, its feasible designs, and their values."""
-    rng = np.random.default_rng(seed)
-    square = np.array(list(itertools.product(np.linspace(-1, 1, 3), repeat=2)))
-    regressors = [
-        rng.normal(size=(rng.integers(5, 12), rng.integers(1, 4))),
-        np.vander(np.linspace(-1, 1, rng.integers(6, 15)), rng.integers(2, 4)),
-        np.column_stack([np.ones(9), square, square**2])[:, : rng.integers(3, 6)],
-        rng.integers(-1, 2, size=(9, 3)).astype(float),
-    ][rng.integers(4)]
-    count, size = regressors.shape
-    fixed = rng.normal(size=(rng.choice([0, 0, 1, 2]), size))
-    runs = int(np.clip(size - len(fixed) + rng.integers(3), 1, 5))
-    most = int(rng.choice([1, 2, runs]))
-    counts, covariances = every_design(regressors, runs, most, fixed)
-    assume(len(counts) and np.linalg.matrix_rank(regressors) == size)
-
-    def criterion():
-        name = str(rng.choice(names.split()))
-        return (
-            Criterion.total("c", rng.normal(size=(1, size)))
-            if name == "c"
-            else Criterion.named(name, regressors)
-        )
-
-    def ceiling(values):
-        nonlocal allowed
-        level = np.quantile(values, 0.4 * rng.random()) + 1e-4
-        allowed = allowed & (values <= level)
-        return level
-
-    allowed, on_counts, limits, forms = np.ones(len(counts), dtype=bool), [], [], []
-    for _ in range(rng.choice([0, 0, 1, 2])):
-        costs = (
-            rng.integers(3, size=count) * 1.0 if rng.random() < 0.5 else np.abs(regressors[:, 0])
-        )
-        on_counts.append(Inequality("cost", costs, ceiling(counts @ costs)))
-    if rng.random() < 0.3:
-        other = criterion()
-        limits.append(Limit(other, ceiling(values_of(other, covariances))))
-    if rng.random() < 0.25 and size > 1:
-        form, level = np.zeros((size, size)), ceiling(np.abs(covariances[:, 0, 1]))
-        form[0, 1] = form[1, 0] = 0.5
-        forms = [Inequality("covariance", sign * form, level) for sign in (1, -1)]
-    problem = DesignProblem(
-        regressors,
-        runs,
-        criterion(),
-        np.full(count, most),
-        fixed,
-        tuple(on_counts),
-        tuple(forms),
-        tuple(limits),
-    )
-    return problem, counts[allowed], values_of(problem.criterion, covariances[allowed])
-
-
-@settings(max_examples=250)
-@given(st.integers(0, 10**6))
-def test_branch_and_bound_finds_the_enumerated_optimum_unaided(seed):
-    problem, counts, values = random_problem(seed)
-    best, rng = values.min(initial=np.inf), np.random.default_rng(0)
-    worse = np.flatnonzero(values > best + 1e-5 * max(1, abs(best)))
-    # The runner-up as a start gives the tightest cutoff that still hides the optimum.
-    for start in [None, *counts[worse[np.argsort(values[worse])[:1]]]]:
-        search = branch_and_bound(problem, start, rng, Monitor())
-        assert search.finished
-        assert problem.whitened.value(search.counts) == pytest.approx(best, rel=1e-6, abs=1e-6)
-        assert search.bound <= best + 1e-9
-    assert approximate_design(problem, None, rng, Monitor()).bound <= best + 1e-8
+def random_problem(seed):
+    """One that the MILP can express, with its feasible designs and their values."""
+    case = random_case(seed, ["A", "I", "G", "MV"])
+    assume(case.surely.any() and (case.surely == case.possibly).all())
+    assume(np.linalg.cond(case.problem.regressors) < 1e3)
+    return case.problem, case.counts[case.surely], case.values[case.surely]
 
 
 @settings(max_examples=25)
 @given(st.integers(0, 10**6), st.sampled_from(["scip", "highs"]))
 def test_milp_finds_the_enumerated_optimum_from_the_worst_sensible_start(seed, solver):
-    problem, counts, values = random_problem(seed, "A I G MV")
-    assume(len(values) and problem.upper.sum() <= 20)
+    problem, counts, values = random_problem(seed)
+    assume(problem.upper.sum() <= 20)
     start, method = (
         counts[np.where(values < 3 * values.min(), values, 0).argmax()],
         Method.named("milp", solver),
     )
     bounds = bound_covariance(problem, start, method, Monitor())[1]
-    milp = formulate(problem, start, method, bounds.low, bounds.high)
+    milp = formulate(problem, start, method, bounds.low, bounds.high, Monitor())
     search = solve_formulation(problem, milp, start, solver, np.random.default_rng(0), Monitor(60))
     assert search.finished
     assert problem.value(search.counts) == pytest.approx(values.min(), rel=1e-6)
@@ -145,8 +62,7 @@ def test_milp_finds_the_enumerated_optimum_from_the_worst_sensible_start(seed, s
 @settings(max_examples=25)
 @given(st.integers(0, 10**6))
 def test_every_covariance_bound_contains_the_optimal_covariance(seed):
-    problem, counts, values = random_problem(seed, "A I G MV")
-    assume(len(values))
+    problem, counts, values = random_problem(seed)
     root = problem.covariance_root(counts[values.argmin()])
     bounds = bound_covariance(problem, counts[values.argmin()], Method.named("milp"), Monitor())[0]
     for low, high in bounds.sources.values():
@@ -205,10 +121,17 @@ def test_symmetries_of_a_cube_and_what_breaks_them():
     problem = plain(cube * [3, 1, 1, 1], 5, "A")
     assert len(find_symmetries(problem.whitened, Monitor())) == 47
     assert (
-        len(find_symmetries(replace(problem, on_counts=(Inequality("", cube[:, 1], 1),)).whitened, Monitor()))
+        len(
+            find_symmetries(
+                replace(problem, on_counts=(Inequality("", cube[:, 1], 1),)).whitened, Monitor()
+            )
+        )
         == 7
     )
-    assert len(find_symmetries(replace(problem, fixed=problem.regressors[:1]).whitened, Monitor())) == 5
+    assert (
+        len(find_symmetries(replace(problem, fixed=problem.regressors[:1]).whitened, Monitor()))
+        == 5
+    )
 
 
 def solved(problem, monitor):

@@ -9,6 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from optrial.errors import InputError
+from optrial.prepare.units import positions, unit_ids
 from optrial.spec.base import Reading
 from optrial.tables.read import read_table
 from optrial.tables.write import write_csv
@@ -77,7 +78,6 @@ FORMS = {
     "spaces": CLEAN.replace(",", " , "),
     "decomposed accents": CLEAN.replace("ü", "u\u0308").replace("ö", "o\u0308"),
     **{f"missing {word}": CLEAN.replace("12,,", f"12,{word},") for word in ("NA", "n/a", ".")},
-    "ids saved as floats": CLEAN.replace("\n7,", "\n7.0,"),
     "category in another case": CLEAN.replace("0.07,Zürich", "0.07,zürich "),
     "spelled dates": CLEAN.replace("2024-01-31", "31 Jan 2024").replace(
         "2024-02-01", '"February 1, 2024"'
@@ -247,3 +247,77 @@ def test_any_bytes_give_a_table_or_a_clean_refusal(raw):
         assert "t.csv" in str(error)
     else:
         assert len(table) == len(table.lines) > 0
+
+
+def test_an_id_saved_as_a_float_stays_as_typed_and_still_matches():
+    table = read(CLEAN.replace("\n7,", "\n7.0,"))[0]
+    assert unit_ids(table, "id", "id", print) == ["007", "7.0", "12"]
+    assert positions(["12", "7", "007"], table, "id", "id", print).tolist() == [2, 1, 0]
+    assert positions(["12", "7.0", "007"], read(CLEAN)[0], "id", "id", print).tolist() == [2, 1, 0]
+
+
+def test_a_column_in_which_nothing_repeats_is_not_merged_by_case():
+    warnings = []
+    cells = ["xY", "Xy", *"bcdefghij"]
+    assert used("\n".join(["a", *cells]), "a", warnings) == cells
+    assert "kept apart" in warnings[0]
+
+
+@pytest.mark.parametrize("other", ["North.", "North!?", "Ｎｏｒｔｈ", "north。"])
+def test_categories_that_look_alike_are_announced_and_kept_apart(other):
+    warnings = []
+    assert used(f"a;b\nNorth;1\nNorth;2\n{other};3\n", "a", warnings) == ["North", "North", other]
+    assert "kept apart" in warnings[0] and other in warnings[0]
+
+
+def stata(values, labels):
+    frame = pd.DataFrame({"a": values})
+    return read(saved("to_stata", frame, write_index=False, value_labels={"a": labels}), "t.dta")[0]
+
+
+@pytest.mark.parametrize("labels", [{0: "Control", 1: "Drug"}, {0: "Yes", 1: "No"}, {1: "Drug"}])
+def test_a_labelled_zero_or_one_is_read_by_its_codes_and_is_still_a_category(labels):
+    table = stata([1, 0, 1], labels)
+    assert table.arms("a", "treatment").tolist() == [1, 0, 1]
+    assert table.numbers("a", "outcome", print).tolist() == [1, 0, 1]
+    assert table.column("a", "model", print)[0] == labels[1]
+
+
+def test_other_labels_in_stata():
+    assert stata([1, 2], {1: "Yes", 2: "No"}).arms("a", "treatment").tolist() == [1, 0]
+    assert stata([30, 41], {99: "Refused"}).numbers("a", "model", print).tolist() == [30, 41]
+    for values in ([30, 41, 99], [99, 99, 99, 30]):
+        with pytest.raises(InputError, match=r"'Refused' in row \d"):
+            stata(values, {99: "Refused"}).column("a", "model", print)
+    with pytest.raises(InputError, match=r"'Refused' \(9\) in row 3"):
+        stata([0, 1, 9], {0: "No", 1: "Yes", 9: "Refused"}).numbers("a", "outcome", print)
+
+
+EDGES = {
+    "from and to": "From,To\n1,02\n3,1\n",
+    "to and from": "to;weight;from\n02;5;1\n1;6;3\n",
+    "no header": "1,02\n3,1\n",
+    "no header, tabs": "1\t02\n3\t1\n",
+    "spaces": "source target\n1 02\n3   1 \n",
+    "spaces, no header": " 1 02\r\n 3 1\r\n",
+    "tabs and spaces": "1\t02\n3 1\n",
+    "comments": "# Undirected graph, 3 nodes\n# FromNodeId ToNodeId\n1\t02\n3\t1\n",
+    "r write.table": '"from" "to"\n"1" "1" "02"\n"2" "3" "1"\n',
+    "xlsx, no header": saved(
+        "to_excel", pd.DataFrame([[1, "02"], [3, 1]]), index=False, header=False
+    ),
+}
+
+
+@pytest.mark.parametrize("form", EDGES)
+def test_every_form_of_an_edge_list_keeps_its_first_edge(form):
+    raw = EDGES[form] if isinstance(EDGES[form], bytes) else EDGES[form].encode()
+    table = read_table(raw, "e.txt", Reading(), {"source": "id", "target": "id"}, print)[0]
+    assert table.frame[["source", "target"]].to_numpy().tolist() == [["1", "02"], ["3", "1"]]
+
+
+def test_an_unknown_heading_of_edges_is_not_taken_for_an_edge_in_silence():
+    roles = {"source": "id", "target": "id"}
+    table = read_table(b"ego,alter\n1,2\n", "e.csv", Reading(), roles, print)[0]
+    with pytest.raises(InputError, match=r"'ego'.*row 1.*If that row is a heading"):
+        positions(["1", "2"], table, "source", "network", print)
