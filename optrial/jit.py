@@ -54,7 +54,11 @@ def _if_possible(write: Callable[..., None]) -> Callable[..., None]:
 
 def _compile(function: Function, **options: Any) -> Function:
     folder = _cache_folder(Path(sys.modules[function.__module__].__file__ or "").parent)
-    options |= {"cache": bool(folder and options.get("cache")), "nogil": True, "error_model": "numpy"}
+    options |= {
+        "cache": bool(folder and options.get("cache")),
+        "nogil": True,
+        "error_model": "numpy",
+    }
     configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
     try:
         dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)
