@@ -1,16 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+LINKS := optrial/flows optrial/tasks
 
 .PHONY: demo test test-long test-browser lint docs bench
 
 # constraints.txt pins the versions that are tested.
-$(READY): pyproject.toml constraints.txt
+$(READY): pyproject.toml constraints.txt | $(LINKS)
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode \
 		--constraint constraints.txt --editable '.[dev,dask,mosek]'
 	touch $@
+
+# The wheel has these folders below optrial. With the links, mypy and editors see the same.
+$(LINKS):
+	ln -s ../$(@F) $@
 
 demo: $(READY)
 	$(BIN)/optrial run conf/study.yaml

@@ -3,13 +3,13 @@
 import numpy as np
 
 from benchmarks.common import in_processes, show, timed
-from optrial.assign.problem import PartitionProblem
-from optrial.assign.search import compile_search
-from optrial.assign.semidefinite import semidefinite_bound
-from optrial.assign.solve import relax, solve_partition
+from optrial.assign.core.bounds.semidefinite import semidefinite_bound
+from optrial.assign.core.problem import PartitionProblem
+from optrial.assign.core.search.tabu import compile_search
+from optrial.assign.core.solve import relax, solve_partition
 from optrial.errors import NoSolutionError
-from optrial.linalg import one_blas_thread
-from optrial.monitor import Monitor
+from optrial.numerics.linalg import one_blas_thread
+from optrial.runtime.monitor import Monitor
 
 METHODS = [
     "improved_row_generation",

@@ -9,9 +9,9 @@ import pandas as pd
 
 import optrial
 from benchmarks.common import in_processes, show, timed
-from optrial.monitor import Monitor
-from optrial.prepare.objective import build_objective
-from optrial.variance.solve import find_bound
+from optrial.runtime.monitor import Monitor
+from optrial.variance.core.bound.solve import find_bound
+from optrial.variance.steps.objective import build_objective
 
 SPILLOVER = {
     "randomization": {"kind": "bernoulli", "probability": 0.2},

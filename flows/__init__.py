@@ -1,1 +1,1 @@
-"""The order of the stages, the Prefect flows and the command line."""
+"""The order of the stages, and the flows that run them."""

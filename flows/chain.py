@@ -4,14 +4,13 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from optrial import limits
+from optrial.assign.spec import AssignSpec
+from optrial.design.spec import DesignSpec
 from optrial.errors import InputError
-from optrial.spec.assign import AssignSpec
 from optrial.spec.base import TableFile
-from optrial.spec.design import DesignSpec
-from optrial.spec.load import Spec
-from optrial.spec.variance import VarianceSpec
 from optrial.store.artifact import Artifact
 from optrial.store.runs import Run, StageRecord, find_run, last_assignment, pin
+from optrial.study.load import Spec
 from optrial.tasks.assign import draws as assign_draws
 from optrial.tasks.assign import ingest as assign_ingest
 from optrial.tasks.assign import precompute as assign_precompute
@@ -30,25 +29,13 @@ from optrial.tasks.variance import ingest as variance_ingest
 from optrial.tasks.variance import precompute as variance_precompute
 from optrial.tasks.variance import solve as variance_solve
 from optrial.tasks.variance import test as variance_test
-from optrial.text import read_file
+from optrial.text import confined, read_file
+from optrial.variance.spec import VarianceSpec
 
 _REPORTED = (
     *("design.solve", "design.test", "design.describe", "assign.solve", "assign.test"),
     *("variance.test", "variance.estimate", "variance.simulate", "variance.diagnostics"),
 )
-
-
-def confined(path: Path, folder: Path | None) -> Path:
-    """The path, which must lie below `folder` if there is one, also after following links."""
-    try:
-        resolved = path.resolve()
-    except (OSError, ValueError, RuntimeError):
-        raise InputError(f"{str(path)!r} is not a usable path.") from None
-    if folder is not None and not resolved.is_relative_to(folder.resolve()):
-        raise InputError(
-            f"{path.name} is outside the served folder, which is not allowed. Copy it in."
-        )
-    return resolved
 
 
 @dataclass

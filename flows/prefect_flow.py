@@ -14,14 +14,13 @@ from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary
 from prefect.states import Completed, Failed
 from prefect.task_runners import ThreadPoolTaskRunner
 
+from optrial.delivery.prefect_artifacts import publish_artifacts
+from optrial.delivery.result import RunResult
 from optrial.errors import OptrialError
-from optrial.flows.cluster import Sealed, apply_sealed, capacity, dask_client, in_order
-from optrial.flows.endpoint import Endpoint
-from optrial.flows.pipeline import Request
-from optrial.flows.prefect_artifacts import publish_artifacts
-from optrial.flows.result import RunResult
+from optrial.flows.study import Request
 from optrial.flows.sweep import AT_ONCE, run_request
-from optrial.monitor import Mapper
+from optrial.runtime.cluster import Sealed, apply_sealed, capacity, dask_client, in_order
+from optrial.runtime.monitor import Mapper
 from optrial.tasks.session import Outcome, Session, to_stderr
 
 FLOW_NAME = "optrial"
@@ -121,13 +120,11 @@ def _current_call() -> _Call:
 
 
 def run_on_server(
-    request: Request, session: Session, endpoint: Endpoint, dask: str | None
+    request: Request, session: Session, url: str, auth: str | None, dask: str | None
 ) -> RunResult:
     """A run from the terminal or from Python, recorded by the server."""
     _call.set(call := _Call((request, session, dask)))
-    with temporary_settings(
-        {PREFECT_API_URL: endpoint.url, PREFECT_API_AUTH_STRING: endpoint.auth}
-    ):
+    with temporary_settings({PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: auth}):
         state = _study(request.spec.source, return_state=True)
     if isinstance(call.outcome, RunResult):
         return call.outcome

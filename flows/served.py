@@ -10,17 +10,16 @@ from prefect.client.schemas.objects import State
 from prefect.states import Completed, Failed
 from pydantic import BaseModel, ConfigDict, Field, model_serializer
 
+from optrial.assign.spec import AssignMethod
+from optrial.design.spec import CriterionName, DesignMethod
 from optrial.errors import InputError, OptrialError
-from optrial.flows.chain import confined
-from optrial.flows.pipeline import Request, require_known_stages
 from optrial.flows.prefect_flow import FLOW_NAME, run_in_flow
-from optrial.spec.assign import AssignMethod
-from optrial.spec.design import CriterionName, DesignMethod
-from optrial.spec.load import load_spec, parse_changes
-from optrial.spec.variance import BoundName, EstimatorName
+from optrial.flows.study import Request, require_known_stages
 from optrial.store.store import Store
+from optrial.study.load import load_spec, parse_changes
 from optrial.tasks.session import Session
-from optrial.text import slug
+from optrial.text import confined, slug
+from optrial.variance.spec import BoundName, EstimatorName
 
 
 def _blank(description: str) -> Any:

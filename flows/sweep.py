@@ -8,17 +8,17 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from optrial.delivery.publish import assemble_result, publish
+from optrial.delivery.result import RunResult
 from optrial.errors import OptrialError
-from optrial.flows.chain import confined
-from optrial.flows.pipeline import Request, run_once
-from optrial.flows.publish import assemble_result, publish
-from optrial.flows.result import RunResult
-from optrial.interrupt import run_interruptibly
-from optrial.monitor import Mapper
+from optrial.flows.study import Request, run_once
+from optrial.runtime.interrupt import run_interruptibly
+from optrial.runtime.monitor import Mapper
 from optrial.store.runs import recording
 from optrial.store.store import Store
 from optrial.tasks.report import report
 from optrial.tasks.session import Outcome, Session
+from optrial.text import confined
 
 AT_ONCE = max(2, min(os.cpu_count() or 1, 16) // 2)
 """Combinations that run together. Each solver uses several cores itself."""

@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 from optrial.errors import CheckError, InfeasibleError, InputError, NoSolutionError, OptrialError
 
 if TYPE_CHECKING:
-    from optrial.api.assign import Assignment, partition
-    from optrial.api.design import Design, optimal_design
-    from optrial.api.variance import (
+    from optrial.assign.api import Assignment, partition
+    from optrial.delivery.result import RunResult
+    from optrial.design.api import Design, optimal_design
+    from optrial.launch import run
+    from optrial.variance.api import (
         Admissibility,
         Effect,
         VarianceBound,
@@ -16,8 +18,6 @@ if TYPE_CHECKING:
         estimate_effect,
         variance_bound,
     )
-    from optrial.flows.launch import run
-    from optrial.flows.result import RunResult
 
 __version__ = "0.1.0"
 
@@ -43,16 +43,16 @@ __all__ = [
 
 # Loaded on first use, so that importing the package does not import the solvers.
 _HOMES = {
-    "Assignment": "api.assign",
-    "partition": "api.assign",
-    "Design": "api.design",
-    "optimal_design": "api.design",
-    "RunResult": "flows.result",
-    "run": "flows.launch",
+    "Assignment": "assign.api",
+    "partition": "assign.api",
+    "Design": "design.api",
+    "optimal_design": "design.api",
+    "RunResult": "delivery.result",
+    "run": "launch",
 }
 
 
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'optrial' has no attribute {name!r}")
-    return getattr(import_module(f"optrial.{_HOMES.get(name, 'api.variance')}"), name)
+    return getattr(import_module(f"optrial.{_HOMES.get(name, 'variance.api')}"), name)

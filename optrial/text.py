@@ -105,3 +105,16 @@ def escape_markdown(text: str) -> str:
     return re.sub(
         r"[\\`*_{}\[\]()<>#!|~&:@]", lambda match: f"&#{ord(match[0])};", " ".join(text.split())
     )
+
+
+def confined(path: Path, folder: Path | None) -> Path:
+    """The path, which must lie below `folder` if there is one, also after following links."""
+    try:
+        resolved = path.resolve()
+    except (OSError, ValueError, RuntimeError):
+        raise InputError(f"{str(path)!r} is not a usable path.") from None
+    if folder is not None and not resolved.is_relative_to(folder.resolve()):
+        raise InputError(
+            f"{path.name} is outside the served folder, which is not allowed. Copy it in."
+        )
+    return resolved

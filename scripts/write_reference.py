@@ -6,7 +6,7 @@ from pathlib import Path
 
 from pydantic import BaseModel
 
-from optrial.spec.study import Study
+from optrial.study.spec import Study
 
 DOCS = Path(__file__).parents[1] / "docs"
 OPENING = """# Spec reference

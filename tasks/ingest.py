@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 from optrial.spec.base import Reading
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage

@@ -3,7 +3,7 @@ here."""
 
 from typing import Any
 
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 
@@ -15,11 +15,11 @@ def report(
     """`made` has artifacts by their stages' names."""
     import pandas as pd
 
-    from optrial.report.assign import assign_section
-    from optrial.report.design import design_section
+    from optrial.assign.report import assign_section
+    from optrial.design.report import design_section
     from optrial.report.section import render_section
-    from optrial.report.sweep import sweep_section, sweep_table
-    from optrial.report.variance import variance_section
+    from optrial.study.sweep_report import sweep_section, sweep_table
+    from optrial.variance.report import variance_section
 
     def result(part: str) -> dict[str, Any]:
         found = [a.facts.get("result", {}) for name, a in made.items() if name.startswith(part)]

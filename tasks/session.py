@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
-from optrial.monitor import Mapper
+from optrial.runtime.monitor import Mapper
 from optrial.store.artifact import Artifact
 from optrial.store.runs import StageRecord
 from optrial.store.store import Store

@@ -16,8 +16,8 @@ from typing import Any
 from pydantic import BaseModel
 
 from optrial.errors import within_memory
-from optrial.interrupt import run_interruptibly
-from optrial.monitor import Monitor, gap_between
+from optrial.runtime.interrupt import run_interruptibly
+from optrial.runtime.monitor import Monitor, gap_between
 from optrial.store.artifact import Artifact, Output, digest_of
 from optrial.store.fingerprint import fingerprint
 from optrial.store.runs import StageRecord

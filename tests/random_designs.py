@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 
-from optrial.design.approximate import approximate_design
-from optrial.design.branch_and_bound import branch_and_bound
-from optrial.design.recheck import recheck_design
-from optrial.design.solve import Method, find_start, solve_design
+from optrial.design.check.recheck import recheck_design
+from optrial.design.core.exact.approximate import approximate_design
+from optrial.design.core.exact.branch_and_bound import branch_and_bound
+from optrial.design.core.solve import Method, find_start, solve_design
+from optrial.design.spec import DesignSpec
+from optrial.design.steps.prepare import prepare_design
 from optrial.errors import InfeasibleError, InputError
-from optrial.monitor import Monitor
-from optrial.prepare.design import prepare_design
-from optrial.spec.design import DesignSpec
+from optrial.runtime.monitor import Monitor
 from optrial.tables.read import frame_table
 
 CRITERIA = ("A", "I", "G", "D", "MV", "c", "minimax")

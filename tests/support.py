@@ -1,5 +1,6 @@
 """Small named instances, and ways to run the product."""
 
+import shutil
 import signal
 import subprocess
 import sys
@@ -58,6 +59,15 @@ def add_outcomes(out, path):
         "variance.treatment": "treated",
         "variance.outcome": "y",
     }
+
+
+def copy_package(folder):
+    """The package as it is installed, for a test that changes it."""
+    skipped = shutil.ignore_patterns("__pycache__", "flows", "tasks")
+    shutil.copytree(ROOT / "optrial", folder / "optrial", ignore=skipped)
+    for name in ("flows", "tasks"):
+        shutil.copytree(ROOT / name, folder / "optrial" / name, ignore=skipped)
+    return folder / "optrial"
 
 
 def computed(result):

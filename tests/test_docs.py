@@ -9,7 +9,7 @@ import pytest
 from support import ROOT, cli
 
 import optrial
-from optrial.flows.examples import copy_example, example_texts
+from optrial.cli.examples import copy_example, example_texts
 
 
 def blocks(page, language):

@@ -1,7 +1,6 @@
 """Stopping, memory and the compile cache. benchmarks/stopping.py has the timings."""
 
 import os
-import shutil
 import subprocess
 import sys
 import threading
@@ -9,16 +8,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import QUADRATIC, ROOT, deaf, failing, killed
+from support import QUADRATIC, copy_package, deaf, failing, killed
 
 import optrial
-from optrial import memory
-from optrial.apart import run_apart
-from optrial.design.exchange import exchange
-from optrial.design.problem import Criterion, DesignProblem
-from optrial.mip.program import Program
-from optrial.mip.solve import solve_program
-from optrial.monitor import Monitor
+from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.search.exchange import exchange
+from optrial.numerics.mip.program import Program
+from optrial.numerics.mip.solve import solve_program
+from optrial.runtime import memory
+from optrial.runtime.apart import run_apart
+from optrial.runtime.monitor import Monitor
 
 
 def stopped_after(seconds):
@@ -72,7 +71,7 @@ def test_a_variance_that_cannot_fit_is_refused_before_the_system_kills_it(monkey
 
 
 CALLER = """
-from optrial.jit import kernel
+from optrial.numerics.jit import kernel
 from small.kernel_callee import number
 @kernel
 def twice(): return 2 * number()
@@ -83,16 +82,16 @@ def twice(): return 2 * number()
 def test_a_read_only_install_never_runs_an_old_kernel(folder, home):
     """Permissions do not bind root, so a file stands where each `__pycache__` would be."""
     Path("a file").touch()
-    for package in ("optrial", "small"):
-        Path(package).mkdir()
+    Path("small").mkdir()
+    for package in (Path("small"), *copy_package(folder).glob("**")):
         Path(package, "__pycache__").touch()
-    for source in ROOT.glob("optrial/*.py"):
-        shutil.copy(source, "optrial")
     Path("small/kernel_caller.py").write_text(CALLER)
     unset = ("NUMBA_CACHE_DIR", "XDG_CACHE_HOME")
     environment = {k: v for k, v in os.environ.items() if k not in unset}
     for number in (1, 2):
-        callee = f"from optrial.jit import kernel\n@kernel\ndef number(): return {number}\n"
+        callee = (
+            f"from optrial.numerics.jit import kernel\n@kernel\ndef number(): return {number}\n"
+        )
         Path("small/kernel_callee.py").write_text(callee)
         printed = subprocess.check_output(
             [sys.executable, "-c", "from small.kernel_caller import twice; print(twice())"],

@@ -1,1 +1,1 @@
-"""The HTML report and the plain-text summary."""
+"""What the parts' reports and Python results share."""

@@ -2,10 +2,11 @@
 
 import math
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import pandas as pd
 
-from optrial.report.page import template
+from optrial.report.templates import template
 
 _MOST_ROWS, _MOST_COLUMNS = 120, 14
 
@@ -69,4 +70,4 @@ class Section:
 
 
 def render_section(section: Section) -> str:
-    return template("section.html").render(section=section)
+    return template(Path(__file__).with_name("section.html")).render(section=section)

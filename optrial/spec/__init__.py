@@ -1,1 +1,1 @@
-"""The spec: its models, its YAML, and the formulas and expressions inside it."""
+"""What the parts' specs share: sections, YAML and validation."""

@@ -12,8 +12,8 @@ from pydantic import (
 )
 
 from optrial.errors import InputError, suggestion
-from optrial.spec.expression import parse_expression
-from optrial.spec.formula import parse_formula
+from optrial.formulas.expression import parse_expression
+from optrial.formulas.formula import parse_formula
 
 
 class UnknownKeyError(InputError):

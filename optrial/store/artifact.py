@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pandas as pd
 
-    from optrial.linalg import Floats
+    from optrial.numerics.linalg import Floats
 
 MANIFEST = "manifest.json"
 

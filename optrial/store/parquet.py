@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from optrial.linalg import Floats
+from optrial.numerics.linalg import Floats
 
 _CHUNK = 2_000_000
 _LISTS = {

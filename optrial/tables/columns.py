@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from optrial.errors import listing
-from optrial.linalg import Bools, Ints
+from optrial.numerics.linalg import Bools, Ints
 from optrial.tables.dates import AmbiguousDateError, look_like_dates, parse_dates
 from optrial.tables.numbers import NumberCells
 from optrial.tables.spellings import lookalikes

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from optrial.errors import InputError
-from optrial.linalg import Ints
+from optrial.numerics.linalg import Ints
 from optrial.spec.base import Reading
 from optrial.tables.table import Warn, tidy
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from optrial.linalg import Bools
+from optrial.numerics.linalg import Bools
 
 _CURRENCY = "[$€£¥₹₽₩₪₺¢]|US\\$|R\\$|USD|EUR|GBP|CHF|JPY|kr\\.?|zł"
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from optrial import limits
 from optrial.errors import InputError, suggestion
-from optrial.linalg import Ints
+from optrial.numerics.linalg import Ints
 from optrial.spec.base import Reading
 from optrial.tables.columns import TextColumn, Typed
 from optrial.tables.delimited import read_delimited

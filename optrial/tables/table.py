@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from optrial.errors import InputError, listing, suggestion
-from optrial.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Bools, Floats, Ints
 
 Warn = Callable[[str], None]
 _ARMS = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}

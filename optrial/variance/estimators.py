@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from optrial.errors import InputError
-from optrial.linalg import Bools, Floats, Ints, dependent_columns
-from optrial.variance.exposure import indicators
+from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns
+from optrial.variance.core.exposure import indicators
 
 Estimator = str | Callable[[Bools, Ints], object]
 """A name, or a function from one assignment and its exposures to each unit's weight W_i."""

@@ -1,6 +1,6 @@
 """The randomized design. It does not depend on the clock, nor on the best assignment."""
 
-from optrial.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.stage import stage
@@ -10,8 +10,8 @@ from optrial.tasks.stage import stage
 def draws(
     monitor: Monitor, *, model: Artifact, count: int, min_probability: float | None, seed: int
 ) -> Output:
-    from optrial.assign.draws import randomize
-    from optrial.describe.assign import draws_table
+    from optrial.assign.core.search.draws import randomize
+    from optrial.assign.steps.describe import draws_table
 
     problem = load_problem(model)
     monitor.restart()

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from optrial.monitor import Monitor
-from optrial.spec.assign import AssignSpec
+from optrial.assign.spec import AssignSpec
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
-    from optrial.assign.problem import PartitionProblem
-    from optrial.prepare.assign import UnitLabels
+    from optrial.assign.core.problem import PartitionProblem
+    from optrial.assign.steps.prepare import UnitLabels
 
 KEYS = (
     "id",
@@ -28,7 +28,7 @@ KEYS = (
 def ingest(
     monitor: Monitor, *, spec: AssignSpec, units: Artifact, earlier: Artifact | None
 ) -> Output:
-    from optrial.prepare.assign import prepare_assignment
+    from optrial.assign.steps.prepare import prepare_assignment
 
     arms = dict(earlier.table("units")[["id", "treated"]].to_numpy()) if earlier else {}
     problem, labels = prepare_assignment(spec, load_table(units), arms, monitor.warn)
@@ -36,14 +36,14 @@ def ingest(
 
 
 def load_problem(model: Artifact) -> "PartitionProblem":
-    from optrial.assign.problem import PartitionProblem
+    from optrial.assign.core.problem import PartitionProblem
 
     problem: PartitionProblem = model.load("problem", PartitionProblem)
     return problem
 
 
 def load_labels(model: Artifact) -> "UnitLabels":
-    from optrial.prepare.assign import UnitLabels
+    from optrial.assign.steps.prepare import UnitLabels
 
     labels: UnitLabels = model.load("labels", UnitLabels)
     return labels

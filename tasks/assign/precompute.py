@@ -2,13 +2,13 @@
 
 from typing import TYPE_CHECKING
 
-from optrial.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_problem
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
-    from optrial.assign.solve import Relaxations
+    from optrial.assign.core.results import Relaxations
 
 
 @stage("assign.precompute", stoppable=True)
@@ -21,8 +21,8 @@ def precompute(
     seed: int,
     time_limit: float,
 ) -> Output:
-    from optrial.assign.solve import BOUND_SHARE, relax
-    from optrial.describe.frames import history_frame
+    from optrial.assign.core.solve import BOUND_SHARE, relax
+    from optrial.report.frames import history_frame
 
     problem = load_problem(model)
     monitor.restart(time_limit * BOUND_SHARE)
@@ -31,8 +31,7 @@ def precompute(
 
 
 def load_relaxations(artifact: Artifact) -> "Relaxations":
-    from optrial.assign.semidefinite import Leaf
-    from optrial.assign.solve import Relaxations
+    from optrial.assign.core.results import Leaf, Relaxations
 
     relaxations: Relaxations = artifact.load("relaxations", Relaxations, Leaf)
     return relaxations

@@ -1,6 +1,6 @@
 """The best assignment, with the history of its value and bound."""
 
-from optrial.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_problem
 from optrial.tasks.assign.precompute import load_relaxations
@@ -18,8 +18,8 @@ def solve(
     seed: int,
     time_limit: float,
 ) -> Output:
-    from optrial.assign.solve import solve_partition
-    from optrial.describe.frames import history_frame
+    from optrial.assign.core.solve import solve_partition
+    from optrial.report.frames import history_frame
 
     problem, relaxations = load_problem(model), load_relaxations(bounds)
     monitor.restart(time_limit - spent(bounds))

@@ -1,6 +1,6 @@
 """Rechecking the assignment and its bounds, and setting it beside random assignment."""
 
-from optrial.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.assign.precompute import load_relaxations
@@ -18,11 +18,10 @@ def test(
     seed: int,
     drawn: Artifact | None = None,
 ) -> Output:
-    from optrial.assign.diagnostics import compare_with_chance
-    from optrial.assign.draws import Randomized
-    from optrial.assign.recheck import recheck_partition
-    from optrial.assign.solve import Partition
-    from optrial.describe.assign import (
+    from optrial.assign.check.recheck import recheck_partition
+    from optrial.assign.core.diagnostics import compare_with_chance
+    from optrial.assign.core.results import Partition, Randomized
+    from optrial.assign.steps.describe import (
         assignment_result,
         assignment_table,
         balance_table,

@@ -1,6 +1,6 @@
 """Intervals for the optimal design's covariance, which the MILP is built on."""
 
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_setup
 from optrial.tasks.design.precompute import load_start
@@ -11,8 +11,8 @@ from optrial.tasks.stage import spent, stage
 def covariance_bounds(
     monitor: Monitor, *, model: Artifact, start: Artifact, solver: str, time_limit: float
 ) -> Output:
-    from optrial.describe.design import bounds_table
-    from optrial.design.solve import Method, bound_covariance
+    from optrial.design.core.solve import Method, bound_covariance
+    from optrial.design.steps.describe import bounds_table
 
     setup, counts = load_setup(model), load_start(start).counts
     if counts is None:  # fixed runs that break a constraint, which the solve stage reports

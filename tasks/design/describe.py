@@ -1,6 +1,6 @@
 """The run sheet, and the design's standard errors, criteria and slacks."""
 
-from optrial.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_setup
 from optrial.tasks.stage import stage
@@ -20,7 +20,8 @@ def describe(
     seconds: float,
 ) -> Output:
     """`seconds` is the time for bounding the efficiency under each criterion."""
-    from optrial.describe.design import (
+    from optrial.design.core.results import Solution
+    from optrial.design.steps.describe import (
         covariance_table,
         criteria_table,
         prediction_curve,
@@ -28,7 +29,6 @@ def describe(
         slack_table,
         term_table,
     )
-    from optrial.design.solve import Solution
 
     setup, counts = load_setup(model), solved.load("solution", Solution).counts
     monitor.restart(seconds)

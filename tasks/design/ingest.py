@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from optrial.monitor import Monitor
-from optrial.spec.design import DesignSpec
+from optrial.design.spec import DesignSpec
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.ingest import load_table, table_output
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
-    from optrial.design.problem import DesignProblem
-    from optrial.prepare.design import DesignSetup
+    from optrial.design.core.problem import DesignProblem
+    from optrial.design.steps.prepare import DesignSetup
 
 KEYS = (
     *("factors", "where", "model", "mean", "parameters", "family", "coded", "criterion"),
@@ -23,7 +23,7 @@ KEYS = (
 def ingest(
     monitor: Monitor, *, spec: DesignSpec, candidates: Artifact | None, fixed: Artifact | None
 ) -> Output:
-    from optrial.prepare.design import prepare_design
+    from optrial.design.steps.prepare import prepare_design
 
     tables = [load_table(artifact) if artifact else None for artifact in (candidates, fixed)]
     setup = prepare_design(spec, tables[0], tables[1], monitor.warn)
@@ -33,13 +33,13 @@ def ingest(
 
 
 def load_problem(model: Artifact) -> "DesignProblem":
-    from optrial.design.problem import Criterion, DesignProblem, Inequality, Limit
+    from optrial.design.core.problem import Criterion, DesignProblem, Inequality, Limit
 
     problem: DesignProblem = model.load("problem", DesignProblem, Criterion, Inequality, Limit)
     return problem
 
 
 def load_setup(model: Artifact) -> "DesignSetup":
-    from optrial.prepare.design import DesignLabels, DesignSetup
+    from optrial.design.steps.prepare import DesignLabels, DesignSetup
 
     return DesignSetup(load_problem(model), load_table(model), model.load("labels", DesignLabels))

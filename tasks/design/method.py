@@ -1,6 +1,6 @@
 """Refusing a method that cannot express the problem, before any time is spent."""
 
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_problem
 from optrial.tasks.stage import stage
@@ -8,7 +8,7 @@ from optrial.tasks.stage import stage
 
 @stage("design.ingest.method")
 def check_method(monitor: Monitor, *, model: Artifact, method: str, solver: str) -> Output:
-    from optrial.design.solve import Method, refuse_unsupported
+    from optrial.design.core.solve import Method, refuse_unsupported
 
     refuse_unsupported(load_problem(model), Method.named(method, solver))
     return Output()

@@ -1,7 +1,7 @@
 """The exact design."""
 
-from optrial.monitor import Monitor, stream
-from optrial.spec.design import DesignSpec
+from optrial.design.spec import DesignSpec
+from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_problem
 from optrial.tasks.design.precompute import load_start
@@ -22,8 +22,8 @@ def solve(
 ) -> Output:
     import pandas as pd
 
-    from optrial.describe.frames import history_frame
-    from optrial.design.solve import Method, formulate, solve_design
+    from optrial.design.core.solve import Method, formulate, solve_design
+    from optrial.report.frames import history_frame
 
     problem, begun, output, milp = load_problem(model), load_start(start), Output(), None
     method = Method.named(spec.method, spec.solver, spec.formulation)
@@ -33,7 +33,7 @@ def solve(
         milp = formulate(problem, begun.counts, method, low, high, monitor)
     if milp and spec.write_mps:
         with monitor.paused():
-            from optrial.mip.scip import as_mps
+            from optrial.numerics.mip.scip import as_mps
 
             output.tables["design"] = pd.DataFrame({"text": [as_mps(milp.program)]})
             output.exports.append("design.mps")

@@ -1,6 +1,6 @@
 """Rechecking the design, and handing its rows on to `assign`."""
 
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_setup
 from optrial.tasks.design.precompute import load_start
@@ -12,9 +12,9 @@ from optrial.tasks.stage import stage
 def test(monitor: Monitor, *, model: Artifact, start: Artifact, solved: Artifact) -> Output:
     import numpy as np
 
-    from optrial.describe.design import design_result, design_table, point_counts
-    from optrial.design.recheck import recheck_design
-    from optrial.design.solve import Solution
+    from optrial.design.check.recheck import recheck_design
+    from optrial.design.core.results import Solution
+    from optrial.design.steps.describe import design_result, design_table, point_counts
 
     setup, solution = load_setup(model), solved.load("solution", Solution)
     checks = recheck_design(setup.problem, solution, load_start(start).approximate)

@@ -3,21 +3,21 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.precompute import load_moments
 from optrial.tasks.variance.solve import load_claim
 
 if TYPE_CHECKING:
-    from optrial.variance.admissibility import Verdict
+    from optrial.variance.core.results import Verdict
 
 
 @stage("variance.solve.admissibility", stoppable=True)
 def admissibility(
     monitor: Monitor, *, moments: Artifact, solved: Artifact, time_limit: float
 ) -> Output:
-    from optrial.variance.admissibility import decide_admissibility
+    from optrial.variance.core.bound.admissibility import decide_admissibility
 
     known, bound = load_moments(moments), solved.matrix("bound")
     monitor.restart(time_limit)
@@ -32,7 +32,7 @@ def admissibility(
 
 
 def load_verdict(artifact: Artifact) -> "Verdict":
-    from optrial.variance.admissibility import Verdict
+    from optrial.variance.core.results import Verdict
 
     verdict: Verdict = artifact.load("verdict", Verdict)
     dominating = artifact.matrix("dominating_bound") if artifact.has("dominating_bound") else None

@@ -1,6 +1,6 @@
 """How far the Horvitz–Thompson variance estimate can be from the bound."""
 
-from optrial.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.ingest import load_experiment
@@ -11,7 +11,7 @@ from optrial.tasks.variance.precompute import load_moments
 def diagnostics(
     monitor: Monitor, *, experiment: Artifact, moments: Artifact, solved: Artifact, seed: int
 ) -> Output:
-    from optrial.variance.precision import design_dependence
+    from optrial.variance.core.interval.precision import design_dependence
 
     known, bound = load_moments(moments), solved.matrix("bound")
     found = design_dependence(

@@ -1,6 +1,6 @@
 """The estimate and its interval."""
 
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.ingest import load_experiment
@@ -21,10 +21,10 @@ def estimate(
     drop_missing: bool,
     level: float,
 ) -> Output:
-    from optrial.describe.variance import estimate_result
-    from optrial.variance.estimate import estimate
-    from optrial.variance.recheck import recheck_estimate
-    from optrial.variance.solve import applicable_bounds
+    from optrial.variance.check.recheck import recheck_estimate
+    from optrial.variance.core.bound.solve import applicable_bounds
+    from optrial.variance.core.interval.estimate import estimate
+    from optrial.variance.steps.describe import estimate_result
 
     design, known, table = (
         load_experiment(experiment, model),

@@ -3,16 +3,16 @@
 from typing import TYPE_CHECKING
 
 from optrial.errors import InputError
-from optrial.monitor import Monitor
-from optrial.spec.variance import VarianceSpec
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
+from optrial.variance.spec import VarianceSpec
 
 if TYPE_CHECKING:
     from optrial.tables.table import Table
-    from optrial.variance.experiment import Experiment
+    from optrial.variance.core.experiment import Experiment
 
 MODEL_KEYS = ("model", "missing", "guesses", "bound_weights")
 
@@ -40,11 +40,15 @@ def ingest(
     and `assigned` the stage that made some."""
     import numpy as np
 
-    from optrial.prepare.experiment import contrast_exposure, declared_randomization, listed_draws
-    from optrial.prepare.units import id_column, unit_ids
     from optrial.tables.table import Table
-    from optrial.variance.experiment import Experiment
-    from optrial.variance.moments import require_size
+    from optrial.tables.units import id_column, unit_ids
+    from optrial.variance.core.covariance.moments import require_size
+    from optrial.variance.core.experiment import Experiment
+    from optrial.variance.steps.experiment import (
+        contrast_exposure,
+        declared_randomization,
+        listed_draws,
+    )
 
     table = load_table(units)
     if enrolled:
@@ -83,8 +87,8 @@ def ingest(
 def ingest_model(
     monitor: Monitor, *, spec: VarianceSpec, units: Artifact, enrolled: Artifact | None
 ) -> Output:
-    from optrial.prepare.model_matrix import covariate_matrix
-    from optrial.prepare.objective import bound_weights, guessed_outcomes
+    from optrial.formulas.model_matrix import covariate_matrix
+    from optrial.variance.steps.objective import bound_weights, guessed_outcomes
 
     table = analysed_units(units, enrolled)
     return Output(
@@ -109,9 +113,9 @@ def analysed_units(units: Artifact, enrolled: Artifact | None) -> "Table":
 def load_experiment(artifact: Artifact, model: Artifact | None) -> "Experiment":
     from dataclasses import replace
 
-    from optrial.variance.experiment import Experiment
-    from optrial.variance.exposure import NeighbourExposure
-    from optrial.variance.randomization import Bernoulli, Complete, Draws
+    from optrial.variance.core.experiment import Experiment
+    from optrial.variance.core.exposure import NeighbourExposure
+    from optrial.variance.core.randomization import Bernoulli, Complete, Draws
 
     bare: Experiment = artifact.load(
         "experiment", Experiment, NeighbourExposure, Bernoulli, Complete, Draws

@@ -1,12 +1,12 @@
 """What each unit really got, and its outcome."""
 
-from optrial.monitor import Monitor
-from optrial.spec.variance import VarianceSpec
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_labels
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.ingest import analysed_units, load_experiment
+from optrial.variance.spec import VarianceSpec
 
 
 @stage("variance.ingest.observed")
@@ -23,9 +23,9 @@ def observed(
     """From `outcomes`, or else from `units`. `assigned` has the draw that was picked."""
     import pandas as pd
 
-    from optrial.prepare.observed import observations
-    from optrial.prepare.units import id_index
-    from optrial.variance.estimate import require_possible
+    from optrial.tables.units import id_index
+    from optrial.variance.core.interval.estimate import require_possible
+    from optrial.variance.steps.observed import observations
 
     design, id_name = load_experiment(experiment, None), experiment.facts["id_column"]
     table, delivered = load_table(outcomes) if outcomes else None, None

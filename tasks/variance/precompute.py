@@ -2,14 +2,14 @@
 
 from typing import TYPE_CHECKING
 
-from optrial.monitor import Monitor, stream
-from optrial.spec.variance import VarianceSpec
+from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.ingest import load_experiment
+from optrial.variance.spec import VarianceSpec
 
 if TYPE_CHECKING:
-    from optrial.variance.experiment import Moments
+    from optrial.variance.core.experiment import Moments
 
 KEYS = ("simulation_draws", "unreachable", "allow_bias", "min_probability")
 
@@ -20,10 +20,10 @@ def precompute(
 ) -> Output:
     import pandas as pd
 
-    from optrial.describe.variance import exposure_table
-    from optrial.variance.experiment import upper_pairs
-    from optrial.variance.moments import MomentSettings, compute_moments
-    from optrial.variance.solve import with_threshold
+    from optrial.variance.core.bound.solve import with_threshold
+    from optrial.variance.core.covariance.moments import MomentSettings, compute_moments
+    from optrial.variance.core.experiment import upper_pairs
+    from optrial.variance.steps.describe import exposure_table
 
     design = load_experiment(experiment, model)
     monitor.restart()
@@ -50,7 +50,7 @@ def precompute(
 
 
 def load_moments(artifact: Artifact) -> "Moments":
-    from optrial.variance.experiment import Moments
+    from optrial.variance.core.experiment import Moments
 
     return Moments(
         artifact.matrix("covariance"), artifact.matrix("probabilities"), **artifact.load("moments")

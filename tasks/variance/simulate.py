@@ -1,12 +1,12 @@
 """The rehearsal on guessed outcomes."""
 
-from optrial.monitor import Monitor, stream
-from optrial.spec.variance import VarianceSpec
+from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.ingest import analysed_units, load_experiment
 from optrial.tasks.variance.precompute import load_moments
 from optrial.tasks.variance.solve import load_claim
+from optrial.variance.spec import VarianceSpec
 
 KEYS = ("simulate", "variance_estimator", "level")
 
@@ -24,10 +24,10 @@ def simulate(
     solved: Artifact,
     seed: int,
 ) -> Output:
-    from optrial.describe.variance import rehearsal_table
-    from optrial.prepare.objective import outcome_pair
-    from optrial.variance.rehearsal import rehearse
-    from optrial.variance.solve import applicable_bounds
+    from optrial.variance.core.bound.solve import applicable_bounds
+    from optrial.variance.core.interval.rehearsal import rehearse
+    from optrial.variance.steps.describe import rehearsal_table
+    from optrial.variance.steps.objective import outcome_pair
 
     assert spec.simulate is not None
     known = load_moments(moments)

@@ -2,15 +2,15 @@
 
 from typing import TYPE_CHECKING
 
-from optrial.monitor import Monitor
-from optrial.spec.variance import VarianceSpec
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.precompute import load_moments
+from optrial.variance.spec import VarianceSpec
 
 if TYPE_CHECKING:
-    from optrial.variance.solve import Claim
+    from optrial.variance.core.results import Claim
 
 KEYS = ("bound", "objective", "sigma", "solver", "time_limit")
 
@@ -25,8 +25,8 @@ def solve(
     given: Artifact | None,
     target: Artifact | None,
 ) -> Output:
-    from optrial.prepare.objective import build_objective, symmetric_matrix
-    from optrial.variance.solve import find_bound
+    from optrial.variance.core.bound.solve import find_bound
+    from optrial.variance.steps.objective import build_objective, symmetric_matrix
 
     known = load_moments(moments)
     own, aim = (
@@ -47,9 +47,8 @@ def solve(
 
 
 def load_claim(solved: Artifact) -> "Claim":
-    from optrial.variance.objective import Norm, Objective
-    from optrial.variance.optimize import Evidence
-    from optrial.variance.solve import Claim
+    from optrial.variance.core.objective import Norm, Objective
+    from optrial.variance.core.results import Claim, Evidence
 
     claim: Claim = solved.load("claim", Claim, Objective, Norm, Evidence)
     return claim

@@ -1,6 +1,6 @@
 """Rechecking the bound's validity, its objective and the admissibility verdict."""
 
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.admissibility import load_verdict
@@ -15,8 +15,8 @@ def test(
 ) -> Output:
     import pandas as pd
 
-    from optrial.describe.variance import bound_result
-    from optrial.variance.recheck import recheck_bound
+    from optrial.variance.check.recheck import recheck_bound
+    from optrial.variance.steps.describe import bound_result
 
     known, bound, claim, verdict = (
         load_moments(moments),

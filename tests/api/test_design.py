@@ -6,7 +6,7 @@ import pytest
 from support import QUADRATIC, gaussian
 
 import optrial
-from optrial.solvers import mosek_obstacle
+from optrial.numerics.solvers import mosek_obstacle
 
 
 def design(**changes):

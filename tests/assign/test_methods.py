@@ -8,13 +8,13 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from optrial.assign.enumeration import enumerate_all
-from optrial.assign.problem import FREE, PartitionProblem
-from optrial.assign.recheck import recheck_partition
-from optrial.assign.search import tabu_search
-from optrial.assign.solve import relax, solve_partition
+from optrial.assign.check.recheck import recheck_partition
+from optrial.assign.core.exact.enumeration import enumerate_all
+from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.search.tabu import tabu_search
+from optrial.assign.core.solve import relax, solve_partition
 from optrial.errors import CheckError
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 
 
 def every_assignment(problem):

@@ -10,16 +10,16 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from random_designs import random_case
 
-from optrial.design import large
-from optrial.design.approximate import approximate_design
-from optrial.design.covariance_bounds import covariance_bounds
-from optrial.design.mip_search import solve_formulation
-from optrial.design.problem import Criterion, DesignProblem, Inequality
-from optrial.design.recheck import recheck_design
-from optrial.design.solve import Method, bound_covariance, find_start, formulate, solve_design
-from optrial.design.symmetry import find_symmetries
+from optrial.design.check.recheck import recheck_design
+from optrial.design.core.exact.approximate import approximate_design
+from optrial.design.core.exact.symmetry import find_symmetries
+from optrial.design.core.milp.covariance_bounds import covariance_bounds
+from optrial.design.core.milp.mip_search import solve_formulation
+from optrial.design.core.problem import Criterion, DesignProblem, Inequality
+from optrial.design.core.search import large
+from optrial.design.core.solve import Method, bound_covariance, find_start, formulate, solve_design
 from optrial.errors import CheckError
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 
 LINE = np.vander(np.linspace(-1, 1, 9), 3, increasing=True)
 

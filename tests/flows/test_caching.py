@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import ROOT, add_outcomes, cli, computed, small_study
+from support import add_outcomes, cli, computed, copy_package, small_study
 
 import optrial
 
@@ -87,11 +87,7 @@ def test_refresh_reruns_the_named_stage_alone(rerun):
 
 
 def test_a_change_to_a_solvers_code_reruns_its_own_stages(rerun, folder):
-    package = folder / "copy/optrial"
-    shutil.copytree(ROOT / "optrial", package)
-    for name in ("flows", "tasks"):
-        shutil.copytree(ROOT / name, package / name)
-    with (package / "variance/projection.py").open("a") as source:
+    with (copy_package(folder / "copy") / "variance/core/bound/projection.py").open("a") as source:
         source.write("# changed\n")
     again = computed(
         json.loads(

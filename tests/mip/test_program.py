@@ -2,10 +2,10 @@ import highspy
 import numpy as np
 import pytest
 
-from optrial.mip.program import Program
-from optrial.mip.scip import as_mps
-from optrial.mip.solve import solve_program
-from optrial.monitor import Monitor
+from optrial.numerics.mip.program import Program
+from optrial.numerics.mip.scip import as_mps
+from optrial.numerics.mip.solve import solve_program
+from optrial.runtime.monitor import Monitor
 
 
 def knapsack():
@@ -28,7 +28,7 @@ def test_another_solver_reads_the_mps(tmp_path):
 
 def test_the_program_loads_into_mosek():
     mosek = pytest.importorskip("mosek")
-    from optrial.mip.mosek_task import load_task
+    from optrial.numerics.mip.mosek_task import load_task
 
     program, picks = knapsack()
     program.require_cones(picks[0], picks[1], picks[2])

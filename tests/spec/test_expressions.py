@@ -5,10 +5,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from optrial.errors import InputError
-from optrial.prepare.evaluate import Evaluator
-from optrial.prepare.model_matrix import model_matrix
-from optrial.spec.expression import parse_expression
-from optrial.spec.formula import parse_formula
+from optrial.formulas.evaluate import Evaluator
+from optrial.formulas.expression import parse_expression
+from optrial.formulas.formula import parse_formula
+from optrial.formulas.model_matrix import model_matrix
 from optrial.tables.table import Table
 
 X = np.array([1.0, 2, 3, 4])

@@ -1,7 +1,7 @@
 import pytest
 
 from optrial.errors import InputError
-from optrial.spec.load import load_spec, parse_changes
+from optrial.study.load import load_spec, parse_changes
 
 SPEC = """design:
   factors:

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from optrial.errors import InputError
-from optrial.prepare.units import positions, unit_ids
 from optrial.spec.base import Reading
 from optrial.tables.read import read_table
+from optrial.tables.units import positions, unit_ids
 from optrial.tables.write import write_csv
 
 CLEAN = """id,größe,income,share,town,seen

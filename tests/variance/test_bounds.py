@@ -10,15 +10,15 @@ from hypothesis import strategies as st
 
 import optrial
 from optrial.errors import CheckError
-from optrial.monitor import Monitor
+from optrial.runtime.monitor import Monitor
 from optrial.variance import optimize
-from optrial.variance.admissibility import decide_admissibility
-from optrial.variance.classical import aronow_samii
-from optrial.variance.experiment import Moments
-from optrial.variance.objective import Norm, Objective
-from optrial.variance.precision import design_dependence
-from optrial.variance.recheck import recheck_bound
-from optrial.variance.solve import find_bound
+from optrial.variance.check.recheck import recheck_bound
+from optrial.variance.core.bound.admissibility import decide_admissibility
+from optrial.variance.core.bound.classical import aronow_samii
+from optrial.variance.core.bound.solve import find_bound
+from optrial.variance.core.experiment import Moments
+from optrial.variance.core.interval.precision import design_dependence
+from optrial.variance.core.objective import Norm, Objective
 
 VOTERS = np.outer([1.0, -1, 1, -1], [1, -1, 1, -1])
 VOTERS_HIDDEN = (np.eye(4) + np.eye(4)[::-1]) == 0

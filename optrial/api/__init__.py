@@ -1,1 +1,0 @@
-"""The Python interface. Import its names from `optrial`."""

@@ -1,0 +1,47 @@
+"""Relaxation (7): each group may be split between the arms. It needs no n × n matrix."""
+
+import numpy as np
+
+from optrial.assign.core.bounds.mixture import best_mixture
+from optrial.assign.core.certificates import arms, log_det, tangent
+from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.numerics.linalg import Floats
+from optrial.runtime.monitor import Monitor
+
+
+def even_shares(problem: PartitionProblem) -> Floats:
+    """Shares that meet the counts, equal within strata and as near one half as they can be."""
+    low, high, least, most = problem.open_range
+    sizes = problem.tally(problem.fixed == FREE)
+    counts = np.clip(sizes / 2, low, high)
+    if counts.sum() > most:
+        counts = low + (counts - low) * (most - low.sum()) / (counts - low).sum()
+    elif counts.sum() < least:
+        counts = high - (high - counts) * (high.sum() - least) / (high - counts).sum()
+    spread = (counts / np.maximum(sizes, 1))[problem.stratum]
+    return np.where(problem.fixed == FREE, spread, problem.fixed)
+
+
+def relax_shares(problem: PartitionProblem, monitor: Monitor, steps: int = 300) -> Floats:
+    """Fully corrective Frank–Wolfe. Returns the shares that prove the lowest bound."""
+    best = even_shares(problem)
+    corners, atoms, weights = best[None], arms(problem, best)[None], np.ones(1)
+    lowest = np.inf
+    if log_det(atoms[0]) == -np.inf:
+        return best
+    for _ in range(steps):
+        shares = weights @ corners
+        constant, slopes = tangent(problem, shares)
+        corner = problem.top_scoring(slopes).astype(float)
+        if (bound := constant + slopes @ corner) < lowest:
+            best, lowest = shares, bound
+        if lowest - constant - slopes @ shares < 1e-6 * problem.parameters or monitor.expired:
+            break
+        used = weights > 0
+        if used.sum() * problem.groups > 2e7:  # merge the corners before they fill memory
+            corners, atoms, weights = shares[None], arms(problem, shares)[None], np.ones(1)
+            used = weights > 0
+        corners = np.vstack([corners[used], corner])
+        atoms = np.concatenate([atoms[used], arms(problem, corner)[None]])
+        weights = best_mixture(atoms, np.append(weights[used], 0.0), steps=2)
+    return best

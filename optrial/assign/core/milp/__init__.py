@@ -1,0 +1,1 @@
+"""The paper's methods that call a mixed-integer solver."""

@@ -1,0 +1,186 @@
+"""A randomized design: many near-optimal assignments, of which one is picked uniformly."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial import limits
+from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.results import Randomized
+from optrial.assign.core.search.tabu import Searcher, compile_search
+from optrial.errors import InputError, NoSolutionError
+from optrial.numerics.jit import threads
+from optrial.numerics.linalg import Bools, Ints, one_blas_thread
+from optrial.runtime.monitor import Monitor
+
+_BATCH = 25
+
+
+class _Job(NamedTuple):
+    seed: int
+    fixed: Ints
+    """The groups held fixed in this draw."""
+    counts: Ints | None
+    """Each stratum's count in this draw, if it was rounded at random."""
+    near: Bools | None = None
+    """An assignment to start near."""
+
+    def narrowed(self, problem: PartitionProblem) -> PartitionProblem:
+        held = problem.with_fixed(self.fixed)
+        return held if self.counts is None else held.with_counts(self.counts)
+
+
+def _attainable(problem: PartitionProblem) -> float:
+    """The most that the least probability of an arm can be."""
+    low, high, least, most = problem.open_range
+    sizes, count = problem.tally(problem.fixed == FREE), max(len(problem.free), 1)
+    if problem.quota is None:
+        room = np.minimum(high, sizes - low)
+    else:
+        mean = problem.quota - problem.tally(problem.fixed == 1)
+        room = np.minimum(mean, sizes - mean)
+    return float(min(most / count, 1 - least / count, 0.5, *(room[sizes > 0] / sizes[sizes > 0])))
+
+
+def _rounded(problem: PartitionProblem, rng: np.random.Generator) -> Ints | None:
+    """Counts whose mean is the quota, and whose total is its total rounded down or up.
+
+    This is systematic sampling, on the strata in a random order.
+    """
+    if problem.quota is None or (problem.low == problem.high).all():
+        return None
+    quota = np.round(problem.quota, 9)
+    counts, order = np.floor(quota).astype(np.int64), rng.permutation(len(quota))
+    reached = np.cumsum((quota - counts)[order])
+    start = rng.uniform(1e-5, 1 - 1e-5)  # clear of where the sum's rounding could add or lose one
+    counts[order] += np.diff(np.floor(reached + start), prepend=0).astype(np.int64)
+    return counts
+
+
+def _search_batch(
+    problem: PartitionProblem, halt: Ints | None, jobs: list[_Job]
+) -> list[Bools | None]:
+    searcher, found = Searcher(problem, halt), []
+    searcher.pairs = min(searcher.pairs, 2500)
+    for job in jobs:
+        if searcher.halt[0]:
+            break
+        rng, held = np.random.default_rng(job.seed), job.narrowed(problem)
+        start = held.random(rng)
+        if job.near is not None:
+            scores = job.near + 0.5 * rng.random(problem.groups)
+            start = held.top_scoring(scores, int(job.near.sum() - np.sum(job.fixed == 1)))
+        value, treated = searcher.run(
+            held, start, 40 + problem.groups // 4 + 4 * problem.parameters, 5, job.seed
+        )
+        found.append(treated if value > -np.inf else None)
+    return found
+
+
+def _search(problem: PartitionProblem, jobs: list[_Job], monitor: Monitor) -> list[Bools | None]:
+    batches = [jobs[start : start + _BATCH] for start in range(0, len(jobs), _BATCH)]
+    found: list[Bools | None] = []
+    mapper = monitor.mapper or threads().map
+    with one_blas_thread(), Monitor(stop=monitor.stop).alarm() as halt:
+        search = partial(_search_batch, problem, None if monitor.mapper else halt)
+        for batch in mapper(search, batches):
+            if monitor.stop.is_set():
+                raise NoSolutionError("Interrupted before the draws were complete.")
+            found += batch
+    return found
+
+
+def randomize(
+    problem: PartitionProblem,
+    count: int,
+    min_probability: float | None,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Randomized:
+    """Each search takes a set number of steps, so the clock does not change the draws."""
+    limits.require_within(
+        count * len(problem.matrix), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
+    )
+    if min_probability is None:
+        min_probability = min(0.02, _attainable(problem) / 2)
+    compile_search(monitor)
+    if problem.quota is None:
+        problem = problem.both_arms_capped()
+    halved = problem.quota is None or np.allclose(2 * problem.quota, np.bincount(problem.stratum))
+    mirrored = problem.mirrored and halved
+    if mirrored and count % 2:
+        monitor.warn(f"`draws` was raised to {count + 1}, so that each has its mirror image.")
+    searches = (count + 1) // 2 if mirrored else count
+    found: list[Bools] = []
+    for _ in range(5):
+        seeds = rng.integers(2**31, size=searches - len(found)).tolist()
+        jobs = [_Job(seed, problem.fixed, _rounded(problem, rng)) for seed in seeds]
+        results = _search(problem, jobs, monitor)
+        found += [treated for treated in results if treated is not None]
+    if len(found) < searches:
+        raise NoSolutionError(
+            "Too few assignments were found in which both arms can estimate the model. "
+            "Merge rare categories, or allow a larger smaller arm."
+        )
+    table = np.array(found)
+    if mirrored:
+        table = np.vstack([table, ~table])
+    else:
+        table = _lift_rare_groups(problem, table, min_probability, rng, monitor)
+    if len(problem.free) and (distinct := len(np.unique(table, axis=0))) < min(len(table) / 2, 200):
+        monitor.warn(
+            f"Only {distinct} of the draws are distinct, so intervals based on them will be rough."
+        )
+    return Randomized(table, int(rng.integers(len(table))), min_probability)
+
+
+def _lift_rare_groups(
+    problem: PartitionProblem,
+    table: Bools,
+    least: float,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Bools:
+    """Pin each group that is too rarely in an arm to that arm in some draws, and search again."""
+    need = int(np.ceil(least * len(table) - 1e-9))
+    if need > _attainable(problem) * len(table):
+        raise InputError(
+            f"`min_probability: {least:g}` cannot be met with {len(table)} draws and these counts, "
+            f"which allow at most {_attainable(problem):.3g}. Lower it, or raise `draws`."
+        )
+    pins = np.tile(problem.fixed.astype(np.int8), (len(table), 1))
+    rounded = problem.quota is not None and bool((problem.low < problem.high).any())
+    for _ in range(40):
+        wanted, lacking = pins.copy(), False
+        load = (pins != FREE).sum(axis=1) + 0.0
+        for arm in (1, 0):
+            for group in problem.free[(table[:, problem.free] == arm).sum(axis=0) < need]:
+                lacking, has = True, table[:, group] == arm
+                pins[has, group] = wanted[has, group] = arm
+                load += has
+                open_to_it = ~has & (wanted[:, group] == FREE)
+                if rounded:  # a draw keeps its counts, so the arm needs a place to give
+                    peers = problem.stratum == problem.stratum[group]
+                    places = (table[:, peers] == arm).sum(axis=1)
+                    open_to_it &= (wanted[:, peers] == arm).sum(axis=1) < places
+                others = np.flatnonzero(open_to_it)
+                others = others[np.argsort(load[others] + 2 * rng.random(len(others)))]
+                wanted[others[: need - has.sum()], group] = arm
+                load[others[: need - has.sum()]] += 1
+        if not lacking:
+            return table
+        changed = np.flatnonzero((wanted != pins).any(axis=1))
+        rows = [row for row in changed if problem.with_fixed(wanted[row]).satisfiable]
+        counts = [problem.tally(table[row]) if rounded else None for row in rows]
+        jobs = [
+            _Job(int(rng.integers(2**31)), wanted[row], own, table[row])
+            for row, own in zip(rows, counts, strict=True)
+        ]
+        for row, treated in zip(rows, _search(problem, jobs, monitor), strict=True):
+            if treated is not None:
+                table[row], pins[row] = treated, wanted[row]
+    raise NoSolutionError(
+        f"No draws were found that give every unit a probability of {least:g} of each arm while "
+        "both arms can estimate the model. Lower `min_probability`, or raise the budget."
+    )

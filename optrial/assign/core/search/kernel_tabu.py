@@ -1,0 +1,221 @@
+"""Tabu search over swaps and single flips. Work is counted in steps, so a seed fixes the result."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial.numerics.jit import inner_kernel, kernel
+from optrial.numerics.kernel_cholesky import add_outer, copy_matrix, invert
+from optrial.numerics.linalg import Floats, Ints
+
+_TIE = 1 + 1e-10
+"""Moves this close count as equal, so that rounding cannot decide between twin units."""
+_RIDGE = 1e-7
+
+
+class Layout(NamedTuple):
+    """Rows of U by group, with the limits on the treated counts."""
+
+    basis: Floats
+    starts: Ints
+    stratum: Ints
+    low: Ints
+    high: Ints
+    least: int
+    most: int
+
+
+class Effort(NamedTuple):
+    steps: int
+    patience: int  # steps without a new best after which the search ends
+    pairs: int  # about how many swaps a step weighs
+    tenure: int  # about how many steps a group stays put after it moves
+    halt: Ints  # one number, which another thread sets to end the search
+
+
+@kernel
+def tabu(layout: Layout, free: Ints, best: Ints, effort: Effort, seed: int) -> float:
+    """Improve the assignment `best` in place, moving only `free` groups; return its value in U."""
+    steps, patience, pairs, tenure, halt = effort
+    np.random.seed(seed)
+    basis, size, groups = layout.basis, layout.basis.shape[1], len(layout.stratum)
+    arm, banned = np.empty(groups, np.int64), np.empty(groups, np.int64)
+    counts, sizes = np.empty(len(layout.low) + 1, np.int64), np.empty(4, np.int64)
+    information, inverses = np.empty((4, size, size)), np.empty((3, size, size))
+    information[:] = inverses[:] = 0.0
+    banned[:] = counts[:] = sizes[:] = 0
+    for group in range(groups):
+        arm[group] = best[group]
+        counts[layout.stratum[group]] += arm[group]
+        counts[-1] += arm[group]
+        _add_group(layout, information[arm[group]], group, 1.0)
+    for group in free:
+        sizes[arm[group]] += 1
+    lists, buffers = np.empty((2, 1024), np.int64), np.empty((2, pairs + 2050))
+    record, since, unsaved = -math.inf, 0, False
+    move = np.empty(2, np.int64)
+    for step in range(1, steps + 1):
+        ridge = 0.0
+        value = _value(information, inverses, ridge)
+        if value == -math.inf:  # with a ridge, every rank gained is a large improvement
+            ridge = _RIDGE
+            value = _value(information, inverses, ridge)
+        elif value > record + 1e-10:
+            record, since, unsaved = value, step, True
+        if step == steps or halt[0] or (step - since > patience and record > -math.inf):
+            break
+        _sample(layout, free, arm, sizes, pairs, lists)
+        shape = (sizes[3] + 1, sizes[2] + 1)
+        gains = buffers[0, : shape[0] * shape[1]].reshape(shape)
+        if len(basis) == groups:
+            _unit_gains(basis, inverses, lists, gains, buffers[1, : gains.size].reshape(shape))
+        else:
+            _group_gains(layout, information, inverses[2], lists, gains, value, ridge)
+        aspiration = math.exp(min(record - value, 50.0)) * _TIE if ridge == 0.0 else math.inf
+        gain = _choose(layout, gains, lists, counts, banned, step, aspiration, move)
+        if unsaved and gain <= 1 + 1e-9:  # copy only when about to leave a peak
+            for group in range(groups):
+                best[group] = arm[group]
+            unsaved = False
+        for position in range(2):
+            group = int(move[position])
+            if group >= 0:
+                _add_group(layout, information[arm[group]], group, -1.0)
+                sizes[arm[group]] -= 1
+                arm[group] = 1 - arm[group]
+                sizes[arm[group]] += 1
+                _add_group(layout, information[arm[group]], group, 1.0)
+                counts[layout.stratum[group]] += 2 * arm[group] - 1
+                counts[-1] += 2 * arm[group] - 1
+                room = sizes[arm[group]]
+                stay = min(tenure * (4 if room > 2 * sizes[1 - arm[group]] else 1), room // 3)
+                banned[group] = step + 1 + stay // 2 + int(np.random.random() * (stay + 1))
+    if unsaved:
+        for group in range(groups):
+            best[group] = arm[group]
+    return record
+
+
+@inner_kernel
+def _add_group(layout: Layout, matrix: Floats, group: int, sign: float) -> None:
+    for row in range(layout.starts[group], layout.starts[group + 1]):
+        add_outer(matrix, layout.basis, row, sign)
+
+
+@inner_kernel
+def _value(information: Floats, inverses: Floats, ridge: float) -> float:
+    value = 0.0
+    for side in range(2):
+        copy_matrix(information[side], information[2])
+        value -= invert(information[2], inverses[side], ridge)
+    return value
+
+
+@inner_kernel
+def _sample(layout: Layout, free: Ints, arm: Ints, sizes: Ints, pairs: int, lists: Ints) -> None:
+    """List a stretch of each arm's free groups; with strata the same stretch, so that they meet."""
+    start = int(np.random.random() * len(free))
+    for side in range(2):
+        other = max(min(sizes[1 - side], int(math.sqrt(pairs))), 1)
+        wanted, found = min(sizes[side], pairs // other, lists.shape[1]), 0
+        wanted = min(wanted, pairs // max(sizes[2], 1)) if side else wanted
+        if len(layout.low) == 1:
+            start = int(np.random.random() * len(free))
+        position = start
+        while found < wanted:
+            if arm[free[position]] == side:
+                lists[side, found] = free[position]
+                found += 1
+            position = position + 1 if position + 1 < len(free) else 0
+        sizes[2 + side] = found
+
+
+@kernel
+def _unit_gains(basis: Floats, inverses: Floats, lists: Ints, gains: Floats, cross: Floats) -> None:
+    """The factor on both determinants for each swap. The last row and column are single flips."""
+    size, treated, control = basis.shape[1], gains.shape[0], gains.shape[1]
+    rows, leverage = np.empty((treated + control, size)), np.empty((2, treated + control))
+    for k in range(len(rows)):
+        blank = k == treated - 1 or k == len(rows) - 1  # a row of zeros makes a swap a flip
+        unit = 0 if blank else lists[1, k] if k < treated else lists[0, k - treated]
+        for a in range(size):
+            rows[k, a] = 0.0 if blank else basis[unit, a]
+    for side in range(2):
+        scaled = np.dot(rows, inverses[side].T)
+        np.dot(scaled[:treated], scaled[treated:].T, cross if side else gains)
+        for k in range(len(rows)):
+            total = 0.0
+            for a in range(size):
+                total += scaled[k, a] * scaled[k, a]
+            leverage[side, k] = total
+    in_control, in_treated = leverage[0, treated:], leverage[1, treated:]
+    for i in range(treated):
+        joins, leaves = 1.0 + leverage[0, i], 1.0 - leverage[1, i]
+        for j in range(control):
+            first = joins * (1.0 - in_control[j]) + gains[i, j] * gains[i, j]
+            gains[i, j] = first * (leaves * (1.0 + in_treated[j]) + cross[i, j] * cross[i, j])
+
+
+@inner_kernel
+def _group_gains(
+    layout: Layout,
+    information: Floats,
+    inverse: Floats,
+    lists: Ints,
+    gains: Floats,
+    value: float,
+    ridge: float,
+) -> None:
+    """The same for clusters, whose moves have no closed form."""
+    treated, control = gains.shape[0] - 1, gains.shape[1] - 1
+    for i in range(treated + 1):
+        gains[i, :] = 1.0
+        for side in range(2):
+            copy_matrix(information[side], information[3])
+            if i < treated:
+                _add_group(layout, information[3], lists[1, i], 1.0 - 2.0 * side)
+            for j in range(control + 1):
+                copy_matrix(information[3], information[2])
+                if j < control:
+                    _add_group(layout, information[2], lists[0, j], 2.0 * side - 1.0)
+                gains[i, j] *= math.exp(-invert(information[2], inverse, ridge) - value / 2)
+
+
+@inner_kernel
+def _choose(
+    layout: Layout,
+    gains: Floats,
+    lists: Ints,
+    counts: Ints,
+    banned: Ints,
+    step: int,
+    aspiration: float,
+    move: Ints,
+) -> float:
+    """Put the best allowed move in `move` (−1 for no group) and return its gain."""
+    treated, control = gains.shape[0] - 1, gains.shape[1] - 1
+    top, move[0], move[1] = 1e-8, -1, -1
+    for i in range(treated + 1):
+        leaving = lists[1, i] if i < treated else -1
+        better = 0
+        for j in range(control + 1):  # this pass vectorises, and most rows end with it
+            better += gains[i, j] > top
+        for j in range(control + 1 if better else 0):
+            if not gains[i, j] > top:
+                continue
+            joining = lists[0, j] if j < control else -1
+            loses = layout.stratum[leaving] if leaving >= 0 else -1
+            takes = layout.stratum[joining] if joining >= 0 else -1
+            total = counts[-1] + int(joining >= 0) - int(leaving >= 0)
+            if leaving == joining or not layout.least <= total <= layout.most:
+                continue
+            if loses != takes and loses >= 0 and counts[loses] <= layout.low[loses]:
+                continue
+            if loses != takes and takes >= 0 and counts[takes] >= layout.high[takes]:
+                continue
+            held = leaving >= 0 and banned[leaving] > step
+            if (held or (joining >= 0 and banned[joining] > step)) and gains[i, j] <= aspiration:
+                continue
+            top, move[0], move[1] = gains[i, j] * _TIE, leaving, joining
+    return top

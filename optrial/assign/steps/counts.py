@@ -1,0 +1,80 @@
+"""How many groups each stratum treats, and all strata together."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial.assign.core.problem import FREE
+from optrial.assign.spec import AssignSpec
+from optrial.errors import InputError, listing
+from optrial.numerics.linalg import Floats, Ints
+from optrial.tables.table import Warn, fold
+
+
+class Counts(NamedTuple):
+    """The fields of a PartitionProblem with these names. They include the settled groups."""
+
+    low: Ints
+    high: Ints
+    least: int
+    most: int
+    quota: Floats | None = None
+
+
+def treated_counts(
+    spec: AssignSpec, stratum: Ints, fixed: Ints, names: list[str], warn: Warn
+) -> Counts:
+    sizes = np.bincount(stratum)
+    budget = len(stratum) if spec.max_treated is None else min(spec.max_treated, len(stratum))
+    if spec.treated is not None:
+        counts = _exact_counts(spec, spec.treated, sizes, names)
+        return Counts(counts, counts, 0, budget)
+    if spec.treated_share is None and spec.strata is None:
+        return Counts(np.zeros_like(sizes), sizes, 0, budget)
+    settled, free = (np.bincount(stratum[fixed == arm], minlength=len(sizes)) for arm in (1, FREE))
+    if share := spec.treated_share:
+        quota = settled + share * free
+        low, high = _either_side(quota)
+        if quota.sum() > budget + 1e-6:
+            warn(f"`max_treated: {budget}` treats fewer than `treated_share: {share:g}` would.")
+        elif abs(quota.sum() - share * len(stratum)) >= 1:
+            warn(
+                f"`treated_share` applies to the {free.sum():,} that are being assigned. With those"
+                f" already assigned, {quota.sum() / len(stratum):.1%} are treated."
+            )
+    else:  # half of each whole stratum, or the budget spread over them
+        quota = min(0.5, budget / len(stratum)) * sizes
+        low, high = _either_side(quota)
+        quota = np.clip(quota, settled, settled + free)
+    floors = _either_side(quota)[0]
+    if floors.sum() <= budget < quota.sum():
+        quota = floors + (quota - floors) * (budget - floors.sum()) / (quota - floors).sum()
+    least, most = map(int, _either_side(quota.sum()))
+    return Counts(low, high, min(least, budget), min(most, budget), quota)
+
+
+def _either_side(numbers: np.ndarray) -> tuple[Ints, Ints]:
+    """Rounded down and up. What only rounding keeps from being whole is whole."""
+    near = np.round(numbers, 7)
+    return np.floor(near).astype(np.int64), np.ceil(near).astype(np.int64)
+
+
+def _exact_counts(
+    spec: AssignSpec, treated: int | dict[str, int], sizes: Ints, names: list[str]
+) -> Ints:
+    if isinstance(treated, dict):
+        given = {fold(name): count for name, count in treated.items()}
+        if odd := given.keys() ^ set(map(fold, names)):
+            raise InputError(
+                f"`assign.treated` must name each stratum ({listing(names)}); check"
+                f" {listing(sorted(odd))}."
+            )
+        counts = np.array([given[fold(name)] for name in names])
+    else:
+        counts = np.full(len(sizes), treated)
+    for k in np.flatnonzero(counts > sizes):
+        place = f" in stratum {names[k]}" if spec.strata else ""
+        raise InputError(
+            f"`assign.treated` is {counts[k]}, but there are only {sizes[k]}{place}. Lower it."
+        )
+    return counts

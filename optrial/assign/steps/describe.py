@@ -1,0 +1,111 @@
+"""An assignment in the user's terms."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optrial.assign.core.diagnostics import Comparison
+from optrial.assign.core.problem import PartitionProblem
+from optrial.assign.core.results import Partition, Randomized
+from optrial.assign.steps.prepare import UnitLabels
+from optrial.numerics.linalg import Bools
+from optrial.report.frames import with_columns
+from optrial.tables.table import Warn
+
+
+def present_ids(labels: UnitLabels) -> list[str]:
+    return [name for name, present in zip(labels.ids, labels.present, strict=True) if present]
+
+
+def assignment_table(
+    units: pd.DataFrame,
+    problem: PartitionProblem,
+    labels: UnitLabels,
+    treated: Bools,
+    draws: Randomized | None,
+    warn: Warn,
+) -> pd.DataFrame:
+    """Every unit in file order. `treated` is empty for those dropped for missing values."""
+    rows = np.flatnonzero(labels.present)
+    columns: dict[str, Any] = {} if labels.id_column else {"id": labels.ids}
+    columns["treated"] = pd.Series(treated[problem.group], index=rows, dtype="Int8").reindex(
+        units.index
+    )
+    if draws is not None:
+        columns["probability"] = pd.Series(draws.table.mean(axis=0)[problem.group], index=rows)
+    table = with_columns(units, warn, **columns)
+    return table if labels.id_column else table[["id", *table.columns.drop("id")]]
+
+
+def draws_table(problem: PartitionProblem, labels: UnitLabels, draws: Randomized) -> pd.DataFrame:
+    draw, unit = np.nonzero(draws.table[:, problem.group])
+    return pd.DataFrame({"draw": draw, "id": pd.array(present_ids(labels), dtype="str").take(unit)})
+
+
+def unit_table(
+    problem: PartitionProblem, labels: UnitLabels, treated: Bools, chance: Comparison
+) -> pd.DataFrame:
+    return pd.DataFrame(
+        {
+            "id": present_ids(labels),
+            "treated": treated[problem.group].astype(np.int8),
+            "leverage": problem.leverage,
+            "predictive_variance": chance.predictive_variance,
+            "random_predictive_variance": chance.random_predictive_variance,
+        }
+    )
+
+
+def unit_map(problem: PartitionProblem) -> pd.DataFrame:
+    """The units on the first two principal components of their standardised covariates."""
+    spread = problem.matrix.std(axis=0)
+    varied = spread > 1e-12 * np.abs(problem.matrix).max(axis=0)
+    scaled = (problem.matrix[:, varied] - problem.matrix[:, varied].mean(axis=0)) / spread[varied]
+    scores = scaled @ np.linalg.eigh(scaled.T @ scaled)[1][:, :-3:-1]
+    return pd.DataFrame(
+        np.pad(scores, ((0, 0), (0, 2 - scores.shape[1]))), columns=["first", "second"]
+    )
+
+
+def balance_table(labels: UnitLabels, chance: Comparison) -> pd.DataFrame:
+    columns = {
+        "term": labels.terms,
+        "difference": chance.imbalance,
+        "random_difference": chance.random_imbalance,
+    }
+    return pd.DataFrame(columns).dropna().reset_index(drop=True)
+
+
+def assignment_result(
+    problem: PartitionProblem, best: Partition, draws: Randomized | None, chance: Comparison
+) -> dict[str, Any]:
+    found = best if draws is None else draws.realised(problem, best)
+    result = {
+        "status": found.status,
+        "value": found.value,
+        "bound": found.bound,
+        "gap": found.gap,
+        "efficiency": problem.efficiency(found.value, found.bound),
+        "random_efficiency": chance.random_efficiency,
+        "bound_source": found.bound_source,
+        "bounds": found.bounds,
+        "method": found.method,
+        "stopped": found.stopped if draws is None else "picked from the draws",
+        "units": len(problem.matrix),
+        "treated": int(found.treated[problem.group].sum()),
+    }
+    if draws is not None:
+        values = [problem.value(draw) for draw in draws.table[:: 1 + len(draws.table) // 5000]]
+        top, shares = max(best.value, *values), draws.table[:, problem.free].mean(axis=0)
+        mean = float(np.mean([problem.efficiency(value, top) for value in values]))
+        result["draws"] = {
+            "count": len(draws.table),
+            "picked": draws.picked,
+            "best_value": top,
+            "efficiency": mean,
+            "random_efficiency": chance.random_efficiency * problem.efficiency(found.value, top),
+            "lowest_probability": float(shares.min(initial=1)),
+            "highest_probability": float(shares.max(initial=0)),
+        }
+    return result

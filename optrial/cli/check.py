@@ -1,0 +1,33 @@
+"""`optrial check`: validate a spec and its files, and say which stages are cached."""
+
+import tempfile
+from pathlib import Path
+
+from optrial.errors import InputError
+from optrial.flows.chain import Chain
+from optrial.report.words import columns
+from optrial.store.store import Store
+from optrial.study.load import Spec
+from optrial.tasks.session import Session
+
+
+def check_spec(spec: Spec, store_path: Path) -> str:
+    """Runs the ingest stages into a scratch store, so the real one is only read."""
+    store, pieces = Store.open(store_path, create=False), []
+    with tempfile.TemporaryDirectory() as folder:
+        scratch = Store.open(Path(folder))
+        for settings in spec.combinations():
+            session, label = (
+                Session(store, scratch=scratch),
+                ", ".join(f"{k}={v}" for k, v in settings.items()),
+            )
+            try:
+                Chain(session, spec.changed(settings | {"sweep": None})).run()
+            except InputError as error:
+                raise InputError(f"With {label}: {error}") if label else error from None
+            rows = [
+                (s.name, "pinned" if s.pinned else "cached" if s.cached else "to run")
+                for s in session.records
+            ]
+            pieces.append("\n".join(filter(None, [label, columns(rows)])))
+    return "\n\n".join([*pieces, f"{spec.source} is valid."])

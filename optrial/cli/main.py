@@ -1,0 +1,241 @@
+"""The command line. Each command imports what it needs, so that `--help` is quick."""
+
+import json
+import os
+import sys
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from optrial import __version__
+from optrial.errors import OptrialError, within_memory
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+
+SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="A YAML spec.")]
+RunId = Annotated[str, typer.Argument(help="A run's id, a unique part of it, or `latest`.")]
+StorePath = Annotated[Path, typer.Option("--store", metavar="DIR", help="The artifact store.")]
+Settings = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in design.runs=8."),
+]
+Dask = Annotated[
+    str | None,
+    typer.Option(metavar="local|ADDRESS", help="Put sweeps, simulations and draws on Dask."),
+]
+_STORE = Path(".optrial")
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(__version__)
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Show the version.")
+    ] = False,
+) -> None:
+    """Optimal designs, treatment assignments and variance bounds, each with its evidence.
+
+    Exit status: 0 a result was delivered; 2 bad input; 3 infeasible, or no solution in time;
+    1 anything else.
+    """
+
+
+@app.command()
+def run(
+    spec: SpecPath,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="The results folder. Default: results/NAME.")
+    ] = None,
+    store: StorePath = _STORE,
+    settings: Settings = None,
+    refresh: Annotated[
+        list[str] | None, typer.Option(metavar="STAGE", help="Compute a cached stage again.")
+    ] = None,
+    no_server: Annotated[
+        bool, typer.Option("--no-server", help="Run in place even if Prefect is up.")
+    ] = False,
+    as_json: Annotated[
+        bool, typer.Option("--json", help="Print result.json instead of the summary.")
+    ] = False,
+    dask: Dask = None,
+) -> None:
+    """Run a spec."""
+    from optrial import launch
+    from optrial.study.load import parse_changes
+
+    changes = parse_changes(settings or [])
+    done = launch.run(
+        spec,
+        out=out,
+        store=store,
+        changes=changes,
+        refresh=refresh or (),
+        server=not no_server,
+        dask=dask,
+    )
+    print(json.dumps(done.result, indent=1) if as_json else repr(done))
+
+
+@app.command()
+def check(spec: SpecPath, store: StorePath = _STORE, settings: Settings = None) -> None:
+    """Validate a spec and its files, and list which stages are cached."""
+    from optrial.cli.check import check_spec
+    from optrial.study.load import load_spec, parse_changes
+
+    print(check_spec(load_spec(spec).changed(parse_changes(settings or [])), store))
+
+
+@app.command()
+def init(
+    example: Annotated[str, typer.Argument(help="The example's name.")] = "study",
+    show_list: Annotated[bool, typer.Option("--list", help="List the examples.")] = False,
+) -> None:
+    """Copy a working example, with its data, into this folder."""
+    from optrial.cli.examples import copy_example, example_texts
+
+    if show_list:
+        print(
+            "\n".join(
+                f"{name:<18}{text.splitlines()[0].lstrip('# ')}"
+                for name, text in example_texts().items()
+            )
+        )
+        return
+    written = copy_example(example, Path.cwd())
+    print(f"Wrote {', '.join(map(str, written))}.\nNext: optrial run {written[0]}")
+
+
+@app.command()
+def serve(
+    folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="The folder of specs.")] = Path(),
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The UI's port.")] = 4200,
+    host: Annotated[
+        str, typer.Option(help="Other than loopback needs OPTRIAL_PASSWORD.")
+    ] = "127.0.0.1",
+    store: StorePath = _STORE,
+    dask: Dask = None,
+) -> None:
+    """Start Prefect and its UI, with a deployment for each spec."""
+    from optrial.server import serve
+
+    serve.serve(folder, store, host, port, dask)
+
+
+@app.command()
+def runs(store: StorePath = _STORE) -> None:
+    """List the runs."""
+    from optrial.audit.history import list_runs
+    from optrial.store.store import Store
+
+    print(list_runs(Store.open(store, create=False)))
+
+
+@app.command()
+def show(
+    name: Annotated[
+        str, typer.Argument(metavar="[RUN|KEY]", help="A run, or the start of an artifact's key.")
+    ] = "latest",
+    store: StorePath = _STORE,
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also write the run's result files here.")
+    ] = None,
+) -> None:
+    """Show a run's lineage, or an artifact's manifest and tables."""
+    from optrial.audit.history import show_artifact, show_run
+    from optrial.delivery.publish import republish
+    from optrial.store.runs import find_run
+    from optrial.store.store import Store
+
+    opened = Store.open(store, create=False)
+    if out is None and (text := show_artifact(opened, name)):
+        print(text)
+        return
+    found = find_run(opened, name)
+    print(show_run(opened, found))
+    if out is not None:
+        republish(Store.open(store), found, out)
+
+
+@app.command()
+def diff(first: RunId, second: RunId = "latest", store: StorePath = _STORE) -> None:
+    """Say what made two runs differ, and which stages reran."""
+    from optrial.audit.history import diff_runs
+    from optrial.store.runs import find_run
+    from optrial.store.store import Store
+
+    opened = Store.open(store, create=False)
+    print(diff_runs(opened, find_run(opened, first), find_run(opened, second)))
+
+
+@app.command()
+def verify(run: RunId = "latest", store: StorePath = _STORE) -> None:
+    """Rehash a run's artifacts and recheck its values and certificates."""
+    from optrial.audit.verify import verify_run
+    from optrial.store.runs import find_run
+    from optrial.store.store import Store
+
+    opened = Store.open(store, create=False)
+    for line in verify_run(opened, find_run(opened, run)):
+        print(line, flush=True)
+    print("Verified.")
+
+
+@app.command()
+def gc(
+    keep: Annotated[
+        int | None,
+        typer.Option(
+            min=1, metavar="N", help="Keep only the newest N runs of each name. Default: all."
+        ),
+    ] = None,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Only say what would be removed.")
+    ] = False,
+    store: StorePath = _STORE,
+) -> None:
+    """Remove the artifacts that no kept run uses."""
+    from optrial.store.collect import collect
+    from optrial.store.store import Store
+
+    garbage = collect(Store.open(store, create=store.is_dir()), keep, dry_run)
+    for old in garbage.runs:
+        print(f"run {old.id} of {old.name}")
+    verb = "Would remove" if dry_run else "Removed"
+    print(
+        f"{verb} {len(garbage.runs)} runs and {len(garbage.folders)} artifacts"
+        f" ({garbage.size / 1e6:.1f} MB)."
+    )
+
+
+@app.command()
+def schema() -> None:
+    """Print the spec's JSON Schema, for editors."""
+    from optrial.study.spec import Study
+
+    print(json.dumps(Study.model_json_schema(), indent=1))
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    try:
+        with within_memory("in this command"):
+            app()
+    except OptrialError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(error.exit_status)
+    except SystemExit as ending:
+        if ending.code == 130:  # a second Ctrl-C: do not wait for the solver's threads
+            os._exit(130)
+        raise

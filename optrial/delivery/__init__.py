@@ -1,0 +1,1 @@
+"""What a run hands over: its result, its folder and its page in the Prefect UI."""

@@ -1,0 +1,143 @@
+"""A run's results folder. It is made from the store alone, so any run's can be made again."""
+
+import hashlib
+import json
+import shutil
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from optrial.delivery.result import RunResult
+from optrial.errors import InputError
+from optrial.store.artifact import Artifact
+from optrial.store.runs import DELIVERED, Run, find_run
+from optrial.store.store import FORMAT, Store, write_json, writing
+from optrial.study.page import render_page
+from optrial.tasks.stage import versions
+
+_OWNED = ".optrial-files"
+"""Lists the files that runs wrote in a folder, so that nobody else's are ever replaced."""
+
+
+def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) -> dict[str, Any]:
+    """What the run's record keeps of result.json."""
+    stages = [
+        {
+            "name": s.name,
+            "key": s.key,
+            "cached": s.cached,
+            "pinned": s.pinned,
+            "seconds": s.seconds,
+        }
+        for s in run.stages
+    ]
+    result: dict[str, Any] = {
+        "format": FORMAT,
+        "run": run.id,
+        "name": run.name,
+        "seed": run.spec.get("seed", 0),
+    }
+    for part in ("design", "assign", "variance"):
+        own = [artifact for name, artifact in made.items() if name.startswith(f"{part}.")]
+        if f"{part}.test" in made:
+            result[part] = {
+                k: v for artifact in own for k, v in artifact.facts.get("result", {}).items()
+            }
+            result[part]["seconds"] = sum(artifact.manifest["solving_seconds"] for artifact in own)
+    return result | {"warnings": warnings, "stages": stages, "versions": versions()}
+
+
+def _located(run: Run, made: dict[str, Artifact]) -> dict[str, Any]:
+    """The result with its artifacts' paths. The record has none, since a store can be moved."""
+    stages = [stage | {"path": str(made[stage["name"]].path)} for stage in run.result["stages"]]
+    return run.result | {"stages": stages}
+
+
+def _write_files(run: Run, made: dict[str, Artifact], folder: Path) -> None:
+    from optrial.tables.write import write_csv
+
+    for stage, artifact in made.items():
+        for name in artifact.manifest["exports"]:
+            path = folder / name
+            if path.suffix == ".parquet":
+                shutil.copyfile(artifact.path / name, path)
+            elif path.suffix == ".csv":
+                write_csv(artifact.table(path.stem), path)
+            else:
+                path.write_text(artifact.table(path.stem)["text"][0], encoding="utf-8")
+        if stage in ("design.solve", "assign.solve"):
+            shutil.copyfile(
+                artifact.path / "_history.parquet",
+                folder / f"{stage.split('.')[0]}_history.parquet",
+            )
+    inputs = [
+        a.notes | a.manifest["parameters"]["file"] for a in made.values() if "reading" in a.notes
+    ]
+    page = render_page(
+        run.result, run.spec, made["report"].table("sections")["html"].tolist(), inputs
+    )
+    (folder / "report.html").write_text(page, encoding="utf-8")
+    write_json(folder / "result.json", _located(run, made))
+
+
+def publish(
+    store: Store, run: Run, made: dict[str, Artifact], out: Path, folders: list[str] | None = None
+) -> RunResult:
+    """Replace the folder's results as a set. Everything is written before anything is replaced.
+
+    `folders` are the subfolders of a sweep that belong to this run.
+    """
+    place = hashlib.sha256(bytes(out.resolve())).hexdigest()[:20]
+    with store.locked(f"out-{place}"), writing(out):
+        out.mkdir(parents=True, exist_ok=True)
+        for stale in out.glob(".draft-*"):
+            shutil.rmtree(stale)
+        with tempfile.TemporaryDirectory(prefix=".draft-", dir=out) as draft:
+            _write_files(run, made, Path(draft))
+            names, owned = {path.name for path in Path(draft).iterdir()}, _owned(out)
+            if foreign := [name for name in names - owned if (out / name).exists()]:
+                raise InputError(
+                    f"{out / min(foreign)} was not written by optrial, and would be replaced. Move"
+                    " it, or choose another `--out`. The work so far is cached."
+                )
+            write_json(out / _OWNED, sorted(owned | names | set(folders or ())))
+            # Without result.json the folder is visibly unfinished, so it goes first and comes last.
+            (out / "result.json").unlink(missing_ok=True)
+            _remove(out, owned - names - set(folders or ()))
+            for name in sorted(names, key=lambda name: name == "result.json"):
+                (Path(draft) / name).replace(out / name)
+            write_json(out / _OWNED, sorted(names | set(folders or ())))
+    return RunResult(run.id, out, _located(run, made))
+
+
+def _owned(out: Path) -> set[str]:
+    try:
+        return {
+            name
+            for name in json.loads((out / _OWNED).read_bytes())
+            if name == Path(name).name != ".."
+        }
+    except (FileNotFoundError, ValueError, TypeError):
+        return set()
+
+
+def _remove(out: Path, names: set[str]) -> None:
+    for path in (out / name for name in names if name):
+        if path.is_symlink() or not path.is_dir():
+            path.unlink(missing_ok=True)
+            continue
+        _remove(path, _owned(path) | {_OWNED})
+        if not any(path.iterdir()):
+            path.rmdir()
+
+
+def republish(store: Store, run: Run, out: Path) -> None:
+    """Write an earlier run's results again."""
+    if run.status not in DELIVERED:
+        raise InputError(f"Run {run.id} delivered no result, so there are no files to write.")
+    members = {
+        str(k): row["run"] for k, row in enumerate(run.result.get("sweep", []), 1) if row["run"]
+    }
+    for folder, member in members.items():
+        republish(store, find_run(store, member), out / folder)
+    publish(store, run, run.artifacts(store), out, list(members))

@@ -1,1 +1,0 @@
-"""From solutions to the figures and tables that users see."""

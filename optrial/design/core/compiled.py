@@ -1,0 +1,39 @@
+"""Compiling the design kernels ahead of the clock, half of them in a second process."""
+
+import numpy as np
+
+from optrial.design.core.exact.kernel_box import gather
+from optrial.design.core.exact.kernel_relaxation import relax
+from optrial.design.core.exact.kernel_search import explore
+from optrial.design.core.kernel_data import Model, flatten, root_node, workspace
+from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.search.kernel_exchange import wander
+from optrial.numerics.jit import compiling
+from optrial.runtime.monitor import Monitor
+
+
+def _tiny_model() -> Model:
+    line, upper = np.array([[1.0, -1.0], [1.0, 1.0]]), np.ones(2, dtype=np.int64)
+    return flatten(DesignProblem(line, 2, Criterion.determinant(2), upper, line[:0]))
+
+
+def _compile_exchange() -> None:
+    model = _tiny_model()
+    wander(model, workspace(model), np.zeros((3, 2), dtype=np.int64), model.rows, 0, False, 0)
+
+
+def compile_kernels(monitor: Monitor) -> None:
+    if getattr(wander, "signatures", None):
+        return
+    with compiling(monitor, helper=__name__):
+        model, nothing = _tiny_model(), np.zeros((0, 2), dtype=np.int64)
+        node, work = root_node(model, np.ones(2)), workspace(model)
+        gather(model, node, work)
+        relax(model, node, work, 1.0, 1, 1.0)
+        explore(model, node[None], 0, work, 0.0, model.upper, 0, nothing, np.arange(0))
+    with monitor.paused():
+        _compile_exchange()
+
+
+if __name__ == "__main__":
+    _compile_exchange()

@@ -1,0 +1,101 @@
+"""Permutations of the candidates that leave a problem unchanged."""
+
+import itertools
+
+import numpy as np
+import scipy.linalg
+
+from optrial.design.core.problem import DesignProblem
+from optrial.numerics.linalg import Bools, Floats, Ints, row_squares
+from optrial.runtime.monitor import Monitor
+
+_MOST_CANDIDATES = 1500
+_MOST_ENTRIES = 3_000_000
+_CLOSE = 1e-11
+
+
+def find_symmetries(white: DesignProblem, monitor: Monitor) -> Ints:
+    """Symmetries of a whitened problem, one a row. A large group is returned only in part, and
+    none if time runs out.
+
+    In whitened coordinates a symmetry is a rotation, fixed by where it sends one basis of
+    candidates. So grow the images of a basis that keep its inner products, then test each.
+    """
+    points, count = white.regressors, white.candidates
+    none = np.zeros((0, count), dtype=np.int64)
+    if count > _MOST_CANDIDATES or monitor.expired:
+        return none
+    if np.linalg.matrix_rank(points) < white.parameters:
+        return none
+    basis = scipy.linalg.qr(points.T, mode="r", pivoting=True)[1][: white.parameters]
+    gram = points @ points.T
+    turned = points @ white.criterion.rows.T
+    grams = [gram / gram.max()]
+    if turned.any():
+        grams.append(turned @ turned.T / row_squares(turned).max())
+    most = min(_MOST_ENTRIES // count, _MOST_ENTRIES * 10 // (count * white.parameters))
+    images = np.zeros((1, 0), dtype=np.int64)
+    for step, point in enumerate(basis):
+        alike = [np.abs(np.diag(inner) - inner[point, point]) < 1e-9 for inner in grams]
+        parents, children = np.nonzero(np.tile(np.all(alike, axis=0), (len(images), 1)))
+        for earlier, inner in itertools.product(range(step), grams):
+            if monitor.expired:
+                return none
+            found = inner[images[parents, earlier], children]
+            fits = np.abs(found - inner[basis[earlier], point]) < 1e-9
+            parents, children = parents[fits], children[fits]
+        images = np.column_stack([images[parents[:most]], children[:most]])
+    if len(images) < 2:
+        return none
+    rotations = np.linalg.inv(points[basis]) @ points[images]
+    rng = np.random.default_rng(0)
+    probe = rng.normal(size=white.parameters)
+    permutations = np.empty((len(images), count), dtype=np.int64)
+    ranks = np.argsort((rotations @ probe) @ points.T, axis=1)
+    np.put_along_axis(permutations, ranks, np.argsort(points @ probe)[None], axis=1)
+    keep = _preserves(white, permutations, rotations, rng)
+    keep &= (permutations != np.arange(count)).any(axis=1)
+    return np.ascontiguousarray(permutations[keep])
+
+
+def _preserves(
+    white: DesignProblem, permutations: Ints, rotations: Floats, rng: np.random.Generator
+) -> Bools:
+    """Test every ingredient at a random point, where different polynomials differ."""
+    probe = rng.normal(size=white.parameters)
+    turned = rotations @ probe
+
+    def same(moved: Floats, original: Floats, ordered: bool = False) -> Bools:
+        if not ordered:
+            moved, original = np.sort(moved, axis=1), np.sort(original)
+        close: Bools = np.abs(moved - original).max(axis=1) <= _CLOSE * np.abs(original).max()
+        return close
+
+    heights = white.regressors @ probe
+    keep = same(turned @ white.regressors.T, heights[permutations], ordered=True)
+    keep &= same(row_squares(turned)[:, None], np.array([probe @ probe]))
+    keep &= (white.upper[permutations] == white.upper).all(axis=1)
+    if len(white.fixed):
+        prior = row_squares(np.vstack([probe, turned]) @ white.fixed.T)
+        keep &= same(prior[1:, None], prior[:1])
+    for criterion in (white.criterion, *(limit.criterion for limit in white.limits)):
+        if not criterion.logarithmic:
+            squares = (np.vstack([probe, turned]) @ criterion.rows.T) ** 2
+            terms = np.add.reduceat(squares, criterion.starts[:-1], axis=1)
+            keep &= same(terms[1:], terms[0])
+
+    def rules_agree(sides: Floats, caps: Floats) -> Bools:
+        scales = np.abs(sides).max(axis=0) + np.abs(caps) + 1e-300
+        excess = (sides - caps) / scales
+        return same(excess[1:], excess[0])
+
+    if white.on_counts:
+        counts = rng.random(white.candidates)
+        rules = np.array([rule.coefficients for rule in white.on_counts])
+        sides = np.vstack([counts, counts[permutations]]) @ rules.T
+        keep &= rules_agree(sides, np.array([rule.most for rule in white.on_counts]))
+    if white.on_covariance:
+        probes = np.vstack([probe, turned])
+        forms = [((probes @ r.coefficients) * probes).sum(axis=1) for r in white.on_covariance]
+        keep &= rules_agree(np.array(forms).T, np.array([r.most for r in white.on_covariance]))
+    return keep

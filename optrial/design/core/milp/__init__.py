@@ -1,0 +1,1 @@
+"""The papers' mixed-integer formulations."""

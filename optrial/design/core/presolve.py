@@ -1,0 +1,26 @@
+"""Constraints on the counts, cut down to the numbers that can decide them."""
+
+import numpy as np
+
+from optrial.numerics.linalg import Bools, Floats
+
+_CLEARLY = 1e-6
+
+
+def barred_by(costs: Floats, most: float, scale: float, usable: Bools, runs: int) -> Bools:
+    """The candidates at which one run breaks `costs @ counts ≤ most`, wherever the others go."""
+    cheapest = costs[usable].min()
+    margin = _CLEARLY * (scale + abs(most) + abs(cheapest) * runs)
+    return np.asarray(costs > most - cheapest * (runs - 1) + margin)
+
+
+def moderated(costs: Floats, most: float, usable: Bools, runs: int) -> Floats:
+    """Costs that admit the same designs, without extremes that would set the tolerance.
+
+    A candidate that cannot be used gets the least cost of the others. One that meets the
+    constraint wherever the other runs go is raised to the most at which it still does.
+    """
+    dearest = costs[usable].max()
+    enough = min(most - dearest * (runs - 1), dearest)
+    raised = np.maximum(costs, enough)
+    return np.asarray(np.where(usable, raised, raised[usable].min()))

@@ -1,0 +1,202 @@
+"""The two steps of finding an exact design: a good start, and the search for a proof."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optrial import limits
+from optrial.design.core.exact.approximate import approximate_design
+from optrial.design.core.exact.branch_and_bound import branch_and_bound
+from optrial.design.core.milp.covariance_bounds import (
+    CovarianceBounds,
+    covariance_bounds,
+    require_spanning,
+)
+from optrial.design.core.milp.formulations import Formulation, conic, linear_constraints, mccormick
+from optrial.design.core.problem import DesignProblem
+from optrial.design.core.results import Approximate, Search, Solution, Start
+from optrial.design.core.search.exchange import exchange
+from optrial.design.core.search.large import LARGE, exchange_on_subsets, search_support
+from optrial.design.core.tangent import Certificate, tangent_plane
+from optrial.errors import InfeasibleError, InputError, NoSolutionError, listing
+from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.solvers import choose_solver
+from optrial.runtime.monitor import Monitor, gap_between
+
+START_SHARE = 0.6
+"""The most of the time limit that finding a start may take."""
+
+
+@dataclass(frozen=True)
+class Method:
+    name: str
+    solver: str
+    printed: bool
+
+    @classmethod
+    def named(cls, name: str, solver: str = "auto", formulation: str = "") -> "Method":
+        return cls("branch_and_bound" if name == "auto" else name, solver, formulation == "printed")
+
+
+def find_start(
+    problem: DesignProblem, rng: np.random.Generator, monitor: Monitor, need_feasible: bool = False
+) -> Start:
+    """Run the exchange and the relaxation. With `need_feasible`, fall back on a tree search."""
+    white = problem.whitened
+    monitor.logarithmic = problem.criterion.logarithmic
+    if problem.runs == 0:
+        nothing = np.zeros(problem.candidates, dtype=np.int64)
+        terms = white.criterion.terms(white.softened_root(nothing))
+        worst = (terms == terms.max()).astype(float)
+        certificate = Certificate(nothing.astype(float), worst, np.zeros(len(white.on_counts)))
+        bound = tangent_plane(white, certificate).bound(white) + white.shift
+        return Start(
+            nothing if white.value(nothing) < np.inf else None, Approximate(certificate, bound)
+        )
+    large = problem.candidates > LARGE
+    search = exchange_on_subsets if large else exchange
+    counts = search(white, rng, monitor.share(0.3 if large else 0.8))
+    if counts is None and problem.on_counts:
+        feasible = _meet_linear_constraints(white, monitor)
+        if feasible is not None and not large:
+            counts = exchange(white, rng, monitor.share(0.5), feasible)
+    approximate = approximate_design(white, counts, rng, monitor.share(0.4))
+    if large:
+        counts = exchange_on_subsets(white, rng, monitor, counts, approximate)
+    if counts is None and need_feasible:
+        counts = _require_design(white, branch_and_bound(white, None, rng, monitor), monitor)
+    monitor.report(white.value(counts), approximate.bound)
+    return Start(counts, approximate)
+
+
+def _meet_linear_constraints(white: DesignProblem, monitor: Monitor) -> Ints | None:
+    with monitor.paused():
+        from optrial.numerics.mip.solve import solve_program
+
+    if white.candidates > 10 * LARGE:
+        return None
+    verdict = solve_program(linear_constraints(white).program, "scip", monitor.share(0.5))
+    if verdict.bound == np.inf:
+        _require_design(
+            replace(white, limits=(), on_covariance=()), Search(None, np.inf, True), monitor
+        )
+    return None if verdict.solution is None else np.round(verdict.solution).astype(np.int64)
+
+
+def _require_design(problem: DesignProblem, search: Search, monitor: Monitor) -> Ints:
+    if search.counts is not None:
+        return search.counts
+    names = [rule.name for rule in (*problem.on_counts, *problem.on_covariance)]
+    names += [f"the limit on {limit.criterion.name}" for limit in problem.limits]
+    rules = listing(dict.fromkeys(names)) or "the number of runs"
+    if search.bound == np.inf:
+        raise InfeasibleError(
+            "The design problem is infeasible: it is proven that no design which can estimate "
+            f"the model meets {rules}. Loosen a constraint, or allow more runs."
+        )
+    cause = monitor.cause if monitor.expired else "the method is not exhaustive"
+    raise NoSolutionError(
+        f"No design that meets {rules} was found ({cause}), though one may exist. Raise "
+        "`time_limit` and use `method: auto`, or loosen a constraint."
+    )
+
+
+def refuse_unsupported(problem: DesignProblem, method: Method) -> None:
+    if method.name not in ("milp", "misocp"):
+        return
+    choose_solver(method.solver, "scip")
+    criterion, mend = problem.criterion, "The default method, `branch_and_bound`, can."
+    if method.name == "misocp":
+        if criterion.logarithmic or criterion.size > 1 or problem.limits or problem.on_covariance:
+            raise InputError(
+                "`method: misocp` takes only criteria A and I, with `constraints` and no others."
+                f" {mend}"
+            )
+        if method.solver == "highs":
+            raise InputError("HiGHS cannot solve `method: misocp`. Use `solver: scip`.")
+    if any(limit.criterion.logarithmic for limit in problem.limits):
+        raise InputError(f"`method: milp` cannot express a limit on D. {mend}")
+    require_spanning(problem.whitened.criterion, f"`method: {method.name}`")
+    size = np.minimum(problem.upper, problem.runs).sum() * problem.parameters**2 / 2
+    limits.require_within(size, limits.MIP_VARIABLES, "solver variables", "Use `method: auto`.")
+
+
+def bound_covariance(
+    problem: DesignProblem, start: Ints, method: Method, monitor: Monitor
+) -> tuple[CovarianceBounds, CovarianceBounds]:
+    """Covariance bounds in the user's units, and in the whitened coordinates of the MILP."""
+    white = problem.whitened
+    assert white.axes is not None
+    solver = choose_solver(
+        method.solver if method.solver in ("auto", "mosek") else "auto", "clarabel"
+    )
+    alpha = white.value(start)
+    shown = covariance_bounds(white, alpha, white.axes, solver, monitor)
+    return shown, covariance_bounds(white, alpha, np.eye(white.parameters), solver, monitor)
+
+
+def formulate(
+    problem: DesignProblem, start: Ints, method: Method, low: Floats, high: Floats, monitor: Monitor
+) -> Formulation:
+    """The MILP. The bounds are in the user's units if it is `printed`, else whitened."""
+    model = problem if method.printed else problem.whitened
+    return mccormick(model, low, high, start, method.printed, monitor)
+
+
+def solve_design(
+    problem: DesignProblem,
+    start: Start,
+    method: Method,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    milp: Formulation | None = None,
+) -> Solution:
+    """Search from `start` by `method`. `milp` comes from `formulate`."""
+    white, root_bound, name, scope = problem.whitened, start.approximate.bound, method.name, ""
+    monitor.logarithmic = logarithmic = problem.criterion.logarithmic
+    value = white.value(start.counts)
+    proven = (
+        value < np.inf and gap_between(value, root_bound, logarithmic) <= limits.OPTIMAL_GAP / 2
+    )
+    if problem.runs == 0:
+        search, name = Search(start.counts, value, True), "evaluation"
+    elif name in ("milp", "misocp") and monitor.expired:
+        search = Search(start.counts, root_bound, False)
+    elif name in ("milp", "misocp"):
+        with monitor.paused():
+            from optrial.design.core.milp.mip_search import solve_formulation
+
+        solver = choose_solver(method.solver, "scip")
+        formulation = milp or conic(white, start.counts)
+        search = solve_formulation(white, formulation, start.counts, solver, rng, monitor)
+        name = f"{name} ({solver})"
+    elif proven or name == "exchange":
+        search = Search(start.counts, root_bound, True)
+    elif problem.candidates > LARGE:
+        search, points = search_support(white, start.counts, start.approximate, rng, monitor)
+        state = "is proven best" if search.finished else "was searched for"
+        scope = (
+            f"The design {state} only among the {points:,} points that support the optimal "
+            "approximate design or the starting design. The bound holds for all "
+            f"{problem.candidates:,} candidates."
+        )
+    else:
+        search = branch_and_bound(white, start.counts, rng, monitor, root_bound)
+    counts = _require_design(white, search, monitor)
+    value = white.value(counts)
+    bound = min(max(search.bound, root_bound), value)
+    monitor.report(value, bound)
+    gap = gap_between(value, bound, logarithmic)
+    optimal = gap <= limits.OPTIMAL_GAP
+    stopped = monitor.cause if monitor.expired else "search complete"
+    return Solution(
+        counts=counts,
+        value=value,
+        bound=bound,
+        gap=gap,
+        status="optimal" if optimal else "feasible",
+        method=name,
+        stopped="proven" if optimal else stopped,
+        nodes=search.nodes,
+        scope="" if optimal else scope,
+    )

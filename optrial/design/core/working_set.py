@@ -1,0 +1,71 @@
+"""The part of a large problem that the solvers look at."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from optrial.design.core.problem import DesignProblem
+from optrial.numerics.linalg import Floats, Ints, row_squares
+
+
+class WorkingSet:
+    """Some candidates and some of the criterion's blocks; all of them if there are few."""
+
+    def __init__(self, white: DesignProblem, rng: np.random.Generator, size: int) -> None:
+        self.white, self.rng, self.size = white, rng, max(size, 3 * white.runs)
+        self.terms = self._sample(white.criterion.size, self.size)
+        self.candidates = self._sample(white.candidates, self.size)
+        self.core = self.candidates if len(self.candidates) == white.candidates else self._core()
+        self.add(self.core)
+
+    @property
+    def whole(self) -> bool:
+        every_term = len(self.terms) == self.white.criterion.size
+        return every_term and len(self.candidates) == self.white.candidates
+
+    def problem(self) -> DesignProblem:
+        part, criterion = self.white.restricted(self.candidates), self.white.criterion
+        if len(self.terms) == criterion.size:
+            return part
+        return replace(part, criterion=criterion.only(self.terms))
+
+    def add(self, candidates: Ints) -> None:
+        self.candidates = np.union1d(self.candidates, candidates)
+
+    def keep(self, candidates: Ints) -> None:
+        """Drop all but these and the core."""
+        self.candidates = np.union1d(self.core, candidates)
+
+    def add_best(self, scores: Floats) -> None:
+        """Add high scorers. The very highest crowd together, so most come from a wider band."""
+        ranked = np.argsort(-scores)
+        band = ranked[: max(self.size, len(ranked) // 20)]
+        self.add(ranked[: self.size // 4])
+        self.add(band[self._sample(len(band), self.size // 2)])
+        self.add(self._sample(len(ranked), self.size // 4))
+
+    def add_worst_terms(self, root: Floats) -> None:
+        ranked = np.argsort(-self.white.criterion.terms(root))
+        self.terms = np.union1d(self.terms, ranked[:2000:40])
+
+    def _sample(self, total: int, count: int) -> Ints:
+        return np.sort(self.rng.choice(total, min(total, count), replace=False))
+
+    def _core(self) -> Ints:
+        """Candidates that span the model, hold the runs, and ease each constraint the most."""
+        white, usable = self.white, self.white.upper > 0
+        left, chosen = row_squares(white.regressors) * usable, []
+        basis = np.zeros((0, white.parameters))
+        for _ in range(white.parameters):
+            chosen.append(int(left.argmax()))
+            direction = white.regressors[chosen[-1]]
+            direction = direction - basis.T @ (basis @ direction)
+            direction /= np.linalg.norm(direction) or 1.0
+            basis = np.vstack([basis, direction])
+            left -= (white.regressors @ direction) ** 2 * usable
+        shuffled = self.rng.permutation(np.flatnonzero(usable))
+        easing = [
+            shuffled[np.argsort(rule.coefficients[shuffled], kind="stable")[: white.runs]]
+            for rule in white.on_counts
+        ]
+        return np.unique(np.concatenate([chosen, shuffled[: white.runs], *easing]))

@@ -1,0 +1,56 @@
+"""Starting a run: in place, or through Prefect if there is a server."""
+
+import os
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from optrial.delivery.result import RunResult
+from optrial.flows.study import Request, require_known_stages
+from optrial.flows.sweep import run_request
+from optrial.runtime.cluster import plain_cluster
+from optrial.server.endpoint import find_server, quiet_prefect
+from optrial.store.store import Store
+from optrial.study.load import Spec, load_spec, spec_from_mapping
+from optrial.tasks.session import Session
+from optrial.text import slug
+
+
+def run(
+    spec: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    out: str | os.PathLike[str] | None = None,
+    store: str | os.PathLike[str] = ".optrial",
+    changes: Mapping[str, Any] | None = None,
+    refresh: Iterable[str] = (),
+    server: bool = True,
+    dask: str | None = None,
+) -> RunResult:
+    """Run a spec through the cached pipeline, as `optrial run` does.
+
+    Args:
+        spec: A YAML file, or a mapping whose paths are relative to the working folder.
+        out: The results folder. Default: `results/<name>`.
+        store: The artifact store.
+        changes: New values for dotted keys, as in {"design.runs": 8}. None removes a key.
+        refresh: Stages to compute again although they are cached, such as "design.solve".
+        server: Whether to go through Prefect if `PREFECT_API_URL` is set or `optrial serve` is up.
+        dask: "local", or a Dask scheduler's address.
+
+    Raises:
+        OptrialError: With the message and the `exit_status` of the command line.
+    """
+    loaded: Spec = spec_from_mapping(spec) if isinstance(spec, Mapping) else load_spec(Path(spec))
+    loaded = loaded.changed(changes or {})
+    loaded.study  # noqa: B018 - a bad spec is refused before anything is created
+    stages = (refresh,) if isinstance(refresh, str) else tuple(refresh)
+    require_known_stages(stages)
+    request = Request(loaded, Path("results", slug(loaded.name)) if out is None else Path(out))
+    session = Session(Store.open(Path(store)), stages)
+    if server and (endpoint := find_server(session.store)):
+        quiet_prefect()
+        from optrial.flows.prefect_flow import run_on_server
+
+        return run_on_server(request, session, endpoint.url, endpoint.auth, dask)
+    with plain_cluster(dask) as session.mapper:
+        return run_request(request, session)

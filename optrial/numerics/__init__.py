@@ -1,0 +1,1 @@
+"""Linear algebra, compiled kernels and third-party solvers, for every part."""

@@ -1,0 +1,54 @@
+"""Solving a program with HiGHS. Through OR-Tools it would not hear Ctrl-C."""
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from optrial.numerics.linalg import Floats
+from optrial.numerics.mip.program import Program, Verdict
+from optrial.runtime.monitor import Monitor
+
+
+def _loaded(program: Program) -> Any:
+    (matrix, low, high), solver = program.linear_rows(), highspy.Highs()  # type: ignore[no-untyped-call]
+    columns = np.arange(len(program.low), dtype=np.int32)
+    solver.silent()
+    solver.addVars(len(columns), program.low, program.high)
+    solver.changeColsCost(len(columns), columns, program.cost)
+    solver.changeColsIntegrality(len(columns), columns, program.integer.astype(np.uint8))
+    starts, indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    solver.addRows(len(low), low, high, matrix.nnz, starts, indices, matrix.data)
+    return solver
+
+
+def solve_with_highs(
+    program: Program, monitor: Monitor, hint: Floats | None, tolerance: float
+) -> Verdict:
+    solver = _loaded(program)
+    options = {
+        "time_limit": float(np.clip(monitor.remaining, 0.01, 1e7)),
+        "mip_rel_gap": 0.0,
+        "mip_abs_gap": 0.0,
+        "mip_feasibility_tolerance": tolerance,
+    }
+    for name, value in options.items():
+        solver.setOptionValue(name, value)
+    if hint is not None:
+        known = np.flatnonzero(np.isfinite(hint)).astype(np.int32)
+        solver.setSolution(len(known), known, hint[known])
+    for event in (solver.cbMipInterrupt, solver.cbSimplexInterrupt, solver.cbIpmInterrupt):
+        event.subscribe(lambda call: call.interrupt(monitor.stop.is_set()))
+    solver.run()
+    status, info, kinds = solver.getModelStatus(), solver.getInfo(), highspy.HighsModelStatus
+    if status == kinds.kInfeasible:
+        return Verdict(None, np.inf, True)
+    if status == kinds.kMemoryLimit:
+        raise MemoryError
+    found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
+    bounded = status in (kinds.kOptimal, kinds.kTimeLimit, kinds.kInterrupt) and info.valid
+    return Verdict(
+        np.array(solver.getSolution().col_value) if found else None,
+        float(info.mip_dual_bound) if bounded else -np.inf,
+        status == kinds.kOptimal,
+    )

@@ -1,0 +1,61 @@
+"""Solving a program with MOSEK."""
+
+from typing import Any
+
+import mosek
+import numpy as np
+
+from optrial.numerics.linalg import Floats
+from optrial.numerics.mip.program import Program, Verdict
+from optrial.runtime.monitor import Monitor
+
+
+def _kinds(low: Floats, high: Floats) -> list[Any]:
+    keys = mosek.boundkey
+    table = {(False, False): keys.fr, (True, False): keys.lo, (False, True): keys.up}
+    return [
+        table.get((bool(np.isfinite(a)), bool(np.isfinite(b))), keys.fx if a == b else keys.ra)
+        for a, b in zip(low, high, strict=True)
+    ]
+
+
+def load_task(task: Any, program: Program) -> None:
+    """Copy the program into an empty task. This needs no licence."""
+    matrix, low, high = program.linear_rows()
+    entries, size = matrix.tocoo(), len(program.low)
+    task.appendvars(size)
+    task.appendcons(len(low))
+    task.putcslice(0, size, program.cost)
+    task.putvarboundslice(0, size, _kinds(program.low, program.high), program.low, program.high)
+    task.putconboundslice(0, len(low), _kinds(low, high), low, high)
+    task.putaijlist(entries.row.tolist(), entries.col.tolist(), entries.data)
+    whole = np.flatnonzero(program.integer).tolist()
+    task.putvartypelist(whole, [mosek.variabletype.type_int] * len(whole))
+    if count := len(program.cones):
+        # MOSEK's rotated cone is 2 x₁ x₂ ≥ x₃².
+        members = program.cones[:, [1, 2, 0]].ravel().tolist()
+        task.appendafes(3 * count)
+        task.putafefentrylist(list(range(3 * count)), members, [0.5, 1.0, 1.0] * count)
+        task.appendaccsseq([task.appendrquadraticconedomain(3)] * count, 3 * count, 0, None)
+    task.putobjsense(mosek.objsense.minimize)
+
+
+def solve_with_mosek(program: Program, monitor: Monitor, hint: Floats | None) -> Verdict:
+    with mosek.Task() as task:
+        load_task(task, program)
+        task.putdouparam(mosek.dparam.mio_max_time, min(monitor.remaining, 1e7))
+        task.putdouparam(mosek.dparam.mio_tol_rel_gap, 1e-8)
+        task.set_Progress(lambda _: int(monitor.stop.is_set()))
+        if hint is not None:
+            task.putxx(mosek.soltype.itg, np.nan_to_num(hint))
+        task.optimize()
+        if task.getprosta(mosek.soltype.itg) == mosek.prosta.prim_infeas:
+            return Verdict(None, np.inf, True)
+        status = task.getsolsta(mosek.soltype.itg)
+        found = status in (mosek.solsta.integer_optimal, mosek.solsta.prim_feas)
+        bounded = task.getintinf(mosek.iinfitem.mio_obj_bound_defined) > 0
+        return Verdict(
+            np.array(task.getxx(mosek.soltype.itg)) if found else None,
+            task.getdouinf(mosek.dinfitem.mio_obj_bound) if bounded else -np.inf,
+            status == mosek.solsta.integer_optimal,
+        )

@@ -1,0 +1,56 @@
+"""Handing a program to the chosen solver."""
+
+from functools import partial
+
+import numpy as np
+
+from optrial.errors import InputError
+from optrial.numerics.linalg import Floats
+from optrial.numerics.mip.program import Program, Separator, Verdict
+from optrial.runtime.apart import run_apart
+from optrial.runtime.monitor import Monitor
+
+_PROMPT = 20_000
+"""On a program with more coefficients than this, a solver may not look up for seconds."""
+
+
+def solve_program(
+    program: Program,
+    solver: str,
+    monitor: Monitor,
+    hint: Floats | None = None,
+    separator: Separator | None = None,
+    tolerance: float = 1e-8,
+) -> Verdict:
+    """Solve until the monitor expires. Entries of `hint` that are NaN are left to the solver."""
+    if solver == "highs" and (separator or len(program.cones)):
+        raise InputError("HiGHS has no cones or lazy constraints. Use `solver: scip`.")
+    work = partial(_solve, program, solver, hint, separator, tolerance)
+    if separator or program.size <= _PROMPT:
+        return work(monitor)
+    if not monitor.affords(program.size / 2e6):  # it could not even be loaded in time
+        monitor.expire()
+        return Verdict(None, -np.inf, False)
+    return run_apart(work, monitor) or Verdict(None, -np.inf, False)
+
+
+def _solve(
+    program: Program,
+    solver: str,
+    hint: Floats | None,
+    separator: Separator | None,
+    tolerance: float,
+    monitor: Monitor,
+) -> Verdict:
+    if solver == "mosek":
+        from optrial.numerics.mip.mosek_task import solve_with_mosek
+
+        return solve_with_mosek(program, monitor, hint)
+    if solver == "highs":
+        from optrial.numerics.mip.highs import solve_with_highs
+
+        return solve_with_highs(program, monitor, hint, tolerance)
+    with monitor.paused():
+        from optrial.numerics.mip.scip import solve_with_scip
+
+    return solve_with_scip(program, monitor, hint, tolerance, separator)

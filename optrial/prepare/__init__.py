@@ -1,1 +1,0 @@
-"""From settings and tables to the problems that the solvers take."""

@@ -1,0 +1,28 @@
+"""Small helpers for result tables."""
+
+import pandas as pd
+
+from optrial.runtime.monitor import Monitor
+from optrial.tables.table import Warn
+
+
+def with_columns(frame: pd.DataFrame, warn: Warn, **columns: object) -> pd.DataFrame:
+    """Add result columns. A user's column of the same name is kept under a new one."""
+    for name in columns.keys() & set(frame.columns):
+        renamed = f"{name}_input"
+        while renamed in frame.columns:
+            renamed += "_"
+        warn(
+            f"The results have a column `{name}` of their own, so yours is called `{renamed}`"
+            " there."
+        )
+        frame = frame.rename(columns={name: renamed})
+    return frame.assign(**columns)
+
+
+def history_frame(
+    monitor: Monitor, earlier: pd.DataFrame | None = None, spent: float = 0.0
+) -> pd.DataFrame:
+    """The value and the bound over time, after an earlier stage that took `spent` seconds."""
+    steps = pd.DataFrame(monitor.history, columns=["seconds", "value", "bound"], dtype=float)
+    return pd.concat([earlier, steps.assign(seconds=steps["seconds"] + spent)], ignore_index=True)

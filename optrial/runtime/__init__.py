@@ -1,0 +1,1 @@
+"""Running a step: its clock, Ctrl-C, memory, and other processes."""

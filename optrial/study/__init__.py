@@ -1,0 +1,1 @@
+"""What spans the parts: the whole spec, the summary and the report's page."""

@@ -1,0 +1,113 @@
+"""Reading a spec, and changing its keys."""
+
+import copy
+import itertools
+import json
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.spec.plain_yaml import KeyPath, parse_yaml
+from optrial.spec.validation import validate
+from optrial.study.spec import Study
+from optrial.text import decode, read_file
+
+
+@dataclass(frozen=True)
+class Spec:
+    """A spec's data, and where it came from. Its paths are relative to `folder`."""
+
+    data: dict[str, Any]
+    folder: Path
+    source: str = "spec"
+    lines: dict[KeyPath, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def study(self) -> Study:
+        return validate(Study, self.data, self.source, self.lines)
+
+    @property
+    def name(self) -> str:
+        return str(self.data.get("name") or Path(self.source).stem)
+
+    def changed(self, changes: Mapping[str, Any]) -> "Spec":
+        """With new values for dotted keys like `design.runs`. None removes a key."""
+        data, lines = copy.deepcopy(self.data), dict(self.lines)
+        for key, value in changes.items():
+            path = tuple(key.split("."))
+            _put(data, path, _plain(value))
+            lines = {place: line for place, line in lines.items() if place[: len(path)] != path}
+            lines[path] = 0
+        return replace(self, data=data, lines=lines)
+
+    def combinations(self) -> list[dict[str, Any]]:
+        sweep = self.study.sweep
+        return [
+            dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
+        ]
+
+
+def load_spec(path: Path) -> Spec:
+    text, encoding, guessed = decode(read_file(path, limits.SPEC_BYTES), path.name)
+    data, lines = parse_yaml(text.replace("\xa0", " "), path.name)  # as pasted from a web page
+    if not isinstance(data, dict):
+        raise InputError(f"{path.name} must be a mapping with `design`, `assign` or `variance`.")
+    doubt = (
+        f"{path.name} is not Unicode, and was read as {encoding}. Save it as UTF-8 if names look"
+        " wrong."
+    )
+    return Spec(data, path.resolve().parent, path.name, lines, (doubt,) if guessed else ())
+
+
+def spec_from_mapping(data: Mapping[str, Any]) -> Spec:
+    """Paths are relative to the working folder."""
+    return Spec(_plain(dict(data)), Path.cwd())
+
+
+def _plain(data: Any) -> Any:
+    """A copy that a run record can hold: paths become text, and NumPy's values Python's."""
+
+    def convert(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
+
+    try:
+        return json.loads(json.dumps(data, default=convert, allow_nan=False))
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"A spec holds only text, finite numbers, lists and mappings: {error}."
+        ) from None
+
+
+def parse_changes(settings: Iterable[str]) -> dict[str, Any]:
+    """From texts like `design.runs=8`. The value is YAML."""
+    changes = {}
+    for setting in settings:
+        key, equals, value = setting.partition("=")
+        if not equals or not key.strip():
+            raise InputError(f"Cannot set `{setting}`. Write KEY=VALUE, as in design.runs=8.")
+        changes[key.strip()] = parse_yaml(value, f"the value of {key}")[0]
+    return changes
+
+
+def _put(data: Any, path: KeyPath, value: Any) -> None:
+    for depth, step in enumerate(path):
+        last = depth == len(path) - 1
+        if isinstance(data, list) and step.isdecimal() and int(step) < len(data):
+            data[int(step)] = value if last else data[int(step)]
+            data = data[int(step)]
+        elif not isinstance(data, dict):
+            raise InputError(
+                f"Cannot set `{'.'.join(path)}`: `{'.'.join(path[:depth])}` has no `{step}`."
+            )
+        elif last and value is None:
+            data.pop(step, None)
+        elif last:
+            data[step] = value
+        else:
+            data = data.setdefault(step, {})

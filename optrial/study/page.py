@@ -1,0 +1,23 @@
+"""The page around the sections: the answer first, and the run's provenance last."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from optrial.report.templates import template
+from optrial.study.summary import answers
+
+
+def render_page(
+    result: Mapping[str, Any],
+    spec: Mapping[str, Any],
+    sections: list[str],
+    inputs: list[dict[str, Any]],
+) -> str:
+    """`sections` are finished HTML; `inputs` say how each file was read."""
+    text = yaml.safe_dump(dict(spec), sort_keys=False, allow_unicode=True, default_flow_style=False)
+    return template(Path(__file__).with_name("page.html")).render(
+        result=result, answers=answers(result), spec=text, sections=sections, inputs=inputs
+    )

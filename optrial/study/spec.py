@@ -1,0 +1,130 @@
+"""A whole spec."""
+
+import math
+from typing import Any, Self
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import Field, field_validator, model_validator
+
+from optrial import limits
+from optrial.assign.spec import AssignSpec
+from optrial.design.spec import DesignSpec
+from optrial.errors import InputError
+from optrial.spec.base import Section
+from optrial.variance.spec import VarianceSpec
+
+
+class Schedule(Section):
+    """When `optrial serve` runs the spec."""
+
+    cron: str | None = None
+    """A cron expression."""
+    interval: float | None = Field(default=None, ge=1, le=1e9)
+    """Seconds between runs, instead of `cron`."""
+    timezone: str = "UTC"
+    """An IANA name such as Europe/Berlin."""
+
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, name: str) -> str:
+        try:
+            ZoneInfo(name)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise InputError(
+                f"{name!r} is not a time zone. Use a name like Europe/Berlin."
+            ) from None
+        return name
+
+    @model_validator(mode="after")
+    def _one_rule(self) -> Self:
+        self.at_most_one("cron", "interval")
+        if self.cron is None and self.interval is None:
+            raise InputError("give `cron` or `interval`.")
+        return self
+
+
+class Pins(Section):
+    """Parts taken as they are from earlier runs, whatever the code or the data do later."""
+
+    design: str | None = None
+    """The id of the run whose design to keep."""
+    assign: str | None = None
+    """The id of the run whose units, assignment and draws to keep."""
+
+
+class Study(Section):
+    """An optrial spec. Its parts run in the order design, assign, variance."""
+
+    name: str | None = Field(default=None, min_length=1, max_length=200)
+    """Default: the file's stem."""
+    seed: int = Field(default=0, ge=0)
+    """Fixes everything that is random."""
+    schedule: Schedule | None = None
+    """Used by `optrial serve`."""
+    sweep: dict[str, list[Any]] = Field(default_factory=dict)
+    """Values for keys like `design.runs`. There is one run for each combination."""
+    pin: Pins = Pins()
+    """Earlier runs to take parts from."""
+    design: DesignSpec | None = None
+    """Which runs to make, or whom to enrol."""
+    assign: AssignSpec | None = None
+    """Whom to treat."""
+    variance: VarianceSpec | None = None
+    """How uncertain the estimated effect is."""
+
+    @property
+    def analysis(self) -> VarianceSpec | None:
+        """The `variance` section, with the `id` of `assign` if it analyses that part's draws."""
+        variance = self.variance
+        if variance and self.assign and not variance.id and not variance.randomization:
+            return variance.model_copy(update={"id": self.assign.id})
+        return variance
+
+    @model_validator(mode="after")
+    def _parts_fit(self) -> Self:
+        design, assign, variance = self.design, self.assign, self.variance
+        if not (design or assign or variance or self.pin.design or self.pin.assign):
+            raise InputError("the spec needs at least one of `design`, `assign` and `variance`.")
+        if design and design.factors is None and design.candidates is None:
+            raise InputError("`design` needs `factors` or `candidates`.")
+        if assign and assign.units is None and not (design or self.pin.design or self.pin.assign):
+            raise InputError("`assign` needs `units`, or a `design` to take them from.")
+        if variance:
+            self._variance_has_inputs(variance)
+        if not all(self.sweep.values()):
+            raise InputError("each key of `sweep` needs at least one value.")
+        if barred := [
+            key for key in self.sweep if key.split(".")[0] in ("name", "schedule", "sweep")
+        ]:
+            raise InputError(f"`sweep` cannot vary `{barred[0]}`.")
+        if self.sweep and assign and assign.keep_earlier:
+            raise InputError(
+                "a `sweep` has no one earlier assignment. Remove `assign.keep_earlier`."
+            )
+        size = math.prod(map(len, self.sweep.values()))
+        limits.require_within(size, limits.SWEEP, "combinations in `sweep`", "Vary fewer values.")
+        return self
+
+    def _variance_has_inputs(self, variance: VarianceSpec) -> None:
+        assigned = self.assign or self.pin.assign
+        if variance.units is None and not assigned:
+            raise InputError("`variance` needs `units`, or an `assign` to take them from.")
+        if self.assign and not self.pin.assign and not self.assign.draws and not variance.units:
+            raise InputError(
+                "`variance` cannot follow an `assign` without `draws`: one optimal assignment is "
+                "not randomized, so it has no randomization variance. Set `assign.draws: 2000`."
+            )
+        if variance.randomization is None and not (
+            self.pin.assign or (self.assign and self.assign.draws)
+        ):
+            raise InputError(
+                "`variance` needs `randomization`, or an `assign` with `draws` above 0."
+            )
+        if variance.randomization and variance.units is None:
+            raise InputError(
+                "the units of `assign` are randomized by its draws. Remove"
+                " `variance.randomization`, or give `variance.units`."
+            )
+        if variance.randomization and variance.randomization.kind == "draws":
+            variance.randomization.needs("file", True, "`kind: draws`")
+        variance.needs("bound_file", variance.bound == "file", "`bound: file`")

@@ -1,0 +1,93 @@
+"""Naming units, grouping them, and matching other tables to them."""
+
+from collections.abc import Collection, Iterable
+
+import numpy as np
+import pandas as pd
+
+from optrial import limits
+from optrial.errors import InputError, listing
+from optrial.numerics.linalg import Ints
+from optrial.tables.edges import ENDS
+from optrial.tables.table import Table, Warn, as_text, as_typed, fold
+
+
+def id_column(
+    table: Table, named: str | None, key: str, groups: Collection[str | None] = ()
+) -> str | None:
+    """The column that names the units, or None if they go by row number.
+
+    A column called `id` names them unless it repeats and is one of the `groups`, such as clusters.
+    """
+    if named is not None:
+        return table.find(named, key)
+    found = table.lookup("id")
+    grouped = "id" in {fold(name) for name in groups if name}
+    return None if found is None or (grouped and not table.frame[found].is_unique) else found
+
+
+def unit_ids(table: Table, column: str | None, key: str, warn: Warn) -> list[str]:
+    """Exactly as typed. `column` comes from `id_column`."""
+    limits.require_within(
+        len(table), limits.UNITS, f"units in {table.name}", "Split them into batches."
+    )
+    if column is None:
+        return [str(row) for row in range(len(table))]
+    ids = as_typed(table.column(column, key, warn, complete=False))
+    mend = (
+        f"If `{column}` does not name the units, set `{key}` to a column that does, or rename it."
+    )
+    if ids.isna().any():
+        raise InputError(f"`{key}`: the id is missing in {table.place(ids.isna())}. {mend}")
+    keys = as_text(ids)
+    if (repeated := keys.duplicated()).any():
+        first = keys[repeated].iloc[0]
+        raise InputError(
+            f"`{key}`: the id {first!r} is a duplicate, in {table.place(keys == first)}. Ids must"
+            f" be unique. {mend}"
+        )
+    return list(ids.tolist())
+
+
+def id_index(ids: Iterable[str]) -> pd.Index:
+    """For matching ids. 7 and 7.0 match, since many programs save the one as the other."""
+    return pd.Index(as_text(pd.Series(list(ids), dtype="str")))
+
+
+def positions(ids: list[str], table: Table, column: str, key: str, warn: Warn) -> Ints:
+    """Which unit each row of `table` refers to."""
+    given = table.labels(column, key, warn)
+    found = np.asarray(id_index(ids).get_indexer(given))
+    if (unknown := found < 0).any():
+        strangers = list(dict.fromkeys(given[row] for row in np.flatnonzero(unknown)))
+        hint = f"The units' ids look like {listing(map(repr, ids[:3]))}; check `id`."
+        if strangers[0].lstrip("0").casefold() in {name.lstrip("0").casefold() for name in ids}:
+            hint = (
+                "Ids are text, so case and leading zeros count; a spreadsheet may have changed"
+                " them."
+            )
+        elif column in ENDS and not unknown[1:].any():
+            hint += " If that row is a heading, write `source,target` or `from,to`."
+        raise InputError(
+            f"`{key}`: unknown ids {listing(map(repr, strangers))} in column `{column}`,"
+            f" {table.place(unknown)}. {hint}"
+        )
+    return found
+
+
+def grouping(
+    table: Table, column: str | None, key: str, warn: Warn
+) -> tuple[Ints, list[str]] | None:
+    """Each row's group, numbered in order of appearance, and the groups' names."""
+    if column is None:
+        return None
+    codes, names = pd.factorize(pd.Series(table.labels(column, key, warn)))
+    return np.asarray(codes, dtype=np.int64), list(names)
+
+
+def per_group(values: np.ndarray, group: Ints, table: Table, what: str) -> np.ndarray:
+    """The one value that each group's rows share. `what` words the rule for the error."""
+    first = np.unique(group, return_index=True)[1]
+    if (odd := values != values[first][group]).any():
+        raise InputError(f"{what}, but it does not in {table.place(group == group[odd.argmax()])}.")
+    return np.asarray(values[first])

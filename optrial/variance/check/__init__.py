@@ -1,0 +1,1 @@
+"""Recomputing claims, without any solver."""

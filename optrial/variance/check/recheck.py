@@ -1,0 +1,89 @@
+"""Recomputing a variance bound's claims apart from the solver."""
+
+import numpy as np
+
+from optrial import limits
+from optrial.errors import confirm
+from optrial.numerics.linalg import Bools, Floats
+from optrial.variance.core.certificates import certify, removable_share
+from optrial.variance.core.experiment import Experiment, Moments
+from optrial.variance.core.results import Claim, Verdict
+from optrial.variance.core.validity import flaw
+from optrial.variance.estimators import standardised
+
+
+def recheck_validity(covariance: Floats, bound: Floats, unobservable: Bools) -> list[str]:
+    reason = flaw(covariance, bound, unobservable, lambda k: f"index {k}")
+    confirm(reason is None, f"the bound is not valid: {reason}")
+    return ["zero on unobservable pairs", "at least the variance"]
+
+
+def recheck_bound(moments: Moments, bound: Floats, claim: Claim, verdict: Verdict) -> list[str]:
+    """Raise CheckError on any mismatch; otherwise list what was confirmed."""
+    covariance, hidden = moments.covariance, moments.unobservable
+    checked = [*recheck_validity(covariance, bound, hidden), "objective"]
+    actual = claim.objective.value(covariance, bound)
+    confirm(
+        np.isclose(actual, claim.value, rtol=1e-8, atol=1e-9), f"the objective is really {actual}"
+    )
+    if claim.evidence is not None and claim.floor is not None:
+        proven = claim.floor and certify(
+            claim.objective, covariance, hidden, claim.evidence, claim.value
+        )
+        confirm(claim.floor <= proven + 1e-7 * claim.value, f"the lower bound is really {proven}")
+        checked.append("lower bound")
+    return checked + recheck_verdict(covariance, bound, hidden, verdict)
+
+
+def recheck_verdict(
+    covariance: Floats, bound: Floats, unobservable: Bools, verdict: Verdict
+) -> list[str]:
+    if verdict.admissible:
+        share = removable_share(covariance, bound, unobservable, verdict.multipliers)
+        confirm(
+            share <= limits.ADMISSIBLE_SHARE * 1.001, f"up to {share:.2g} of the slack is removable"
+        )
+        return ["admissibility certificate"]
+    if verdict.dominating is not None:
+        recheck_validity(covariance, verdict.dominating, unobservable)
+        excess = flaw(bound, 2 * bound - verdict.dominating, unobservable, str, rounding=1e-9)
+        confirm(excess is None, "the dominating bound is not below the given one")
+        confirm(
+            np.trace(verdict.dominating) < np.trace(bound), "the dominating bound is no smaller"
+        )
+        return ["dominating bound"]
+    return []
+
+
+def recheck_estimate(
+    experiment: Experiment,
+    moments: Moments,
+    treated: Bools,
+    outcomes: Floats,
+    point: float,
+    present: Bools,
+) -> None:
+    """Recompute the estimate from its textbook formula. `present` marks the kept units that
+    count."""
+    units = moments.kept[present]
+    labels, y = experiment.exposure(treated[None])[0, units], outcomes[units]
+    x, name, means = standardised(experiment.covariates[units]), experiment.estimator, []
+    arms = [labels == 0, labels == 1]
+
+    def slopes(groups: list[Bools]) -> Floats:
+        left, right = (
+            np.concatenate([v[arm] - v[arm].mean(axis=0) for arm in groups]) for v in (x, y)
+        )
+        left[:, np.abs(left).max(axis=0) < 1e-9] = 0.0
+        return np.asarray(np.linalg.lstsq(left, right, rcond=1e-6)[0])
+
+    for arm, chances in zip(arms, moments.chances[:, present], strict=True):
+        weights = 1 / chances[arm]
+        if name in ("horvitz_thompson", "hajek"):
+            means.append(weights @ y[arm] / (weights.sum() if name == "hajek" else len(y)))
+            continue
+        tilt = slopes(arms if name == "ols" else [arm]) * (name != "difference_in_means")
+        fitted = y[arm].mean() + (x - x[arm].mean(axis=0)) @ tilt
+        means.append(fitted.mean() + (name == "aipw") * weights @ (y - fitted)[arm] / len(y))
+    actual, scale = means[0] - means[1], np.abs(y[labels >= 0]).max()
+    confirm(abs(actual - point) <= 1e-7 * (scale + abs(point)), f"the estimate is really {actual}")

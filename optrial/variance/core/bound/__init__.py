@@ -1,0 +1,1 @@
+"""Finding a valid bound, and testing its admissibility."""

@@ -1,0 +1,1 @@
+"""An estimator's covariance, and the probabilities of exposures."""

@@ -1,0 +1,216 @@
+"""The covariance and the joint probabilities: in closed form, by enumeration, or simulated."""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from optrial import limits
+from optrial.errors import InputError, NoSolutionError, listing
+from optrial.numerics.linalg import Floats, Ints
+from optrial.runtime.memory import require_memory
+from optrial.runtime.monitor import Monitor
+from optrial.variance.core.covariance.probabilities import exact_joint
+from optrial.variance.core.experiment import Experiment, Moments
+from optrial.variance.core.exposure import indicators
+from optrial.variance.core.randomization import Randomization, Support
+from optrial.variance.estimators import ADJUSTED, UNWEIGHTED, coefficients, standardised
+
+Chunk = Support | tuple[int, int]
+"""Part of a design's distribution: assignments with weights, or a seed and a number of draws."""
+
+_LEAST_BYTES = 32
+"""For each pair of outcomes, what even the simplest analysis holds at once."""
+
+
+@dataclass(frozen=True)
+class MomentSettings:
+    draws: int = 20_000
+    drop_unreachable: bool = False
+    allow_bias: bool = False
+
+
+def require_size(units: int, exposures: int = 2) -> None:
+    outcomes = units * exposures
+    limits.require_within(
+        outcomes,
+        limits.VARIANCE_OUTCOMES,
+        f"potential outcomes ({units:,} units), needing about {56e-9 * outcomes**2:,.0f} GB",
+        "Analyse independent parts (sites, villages, blocks) apart and add their variances, "
+        "or aggregate units to the clusters that were randomized.",
+    )
+    require_memory(_LEAST_BYTES * outcomes**2, f"The variance of {units:,} units")
+
+
+def chunks_of(
+    randomization: Randomization, outcomes: int, draws: int, rng: np.random.Generator
+) -> tuple[list[Chunk], bool]:
+    """The design in chunks, and whether they are its exact distribution."""
+    support = randomization.support(int(min(200_000, 4e7 // outcomes)))
+    if support is None:
+        sizes = np.diff([*range(0, draws, 2000), draws]).tolist()
+        return [(int(rng.integers(2**63)), size) for size in sizes], False
+    table, weights = support
+    return [(table[k : k + 4000], weights[k : k + 4000]) for k in range(0, len(table), 4000)], True
+
+
+def open_chunk(randomization: Randomization, chunk: Chunk) -> Support:
+    first, second = chunk
+    if isinstance(first, int) and isinstance(second, int):
+        return randomization.sample(np.random.default_rng(first), second), np.ones(second)
+    return np.asarray(first), np.asarray(second)
+
+
+def compute_moments(
+    experiment: Experiment, settings: MomentSettings, rng: np.random.Generator, monitor: Monitor
+) -> Moments:
+    count, units = experiment.exposure.count, len(experiment.ids)
+    require_size(units, count)
+    joint = exact_joint(experiment.randomization, experiment.exposure, monitor)
+    chunks, exact = chunks_of(experiment.randomization, count * units, settings.draws, rng)
+    if joint is None:
+        seen, total = _total(partial(_count_exposures, experiment), chunks, monitor)
+        chances = (seen / total).reshape(count, units)
+    else:
+        chances = np.diag(joint).reshape(count, units)
+    noise = 0.0 if exact or joint is not None else 1 / settings.draws
+    kept = _reachable(experiment.ids, chances, noise, settings, monitor)
+    chances = chances[:, kept]
+    if joint is not None and len(kept) < units:
+        places = (kept + units * np.arange(count)[:, None]).ravel()
+        joint = joint[np.ix_(places, places)]
+    _check_chances(experiment, chances, kept, noise, settings, monitor)
+    if joint is not None and (covariance := _closed_form(experiment, joint)) is not None:
+        return Moments(covariance, joint, kept, chances, "closed form")
+    task = partial(_sum_chunk, experiment, kept, chances, joint is None or exact)
+    weight, total, first, second, both, powers = _total(task, chunks, monitor)
+    if weight == 0:
+        raise InputError("The estimator is undefined in every draw: an exposure is always empty.")
+    if weight < total * (1 - 1e-12):
+        monitor.warn(
+            f"In {1 - weight / total:.2%} of draws an arm is empty and the estimator is undefined. "
+            "The variance is conditional on that not happening."
+        )
+    second /= weight
+    second -= np.outer(first / weight, first / weight)
+    joint = both / weight if joint is None or exact else joint
+    if exact:
+        return Moments(second, joint, kept, chances, "enumeration")
+    kurtosis = powers[1] * weight / np.maximum(powers[0], 1e-300) ** 2
+    error = float(np.sqrt(np.maximum(kurtosis - 1, 0) / weight).mean())
+    return Moments(second, joint, kept, chances, "simulation", error)
+
+
+def _total(
+    task: Callable[[Chunk], list[Floats]], chunks: list[Chunk], monitor: Monitor
+) -> list[Floats]:
+    """Add up the chunks' results in order, so that it does not matter where each ran."""
+    results: Iterable[list[Floats]] = (monitor.mapper or map)(task, chunks)
+    parts: Iterator[list[Floats]] = iter(results)
+    sums = [np.array(part) for part in next(parts)]
+    for result in parts:
+        if monitor.stop.is_set():
+            raise NoSolutionError("Interrupted before the covariance was complete.")
+        for running, part in zip(sums, result, strict=True):
+            running += part
+        del result, part
+    return sums
+
+
+def _count_exposures(experiment: Experiment, chunk: Chunk) -> list[Floats]:
+    treated, weights = open_chunk(experiment.randomization, chunk)
+    revealed = indicators(experiment.exposure(treated), experiment.exposure.count)
+    return [weights @ revealed, weights.sum()]
+
+
+def _sum_chunk(
+    experiment: Experiment, kept: Ints, chances: Floats, with_joint: bool, chunk: Chunk
+) -> list[Floats]:
+    treated, weights = open_chunk(experiment.randomization, chunk)
+    labels, total = experiment.exposure(treated)[:, kept], weights.sum()
+    covariates = standardised(experiment.covariates[kept])
+    vectors = coefficients(experiment.estimator, treated, labels, chances, covariates)
+    defined = np.isfinite(vectors).all(axis=1)
+    vectors, weights, roots = vectors[defined], weights[defined], np.sqrt(weights[defined])[:, None]
+    first = weights @ vectors
+    probes = vectors @ np.random.default_rng(0).normal(size=(chances.size, 16))
+    probes -= weights @ probes / (weights.sum() or 1.0)
+    powers = np.array([weights @ probes**2, weights @ probes**4])
+    vectors *= roots
+    both: np.ndarray = np.zeros(())
+    if with_joint:
+        revealed = indicators(labels[defined], len(chances)) * roots
+        both = revealed.T @ revealed
+    return [weights.sum(), total, first, vectors.T @ vectors, both, powers]
+
+
+def _closed_form(experiment: Experiment, joint: Floats) -> Floats | None:
+    """Horvitz–Thompson's covariance, if the estimator equals it under this design."""
+    estimator, chances = experiment.estimator, np.diag(joint)
+    units = len(chances) // 2
+    if not isinstance(estimator, str):
+        return None
+    if estimator != "horvitz_thompson":
+        if estimator in ADJUSTED and standardised(experiment.covariates).shape[1]:
+            return None
+        for arm in (slice(units), slice(units, None)):
+            weights = 1 / chances[arm]
+            varies = abs(weights @ joint[arm, arm] @ weights / units**2 - 1) > 1e-13
+            if varies or (estimator in UNWEIGHTED and np.ptp(chances[arm]) > 1e-12):
+                return None
+    covariance = np.outer(chances, chances)
+    np.divide(joint, covariance, out=covariance)
+    covariance -= 1
+    covariance[:units, units:] *= -1
+    covariance[units:, :units] *= -1
+    return covariance
+
+
+def _reachable(
+    ids: list[str], chances: Floats, noise: float, settings: MomentSettings, monitor: Monitor
+) -> Ints:
+    never = (chances == 0).any(axis=0)
+    if never.any():
+        names = listing(ids[unit] for unit in np.flatnonzero(never))
+        evidence = f" in {settings.draws:,} simulated draws" if noise else ""
+        fact = f"{never.sum():,} of {len(ids):,} units never receive one of the exposures{evidence}"
+        if never.all():
+            raise InputError(f"{fact}. Check `contrast` and `randomization`.")
+        if not settings.drop_unreachable:
+            raise InputError(
+                f"{fact}, so their effect cannot be estimated: {names}. Change `contrast`, or set "
+                "`unreachable: drop` to estimate the effect among the other units."
+            )
+        monitor.warn(f"{fact}: {names}. The estimate is the effect among the other units.")
+    return np.flatnonzero(~never)
+
+
+def _check_chances(
+    experiment: Experiment,
+    chances: Floats,
+    kept: Ints,
+    noise: float,
+    settings: MomentSettings,
+    monitor: Monitor,
+) -> None:
+    if len(rare := np.flatnonzero(chances.min(axis=0) < 0.01)):
+        monitor.warn(
+            f"{len(rare):,} units have an exposure probability below 0.01 (the least is "
+            f"{chances.min():.2g}): {listing(experiment.ids[unit] for unit in kept[rare])}. "
+            "Their large weights make the estimate and its interval unreliable."
+        )
+    mean = chances.mean(axis=1, keepdims=True)
+    unequal = np.abs(chances - mean) > 1e-9 + 6 * np.sqrt(mean * (1 - mean) * noise)
+    if experiment.estimator in UNWEIGHTED and unequal.any():
+        row = chances[unequal.any(axis=1).argmax()]
+        fact = (
+            f"Exposure probabilities differ between units (from {row.min():.3g} to"
+            f" {row.max():.3g}), so `estimator: {experiment.estimator}` is biased, and the bound"
+            " does not cover bias."
+        )
+        if not settings.allow_bias:
+            raise InputError(
+                f"{fact} Use hajek, aipw or horvitz_thompson, or set `allow_bias: true`."
+            )
+        monitor.warn(fact)

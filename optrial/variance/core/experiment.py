@@ -1,0 +1,68 @@
+"""An experiment as the variance part sees it, and the moments of its estimator."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.variance.core.exposure import Exposure, NeighbourExposure
+from optrial.variance.core.randomization import Randomization
+from optrial.variance.estimators import Estimator
+
+
+@dataclass(frozen=True)
+class Experiment:
+    ids: list[str]
+    randomization: Randomization
+    exposure: Exposure
+    estimator: Estimator
+    covariates: Floats
+    """The model matrix, units × columns."""
+    balanced: Floats | None = None
+    """Covariates that the design balances. The variance estimate is erratic if it ignores them."""
+
+    @property
+    def interference(self) -> bool:
+        """Whether a unit's exposure may depend on the others' treatment."""
+        return not isinstance(self.exposure, NeighbourExposure) or self.exposure.network.nnz > 0
+
+    @property
+    def assisting(self) -> Floats:
+        """The covariates of the assisted variance estimate."""
+        if self.balanced is None:
+            return self.covariates
+        return np.column_stack([self.covariates, self.balanced])
+
+
+@dataclass(frozen=True)
+class Moments:
+    """A = Cov(V) and the joint observation probabilities P, over the `kept` units.
+
+    Index e·n + i is kept unit i under exposure e.
+    """
+
+    covariance: Floats
+    joint: Floats
+    kept: Ints
+    chances: Floats
+    """exposures × units: the probabilities that the estimator's weights use."""
+    method: str
+    simulation_error: float = 0.0
+    """The relative standard error of a simulated variance, for typical outcomes."""
+    min_probability: float = 0.0
+
+    @property
+    def units(self) -> int:
+        return len(self.kept)
+
+    @cached_property
+    def unobservable(self) -> Bools:
+        hidden: Bools = (self.joint == 0) | (self.joint < self.min_probability * (1 - 1e-12))
+        return hidden
+
+
+def upper_pairs(marked: Bools) -> Ints:
+    """2 × pairs: the marked entries above the diagonal, in row order."""
+    rows, columns = np.nonzero(marked)
+    return np.stack([rows, columns])[:, rows < columns]

@@ -1,0 +1,1 @@
+"""From outcomes to an estimate and an interval."""

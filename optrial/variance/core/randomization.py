@@ -1,0 +1,241 @@
+"""How treatment is assigned. Draws, probabilities and what is possible all follow from it."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from optrial.errors import InputError
+from optrial.numerics.linalg import Bools, Floats, Ints
+
+Support = tuple[Bools, Floats]
+"""Every possible assignment (one a row), and their probabilities."""
+
+
+class Randomization:
+    def sample(self, rng: np.random.Generator, count: int) -> Bools:
+        """count × units."""
+        raise NotImplementedError
+
+    def support(self, most: int) -> Support | None:
+        """The whole distribution, if it is known and has at most `most` assignments."""
+        return None
+
+    def joint(self, first: int, second: int) -> Floats | None:
+        """Pr(z_i = first and z_j = second) in closed form, with impossible pairs exactly 0."""
+        return None
+
+    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+        """Why this assignment cannot have been drawn, if it cannot."""
+        return None
+
+    def completed(self, arms: Floats, strictly: bool) -> Bools | None:
+        """The assignment that agrees with `arms` where they are not NaN, if there is no doubt.
+
+        Unless `strictly`, doubt about which of several interchangeable units is treated is none.
+        """
+        return None
+
+    def together(self) -> Ints:
+        """A label for each unit, shared by those that always get the same treatment."""
+        support = self.support(1)
+        table = self.sample(np.random.default_rng(0), 2000) if support is None else support[0]
+        return np.unique(np.packbits(table, axis=0), axis=1, return_inverse=True)[1]
+
+
+@dataclass(frozen=True)
+class _ByCluster(Randomization):
+    cluster: Ints
+
+    def together(self) -> Ints:
+        return self.cluster
+
+    def _known_clusters(self, arms: Floats) -> Floats:
+        """Each cluster's arm, from any member that has one."""
+        known = np.full(self.cluster.max() + 1, np.nan)
+        np.fmax.at(known, self.cluster, arms)
+        return known
+
+    def _spread(self, known: Floats, arms: Floats) -> Bools | None:
+        filled = np.where(np.isnan(arms), known[self.cluster], arms)
+        return None if np.isnan(filled).any() else filled == 1
+
+    def completed(self, arms: Floats, strictly: bool) -> Bools | None:
+        return self._spread(self._known_clusters(arms), arms)
+
+    def _expand(self, clusters: Floats, own: Floats, same_arm: bool) -> Floats:
+        """From a matrix over clusters to one over units. `own` is each cluster's marginal."""
+        np.fill_diagonal(clusters, own if same_arm else 0.0)
+        return np.asarray(clusters[np.ix_(self.cluster, self.cluster)])
+
+    def _per_cluster(self, treated: Bools) -> Bools:
+        some: Bools = np.bincount(self.cluster, treated) > 0
+        return some
+
+    def _split_cluster(self, treated: Bools, ids: list[str]) -> str | None:
+        odd = np.flatnonzero(self._per_cluster(treated)[self.cluster] != treated)
+        return (
+            f"unit {ids[odd[0]]} is untreated in a cluster with treated units" if len(odd) else None
+        )
+
+
+@dataclass(frozen=True)
+class Bernoulli(_ByCluster):
+    """Each cluster is treated independently with its own probability."""
+
+    probability: Floats
+
+    def sample(self, rng: np.random.Generator, count: int) -> Bools:
+        return (rng.random((count, len(self.probability))) < self.probability)[:, self.cluster]
+
+    def support(self, most: int) -> Support | None:
+        size = len(self.probability)
+        if size > math.log2(most):
+            return None
+        table = (np.arange(2**size)[:, None] >> np.arange(size) & 1) == 1
+        weights = np.where(table, self.probability, 1 - self.probability).prod(axis=1)
+        return table[weights > 0][:, self.cluster], weights[weights > 0]
+
+    def joint(self, first: int, second: int) -> Floats:
+        chances = (1 - self.probability, self.probability)
+        return self._expand(
+            np.outer(chances[first], chances[second]), chances[first], first == second
+        )
+
+    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+        barred = np.flatnonzero(self.probability[self.cluster] == ~treated)
+        if len(barred):
+            return f"unit {ids[barred[0]]} had probability 0 of the treatment it got"
+        return self._split_cluster(treated, ids)
+
+
+@dataclass(frozen=True)
+class Complete(_ByCluster):
+    """A set number of clusters is treated in each block.
+
+    A fractional number is rounded up or down at random, which keeps the probabilities exact.
+    """
+
+    block: Ints
+    treated: Floats
+    block_names: list[str]
+
+    @cached_property
+    def sizes(self) -> Ints:
+        return np.bincount(self.block)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Bools:
+        order = np.argsort(self.block + rng.random((count, len(self.block))), axis=1)
+        blocks = np.sort(self.block)
+        places = np.arange(len(blocks)) - np.searchsorted(blocks, blocks)
+        counts = np.floor(self.treated + rng.random((count, len(self.treated))))
+        table = np.empty(order.shape, dtype=bool)
+        np.put_along_axis(table, order, places < counts[:, blocks], axis=1)
+        return table[:, self.cluster]
+
+    def _options(self, block: int) -> list[tuple[int, float]]:
+        fewer, rest = divmod(float(self.treated[block]), 1)
+        return [(int(fewer), 1 - rest), (int(fewer) + 1, rest)][: 2 if rest else 1]
+
+    def support(self, most: int) -> Support | None:
+        total = 1
+        for block, size in enumerate(self.sizes.tolist()):
+            total *= sum(math.comb(size, count) for count, _ in self._options(block))
+            if total > most:
+                return None
+        table, weights = np.zeros((1, len(self.block)), dtype=bool), np.ones(1)
+        for block, size in enumerate(self.sizes.tolist()):
+            members = np.flatnonzero(self.block == block)
+            choices = [
+                (list(chosen), chance / math.comb(size, count))
+                for count, chance in self._options(block)
+                for chosen in itertools.combinations(members, count)
+            ]
+            own = np.zeros((len(choices), len(self.block)), dtype=bool)
+            for row, (chosen, _) in enumerate(choices):
+                own[row, chosen] = True
+            table = (table[:, None] | own).reshape(-1, len(self.block))
+            weights = np.outer(weights, [chance for _, chance in choices]).ravel()
+        return table[:, self.cluster], weights
+
+    def joint(self, first: int, second: int) -> Floats:
+        shares = (
+            (1 - self.treated / self.sizes)[self.block],
+            (self.treated / self.sizes)[self.block],
+        )
+        within = np.zeros(len(self.sizes))
+        for block, size in enumerate(self.sizes.tolist()):
+            for count, chance in self._options(block):
+                arms = (size - count, count)
+                ways = arms[first] * (arms[second] - (first == second))
+                within[block] += chance * ways / max(size * (size - 1), 1)
+        together = self.block[:, None] == self.block
+        pairs = np.where(together, within[self.block], np.outer(shares[first], shares[second]))
+        return self._expand(pairs, shares[first], first == second)
+
+    def completed(self, arms: Floats, strictly: bool) -> Bools | None:
+        known, members = self._known_clusters(arms), np.bincount(self.cluster)
+        for block in np.unique(self.block[np.isnan(known)]):
+            inside = self.block == block
+            unknown = np.flatnonzero(inside & np.isnan(known))
+            left = self.treated[block] - np.nansum(known[inside])
+            alike = not strictly and left % 1 == 0 and np.ptp(members[unknown]) == 0
+            if alike or left <= 0 or left >= len(unknown):
+                known[unknown] = np.arange(len(unknown)) < left
+        return self._spread(known, arms)
+
+    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+        if split := self._split_cluster(treated, ids):
+            return split
+        counts = np.bincount(self.block, self._per_cluster(treated))
+        for block in np.flatnonzero(np.abs(counts - self.treated) >= 1).tolist():
+            noun = "units" if len(self.block) == len(self.cluster) else "clusters"
+            place = f" in block {self.block_names[block]}" if len(counts) > 1 else ""
+            wanted = " or ".join(str(count) for count, _ in self._options(block))
+            return f"{counts[block]:.0f} {noun} are treated{place}, but it treats {wanted}"
+        return None
+
+
+@dataclass(frozen=True)
+class Draws(Randomization):
+    """One row of a table is picked, with these probabilities."""
+
+    table: Bools
+    weights: Floats
+
+    def sample(self, rng: np.random.Generator, count: int) -> Bools:
+        return self.table[rng.choice(len(self.table), count, p=self.weights)]
+
+    def support(self, most: int) -> Support:
+        return self.table[self.weights > 0], self.weights[self.weights > 0]
+
+    def completed(self, arms: Floats, strictly: bool) -> Bools | None:
+        known = ~np.isnan(arms)
+        fitting = self.table[(self.weights > 0) & (self.table[:, known] == arms[known]).all(axis=1)]
+        return fitting[0] if len(fitting) and (fitting == fitting[0]).all() else None
+
+    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+        differences = (self.table[self.weights > 0] != treated).sum(axis=1)
+        if differences.min() == 0:
+            return None
+        return (
+            f"it is none of the {len(differences):,} draws; the nearest differs in "
+            f"{differences.min()} of {len(treated)} units"
+        )
+
+
+@dataclass(frozen=True)
+class Sampler(Randomization):
+    """Any function that draws one assignment."""
+
+    draw: Callable[[np.random.Generator], object]
+    units: int
+
+    def sample(self, rng: np.random.Generator, count: int) -> Bools:
+        table = np.array([self.draw(rng) for _ in range(count)])
+        if table.shape != (count, self.units) or not np.isin(table, (0, 1)).all():
+            raise InputError(f"The sampler must return {self.units} values, each 0 or 1.")
+        return table.astype(bool)

@@ -1,0 +1,1 @@
+"""The steps that `api.py` and the stages both call."""

@@ -1,0 +1,74 @@
+"""A variance bound and an estimate in the user's terms."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optrial.numerics.linalg import Floats
+from optrial.runtime.monitor import Monitor
+from optrial.variance.core.experiment import Experiment, Moments
+from optrial.variance.core.interval.estimate import Estimate
+from optrial.variance.core.interval.rehearsal import Performance
+from optrial.variance.core.results import Claim, Verdict
+
+
+def bound_result(
+    experiment: Experiment,
+    moments: Moments,
+    bound: Floats,
+    claim: Claim,
+    verdict: Verdict,
+    monitor: Monitor,
+) -> dict[str, Any]:
+    if verdict.admissible is None:
+        monitor.warn("The admissibility test ended undecided. The bound is valid all the same.")
+    norm = float(np.vdot(bound, bound))
+    return {
+        "status": claim.status,
+        "units": moments.units,
+        "estimator": experiment.estimator if isinstance(experiment.estimator, str) else "custom",
+        "bound": claim.kind,
+        "objective": claim.value,
+        "lower_bound": claim.floor,
+        "gap": claim.gap,
+        "groups": 1 if claim.evidence is None else int(claim.evidence.group.max()) + 1,
+        "admissible": verdict.admissible,
+        "removable_slack": verdict.removable_slack,
+        "removable_at_most": verdict.removable_at_most,
+        "covariance_method": moments.method,
+        "simulation_error": moments.simulation_error,
+        "unobservable_pairs": int(moments.unobservable.sum()) // 2,
+        "precision": {
+            "bound_norm2": norm,
+            "covariance_norm2": float(np.vdot(moments.covariance, moments.covariance)),
+            "bound_norm2_over_n2": norm / moments.units**2,
+            "rarest_pair_used": float(moments.joint.min(where=bound != 0, initial=1.0)),
+        },
+    }
+
+
+def exposure_table(ids: list[str], moments: Moments) -> pd.DataFrame:
+    """Each unit's index in the matrices, and its probability of each exposure."""
+    chances = {f"exposure_{k + 1}": row for k, row in enumerate(moments.chances)}
+    return pd.DataFrame(
+        {"index": np.arange(moments.units), "id": [ids[u] for u in moments.kept], **chances}
+    )
+
+
+def estimate_result(found: Estimate) -> dict[str, Any]:
+    return {
+        "estimate": found.estimate,
+        "std_error": found.std_error,
+        "interval": found.interval and list(found.interval),
+        "level": found.level,
+        "variance": found.variance,
+        "analysed_units": int(found.present.sum()),
+        "missing_by_arm": found.missing_by_arm,
+        "std_errors": found.std_errors,
+    }
+
+
+def rehearsal_table(rows: list[Performance]) -> pd.DataFrame:
+    return pd.DataFrame([asdict(row) for row in rows])

@@ -1,0 +1,149 @@
+"""From the `variance` section and its tables to a randomization and exposures."""
+
+import numpy as np
+import scipy.sparse
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.formulas.evaluate import Evaluator
+from optrial.formulas.expression import parse_expression
+from optrial.tables.table import Table, Warn
+from optrial.tables.units import grouping, per_group, positions
+from optrial.variance.core.exposure import NEITHER, NeighbourExposure
+from optrial.variance.core.randomization import Bernoulli, Complete, Draws, Randomization
+from optrial.variance.spec import RandomizationSpec, VarianceSpec
+
+_KEY = "variance.randomization"
+
+
+def declared_randomization(spec: RandomizationSpec, units: Table, warn: Warn) -> Randomization:
+    """Bernoulli or complete."""
+    cluster, _ = grouping(units, spec.clusters, f"{_KEY}.clusters", warn) or (
+        np.arange(len(units)),
+        [],
+    )
+    block, names = grouping(units, spec.blocks, f"{_KEY}.blocks", warn) or (
+        np.zeros_like(cluster),
+        [""],
+    )
+    blocks = per_group(block, cluster, units, f"`{_KEY}.blocks`: a cluster must lie in one block")
+    key, given = (
+        ("treated", spec.treated) if spec.probability is None else ("probability", spec.probability)
+    )
+    key = f"{_KEY}.{key}"
+    values = (
+        units.numbers(given, key, warn)
+        if isinstance(given, str)
+        else np.full(len(units), given, dtype=float)
+    )
+    if spec.probability is not None and (outside := (values < 0) | (values > 1)).any():
+        raise InputError(f"`{key}` must be from 0 to 1, but it is {values[outside][0]:g}.")
+    if spec.kind == "bernoulli":
+        return Bernoulli(
+            cluster, per_group(values, cluster, units, f"`{key}` must agree within a cluster")
+        )
+    counts, sizes = (
+        per_group(values, block, units, f"`{key}` must agree within a block"),
+        np.bincount(blocks),
+    )
+    if spec.probability is not None:
+        counts = counts * sizes
+        # A probability typed as 0.3333 means a third.
+        counts = np.where(
+            np.abs(counts - counts.round()) <= np.minimum(1e-4 * sizes, 0.01),
+            counts.round(),
+            counts,
+        )
+    for k in np.flatnonzero(
+        (counts < 0) | (counts > sizes) | ((counts % 1 != 0) & (spec.probability is None))
+    ):
+        place = f" in block {names[k]}" if spec.blocks else ""
+        raise InputError(
+            f"`{key}` is {counts[k]:g}{place}, but it must be a whole number from 0 to {sizes[k]}."
+        )
+    return Complete(cluster, blocks, counts, names)
+
+
+def listed_draws(table: Table, ids: list[str], warn: Warn) -> Draws:
+    """A row with an empty id stands for a draw that treats nobody."""
+    key = f"{_KEY}.file"
+    draw, names = grouping(table, "draw", key, warn) or (np.zeros(0, dtype=np.int64), [])
+    limits.require_within(
+        len(names) * len(ids), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
+    )
+    named = table.column("id", key, warn, complete=False).notna().to_numpy()
+    treated = np.zeros((len(names), len(ids)), dtype=bool)
+    treated[draw[named], positions(ids, table.rows(named), "id", key, warn)] = True
+    if treated.sum() < named.sum():
+        warn(f"{table.name} lists a unit twice in one draw. It was counted once.")
+    weights = np.ones(len(names))
+    if table.lookup("weight"):
+        weights = per_group(
+            table.numbers("weight", key, warn),
+            draw,
+            table,
+            f"`{key}`: `weight` must agree within a draw",
+        )
+        if weights.min() < 0 or not weights.any():
+            raise InputError(
+                f"`{key}`: `weight` in {table.name} must not be negative, nor all zero."
+            )
+    return Draws(treated, weights / weights.sum())
+
+
+def _network(
+    edges: Table | None, ids: list[str], directed: bool, warn: Warn
+) -> scipy.sparse.csr_array:
+    shape = (len(ids), len(ids))
+    if edges is None:
+        return scipy.sparse.csr_array(shape, dtype=np.int32)
+    ends = np.array(
+        [positions(ids, edges, end, "variance.network", warn) for end in ("source", "target")]
+    )
+    if loops := int(np.sum(ends[0] == ends[1])):
+        warn(
+            f"{edges.name}: {loops:,} edges from a unit to itself were ignored; no unit is its own"
+            " neighbour."
+        )
+    ends = ends[:, ends[0] != ends[1]]
+    distinct = np.unique(ends, axis=1)
+    if repeats := ends.shape[1] - distinct.shape[1]:
+        warn(f"{edges.name}: {repeats:,} repeated edges were counted once.")
+    if not directed:
+        distinct = np.unique(np.hstack([distinct, distinct[::-1]]), axis=1)
+    return scipy.sparse.csr_array(
+        (np.ones(distinct.shape[1], dtype=np.int32), tuple(distinct)), shape=shape
+    )
+
+
+def contrast_exposure(
+    spec: VarianceSpec, units: Table, ids: list[str], edges: Table | None, warn: Warn
+) -> NeighbourExposure:
+    """Evaluate both exposures for every unit in every state that it could be in."""
+    used = {name for text in spec.contrast for name in parse_expression(text).names}
+    if edges is None and used & {"treated_neighbors", "neighbors"}:
+        raise InputError("`variance.contrast` speaks of neighbours, so it needs a `network`.")
+    network = _network(edges, ids, spec.directed, warn)
+    degrees = np.diff(network.indptr)
+    if "treated_neighbors" not in used:
+        if edges is not None:
+            warn(
+                "`contrast` does not use `treated_neighbors`, so the analysis assumes no"
+                " interference."
+            )
+        network = _network(None, ids, False, warn)
+    states = 2 * np.diff(network.indptr) + 2
+    unit = np.repeat(np.arange(len(ids)), states)
+    state = np.arange(len(unit)) - np.repeat(np.cumsum(states) - states, states)
+    names = {"z": state % 2.0, "treated_neighbors": state // 2.0, "neighbors": degrees[unit] * 1.0}
+    evaluator = Evaluator(
+        units.rows(unit), "variance.contrast", warn, names, undefined_is_false=True
+    )
+    first, second = (evaluator.truths(text) for text in spec.contrast)
+    if (both := first & second).any():
+        k = int(both.argmax())
+        raise InputError(
+            f"`variance.contrast`: the exposures overlap. Unit {ids[unit[k]]} is in both when z = "
+            f"{state[k] % 2} and {state[k] // 2} neighbours are treated. Make them exclusive."
+        )
+    return NeighbourExposure(network, np.where(first, 0, np.where(second, 1, NEITHER)))
