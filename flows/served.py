@@ -19,7 +19,8 @@ from optrial.store.store import Store
 from optrial.study.load import load_spec, parse_changes
 from optrial.tasks.session import Session
 from optrial.text import confined, slug
-from optrial.variance.spec import BoundName, EstimatorName
+from optrial.variance.estimators import EstimatorName
+from optrial.variance.spec import BoundName
 
 
 def _blank(description: str) -> Any:

@@ -10,14 +10,8 @@ if TYPE_CHECKING:
     from optrial.delivery.result import RunResult
     from optrial.design.api import Design, optimal_design
     from optrial.launch import run
-    from optrial.variance.api import (
-        Admissibility,
-        Effect,
-        VarianceBound,
-        check_admissibility,
-        estimate_effect,
-        variance_bound,
-    )
+    from optrial.variance.answers import Admissibility, Effect, VarianceBound
+    from optrial.variance.api import check_admissibility, estimate_effect, variance_bound
 
 __version__ = "0.1.0"
 

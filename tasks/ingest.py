@@ -1,18 +1,18 @@
 """Ingest one file. The artifact's content is its cells, however they were saved."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from optrial.runtime.monitor import Monitor
 from optrial.spec.base import Reading
 from optrial.store.artifact import Artifact, Output
+from optrial.tasks.session import Session
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
     from optrial.tables.table import Table
 
 
-@stage("ingest")
-def ingest_file(
+def _ingest_file(
     monitor: Monitor, *, file: bytes, name: str, reading: Reading, roles: dict[str, str]
 ) -> Output:
     from optrial.tables.read import read_table
@@ -21,6 +21,24 @@ def ingest_file(
     output = table_output(table)
     output.notes["reading"] = how
     return output
+
+
+class FileStage(Protocol):
+    def __call__(
+        self,
+        session: Session,
+        /,
+        *,
+        file: bytes,
+        name: str,
+        reading: Reading,
+        roles: dict[str, str],
+    ) -> Artifact: ...
+
+
+def file_stage(name: str, key: str) -> FileStage:
+    """The stage that reads the file of this key."""
+    return stage(name, keys=(key,))(_ingest_file)
 
 
 def table_output(table: "Table") -> Output:

@@ -8,9 +8,9 @@ from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 
 
-@stage("report")
+@stage("report", shown="sweep")
 def report(
-    monitor: Monitor, *, sweep: list[dict[str, Any]] | None = None, **made: Artifact
+    monitor: Monitor, /, *, sweep: list[dict[str, Any]] | None = None, **made: Artifact
 ) -> Output:
     """`made` has artifacts by their stages' names."""
     import pandas as pd

@@ -29,6 +29,8 @@ class Session:
     mapper: Mapper | None = None
     scratch: Store | None = None
     """If set, only ingest stages run, and they write here. That is `optrial check`."""
+    probing: bool = False
+    """If set, stages are only looked up, and nothing is recorded."""
     records: list[StageRecord] = field(default_factory=list)
     made: dict[str, Artifact] = field(default_factory=dict)
 

@@ -1,17 +1,15 @@
-"""The `stage` decorator, which owns the cache."""
+"""The `stage` decorator: what a stage declares, and the cache that follows from it."""
 
 import hashlib
 import json
 import math
-import platform
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from functools import cache
-from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from types import SimpleNamespace
+from typing import Any, Concatenate, Generic, ParamSpec
 
 from pydantic import BaseModel
 
@@ -20,123 +18,144 @@ from optrial.runtime.interrupt import run_interruptibly
 from optrial.runtime.monitor import Monitor, gap_between
 from optrial.store.artifact import Artifact, Output, digest_of
 from optrial.store.fingerprint import fingerprint
+from optrial.store.migrations import EDITION
 from optrial.store.runs import StageRecord
+from optrial.store.versions import installed_versions
 from optrial.tasks.session import Outcome, Session
 
+Arguments = ParamSpec("Arguments")
+
 PENDING = Artifact(Path(), {})
-"""What a stage gives under `optrial check` when it would have to run."""
+"""What a stage gives when it would have to run, in a session that only looks."""
 
-_PACKAGES = (
-    "optrial",
-    "numpy",
-    "scipy",
-    "numba",
-    "pandas",
-    "pyarrow",
-    "formulaic",
-    "cvxpy",
-    "ortools",
-)
-
-
-@cache
-def versions() -> dict[str, str]:
-    return {"python": platform.python_version(), **{name: version(name) for name in _PACKAGES}}
-
-
-def _parameter(value: Any) -> Any:
-    if isinstance(value, BaseModel):
-        return value.model_dump(mode="json", exclude_defaults=True)
-    return {"sha256": hashlib.sha256(value).hexdigest()} if isinstance(value, bytes) else value
+_GIVEN = tuple(f"{kind.__module__}.{kind.__name__}" for kind in (Monitor, Artifact))
+"""Every stage calls their methods without naming them."""
 
 
 @dataclass(frozen=True)
-class Stage:
+class Stage(Generic[Arguments]):
     """A function `(monitor, **arguments) -> Output`, cached by what it is given.
 
     Artifacts count by their content, other arguments by their value, and the function by its code.
     """
 
     name: str
-    function: Callable[..., Output]
-    stoppable: bool
-    timed: bool
+    function: Callable[Concatenate[Monitor, Arguments], Output]
+    keys: tuple[str, ...] = ()
+    stoppable: bool = False
+    timed: bool = False
+    recheck: bool = False
+    reported: bool = False
+    shown: str | None = None
+    history: str | None = None
 
-    def __call__(self, session: Session, role: str | None = None, /, **arguments: Any) -> Artifact:
-        name = role or self.name
-        inputs = {key: value for key, value in arguments.items() if isinstance(value, Artifact)}
-        if any(artifact is PENDING for artifact in inputs.values()):
-            return _pending(session, name)
-        header = {
-            "stage": name,
-            "code": fingerprint(self.function.__module__),
-            "parameters": {
-                k: _parameter(v) for k, v in arguments.items() if k not in inputs and v is not None
-            },
-        }
-        # The order of a mapping counts: that of `parameters` is the order of the model's terms.
-        contents = {role: artifact.content for role, artifact in inputs.items()}
-        key = digest_of([json.dumps(header), contents])[:20]
-        header["inputs"] = {
-            role: {"key": a.key, "content": a.content} for role, a in inputs.items()
-        }
+    @property
+    def code(self) -> str:
+        return fingerprint(f"{self.function.__module__}.{self.function.__name__}", *_GIVEN)
+
+    def __call__(
+        self, session: Session, /, *_: Arguments.args, **arguments: Arguments.kwargs
+    ) -> Artifact:
+        if any(value is PENDING for value in arguments.values()):
+            return self._pending(session)
+        key, header = self._identify(arguments)
 
         def lookup() -> Artifact | None:
-            notice = f"{name}: its stored artifact is missing or damaged, so it is computed again."
-            return (
-                None
-                if session.refreshes(name)
-                else session.store.find(key, lambda: session.notify(notice))
+            notice = (
+                f"{self.name}: its stored artifact is missing or damaged, so it is computed again."
             )
+            if session.refreshes(self.name):
+                return None
+            return session.store.find(key, lambda: session.notify(notice))
 
         def resolve() -> Outcome:
             store = session.scratch or session.store
             with store.locked(key):
                 if found := lookup():
                     return found, True
-                if session.scratch and "ingest" not in name.split("."):
+                if session.scratch and "ingest" not in self.name.split("."):
                     return PENDING, False
-                with within_memory(f"in stage {name}"):
-                    output, details, complete = self._compute(session, name, arguments)
+                with within_memory(f"in stage {self.name}"):
+                    output, details, complete = self._compute(session, arguments)
                     return store.add(key, output, header | details, complete), False
 
+        if session.probing:
+            return lookup() or PENDING
         started = time.perf_counter()
-        artifact, cached = session.execute(name, resolve)
+        artifact, cached = session.execute(self.name, resolve)
         if artifact is PENDING:
-            return _pending(session, name)
+            return self._pending(session)
         seconds = round(time.perf_counter() - started, 3)
-        session.keep(StageRecord(name, key, artifact.content, cached, seconds), artifact)
+        session.keep(StageRecord(self.name, key, artifact.content, cached, seconds), artifact)
         return artifact
 
+    def _pending(self, session: Session) -> Artifact:
+        session.keep(StageRecord(self.name, "", "", False, 0.0), PENDING)
+        return PENDING
+
+    def _identify(self, arguments: dict[str, Any]) -> tuple[str, dict[str, Any]]:
+        """The cache key, and the manifest's account of it, which leaves out defaults."""
+        inputs = {role: value for role, value in arguments.items() if isinstance(value, Artifact)}
+        others = {k: v for k, v in arguments.items() if k not in inputs and v is not None}
+        values, brief = (
+            {name: self._parameter(name, value, brief) for name, value in others.items()}
+            for brief in (False, True)
+        )
+        contents = {role: artifact.part or artifact.content for role, artifact in inputs.items()}
+        # The order of a mapping counts: that of `parameters` is the order of the model's terms.
+        key = digest_of([self.name, self.code, json.dumps(values), contents])[:20]
+        lineage = {
+            role: {"key": a.key, "content": a.content} | ({"part": a.part} if a.part else {})
+            for role, a in inputs.items()
+        }
+        header = {"stage": self.name, "edition": EDITION, "code": self.code}
+        return key, header | {"parameters": brief, "inputs": lineage}
+
+    def _parameter(self, name: str, value: Any, brief: bool) -> Any:
+        if isinstance(value, BaseModel):
+            keys = set(self.keys) if name == "spec" else None
+            return value.model_dump(mode="json", include=keys, exclude_defaults=brief)
+        return {"sha256": hashlib.sha256(value).hexdigest()} if isinstance(value, bytes) else value
+
     def _compute(
-        self, session: Session, name: str, arguments: dict[str, Any]
+        self, session: Session, arguments: dict[str, Any]
     ) -> tuple[Output, dict[str, Any], bool]:
         monitor = Monitor(
             stop=session.stop if self.stoppable else None,
             announce=session.notify,
             mapper=session.mapper,
         )
+        if spec := arguments.get("spec"):  # so that using a key outside the cache key is an error
+            narrowed = SimpleNamespace(**{key: _plain(getattr(spec, key)) for key in self.keys})
+            arguments = arguments | {"spec": narrowed}
+        function: Callable[..., Output] = self.function
         started = time.perf_counter()
 
         def tick() -> None:
-            session.notify(f"{name}: {time.perf_counter() - started:.0f} s{_progress(monitor)}")
+            seconds = time.perf_counter() - started
+            session.notify(f"{self.name}: {seconds:.0f} s{_progress(monitor)}")
 
         output = run_interruptibly(
-            lambda: self.function(monitor, **arguments), session.stop, tick, session.notify
+            lambda: function(monitor, **arguments), session.stop, tick, session.notify
         )
         details = {
             "warnings": monitor.warnings,
-            "versions": versions(),
+            "versions": installed_versions(),
             "created": datetime.now(UTC).isoformat(timespec="seconds"),
             "seconds": round(time.perf_counter() - started, 3),
             "solving_seconds": monitor.seconds if self.timed else 0.0,
+            "hurried": monitor.hurried,
         }
         return output, details, not monitor.stop.is_set()
 
 
-def _pending(session: Session, name: str) -> Artifact:
-    session.keep(StageRecord(name, "", "", False, 0.0), PENDING)
-    return PENDING
+def _plain(value: Any) -> Any:
+    """Settings without their methods, which a stage's fingerprint would not see."""
+    if isinstance(value, BaseModel):
+        return SimpleNamespace(**{name: _plain(field) for name, field in value})
+    if isinstance(value, dict):
+        return {name: _plain(item) for name, item in value.items()}
+    return list(map(_plain, value)) if isinstance(value, list) else value
 
 
 def _progress(monitor: Monitor) -> str:
@@ -150,10 +169,32 @@ def _progress(monitor: Monitor) -> str:
 
 
 def stage(
-    name: str, stoppable: bool = False, timed: bool = True
-) -> Callable[[Callable[..., Output]], Stage]:
-    """A `stoppable` stage hears Ctrl-C. If also `timed`, it counts in the part's `seconds`."""
-    return lambda function: Stage(name, function, stoppable, stoppable and timed)
+    name: str,
+    *,
+    keys: tuple[str, ...] = (),
+    solves: bool = False,
+    stoppable: bool = False,
+    recheck: bool = False,
+    reported: bool = False,
+    shown: str | None = None,
+    history: str | None = None,
+) -> Callable[[Callable[Concatenate[Monitor, Arguments], Output]], Stage[Arguments]]:
+    """Declare a stage.
+
+    Args:
+        name: Dotted, starting with its part. `--refresh` accepts each of its words.
+        keys: The keys of its part's section that it answers for. Its `spec` argument has no others.
+        solves: Its time counts in the part's `seconds`, and it is stoppable.
+        stoppable: It hears Ctrl-C.
+        recheck: `optrial verify` runs it again on the stored inputs, and compares the figures.
+            A change to its arguments needs a migration.
+        reported: The report is given its artifact.
+        shown: The table that the Prefect UI shows.
+        history: The result file that gets its table `_history`.
+    """
+    return lambda function: Stage(
+        name, function, keys, stoppable or solves, solves, recheck, reported, shown, history
+    )
 
 
 def spent(*artifacts: Artifact | None) -> float:

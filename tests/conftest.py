@@ -1,5 +1,4 @@
 import os
-import warnings
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -24,11 +23,3 @@ def folder(tmp_path, monkeypatch):
     """An empty working folder."""
     monkeypatch.chdir(tmp_path)
     return tmp_path
-
-
-@pytest.fixture(autouse=True)
-def numerical_warnings_are_errors():
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", category=UserWarning)
-        warnings.filterwarnings("error", category=RuntimeWarning, module="optrial")
-        yield

@@ -1,34 +1,28 @@
 """`partition`."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from optrial.assign.check.recheck import recheck_partition
-from optrial.assign.core.diagnostics import compare_with_chance
-from optrial.assign.core.results import Partition, Randomized
-from optrial.assign.core.search.draws import randomize
-from optrial.assign.core.solve import BOUND_SHARE, relax, solve_partition
-from optrial.assign.spec import AssignSpec
-from optrial.assign.steps.describe import (
-    assignment_result,
-    assignment_table,
-    draws_table,
-    unit_table,
-)
-from optrial.assign.steps.prepare import prepare_assignment
+from optrial.assign.spec import AssignMethod, AssignSpec, RelaxationName
+from optrial.assign.steps.describe import draws_table
+from optrial.assign.steps.judge import judge
+from optrial.assign.steps.prepare import enrolment_of, prepare_assignment
+from optrial.assign.steps.search import bound, draw, search
 from optrial.assign.wording import assign_sentences
-from optrial.errors import InputError, within_memory
-from optrial.numerics.linalg import Bools, Floats
+from optrial.errors import InputError
+from optrial.numerics.linalg import Bools
 from optrial.report.display import Displayed, from_result
-from optrial.runtime.interrupt import run_interruptibly
-from optrial.runtime.monitor import Monitor, stream
-from optrial.spec.validation import settings_for
+from optrial.runtime.in_memory import Steps
+from optrial.spec.base import MipSolver
+from optrial.spec.keywords import public, settings_for
 from optrial.tables.arrays import as_frame
 from optrial.tables.read import frame_table
+from optrial.tables.table import Table
+from optrial.tables.units import Enrolment
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -54,8 +48,7 @@ class Assignment(Displayed):
     seconds: float
     warnings: tuple[str, ...]
     _result: dict[str, Any]
-    _balanced: Floats
-    _by_row: bool
+    _enrolment: Enrolment
 
     def _sentences(self) -> list[str]:
         return assign_sentences(self._result)
@@ -64,67 +57,80 @@ class Assignment(Displayed):
         return self.table
 
 
-@within_memory("in partition")
-def partition(units: pd.DataFrame | ArrayLike, *, seed: int = 0, **settings: Any) -> Assignment:
+@public(AssignSpec)
+def partition(
+    units: pd.DataFrame | ArrayLike,
+    *,
+    seed: int = 0,
+    id: str | None = None,
+    model: str | None = None,
+    max_treated: int | None = None,
+    treated: int | Mapping[str, int] | None = None,
+    treated_share: float | None = None,
+    strata: str | None = None,
+    clusters: str | None = None,
+    assigned: str | None = None,
+    draws: int = 0,
+    min_probability: float | None = None,
+    missing: Literal["error", "drop", "indicate"] = "error",
+    method: AssignMethod = "auto",
+    solver: MipSolver = "auto",
+    relaxations: Sequence[RelaxationName] | None = None,
+    branches: int | None = None,
+    time_limit: float = 60,
+) -> Assignment:
     """Split units into treated and untreated so as to maximise log det X₁'X₁ + log det X₀'X₀.
 
     Args:
         units: One unit a row. Without `model`, an array is the model matrix itself, and a frame
             gets an intercept and main effects.
         seed: Fixes the search and the draws.
-        **settings: Other keys of the spec's `assign` section, such as `model` and `max_treated`.
+        id: The column that names the units. Default: `id`, else the row number from 0.
+        model: A formula of the covariates with which the treatment effect may vary.
+        max_treated: A budget on the total.
+        treated: The exact number. With `strata`: in each stratum, or by the stratum's name.
+        treated_share: The share treated among the units being assigned, also in each stratum.
+        strata: The column within whose values the counts hold.
+        clusters: The column whose values are assigned whole. Counts then count clusters.
+        assigned: A column with the arm of units already assigned, and empty for the others.
+        draws: Above 0, a randomized design of that many near-optimal assignments.
+        min_probability: The least probability of either arm in the draws.
+        missing: For missing covariates: `drop` leaves the unit unassigned, and `indicate` fills
+            in the mean and adds an indicator.
+        method: How to search; `auto` is tabu search, then enumeration if the problem is small.
+        solver: For exact pricing and `conic`. `auto` is MOSEK if it is licensed, else SCIP.
+        relaxations: The bounds to compute. Default: the first two, up to 3,000 units.
+        branches: How often to split the semidefinite bound. Default: 7 up to 300 units.
+        time_limit: Seconds for the bounds and the search. Making the draws takes further time.
 
     Raises:
         InputError: An argument is wrong, or the model cannot be estimated in both arms.
         NoSolutionError: No assignment was found; InfeasibleError if there provably is none.
     """
-    frame, model = as_frame(units, "units")
-    if "model" not in settings and settings.keys() & {"id", "clusters", "assigned"}:
+    given = locals() | {"units": None}
+    frame, every_column = as_frame(units, "units")
+    if model is None and (id or clusters or assigned):
         raise InputError("partition: give a `model`, since not every column is a covariate.")
-    spec = settings_for(AssignSpec, "partition", {"model": model, **settings}, ("keep_earlier",))
-    monitor = Monitor(spec.time_limit)
-    with monitor.paused():
-        table = frame_table(frame, "units", spec.roles)
-        problem, labels = prepare_assignment(spec, table, {}, monitor.warn)
+    given["model"] = every_column if model is None else model
+    spec = settings_for(AssignSpec, "partition", given)
+    return _assignment(spec, frame_table(frame, "units", spec.roles), seed)
 
-    def search() -> tuple[Partition, Randomized | None]:
-        bounds = relax(
-            problem,
-            spec.relaxations,
-            spec.branches,
-            stream(seed, "bounds"),
-            monitor.share(BOUND_SHARE),
-        )
-        best = solve_partition(
-            problem, bounds, spec.method, spec.solver, stream(seed, "assign"), monitor
-        )
-        draws = None
-        if spec.draws:
-            draws = randomize(
-                problem, spec.draws, spec.min_probability, stream(seed, "draws"), monitor
-            )
-        with monitor.paused():
-            recheck_partition(problem, best, bounds, draws)
-        return best, draws
 
-    best, draws = run_interruptibly(search, monitor.stop)
-    found = best if draws is None else draws.realised(problem, best)
-    with monitor.paused():
-        chance = compare_with_chance(problem, found.treated, found.value, stream(seed, "chance"))
-        result, treated = (
-            assignment_result(problem, best, draws, chance),
-            np.zeros(len(table), dtype=bool),
-        )
-        treated[labels.present] = found.treated[problem.group]
+def _assignment(spec: AssignSpec, table: Table, seed: int) -> Assignment:
+    steps = Steps()
+    problem, labels = prepare_assignment(spec, table, {}, steps.warn)
+    bounds = steps.solve(bound, spec, problem, seed)
+    best = steps.solve(search, spec, problem, bounds, steps.seconds, seed)
+    draws = steps.solve(draw, spec, problem, seed) if spec.draws else None
+    judged = steps.run(judge, table.frame, problem, labels, bounds, best, draws, seed)
     return from_result(
         Assignment,
-        result,
-        monitor,
-        table=assignment_table(table.frame, problem, labels, found.treated, draws, monitor.warn),
-        treated=treated,
+        judged.result,
+        steps,
+        table=judged.assignment,
+        treated=judged.treated,
         draws=draws and draws_table(problem, labels, draws),
-        diagnostics=unit_table(problem, labels, found.treated, chance),
-        _result=result,
-        _balanced=problem.matrix,
-        _by_row=labels.id_column is None,
+        diagnostics=judged.units,
+        _result=judged.result,
+        _enrolment=enrolment_of(problem, labels),
     )

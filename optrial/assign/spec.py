@@ -6,7 +6,7 @@ from pydantic import Field, model_validator
 
 from optrial import limits
 from optrial.errors import InputError
-from optrial.spec.base import FormulaText, Seconds, Section, Source, column_roles
+from optrial.spec.base import FormulaText, MipSolver, Seconds, Section, Source, column_roles
 
 AssignMethod = Literal[
     "auto",
@@ -17,6 +17,7 @@ AssignMethod = Literal[
     "coin_flip",
     "pivotal",
 ]
+RelaxationName = Literal["two_log_determinant", "semidefinite", "convex_hull"]
 Count = Annotated[int, Field(ge=0, le=limits.UNITS)]
 
 
@@ -54,15 +55,15 @@ class AssignSpec(Section):
     """`drop` leaves such units unassigned; `indicate` fills in the mean and adds an indicator."""
     method: AssignMethod = "auto"
     """`auto` is tabu search, then enumeration if the problem is small."""
-    solver: Literal["auto", "scip", "highs", "mosek"] = "auto"
+    solver: MipSolver = "auto"
     """For exact pricing and `conic`. `auto` is MOSEK if it is licensed, else SCIP."""
-    relaxations: list[Literal["two_log_determinant", "semidefinite", "convex_hull"]] | None = None
+    relaxations: list[RelaxationName] | None = None
     """The bounds to compute. The first always is; by default also the second, up to 3,000 units."""
     branches: int | None = Field(default=None, ge=0, le=1000)
     """How often to split the semidefinite bound on a unit of high leverage. Default: 7 up to
     300 units."""
     time_limit: Seconds = 60
-    """Seconds for the bounds and the search. Draws are counted in steps and come on top."""
+    """Seconds for the bounds and the search. Making the draws takes further time."""
 
     @property
     def roles(self) -> dict[str, str]:

@@ -7,8 +7,8 @@ from typing import Any
 
 from optrial.errors import InputError, OptrialError
 from optrial.report.words import columns
-from optrial.store.artifact import MANIFEST, Artifact
-from optrial.store.runs import Run, StageRecord, all_runs, is_alive, is_pinned
+from optrial.store.artifact import Artifact
+from optrial.store.runs import Run, StageRecord, all_runs, is_alive, is_pinned, manifest_of
 from optrial.store.store import Store
 from optrial.study.summary import answers, summary_text
 
@@ -39,14 +39,6 @@ def list_runs(store: Store) -> str:
     )
 
 
-def _manifest(store: Store, stage: StageRecord) -> dict[str, Any]:
-    """Unverified, and empty if it cannot be read: `verify` is for that."""
-    try:
-        return dict(json.loads((store.folder(stage.key, stage.content) / MANIFEST).read_bytes()))
-    except (OSError, ValueError):
-        return {}
-
-
 def show_run(store: Store, run: Run) -> str:
     """The answer, and each stage with what it was made from."""
     names, rows = (
@@ -54,7 +46,7 @@ def show_run(store: Store, run: Run) -> str:
         [("stage", "key", "source", "made from")],
     )
     for stage in run.stages:
-        manifest = _manifest(store, stage)
+        manifest = manifest_of(store, stage)
         parents = [
             names.get(parent["key"], parent["key"])
             for parent in manifest.get("inputs", {}).values()
@@ -145,7 +137,7 @@ def _causes(before: dict[str, Any], after: dict[str, Any], names: dict[str, str]
     ]
     for role in dict.fromkeys([*before["inputs"], *after["inputs"]]):
         old, new = before["inputs"].get(role, {}), after["inputs"].get(role, {})
-        if old.get("content") != new.get("content"):
+        if old.get("part", old.get("content")) != new.get("part", new.get("content")):
             causes.append(f"{names.get(new.get('key', ''), role)} changed")
     return causes + ["its code changed"] * (before["code"] != after["code"])
 
@@ -166,7 +158,7 @@ def diff_runs(store: Store, first: Run, second: Run) -> str:
         elif (old[name].key, old[name].content) != (new[name].key, new[name].content) or not new[
             name
         ].cached:
-            causes = _causes(_manifest(store, old[name]), _manifest(store, new[name]), names)
+            causes = _causes(manifest_of(store, old[name]), manifest_of(store, new[name]), names)
             outcome = "same result" if old[name].content == new[name].content else "new result"
             reran = "cached" if new[name].cached else "reran"
             rows.append(

@@ -4,7 +4,7 @@ import tempfile
 from pathlib import Path
 
 from optrial.errors import InputError
-from optrial.flows.chain import Chain
+from optrial.flows.study import run_stages
 from optrial.report.words import columns
 from optrial.store.store import Store
 from optrial.study.load import Spec
@@ -22,7 +22,7 @@ def check_spec(spec: Spec, store_path: Path) -> str:
                 ", ".join(f"{k}={v}" for k, v in settings.items()),
             )
             try:
-                Chain(session, spec.changed(settings | {"sweep": None})).run()
+                run_stages(session, spec.changed(settings | {"sweep": None}))
             except InputError as error:
                 raise InputError(f"With {label}: {error}") if label else error from None
             rows = [

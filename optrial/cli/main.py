@@ -181,14 +181,16 @@ def diff(first: RunId, second: RunId = "latest", store: StorePath = _STORE) -> N
 @app.command()
 def verify(run: RunId = "latest", store: StorePath = _STORE) -> None:
     """Rehash a run's artifacts and recheck its values and certificates."""
-    from optrial.audit.verify import verify_run
+    from optrial.audit.verify import CORRECTED, verify_run
     from optrial.store.runs import find_run
     from optrial.store.store import Store
 
     opened = Store.open(store, create=False)
+    corrected = False
     for line in verify_run(opened, find_run(opened, run)):
+        corrected |= CORRECTED in line
         print(line, flush=True)
-    print("Verified.")
+    print(f"Verified, apart from the figures that have {CORRECTED}." if corrected else "Verified.")
 
 
 @app.command()

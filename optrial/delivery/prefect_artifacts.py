@@ -6,14 +6,8 @@ from optrial.delivery.result import RunResult
 from optrial.report.section import Listing
 from optrial.store.artifact import Artifact
 from optrial.study.summary import answers
+from optrial.tasks.registry import stage_named
 from optrial.text import escape_markdown
-
-_MAIN_TABLES = {
-    "design.test": "design",
-    "assign.test": "assignment",
-    "variance.simulate": "simulation",
-    "report": "sweep",
-}
 
 
 def _inert(cell: str) -> str:
@@ -30,9 +24,9 @@ def publish_artifacts(done: RunResult, made: dict[str, Artifact]) -> None:
     lines += [f"**Warning.** {escape_markdown(text)}" for text in done.result["warnings"]]
     lines.append(f"Run `{done.id}`. The results are in {escape_markdown(str(done.out))}.")
     create_markdown_artifact("\n\n".join(lines), key="summary", description="Summary")
-    for stage, name in _MAIN_TABLES.items():
-        if stage in made and made[stage].has(name):
-            table = Listing(name, "", made[stage].table(name), most=500)
+    for stage, artifact in made.items():
+        if (declared := stage_named(stage)) and (name := declared.shown) and artifact.has(name):
+            table = Listing(name, "", artifact.table(name), most=500)
             rows = [
                 dict(
                     zip(

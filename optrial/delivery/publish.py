@@ -12,8 +12,9 @@ from optrial.errors import InputError
 from optrial.store.artifact import Artifact
 from optrial.store.runs import DELIVERED, Run, find_run
 from optrial.store.store import FORMAT, Store, write_json, writing
+from optrial.store.versions import merged_versions
 from optrial.study.page import render_page
-from optrial.tasks.stage import versions
+from optrial.tasks.registry import stage_named
 
 _OWNED = ".optrial-files"
 """Lists the files that runs wrote in a folder, so that nobody else's are ever replaced."""
@@ -44,7 +45,10 @@ def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) ->
                 k: v for artifact in own for k, v in artifact.facts.get("result", {}).items()
             }
             result[part]["seconds"] = sum(artifact.manifest["solving_seconds"] for artifact in own)
-    return result | {"warnings": warnings, "stages": stages, "versions": versions()}
+    # The report only draws the figures, unless it is all there is.
+    computing = [artifact for name, artifact in made.items() if name != "report"] or made.values()
+    versions = merged_versions(artifact.manifest["versions"] for artifact in computing)
+    return result | {"warnings": warnings, "stages": stages, "versions": versions}
 
 
 def _located(run: Run, made: dict[str, Artifact]) -> dict[str, Any]:
@@ -65,11 +69,8 @@ def _write_files(run: Run, made: dict[str, Artifact], folder: Path) -> None:
                 write_csv(artifact.table(path.stem), path)
             else:
                 path.write_text(artifact.table(path.stem)["text"][0], encoding="utf-8")
-        if stage in ("design.solve", "assign.solve"):
-            shutil.copyfile(
-                artifact.path / "_history.parquet",
-                folder / f"{stage.split('.')[0]}_history.parquet",
-            )
+        if (declared := stage_named(stage)) and declared.history:
+            shutil.copyfile(artifact.path / "_history.parquet", folder / declared.history)
     inputs = [
         a.notes | a.manifest["parameters"]["file"] for a in made.values() if "reading" in a.notes
     ]

@@ -6,10 +6,12 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from optrial import limits
 from optrial.errors import InputError
-from optrial.spec.base import ExpressionText, FormulaText, Seconds, Section, Source
+from optrial.spec.base import ExpressionText, FormulaText, MipSolver, Seconds, Section, Source
 
 CriterionName = Literal["A", "I", "G", "MV", "D", "c", "minimax"]
 DesignMethod = Literal["auto", "branch_and_bound", "milp", "misocp", "exchange"]
+Family = Literal["gaussian", "binomial", "poisson"]
+Formulation = Literal["strengthened", "printed"]
 Contrast = dict[str, float] | list[float]
 Contrasts = Contrast | list[Contrast | list[Contrast]]
 
@@ -54,12 +56,6 @@ class _Range(Section):
         if self.min is None and self.max is None and self.equals is None:
             raise InputError("give `min`, `max` or `equals`.")
         return self
-
-    def sides(self) -> list[tuple[str, float, float]]:
-        """As inequalities: wording, sign, and the most that sign × value may be."""
-        low, high = (self.min, self.max) if self.equals is None else (self.equals, self.equals)
-        below = [] if low is None else [(f"≥ {low:g}", -1.0, -low)]
-        return below + ([] if high is None else [(f"≤ {high:g}", 1.0, high)])
 
 
 class CountConstraint(_Range):
@@ -146,7 +142,7 @@ class DesignSpec(_Judged):
     parameters: dict[str, float] | list[float] | None = None
     """Guessed values: of the parameters in `mean`, or of the coefficients of a binomial or
     Poisson `model`."""
-    family: Literal["gaussian", "binomial", "poisson"] = "gaussian"
+    family: Family = "gaussian"
     """The response's distribution. With `model` the link is logit or log."""
     coded: bool = False
     """Scales numeric factors to [-1, 1] before the model. `where` and `constraints` keep
@@ -167,9 +163,9 @@ class DesignSpec(_Judged):
     """Linear constraints on covariance entries."""
     method: DesignMethod = "auto"
     """`auto` is `branch_and_bound`."""
-    solver: Literal["auto", "scip", "highs", "mosek"] = "auto"
+    solver: MipSolver = "auto"
     """For `milp` and `misocp`. `auto` is MOSEK if it is licensed, else SCIP."""
-    formulation: Literal["strengthened", "printed"] = "strengthened"
+    formulation: Formulation = "strengthened"
     """For `milp`: `printed` is the paper's model without cuts."""
     write_mps: bool = False
     """For `milp`: also writes the model as `design.mps`."""
@@ -179,6 +175,10 @@ class DesignSpec(_Judged):
     """The coefficient, in error standard deviations, at which the report gives power."""
     time_limit: Seconds = 60
     """Seconds for the search."""
+
+    @property
+    def bounds_covariance(self) -> bool:
+        return self.method == "milp" or self.covariance_bounds
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -31,6 +31,11 @@ def choose_solver(wanted: str, free: str) -> str:
     return wanted
 
 
+def keyed_solver(wanted: str, used: bool) -> str:
+    """The mixed-integer solver as a cache key: the one that will run, or `auto` if none will."""
+    return choose_solver(wanted, "scip") if used else "auto"
+
+
 def solve_convex(program: Any, solver: str, seconds: float) -> bool:
     """Solve a CVXPY problem; False if that gave no solution. Callers certify what they use."""
     import cvxpy

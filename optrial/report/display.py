@@ -1,14 +1,13 @@
 """The Python functions' results: their warnings, and how they show."""
 
 import html
-import warnings
 from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any, TypeVar
 
 import pandas as pd
 
-from optrial.runtime.monitor import Monitor
+from optrial.runtime.in_memory import Steps
 
 Result = TypeVar("Result", bound="Displayed")
 
@@ -35,10 +34,8 @@ class Displayed:
 
 
 def from_result(
-    kind: type[Result], result: Mapping[str, Any], monitor: Monitor, **extra: Any
+    kind: type[Result], result: Mapping[str, Any], steps: Steps, **extra: Any
 ) -> Result:
-    """Build a result object from the fields of result.json, and issue its warnings."""
-    for message in monitor.warnings:
-        warnings.warn(message, stacklevel=3)
-    known = {**result, "seconds": monitor.seconds, "warnings": tuple(monitor.warnings), **extra}
+    """Build a result object from the fields of result.json."""
+    known = {**result, "seconds": steps.seconds, "warnings": tuple(steps.warnings), **extra}
     return kind(**{field.name: known[field.name] for field in fields(kind)})  # type: ignore[arg-type]

@@ -44,6 +44,17 @@ class Monitor:
         self.warnings: list[str] = []
         self.logarithmic = False
         self._started = [time.perf_counter()]  # in a list, so that shares see pauses
+        self._hurried = [False]
+
+    @property
+    def hurried(self) -> bool:
+        """Whether the clock has cut anything short, here or in a share. If not, more time would
+        have given the same result."""
+        return self._hurried[0]
+
+    def _short_of_time(self, short: bool) -> bool:
+        self._hurried[0] |= short
+        return short
 
     @property
     def seconds(self) -> float:
@@ -55,7 +66,7 @@ class Monitor:
 
     @property
     def expired(self) -> bool:
-        return self.remaining <= 0
+        return self._short_of_time(self.remaining <= 0)
 
     @property
     def cause(self) -> str:
@@ -76,11 +87,11 @@ class Monitor:
 
     def affords(self, seconds: float) -> bool:
         """Whether to begin a step this long that cannot be stopped. A short one always may."""
-        return seconds <= self.remaining + 3 * GRACE
+        return not self._short_of_time(seconds > self.remaining + 3 * GRACE)
 
     def expire(self) -> None:
         """Give up the remaining time, which is too short for the next step."""
-        self.time_limit = self.seconds
+        self.time_limit, self._hurried[0] = self.seconds, True
 
     def sparing(self, seconds: float) -> "Monitor":
         """A monitor that expires early enough to leave time for a last step this long."""

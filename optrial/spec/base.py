@@ -1,6 +1,6 @@
 """What the spec's sections share."""
 
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal
 
 from pydantic import (
     AfterValidator,
@@ -39,17 +39,6 @@ class Section(BaseModel):
                 raise error
         return given
 
-    def only(self, *names: str) -> Self:
-        """A copy with every other optional key at its default, so that it stays out of a
-        cache key."""
-        fields = type(self).model_fields.items()
-        others = {
-            name: field.get_default(call_default_factory=True)
-            for name, field in fields
-            if name not in names and not field.is_required()
-        }
-        return self.model_copy(update=others)
-
     def at_most_one(self, *names: str) -> None:
         given = [name for name in names if getattr(self, name) is not None]
         if len(given) > 1:
@@ -75,6 +64,7 @@ def _formula(text: str) -> str:
 
 ExpressionText = Annotated[str, AfterValidator(_expression)]
 FormulaText = Annotated[str, AfterValidator(_formula)]
+MipSolver = Literal["auto", "scip", "highs", "mosek"]
 Seconds = Annotated[float, Field(gt=0)]
 
 

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-import numpy as np
 from pydantic import BaseModel, ValidationError
 
 from optrial.errors import InputError
-from optrial.spec.base import Section, TableFile, UnknownKeyError
+from optrial.spec.base import UnknownKeyError
 from optrial.spec.plain_yaml import KeyPath
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -51,21 +50,3 @@ def _explain(detail: Any, data: Any) -> tuple[KeyPath, str]:
         "Input should be a mapping of keys" if detail["type"] == "model_type" else detail["msg"]
     )
     return tuple(path), f"{wanted}, but it is {repr(detail['input'])[:60]}."
-
-
-Settings = TypeVar("Settings", bound=Section)
-
-
-def settings_for(
-    kind: type[Settings], function: str, given: Mapping[str, Any], barred: tuple[str, ...]
-) -> Settings:
-    """Validate keyword arguments as the spec section of the same keys."""
-    plain = {
-        key: value.tolist() if isinstance(value, np.ndarray | np.generic) else value
-        for key, value in given.items()
-    }
-    settings = validate(kind, plain, function)
-    for name, value in settings:
-        if isinstance(value, TableFile) or (name in barred and name in given):
-            raise InputError(f"{function}: `{name}` works only in a spec, through `optrial.run`.")
-    return settings

@@ -50,6 +50,8 @@ def content_of(manifest: dict[str, Any]) -> str:
 class Artifact:
     path: Path
     manifest: dict[str, Any]
+    part: str | None = None
+    """Set by `only`: the hash of what is left."""
 
     @classmethod
     def intact(cls, path: Path) -> "Artifact | None":
@@ -82,6 +84,20 @@ class Artifact:
     @property
     def content(self) -> str:
         return self.path.name
+
+    def only(self, *objects: str) -> "Artifact":
+        """Just these objects. A stage that is given this stays cached when the rest changes."""
+        if not self.manifest:
+            return self
+        names = [f"{name}.arrays.parquet" for name in objects]
+        kept = {
+            "objects": {name: self.manifest["objects"][name] for name in objects},
+            "files": {
+                name: digest for name, digest in self.manifest["files"].items() if name in names
+            },
+            "facts": {},
+        }
+        return Artifact(self.path, self.manifest | kept, digest_of(kept)[:20])
 
     @property
     def facts(self) -> dict[str, Any]:

@@ -1,30 +1,99 @@
-"""A hash of the code behind a stage: its module, and all of optrial that it imports."""
+"""A hash of the code that a stage can reach, read without importing it.
+
+From the stage's function it follows every name to its definition, through imports of any form.
+Comments, docstrings, layout and functions' annotations do not count. A module of a `core` package
+counts whole once it is reached; of any other, only the definitions that are.
+"""
 
 import hashlib
-import re
+import json
+import os
+import sys
+from collections.abc import Iterable
+from contextlib import suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 
-_IMPORT = re.compile(rb"^\s*from (optrial[\w.]*) import (\w*)", re.MULTILINE)
+from optrial.runtime.folders import cache_folder
+from optrial.store import outline
+from optrial.store.outline import EFFECTS, Definition, outline_of
 
 
 @cache
-def _source(module: str) -> bytes:
-    spec = find_spec(module)
-    assert spec is not None and spec.origin is not None, module
-    path = Path(spec.origin)
-    templates = sorted(path.parent.glob(f"{path.stem}*.html"))
-    return b"".join(file.read_bytes() for file in (path, *templates)).replace(b"\r\n", b"\n")
+def _path(module: str) -> Path | None:
+    """The module's source, found without running the packages below the top one."""
+    parent, _, name = module.rpartition(".")
+    if "." in parent:
+        package = _path(parent)
+        if package is None or package.name != "__init__.py":
+            return None
+        options = (package.with_name(f"{name}.py"), package.with_name(name) / "__init__.py")
+        return next(filter(Path.is_file, options), None)
+    found = find_spec(module)
+    return Path(found.origin) if found and found.origin else None
 
 
 @cache
-def fingerprint(module: str) -> str:
-    """Reads the sources without importing them, so that a cached run loads no solver."""
-    seen, waiting = set(), [module]
+def _memory() -> Path | None:
+    """Parsing every module would double the time of a cached run, so outlines are kept."""
+    digest = hashlib.sha256(Path(outline.__file__).read_bytes()).hexdigest()[:16]
+    return cache_folder(f"outlines-{sys.implementation.cache_tag}-{digest}")
+
+
+@cache
+def _outline(module: str) -> dict[str, Definition]:
+    path = _path(module)
+    assert path is not None, module
+    source, folder = path.read_bytes(), _memory()
+    kept = folder and folder / hashlib.sha256(module.encode() + source).hexdigest()[:32]
+    with suppress(OSError, ValueError, TypeError):
+        if kept:
+            return {name: Definition(*row) for name, row in json.loads(kept.read_bytes()).items()}
+    found = outline_of(source, module, is_package=path.name == "__init__.py")
+    with suppress(OSError):
+        if kept:
+            (draft := kept.with_suffix(f".{os.getpid()}")).write_text(json.dumps(found))
+            draft.replace(kept)
+    return found
+
+
+def _split(dotted: str) -> tuple[str, list[str]]:
+    """The module that a dotted name is in, and the rest of the name."""
+    module, *rest = dotted.split(".")
+    while rest and _path(f"{module}.{rest[0]}"):
+        module = f"{module}.{rest.pop(0)}"
+    return module, rest
+
+
+@cache
+def fingerprint(*roots: str) -> str:
+    """`roots` are dotted names of definitions. Only their own top-level packages are followed."""
+    packages = {root.partition(".")[0] for root in roots}
+    digests: dict[str, str] = {}
+    waiting, seen = list(roots), set()
     while waiting:
-        if (name := waiting.pop()) not in seen:
-            seen.add(name)
-            for origin, first in _IMPORT.findall(_source(name)):
-                waiting.append((b"optrial." + first if origin == b"optrial" else origin).decode())
-    return hashlib.sha256(b"".join(_source(name) for name in sorted(seen))).hexdigest()[:20]
+        dotted = waiting.pop()
+        if dotted in seen or dotted.partition(".")[0] not in packages:
+            continue
+        seen.add(dotted)
+        module, rest = _split(dotted)
+        defined = _outline(module)
+        if rest and rest[0] not in defined:
+            waiting += [".".join([origin, *rest]) for origin in defined[EFFECTS].starred]
+        elif rest and (origin := defined[rest[0]].origin):
+            waiting.append(".".join([origin, *rest[1:]]))
+        whole = not rest or "core" in module.split(".")
+        for name in defined if whole else {EFFECTS, rest[0]} & defined.keys():
+            if f"{module}:{name}" not in digests:
+                digests[f"{module}:{name}"] = _with_files(module, defined[name])
+                waiting += defined[name].uses
+    return hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def _with_files(module: str, definition: Definition) -> str:
+    path = _path(module)
+    assert path is not None
+    beside: Iterable[Path] = filter(Path.is_file, map(path.with_name, definition.files))
+    texts = [file.read_bytes().replace(b"\r\n", b"\n") for file in beside]
+    return definition.digest + "".join(hashlib.sha256(text).hexdigest() for text in texts)

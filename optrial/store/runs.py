@@ -12,7 +12,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from optrial.errors import InputError, OptrialError, listing
-from optrial.store.artifact import Artifact
+from optrial.store.artifact import MANIFEST, Artifact
 from optrial.store.store import FORMAT, Store, write_json, writing
 
 DELIVERED = ("completed", "interrupted")
@@ -130,3 +130,20 @@ def last_assignment(store: Store, name: str) -> Run | None:
     """The newest run of this name that delivered an assignment."""
     runs = [run for run in all_runs(store) if run.name == name and run.status in DELIVERED]
     return next((run for run in reversed(runs) if "assign" in run.result), None)
+
+
+def manifest_of(store: Store, stage: StageRecord) -> dict[str, Any]:
+    """Unverified, and empty if it cannot be read: `verify` is for that."""
+    try:
+        return dict(json.loads((store.folder(stage.key, stage.content) / MANIFEST).read_bytes()))
+    except (OSError, ValueError):
+        return {}
+
+
+def recent_manifests(store: Store, stage: str) -> list[dict[str, Any]]:
+    """Those of this stage in the last hundred runs. A damaged record is passed over."""
+    records: dict[str, StageRecord] = {}
+    for path in sorted((store.root / "runs").glob("[0-9]*.json"))[-100:]:
+        with suppress(OptrialError, OSError):
+            records |= {s.key: s for s in _read(store, path.stem).stages if s.name == stage}
+    return [manifest_of(store, record) for record in records.values()]

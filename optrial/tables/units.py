@@ -1,13 +1,16 @@
 """Naming units, grouping them, and matching other tables to them."""
 
+import itertools
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 
 from optrial import limits
 from optrial.errors import InputError, listing
-from optrial.numerics.linalg import Ints
+from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.tables.edges import ENDS
 from optrial.tables.table import Table, Warn, as_text, as_typed, fold
 
@@ -91,3 +94,30 @@ def per_group(values: np.ndarray, group: Ints, table: Table, what: str) -> np.nd
     if (odd := values != values[first][group]).any():
         raise InputError(f"{what}, but it does not in {table.place(group == group[odd.argmax()])}.")
     return np.asarray(values[first])
+
+
+@dataclass(frozen=True)
+class Enrolment:
+    """What `assign` hands on to `variance` about its units."""
+
+    ids: list[str]
+    id_column: str | None
+    present: Bools
+    """False for the units that were dropped for missing values."""
+    balanced: Floats
+    """The model matrix of the others."""
+
+    @property
+    def present_ids(self) -> list[str]:
+        return list(itertools.compress(self.ids, self.present))
+
+
+@runtime_checkable
+class Assigned(Protocol):
+    """The result of `partition`, as `variance_bound` sees it."""
+
+    @property
+    def draws(self) -> pd.DataFrame | None: ...
+
+    @property
+    def _enrolment(self) -> Enrolment: ...

@@ -1,145 +1,44 @@
 """`variance_bound`, `check_admissibility` and `estimate_effect`."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from optrial.assign.api import Assignment
-from optrial.errors import InputError, within_memory
-from optrial.formulas.model_matrix import covariate_matrix
-from optrial.numerics.linalg import Bools, Floats
-from optrial.report.display import Displayed, from_result
-from optrial.runtime.interrupt import run_interruptibly
-from optrial.runtime.monitor import Monitor, stream
-from optrial.spec.validation import settings_for
+from optrial.errors import InputError
+from optrial.numerics.linalg import Bools
+from optrial.report.display import from_result
+from optrial.runtime.in_memory import Steps
+from optrial.spec.keywords import public, settings_for
 from optrial.tables.read import frame_table
-from optrial.tables.table import Table, Warn
-from optrial.tables.units import id_column, unit_ids
-from optrial.variance.check.recheck import recheck_bound, recheck_verdict
-from optrial.variance.core.bound.admissibility import decide_admissibility
+from optrial.tables.units import Assigned
+from optrial.variance.answers import Admissibility, Effect, VarianceBound
+from optrial.variance.arguments import enrolled_units, observed_columns, own_randomization, square
+from optrial.variance.check.recheck import recheck_verdict
 from optrial.variance.core.bound.classical import accept_bound
-from optrial.variance.core.bound.solve import applicable_bounds, find_bound, with_threshold
-from optrial.variance.core.covariance.moments import MomentSettings, compute_moments, require_size
-from optrial.variance.core.experiment import Experiment, Moments
-from optrial.variance.core.exposure import CustomExposure, Exposure
-from optrial.variance.core.interval.estimate import estimate
-from optrial.variance.core.interval.rehearsal import rehearse
-from optrial.variance.core.randomization import Draws, Randomization, Sampler
-from optrial.variance.spec import VarianceSpec
-from optrial.variance.steps.describe import (
-    bound_result,
-    estimate_result,
-    exposure_table,
-    rehearsal_table,
-)
-from optrial.variance.steps.experiment import (
-    contrast_exposure,
-    declared_randomization,
-    listed_draws,
-)
-from optrial.variance.steps.objective import (
-    bound_weights,
-    build_objective,
-    guessed_outcomes,
-    outcome_pair,
-)
-from optrial.variance.wording import admissibility_sentence, estimate_sentence, variance_sentences
+from optrial.variance.core.covariance.moments import require_size
+from optrial.variance.core.exposure import CustomExposure
+from optrial.variance.estimators import EstimatorName
+from optrial.variance.spec import BoundName, ConvexSolver, VarianceEstimator, VarianceSpec
+from optrial.variance.steps import analyse
+from optrial.variance.steps.bound import choose_bound, decide, find_moments
+from optrial.variance.steps.declare import analysed_units, declare, prepare_model, with_model
+from optrial.variance.steps.describe import exposure_table
+from optrial.variance.steps.judge import judge
 
 Declared: TypeAlias = (
     Mapping[str, Any]
-    | Assignment
+    | Assigned
     | pd.DataFrame
     | ArrayLike
     | Callable[[np.random.Generator], ArrayLike]
 )
 
-_ANALYSIS_KEYS = ("treatment", "outcome", "missing_outcomes", "diagnostics")
 
-
-@dataclass(frozen=True, repr=False, eq=False)
-class VarianceBound(Displayed):
-    """A valid bound: Var(estimate) = θ'Aθ/n² ≤ θ'Bθ/n². Index e·n + i is unit i under exposure e.
-
-    The scalar fields are those of `variance` in result.json.
-    """
-
-    matrix: Floats
-    """B."""
-    covariance: Floats
-    """A."""
-    probabilities: Floats
-    """How likely two potential outcomes are to be observed together."""
-    unobservable: Bools
-    dominating: Floats | None
-    """If B is inadmissible, a valid bound that is never larger."""
-    exposures: pd.DataFrame
-    """Each unit's index and exposure probabilities."""
-    simulation: pd.DataFrame | None
-    """With `simulate`: bias, coverage, width and power under each bound."""
-    status: str
-    units: int
-    objective: float
-    lower_bound: float | None
-    admissible: bool | None
-    removable_slack: float
-    covariance_method: str
-    simulation_error: float
-    precision: dict[str, float]
-    seconds: float
-    warnings: tuple[str, ...]
-    _result: dict[str, Any]
-    _parts: tuple[VarianceSpec, Experiment, Moments]
-
-    def _sentences(self) -> list[str]:
-        return variance_sentences(self._result)[1:]
-
-    def _table(self) -> pd.DataFrame | None:
-        return self.simulation
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Admissibility(Displayed):
-    admissible: bool | None
-    """None if the test ended undecided."""
-    removable_slack: float
-    """A share of the slack's trace: what `dominating` removes, or else the most that could be."""
-    dominating: Floats | None
-    warnings: tuple[str, ...]
-
-    def _sentences(self) -> list[str]:
-        return [
-            "The bound is valid.",
-            admissibility_sentence(self.admissible, self.removable_slack),
-        ]
-
-
-@dataclass(frozen=True, repr=False, eq=False)
-class Effect(Displayed):
-    """An estimate. `std_error` and `interval` are None if `variance` came out negative."""
-
-    estimate: float
-    std_error: float | None
-    interval: tuple[float, float] | None
-    level: float
-    variance: float
-    std_errors: dict[str, float | None]
-    """Under each bound that applies."""
-    warnings: tuple[str, ...]
-    missing_by_arm: dict[str, int] = field(default_factory=dict)
-    """How many outcomes are missing among the `treated` and the `control` units."""
-
-    def _sentences(self) -> list[str]:
-        return [estimate_sentence(vars(self))]
-
-    def _table(self) -> pd.DataFrame:
-        return pd.DataFrame(self.std_errors.items(), columns=["bound", "std_error"])
-
-
-@within_memory("in variance_bound")
+@public(VarianceSpec)
 def variance_bound(
     units: pd.DataFrame | int,
     randomization: Declared,
@@ -147,13 +46,31 @@ def variance_bound(
     network: pd.DataFrame | None = None,
     exposure: Callable[[Bools], ArrayLike] | None = None,
     exposures: int = 2,
-    estimator: str | Callable[[Bools, Any], ArrayLike] = "hajek",
-    bound: str | ArrayLike = "optimized",
+    estimator: EstimatorName | Callable[[Bools, Any], ArrayLike] = "hajek",
+    bound: BoundName | ArrayLike = "optimized",
     target: ArrayLike | None = None,
     seed: int = 0,
-    **settings: Any,
+    id: str | None = None,
+    directed: bool = False,
+    contrast: Sequence[str] = ("z == 1", "z == 0"),
+    model: str = "1",
+    missing: Literal["error", "indicate"] = "error",
+    unreachable: Literal["error", "drop"] = "error",
+    allow_bias: bool = False,
+    simulation_draws: int = 20_000,
+    min_probability: float = 0.0,
+    bound_weights: Sequence[str] | None = None,
+    objective: Mapping[str, Any] | None = None,
+    sigma: float = 1.0,
+    guesses: Sequence[Sequence[str]] | None = None,
+    solver: ConvexSolver = "auto",
+    time_limit: float = 600,
+    variance_estimator: VarianceEstimator = "assisted",
+    level: float = 0.95,
+    simulate: Mapping[str, Any] | None = None,
 ) -> VarianceBound:
-    """The tightest valid bound on a linear estimator's variance, tested for admissibility.
+    """The valid bound on a linear estimator's variance that minimises an objective, tested for
+    admissibility.
 
     Args:
         units: One unit a row, or just their number.
@@ -169,138 +86,81 @@ def variance_bound(
         bound: A name, or a matrix of your own.
         target: The target matrix W, instead of the one from `model`.
         seed: Fixes any simulation.
-        **settings: Other keys of the spec's `variance` section, such as `model` and `objective`.
+        id: The column that names the units. Default: that of `partition`, `id`, or the row number.
+        directed: If true, a unit's neighbours are the targets of its edges.
+        contrast: Two exclusive exposures, from `z`, `treated_neighbors`, `neighbors` and columns.
+        model: Covariates for the estimator, the target and the assisted variance estimate.
+        missing: For missing covariates: `indicate` fills in the mean and adds an indicator.
+        unreachable: `drop` restricts the estimand to the units that can receive both exposures.
+        allow_bias: Permits an unweighted estimator although probabilities differ between units.
+        simulation_draws: For a covariance that has no closed form and cannot be enumerated.
+        min_probability: Pairs observed less often than this count as unobservable.
+        bound_weights: For `aronow_samii`: expressions for each outcome's guessed mean square.
+        objective: The weight of each term. Default: {"target": 1, "frobenius": 0.05}.
+        sigma: The target gets σ²I added, so that no direction is ignored.
+        guesses: Pairs of expressions for guessed outcomes, which then make the target.
+        solver: `auto` uses the built-in solvers where they apply; a name forces CVXPY.
+        time_limit: Seconds for the bound, and again for the admissibility test.
+        variance_estimator: For `simulate`, and the default of `estimate_effect`.
+        level: The confidence level, likewise.
+        simulate: As in {"outcomes": ["x + 1", "x"], "draws": 2000}: a rehearsal on guesses.
 
     Raises:
         InputError: An argument is wrong, or a given bound is invalid.
     """
-    named = {"estimator": estimator} if isinstance(estimator, str) else {}
-    named |= {"bound": bound if isinstance(bound, str) else "file"}
-    named |= {"randomization": dict(randomization)} if isinstance(randomization, Mapping) else {}  # type: ignore[dict-item]
-    spec = settings_for(VarianceSpec, "variance_bound", settings | named, _ANALYSIS_KEYS)
-    if exposures != 2 and (
-        exposure is None or isinstance(estimator, str) or spec.simulate or spec.guesses
-    ):
+    given = locals() | {
+        "units": None,
+        "network": None,
+        "estimator": estimator if isinstance(estimator, str) else None,
+        "bound": bound if isinstance(bound, str) else "file",
+        "randomization": dict(randomization) if isinstance(randomization, Mapping) else None,
+    }
+    spec, steps = settings_for(VarianceSpec, "variance_bound", given), Steps()
+    named = exposure is None or isinstance(estimator, str)
+    if exposures != 2 and (named or spec.simulate or spec.guesses):
         raise InputError(
             "variance_bound: other than two exposures need functions for `exposure` and"
             " `estimator`."
         )
-    monitor = Monitor(spec.time_limit)
     require_size(len(units) if isinstance(units, pd.DataFrame) else units, exposures)
-    frame = units if isinstance(units, pd.DataFrame) else pd.DataFrame({"id": range(units)})
-    table = frame_table(frame, "units", spec.roles)
-    groups = spec.groups if network is None else ()  # edges need ids that name units
-    if isinstance(randomization, Assignment) and randomization._by_row and not spec.id:
-        groups = ["id"]
-    ids = unit_ids(table, id_column(table, spec.id, "id", groups), "id", monitor.warn)
-    edges = (
-        None
-        if network is None
-        else frame_table(network, "network", {"source": "id", "target": "id"})
+    table, enrolment = enrolled_units(units, spec, randomization, steps.warn)
+    rows = analysed_units(table, enrolment)
+    ends = {"source": "id", "target": "id"}
+    edges = None if network is None else frame_table(network, "network", ends)
+    design = own_randomization(spec, randomization, len(rows))
+    own = CustomExposure(exposure, exposures) if exposure else None
+    experiment = declare(spec, table, enrolment, edges, design, steps.warn, own)[0]
+    covariates = prepare_model(spec, table, enrolment, steps.warn)
+    experiment = with_model(replace(experiment, estimator=estimator), covariates)
+
+    moments = steps.solve(find_moments, spec, experiment, seed)
+    size, ids = len(moments.joint), [experiment.ids[unit] for unit in moments.kept]
+    supplied = square(bound, "bound", size) if spec.bound == "file" else None
+    aim = None if target is None else square(target, "target", size)
+    matrix, claim = steps.solve(choose_bound, spec, moments, ids, covariates, supplied, aim)
+    hidden = moments.unobservable
+    verdict = steps.solve(decide, moments.covariance, matrix, hidden, claim.hint, spec.time_limit)
+    result = steps.run(judge, experiment, moments, matrix, claim, verdict)
+    plan = analyse.Plan(experiment, moments, claim.kind, matrix)
+    return from_result(
+        VarianceBound,
+        result,
+        steps,
+        matrix=matrix,
+        covariance=moments.covariance,
+        probabilities=moments.joint,
+        unobservable=hidden,
+        dominating=verdict.dominating,
+        exposures=exposure_table(experiment.ids, moments),
+        simulation=steps.run(analyse.simulate, spec, plan, rows, seed) if spec.simulate else None,
+        _result=result,
+        _spec=spec,
+        _plan=plan,
+        _present=enrolment.present if enrolment else np.ones(len(table), dtype=bool),
     )
-    exposed: Exposure = (
-        CustomExposure(exposure, exposures)
-        if exposure
-        else contrast_exposure(spec, table, ids, edges, monitor.warn)
-    )
-    covariates = covariate_matrix(spec.model, table, "variance", spec.missing, monitor.warn)[
-        0
-    ].values
-    design = _randomization(spec, randomization, table, ids, monitor.warn)
-    balanced = randomization._balanced if isinstance(randomization, Assignment) else None
-    experiment = Experiment(ids, design, exposed, estimator, covariates, balanced)
-
-    def solve() -> tuple[dict[str, Any], dict[str, Any]]:
-        how = MomentSettings(spec.simulation_draws, spec.unreachable == "drop", spec.allow_bias)
-        moments = compute_moments(experiment, how, stream(seed, "moments"), monitor)
-        moments, size = with_threshold(moments, spec.min_probability, ids), len(moments.joint)
-        aim, guesses = (
-            None if target is None else _square(target, "target", size),
-            guessed_outcomes(spec, table, monitor.warn),
-        )
-        objective = build_objective(spec, covariates, moments.kept, exposures, guesses, aim)
-        given = _square(bound, "bound", size) if spec.bound == "file" else None
-        weights = bound_weights(spec, table, monitor.warn)
-        names = [ids[unit] for unit in moments.kept]
-        matrix, claim = find_bound(
-            moments, names, spec.bound, objective, spec.solver, monitor, weights, given
-        )
-        monitor.time_limit = monitor.seconds + spec.time_limit
-        verdict = decide_admissibility(
-            moments.covariance, matrix, moments.unobservable, claim.hint, monitor
-        )
-        with monitor.paused():
-            recheck_bound(moments, matrix, claim, verdict)
-        result, simulation = (
-            bound_result(experiment, moments, matrix, claim, verdict, monitor),
-            None,
-        )
-        if spec.simulate:
-            potential = outcome_pair(spec.simulate.outcomes, table, "simulate", monitor.warn)
-            rows = rehearse(
-                experiment,
-                moments,
-                applicable_bounds(moments, claim.kind, matrix),
-                potential,
-                draws=spec.simulate.draws,
-                assisted=spec.variance_estimator == "assisted",
-                level=spec.level,
-                rng=stream(seed, "simulate"),
-                monitor=monitor,
-            )
-            simulation = rehearsal_table(rows)
-        return result, {
-            "matrix": matrix,
-            "covariance": moments.covariance,
-            "probabilities": moments.joint,
-            "unobservable": moments.unobservable,
-            "dominating": verdict.dominating,
-            "exposures": exposure_table(ids, moments),
-            "simulation": simulation,
-            "_result": result,
-            "_parts": (spec, experiment, moments),
-        }
-
-    result, extra = run_interruptibly(solve, monitor.stop)
-    return from_result(VarianceBound, result, monitor, **extra)
 
 
-def _randomization(
-    spec: VarianceSpec, given: Any, table: Table, ids: list[str], warn: Warn
-) -> Randomization:
-    if spec.randomization and spec.randomization.kind != "draws":
-        return declared_randomization(spec.randomization, table, warn)
-    if isinstance(given, Assignment):
-        if given.draws is None:
-            raise InputError("This assignment was not randomized. Call `partition` with `draws`.")
-        if given.diagnostics["id"].tolist() != ids:
-            raise InputError("`units` and `id` must be those that `partition` assigned, in order.")
-        given = given.draws
-    if isinstance(given, pd.DataFrame):
-        return listed_draws(
-            frame_table(given, "randomization", {"id": "id", "draw": "id"}), ids, warn
-        )
-    if callable(given):
-        return Sampler(given, len(ids))
-    draws = np.asarray(given)
-    if draws.ndim != 2 or draws.shape[1] != len(ids) or not np.isin(draws, (0, 1)).all():
-        raise InputError(f"Give draws as a frame, or as a 0/1 array with {len(ids)} columns.")
-    return Draws(draws == 1, np.full(len(draws), 1 / len(draws)))
-
-
-def _square(given: ArrayLike, name: str, size: int | None = None) -> Floats:
-    try:
-        matrix = np.array(given, dtype=float, ndmin=2)
-    except ValueError:
-        matrix = np.full((1, 1), np.nan)
-    size = size or len(matrix)
-    shaped = matrix.shape == (size, size) and np.isfinite(matrix).all()
-    if not shaped or np.abs(matrix - matrix.T).max() > 1e-9 * np.abs(matrix).max():
-        raise InputError(f"`{name}` must be a symmetric {size} × {size} matrix of finite numbers.")
-    return np.asarray((matrix + matrix.T) / 2)
-
-
-@within_memory("in check_admissibility")
+@public(VarianceSpec)
 def check_admissibility(
     bound: ArrayLike, covariance: ArrayLike, unobservable: ArrayLike, *, time_limit: float = 600
 ) -> Admissibility:
@@ -315,57 +175,51 @@ def check_admissibility(
     Raises:
         InputError: B is not a valid bound. The message gives the pair or the direction.
     """
-    monitor, matrix = Monitor(time_limit), _square(covariance, "covariance")
-    hidden = _square(unobservable, "unobservable", len(matrix)) != 0
+    steps, matrix = Steps(), square(covariance, "covariance")
+    hidden = square(unobservable, "unobservable", len(matrix)) != 0
     if hidden.diagonal().any():
         raise InputError("`unobservable` marks a diagonal entry, so no valid bound exists.")
-    valid = accept_bound(
-        matrix, _square(bound, "bound", len(matrix)), hidden, "index {}".format, monitor.warn
-    )
-    verdict = run_interruptibly(
-        lambda: decide_admissibility(matrix, valid, hidden, None, monitor), monitor.stop
-    )
+    given = square(bound, "bound", len(matrix))
+    valid = accept_bound(matrix, given, hidden, "index {}".format, steps.warn)
+    verdict = steps.solve(decide, matrix, valid, hidden, None, time_limit)
     recheck_verdict(matrix, valid, hidden, verdict)
-    return from_result(
-        Admissibility, vars(verdict), monitor, removable_slack=verdict.removable_slack
-    )
+    return from_result(Admissibility, vars(verdict), steps, removable_slack=verdict.removable_slack)
 
 
-@within_memory("in estimate_effect")
+@public(VarianceSpec)
 def estimate_effect(
-    bound: VarianceBound, treatment: ArrayLike, outcome: ArrayLike, **settings: Any
+    bound: VarianceBound,
+    treatment: ArrayLike,
+    outcome: ArrayLike,
+    *,
+    level: float | None = None,
+    variance_estimator: VarianceEstimator | None = None,
+    missing_outcomes: Literal["error", "drop"] = "error",
 ) -> Effect:
     """The estimate, its standard error under `bound`, and a confidence interval.
 
     Args:
         bound: From `variance_bound`, which also fixes the design and the estimator.
         treatment: What each unit really got, in the units' order: 0/1, true/false or yes/no.
+            Units that `partition` dropped may be included or left out.
         outcome: Each unit's outcome, in the same order; NaN where missing.
-        **settings: `level`, `variance_estimator` or `missing_outcomes`, as in the spec.
+        level: The confidence level. Default: that of `bound`.
+        variance_estimator: `horvitz_thompson` is exactly unbiased for the bound, but can be very
+            noisy. Default: that of `bound`.
+        missing_outcomes: `drop` estimates the effect among the units that have an outcome.
 
     Raises:
         InputError: The design cannot have produced `treatment`, or outcomes are missing.
     """
-    declared, experiment, moments = bound._parts
-    if extra := settings.keys() - {"level", "variance_estimator", "missing_outcomes"}:
-        raise InputError(f"estimate_effect: `{min(extra)}` is not one of its settings.")
-    kept = {"level": declared.level, "variance_estimator": declared.variance_estimator}
-    spec, monitor = settings_for(VarianceSpec, "estimate_effect", kept | settings, ()), Monitor()
-    columns = {"treatment": np.asarray(treatment), "outcome": np.asarray(outcome)}
-    if any(column.shape != (len(experiment.ids),) for column in columns.values()):
-        raise InputError(
-            f"`treatment` and `outcome` must each have {len(experiment.ids)} values, one a unit."
-        )
-    table = frame_table(pd.DataFrame(columns), "the observations", {})
-    found = estimate(
-        experiment,
-        moments,
-        applicable_bounds(moments, bound._result["bound"], bound.matrix),
-        table.arms("treatment", "treatment") == 1,
-        table.numbers("outcome", "outcome", monitor.warn, complete=False),
-        assisted=spec.variance_estimator == "assisted",
-        drop_missing=spec.missing_outcomes == "drop",
-        level=spec.level,
-        monitor=monitor,
+    given = {
+        "level": bound._spec.level if level is None else level,
+        "variance_estimator": variance_estimator or bound._spec.variance_estimator,
+        "missing_outcomes": missing_outcomes,
+    }
+    spec, steps = settings_for(VarianceSpec, "estimate_effect", given), Steps()
+    treated, outcomes = observed_columns(treatment, outcome, bound._present, steps.warn)
+    settings = spec.variance_estimator, spec.missing_outcomes, spec.level
+    result = steps.run(analyse.analyse, bound._plan, treated, outcomes, *settings)
+    return from_result(
+        Effect, result, steps, interval=result["interval"] and tuple(result["interval"])
     )
-    return from_result(Effect, estimate_result(found), monitor, interval=found.interval)

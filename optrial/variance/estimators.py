@@ -1,18 +1,164 @@
-"""Linear estimators, as coefficients V on the potential outcomes: the estimate is V'θ / n."""
+"""Linear estimators, as coefficients V on the potential outcomes: the estimate is V'θ / n.
+
+To add one, give it a name in `EstimatorName` and a rule in `ESTIMATORS`. The spec, the UI, the
+covariance, the interval and the recheck all read those.
+"""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from optrial.errors import InputError
+from optrial.errors import InputError, suggestion
 from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns
-from optrial.variance.core.exposure import indicators
+
+EstimatorName = Literal["horvitz_thompson", "difference_in_means", "hajek", "ols", "lin", "aipw"]
 
 Estimator = str | Callable[[Bools, Ints], object]
 """A name, or a function from one assignment and its exposures to each unit's weight W_i."""
 
-UNWEIGHTED = ("difference_in_means", "ols", "lin")
-ADJUSTED = ("ols", "lin", "aipw")
+
+class Arms(NamedTuple):
+    """Many draws at once. `seen` and `inverse` are 2 × draws × units."""
+
+    seen: Floats
+    """1 where the unit has that exposure."""
+    inverse: Floats
+    """`seen` over its probability."""
+    covariates: Floats
+    """From `standardised`."""
+
+
+class Sample(NamedTuple):
+    """One experiment, from the point of view of one arm."""
+
+    arm: Bools
+    other: Bools
+    outcomes: Floats
+    weights: Floats
+    """1/π for the units of this arm."""
+    covariates: Floats
+
+
+@dataclass(frozen=True)
+class Rule:
+    weights: Callable[[Arms], Floats]
+    """Each arm's mean outcome is these weights times the outcomes, over n."""
+    textbook: Callable[[Sample], float]
+    """The same mean by another route, for the recheck."""
+    weighted: bool
+    """Whether it allows for unequal probabilities."""
+    fits: Literal["nothing", "means", "common slopes", "slopes"]
+    """What it fits in each arm. Outcomes of that form add nothing to its variance."""
+    is_horvitz_thompson: Literal["always", "at fixed sizes", "never"] = "never"
+    """When its covariance has that closed form: `at fixed sizes` is without covariates, and when
+    each arm's inverse probabilities always add up to n."""
+
+    @property
+    def adjusted(self) -> bool:
+        return self.fits in ("common slopes", "slopes")
+
+
+def _normalised(weights: Floats) -> Floats:
+    return np.asarray(weights.shape[2] * weights / weights.sum(axis=2, keepdims=True))
+
+
+def _regression(arms: Arms, base: Floats, common: bool = False) -> Floats:
+    """`base`, plus the least change within each arm that reproduces the covariates' totals.
+
+    A covariate that is constant in an arm gets no slope there.
+    """
+    seen, _, covariates = arms
+    units, size = covariates.shape
+    counts = seen.sum(axis=2, keepdims=True)
+    means = seen @ covariates / np.maximum(counts, 1)
+    squares = (covariates[:, :, None] * covariates[:, None]).reshape(units, -1)
+    scatter = (seen @ squares).reshape(*seen.shape[:2], size, size)
+    scatter -= counts[..., None] * means[..., None] * means[..., None, :]
+    # Each arm's change must add up to `total`, and move its covariate sum by `shift`.
+    total = units - base.sum(axis=2, keepdims=True)
+    shift = -total * means - base @ covariates
+    if common:  # one slope, fitted on both arms
+        scatter, shift = scatter.sum(axis=0, keepdims=True), shift - shift[::-1]
+    spectrum, axes = np.linalg.eigh(scatter)
+    gains = np.where(spectrum > 1e-10 * units, 1 / spectrum, 0.0)
+    tilt = (axes @ (gains[..., None] * (axes.swapaxes(-1, -2) @ shift[..., None])))[..., 0]
+    centred = tilt @ covariates.T - (tilt * means).sum(axis=2, keepdims=True)
+    return np.asarray(base + seen * (total / counts + centred))
+
+
+def _fitted(sample: Sample, common: bool = False) -> Floats:
+    """Every unit's outcome under this arm, by least squares."""
+    arm, x, y = sample.arm, sample.covariates, sample.outcomes
+    groups = [arm, sample.other] if common else [arm]
+    left, right = (np.concatenate([v[g] - v[g].mean(axis=0) for g in groups]) for v in (x, y))
+    left[:, np.abs(left).max(axis=0) < 1e-9] = 0.0
+    slopes = np.linalg.lstsq(left, right, rcond=1e-6)[0]
+    return np.asarray(y[arm].mean() + (x - x[arm].mean(axis=0)) @ slopes)
+
+
+def _augmented_mean(sample: Sample) -> float:
+    fitted = _fitted(sample)
+    residuals = (sample.outcomes - fitted)[sample.arm]
+    return float(fitted.mean() + sample.weights @ residuals / len(fitted))
+
+
+ESTIMATORS: dict[str, Rule] = {
+    "horvitz_thompson": Rule(
+        lambda arms: arms.inverse,
+        lambda sample: float(sample.weights @ sample.outcomes[sample.arm] / len(sample.arm)),
+        weighted=True,
+        fits="nothing",
+        is_horvitz_thompson="always",
+    ),
+    "difference_in_means": Rule(
+        lambda arms: _normalised(arms.seen),
+        lambda sample: float(sample.outcomes[sample.arm].mean()),
+        weighted=False,
+        fits="means",
+        is_horvitz_thompson="at fixed sizes",
+    ),
+    "hajek": Rule(
+        lambda arms: _normalised(arms.inverse),
+        lambda sample: float(np.average(sample.outcomes[sample.arm], weights=sample.weights)),
+        weighted=True,
+        fits="means",
+        is_horvitz_thompson="at fixed sizes",
+    ),
+    "ols": Rule(
+        lambda arms: _regression(arms, 0 * arms.seen, common=True),
+        lambda sample: float(_fitted(sample, common=True).mean()),
+        weighted=False,
+        fits="common slopes",
+        is_horvitz_thompson="at fixed sizes",
+    ),
+    "lin": Rule(
+        lambda arms: _regression(arms, 0 * arms.seen),
+        lambda sample: float(_fitted(sample).mean()),
+        weighted=False,
+        fits="slopes",
+        is_horvitz_thompson="at fixed sizes",
+    ),
+    "aipw": Rule(
+        lambda arms: _regression(arms, arms.inverse),
+        _augmented_mean,
+        weighted=True,
+        fits="slopes",
+        is_horvitz_thompson="at fixed sizes",
+    ),
+}
+
+
+def rule_of(estimator: Estimator) -> Rule | None:
+    """None for a user's own function."""
+    if not isinstance(estimator, str):
+        return None
+    if estimator not in ESTIMATORS:
+        raise InputError(
+            f"There is no estimator {estimator!r}. {suggestion(estimator, ESTIMATORS)}"
+        )
+    return ESTIMATORS[estimator]
 
 
 def standardised(covariates: Floats) -> Floats:
@@ -31,42 +177,13 @@ def coefficients(
 
     `chances` is exposures × units, and `covariates` comes from `standardised`.
     """
-    units = labels.shape[1]
-    if not isinstance(estimator, str):
-        weights = np.array([estimator(*draw) for draw in zip(treated, labels, strict=True)], float)
-        if weights.shape != labels.shape:
-            raise InputError(f"The estimator must return {units} weights, one a unit.")
-        return np.asarray(indicators(labels, len(chances)) * np.tile(weights, len(chances)))
-    arms = np.stack([labels == 0, labels == 1]).astype(float)
-    inverse = arms / chances[:, None]
-    with np.errstate(invalid="ignore", divide="ignore"):
-        if estimator == "horvitz_thompson":
-            weights = inverse
-        elif estimator == "hajek":
-            weights = units * inverse / inverse.sum(axis=2, keepdims=True)
-        elif estimator == "difference_in_means":
-            weights = units * arms / arms.sum(axis=2, keepdims=True)
-        else:
-            weights = _adjusted(estimator, arms, inverse, covariates)
-    return np.hstack([weights[0], -weights[1]])
-
-
-def _adjusted(estimator: str, arms: Floats, inverse: Floats, covariates: Floats) -> Floats:
-    """Regression within arms. A covariate that is constant in an arm gets no slope there."""
-    units, size = covariates.shape
-    counts = arms.sum(axis=2, keepdims=True)
-    means = arms @ covariates / np.maximum(counts, 1)
-    squares = (covariates[:, :, None] * covariates[:, None]).reshape(units, -1)
-    scatter = (arms @ squares).reshape(*arms.shape[:2], size, size)
-    scatter -= counts[..., None] * means[..., None] * means[..., None, :]
-    # Each arm's weights must add up to `total`, and move its covariate sum by `shift`.
-    total = units - inverse.sum(axis=2, keepdims=True) if estimator == "aipw" else units
-    shift = -total * means - (inverse @ covariates if estimator == "aipw" else 0.0)
-    if estimator == "ols":  # one slope, fitted on both arms
-        scatter, shift = scatter.sum(axis=0, keepdims=True), shift - shift[::-1]
-    spectrum, axes = np.linalg.eigh(scatter)
-    gains = np.where(spectrum > 1e-10 * units, 1 / spectrum, 0.0)
-    tilt = (axes @ (gains[..., None] * (axes.swapaxes(-1, -2) @ shift[..., None])))[..., 0]
-    centred = tilt @ covariates.T - (tilt * means).sum(axis=2, keepdims=True)
-    weights: Floats = arms * (total / counts + centred)
-    return weights + inverse if estimator == "aipw" else weights
+    seen = np.stack([labels == exposure for exposure in range(len(chances))]).astype(float)
+    if rule := rule_of(estimator):
+        with np.errstate(invalid="ignore", divide="ignore"):
+            first, second = rule.weights(Arms(seen, seen / chances[:, None], covariates))
+        return np.hstack([first, -second])
+    assert callable(estimator)
+    weights = np.array([estimator(*draw) for draw in zip(treated, labels, strict=True)], float)
+    if weights.shape != labels.shape:
+        raise InputError(f"The estimator must return {labels.shape[1]} weights, one a unit.")
+    return np.hstack(list(seen * weights))

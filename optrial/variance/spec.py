@@ -7,8 +7,10 @@ from pydantic import BeforeValidator, Field, model_validator
 from optrial import limits
 from optrial.errors import InputError
 from optrial.spec.base import ExpressionText, FormulaText, Seconds, Section, Source, column_roles
+from optrial.variance.estimators import EstimatorName
 
-EstimatorName = Literal["horvitz_thompson", "difference_in_means", "hajek", "ols", "lin", "aipw"]
+ConvexSolver = Literal["auto", "scs", "clarabel", "mosek"]
+VarianceEstimator = Literal["assisted", "horvitz_thompson"]
 BoundName = Literal["optimized", "aronow_samii", "neyman", "file"]
 Weight = Annotated[float, Field(ge=0)]
 Pair = tuple[ExpressionText, ExpressionText]
@@ -42,6 +44,11 @@ class RandomizationSpec(Section):
         if self.treated is None or self.kind == "bernoulli":
             self.needs("probability", True, "bernoulli, or with complete unless `treated` is given")
         return self
+
+
+def group_columns(design: RandomizationSpec | None) -> list[str | None]:
+    """The columns that name blocks and clusters."""
+    return [design.blocks, design.clusters] if design else []
 
 
 class Schatten(Section):
@@ -153,11 +160,11 @@ class VarianceSpec(Section):
     Σθθ' + σ²I."""
     target_file: Source | None = None
     """The target matrix itself: columns `row`, `col`, `value`."""
-    solver: Literal["auto", "scs", "clarabel", "mosek"] = "auto"
+    solver: ConvexSolver = "auto"
     """`auto` uses the built-in solvers where they apply; a name forces CVXPY."""
     time_limit: Seconds = 600
     """Seconds for the bound, and again for the admissibility test."""
-    variance_estimator: Literal["assisted", "horvitz_thompson"] = "assisted"
+    variance_estimator: VarianceEstimator = "assisted"
     """`horvitz_thompson` is exactly unbiased for the bound, but can be very noisy."""
     level: float = Field(default=0.95, gt=0, lt=1)
     """The interval's confidence level."""
@@ -177,15 +184,9 @@ class VarianceSpec(Section):
     """Also computes ‖Cov(R)‖, which bounds the variance estimate's own error."""
 
     @property
-    def groups(self) -> list[str | None]:
-        """The columns that name blocks and clusters."""
-        design = self.randomization
-        return [design.blocks, design.clusters] if design else []
-
-    @property
     def roles(self) -> dict[str, str]:
         texts = [self.model, *self.contrast, str([self.guesses, self.bound_weights, self.simulate])]
-        return column_roles(self.id, self.groups, texts)
+        return column_roles(self.id, group_columns(self.randomization), texts)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -1,21 +1,19 @@
 """The randomized design. It does not depend on the clock, nor on the best assignment."""
 
-from optrial.runtime.monitor import Monitor, stream
+from optrial.assign.spec import AssignSpec
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.stage import stage
 
 
-@stage("assign.solve.draws", stoppable=True)
-def draws(
-    monitor: Monitor, *, model: Artifact, count: int, min_probability: float | None, seed: int
-) -> Output:
-    from optrial.assign.core.search.draws import randomize
+@stage("assign.solve.draws", keys=("draws", "min_probability"), solves=True)
+def draws(monitor: Monitor, *, spec: AssignSpec, model: Artifact, seed: int) -> Output:
     from optrial.assign.steps.describe import draws_table
+    from optrial.assign.steps.search import draw
 
     problem = load_problem(model)
-    monitor.restart()
-    drawn = randomize(problem, count, min_probability, stream(seed, "draws"), monitor)
+    drawn = draw(monitor, spec, problem, seed)
     table = draws_table(problem, load_labels(model), drawn)
     return Output(
         facts={"picked": drawn.picked},

@@ -5,26 +5,23 @@ from typing import TYPE_CHECKING
 from optrial.assign.spec import AssignSpec
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
-from optrial.tasks.ingest import load_table
+from optrial.tasks.ingest import file_stage, load_table
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
     from optrial.assign.core.problem import PartitionProblem
     from optrial.assign.steps.prepare import UnitLabels
+    from optrial.tables.units import Enrolment
 
-KEYS = (
-    "id",
-    "max_treated",
-    "treated",
-    "treated_share",
-    "strata",
-    "clusters",
-    "assigned",
-    "missing",
+_KEYS = (
+    *("id", "model", "missing", "max_treated", "treated", "treated_share", "strata", "clusters"),
+    *("assigned", "keep_earlier"),
 )
 
+units_file = file_stage("assign.ingest.units", "units")
 
-@stage("assign.ingest")
+
+@stage("assign.ingest", keys=_KEYS)
 def ingest(
     monitor: Monitor, *, spec: AssignSpec, units: Artifact, earlier: Artifact | None
 ) -> Output:
@@ -47,3 +44,9 @@ def load_labels(model: Artifact) -> "UnitLabels":
 
     labels: UnitLabels = model.load("labels", UnitLabels)
     return labels
+
+
+def load_enrolment(model: Artifact | None) -> "Enrolment | None":
+    from optrial.assign.steps.prepare import enrolment_of
+
+    return enrolment_of(load_problem(model), load_labels(model)) if model else None

@@ -2,7 +2,8 @@
 
 from typing import TYPE_CHECKING
 
-from optrial.runtime.monitor import Monitor, stream
+from optrial.assign.spec import AssignSpec
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_problem
 from optrial.tasks.stage import stage
@@ -11,22 +12,12 @@ if TYPE_CHECKING:
     from optrial.assign.core.results import Relaxations
 
 
-@stage("assign.precompute", stoppable=True)
-def precompute(
-    monitor: Monitor,
-    *,
-    model: Artifact,
-    wanted: list[str] | None,
-    branches: int | None,
-    seed: int,
-    time_limit: float,
-) -> Output:
-    from optrial.assign.core.solve import BOUND_SHARE, relax
+@stage("assign.precompute", keys=("relaxations", "branches", "time_limit"), solves=True)
+def precompute(monitor: Monitor, *, spec: AssignSpec, model: Artifact, seed: int) -> Output:
+    from optrial.assign.steps.search import bound
     from optrial.report.frames import history_frame
 
-    problem = load_problem(model)
-    monitor.restart(time_limit * BOUND_SHARE)
-    relaxations = relax(problem, wanted, branches, stream(seed, "bounds"), monitor)
+    relaxations = bound(monitor, spec, load_problem(model), seed)
     return Output(objects={"relaxations": relaxations}, tables={"_history": history_frame(monitor)})
 
 

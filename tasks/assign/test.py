@@ -1,13 +1,13 @@
 """Rechecking the assignment and its bounds, and setting it beside random assignment."""
 
-from optrial.runtime.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.assign.precompute import load_relaxations
 from optrial.tasks.stage import stage
 
 
-@stage("assign.test")
+@stage("assign.test", recheck=True, reported=True, shown="assignment")
 def test(
     monitor: Monitor,
     *,
@@ -18,31 +18,27 @@ def test(
     seed: int,
     drawn: Artifact | None = None,
 ) -> Output:
-    from optrial.assign.check.recheck import recheck_partition
-    from optrial.assign.core.diagnostics import compare_with_chance
     from optrial.assign.core.results import Partition, Randomized
-    from optrial.assign.steps.describe import (
-        assignment_result,
-        assignment_table,
-        balance_table,
-        unit_map,
-        unit_table,
-    )
+    from optrial.assign.steps.describe import unit_map
+    from optrial.assign.steps.judge import judge
 
-    problem, labels = load_problem(model), load_labels(model)
-    best = solved.load("partition", Partition)
-    draws = drawn.load("draws", Randomized) if drawn else None
-    checks = recheck_partition(problem, best, load_relaxations(bounds), draws)
-    found = best if draws is None else draws.realised(problem, best)
-    chance = compare_with_chance(problem, found.treated, found.value, stream(seed, "chance"))
+    problem = load_problem(model)
+    judged = judge(
+        monitor,
+        units.table("table"),
+        problem,
+        load_labels(model),
+        load_relaxations(bounds),
+        solved.load("partition", Partition),
+        drawn.load("draws", Randomized) if drawn else None,
+        seed,
+    )
     return Output(
-        facts={"result": assignment_result(problem, best, draws, chance) | {"checks": checks}},
+        facts={"result": judged.result},
         tables={
-            "assignment": assignment_table(
-                units.table("table"), problem, labels, found.treated, draws, monitor.warn
-            ),
-            "units": unit_table(problem, labels, found.treated, chance),
-            "balance": balance_table(labels, chance),
+            "assignment": judged.assignment,
+            "units": judged.units,
+            "balance": judged.balance,
             "map": unit_map(problem),
         },
         exports=[

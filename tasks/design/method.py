@@ -8,7 +8,7 @@ from optrial.tasks.stage import stage
 
 @stage("design.ingest.method")
 def check_method(monitor: Monitor, *, model: Artifact, method: str, solver: str) -> Output:
-    from optrial.design.core.solve import Method, refuse_unsupported
+    from optrial.design.steps import search
 
-    refuse_unsupported(load_problem(model), Method.named(method, solver))
+    search.check_method(load_problem(model), method, solver)
     return Output()

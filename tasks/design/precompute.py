@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING
 
-from optrial.runtime.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_problem
 from optrial.tasks.stage import stage
@@ -11,16 +11,14 @@ if TYPE_CHECKING:
     from optrial.design.core.results import Start
 
 
-@stage("design.precompute", stoppable=True)
+@stage("design.precompute", solves=True)
 def precompute(
     monitor: Monitor, *, model: Artifact, seed: int, time_limit: float, need_feasible: bool
 ) -> Output:
-    from optrial.design.core.solve import START_SHARE, find_start
+    from optrial.design.steps.search import find_start
     from optrial.report.frames import history_frame
 
-    problem = load_problem(model)
-    monitor.restart(time_limit * START_SHARE)
-    start = find_start(problem, stream(seed, "start"), monitor, need_feasible)
+    start = find_start(monitor, load_problem(model), need_feasible, time_limit, seed)
     return Output(objects={"start": start}, tables={"_history": history_frame(monitor)})
 
 

@@ -1,16 +1,20 @@
 """The exact design."""
 
 from optrial.design.spec import DesignSpec
-from optrial.runtime.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_problem
 from optrial.tasks.design.precompute import load_start
 from optrial.tasks.stage import spent, stage
 
-KEYS = ("method", "solver", "formulation", "write_mps", "time_limit")
 
-
-@stage("design.solve", stoppable=True)
+@stage(
+    "design.solve",
+    keys=("method", "solver", "formulation", "write_mps", "time_limit"),
+    solves=True,
+    reported=True,
+    history="design_history.parquet",
+)
 def solve(
     monitor: Monitor,
     *,
@@ -22,25 +26,19 @@ def solve(
 ) -> Output:
     import pandas as pd
 
-    from optrial.design.core.solve import Method, formulate, solve_design
+    from optrial.design.steps.search import search
     from optrial.report.frames import history_frame
 
-    problem, begun, output, milp = load_problem(model), load_start(start), Output(), None
-    method = Method.named(spec.method, spec.solver, spec.formulation)
-    monitor.restart(spec.time_limit - spent(start, bounds))
-    if bounds and begun.counts is not None and problem.runs:
-        low, high = bounds.load("user" if method.printed else "whitened")
-        milp = formulate(problem, begun.counts, method, low, high, monitor)
-    if milp and spec.write_mps:
-        with monitor.paused():
-            from optrial.numerics.mip.scip import as_mps
-
-            output.tables["design"] = pd.DataFrame({"text": [as_mps(milp.program)]})
-            output.exports.append("design.mps")
-    output.objects["solution"] = solve_design(
-        problem, begun, method, stream(seed, "design"), monitor, milp
+    intervals = bounds and {name: bounds.load(name) for name in bounds.manifest["objects"]}
+    before = spent(start, bounds)
+    solution, mps = search(
+        monitor, spec, load_problem(model), load_start(start), intervals or None, before, seed
     )
-    output.tables["_history"] = history_frame(
-        monitor, start.table("_history"), spent(start, bounds)
+    output = Output(
+        objects={"solution": solution},
+        tables={"_history": history_frame(monitor, start.table("_history"), before)},
+        notes={"time_limit": spec.time_limit, "proven": solution.status == "optimal"},
     )
+    if mps:
+        output.tables["design"], output.exports = pd.DataFrame({"text": [mps]}), ["design.mps"]
     return output

@@ -13,18 +13,19 @@ if TYPE_CHECKING:
     from optrial.variance.core.results import Verdict
 
 
-@stage("variance.solve.admissibility", stoppable=True)
+@stage("variance.solve.admissibility", solves=True)
 def admissibility(
     monitor: Monitor, *, moments: Artifact, solved: Artifact, time_limit: float
 ) -> Output:
-    from optrial.variance.core.bound.admissibility import decide_admissibility
+    from optrial.variance.steps.bound import decide
 
     known, bound = load_moments(moments), solved.matrix("bound")
-    monitor.restart(time_limit)
-    verdict = decide_admissibility(
-        known.covariance, bound, known.unobservable, load_claim(solved).hint, monitor
+    hint = load_claim(solved).hint
+    verdict = decide(monitor, known.covariance, bound, known.unobservable, hint, time_limit)
+    output = Output(
+        objects={"verdict": replace(verdict, dominating=None)},
+        notes={"proven": verdict.admissible is not None},
     )
-    output = Output(objects={"verdict": replace(verdict, dominating=None)})
     if verdict.dominating is not None:
         output.matrices["dominating_bound"] = verdict.dominating
         output.exports.append("dominating_bound.parquet")

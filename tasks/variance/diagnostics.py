@@ -7,7 +7,7 @@ from optrial.tasks.variance.ingest import load_experiment
 from optrial.tasks.variance.precompute import load_moments
 
 
-@stage("variance.diagnostics", stoppable=True, timed=False)
+@stage("variance.diagnostics", keys=("diagnostics",), stoppable=True, reported=True)
 def diagnostics(
     monitor: Monitor, *, experiment: Artifact, moments: Artifact, solved: Artifact, seed: int
 ) -> Output:
@@ -15,7 +15,7 @@ def diagnostics(
 
     known, bound = load_moments(moments), solved.matrix("bound")
     found = design_dependence(
-        load_experiment(experiment, None), known, bound, stream(seed, "diagnostics"), monitor.stop
+        load_experiment(experiment), known, bound, stream(seed, "diagnostics"), monitor.stop
     )
     if found is None:
         return Output()

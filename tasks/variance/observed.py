@@ -2,14 +2,14 @@
 
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
-from optrial.tasks.assign.ingest import load_labels
+from optrial.tasks.assign.ingest import load_enrolment
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
-from optrial.tasks.variance.ingest import analysed_units, load_experiment
+from optrial.tasks.variance.ingest import load_experiment
 from optrial.variance.spec import VarianceSpec
 
 
-@stage("variance.ingest.observed")
+@stage("variance.ingest.observed", keys=("treatment", "outcome"))
 def observed(
     monitor: Monitor,
     *,
@@ -25,12 +25,14 @@ def observed(
 
     from optrial.tables.units import id_index
     from optrial.variance.core.interval.estimate import require_possible
+    from optrial.variance.steps.declare import analysed_units
     from optrial.variance.steps.observed import observations
 
-    design, id_name = load_experiment(experiment, None), experiment.facts["id_column"]
+    design, id_name = load_experiment(experiment), experiment.facts["id_column"]
     table, delivered = load_table(outcomes) if outcomes else None, None
-    if table is not None and enrolled:  # units that `assign` left out have no part in the analysis
-        dropped = id_index(set(load_labels(enrolled).ids) - set(design.ids))
+    enrolment = load_enrolment(enrolled)
+    if table is not None and enrolment:  # units that `assign` left out have no part in the analysis
+        dropped = id_index(set(enrolment.ids) - set(design.ids))
         given = table.labels(id_name, "variance.outcomes", monitor.warn)
         table = table.rows(~pd.Index(given).isin(dropped))
     if assigned:
@@ -38,7 +40,13 @@ def observed(
         picked = draws["id"][draws["draw"] == assigned.facts["picked"]]
         delivered = id_index(design.ids).isin(id_index(picked))
     treated, values = observations(
-        spec, design, analysed_units(units, enrolled), table, id_name, delivered, monitor.warn
+        spec,
+        design,
+        analysed_units(load_table(units), enrolment),
+        table,
+        id_name,
+        delivered,
+        monitor.warn,
     )
     require_possible(design, treated)
     if delivered is not None and (treated != delivered).any():

@@ -2,34 +2,36 @@
 
 from typing import TYPE_CHECKING
 
-from optrial.runtime.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.ingest import load_experiment
+from optrial.tasks.variance.model import load_model
 from optrial.variance.spec import VarianceSpec
 
 if TYPE_CHECKING:
     from optrial.variance.core.experiment import Moments
 
-KEYS = ("simulation_draws", "unreachable", "allow_bias", "min_probability")
 
-
-@stage("variance.precompute", stoppable=True)
+@stage(
+    "variance.precompute",
+    keys=("simulation_draws", "unreachable", "allow_bias", "min_probability"),
+    solves=True,
+)
 def precompute(
     monitor: Monitor, *, spec: VarianceSpec, experiment: Artifact, model: Artifact | None, seed: int
 ) -> Output:
+    """`model` is given only if the estimator uses it."""
     import pandas as pd
 
-    from optrial.variance.core.bound.solve import with_threshold
-    from optrial.variance.core.covariance.moments import MomentSettings, compute_moments
     from optrial.variance.core.experiment import upper_pairs
+    from optrial.variance.steps.bound import find_moments
+    from optrial.variance.steps.declare import with_model
     from optrial.variance.steps.describe import exposure_table
 
-    design = load_experiment(experiment, model)
-    monitor.restart()
-    settings = MomentSettings(spec.simulation_draws, spec.unreachable == "drop", spec.allow_bias)
-    moments = compute_moments(design, settings, stream(seed, "moments"), monitor)
-    moments = with_threshold(moments, spec.min_probability, design.ids)
+    design = load_experiment(experiment)
+    design = with_model(design, load_model(model)) if model else design
+    moments = find_moments(monitor, spec, design, seed)
     small = ("kept", "chances", "method", "simulation_error", "min_probability")
     return Output(
         objects={"moments": {name: getattr(moments, name) for name in small}},

@@ -1,17 +1,21 @@
 """The rehearsal on guessed outcomes."""
 
-from optrial.runtime.monitor import Monitor, stream
+from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
+from optrial.tasks.assign.ingest import load_enrolment
+from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
-from optrial.tasks.variance.ingest import analysed_units, load_experiment
-from optrial.tasks.variance.precompute import load_moments
-from optrial.tasks.variance.solve import load_claim
+from optrial.tasks.variance.estimate import load_plan
 from optrial.variance.spec import VarianceSpec
 
-KEYS = ("simulate", "variance_estimator", "level")
 
-
-@stage("variance.simulate", stoppable=True, timed=False)
+@stage(
+    "variance.simulate",
+    keys=("simulate", "variance_estimator", "level"),
+    stoppable=True,
+    reported=True,
+    shown="simulation",
+)
 def simulate(
     monitor: Monitor,
     *,
@@ -24,27 +28,12 @@ def simulate(
     solved: Artifact,
     seed: int,
 ) -> Output:
-    from optrial.variance.core.bound.solve import applicable_bounds
-    from optrial.variance.core.interval.rehearsal import rehearse
-    from optrial.variance.steps.describe import rehearsal_table
-    from optrial.variance.steps.objective import outcome_pair
+    from optrial.variance.steps import analyse
+    from optrial.variance.steps.declare import analysed_units
 
-    assert spec.simulate is not None
-    known = load_moments(moments)
-    rows = rehearse(
-        load_experiment(experiment, model),
-        known,
-        applicable_bounds(known, load_claim(solved).kind, solved.matrix("bound")),
-        outcome_pair(
-            spec.simulate.outcomes, analysed_units(units, enrolled), "simulate", monitor.warn
-        ),
-        draws=spec.simulate.draws,
-        assisted=spec.variance_estimator == "assisted",
-        level=spec.level,
-        rng=stream(seed, "simulate"),
-        monitor=monitor,
-    )
-    table = rehearsal_table(rows)
+    plan = load_plan(experiment, model, moments, solved)
+    rows = analysed_units(load_table(units), load_enrolment(enrolled))
+    table = analyse.simulate(monitor, spec, plan, rows, seed)
     return Output(
         facts={"result": {"simulation": table.to_dict("records")}},
         tables={"simulation": table},

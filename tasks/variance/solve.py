@@ -6,16 +6,15 @@ from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
+from optrial.tasks.variance.model import load_model
 from optrial.tasks.variance.precompute import load_moments
 from optrial.variance.spec import VarianceSpec
 
 if TYPE_CHECKING:
     from optrial.variance.core.results import Claim
 
-KEYS = ("bound", "objective", "sigma", "solver", "time_limit")
 
-
-@stage("variance.solve", stoppable=True)
+@stage("variance.solve", keys=("bound", "objective", "sigma", "solver", "time_limit"), solves=True)
 def solve(
     monitor: Monitor,
     *,
@@ -25,8 +24,8 @@ def solve(
     given: Artifact | None,
     target: Artifact | None,
 ) -> Output:
-    from optrial.variance.core.bound.solve import find_bound
-    from optrial.variance.steps.objective import build_objective, symmetric_matrix
+    from optrial.variance.steps.bound import choose_bound
+    from optrial.variance.steps.objective import symmetric_matrix
 
     known = load_moments(moments)
     own, aim = (
@@ -35,15 +34,17 @@ def solve(
         else None
         for file, key in ((given, "bound_file"), (target, "target_file"))
     )
-    objective = build_objective(
-        spec, model.load("covariates"), known.kept, 2, model.load("guesses"), aim
-    )
     ids = moments.table("exposures")["id"].tolist()
-    monitor.restart(spec.time_limit)
-    bound, claim = find_bound(
-        known, ids, spec.bound, objective, spec.solver, monitor, model.load("weights"), own
+    bound, claim = choose_bound(monitor, spec, known, ids, load_model(model), own, aim)
+    return Output(
+        objects={"claim": claim},
+        matrices={"bound": bound},
+        exports=["bound.parquet"],
+        notes={
+            "time_limit": spec.time_limit,
+            "proven": claim.gap is None or claim.status == "optimal",
+        },
     )
-    return Output(objects={"claim": claim}, matrices={"bound": bound}, exports=["bound.parquet"])
 
 
 def load_claim(solved: Artifact) -> "Claim":

@@ -9,25 +9,18 @@ from optrial.tasks.variance.precompute import load_moments
 from optrial.tasks.variance.solve import load_claim
 
 
-@stage("variance.test")
+@stage("variance.test", recheck=True, reported=True)
 def test(
     monitor: Monitor, *, experiment: Artifact, moments: Artifact, solved: Artifact, judged: Artifact
 ) -> Output:
     import pandas as pd
 
-    from optrial.variance.check.recheck import recheck_bound
-    from optrial.variance.steps.describe import bound_result
+    from optrial.variance.steps.judge import judge
 
-    known, bound, claim, verdict = (
-        load_moments(moments),
-        solved.matrix("bound"),
-        load_claim(solved),
-        load_verdict(judged),
-    )
-    checks = recheck_bound(known, bound, claim, verdict)
-    result = bound_result(load_experiment(experiment, None), known, bound, claim, verdict, monitor)
+    known, verdict = load_moments(moments), load_verdict(judged)
+    bound, claim = solved.matrix("bound"), load_claim(solved)
     return Output(
-        facts={"result": result | {"checks": checks}},
+        facts={"result": judge(monitor, load_experiment(experiment), known, bound, claim, verdict)},
         tables={
             "spectrum": pd.DataFrame({"eigenvalue": verdict.spectrum}),
             "exposures": moments.table("exposures"),

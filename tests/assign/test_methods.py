@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from optrial.assign.check.recheck import recheck_partition
 from optrial.assign.core.exact.enumeration import enumerate_all
 from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.results import Randomized
 from optrial.assign.core.search.tabu import tabu_search
 from optrial.assign.core.solve import relax, solve_partition
 from optrial.errors import CheckError
@@ -138,3 +139,23 @@ def test_the_recheck_catches_a_wrong_value_a_wrong_bound_and_a_missing_branch():
     ):
         with pytest.raises(CheckError):
             recheck_partition(problem, claim, evidence, None)
+
+
+def test_the_recheck_catches_broken_counts_and_spoilt_draws():
+    rng = np.random.default_rng(0)
+    problem = PartitionProblem.simple(rng.normal(size=(12, 2)), least=6, most=6)
+    relaxations = relax(problem, [], 0, rng, Monitor())
+    found = solve_partition(problem, relaxations, "auto", "auto", rng, Monitor())
+    fair = np.array([found.treated, ~found.treated])
+    assert "probabilities" in recheck_partition(
+        problem, found, relaxations, Randomized(fair, 0, 0.1)
+    )
+    low = found.bounds | {"two_log_determinant": found.value}
+    for claim, table, words in (
+        (replace(found, treated=np.arange(12) < 5), fair, "breaks a count"),
+        (replace(found, bounds=low), fair, "bound is really"),
+        (found, np.vstack([fair, np.arange(12) < 5]), "a draw breaks"),
+        (found, fair[[0, 0]], "probability of only 0"),
+    ):
+        with pytest.raises(CheckError, match=words):
+            recheck_partition(problem, claim, relaxations, Randomized(table, 0, 0.1))

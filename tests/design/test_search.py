@@ -51,7 +51,7 @@ def test_milp_finds_the_enumerated_optimum_from_the_worst_sensible_start(seed, s
         counts[np.where(values < 3 * values.min(), values, 0).argmax()],
         Method.named("milp", solver),
     )
-    bounds = bound_covariance(problem, start, method, Monitor())[1]
+    bounds = bound_covariance(problem, start, "clarabel", Monitor())[1]
     milp = formulate(problem, start, method, bounds.low, bounds.high, Monitor())
     search = solve_formulation(problem, milp, start, solver, np.random.default_rng(0), Monitor(60))
     assert search.finished
@@ -64,7 +64,7 @@ def test_milp_finds_the_enumerated_optimum_from_the_worst_sensible_start(seed, s
 def test_every_covariance_bound_contains_the_optimal_covariance(seed):
     problem, counts, values = random_problem(seed)
     root = problem.covariance_root(counts[values.argmin()])
-    bounds = bound_covariance(problem, counts[values.argmin()], Method.named("milp"), Monitor())[0]
+    bounds = bound_covariance(problem, counts[values.argmin()], "clarabel", Monitor())[0]
     for low, high in bounds.sources.values():
         assert (low - 1e-9 <= root @ root.T).all() and (root @ root.T <= high + 1e-9).all()
     assert (np.diag(bounds.low) > 0).all()
@@ -172,3 +172,21 @@ def test_the_recheck_catches_a_wrong_value_a_wrong_status_and_a_wrong_proof():
     ):
         with pytest.raises(CheckError):
             recheck_design(problem, wrong, start.approximate)
+
+
+def test_the_recheck_catches_a_design_that_is_not_allowed_and_a_false_relaxation():
+    budget = Inequality("cost", LINE[:, 2], 2.1)
+    problem = replace(plain(LINE, 4, "A", most=3), on_counts=(budget,))
+    good, start = solved(problem, Monitor())
+    dear = np.array([1, 1, 0, 0, 1, 0, 0, 0, 1])
+    for counts, words in (
+        (good.counts + np.eye(9, dtype=int)[4], "number of runs"),
+        (4 * np.eye(9, dtype=int)[4], "too often"),
+        (2 * np.eye(9, dtype=int)[[3, 4]].sum(axis=0), "singular"),
+        (dear, "breaks a constraint"),
+    ):
+        wrong = replace(good, counts=counts, value=plain(LINE, 4, "A").value(dear))
+        with pytest.raises(CheckError, match=words):
+            recheck_design(problem, wrong, start.approximate)
+    with pytest.raises(CheckError, match="too high"):
+        recheck_design(problem, good, replace(start.approximate, bound=good.value * 1.01))

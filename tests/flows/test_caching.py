@@ -9,9 +9,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import add_outcomes, cli, computed, copy_package, small_study
+from support import add_outcomes, cli, computed, copy_package, gaussian, small_study
 
 import optrial
+from optrial.cli.check import check_spec
+from optrial.numerics import solvers
+from optrial.study.load import spec_from_mapping
+from optrial.tasks import stage as caching
 
 
 @pytest.fixture(scope="module")
@@ -86,15 +90,73 @@ def test_refresh_reruns_the_named_stage_alone(rerun):
         rerun(refresh=["solv"])
 
 
-def test_a_change_to_a_solvers_code_reruns_its_own_stages(rerun, folder):
-    with (copy_package(folder / "copy") / "variance/core/bound/projection.py").open("a") as source:
-        source.write("# changed\n")
-    again = computed(
-        json.loads(
-            cli("run", "study.yaml", "--json", env=os.environ | {"PYTHONPATH": "copy"}).stdout
-        )
+def test_a_change_to_the_code_reruns_the_stages_that_can_reach_it(rerun, folder):
+    package = copy_package(folder / "copy")
+
+    def after_adding(path, line):
+        with (package / path).open("a") as source:
+            source.write(line)
+        done = cli("run", "study.yaml", "--json", env=os.environ | {"PYTHONPATH": "copy"})
+        return computed(json.loads(done.stdout))
+
+    assert not after_adding("variance/core/bound/projection.py", "# a comment\n")
+    assert after_adding("tables/workbook.py", "cell_text = str\n") == {"design.ingest.candidates"}
+    assert after_adding("variance/core/bound/projection.py", "CHANGED = 1\n") == {
+        "variance.solve",
+        "variance.solve.admissibility",
+    }
+
+
+SOLVERS = {
+    *("design.precompute", "design.solve", "assign.precompute", "assign.solve"),
+    *("assign.solve.draws", "variance.precompute", "variance.solve"),
+}
+
+
+def test_an_unused_column_solves_nothing_again_and_is_delivered(rerun):
+    pd.read_csv("pool.csv").assign(note="new").to_csv("pool.csv", index=False)
+    assert not computed(rerun()) & SOLVERS
+    assert (pd.read_csv("out/assignment.csv")["note"] == "new").all()
+    assert "Verified" in cli("verify").stdout
+
+
+def test_a_longer_limit_on_proven_results_reruns_nothing_even_after_gc(rerun):
+    for seconds in (1000, 2000):
+        longer = {f"{part}.time_limit": seconds for part in ("design", "assign", "variance")}
+        assert not computed(rerun(changes=longer))
+        cli("gc", "--keep", 1)
+
+
+def test_a_longer_limit_resumes_a_search_that_ran_out_of_time(folder):
+    table = gaussian(200, 15)
+    table.to_csv("points.csv", index=False)
+    design = {"candidates": "points.csv", "model": " + ".join(table), "runs": 20, "criterion": "A"}
+    for limit in (0.2, 0.3):
+        result = optrial.run({"design": design | {"time_limit": limit}}).result
+        assert result["design"]["stopped"] == "time limit" and "design.solve" in computed(result)
+
+
+def test_auto_is_keyed_by_the_solver_that_it_chose(folder, monkeypatch):
+    design = {"factors": {"x": [-1, 0, 1]}, "model": "x", "runs": 2, "criterion": "A"}
+
+    def solved(**settings):
+        return "design.solve" in computed(optrial.run({"design": design | settings}).result)
+
+    monkeypatch.setattr(solvers, "mosek_obstacle", lambda: "no licence")
+    assert solved() and not solved(solver="highs")  # the default method uses no solver
+    assert solved(method="misocp") and not solved(method="misocp", solver="scip")
+    monkeypatch.setattr(solvers, "mosek_obstacle", lambda: None)
+    listed = check_spec(
+        spec_from_mapping({"design": design | {"method": "misocp"}}), folder / ".optrial"
     )
-    assert "variance.solve" in again and all(name.startswith("variance.") for name in again)
+    assert ["design.solve", "to", "run"] in [line.split() for line in listed.splitlines()]
+
+
+def test_a_result_names_the_versions_that_computed_it(rerun, monkeypatch):
+    before = rerun()["versions"]
+    monkeypatch.setattr(caching, "installed_versions", lambda: before | {"numpy": "99"})
+    assert rerun()["versions"] == before
+    assert rerun(changes={"variance.sigma": 2})["versions"]["numpy"] == f"{before['numpy']}, 99"
 
 
 @pytest.mark.parametrize("damage", ["delete", "truncate", "edit the manifest"])

@@ -22,9 +22,6 @@ from optrial.numerics.solvers import choose_solver
 from optrial.runtime.apart import run_apart
 from optrial.runtime.monitor import Monitor
 
-BOUND_SHARE = 0.5
-"""The most of the time limit that the relaxations may take."""
-
 
 def relax(
     problem: PartitionProblem,

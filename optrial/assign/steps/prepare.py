@@ -12,7 +12,7 @@ from optrial.errors import InfeasibleError, InputError, listing
 from optrial.formulas.model_matrix import ModelMatrix, covariate_matrix
 from optrial.numerics.linalg import Bools, Ints, log_det_gram
 from optrial.tables.table import Table, Warn
-from optrial.tables.units import grouping, id_column, id_index, per_group, unit_ids
+from optrial.tables.units import Enrolment, grouping, id_column, id_index, per_group, unit_ids
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,10 @@ class UnitLabels:
     ids: list[str]
     id_column: str | None
     present: Bools
+
+
+def enrolment_of(problem: PartitionProblem, labels: UnitLabels) -> Enrolment:
+    return Enrolment(labels.ids, labels.id_column, labels.present, problem.matrix)
 
 
 def prepare_assignment(

@@ -7,6 +7,7 @@ import numpy as np
 
 from optrial import limits
 from optrial.design.core.presolve import barred_by, moderated
+from optrial.errors import InputError
 from optrial.numerics.linalg import Floats, Ints, dependent_columns, row_squares, triangle, whitener
 
 CLEARLY, NEARLY = 0.5, 2.0
@@ -50,8 +51,11 @@ class Criterion:
         """A, MV, I, G or D over these candidates."""
         if name == "D":
             return cls.determinant(regressors.shape[1])
-        rows = np.eye(regressors.shape[1]) if name in ("A", "MV") else regressors
-        return cls.total(name, rows) if name in ("A", "I") else cls.worst(name, rows)
+        if name in ("A", "I"):
+            return cls.total(name, np.eye(regressors.shape[1]) if name == "A" else regressors)
+        if name in ("MV", "G"):
+            return cls.worst(name, np.eye(regressors.shape[1]) if name == "MV" else regressors)
+        raise InputError(f"There is no criterion {name!r} that the regressors alone define.")
 
     @property
     def logarithmic(self) -> bool:

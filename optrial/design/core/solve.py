@@ -23,9 +23,6 @@ from optrial.numerics.linalg import Floats, Ints
 from optrial.numerics.solvers import choose_solver
 from optrial.runtime.monitor import Monitor, gap_between
 
-START_SHARE = 0.6
-"""The most of the time limit that finding a start may take."""
-
 
 @dataclass(frozen=True)
 class Method:
@@ -122,14 +119,11 @@ def refuse_unsupported(problem: DesignProblem, method: Method) -> None:
 
 
 def bound_covariance(
-    problem: DesignProblem, start: Ints, method: Method, monitor: Monitor
+    problem: DesignProblem, start: Ints, solver: str, monitor: Monitor
 ) -> tuple[CovarianceBounds, CovarianceBounds]:
     """Covariance bounds in the user's units, and in the whitened coordinates of the MILP."""
     white = problem.whitened
     assert white.axes is not None
-    solver = choose_solver(
-        method.solver if method.solver in ("auto", "mosek") else "auto", "clarabel"
-    )
     alpha = white.value(start)
     shown = covariance_bounds(white, alpha, white.axes, solver, monitor)
     return shown, covariance_bounds(white, alpha, np.eye(white.parameters), solver, monitor)

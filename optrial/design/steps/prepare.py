@@ -10,7 +10,7 @@ import pandas as pd
 
 from optrial import limits
 from optrial.design.core.problem import Criterion, DesignProblem, Inequality, Limit
-from optrial.design.spec import CriterionLimit, DesignSpec
+from optrial.design.spec import CountConstraint, CovarianceConstraint, CriterionLimit, DesignSpec
 from optrial.design.steps.candidates import candidate_table, continuous_factors, fixed_table, locate
 from optrial.design.steps.regressors import model_columns, regressors, term_index, term_vector
 from optrial.design.steps.rounding import Confounding, rounded_dependency
@@ -126,7 +126,16 @@ def _criterion(
     ]
     if spec.criterion == "c":
         return Criterion.total("c", np.vstack(blocks))
-    return Criterion.minimax("minimax", blocks)
+    if spec.criterion == "minimax":
+        return Criterion.minimax("minimax", blocks)
+    raise InputError(f"`{key}`: criterion {spec.criterion} takes no `contrasts`.")
+
+
+def _sides(rule: CountConstraint | CovarianceConstraint) -> list[tuple[str, float, float]]:
+    """As inequalities: wording, sign, and the most that sign × value may be."""
+    low, high = (rule.min, rule.max) if rule.equals is None else (rule.equals, rule.equals)
+    below = [] if low is None else [(f"≥ {low:g}", -1.0, -low)]
+    return below + ([] if high is None else [(f"≤ {high:g}", 1.0, high)])
 
 
 def _count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> list[Inequality]:
@@ -136,7 +145,7 @@ def _count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> lis
         name = (f"sum of {rule.sum}" if rule.sum else "runs") + (
             f" where {rule.where}" if rule.where else ""
         )
-        for wording, sign, most in rule.sides():
+        for wording, sign, most in _sides(rule):
             left = most - sign * math.fsum(each[count:])
             scale = float(np.abs(each[count:]).max(initial=abs(most)))
             rules.append(Inequality(f"[{name}] {wording}", sign * each[:count], left, scale))
@@ -165,7 +174,7 @@ def _covariance_rules(spec: DesignSpec, terms: list[str]) -> list[Inequality]:
         name = " + ".join(f"{e.weight:g} cov({e.row}, {e.col})" for e in rule.entries)
         rules += [
             Inequality(f"[{name}] {text}", sign * np.sum(forms, axis=0), most)
-            for text, sign, most in rule.sides()
+            for text, sign, most in _sides(rule)
         ]
     return rules
 

@@ -9,7 +9,7 @@ from optrial.variance.core.certificates import certify, removable_share
 from optrial.variance.core.experiment import Experiment, Moments
 from optrial.variance.core.results import Claim, Verdict
 from optrial.variance.core.validity import flaw
-from optrial.variance.estimators import standardised
+from optrial.variance.estimators import Sample, rule_of, standardised
 
 
 def recheck_validity(covariance: Floats, bound: Floats, unobservable: Bools) -> list[str]:
@@ -67,23 +67,18 @@ def recheck_estimate(
     count."""
     units = moments.kept[present]
     labels, y = experiment.exposure(treated[None])[0, units], outcomes[units]
-    x, name, means = standardised(experiment.covariates[units]), experiment.estimator, []
-    arms = [labels == 0, labels == 1]
-
-    def slopes(groups: list[Bools]) -> Floats:
-        left, right = (
-            np.concatenate([v[arm] - v[arm].mean(axis=0) for arm in groups]) for v in (x, y)
+    if rule := rule_of(experiment.estimator):
+        x, arms = standardised(experiment.covariates[units]), (labels == 0, labels == 1)
+        first, second = (
+            rule.textbook(Sample(arm, other, y, 1 / chances[arm], x))
+            for arm, other, chances in zip(
+                arms, arms[::-1], moments.chances[:, present], strict=True
+            )
         )
-        left[:, np.abs(left).max(axis=0) < 1e-9] = 0.0
-        return np.asarray(np.linalg.lstsq(left, right, rcond=1e-6)[0])
-
-    for arm, chances in zip(arms, moments.chances[:, present], strict=True):
-        weights = 1 / chances[arm]
-        if name in ("horvitz_thompson", "hajek"):
-            means.append(weights @ y[arm] / (weights.sum() if name == "hajek" else len(y)))
-            continue
-        tilt = slopes(arms if name == "ols" else [arm]) * (name != "difference_in_means")
-        fitted = y[arm].mean() + (x - x[arm].mean(axis=0)) @ tilt
-        means.append(fitted.mean() + (name == "aipw") * weights @ (y - fitted)[arm] / len(y))
-    actual, scale = means[0] - means[1], np.abs(y[labels >= 0]).max()
+        actual = first - second
+    else:
+        assert callable(experiment.estimator)
+        weights = np.asarray(experiment.estimator(treated, labels), dtype=float)
+        actual = weights[labels >= 0] @ y[labels >= 0] / len(y)
+    scale = np.abs(y[labels >= 0]).max(initial=0)
     confirm(abs(actual - point) <= 1e-7 * (scale + abs(point)), f"the estimate is really {actual}")

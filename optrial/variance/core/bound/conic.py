@@ -13,6 +13,9 @@ from optrial.runtime.apart import run_apart
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.objective import Norm, Objective, Solved
 
+_SOLVER_SHARE = 0.8
+"""Of the time, since the solver's clock leaves out CVXPY's own work."""
+
 
 def minimise_conic(
     objective: Objective, covariance: Floats, pairs: Ints, solver: str, monitor: Monitor
@@ -24,7 +27,10 @@ def minimise_conic(
     work = partial(_solve, objective, covariance, pairs, solver)
     # SCS takes Ctrl-C for itself, and the others do not hear it.
     brief = solver != "scs" and size <= (12 if schatten else 30)
+    allowed = monitor.share(_SOLVER_SHARE)
     solved = work(monitor) if brief else run_apart(work, monitor)
+    if allowed.expired:
+        monitor.expire()
     if solved is None and not monitor.expired:
         raise NoSolutionError(
             f"{solver} found no bound. Raise `time_limit`, or try another `solver`."
@@ -51,9 +57,8 @@ def _solve(
     rules = [hidden, *links]
     for norm, copy in zip(objective.norms, copies, strict=True):
         cost += norm.weight * _term(cvxpy, norm, copy, rules)
-    # The solver's clock leaves out CVXPY's own work.
     if not solve_convex(
-        cvxpy.Problem(cvxpy.Minimize(cost), rules), solver, 0.8 * monitor.remaining
+        cvxpy.Problem(cvxpy.Minimize(cost), rules), solver, _SOLVER_SHARE * monitor.remaining
     ):
         return None
     spectrum, axes = np.linalg.eigh(slack.value)

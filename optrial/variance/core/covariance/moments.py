@@ -15,7 +15,7 @@ from optrial.variance.core.covariance.probabilities import exact_joint
 from optrial.variance.core.experiment import Experiment, Moments
 from optrial.variance.core.exposure import indicators
 from optrial.variance.core.randomization import Randomization, Support
-from optrial.variance.estimators import ADJUSTED, UNWEIGHTED, coefficients, standardised
+from optrial.variance.estimators import ESTIMATORS, coefficients, rule_of, standardised
 
 Chunk = Support | tuple[int, int]
 """Part of a design's distribution: assignments with weights, or a seed and a number of draws."""
@@ -147,17 +147,17 @@ def _sum_chunk(
 
 def _closed_form(experiment: Experiment, joint: Floats) -> Floats | None:
     """Horvitz–Thompson's covariance, if the estimator equals it under this design."""
-    estimator, chances = experiment.estimator, np.diag(joint)
+    rule, chances = rule_of(experiment.estimator), np.diag(joint)
     units = len(chances) // 2
-    if not isinstance(estimator, str):
+    if rule is None or rule.is_horvitz_thompson == "never":
         return None
-    if estimator != "horvitz_thompson":
-        if estimator in ADJUSTED and standardised(experiment.covariates).shape[1]:
+    if rule.is_horvitz_thompson == "at fixed sizes":
+        if rule.adjusted and standardised(experiment.covariates).shape[1]:
             return None
         for arm in (slice(units), slice(units, None)):
             weights = 1 / chances[arm]
             varies = abs(weights @ joint[arm, arm] @ weights / units**2 - 1) > 1e-13
-            if varies or (estimator in UNWEIGHTED and np.ptp(chances[arm]) > 1e-12):
+            if varies or (not rule.weighted and np.ptp(chances[arm]) > 1e-12):
                 return None
     covariance = np.outer(chances, chances)
     np.divide(joint, covariance, out=covariance)
@@ -202,7 +202,7 @@ def _check_chances(
         )
     mean = chances.mean(axis=1, keepdims=True)
     unequal = np.abs(chances - mean) > 1e-9 + 6 * np.sqrt(mean * (1 - mean) * noise)
-    if experiment.estimator in UNWEIGHTED and unequal.any():
+    if (rule := rule_of(experiment.estimator)) and not rule.weighted and unequal.any():
         row = chances[unequal.any(axis=1).argmax()]
         fact = (
             f"Exposure probabilities differ between units (from {row.min():.3g} to"
@@ -210,7 +210,6 @@ def _check_chances(
             " does not cover bias."
         )
         if not settings.allow_bias:
-            raise InputError(
-                f"{fact} Use hajek, aipw or horvitz_thompson, or set `allow_bias: true`."
-            )
+            others = listing(name for name, other in ESTIMATORS.items() if other.weighted)
+            raise InputError(f"{fact} Use one of {others}, or set `allow_bias: true`.")
         monitor.warn(fact)

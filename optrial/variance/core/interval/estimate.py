@@ -15,7 +15,7 @@ from optrial.variance.core.exposure import indicators
 from optrial.variance.core.interval.assisted import fit_arm
 from optrial.variance.core.interval.attrition import UNEVEN, attrition_p_value, missing_by_arm
 from optrial.variance.core.randomization import Draws
-from optrial.variance.estimators import ADJUSTED, coefficients, standardised
+from optrial.variance.estimators import coefficients, rule_of, standardised
 
 
 @dataclass(frozen=True)
@@ -47,15 +47,19 @@ class Analysis:
         return standardised(self.experiment.covariates[self.moments.kept][self.present])
 
     @cached_property
+    def _fits(self) -> str:
+        rule = rule_of(self.experiment.estimator)
+        return rule.fits if rule else "nothing"
+
+    @cached_property
     def _recentres(self) -> bool:
         """Whether outcomes are missing, and the estimator makes up for it by its own fit."""
-        named = isinstance(self.experiment.estimator, str)
-        return named and self.experiment.estimator != "horvitz_thompson" and not self.present.all()
+        return self._fits != "nothing" and not self.present.all()
 
     @cached_property
     def _own_design(self) -> Floats:
         """The columns that the estimator itself fits."""
-        slopes = self._covariates[:, : None if self.experiment.estimator in ADJUSTED else 0]
+        slopes = self._covariates[:, : None if "slopes" in self._fits else 0]
         return np.column_stack([np.ones(len(slopes)), slopes])
 
     @cached_property
@@ -86,7 +90,7 @@ class Analysis:
         basis = np.kron(np.eye(count), orthonormal_basis(self._design))
         if self._recentres:
             fitted = np.kron(np.eye(count), orthonormal_basis(self._own_design))
-            if self.experiment.estimator == "ols":  # one slope for both arms
+            if self._fits == "common slopes":
                 levels = np.kron(np.eye(count), self._own_design[:, :1])
                 fitted = orthonormal_basis(np.hstack([levels, np.tile(self._covariates, (2, 1))]))
             basis = basis @ scipy.linalg.null_space(fitted.T @ basis)

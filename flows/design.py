@@ -1,0 +1,73 @@
+"""The stages of `design`, in order."""
+
+from functools import partial
+
+from optrial.design.spec import DesignSpec
+from optrial.design.steps.solvers import convex_solver, with_chosen_solver
+from optrial.flows.files import Files
+from optrial.store.artifact import Artifact
+from optrial.tasks.design.covariance_bounds import covariance_bounds
+from optrial.tasks.design.describe import describe
+from optrial.tasks.design.ingest import candidates_file, fixed_runs_file, ingest
+from optrial.tasks.design.method import check_method
+from optrial.tasks.design.precompute import precompute
+from optrial.tasks.design.solve import solve
+from optrial.tasks.design.test import test
+from optrial.tasks.session import Session
+from optrial.tasks.time_limit import with_sufficient_limit
+
+
+def read_design_files(files: Files, spec: DesignSpec, roles: dict[str, str]) -> None:
+    """`roles` are those that `assign` gives to columns, if it takes its units from the design."""
+    factors = (spec.factors or {}).items()
+    named = {name: "category" for name, f in factors if f.values and isinstance(f.values[0], str)}
+    files.read(candidates_file, spec.candidates, roles)
+    files.read(fixed_runs_file, spec.fixed_runs, named | roles)
+
+
+def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
+    model = ingest(
+        session,
+        spec=spec,
+        candidates=session.made.get("design.ingest.candidates"),
+        fixed=session.made.get("design.ingest.fixed_runs"),
+    )
+    if spec.method in ("milp", "misocp"):
+        solver = with_chosen_solver(spec).solver
+        check_method(session, model=model.only("problem"), method=spec.method, solver=solver)
+    search = partial(_search, model, seed)
+    spec = with_sufficient_limit(session, spec, solve.name, search)
+    start, solved, _ = search(session, spec)
+    test(session, model=model, start=start, solved=solved)
+    describe(
+        session,
+        model=model,
+        solved=solved,
+        seed=seed,
+        effect_size=spec.effect_size,
+        gaussian=spec.family == "gaussian",
+        seconds=min(0.5 + spec.time_limit / 10, 5.0),
+    )
+
+
+def _search(
+    model: Artifact, seed: int, session: Session, spec: DesignSpec
+) -> tuple[Artifact, Artifact, Artifact | None]:
+    problem, limit, bounds = model.only("problem"), spec.time_limit, None
+    start = precompute(
+        session, model=problem, seed=seed, time_limit=limit, need_feasible=spec.bounds_covariance
+    )
+    if spec.bounds_covariance:
+        named, solver = model.only("problem", "terms"), convex_solver(spec)
+        bounds = covariance_bounds(
+            session, model=named, start=start, solver=solver, time_limit=limit
+        )
+    solved = solve(
+        session,
+        spec=with_chosen_solver(spec),
+        model=problem,
+        start=start,
+        bounds=bounds if spec.method == "milp" else None,
+        seed=seed,
+    )
+    return start, solved, bounds

@@ -1,0 +1,25 @@
+"""Reading the files that a spec names, each through its own stage."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from optrial import limits
+from optrial.spec.base import TableFile
+from optrial.tasks.ingest import FileStage
+from optrial.tasks.session import Session
+from optrial.text import confined, read_file
+
+
+@dataclass(frozen=True)
+class Files:
+    session: Session
+    folder: Path
+    """The spec's."""
+    root: Path | None
+    """The served folder, outside which nothing is read."""
+
+    def read(self, stage: FileStage, source: TableFile | None, roles: dict[str, str]) -> None:
+        if source is not None:
+            path = confined(self.folder / source.path, self.root)
+            raw = read_file(path, limits.FILE_BYTES)
+            stage(self.session, file=raw, name=path.name, reading=source.reading, roles=roles)

@@ -1,0 +1,53 @@
+"""Rechecking an assignment, and only then putting it in the user's terms."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from optrial.assign.check.recheck import recheck_partition
+from optrial.assign.core.diagnostics import compare_with_chance
+from optrial.assign.core.problem import PartitionProblem
+from optrial.assign.core.results import Partition, Randomized, Relaxations
+from optrial.assign.steps.describe import (
+    assignment_result,
+    assignment_table,
+    balance_table,
+    unit_table,
+)
+from optrial.assign.steps.prepare import UnitLabels
+from optrial.numerics.linalg import Bools
+from optrial.runtime.monitor import Monitor, stream
+
+
+class Judged(NamedTuple):
+    result: dict[str, Any]
+    treated: Bools
+    """One value for each of the table's units; False for those that were dropped."""
+    assignment: pd.DataFrame
+    units: pd.DataFrame
+    balance: pd.DataFrame
+
+
+def judge(
+    monitor: Monitor,
+    units: pd.DataFrame,
+    problem: PartitionProblem,
+    labels: UnitLabels,
+    bounds: Relaxations,
+    best: Partition,
+    draws: Randomized | None,
+    seed: int,
+) -> Judged:
+    checks = recheck_partition(problem, best, bounds, draws)
+    found = best if draws is None else draws.realised(problem, best)
+    chance = compare_with_chance(problem, found.treated, found.value, stream(seed, "chance"))
+    treated = np.zeros(len(units), dtype=bool)
+    treated[labels.present] = found.treated[problem.group]
+    return Judged(
+        assignment_result(problem, best, draws, chance) | {"checks": checks},
+        treated,
+        assignment_table(units, problem, labels, found.treated, draws, monitor.warn),
+        unit_table(problem, labels, found.treated, chance),
+        balance_table(labels, chance),
+    )

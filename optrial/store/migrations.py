@@ -1,0 +1,110 @@
+"""What has changed since earlier releases stored their runs. Stored files are never rewritten.
+
+A manifest's `edition` says which entries here came after it; one without is of edition 1. Raise
+EDITION when a release changes a rechecked stage's arguments, or corrects a figure.
+"""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from optrial.store.artifact import Artifact
+
+EDITION = 2
+
+Arguments = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Migration:
+    """Turns the arguments that `stage` had before `edition` into those that it has since."""
+
+    edition: int
+    stage: str
+    convert: Callable[[Arguments], Arguments]
+
+
+@dataclass(frozen=True)
+class Correction:
+    """Before `edition`, `stage` could be wrong about these `figures`."""
+
+    edition: int
+    stage: str
+    figures: tuple[str, ...]
+    reason: str
+    affects: Callable[[Arguments], bool] = lambda arguments: False
+    """Whether a run is known to be affected, given its migrated arguments."""
+    failures: tuple[str, ...] = ()
+    """Words of the recheck's failures that also show a run to be affected."""
+
+
+def _estimate_by_spec_keys(old: Arguments) -> Arguments:
+    kept = {name: value for name, value in old.items() if name not in ("assisted", "drop_missing")}
+    return kept | {
+        "variance_estimator": "assisted" if old["assisted"] else "horvitz_thompson",
+        "missing_outcomes": "drop" if old["drop_missing"] else "error",
+    }
+
+
+def _lost_outcomes(arguments: Arguments) -> bool:
+    outcomes = arguments["observed"].table("observed")["outcome"]
+    return bool(arguments["missing_outcomes"] == "drop" and outcomes.isna().any())
+
+
+def _began_without_a_design(arguments: Arguments) -> bool:
+    return arguments["start"].manifest["objects"]["start"]["fields"]["counts"] is None
+
+
+MIGRATIONS = (Migration(2, "variance.estimate", _estimate_by_spec_keys),)
+
+CORRECTIONS = (
+    Correction(
+        2,
+        "variance.estimate",
+        ("std_error", "std_errors", "interval", "variance"),
+        "missing outcomes made the variance too small",
+        _lost_outcomes,
+    ),
+    Correction(
+        2,
+        "design.test",
+        ("status", "bound", "gap", "efficiency"),
+        "a search that began without a design could prune the optimum",
+        _began_without_a_design,
+    ),
+    Correction(
+        2,
+        "design.test",
+        ("status", "bound", "gap", "efficiency"),
+        "the tolerances for singular designs and for constraints were too loose",
+        failures=("is singular", "breaks a constraint", "approximate design's bound"),
+    ),
+    Correction(
+        2,
+        "assign.test",
+        ("bounds",),
+        "bounds had no margin for their own rounding",
+        failures=("bound is really",),
+    ),
+)
+
+
+def edition_of(artifact: Artifact) -> int:
+    return int(artifact.manifest.get("edition", 1))
+
+
+def current_arguments(artifact: Artifact, inputs: Mapping[str, Artifact]) -> Arguments:
+    """What made this artifact, as today's stage takes it."""
+    arguments = {**inputs, **artifact.manifest["parameters"]}
+    for migration in MIGRATIONS:
+        if _follows(migration, artifact):
+            arguments = migration.convert(arguments)
+    return arguments
+
+
+def corrections_since(artifact: Artifact) -> list[Correction]:
+    return [correction for correction in CORRECTIONS if _follows(correction, artifact)]
+
+
+def _follows(change: Migration | Correction, artifact: Artifact) -> bool:
+    return change.stage == artifact.manifest["stage"] and change.edition > edition_of(artifact)

@@ -1,0 +1,12 @@
+"""The rows that `design` chose, as the units of `assign`."""
+
+from optrial.runtime.monitor import Monitor
+from optrial.store.artifact import Artifact, Output
+from optrial.tasks.ingest import load_table, table_output
+from optrial.tasks.stage import stage
+
+
+@stage("assign.ingest.units")
+def enrolled(monitor: Monitor, *, tested: Artifact) -> Output:
+    """The chosen rows alone, so that a new bound on the same design does not reach `assign`."""
+    return table_output(load_table(tested))

@@ -1,0 +1,29 @@
+"""The covariates. They are apart from the experiment, since most covariances do not need them."""
+
+from typing import TYPE_CHECKING
+
+from optrial.runtime.monitor import Monitor
+from optrial.store.artifact import Artifact, Output
+from optrial.tasks.assign.ingest import load_enrolment
+from optrial.tasks.ingest import load_table
+from optrial.tasks.stage import stage
+from optrial.variance.spec import VarianceSpec
+
+if TYPE_CHECKING:
+    from optrial.variance.steps.declare import Model
+
+
+@stage("variance.ingest.model", keys=("model", "missing", "guesses", "bound_weights"))
+def ingest_model(
+    monitor: Monitor, *, spec: VarianceSpec, units: Artifact, enrolled: Artifact | None
+) -> Output:
+    from optrial.variance.steps.declare import prepare_model
+
+    model = prepare_model(spec, load_table(units), load_enrolment(enrolled), monitor.warn)
+    return Output(objects=model._asdict())
+
+
+def load_model(artifact: Artifact) -> "Model":
+    from optrial.variance.steps.declare import Model
+
+    return Model(*map(artifact.load, Model._fields))
