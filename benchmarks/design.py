@@ -55,7 +55,7 @@ def against(title, problems, peer):
     )
 
 
-def table2():
+def printed_milp():
     problems = [
         (
             f"{name}, {'replicated' if most > 1 else 'binary'}",
@@ -70,7 +70,7 @@ def table2():
     against("Table 2 against the printed MILP on SCIP", problems, peer)
 
 
-def table3():
+def misocp():
     factorial = np.column_stack([np.ones(16), list(itertools.product([-1, 1], repeat=4))])
     models = [
         ("line 21 × 2", line(21, 1), 6),
@@ -162,4 +162,4 @@ def huge_grid():
     )
 
 
-BENCHMARKS = [table2, table3, proofs, exchange, huge_grid]
+BENCHMARKS = [printed_milp, misocp, proofs, exchange, huge_grid]

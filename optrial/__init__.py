@@ -1,4 +1,4 @@
-"""Exact optimal designs, optimal treatment assignment and tight variance bounds."""
+"""Exact optimal designs, optimal treatment assignment and optimized variance bounds."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any

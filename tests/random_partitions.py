@@ -2,12 +2,12 @@
 
 import itertools
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import pytest
+from support import warned
 
 import optrial
 
@@ -55,7 +55,7 @@ def random_case(seed):
 
 def check_case(case):
     try:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
+        with warned(maybe=["collinear"]):
             found = optrial.partition(case.units, **case.settings)
     except (optrial.InfeasibleError, optrial.InputError) as error:
         assert not case.values, error

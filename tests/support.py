@@ -5,6 +5,8 @@ import signal
 import subprocess
 import sys
 import time
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -68,6 +70,17 @@ def copy_package(folder):
     for name in ("flows", "tasks"):
         shutil.copytree(ROOT / name, folder / "optrial" / name, ignore=skipped)
     return folder / "optrial"
+
+
+@contextmanager
+def warned(*required, maybe=()):
+    """Each `required` phrase must be in some warning, and no warning may lack a listed phrase."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        yield
+    texts = [str(warning.message) for warning in caught]
+    assert not [phrase for phrase in required if not any(phrase in text for text in texts)]
+    assert not [text for text in texts if not any(p in text for p in (*required, *maybe))]
 
 
 def computed(result):

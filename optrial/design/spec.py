@@ -120,7 +120,7 @@ class CriterionLimit(_Judged):
 _AnyFactor = Annotated[
     Factor,
     BeforeValidator(
-        lambda given: {"values": given} if isinstance(given, list) else given,
+        lambda given: {"values": given} if isinstance(given, list | tuple) else given,
         json_schema_input_type=Factor | list[float | str],
     ),
 ]

@@ -22,16 +22,18 @@ from optrial.store.outline import EFFECTS, Definition, outline_of
 
 @cache
 def _path(module: str) -> Path | None:
-    """The module's source, found without running the packages below the top one."""
+    """The module's source, found without running it."""
     parent, _, name = module.rpartition(".")
-    if "." in parent:
+    if parent:
         package = _path(parent)
         if package is None or package.name != "__init__.py":
             return None
         options = (package.with_name(f"{name}.py"), package.with_name(name) / "__init__.py")
-        return next(filter(Path.is_file, options), None)
-    found = find_spec(module)
-    return Path(found.origin) if found and found.origin else None
+        found = next(filter(Path.is_file, options), None)
+        if found or "." in parent or parent not in sys.modules:
+            return found
+    spec = find_spec(module)  # an editable install maps optrial.tasks to a folder elsewhere
+    return Path(spec.origin) if spec and spec.origin else None
 
 
 @cache

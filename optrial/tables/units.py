@@ -20,13 +20,16 @@ def id_column(
 ) -> str | None:
     """The column that names the units, or None if they go by row number.
 
-    A column called `id` names them unless it repeats and is one of the `groups`, such as clusters.
+    A column called `id` names them, unless it repeats with good reason: it is one of the `groups`,
+    such as clusters, or a design has replicated its rows.
     """
     if named is not None:
         return table.find(named, key)
     found = table.lookup("id")
-    grouped = "id" in {fold(name) for name in groups if name}
-    return None if found is None or (grouped and not table.frame[found].is_unique) else found
+    if found is None or table.frame[found].is_unique:
+        return found
+    replicated = table.frame[found][~pd.Index(table.lines).duplicated()].is_unique
+    return None if replicated or "id" in {fold(name) for name in groups if name} else found
 
 
 def unit_ids(table: Table, column: str | None, key: str, warn: Warn) -> list[str]:
@@ -76,6 +79,20 @@ def positions(ids: list[str], table: Table, column: str, key: str, warn: Warn) -
             f" {table.place(unknown)}. {hint}"
         )
     return found
+
+
+def doubt_row_numbers(units: Table, joined: Table, columns: Iterable[str], warn: Warn) -> None:
+    """Warn if ids that are taken for row numbers are also the values of some column of `units`."""
+    found = [name for name in map(joined.lookup, columns) if name]
+    given = {name for column in found for name in as_text(joined.frame[column]).dropna()}
+    for name, values in units.frame.items():
+        moved = values.is_unique and not values.equals(pd.Series(range(len(values))))
+        if given and moved and given <= set(as_text(values)):
+            warn(
+                f"{units.name} has no `id`, so the ids in {joined.name} were taken for its row"
+                f" numbers from 0. If they are values of `{name}`, set `id: {name}`."
+            )
+            return
 
 
 def grouping(

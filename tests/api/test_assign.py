@@ -80,7 +80,8 @@ def test_rare_categories_and_an_odd_count_just_work():
 
 def test_constant_and_collinear_columns_are_dropped_with_a_warning():
     units = households(20).assign(one=1, dollars=lambda t: 1000 * t["income"])
-    found = optrial.partition(units, model="age + one + income + dollars")
+    with pytest.warns(UserWarning, match="was dropped"):
+        found = optrial.partition(units, model="age + one + income + dollars")
     assert found.value == pytest.approx(optrial.partition(units, model="age + income").value)
     assert "one was dropped" in found.warnings[0] and "collinear with income" in found.warnings[1]
 
@@ -90,9 +91,12 @@ def test_missing_values_follow_the_setting():
     units.loc[[3, 7], "income"] = np.nan
     with pytest.raises(optrial.InputError, match="`income` is missing in rows 3, 7"):
         optrial.partition(units, model="income")
-    dropped = optrial.partition(units, model="income", missing="drop")
+    with pytest.warns(UserWarning, match="left out"):
+        dropped = optrial.partition(units, model="income", missing="drop")
     assert dropped.table["treated"].isna().tolist() == units["income"].isna().tolist()
-    assert optrial.partition(units, model="income", missing="indicate").treated[[3, 7]].sum() == 1
+    with pytest.warns(UserWarning, match="indicator was added"):
+        filled = optrial.partition(units, model="income", missing="indicate")
+    assert filled.treated[[3, 7]].sum() == 1
 
 
 @pytest.mark.parametrize(
@@ -206,3 +210,21 @@ def test_a_column_called_id_may_name_the_clusters():
     with pytest.warns(UserWarning, match="id_input"):
         table = optrial.partition(units, model="x1", clusters="id").table
     assert (table.groupby("id_input")["treated"].nunique() == 1).all()
+
+
+def test_a_high_floor_on_the_probabilities_keeps_the_rounded_counts():
+    settings = {"strata": "school", "treated_share": 0.25, "min_probability": 0.2, "draws": 400}
+    found = optrial.partition(
+        schools([5, 8, 5, 5, 8, 8, 8]), model="x1", relaxations=[], **settings
+    )
+    assert found.table["probability"].min() >= 0.2
+
+
+def test_a_budget_below_the_share_is_spread_over_every_stratum():
+    settings = {"strata": "school", "treated_share": 0.1, "max_treated": 10, "draws": 400}
+    with pytest.warns(UserWarning, match="lowered to fit"):
+        found = optrial.partition(
+            schools([50, 50] + [5] * 10), model="x1", relaxations=[], **settings
+        )
+    shares = found.table.groupby("school")["probability"].mean()
+    assert shares.to_numpy() == pytest.approx(1 / 15, abs=0.02) and found.treated.sum() == 10

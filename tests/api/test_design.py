@@ -1,4 +1,5 @@
 import itertools
+from fractions import Fraction
 
 import numpy as np
 import pandas as pd
@@ -111,7 +112,8 @@ def test_scale_does_not_change_an_invariant_criterion_but_warns_for_a():
         for coded in (False, True)
     ]
     assert values[0] == pytest.approx(values[1], rel=1e-7)
-    assert "coded" in optrial.optimal_design(factors=raw, criterion="A", **settings).warnings[-1]
+    with pytest.warns(UserWarning, match="coded"):
+        optrial.optimal_design(factors=raw, criterion="A", **settings)
 
 
 def test_a_mixture_gets_the_simplex_lattice():
@@ -244,3 +246,31 @@ def test_a_constraint_that_is_missed_by_a_hair_still_gives_a_proof(most):
     rule = {"sum": "x**2/3", "max": most}
     found = optrial.optimal_design(factors={"x": [-1, 0, 1]}, model="x", runs=2, constraints=[rule])
     assert found.status == "optimal" and (found.table["x"] ** 2 / 3).sum() <= most + 2e-9
+
+
+def exact_variances(levels):
+    """Of a quadratic through three points, from its Lagrange polynomials."""
+    total = [Fraction(0)] * 3
+    for a, b, c in (levels, levels[1:] + levels[:1], levels[2:] + levels[:2]):
+        terms = [Fraction(top, (a - b) * (a - c)) for top in (b * c, -b - c, 1)]
+        total = [old + term**2 for old, term in zip(total, terms, strict=True)]
+    return total
+
+
+@pytest.mark.parametrize("far", [10**4, 10**5, 10**6])
+def test_one_far_candidate_hides_no_design_among_the_others(far):
+    levels = (0, 3, 4, 5, 7, far)
+    settings = {"factors": {"x": levels}, "model": "x + I(x**2)", "runs": 3, "criterion": "A"}
+    values = {design: exact_variances(design) for design in itertools.combinations(levels, 3)}
+    best = float(min(map(sum, values.values())))
+    assert optrial.optimal_design(**settings).value == pytest.approx(best, rel=1e-6)
+    near = values[0, 3, 7]
+    rule = {"entries": [{"row": "x", "col": "x"}], "equals": float(near[1])}
+    for how in ({"fixed_runs": pd.DataFrame({"x": [0, 3, 7]})}, {"covariance_constraints": [rule]}):
+        assert optrial.optimal_design(**settings, **how).value == pytest.approx(float(sum(near)))
+
+
+def test_the_milp_refuses_numbers_that_its_solver_cannot_hold():
+    years = {"factors": {"x": list(range(2011, 2018))}, "model": "x + I(x**2)", "runs": 3}
+    with pytest.raises(optrial.InputError, match="coded: true"):
+        optrial.optimal_design(**years, criterion="A", method="milp")

@@ -58,10 +58,9 @@ def test_a_covariate_constant_in_one_arm_is_left_out_there():
     )
     slope, level = np.polyfit(units["rare"][~Z], Y[~Z], 1)
     assert effect.estimate == pytest.approx(Y[Z].mean() - level - slope * units["rare"].mean())
-    effect = optrial.estimate_effect(
-        optrial.variance_bound(units, {"treated": 25}, model="single"), Z, Y
-    )
-    assert "leverage 1" in effect.warnings[0] and 0 < effect.std_error < 2
+    bound = optrial.variance_bound(units, {"treated": 25}, model="single")
+    with pytest.warns(UserWarning, match="leverage 1"):
+        assert 0 < optrial.estimate_effect(bound, Z, Y).std_error < 2
 
 
 def test_missing_outcomes_need_an_explicit_setting():
@@ -71,7 +70,8 @@ def test_missing_outcomes_need_an_explicit_setting():
     )
     with pytest.raises(optrial.InputError, match="10 of 60 outcomes are missing"):
         optrial.estimate_effect(bound, Z, partial)
-    effect = optrial.estimate_effect(bound, Z, partial + 1000, missing_outcomes="drop")
+    with pytest.warns(UserWarning, match="3 of 25 treated and 7 of 35 control"):
+        effect = optrial.estimate_effect(bound, Z, partial + 1000, missing_outcomes="drop")
     arms = [pd.Series(partial[arm]).dropna() for arm in (Z, ~Z)]
     assert (
         effect.estimate == pytest.approx(arms[0].mean() - arms[1].mean())
@@ -85,11 +85,12 @@ def test_a_negative_variance_estimate_is_reported_and_not_clipped():
     bound = optrial.variance_bound(
         8, draws, estimator="horvitz_thompson", variance_estimator="horvitz_thompson"
     )
-    effects = [
-        optrial.estimate_effect(bound, z, y)
-        for z in draws
-        for y in np.random.default_rng(0).normal(size=(8, 8))
-    ]
+    with pytest.warns(UserWarning, match="is negative|name them in `model`"):
+        effects = [
+            optrial.estimate_effect(bound, z, y)
+            for z in draws
+            for y in np.random.default_rng(0).normal(size=(8, 8))
+        ]
     negative = min(effects, key=lambda effect: effect.variance)
     assert (
         negative.variance < 0 and negative.interval is None and "negative" in negative.warnings[-1]
@@ -104,12 +105,9 @@ def test_unreachable_units_can_be_left_out_of_the_estimand():
     design = {"kind": "bernoulli", "probability": 0.4}
     with pytest.raises(optrial.InputError, match=r"cannot be estimated: 30.*unreachable: drop"):
         optrial.variance_bound(31, design, **settings)
-    assert (
-        optrial.variance_bound(
-            31, design, unreachable="drop", estimator="horvitz_thompson", **settings
-        ).units
-        == 30
-    )
+    settings |= {"unreachable": "drop", "estimator": "horvitz_thompson"}
+    with pytest.warns(UserWarning, match="effect among the other units"):
+        assert optrial.variance_bound(31, design, **settings).units == 30
 
 
 def test_min_probability_widens_the_unobservable_set():
@@ -135,8 +133,8 @@ def test_the_rehearsal_recovers_the_true_standard_error_and_covers():
 
 
 def test_warnings_of_tiny_probabilities_and_empty_arms():
-    warnings = optrial.variance_bound(8, {"kind": "bernoulli", "probability": 0.005}).warnings
-    assert "below 0.01" in warnings[0] and "an arm is empty" in warnings[1]
+    with pytest.warns(UserWarning, match="below 0.01"), pytest.warns(match="an arm is empty"):
+        optrial.variance_bound(8, {"kind": "bernoulli", "probability": 0.005})
 
 
 @pytest.mark.parametrize(

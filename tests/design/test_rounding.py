@@ -33,6 +33,8 @@ def design(points, model, runs=10, **settings):
         *(LATTICE.round(decimals) for decimals in (3, 4, 6, 9)),
         (100 * LATTICE).round(1),
         LATTICE.astype("float32"),
+        LATTICE.round(3).astype("float32"),
+        pd.concat([LATTICE[::2].round(3), LATTICE[1::2].round(4)]),
         np.floor(LATTICE * 1000 + 1e-9) / 1000,
         RANDOM.round(3),
         RANDOM.head(12).map(lambda share: float(f"{share:.3g}")),
@@ -66,6 +68,14 @@ def test_rounded_fixed_runs_do_not_make_a_mixture_estimable():
             runs=6,
             fixed_runs=pd.DataFrame([[0.333] * 3], columns=NAMES),
         )
+
+
+def test_an_exact_mixture_may_have_a_trace_component():
+    points = pd.DataFrame(
+        itertools.product([0.001, 0.002, 0.003], [0.01, 0.05, 0.1]), columns=["a", "b"]
+    )
+    points["c"] = (1 - points["a"] - points["b"]).round(3)
+    assert not design(points, "0 + (c + a + b)**2").warnings
 
 
 def test_two_decimals_may_be_exact_and_get_a_warning():

@@ -166,3 +166,10 @@ def test_the_order_of_parameters_is_part_of_the_cache_key(folder):
         for order in ({"a": 1, "b": 2}, {"b": 2, "a": 1})
     ]
     assert values[0] == pytest.approx(1 / 3) and values[1] > 10
+
+
+def test_replicates_of_a_candidate_with_an_id_are_units_of_their_own(folder):
+    pd.DataFrame({"id": [1, 2, 3], "x": [0, 1, 2]}).to_csv("p.csv", index=False)
+    design = {"candidates": "p.csv", "model": "x", "runs": 4, "max_replicates": 2}
+    done = optrial.run({"design": design, "assign": {"model": "x"}})
+    assert pd.read_csv(done.out / "assignment.csv")["id_input"].tolist() == [1, 1, 3, 3]

@@ -90,7 +90,8 @@ def test_an_unknown_criterion_or_estimator_is_an_error():
 
 
 def same_fields(found, result):
-    shared = {field.name for field in dataclasses.fields(found)} & result.keys() - {"seconds"}
+    shared = {field.name for field in dataclasses.fields(found)} & result.keys()
+    shared -= {"seconds", "treated", "draws", "simulation"}  # in Python these are tables
     assert len(shared) >= 5
     for name in shared:
         value = getattr(found, name)
@@ -112,10 +113,16 @@ def test_a_design_is_the_same_from_python_and_from_a_spec(folder, method):
 
 
 def test_a_trial_with_dropped_units_is_the_same_from_python_and_from_a_spec(folder):
-    units = households(41)
+    units = households(81)
     units.loc[7, "age"] = np.nan
     units.to_csv("units.csv", index=False)
-    assign = {"id": "household", "model": "age + income", "missing": "drop", "draws": 400}
+    assign = {
+        "id": "household",
+        "model": "age + income + family_size",
+        "missing": "drop",
+        "draws": 400,
+        "relaxations": [],
+    }
     rehearsal = {"outcomes": ["age + 1", "age"], "draws": 50}
     variance = {"model": "age", "estimator": "aipw", "simulate": rehearsal}
     with pytest.warns(UserWarning, match="left out"):
@@ -131,7 +138,7 @@ def test_a_trial_with_dropped_units_is_the_same_from_python_and_from_a_spec(fold
         same_fields(found, done.result[part])
     pd.testing.assert_frame_equal(assignment.draws, pd.read_parquet(done.out / "draws.parquet"))
     pd.testing.assert_frame_equal(bound.simulation, pd.read_csv(done.out / "simulation.csv"))
-    assert bound.units == 40
+    assert bound.units == 80
 
 
 def test_the_wheel_lists_every_package():

@@ -3,22 +3,22 @@
 import numpy as np
 import pandas as pd
 import pytest
+from support import warned
 
 import optrial
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*outcomes are missing")
 PAIR = np.arange(80) // 2
 
 
 def analysed(bound, z, y, **settings):
-    return optrial.estimate_effect(bound, z, y, missing_outcomes="drop", **settings)
+    with warned("outcomes are missing", maybe=["more than chance allows"]):
+        return optrial.estimate_effect(bound, z, y, missing_outcomes="drop", **settings)
 
 
 def in_pairs(rng):
     return np.repeat(rng.integers(2, size=40), 2) != np.arange(80) % 2
 
 
-@pytest.mark.filterwarnings("ignore:Attrition differs")  # it does by chance, in some repeats
 @pytest.mark.parametrize("variance_estimator", ["assisted", "horvitz_thompson"])
 @pytest.mark.parametrize("estimator", ["hajek", "horvitz_thompson", "lin", "ols"])
 def test_broken_pairs_count_in_the_variance(estimator, variance_estimator):
@@ -40,8 +40,8 @@ def test_uneven_attrition_is_counted_announced_and_matches_welchs_error():
     rng, z = np.random.default_rng(1), np.arange(200) % 2 == 0
     y = rng.normal(size=200) * np.where(z, 1, 3)
     y[~z & (np.arange(200) < 120)] = np.nan
-    with pytest.warns(UserWarning, match="more than chance allows"):
-        effect = analysed(optrial.variance_bound(200, {"treated": 100}), z, y)
+    effect = analysed(optrial.variance_bound(200, {"treated": 100}), z, y)
+    assert "more than chance allows" in effect.warnings[1]
     assert effect.missing_by_arm == {"treated": 0, "control": 60}
     assert "0 of 100 treated and 60 of 100 control" in effect.warnings[0]
     assert effect.std_error == pytest.approx(
@@ -95,3 +95,12 @@ def test_absent_units_are_refused_by_default_and_when_their_arms_are_in_doubt(tr
         run(table[["id"]], table[stayed], randomization=coins)
     with pytest.raises(optrial.InputError, match="disagree about units"):
         run(table.assign(z=1 - table["z"]), table[stayed])
+
+
+def test_doubtful_joins_are_announced(trial, capsys):
+    table, _ = trial
+    run(table.assign(z=1 - table["z"]), table)
+    assert "disagree about the treatment" in capsys.readouterr().err
+    people = table.assign(person=table["id"] + 1).drop(columns="id")
+    run(people, table.assign(id=table["id"] + 1)[:-1][["id", "y"]])
+    assert "set `id: person`" in capsys.readouterr().err

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import optrial
 from optrial.errors import CheckError
 from optrial.runtime.monitor import Monitor
-from optrial.variance import optimize
 from optrial.variance.check.recheck import recheck_bound
+from optrial.variance.core.bound import optimize
 from optrial.variance.core.bound.admissibility import decide_admissibility
 from optrial.variance.core.bound.classical import aronow_samii
 from optrial.variance.core.bound.solve import find_bound
@@ -185,8 +185,9 @@ def test_weighted_aronow_samii_minimises_a_diagonal_target():
 
 
 def test_the_operator_norm_is_regularised_and_stays_admissible():
-    found = optrial.variance_bound(6, {"treated": 2}, objective={"operator": 1})
-    assert found.admissible and found.status == "optimal" and "frobenius" in found.warnings[0]
+    with pytest.warns(UserWarning, match="frobenius"):
+        found = optrial.variance_bound(6, {"treated": 2}, objective={"operator": 1})
+    assert found.admissible and found.status == "optimal"
 
 
 def test_the_papers_value_of_the_dependence_norm():
@@ -196,7 +197,10 @@ def test_the_papers_value_of_the_dependence_norm():
         estimator="horvitz_thompson",
         bound="aronow_samii",
     )
-    assert design_dependence(*found._parts[1:], found.matrix, np.random.default_rng(0)) == (
+    plan = found._plan
+    assert design_dependence(
+        plan.experiment, plan.moments, found.matrix, np.random.default_rng(0)
+    ) == (
         pytest.approx(2),
         True,
     )

@@ -5,8 +5,10 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+from support import warned
 
 import optrial
+from optrial.variance.estimators import ESTIMATORS
 
 N = 8
 RNG = np.random.default_rng(0)
@@ -23,6 +25,7 @@ EDGES = pd.DataFrame(
     [(0, 1), (1, 2), (2, 3), (3, 0), (0, 2), (4, 5), (5, 5), (4, 5), (6, 4)],
     columns=["source", "target"],
 )
+UNTIDY_EDGES = ["to itself were ignored", "repeated edges"]
 ALL = np.array(list(itertools.product([0, 1], repeat=N)))
 WHOLE = ALL[(pd.DataFrame(ALL.T).groupby(UNITS["cluster"]).nunique() == 1).all()]
 CLUSTERS = WHOLE[:, [0, 3, 4, 6, 7]]
@@ -106,9 +109,7 @@ def enumerated(design, network, directed=False):
     )
 
 
-@pytest.mark.parametrize(
-    "estimator", ["horvitz_thompson", "difference_in_means", "hajek", "ols", "lin", "aipw"]
-)
+@pytest.mark.parametrize("estimator", ESTIMATORS)
 @pytest.mark.parametrize(
     ("design", "network"),
     [
@@ -131,8 +132,12 @@ def test_the_covariance_is_exact_and_each_bound_is_above_the_variance(design, ne
     ]
     defined = np.array([value is not None for value in estimates])
     variance = np.cov(np.array(estimates)[defined].astype(float), aweights=weights[defined], ddof=0)
+    biased = not ESTIMATORS[estimator].weighted and np.ptp(chances, axis=1).max() > 1e-9
+    expected = UNTIDY_EDGES * network + ["is biased"] * bool(biased)
+    expected += ["an arm is empty"] * (not defined.all())
     for bound in ("optimized", "aronow_samii"):
-        found = optrial.variance_bound(UNITS, declared, bound=bound, **settings)
+        with warned(*expected, maybe=["ended undecided"]):
+            found = optrial.variance_bound(UNITS, declared, bound=bound, **settings)
         assert found.covariance_method != "simulation"
         assert theta @ found.covariance @ theta / N**2 == pytest.approx(variance, rel=1e-8)
         assert (
@@ -153,21 +158,19 @@ def test_the_covariance_is_exact_and_each_bound_is_above_the_variance(design, ne
 )
 def test_the_horvitz_thompson_estimate_of_the_bound_is_unbiased(design, network, directed):
     declared, settings, table, weights, first, second = enumerated(design, network, directed)
-    found = optrial.variance_bound(
-        UNITS,
-        declared,
-        estimator="horvitz_thompson",
-        variance_estimator="horvitz_thompson",
-        **settings,
-    )
+    settings |= {"estimator": "horvitz_thompson", "variance_estimator": "horvitz_thompson"}
+    with warned(*UNTIDY_EDGES * network):
+        found = optrial.variance_bound(UNITS, declared, **settings)
     seen = np.hstack([first, second])
     assert found.covariance_method == "closed form"
     assert found.probabilities == pytest.approx((seen.T * weights) @ seen, abs=1e-14)
     assert (found.unobservable == (seen.T @ seen == 0)).all()
     theta = np.random.default_rng(1).normal(3, 2, size=2 * N)
-    estimates = [
-        optrial.estimate_effect(found, z, np.where(z, theta[:N], theta[N:])).variance for z in table
-    ]
+    with warned(maybe=["is negative"]):
+        effects = [
+            optrial.estimate_effect(found, z, np.where(z, *theta.reshape(2, N))) for z in table
+        ]
+    estimates = [effect.variance for effect in effects]
     assert weights @ estimates == pytest.approx(theta @ found.matrix @ theta / N**2)
 
 
@@ -204,6 +207,6 @@ def test_any_linear_estimator_over_three_exposures():
     outcomes = [theta[exposure(z), range(6)] for z in table]
     estimates = [curvature(z, exposure(z)) @ y / 6 for z, y in zip(table, outcomes, strict=True)]
     assert theta.ravel() @ found.covariance @ theta.ravel() / 36 == pytest.approx(np.var(estimates))
-    assert found.admissible and optrial.estimate_effect(
-        found, table[11], outcomes[11]
-    ).estimate == pytest.approx(estimates[11])
+    with warned("fewer than 8 units"):
+        effect = optrial.estimate_effect(found, table[11], outcomes[11])
+    assert found.admissible and effect.estimate == pytest.approx(estimates[11])

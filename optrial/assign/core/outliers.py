@@ -7,26 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from optrial.numerics.linalg import Floats, whitener
-
-_FEW = 10
-_FAR = 1e3
-
-
-def shrinkage(matrix: Floats) -> Floats:
-    """A factor for each row that brings it within reach of the others; 1 for all but outliers.
-
-    Scaling a far row scales every assignment's determinant almost alike, and never changes which
-    are singular.
-    """
-    factors = np.ones(len(matrix))
-    for column in matrix.T:
-        distances = np.abs(column - np.median(column))
-        apart = distances[distances > 1e-13 * distances.max()]
-        if len(apart):
-            place = max(len(apart) - 1 - min(_FEW, len(matrix) // 2), 0)
-            reach = _FAR * np.partition(apart, place)[place]
-            factors = np.minimum(factors, reach / np.maximum(distances, reach))
-    return factors
+from optrial.numerics.outliers import shrinkage
 
 
 def graded_rows(matrix: Floats) -> tuple[Floats, float]:

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse
 
-from optrial.assign.core.outliers import shrinkage
 from optrial.numerics.linalg import Bools, Floats, Ints, log_det_gram, row_squares, whitener
+from optrial.numerics.outliers import shrinkage
 
 FREE = -1
 
@@ -60,7 +60,10 @@ class PartitionProblem:
 
     @cached_property
     def tamed(self) -> "PartitionProblem":
-        """This problem, or a stand-in for it with any extreme outliers drawn in."""
+        """This problem, or a stand-in for it with any extreme outliers drawn in.
+
+        Scaling a far row scales every determinant almost alike, and makes none singular.
+        """
         factors = shrinkage(self.matrix)
         return self if factors.min() == 1 else replace(self, matrix=self.matrix * factors[:, None])
 

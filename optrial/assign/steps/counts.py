@@ -33,22 +33,25 @@ def treated_counts(
         return Counts(np.zeros_like(sizes), sizes, 0, budget)
     settled, free = (np.bincount(stratum[fixed == arm], minlength=len(sizes)) for arm in (1, FREE))
     if share := spec.treated_share:
-        quota = settled + share * free
-        low, high = _either_side(quota)
-        if quota.sum() > budget + 1e-6:
-            warn(f"`max_treated: {budget}` treats fewer than `treated_share: {share:g}` would.")
-        elif abs(quota.sum() - share * len(stratum)) >= 1:
-            warn(
-                f"`treated_share` applies to the {free.sum():,} that are being assigned. With those"
-                f" already assigned, {quota.sum() / len(stratum):.1%} are treated."
-            )
+        wanted = settled + share * free
     else:  # half of each whole stratum, or the budget spread over them
-        quota = min(0.5, budget / len(stratum)) * sizes
-        low, high = _either_side(quota)
-        quota = np.clip(quota, settled, settled + free)
-    floors = _either_side(quota)[0]
-    if floors.sum() <= budget < quota.sum():
-        quota = floors + (quota - floors) * (budget - floors.sum()) / (quota - floors).sum()
+        wanted = min(0.5, budget / len(stratum)) * sizes
+    (low, high), quota = _either_side(wanted), np.clip(wanted, settled, settled + free)
+    if settled.sum() <= budget < quota.sum() - 1e-6:
+        quota = settled + (quota - settled) * (budget - settled.sum()) / (quota - settled).sum()
+        low, high = (
+            _either_side(quota) if share else (np.minimum(low, _either_side(quota)[0]), high)
+        )
+        if share:
+            warn(
+                f"`max_treated: {budget}` is below `treated_share: {share:g}`, so the share was"
+                " lowered to fit it."
+            )
+    elif share and abs(quota.sum() - share * len(stratum)) >= 1:
+        warn(
+            f"`treated_share` applies to the {free.sum():,} that are being assigned. With those"
+            f" already assigned, {quota.sum() / len(stratum):.1%} are treated."
+        )
     least, most = map(int, _either_side(quota.sum()))
     return Counts(low, high, min(least, budget), min(most, budget), quota)
 

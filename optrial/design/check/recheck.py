@@ -1,5 +1,7 @@
 """Recomputing a design's claims apart from the solver."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from optrial import limits
@@ -26,10 +28,11 @@ def recheck_design(
     assert root is not None
     # In the user's units, rounding grows with the model's condition number.
     tolerance = 1e-8 + 1e-14 * np.linalg.cond(unit_columns(problem.weighted_rows(counts))[0])
+    white = problem.whitened
+    tolerance += 10 * white.noise * float(np.linalg.norm(white.softened_root(counts)))
     value = problem.criterion.value(root)
     scale = 1.0 if logarithmic else abs(value)
     confirm(abs(value - solution.value) <= tolerance * scale, f"the value is really {value}")
-    white = problem.whitened
     confirm(white.value(counts) < np.inf, "the design breaks a constraint")
     gap = gap_between(solution.value, solution.bound, logarithmic)
     confirm(solution.bound <= solution.value, "the bound is above the value")
@@ -39,15 +42,15 @@ def recheck_design(
     confirm(
         certified >= approximate.bound - 1e-7 * scale, "the approximate design's bound is too high"
     )
-    nearby = _best_neighbour(white, counts)
+    nearby = _best_neighbour(white, counts, solution.bound)
     confirm(
         nearby >= solution.bound - tolerance * scale, f"a design worth {nearby} beats the bound"
     )
     return ["runs and replicates", "value", "constraints", "gap", "relaxation", "neighbours"]
 
 
-def _best_neighbour(white: DesignProblem, counts: Ints) -> float:
-    """The best value among the most promising single exchanges."""
+def _best_neighbour(white: DesignProblem, counts: Ints, bound: float) -> float:
+    """The best value below `bound` among the most promising single exchanges."""
     if white.runs == 0:
         return np.inf
     rng, best = np.random.default_rng(0), np.inf
@@ -56,6 +59,7 @@ def _best_neighbour(white: DesignProblem, counts: Ints) -> float:
     entering = rng.permutation(np.flatnonzero(counts < white.upper))[:2000]
     if white.criterion.size > 5000 or not len(entering):
         return best
+    free = replace(white, on_covariance=())
     for point in leaving:
         without = counts.copy()
         without[point] -= 1
@@ -70,6 +74,7 @@ def _best_neighbour(white: DesignProblem, counts: Ints) -> float:
             values = (white.criterion.terms(root)[:, None] - terms).max(axis=0)
         for choice in entering[np.argsort(values)[:3]]:
             without[choice] += 1
-            best = min(best, white.value(without, CLEARLY))
+            if free.value(without, CLEARLY) < bound:  # thousands of constraints are slow to check
+                best = min(best, white.value(without, CLEARLY))
             without[choice] -= 1
     return best

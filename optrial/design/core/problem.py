@@ -1,5 +1,6 @@
 """What an exact design problem is, which designs it admits, and what they are worth."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -9,6 +10,7 @@ from optrial import limits
 from optrial.design.core.presolve import barred_by, moderated
 from optrial.errors import InputError
 from optrial.numerics.linalg import Floats, Ints, dependent_columns, row_squares, triangle, whitener
+from optrial.numerics.outliers import FAR, shrinkage
 
 CLEARLY, NEARLY = 0.5, 2.0
 """Multiples of the tolerances. The kernels accept a design at 1, by their own arithmetic. So one
@@ -172,10 +174,11 @@ class DesignProblem:
             replace(r, scale=max(r.scale, abs(r.most), float(np.abs(r.coefficients).max())))
             for r in rules
         )
-        points = np.vstack([self.regressors[upper > 0], self.fixed])
-        if not upper.all() and dependent_columns(points):
+        usable = (upper > 0) & (self.runs > 0)
+        points = np.vstack([self.regressors[usable], self.fixed])
+        if not usable.all() and (len(points) < self.parameters or dependent_columns(points)):
             points = np.vstack([self.regressors, self.fixed])
-        axes = whitener(points) * np.sqrt(len(points))
+        axes = _balanced_whitener(points) * np.sqrt(len(points))
         shift = Criterion.determinant(self.parameters).value(axes)
 
         def moved(criterion: Criterion) -> Criterion:
@@ -247,20 +250,20 @@ class DesignProblem:
         """The same for a whitened problem, with a ridge so that it always exists."""
         return whitener(np.vstack([self.weighted_rows(weights), 1e-5 * np.eye(self.parameters)]))
 
-    def slacks(self, counts: Ints, root: Floats) -> list[tuple[str, float, float]]:
+    def slacks(self, counts: Ints, root: Floats) -> Iterator[tuple[str, float, float]]:
         """For each constraint its name, its slack, and how far below zero that may fall."""
-        found = []
         for rule in self.on_counts:
             slack = rule.most - float(rule.coefficients @ counts)
-            found.append((rule.name, slack, limits.FEASIBLE * rule.scale))
+            yield rule.name, slack, limits.FEASIBLE * rule.scale
         for rule in self.on_covariance:
             form = root.T @ rule.coefficients @ root
             scale = abs(rule.most) + float(np.linalg.norm(form))
-            found.append((rule.name, rule.most - float(np.trace(form)), self.tolerance * scale))
+            errors = np.sqrt(row_squares(root))
+            rounding = 4 * limits.ROUNDING * float(errors @ np.abs(rule.coefficients) @ errors)
+            yield rule.name, rule.most - float(np.trace(form)), self.tolerance * scale + rounding
         for limit in self.limits:
             slack = limit.most - limit.criterion.value(root)
-            found.append((f"limit on {limit.criterion.name}", slack, self.tolerance * limit.scale))
-        return found
+            yield f"limit on {limit.criterion.name}", slack, self.tolerance * limit.scale
 
     def value(self, counts: Ints | None, leeway: float = NEARLY) -> float:
         """The criterion in the user's units; infinite for a singular or infeasible design."""
@@ -272,3 +275,11 @@ class DesignProblem:
         if root is None or any(s < -leeway * most for _, s, most in self.slacks(counts, root)):
             return np.inf
         return self.criterion.value(root) + self.shift
+
+
+def _balanced_whitener(points: Floats) -> Floats:
+    """A far point is drawn halfway in, so that designs with it and without it share the digits."""
+    plain = whitener(points)
+    if row_squares(points @ plain).max() < 0.05 or (factors := shrinkage(points)).min() > 0.01:
+        return plain
+    return whitener(points * np.where(factors < 1, np.sqrt(factors / FAR), 1.0)[:, None])

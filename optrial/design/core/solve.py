@@ -134,6 +134,11 @@ def formulate(
 ) -> Formulation:
     """The MILP. The bounds are in the user's units if it is `printed`, else whitened."""
     model = problem if method.printed else problem.whitened
+    if not np.abs([low, high]).max() * max(np.abs(model.regressors).max() ** 2, 1) < 1e15:
+        raise InputError(
+            "`method: milp` cannot solve this problem reliably, since its numbers span too many"
+            " powers of ten. Set `coded: true`, or use the default method."
+        )
     return mccormick(model, low, high, start, method.printed, monitor)
 
 

@@ -66,7 +66,8 @@ def rounded_dependency(
 
 
 def _smooth_factors(spec: DesignSpec, points: Table) -> list[str]:
-    """The numeric factors, except those that enter through a step, such as `x > 0` or `C(x)`."""
+    """The numeric factors, except those that enter through a step, such as `x > 0` or `C(x)`,
+    and those in an exact linear relation, which rounding would have broken."""
     stepped: set[str] = set()
     pieces = [parse_expression(spec.mean)] if spec.mean else parse_formula(spec.model or "").factors
     for piece in pieces:
@@ -75,12 +76,28 @@ def _smooth_factors(spec: DesignSpec, points: Table) -> list[str]:
             if called or isinstance(node, ast.Compare | ast.Mod | ast.FloorDiv):
                 stepped.update(points.lookup(name) or "" for name in piece.names)
     names = dict.fromkeys(model_columns(spec, points))
-    return [n for n in names if n not in stepped and points.frame[n].dtype.kind in "fi"]
+    numeric = [name for name in names if points.frame[name].dtype.kind in "fi"]
+    columns = np.column_stack([np.ones(len(points)), points.frame[numeric].to_numpy(dtype=float)])
+    tied = {k - 1 for last, parts in dependent_columns(columns).items() for k in (last, *parts)}
+    return [name for k, name in enumerate(numeric) if name not in stepped and k not in tied]
 
 
 def _half_units(values: Floats, parameters: int) -> tuple[Floats, bool]:
     """How far each value may be from what it was rounded from, and whether they have three
     decimals, or three digits of which one is a decimal."""
+    single = (values.astype(np.float32) == values).all()
+    if single and (values % 1).any():  # as they would be shown
+        levels, which = np.unique(values.astype(np.float32), return_inverse=True)
+        values = levels.astype(str).astype(float)[which]
+    half, many = _by_column(values, parameters)
+    if half.any() or many:  # rows typed by hand can have fewer decimals than others
+        for decimals in range(11, 2, -1):
+            ends_here = (values.round(decimals) == values) & (values.round(decimals - 1) != values)
+            half = np.where(ends_here, np.maximum(half, 10.0**-decimals / 2), half)
+    return np.maximum(half, 6e-8 * np.abs(values) * (single and many)), many
+
+
+def _by_column(values: Floats, parameters: int) -> tuple[Floats, bool]:
     distinct = np.unique(values[values != 0])
     sizes = 10 ** np.floor(np.log10(np.abs(distinct)))
 
@@ -90,8 +107,7 @@ def _half_units(values: Floats, parameters: int) -> tuple[Floats, bool]:
 
     decimals, digits = places(distinct), places(distinct / sizes)
     if digits is None:
-        single = (distinct.astype(np.float32) == distinct).all()
-        return 6e-8 * np.abs(values) * single, True
+        return np.zeros(len(values)), True
     unit = 0.0 if decimals is None else 10.0**-decimals
     levels = np.unique(values)
     if len(levels) <= parameters and (np.diff(levels) < 1.5 * unit).any():

@@ -15,6 +15,7 @@ from ortools.math_opt.io.python import mps_converter
 from ortools.math_opt.python import mathopt
 from ortools.util.python.solve_interrupter import SolveInterrupter
 
+from optrial.errors import OptrialError
 from optrial.numerics.linalg import Floats
 from optrial.numerics.mip.program import Program, Separator, Verdict
 from optrial.runtime.monitor import Monitor
@@ -97,6 +98,9 @@ def solve_with_scip(
     threading.Thread(target=relay_stop, daemon=True).start()
     try:
         result = mathopt.solve(model, kind, params=settings, interrupter=interrupter, **extras)
+    except (RuntimeError, ValueError, AttributeError) as error:  # the last from its own wrapper
+        cause = error.__context__ or error
+        raise OptrialError(f"SCIP failed ({cause}). Use the default method.") from error
     finally:
         done.set()
     reason = result.termination.reason

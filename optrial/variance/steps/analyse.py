@@ -9,7 +9,7 @@ from optrial.numerics.linalg import Bools, Floats
 from optrial.runtime.monitor import Monitor, stream
 from optrial.tables.table import Table
 from optrial.variance.check.recheck import recheck_estimate
-from optrial.variance.core.bound.solve import applicable_bounds
+from optrial.variance.core.bound.classical import applicable_bounds
 from optrial.variance.core.experiment import Experiment, Moments
 from optrial.variance.core.interval.estimate import estimate
 from optrial.variance.core.interval.rehearsal import rehearse

@@ -3,8 +3,8 @@
 from optrial.numerics.linalg import Bools, Floats
 from optrial.runtime.monitor import Monitor, stream
 from optrial.variance.core.bound.admissibility import decide_admissibility
-from optrial.variance.core.bound.solve import find_bound, with_threshold
-from optrial.variance.core.covariance.moments import MomentSettings, compute_moments
+from optrial.variance.core.bound.solve import find_bound
+from optrial.variance.core.covariance.moments import MomentSettings, compute_moments, with_threshold
 from optrial.variance.core.experiment import Experiment, Moments
 from optrial.variance.core.results import Claim, Verdict
 from optrial.variance.spec import VarianceSpec

@@ -8,8 +8,9 @@ import numpy as np
 from optrial.errors import InputError
 from optrial.formulas.model_matrix import covariate_matrix
 from optrial.numerics.linalg import Floats
+from optrial.tables.edges import ENDS
 from optrial.tables.table import Table, Warn
-from optrial.tables.units import Enrolment, id_column, unit_ids
+from optrial.tables.units import Enrolment, doubt_row_numbers, id_column, unit_ids
 from optrial.variance.core.covariance.moments import require_size
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.exposure import Exposure
@@ -62,6 +63,8 @@ def declare(
         ids = unit_ids(units, id_name, "variance.id", warn)
     require_size(len(ids))
     units = analysed_units(units, enrolment)
+    if id_name is None and edges is not None:
+        doubt_row_numbers(units, edges, ENDS, warn)
     if isinstance(design, Table):
         design = listed_draws(design, ids, warn)
     elif design is None and spec.randomization:

@@ -1,11 +1,13 @@
 """What each unit really got, and its outcome, from the units and the table of outcomes."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from optrial.errors import InputError, listing
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.tables.table import Table, Warn
-from optrial.tables.units import positions
+from optrial.tables.units import doubt_row_numbers, positions
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.spec import VarianceSpec
 
@@ -27,11 +29,20 @@ def observations(
     if outcomes is None:
         return units.arms(treatment, _TREATMENT) == 1, measured
     ids, rows = experiment.ids, _rows(experiment.ids, outcomes, id_name, warn)
+    if not units.lookup(id_name):
+        doubt_row_numbers(units, outcomes, [id_name], warn)
     arms, values = np.full((2, len(ids)), np.nan)
     values[rows] = measured
     if outcomes.lookup(treatment) or not units.lookup(treatment):
         arms[rows] = outcomes.arms(treatment, _TREATMENT, complete=False)
-    if np.isnan(arms).any() and units.lookup(treatment):
+    if not np.isnan(arms).any() and units.lookup(treatment):
+        with suppress(InputError):  # the units' column may hold something else
+            if (clash := units.arms(treatment, _TREATMENT, complete=False) + arms == 1).any():
+                warn(
+                    f"{outcomes.name} and {units.name} disagree about the treatment of units"
+                    f" {_named(ids, clash)}. That of {outcomes.name} was used."
+                )
+    elif units.lookup(treatment):
         listed = units.arms(treatment, _TREATMENT, complete=False)
         if (clash := listed + arms == 1).any():
             raise InputError(

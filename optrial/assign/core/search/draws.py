@@ -152,6 +152,9 @@ def _lift_rare_groups(
     pins = np.tile(problem.fixed.astype(np.int8), (len(table), 1))
     rounded = problem.quota is not None and bool((problem.low < problem.high).any())
     for _ in range(40):
+        for arm in (0, 1) if rounded else ():  # these places are taken before any is given away
+            rare = problem.free[(table[:, problem.free] == arm).sum(axis=0) < need]
+            pins[:, rare] = np.where(table[:, rare] == arm, arm, pins[:, rare])
         wanted, lacking = pins.copy(), False
         load = (pins != FREE).sum(axis=1) + 0.0
         for arm in (1, 0):
@@ -171,13 +174,13 @@ def _lift_rare_groups(
         if not lacking:
             return table
         changed = np.flatnonzero((wanted != pins).any(axis=1))
-        rows = [row for row in changed if problem.with_fixed(wanted[row]).satisfiable]
-        counts = [problem.tally(table[row]) if rounded else None for row in rows]
-        jobs = [
-            _Job(int(rng.integers(2**31)), wanted[row], own, table[row])
-            for row, own in zip(rows, counts, strict=True)
-        ]
-        for row, treated in zip(rows, _search(problem, jobs, monitor), strict=True):
+        jobs = {
+            row: _Job(0, wanted[row], problem.tally(table[row]) if rounded else None, table[row])
+            for row in changed
+        }
+        rows = [row for row in changed if jobs[row].narrowed(problem).satisfiable]
+        seeded = [jobs[row]._replace(seed=int(rng.integers(2**31))) for row in rows]
+        for row, treated in zip(rows, _search(problem, seeded, monitor), strict=True):
             if treated is not None:
                 table[row], pins[row] = treated, wanted[row]
     raise NoSolutionError(

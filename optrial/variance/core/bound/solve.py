@@ -1,11 +1,7 @@
 """Choosing a variance bound: optimized, classical, or given."""
 
-from contextlib import suppress
-from dataclasses import replace
-
 import numpy as np
 
-from optrial.errors import InputError, listing
 from optrial.numerics.linalg import Floats, eigen_seconds
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.bound.classical import accept_bound, aronow_samii, neyman
@@ -15,18 +11,6 @@ from optrial.variance.core.experiment import Moments
 from optrial.variance.core.objective import Objective
 from optrial.variance.core.results import Claim
 from optrial.variance.core.validity import outcome_names
-
-
-def with_threshold(moments: Moments, min_probability: float, ids: list[str]) -> Moments:
-    """Count pairs below `min_probability` as unobservable."""
-    widened = replace(moments, min_probability=min_probability)
-    if len(hidden := np.flatnonzero(np.diag(widened.unobservable))):
-        names = listing(dict.fromkeys(ids[unit] for unit in moments.kept[hidden % moments.units]))
-        raise InputError(
-            f"`min_probability: {min_probability:g}` hides whole outcomes (units {names}), so no "
-            f"valid bound exists. Lower it below {np.diag(moments.joint).min():.3g}."
-        )
-    return widened
 
 
 def find_bound(
@@ -62,14 +46,3 @@ def find_bound(
         )
         kind = kind if weights is None else "weighted_aronow_samii"
     return bound, Claim(kind, objective, objective.value(covariance, bound))
-
-
-def applicable_bounds(moments: Moments, kind: str, chosen: Floats) -> dict[str, Floats]:
-    """The chosen bound first, then the classical ones that are valid here."""
-    bounds = {kind: chosen}
-    if kind != "aronow_samii":
-        bounds["aronow_samii"] = aronow_samii(moments.covariance, moments.unobservable)
-    if kind != "neyman" and len(moments.chances) == 2:
-        with suppress(InputError):
-            bounds["neyman"] = neyman(moments.covariance, moments.unobservable, str)
-    return bounds

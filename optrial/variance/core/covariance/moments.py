@@ -1,7 +1,7 @@
 """The covariance and the joint probabilities: in closed form, by enumeration, or simulated."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -213,3 +213,15 @@ def _check_chances(
             others = listing(name for name, other in ESTIMATORS.items() if other.weighted)
             raise InputError(f"{fact} Use one of {others}, or set `allow_bias: true`.")
         monitor.warn(fact)
+
+
+def with_threshold(moments: Moments, min_probability: float, ids: list[str]) -> Moments:
+    """Count pairs below `min_probability` as unobservable."""
+    widened = replace(moments, min_probability=min_probability)
+    if len(hidden := np.flatnonzero(np.diag(widened.unobservable))):
+        names = listing(dict.fromkeys(ids[unit] for unit in moments.kept[hidden % moments.units]))
+        raise InputError(
+            f"`min_probability: {min_probability:g}` hides whole outcomes (units {names}), so no "
+            f"valid bound exists. Lower it below {np.diag(moments.joint).min():.3g}."
+        )
+    return widened

@@ -198,7 +198,9 @@ def estimate(
             f" (units {names})"
         )
         assumption = "that treatment does not change whether an outcome is missing"
-        if not drop_missing or missing.sum() > len(missing) - 2:
+        if missing.sum() > len(missing) - 2:
+            raise InputError(f"{fact}. Too few are left for an estimate.")
+        if not drop_missing:
             raise InputError(
                 f"{fact}. Supply them, or set `missing_outcomes: drop` to estimate the effect "
                 f"among the other units, which assumes {assumption}."
