@@ -7,7 +7,7 @@ from optrial.design.core.exact.kernel_relaxation import relax
 from optrial.design.core.exact.kernel_search import explore
 from optrial.design.core.kernel_data import Model, flatten, root_node, workspace
 from optrial.design.core.problem import Criterion, DesignProblem
-from optrial.design.core.search.kernel_exchange import wander
+from optrial.design.core.search.kernel_exchange import iterated_exchange
 from optrial.numerics.jit import compiling
 from optrial.runtime.monitor import Monitor
 
@@ -19,11 +19,13 @@ def _tiny_model() -> Model:
 
 def _compile_exchange() -> None:
     model = _tiny_model()
-    wander(model, workspace(model), np.zeros((3, 2), dtype=np.int64), model.rows, 0, False, 0)
+    iterated_exchange(
+        model, workspace(model), np.zeros((3, 2), dtype=np.int64), model.rows, 0, False, 0
+    )
 
 
 def compile_kernels(monitor: Monitor) -> None:
-    if getattr(wander, "signatures", None):
+    if getattr(iterated_exchange, "signatures", None):
         return
     with compiling(monitor, helper=__name__):
         model, nothing = _tiny_model(), np.zeros((0, 2), dtype=np.int64)

@@ -1,13 +1,20 @@
-"""Criterion values, and the products f'Σf and f'ΣGΣf with their rank-one updates."""
+"""Criterion values, and the products f'Sf and f'SGSf with their rank-one updates."""
 
 import math
 
 from optrial.design.core.kernel_data import (
-    CROSS,
-    CROSS_SLOPE,
+    COEFFICIENT,
+    COVARIANCE,
+    CROSS_LEVERAGE,
+    CROSS_SENSITIVITY,
+    GRAM,
     LEVERAGE,
+    PIVOT_INFLUENCE,
+    PIVOT_SCALED,
+    PROBE,
     RANK,
-    SLOPE,
+    ROOT,
+    SENSITIVITY,
     Model,
     Work,
 )
@@ -18,6 +25,7 @@ from optrial.numerics.linalg import Floats
 
 @inner_kernel
 def term_value(model: Model, term: int, inverse: Floats, log_det: float) -> float:
+    """tr B Σ B' = ‖T B'‖² for T = `inverse` (m × m), or `log_det` for a term without rows."""
     if model.starts[term] == model.starts[term + 1]:
         return log_det
     value = 0.0
@@ -32,7 +40,7 @@ def term_value(model: Model, term: int, inverse: Floats, log_det: float) -> floa
 
 @inner_kernel
 def fill_covariance(inverse: Floats, covariance: Floats) -> None:
-    """Σ = T'T."""
+    """Σ = T'T. Both are m × m."""
     size = inverse.shape[0]
     for a in range(size):
         for b in range(a + 1):
@@ -44,7 +52,7 @@ def fill_covariance(inverse: Floats, covariance: Floats) -> None:
 
 @inner_kernel
 def meets_forms(model: Model, covariance: Floats, trace: float) -> bool:
-    """Whether ⟨F, Σ⟩ − cap ≤ tolerance × (|cap| + √tr FΣFΣ) for every form F."""
+    """Whether ⟨F, Σ⟩ − cap ≤ tolerance × (|cap| + √tr FΣFΣ) for every form F. Σ is m × m."""
     size = covariance.shape[0]
     for form in range(model.forms.shape[0]):
         entries, cap = model.forms[form], model.form_caps[form]
@@ -71,40 +79,44 @@ def meets_forms(model: Model, covariance: Floats, trace: float) -> bool:
 
 
 @inner_kernel
-def rotate_in(root: Floats, rows: Floats, row: int, weight: float, spare: Floats) -> None:
-    """Update upper triangular R so that R'R grows by weight × f f', by Givens rotations."""
+def rotate_in(root: Floats, rows: Floats, row: int, weight: float, incoming: Floats) -> None:
+    """Update upper triangular R so that R'R grows by weight × f f', by Givens rotations.
+
+    R is `root` (m × m), f is `rows[row]` (m), and `incoming` (m) is scratch.
+    """
     size, scale = root.shape[0], math.sqrt(weight)
     for a in range(size):
-        spare[a] = scale * rows[row, a]
+        incoming[a] = scale * rows[row, a]
     for a in range(size):
-        length = math.sqrt(root[a, a] ** 2 + spare[a] ** 2)
+        length = math.sqrt(root[a, a] ** 2 + incoming[a] ** 2)
         if length > 0.0:
-            cosine, sine = root[a, a] / length, spare[a] / length
+            cosine, sine = root[a, a] / length, incoming[a] / length
             for b in range(a, size):
                 old = root[a, b]
-                root[a, b], spare[b] = (
-                    cosine * old + sine * spare[b],
-                    cosine * spare[b] - sine * old,
+                root[a, b], incoming[b] = (
+                    cosine * old + sine * incoming[b],
+                    cosine * incoming[b] - sine * old,
                 )
 
 
 @inner_kernel
-def load_prior_root(model: Model, root: Floats, spare: Floats) -> None:
+def load_prior_root(model: Model, root: Floats, incoming: Floats) -> None:
+    """Set `root` (m × m) to the fixed runs' triangular root. `incoming` (m) is scratch."""
     for a in range(root.shape[0]):
         for b in range(root.shape[0]):
             root[a, b] = 0.0
     for row in range(model.prior.shape[0]):
-        rotate_in(root, model.prior, row, 1.0, spare)
+        rotate_in(root, model.prior, row, 1.0, incoming)
 
 
 @inner_kernel
 def exact_value(model: Model, work: Work, cutoff: float) -> float:
-    """The criterion at M = R'R for R in `work.matrix`; infinite unless feasible and below cutoff.
+    """The criterion at M = R'R for R in ROOT; infinite unless feasible and below cutoff.
 
     M itself is never formed, because that would blur a poor design with a singular one. The
     linear constraints are the caller's to check.
     """
-    root, inverse, log_det, spread = work.matrix, work.inverse, 0.0, 0.0
+    root, inverse, log_det, trace = work.matrices[ROOT], work.inverse, 0.0, 0.0
     for a in range(root.shape[0]):
         if not root[a, a] ** 2 * model.singular_trace > 1.0:
             return math.inf
@@ -113,55 +125,55 @@ def exact_value(model: Model, work: Work, cutoff: float) -> float:
             for c in range(b, a):
                 total -= root[c, a] * inverse[c, b]
             inverse[a, b] = total / root[a, a]
-            spread += inverse[a, b] ** 2
+            trace += inverse[a, b] ** 2
         log_det -= 2.0 * math.log(root[a, a])
-    if not spread < model.singular_trace:
+    if not trace < model.singular_trace:
         return math.inf
     value = -math.inf
     for term in range(model.caps.shape[0]):
         found = term_value(model, term, work.inverse, log_det)
-        if term < model.goals:
+        if term < model.objectives:
             value = max(value, found)
             if not found < cutoff:
                 return math.inf
         elif not found <= model.caps[term]:
             return math.inf
     if model.forms.shape[0]:
-        fill_covariance(work.inverse, work.matrix)
-        if not meets_forms(model, work.matrix, spread):
+        fill_covariance(work.inverse, work.matrices[COVARIANCE])
+        if not meets_forms(model, work.matrices[COVARIANCE], trace):
             return math.inf
     return value
 
 
 @inner_kernel
 def project_columns(work: Work, columns: int) -> float:
-    """Fill `scaled`, `probed`, LEVERAGE and SLOPE from T and C, and return ⟨Σ, G⟩.
+    """Fill `scaled`, `influence`, LEVERAGE and SENSITIVITY from T and C; return v = ⟨S, G⟩.
 
-    Each row of `probed` is y'f for some vector y, and the value is the sum of y'c, so that the
-    bound built from them holds however inexact T is.
+    Each row of `influence` is y'f for y ≈ S c, and v is the sum of y'c. Any y at all has
+    (y'c)² ≤ y'My · c'M⁻¹c, so the bound built from them holds however inexact T is.
     """
     size, vectors, points = work.inverse.shape[0], work.vectors, work.points
     for i in range(columns):
-        vectors[LEVERAGE, i] = vectors[SLOPE, i] = 0.0
+        vectors[LEVERAGE, i] = vectors[SENSITIVITY, i] = 0.0
     for a in range(size):
         _combine(work.inverse, a, a + 1, points, work.scaled, a, columns)
         for i in range(columns):
             vectors[LEVERAGE, i] += work.scaled[a, i] * work.scaled[a, i]
     value = 0.0
-    for row in range(work.sizes[RANK]):
+    for row in range(work.scalars[RANK]):
         for a in range(size):
-            work.small[0, a] = 0.0
+            work.small[PROBE, a] = 0.0
         for a in range(size):
             total = 0.0
             for b in range(size):
                 total += work.inverse[a, b] * work.factor[row, b]
             for b in range(size):
-                work.small[0, b] += total * work.inverse[a, b]
+                work.small[PROBE, b] += total * work.inverse[a, b]
         for a in range(size):
-            value += work.small[0, a] * work.factor[row, a]
-        _combine(work.small, 0, size, points, work.probed, row, columns)
+            value += work.small[PROBE, a] * work.factor[row, a]
+        _combine(work.small, PROBE, size, points, work.influence, row, columns)
         for i in range(columns):
-            vectors[SLOPE, i] += work.probed[row, i] * work.probed[row, i]
+            vectors[SENSITIVITY, i] += work.influence[row, i] * work.influence[row, i]
     return value
 
 
@@ -187,61 +199,71 @@ def _combine(
 
 @inner_kernel
 def cross_products(work: Work, column: int, columns: int) -> None:
-    """CROSS = f_i'Σf and CROSS_SLOPE = f_i'ΣGΣf for one column's f. Leaves f in `small`."""
-    size, rank = work.scaled.shape[0], work.sizes[RANK]
+    """Make `column` the pivot j: fill the PIVOT rows, and h_ij and g_ij for i < `columns`."""
+    size, rank = work.scaled.shape[0], work.scalars[RANK]
     for a in range(size):
-        work.small[0, a] = work.scaled[a, column]
-        work.small[1, a] = work.probed[a, column]
-    _combine(work.small, 0, size, work.scaled, work.vectors, CROSS, columns)
-    _combine(work.small, 1, rank, work.probed, work.vectors, CROSS_SLOPE, columns)
+        work.small[PIVOT_SCALED, a] = work.scaled[a, column]
+        work.small[PIVOT_INFLUENCE, a] = work.influence[a, column]
+    _combine(work.small, PIVOT_SCALED, size, work.scaled, work.vectors, CROSS_LEVERAGE, columns)
+    _combine(
+        work.small, PIVOT_INFLUENCE, rank, work.influence, work.vectors, CROSS_SENSITIVITY, columns
+    )
 
 
 @inner_kernel
 def add_weight(work: Work, column: int, amount: float, columns: int) -> None:
-    """Update for M + amount f f'. `cross_products` must have just run for this column."""
+    """Update the first `columns` columns for M + t f_j f_j', where t = `amount`, j = `column`.
+
+    `cross_products` must have just made j the pivot. `work.inverse` is not updated.
+    """
     vectors = work.vectors
-    leverage, slope = vectors[CROSS, column], vectors[CROSS_SLOPE, column]
+    leverage, sensitivity = vectors[CROSS_LEVERAGE, column], vectors[CROSS_SENSITIVITY, column]
+    # Sherman–Morrison: S ← S − β S f_j f_j'S, with β = t / r² and r² = 1 + t h_j.
     growth = max(1.0 + amount * leverage, 1e-14)
     shrink, root = amount / growth, math.sqrt(growth)
     shrink_root = amount / (root * (1.0 + root))
+    # T f_i ← T f_i − γ h_ij T f_j, where γ = t / (r (1 + r)) solves 2γ − γ² h_j = β.
     for a in range(work.scaled.shape[0]):
-        step = shrink_root * work.small[0, a]
+        step = shrink_root * work.small[PIVOT_SCALED, a]
         for i in range(columns):
-            work.scaled[a, i] -= step * vectors[CROSS, i]
-    for a in range(work.sizes[RANK]):
-        step = shrink * work.small[1, a]
+            work.scaled[a, i] -= step * vectors[CROSS_LEVERAGE, i]
+    # C S f_i ← C S f_i − β h_ij C S f_j
+    for a in range(work.scalars[RANK]):
+        step = shrink * work.small[PIVOT_INFLUENCE, a]
         for i in range(columns):
-            work.probed[a, i] -= step * vectors[CROSS, i]
+            work.influence[a, i] -= step * vectors[CROSS_LEVERAGE, i]
+    # h_i ← h_i − β h_ij²        g_i ← g_i − 2β h_ij g_ij + β² h_ij² g_j
     for i in range(columns):
-        moved = shrink * vectors[CROSS, i]
-        vectors[LEVERAGE, i] -= moved * vectors[CROSS, i]
-        vectors[SLOPE, i] += moved * (moved * slope - 2.0 * vectors[CROSS_SLOPE, i])
+        moved = shrink * vectors[CROSS_LEVERAGE, i]
+        vectors[LEVERAGE, i] -= moved * vectors[CROSS_LEVERAGE, i]
+        cross = vectors[CROSS_SENSITIVITY, i]
+        vectors[SENSITIVITY, i] += moved * (moved * sensitivity - 2.0 * cross)
 
 
 @inner_kernel
-def load_factor(model: Model, work: Work, weights: Floats, row: int) -> None:
-    """Set C with C'C = Σ weights[row, term] B'B over the terms. Overwrites `work.base`."""
+def load_factor(model: Model, work: Work) -> None:
+    """Set C (RANK × m) with C'C = G = Σ COEFFICIENT_k B_k'B_k."""
     size, terms = work.factor.shape[0], model.caps.shape[0]
     if model.rows.shape[0] <= size:
         for term in range(terms):
-            root = math.sqrt(weights[row, term])
+            root = math.sqrt(work.terms[COEFFICIENT, term])
             for r in range(model.starts[term], model.starts[term + 1]):
                 for a in range(size):
                     work.factor[r, a] = root * model.rows[r, a]
-        work.sizes[RANK] = model.rows.shape[0]
+        work.scalars[RANK] = model.rows.shape[0]
         return
-    gram = work.base
+    gram = work.matrices[GRAM]
     for a in range(size):
         for b in range(size):
             gram[a, b] = work.factor[a, b] = 0.0
     for term in range(terms):
         for r in range(model.starts[term], model.starts[term + 1]):
-            add_outer(gram, model.rows, r, weights[row, term])
+            add_outer(gram, model.rows, r, work.terms[COEFFICIENT, term])
     largest = 0.0
     for a in range(size):
         largest = max(largest, gram[a, a])
-    # Pivoted Cholesky. What it leaves out is positive semidefinite, so C'C never exceeds G.
-    work.sizes[RANK] = 0
+    # Pivoted Cholesky. The remainder is positive semidefinite, so C'C ≤ G up to rounding.
+    work.scalars[RANK] = 0
     for rank in range(size):
         pivot = 0
         for a in range(size):
@@ -253,4 +275,4 @@ def load_factor(model: Model, work: Work, weights: Floats, row: int) -> None:
         for a in range(size):
             work.factor[rank, a] = scale * gram[max(a, pivot), min(a, pivot)]
         add_outer(gram, work.factor, rank, -1.0)
-        work.sizes[RANK] = rank + 1
+        work.scalars[RANK] = rank + 1

@@ -1,4 +1,7 @@
-"""The flat arrays that the compiled kernels work on."""
+"""The flat arrays that the compiled kernels work on.
+
+docs/kernels.md defines the symbols and shapes, maps the files, and follows a node through them.
+"""
 
 from typing import NamedTuple
 
@@ -7,11 +10,22 @@ import numpy as np
 from optrial.design.core.problem import DesignProblem
 from optrial.numerics.linalg import Floats, Ints, row_squares, triangle
 
-# A node of the search is an array with these rows. Candidates are divided into cells, and
-# COUNT holds the exact number of runs in each cell.
-WEIGHT, LOW, HIGH, CELL, COUNT, STATE = range(6)
-# The STATE row holds these scalars, then one multiplier a term, then one a linear constraint.
-BOUND, CELLS, SYMMETRIES, GROWS, SHRINKS, PACE, MULTIPLIERS = range(7)
+# The rows of a node. Candidates are divided into cells, each with an exact number of runs.
+WEIGHT = 0  # w: each candidate's weight in the relaxation
+LOW = 1  # ℓ: its least count
+HIGH = 2  # u: its greatest count
+CELL = 3  # its cell
+COUNT = 4  # each cell's number of runs
+STATE = 5  # the entries below
+
+# The entries of a node's STATE row.
+BOUND = 0  # no feasible design in the node has a lower criterion
+CELLS = 1  # how many cells there are
+SYMMETRIES = 2  # how many symmetries, from the front of `order`, may map the node onto itself
+GROWS = 3  # the cell that has one more run in the next sibling, or −1 without siblings
+SHRINKS = 4  # the cell that has one fewer
+STEP_SIZE = 5  # of the update of λ
+MULTIPLIERS = 6  # from here on λ, one a term, and then μ, one a linear constraint
 
 
 class Model(NamedTuple):
@@ -19,44 +33,91 @@ class Model(NamedTuple):
 
     regressors: Floats  # n × m
     prior: Floats  # at most m rows with the information of the fixed runs
-    upper: Ints
-    runs: int
-    rows: Floats  # the terms' rows; a term without rows is log det Σ
-    starts: Ints
-    goals: int  # the first terms are the criterion's
-    caps: Floats  # the most that each later term may be
-    sides: Floats  # sides @ counts ≤ ceilings
-    ceilings: Floats
-    forms: Floats  # ⟨forms[k], Σ⟩ ≤ form_caps[k]
-    form_caps: Floats
+    upper: Ints  # n
+    runs: int  # N
+    rows: Floats  # R × m, the blocks B_k; a term without rows is log det Σ
+    starts: Ints  # K + 1; B_k is rows[starts[k]:starts[k + 1]]
+    objectives: int  # this many terms, the first, are the criterion's
+    caps: Floats  # K; the most that each later term may be
+    coefficients: Floats  # J × n, within [0, 1]; coefficients @ counts ≤ ceilings
+    ceilings: Floats  # J
+    forms: Floats  # Q × m × m; ⟨forms[q], Σ⟩ ≤ form_caps[q]
+    form_caps: Floats  # Q
     tolerance: float  # of the forms; the other constraints have theirs in `caps` and `ceilings`
-    singular_trace: float
-    heaviest: float  # the most that tr M can be
+    singular_trace: float  # a design is singular if tr Σ reaches this
+    max_trace: float  # the most that tr M can be
     halt: Ints  # one number, which another thread sets to end the work
 
 
 class Work(NamedTuple):
-    """Scratch space for one thread. Columns are the points that a node still involves."""
+    """Scratch space for one thread. Columns are the points that a node still involves.
 
-    sizes: Ints  # free columns, all columns, cells, rows of `factor`
-    candidate: Ints  # the candidate in each column
-    first: Ints  # the first column of each cell
-    left: Floats  # the runs still to place in each cell
-    points: Floats  # m × columns
-    scaled: Floats  # T f: products of its columns are f'Σf
-    probed: Floats  # C Σ f: products of its columns are f'ΣGΣf, for G = C'C
-    vectors: Floats  # one row for each of the names below
-    matrix: Floats
-    base: Floats
-    inverse: Floats  # T, lower triangular, with Σ = T'T
-    factor: Floats  # C
-    small: Floats
-    terms: Floats  # each term's value, and its last excess
-    activity: Floats  # each linear constraint's left side less its ceiling, and its price
+    Buffers of one shape are named rows of one array, because every call copies each field.
+    """
+
+    scalars: Ints
+    candidate: Ints  # p; the candidate in each column, or −1 for a row of the prior
+    first: Ints  # p + 2; the first column of each cell
+    left: Floats  # p; the runs still to place in each cell
+    points: Floats  # m × p; f
+    scaled: Floats  # m × p; T f, whose inner products are f'Sf
+    influence: Floats  # m × p; C S f, whose inner products are f'SGSf
+    inverse: Floats  # m × m; T, lower triangular, with S = T'T
+    factor: Floats  # m × m; C, with G = C'C
+    vectors: Floats  # rows of p
+    small: Floats  # rows of m
+    matrices: Floats  # slices of m × m
+    terms: Floats  # rows of K
+    rules: Floats  # rows of J
 
 
-SHARE, ROOM, BASE, LEVERAGE, SLOPE, SCORE, FILL, CROSS, CROSS_SLOPE, SPARE = range(10)
-FREE, USED, CELL_TOTAL, RANK = range(4)
+# Work.scalars
+FREE = 0  # the columns whose count is still open, which come first
+USED = 1  # all columns
+CELL_TOTAL = 2  # the cells
+RANK = 3  # the rows of C
+LAST_REJECTING = 4  # exchange: the term that last ruled out a candidate
+
+# Work.vectors
+BASE = 0  # ℓ
+ROOM = 1  # u − ℓ
+SHARE = 2  # w − ℓ
+LEVERAGE = 3  # h_i = f_i'Sf_i
+SENSITIVITY = 4  # g_i = f_i'SGSf_i
+CROSS_LEVERAGE = 5  # h_ij = f_i'Sf_j, for the pivot column j
+CROSS_SENSITIVITY = 6  # g_ij = f_i'SGSf_j
+SCORE = 7  # s_i = g_i + α h_i − Σ μ_r a_ri
+SAVING = 8  # −a_ri, for the linear constraint that is being propagated
+VERTEX = 9  # x*, the counts above ℓ that `maximise_score` last chose
+WEIGHTED = 10  # w_i times one coordinate of f_i, while M is summed
+DECREASE = 11  # what moving weight from this column to the pivot is predicted to save
+IN_GROUP = 12  # 1 in the group to branch on, else 0
+REPLICATES = 13  # exchange: d_i
+GAIN = 14  # exchange: what swapping this candidate in would save
+
+# Work.small
+PROBE = 0  # y = S c, for one row c of C
+PIVOT_SCALED = 1  # T f_j
+PIVOT_INFLUENCE = 2  # C S f_j
+GIVENS_ROW = 3  # the row that is being rotated into a triangular root
+COVARIANCE_COLUMN = 4  # exchange: Σ f
+
+# Work.matrices
+INFORMATION = 0  # the lower triangle of M, which inversion consumes
+ROOT = 1  # upper triangular, with ROOT'ROOT = M for a complete design
+SETTLED_ROOT = 2  # the same for the counts ℓ
+COVARIANCE = 3  # Σ
+GRAM = 4  # the lower triangle of G, which factorisation consumes
+
+# Work.terms
+COEFFICIENT = 0  # of B_k'B_k in G
+SCALED_VALUE = 1  # φ_k
+DEVIATION = 2  # φ_k relative to the mean Φ, at the last update of λ
+VALUE = 3  # exchange: the term's value with one run left out
+
+# Work.rules
+EXCESS = 0  # a_r'w − b_r
+PRICE = 1  # μ_r
 
 
 def flatten(problem: DesignProblem, halt: Ints | None = None) -> Model:
@@ -68,11 +129,11 @@ def flatten(problem: DesignProblem, halt: Ints | None = None) -> Model:
         np.full(limit.criterion.size, limit.most + problem.tolerance * limit.scale)
         for limit in problem.limits
     ]
-    sides, ceilings = np.zeros((0, problem.candidates)), []
+    coefficients, ceilings = np.zeros((0, problem.candidates)), []
     for rule in problem.on_counts:
         # The total is fixed, so each constraint can be moved to coefficients within [0, 1].
         lowest, spread = rule.coefficients.min(), np.ptp(rule.coefficients) or 1.0
-        sides = np.vstack([sides, (rule.coefficients - lowest) / spread])
+        coefficients = np.vstack([coefficients, (rule.coefficients - lowest) / spread])
         ceilings.append((rule.ceiling - lowest * runs) / spread)
     forms = np.array([rule.coefficients for rule in problem.on_covariance]).reshape(-1, size, size)
     form_caps = np.array([rule.most for rule in problem.on_covariance], dtype=float)
@@ -93,15 +154,15 @@ def flatten(problem: DesignProblem, halt: Ints | None = None) -> Model:
         runs=int(runs),
         rows=owned(np.vstack([criterion.rows for criterion in criteria])),
         starts=np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64),
-        goals=int(problem.criterion.size),
+        objectives=int(problem.criterion.size),
         caps=np.concatenate(caps),
-        sides=owned(sides),
+        coefficients=owned(coefficients),
         ceilings=np.array(ceilings, dtype=float),
         forms=owned(forms / form_scales[:, None, None]),
         form_caps=form_caps / form_scales,
         tolerance=problem.tolerance,
         singular_trace=problem.singular_trace,
-        heaviest=float(runs * longest + np.vdot(prior, prior)),
+        max_trace=float(runs * longest + np.vdot(prior, prior)),
         halt=np.zeros(1, dtype=np.int64) if halt is None else halt,
     )
 
@@ -110,28 +171,27 @@ def workspace(model: Model) -> Work:
     candidates, size = model.regressors.shape
     columns = (candidates + size + 15) // 8 * 8
     return Work(
-        sizes=np.zeros(4, dtype=np.int64),
+        scalars=np.zeros(LAST_REJECTING + 1, dtype=np.int64),
         candidate=np.zeros(columns, dtype=np.int64),
         first=np.zeros(columns + 2, dtype=np.int64),
         left=np.zeros(columns),
         points=np.zeros((size, columns)),
         scaled=np.zeros((size, columns)),
-        probed=np.zeros((size, columns)),
-        vectors=np.zeros((10, columns)),
-        matrix=np.zeros((size, size)),
-        base=np.zeros((size, size)),
+        influence=np.zeros((size, columns)),
         inverse=np.zeros((size, size)),
         factor=np.zeros((size, size)),
-        small=np.zeros((2, size)),
-        terms=np.zeros((2, len(model.caps))),
-        activity=np.zeros((2, len(model.ceilings))),
+        vectors=np.zeros((GAIN + 1, columns)),
+        small=np.zeros((COVARIANCE_COLUMN + 1, size)),
+        matrices=np.zeros((GRAM + 1, size, size)),
+        terms=np.zeros((VALUE + 1, len(model.caps))),
+        rules=np.zeros((PRICE + 1, len(model.ceilings))),
     )
 
 
 def root_node(model: Model, weights: Floats) -> Floats:
-    """The node that holds every design, with its relaxation started at `weights`."""
+    """The node that holds every design, with its relaxation started at `weights` (n)."""
     candidates, terms = len(model.upper), len(model.caps)
-    node = np.zeros((6, max(candidates, MULTIPLIERS + terms + len(model.ceilings))))
+    node = np.zeros((STATE + 1, max(candidates, MULTIPLIERS + terms + len(model.ceilings))))
     node[WEIGHT, :candidates] = weights
     node[HIGH, :candidates] = model.upper
     node[COUNT, 0] = model.runs

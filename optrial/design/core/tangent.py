@@ -63,8 +63,8 @@ def plane_at(problem: DesignProblem, root: Floats, rows: Floats) -> Plane:
     level = np.sum(probe * rows.T) if len(rows) else 2 * np.log(np.abs(np.diag(root))).sum()
     offset = row_squares(problem.fixed @ probe).sum()
     longest = row_squares(problem.regressors).max(initial=0.0, where=problem.upper > 0)
-    heaviest = problem.runs * longest + np.vdot(problem.fixed, problem.fixed)
-    steps = problem.parameters * np.sqrt(np.vdot(root, root) * heaviest) + problem.runs + 4
+    max_trace = problem.runs * longest + np.vdot(problem.fixed, problem.fixed)
+    steps = problem.parameters * np.sqrt(np.vdot(root, root) * max_trace) + problem.runs + 4
     scores = row_squares(problem.regressors @ probe)
     return Plane(float(level), scores, float(offset), 2 * limits.ROUNDING * float(steps))
 

@@ -77,6 +77,7 @@ def _solve_subset(
     weights, terms = np.zeros(white.candidates), np.zeros(white.criterion.size)
     weights[subset.candidates] = node[WEIGHT, : part.candidates]
     terms[subset.terms] = node[STATE, MULTIPLIERS : MULTIPLIERS + size]
+    # The kernels divide the criterion by `scale`, and each constraint by its spread.
     spreads: Floats = np.array([np.ptp(rule.coefficients) or 1.0 for rule in part.on_counts])
     scale = white.parameters if logarithmic else cutoff
     return Certificate(weights, terms, node[STATE, prices] * scale / spreads)

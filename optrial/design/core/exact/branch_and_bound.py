@@ -24,13 +24,13 @@ from optrial.numerics.jit import threads
 from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
 
-_LANES = 8
+_WORKERS = 8
 """Dives in a round. It is fixed, so that the result does not depend on the number of cores."""
 _DIVE_COST = 6e7
 _POOL_BYTES = 400e6
 
 
-class _Lane:
+class _Worker:
     """One thread's scratch space."""
 
     def __init__(self, model: Model, root: Floats, symmetries: Ints) -> None:
@@ -38,12 +38,12 @@ class _Lane:
         self.work = workspace(model)
         self.stack = np.empty((int(np.clip(2e7 / root.nbytes, 16, 400)), *root.shape))
         self.order = np.arange(len(symmetries))
-        self.best = np.zeros(len(model.upper), dtype=np.int64)
+        self.incumbent = np.zeros(len(model.upper), dtype=np.int64)
 
     def dive(self, nodes: list[Floats], cutoff: float, budget: int) -> tuple[int, float, int]:
         for height, node in enumerate(reversed(nodes)):
             self.stack[height] = node
-        arguments = (self.work, cutoff, self.best, budget, self.symmetries, self.order)
+        arguments = (self.work, cutoff, self.incumbent, budget, self.symmetries, self.order)
         return explore(self.model, self.stack, len(nodes), *arguments)
 
 
@@ -54,26 +54,27 @@ class _Pool:
         self.heap: list[tuple[float, int, Floats]] = []
         self.capacity = _POOL_BYTES / root.nbytes
         self.serial = itertools.count(0, -1)
-        self.buried = np.inf  # the lowest bound at the time the order changed
+        self.frozen_bound = np.inf  # the lowest bound at the time the order changed
         self.push(root)
 
     def push(self, node: Floats) -> None:
-        if self.buried == np.inf and len(self.heap) > self.capacity:
-            self.buried = self.heap[0][0]
+        if self.frozen_bound == np.inf and len(self.heap) > self.capacity:
+            self.frozen_bound = self.heap[0][0]
             self.heap = sorted((0.0, serial, old) for _, serial, old in self.heap)
-        key = node[STATE, BOUND] if self.buried == np.inf else 0.0
+        key = node[STATE, BOUND] if self.frozen_bound == np.inf else 0.0
         heapq.heappush(self.heap, (key, next(self.serial), node))
 
-    def deal(self, each: int) -> list[list[Floats]]:
-        count = min(len(self.heap), each * _LANES)
+    def pop_batches(self, each: int) -> list[list[Floats]]:
+        """Up to `each` of the next nodes for every worker."""
+        count = min(len(self.heap), each * _WORKERS)
         nodes = [heapq.heappop(self.heap)[2] for _ in range(count)]
-        return [nodes[lane::_LANES] for lane in range(min(count, _LANES))]
+        return [nodes[worker::_WORKERS] for worker in range(min(count, _WORKERS))]
 
     @property
     def bound(self) -> float:
         if not self.heap:
             return np.inf
-        return self.heap[0][0] if self.buried == np.inf else self.buried
+        return self.heap[0][0] if self.frozen_bound == np.inf else self.frozen_bound
 
 
 def branch_and_bound(
@@ -101,52 +102,54 @@ def _search(
     known_bound: float,
 ) -> Search:
     shift = white.shift
-    spread = model.upper * model.runs / max(model.upper.sum(), 1)
-    root = root_node(model, spread if start is None else start.astype(float))
+    uniform = model.upper * model.runs / max(model.upper.sum(), 1)
+    root = root_node(model, uniform if start is None else start.astype(float))
     root[STATE, BOUND] = known_bound - shift
     ceiling = _singular_level(white)
 
-    def below(value: float) -> float:
+    def cutoff_for(value: float) -> float:
         return value - MARGIN * (1.0 if white.criterion.logarithmic else value)
 
-    best = start
-    cutoff = ceiling if start is None else below(white.value(start) - shift)
-    lanes = [_Lane(model, root, symmetries) for _ in range(_LANES)]
+    incumbent = start
+    cutoff = ceiling if start is None else cutoff_for(white.value(start) - shift)
+    workers = [_Worker(model, root, symmetries) for _ in range(_WORKERS)]
     node_cost = 30.0 * (white.candidates / 2 + len(model.rows) + 30) * white.parameters**2
     full_budget = int(np.clip(_DIVE_COST / node_cost, 4, 2000))
-    kicks = int(min(_DIVE_COST / descent_cost(model), 200))
+    perturbations = int(min(_DIVE_COST / descent_cost(model), 200))
     pool, searched = _Pool(root), 0
     for turn in itertools.count():
         if not pool.heap or (turn and monitor.expired):
             break
-        # Short dives at first spread the tree over the lanes.
+        # Short dives at first spread the tree over the workers.
         budget = min(full_budget, 20 * 2 ** min(turn, 10))
-        hands = pool.deal(min(len(lanes[0].stack) // 4, 1 + len(pool.heap) // (4 * _LANES)))
+        each = min(len(workers[0].stack) // 4, 1 + len(pool.heap) // (4 * _WORKERS))
+        batches = pool.pop_batches(each)
         dives = [
-            threads().submit(lane.dive, hand, cutoff, budget)
-            for lane, hand in zip(lanes, hands, strict=False)
+            threads().submit(worker.dive, batch, cutoff, budget)
+            for worker, batch in zip(workers, batches, strict=False)
         ]
         if turn > 10 and _is_exchange_turn(turn, white.candidates):
-            seed, warm = int(rng.integers(2**31)), best if rng.random() < 0.3 else None
-            value, counts = threads().submit(search_once, model, warm, kicks, seed).result()
+            seed, warm = int(rng.integers(2**31)), incumbent if rng.random() < 0.3 else None
+            value, counts = threads().submit(search_once, model, warm, perturbations, seed).result()
             if value < cutoff:
-                best, cutoff = counts, below(value)
-        for lane, dive in zip(lanes, dives, strict=False):
+                incumbent, cutoff = counts, cutoff_for(value)
+        for worker, dive in zip(workers, dives, strict=False):
             height, reached, nodes = dive.result()
             searched += nodes
             if reached < cutoff:
-                best, cutoff = lane.best.copy(), reached
-            # A node's symmetries are a prefix of this lane's order, which no other lane shares.
-            kept = lane.stack[:height, STATE, SYMMETRIES]
+                incumbent, cutoff = worker.incumbent.copy(), reached
+            # A node's symmetries are a prefix of this worker's order, which no other shares.
+            kept = worker.stack[:height, STATE, SYMMETRIES]
             kept[kept > 0] = np.inf
-            for node in lane.stack[:height]:
+            for node in worker.stack[:height]:
                 if node[STATE, BOUND] < cutoff:
                     pool.push(node.copy())
-        monitor.report(np.inf if best is None else cutoff + shift, min(pool.bound, cutoff) + shift)
+        achieved = np.inf if incumbent is None else cutoff + shift
+        monitor.report(achieved, min(pool.bound, cutoff) + shift)
     bound = min(pool.bound, cutoff)
-    if best is None and bound >= ceiling:
+    if incumbent is None and bound >= ceiling:
         return Search(None, np.inf, True, searched)
-    return Search(best, bound + shift, bound >= cutoff, searched)
+    return Search(incumbent, bound + shift, bound >= cutoff, searched)
 
 
 def _is_exchange_turn(turn: int, candidates: int) -> bool:

@@ -1,4 +1,7 @@
-"""The set of designs in a node: keeping it consistent, and maximising a linear score over it."""
+"""The set of designs in a node: keeping it consistent, and maximising a linear score over it.
+
+A design in the node has counts d = ℓ + x, with 0 ≤ x ≤ u − ℓ and a set total in each cell.
+"""
 
 import math
 
@@ -8,15 +11,15 @@ from optrial.design.core.kernel_data import (
     CELL_TOTAL,
     CELLS,
     COUNT,
-    FILL,
     FREE,
     HIGH,
     LOW,
     ROOM,
-    SCORE,
+    SAVING,
     SHARE,
     STATE,
     USED,
+    VERTEX,
     WEIGHT,
     Model,
     Work,
@@ -30,8 +33,41 @@ def gather(model: Model, node: Floats, work: Work) -> bool:
     """Lay the node out as columns: free candidates by cell, then the runs that are settled.
 
     SHARE is a free column's weight above its lower limit BASE, moved to fit the cell's count.
-    Returns False if no design fits.
+    `node` is 6 × width. Returns False if no design fits.
     """
+    if not _load_columns(model, node, work):
+        return False
+    vectors = work.vectors
+    for cell in range(work.scalars[CELL_TOTAL]):
+        wanted, (held, room, near) = work.left[cell], _cell_totals(work, cell)
+        if wanted < 0 or wanted > room:
+            return False
+        for i in range(work.first[cell], work.first[cell + 1]):
+            share, spare = vectors[SHARE, i], vectors[ROOM, i] - vectors[SHARE, i]
+            if held > wanted:
+                vectors[SHARE, i] = share * wanted / held
+            elif near > wanted - held:  # stay on the same points if they can take it
+                vectors[SHARE, i] += min(share, spare) * (wanted - held) / near
+            elif held < wanted:
+                vectors[SHARE, i] += spare * (wanted - held) / (room - held)
+    return True
+
+
+@inner_kernel
+def _cell_totals(work: Work, cell: int) -> tuple[float, float, float]:
+    """The sums of SHARE, of ROOM, and of each SHARE's distance to its nearer limit."""
+    vectors = work.vectors
+    held = room = near = 0.0
+    for i in range(work.first[cell], work.first[cell + 1]):
+        held += vectors[SHARE, i]
+        room += vectors[ROOM, i]
+        near += min(vectors[SHARE, i], vectors[ROOM, i] - vectors[SHARE, i])
+    return held, room, near
+
+
+@inner_kernel
+def _load_columns(model: Model, node: Floats, work: Work) -> bool:
+    """Sort the candidates into columns by counting. False if the limits on a count cross."""
     candidates, size = model.regressors.shape
     cells, vectors = int(node[STATE, CELLS]), work.vectors
     for cell in range(cells + 2):
@@ -68,99 +104,87 @@ def gather(model: Model, node: Floats, work: Work) -> bool:
         for a in range(size):
             work.points[a, used] = model.prior[row, a]
         used += 1
-    work.sizes[FREE], work.sizes[USED], work.sizes[CELL_TOTAL] = free, used, cells
+    work.scalars[FREE], work.scalars[USED], work.scalars[CELL_TOTAL] = free, used, cells
     for column in range(used, (used + 7) // 8 * 8):  # padding for whole vector registers
         vectors[BASE, column] = vectors[SHARE, column] = 0.0
         for a in range(size):
             work.points[a, column] = 0.0
-    for cell in range(cells):  # noqa: SIM110 - numba cannot compile generators
-        if not _fit_cell(work, cell):
-            return False
     return True
 
 
 @inner_kernel
-def _fit_cell(work: Work, cell: int) -> bool:
-    vectors, wanted = work.vectors, work.left[cell]
-    held = room = near = 0.0
-    for i in range(work.first[cell], work.first[cell + 1]):
-        held += vectors[SHARE, i]
-        room += vectors[ROOM, i]
-        near += min(vectors[SHARE, i], vectors[ROOM, i] - vectors[SHARE, i])
-    if wanted < 0 or wanted > room:
-        return False
-    for i in range(work.first[cell], work.first[cell + 1]):
-        share, spare = vectors[SHARE, i], vectors[ROOM, i] - vectors[SHARE, i]
-        if held > wanted:
-            vectors[SHARE, i] = share * wanted / held
-        elif near > wanted - held:  # stay on the same points if they can take it
-            vectors[SHARE, i] += min(share, spare) * (wanted - held) / near
-        elif held < wanted:
-            vectors[SHARE, i] += spare * (wanted - held) / (room - held)
-    return True
+def maximise_score(work: Work, scores: int) -> float:
+    """max s'x over the node, for s in row `scores` of `work.vectors`. VERTEX gets the maximiser.
 
-
-@inner_kernel
-def greedy_fill(work: Work) -> float:
-    """The most that Σ SCORE × count can be over the free runs. FILL gets the maximiser."""
+    Each cell is a knapsack with unit weights, so filling it in order of score is exact.
+    """
     vectors, total = work.vectors, 0.0
-    for cell in range(work.sizes[CELL_TOTAL]):
+    for cell in range(work.scalars[CELL_TOTAL]):
         start, end, left = work.first[cell], work.first[cell + 1], work.left[cell]
         for i in range(start, end):
-            vectors[FILL, i] = 0.0
+            vectors[VERTEX, i] = 0.0
         while left > 0:
             best, top = -1, -math.inf
             for i in range(start, end):
-                score = vectors[SCORE, i] if vectors[FILL, i] == 0.0 else -math.inf
+                score = vectors[scores, i] if vectors[VERTEX, i] == 0.0 else -math.inf
                 if score > top:
                     best, top = i, score
             if best < 0:
                 return math.inf  # scores that are not numbers prove nothing
-            vectors[FILL, best] = min(left, vectors[ROOM, best])
-            total += vectors[FILL, best] * top
-            left -= vectors[FILL, best]
+            vectors[VERTEX, best] = min(left, vectors[ROOM, best])
+            total += vectors[VERTEX, best] * top
+            left -= vectors[VERTEX, best]
     return total
 
 
 @inner_kernel
-def tighten(node: Floats, work: Work, slack: float) -> None:
-    """Exclude the counts that would cost the greedy fill more than `slack` of its score."""
+def tighten(node: Floats, work: Work, scores: int, slack: float) -> None:
+    """Reduced-cost fixing: narrow `node` (6 × width) to the counts that allow s'x ≥ s'x* − slack.
+
+    x* is VERTEX, which `maximise_score` must have just filled for the same row `scores`.
+    """
     vectors = work.vectors
-    for cell in range(work.sizes[CELL_TOTAL]):
+    for cell in range(work.scalars[CELL_TOTAL]):
         lowest_in, highest_out = math.inf, -math.inf
         for i in range(work.first[cell], work.first[cell + 1]):
-            if vectors[FILL, i] > 0:
-                lowest_in = min(lowest_in, vectors[SCORE, i])
-            if vectors[FILL, i] < vectors[ROOM, i]:
-                highest_out = max(highest_out, vectors[SCORE, i])
+            if vectors[VERTEX, i] > 0:
+                lowest_in = min(lowest_in, vectors[scores, i])
+            if vectors[VERTEX, i] < vectors[ROOM, i]:
+                highest_out = max(highest_out, vectors[scores, i])
         for i in range(work.first[cell], work.first[cell + 1]):
-            point, filled = work.candidate[i], vectors[BASE, i] + vectors[FILL, i]
-            rise, fall = lowest_in - vectors[SCORE, i], vectors[SCORE, i] - highest_out
+            point, count = work.candidate[i], vectors[BASE, i] + vectors[VERTEX, i]
+            # Each run at i beyond x*_i displaces one that scores at least `lowest_in`, so
+            #     x_i ≤ x*_i + ⌊slack / (lowest_in − s_i)⌋.
+            up_cost = lowest_in - vectors[scores, i]
             most = vectors[BASE, i] + work.left[cell]
-            if rise * vectors[ROOM, i] > slack:
-                most = min(most, filled + math.floor(slack / rise))
+            if up_cost * vectors[ROOM, i] > slack:
+                most = min(most, count + math.floor(slack / up_cost))
             node[HIGH, point] = min(node[HIGH, point], most)
-            if fall > 0 and fall * vectors[ROOM, i] > slack:
-                node[LOW, point] = max(node[LOW, point], filled - math.floor(slack / fall))
+            # Each run short of x*_i goes where it scores at most `highest_out`, so
+            #     x_i ≥ x*_i − ⌊slack / (s_i − highest_out)⌋.
+            down_cost = vectors[scores, i] - highest_out
+            if down_cost > 0 and down_cost * vectors[ROOM, i] > slack:
+                node[LOW, point] = max(node[LOW, point], count - math.floor(slack / down_cost))
 
 
 @inner_kernel
 def settled_excess(model: Model, work: Work, rule: int) -> float:
-    """A linear constraint's left side at the lower limits, less its ceiling."""
+    """a_r'ℓ − b_r: a linear constraint's left side at the lower limits, less its ceiling."""
     excess = -model.ceilings[rule]
-    for i in range(work.sizes[USED] - model.prior.shape[0]):
-        excess += work.vectors[BASE, i] * model.sides[rule, work.candidate[i]]
+    for i in range(work.scalars[USED] - model.prior.shape[0]):
+        excess += work.vectors[BASE, i] * model.coefficients[rule, work.candidate[i]]
     return float(excess)
 
 
 @inner_kernel
 def propagate(model: Model, node: Floats, work: Work) -> bool:
-    """Tighten the node by each linear constraint alone. False if one cannot be met."""
+    """Tighten `node` (6 × width) by each linear constraint alone. False if one cannot be met."""
     for rule in range(model.ceilings.shape[0]):
-        for i in range(work.sizes[FREE]):
-            work.vectors[SCORE, i] = -model.sides[rule, work.candidate[i]]
-        slack = greedy_fill(work) - settled_excess(model, work, rule) + 1e-12
+        for i in range(work.scalars[FREE]):
+            work.vectors[SAVING, i] = -model.coefficients[rule, work.candidate[i]]
+        # a'(ℓ + x) ≤ b means −a'x ≥ a'ℓ − b. The 1e-12 is for rounding, as a is within [0, 1].
+        slack = maximise_score(work, SAVING) - settled_excess(model, work, rule) + 1e-12
         if slack < 0:
             return False
-        tighten(node, work, slack)
+        tighten(node, work, SAVING, slack)
     return True

@@ -8,17 +8,17 @@ from optrial.design.core.kernel_data import (
     CELL,
     CELLS,
     COUNT,
-    CROSS,
-    FILL,
+    CROSS_LEVERAGE,
     FREE,
     GROWS,
     HIGH,
+    IN_GROUP,
     LEVERAGE,
     LOW,
     ROOM,
+    SENSITIVITY,
     SHARE,
     SHRINKS,
-    SLOPE,
     STATE,
     SYMMETRIES,
     WEIGHT,
@@ -31,8 +31,11 @@ from optrial.numerics.linalg import Floats, Ints
 
 
 @inner_kernel
-def keep_symmetries(node: Floats, symmetries: Ints, order: Ints) -> None:
-    """Move the symmetries that map this node onto itself to the front of `order`."""
+def keep_stabiliser(node: Floats, symmetries: Ints, order: Ints) -> None:
+    """Move the symmetries that map this node onto itself to the front of `order`.
+
+    `symmetries` (P × n) holds permutations of the candidates, and `order` (P) its row numbers.
+    """
     kept = 0
     for position in range(int(min(node[STATE, SYMMETRIES], order.shape[0]))):
         which, holds = order[position], True
@@ -49,8 +52,11 @@ def keep_symmetries(node: Floats, symmetries: Ints, order: Ints) -> None:
 
 
 @inner_kernel
-def share_limits(node: Floats, symmetries: Ints, order: Ints) -> None:
-    """A count that cannot improve at one candidate cannot improve at its mirror images."""
+def orbital_fixing(node: Floats, symmetries: Ints, order: Ints) -> None:
+    """A count that cannot improve at one candidate cannot improve elsewhere in its orbit.
+
+    `node` is 6 × width, `symmetries` P × n and `order` P.
+    """
     for position in range(int(node[STATE, SYMMETRIES])):
         for i in range(symmetries.shape[1]):
             j = symmetries[order[position], i]
@@ -60,24 +66,40 @@ def share_limits(node: Floats, symmetries: Ints, order: Ints) -> None:
 
 @inner_kernel
 def branch(
-    model: Model, stack: Floats, top: int, work: Work, on_log: float, symmetries: Ints, order: Ints
+    model: Model,
+    stack: Floats,
+    top: int,
+    work: Work,
+    log_weight: float,
+    symmetries: Ints,
+    order: Ints,
 ) -> None:
-    """Replace the relaxed node `stack[top]` by two children, the one to search first above."""
+    """Replace the relaxed node `stack[top]` by two children, the one to search first above.
+
+    `stack` is depth × 6 × width, `symmetries` P × n and `order` P.
+    """
     node, upper, vectors = stack[top], stack[top + 1], work.vectors
     column, most = 0, -1.0
-    for i in range(work.sizes[FREE]):
-        part = vectors[SHARE, i] - math.floor(vectors[SHARE, i])
-        curvature = vectors[LEVERAGE, i] * (2.0 * vectors[SLOPE, i] + on_log * vectors[LEVERAGE, i])
-        promise = curvature * part * math.sqrt(1.0 - part) + 1e-14 * vectors[SHARE, i]
-        if vectors[ROOM, i] > 0 and not promise <= most:
-            column, most = i, promise
+    for i in range(work.scalars[FREE]):
+        fractional = vectors[SHARE, i] - math.floor(vectors[SHARE, i])
+        # ∂²Φ/∂w_i² = h_i (2 g_i + α h_i) estimates how much rounding w_i raises the bound.
+        curvature = vectors[LEVERAGE, i] * (
+            2.0 * vectors[SENSITIVITY, i] + log_weight * vectors[LEVERAGE, i]
+        )
+        degradation = (
+            curvature * fractional * math.sqrt(1.0 - fractional) + 1e-14 * vectors[SHARE, i]
+        )
+        if vectors[ROOM, i] > 0 and not degradation <= most:
+            column, most = i, degradation
     point = work.candidate[column]
     cell = int(node[CELL, point])
     total = _mark_similar(work, column, cell)
     if total >= 0:
+        # The group becomes a cell with ⌊total⌋ or ⌊total⌋ + 1 runs. Each child also stands for
+        # the totals beyond its own, which `_has_sibling` opens one at a time.
         new = int(node[STATE, CELLS])
         for i in range(work.first[cell], work.first[cell + 1]):
-            if vectors[FILL, i] > 0:
+            if vectors[IN_GROUP, i] > 0:
                 node[CELL, work.candidate[i]] = new
         node[STATE, CELLS] = new + 1
         node[COUNT, new] = math.floor(total)
@@ -92,7 +114,7 @@ def branch(
     copy_matrix(node, upper)
     upper[LOW, point] = split + 1
     node[HIGH, point] = split
-    # Orbital branching: a design with more at a mirror image has its twin in the upper child.
+    # Orbital branching: a design with more elsewhere in the orbit has a twin in the upper child.
     for position in range(int(node[STATE, SYMMETRIES])):
         image = symmetries[order[position], point]
         node[HIGH, image] = min(node[HIGH, image], split)
@@ -100,26 +122,30 @@ def branch(
 
 @inner_kernel
 def _mark_similar(work: Work, column: int, cell: int) -> float:
-    """Mark in FILL a group around `column` whose total weight is fractional, and return that.
+    """Mark IN_GROUP a group around `column` whose total weight is fractional, and return that.
 
     On a fine grid, weight barred from one point just moves next door; barring a whole
     neighbourhood raises the bound. Returns −1 if there is no such group.
     """
     vectors, start, end = work.vectors, work.first[cell], work.first[cell + 1]
-    cross_products(work, column, (work.sizes[FREE] + 7) // 8 * 8)
-    part = vectors[SHARE, column] - math.floor(vectors[SHARE, column])
+    cross_products(work, column, (work.scalars[FREE] + 7) // 8 * 8)
+    fractional = vectors[SHARE, column] - math.floor(vectors[SHARE, column])
     distance = 0.5
     for _ in range(8):
         members, total = 0, 0.0
         for i in range(start, end):
+            # The squared correlation of two predictions is h_ij² / (h_i h_j).
             alike = (1.0 - distance) * vectors[LEVERAGE, i] * vectors[LEVERAGE, column]
-            vectors[FILL, i] = 1.0 if vectors[CROSS, i] ** 2 > alike else 0.0
-            members += int(vectors[FILL, i])
-            total += vectors[FILL, i] * (vectors[BASE, i] + vectors[SHARE, i])
+            vectors[IN_GROUP, i] = 1.0 if vectors[CROSS_LEVERAGE, i] ** 2 > alike else 0.0
+            members += int(vectors[IN_GROUP, i])
+            total += vectors[IN_GROUP, i] * (vectors[BASE, i] + vectors[SHARE, i])
         if members < 3:
             break
         fraction = total - math.floor(total)
-        if members < end - start and fraction * (1 - fraction) > 0.3 * part * (1 - part) + 1e-4:
+        if (
+            members < end - start
+            and fraction * (1 - fraction) > 0.3 * fractional * (1 - fractional) + 1e-4
+        ):
             return total
         distance *= 0.5
     return -1.0

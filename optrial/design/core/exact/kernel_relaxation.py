@@ -1,8 +1,17 @@
 """A node's continuous relaxation, and the bound that it proves.
 
-A better design keeps every term below its target: the cutoff for the criterion's terms, the
-cap for a limit's. Each term is scaled so that its target is 1. If some weighted mean of them,
-with the linear constraints priced in, is at least 1 throughout the node, the node is empty.
+A better design keeps every term below its target t_k: the cutoff for the criterion's terms, the
+cap for a limit's. Each term is scaled so that its target is 1,
+
+    φ_k = tr B_k Σ B_k' / t_k        or        φ_k = 1 + (log det Σ − t_k) / m,
+
+and multipliers λ ≥ 0 that sum to 1 combine them into
+
+    Φ = Σ λ_k φ_k = ⟨Σ, G⟩ + α log det Σ + κ.
+
+If Φ ≥ 1 at every design in the node that meets the linear constraints, the node is pruned. The
+bounds on Φ hold for any S, λ and prices μ ≥ 0, so the steps that improve those can cost
+time but cannot make a bound wrong.
 
 Every quantity that enters a bound is first moved against it by the most that rounding can have
 changed it. Without an incumbent the cutoff is enormous, and would magnify the last digit.
@@ -10,7 +19,7 @@ changed it. Without an incumbent the cutoff is enormous, and would magnify the l
 
 import math
 
-from optrial.design.core.exact.kernel_box import greedy_fill, settled_excess
+from optrial.design.core.exact.kernel_box import maximise_score, settled_excess
 from optrial.design.core.kernel_algebra import (
     add_weight,
     cross_products,
@@ -21,21 +30,28 @@ from optrial.design.core.kernel_algebra import (
 from optrial.design.core.kernel_data import (
     BASE,
     CELL_TOTAL,
-    CROSS,
-    CROSS_SLOPE,
+    COEFFICIENT,
+    CROSS_LEVERAGE,
+    CROSS_SENSITIVITY,
+    DECREASE,
+    DEVIATION,
+    EXCESS,
     FREE,
+    INFORMATION,
     LEVERAGE,
     MULTIPLIERS,
-    PACE,
+    PRICE,
     RANK,
     ROOM,
+    SCALED_VALUE,
     SCORE,
+    SENSITIVITY,
     SHARE,
-    SLOPE,
-    SPARE,
     STATE,
+    STEP_SIZE,
     USED,
     WEIGHT,
+    WEIGHTED,
     Model,
     Work,
 )
@@ -45,183 +61,256 @@ from optrial.numerics.linalg import Floats
 
 _RIDGE = 1e-10
 _ROUNDING = 2.0**-51
+"""ε, which is twice `limits.ROUNDING`."""
 
 
 @lean_kernel
 def relax(
-    model: Model, node: Floats, work: Work, cutoff: float, rounds: int, patience: float
+    model: Model, node: Floats, work: Work, cutoff: float, rounds: int, gap_ratio: float
 ) -> tuple[float, float, float, float]:
-    """Improve the gathered node's weights until its fate is clear.
+    """Improve the weights of the gathered `node` (6 × width) until its fate is clear.
 
-    Returns a lower bound on the criterion, the greedy fill's score, the score at or below which
-    the node is empty, and the weight on log det Σ. SCORE and FILL are left to match. It stops
-    when the duality gap is below `patience` times the distance that the bound still has to go.
+    Returns a lower bound on the criterion, max s'x, the threshold at or below which that prunes
+    the node, and α. SCORE and VERTEX are left to match. It stops when the duality gap is below
+    `gap_ratio` times the distance that the bound still has to go.
     """
-    size, vectors = work.matrix.shape[0], work.vectors
-    terms, free, used = model.caps.shape[0], work.sizes[FREE], work.sizes[USED]
-    bound = -math.inf
-    filled = needed = on_log = 0.0
+    size, vectors = work.inverse.shape[0], work.vectors
+    terms, used = model.caps.shape[0], work.scalars[USED]
+    bound = worst = -math.inf
+    top_score = threshold = log_weight = 0.0
     for turn in range(rounds):
-        log_det = _factorise(work)
-        on_log, constant, on_goal, on_limits, worst = _weigh_terms(
-            model, node, work, cutoff, log_det, turn
-        )
+        log_det = _invert_information(work)
+        if terms > 1:
+            worst = _update_multipliers(model, node, work, cutoff, log_det, turn)
+        log_weight, constant, on_criterion, on_limits = _combine_terms(model, node, work, cutoff)
         value = project_columns(work, (used + 7) // 8 * 8)
+        violation = _load_excess(model, work)
+        _rescore(model, node, work, log_weight)
+        for rule in range(model.ceilings.shape[0]):
+            node[STATE, MULTIPLIERS + terms + rule] = work.rules[PRICE, rule]
+        settled, priced = _settled_score(model, work, log_weight)
+        top_score = maximise_score(work, SCORE)
+
+        # With e and e_G from `_rounding`, and mass = αm:
+        #     settled ← settled + e (|settled| + |max s'x| + priced + v + mass)
+        #     v       ← v (1 − e) − e_G
+        #     κ       ← κ − e (|κ| + α |log det S| + mass)
         relative, absolute = _rounding(model, work)
-        settled = 0.0
-        for i in range(used):
-            settled += vectors[BASE, i] * (vectors[SLOPE, i] + on_log * vectors[LEVERAGE, i])
-        breach = 0.0
-        for rule in range(model.ceilings.shape[0]):
-            excess = settled_excess(model, work, rule)
-            work.activity[0, rule] = excess
-            for i in range(free):
-                work.activity[0, rule] += vectors[SHARE, i] * model.sides[rule, work.candidate[i]]
-            breach = max(breach, work.activity[0, rule])
-        _rescore(model, node, work, on_log)
-        priced = 0.0
-        for rule in range(model.ceilings.shape[0]):
-            priced += work.activity[1, rule] * (model.runs + abs(model.ceilings[rule]))
-            node[STATE, MULTIPLIERS + terms + rule] = work.activity[1, rule]
-            settled -= work.activity[1, rule] * settled_excess(model, work, rule)
-        filled = greedy_fill(work)
-        mass = on_log * size
-        settled += relative * (abs(settled) + abs(filled) + priced + value + mass)
+        mass = log_weight * size
+        settled += relative * (abs(settled) + abs(top_score) + priced + value + mass)
         value = max(value * (1.0 - relative) - absolute, 0.0)
-        constant -= relative * (abs(constant) + on_log * abs(log_det) + mass)
-        total, mean = settled + filled, constant + value + on_log * log_det
-        if mass == 0.0:
-            proven, needed = value * value / max(total, 1e-300), value * value - settled
-        elif work.sizes[RANK] == 0:
-            proven = mean - mass * math.log(max(total, 1e-300) / mass)
-            needed = mass * math.exp(min((mean - 1.0) / mass, 300.0)) - settled
-        else:
-            proven, needed = mean + value + mass - total, mean + value + mass - 1.0 - settled
-        if on_goal > 1e-6:
-            ratio = (proven - on_limits * (1.0 + relative)) / on_goal
+        constant -= relative * (abs(constant) + log_weight * abs(log_det) + mass)
+
+        mean = constant + value + log_weight * log_det  # Φ at Σ = S
+        proven, threshold = _bound_mean(mean, value, mass, work.scalars[RANK], settled, top_score)
+        if on_criterion > 1e-6:
+            # The limits' terms have φ_k ≤ 1, so proven ≤ Φ ≤ on_criterion · φ + on_limits, where
+            # φ is the criterion's worst term. Solve for φ, and undo its scaling:
+            #     criterion ≥ cutoff · φ        or, for D,        cutoff + (φ − 1) m.
+            ratio = (proven - on_limits * (1.0 + relative)) / on_criterion
             found = cutoff + (ratio - 1.0) * size if model.starts[1] == 0 else cutoff * ratio
             bound = max(bound, found)
+
         worst = worst if terms > 1 else mean
-        clear = worst - proven < patience * (1.0 - proven) and breach < patience
-        if filled <= needed or clear or turn == rounds - 1 or (turn > 0 and model.halt[0]):
+        clear = worst - proven < gap_ratio * (1.0 - proven) and violation < gap_ratio
+        if top_score <= threshold or clear or turn == rounds - 1 or (turn > 0 and model.halt[0]):
             break
         for _ in range(size + 2):
-            if model.halt[0] or not _move_weight(model, work, on_log):
+            if model.halt[0] or not _vertex_exchange(model, work, log_weight):
                 break
-            _rescore(model, node, work, on_log)
+            _rescore(model, node, work, log_weight)
     for i in range(used - model.prior.shape[0]):
         node[WEIGHT, work.candidate[i]] = vectors[BASE, i] + vectors[SHARE, i]
-    return bound, filled, needed, on_log
+    return bound, top_score, threshold, log_weight
+
+
+@inner_kernel
+def _bound_mean(
+    mean: float, value: float, mass: float, rank: int, settled: float, top_score: float
+) -> tuple[float, float]:
+    """A lower bound on Φ over the node, and the value of max s'x at which that bound is 1.
+
+    `mean` is Φ(S) = κ + v + α log det S, `value` is v, `mass` is αm, and `rank` is that of G.
+    Every feasible design in the node has Σ d_i (g_i + α h_i) ≤ U = settled + max s'x.
+    """
+    total = settled + top_score
+    if mass == 0.0:
+        # Traces only. By Cauchy–Schwarz, ⟨Σ, G⟩ ≥ v² / Σ d_i g_i, so
+        #     Φ ≥ v² / U,        which reaches 1 at U = v².
+        return value * value / max(total, 1e-300), value * value - settled
+    if rank == 0:
+        # Determinants only. By the AM–GM inequality on the eigenvalues of SM,
+        # log det Σ ≥ log det S − m log(Σ d_i h_i / m), so
+        #     Φ ≥ Φ(S) − αm log(U / αm),        which reaches 1 at U = αm exp((Φ(S) − 1) / αm).
+        proven = mean - mass * math.log(max(total, 1e-300) / mass)
+        return proven, mass * math.exp(min((mean - 1.0) / mass, 300.0)) - settled
+    # Both. The tangents ⟨Σ, G⟩ ≥ 2v − Σ d_i g_i and log det Σ ≥ log det S + m − Σ d_i h_i add to
+    #     Φ ≥ Φ(S) + v + αm − U,        which reaches 1 at U = Φ(S) + v + αm − 1.
+    return mean + value + mass - total, mean + value + mass - 1.0 - settled
+
+
+@inner_kernel
+def _settled_score(model: Model, work: Work, log_weight: float) -> tuple[float, float]:
+    """The part of U that the free runs cannot change, and the size of the prices' terms in U.
+
+    A feasible design d = ℓ + x has −μ_r (a_r'd − b_r) ≥ 0. Adding these to Σ d_i (g_i + α h_i)
+    gives settled + s'x, with the prior's rows counted once each in
+
+        settled = Σ ℓ_i (g_i + α h_i) − Σ μ_r (a_r'ℓ − b_r)        priced = Σ μ_r (N + |b_r|).
+    """
+    vectors, settled, priced = work.vectors, 0.0, 0.0
+    for i in range(work.scalars[USED]):
+        settled += vectors[BASE, i] * (vectors[SENSITIVITY, i] + log_weight * vectors[LEVERAGE, i])
+    for rule in range(model.ceilings.shape[0]):
+        priced += work.rules[PRICE, rule] * (model.runs + abs(model.ceilings[rule]))
+        settled -= work.rules[PRICE, rule] * settled_excess(model, work, rule)
+    return settled, priced
+
+
+@inner_kernel
+def _rescore(model: Model, node: Floats, work: Work, log_weight: float) -> None:
+    """s_i = g_i + α h_i − Σ μ_r a_ri over the free columns.
+
+    The prices are an augmented Lagrangian's: μ_r = max(the node's μ_r + ρ (a_r'w − b_r), 0).
+    """
+    vectors = work.vectors
+    for i in range((work.scalars[FREE] + 7) // 8 * 8):
+        vectors[SCORE, i] = vectors[SENSITIVITY, i] + log_weight * vectors[LEVERAGE, i]
+    for rule in range(model.ceilings.shape[0]):
+        held = node[STATE, MULTIPLIERS + model.caps.shape[0] + rule]
+        price = max(held + _penalty_parameter(model) * work.rules[EXCESS, rule], 0.0)
+        work.rules[PRICE, rule] = price
+        for i in range(work.scalars[FREE]):
+            vectors[SCORE, i] -= price * model.coefficients[rule, work.candidate[i]]
 
 
 @inner_kernel
 def _rounding(model: Model, work: Work) -> tuple[float, float]:
-    """The relative error of the sums behind a bound, and the further error of ⟨S, G⟩.
+    """The relative error e of the sums behind a bound, and the further error e_G of v.
 
-    A product y'f is off by ε‖y‖‖f‖, and ‖y‖² ≤ tr S · y'c. Where C comes from factorising G,
-    C'C is off by ε tr G.
+        e = ε (K + columns + 4 + m √(tr S · max tr M))        e_G = ε m tr G · tr S
+
+    A sum loses ε for each of its terms. A product y'f is off by εm‖y‖‖f‖, and ‖y‖² ≤ tr S · y'c,
+    so by Cauchy–Schwarz Σ d_i g_i is off by at most εm √(tr S · tr M) (Σ d_i g_i + v). The same
+    holds for Σ d_i h_i, with 1 for v.
+
+    Only where C comes from factorising G is C'C off, by εm tr G. Its effect on ⟨Σ, G⟩ is taken
+    at Σ = S, so e_G is an estimate, not a bound, for a design with tr Σ far above tr S.
     """
-    size, trace, weight = work.inverse.shape[0], 0.0, 0.0
+    size, trace, gram_trace = work.inverse.shape[0], 0.0, 0.0
     for a in range(size):
         for b in range(a + 1):
             trace += work.inverse[a, b] ** 2
     if model.rows.shape[0] > size:
-        for a in range(work.sizes[RANK]):
+        for a in range(work.scalars[RANK]):
             for b in range(size):
-                weight += work.factor[a, b] ** 2
-    steps = model.caps.shape[0] + work.sizes[USED] + size * math.sqrt(trace * model.heaviest)
-    return _ROUNDING * (steps + 4.0), _ROUNDING * size * weight * trace
+                gram_trace += work.factor[a, b] ** 2
+    steps = model.caps.shape[0] + work.scalars[USED] + size * math.sqrt(trace * model.max_trace)
+    return _ROUNDING * (steps + 4.0), _ROUNDING * size * gram_trace * trace
 
 
 @inner_kernel
-def _factorise(work: Work) -> float:
-    vectors, points, columns = work.vectors, work.points, (work.sizes[USED] + 7) // 8 * 8
-    for a in range(work.matrix.shape[0]):
+def _combine_terms(
+    model: Model, node: Floats, work: Work, cutoff: float
+) -> tuple[float, float, float, float]:
+    """Load C for G. Returns α, κ, and the sums of λ over the criterion and over the limits.
+
+    Over the traces, G = Σ λ_k B_k'B_k / t_k. Over the determinants, α = Σ λ_k / m and
+    κ = Σ λ_k (1 − t_k / m).
+    """
+    size, multipliers = work.inverse.shape[0], node[STATE, MULTIPLIERS:]
+    log_weight = constant = on_criterion = on_limits = 0.0
+    for term in range(model.caps.shape[0]):
+        target = cutoff if term < model.objectives else model.caps[term]
+        on_criterion += multipliers[term] if term < model.objectives else 0.0
+        on_limits += 0.0 if term < model.objectives else multipliers[term]
+        if model.starts[term] < model.starts[term + 1]:
+            work.terms[COEFFICIENT, term] = multipliers[term] / target
+        else:
+            work.terms[COEFFICIENT, term] = 0.0
+            log_weight += multipliers[term] / size
+            constant += multipliers[term] * (1.0 - target / size)
+    load_factor(model, work)
+    return log_weight, constant, on_criterion, on_limits
+
+
+@inner_kernel
+def _invert_information(work: Work) -> float:
+    """Set T for S = (Σ w_i f_i f_i' + ridge I)⁻¹, and return log det S."""
+    vectors, points, columns = work.vectors, work.points, (work.scalars[USED] + 7) // 8 * 8
+    information = work.matrices[INFORMATION]
+    for a in range(information.shape[0]):
         for i in range(columns):
-            vectors[SPARE, i] = (vectors[BASE, i] + vectors[SHARE, i]) * points[a, i]
+            vectors[WEIGHTED, i] = (vectors[BASE, i] + vectors[SHARE, i]) * points[a, i]
         for b in range(a + 1):
             total = 0.0
             for i in range(columns):
-                total += vectors[SPARE, i] * points[b, i]
-            work.matrix[a, b] = total
-    return invert(work.matrix, work.inverse, _RIDGE)
+                total += vectors[WEIGHTED, i] * points[b, i]
+            information[a, b] = total
+    return invert(information, work.inverse, _RIDGE)
 
 
 @inner_kernel
-def _weigh_terms(
+def _update_multipliers(
     model: Model, node: Floats, work: Work, cutoff: float, log_det: float, turn: int
-) -> tuple[float, float, float, float, float]:
-    """Shift weight to the worst terms and load C.
+) -> float:
+    """Shift λ to the worst terms, and return max φ_k at Σ = S.
 
-    Returns the weight on log det Σ, the constant beside it, the criterion's and the limits'
-    shares of the weight, and the worst scaled term.
+    The step is an exponentiated gradient's: λ_k ∝ λ_k exp(step size × (φ_k − Φ) / Φ).
     """
-    size, terms = work.matrix.shape[0], model.caps.shape[0]
-    weights, worst = node[STATE, MULTIPLIERS:], -math.inf
-    if terms > 1:
-        mean = agreement = total = 0.0
-        for term in range(terms):
-            target = cutoff if term < model.goals else model.caps[term]
-            value = term_value(model, term, work.inverse, log_det)
-            linear = model.starts[term] < model.starts[term + 1]
-            work.terms[0, term] = value / target if linear else 1.0 + (value - target) / size
-            worst = max(worst, work.terms[0, term])
-            mean += weights[term] * work.terms[0, term]
-        for term in range(terms):
-            excess = (work.terms[0, term] - mean) / max(mean, 0.1)
-            agreement += weights[term] * excess * work.terms[1, term]
-            work.terms[1, term] = excess
-        if turn > 1:  # speed up while successive updates agree, slow down when they reverse
-            pace = node[STATE, PACE] * (1.4 if agreement > 0 else 0.5)
-            node[STATE, PACE] = min(max(pace, 0.5), 100.0)
-        if turn > 0:
-            for term in range(terms):
-                push = min(max(node[STATE, PACE] * work.terms[1, term], -2.0), 2.0)
-                floor = 1e-3 / terms if push > 0 else 1e-9 / terms
-                weights[term] = max(weights[term] * math.exp(push), floor)
-                total += weights[term]
-            for term in range(terms):
-                weights[term] /= total
-    on_log = constant = on_goal = on_limits = 0.0
+    size, terms = work.inverse.shape[0], model.caps.shape[0]
+    multipliers, worst = node[STATE, MULTIPLIERS:], -math.inf
+    mean = agreement = total = 0.0
     for term in range(terms):
-        target = cutoff if term < model.goals else model.caps[term]
-        on_goal += weights[term] if term < model.goals else 0.0
-        on_limits += 0.0 if term < model.goals else weights[term]
-        if model.starts[term] < model.starts[term + 1]:
-            work.terms[0, term] = weights[term] / target
-        else:
-            work.terms[0, term] = 0.0
-            on_log += weights[term] / size
-            constant += weights[term] * (1.0 - target / size)
-    load_factor(model, work, work.terms, 0)
-    return on_log, constant, on_goal, on_limits, worst
+        target = cutoff if term < model.objectives else model.caps[term]
+        value = term_value(model, term, work.inverse, log_det)
+        linear = model.starts[term] < model.starts[term + 1]
+        work.terms[SCALED_VALUE, term] = value / target if linear else 1.0 + (value - target) / size
+        worst = max(worst, work.terms[SCALED_VALUE, term])
+        mean += multipliers[term] * work.terms[SCALED_VALUE, term]
+    for term in range(terms):
+        deviation = (work.terms[SCALED_VALUE, term] - mean) / max(mean, 0.1)
+        agreement += multipliers[term] * deviation * work.terms[DEVIATION, term]
+        work.terms[DEVIATION, term] = deviation
+    if turn > 1:  # speed up while successive updates agree, slow down when they reverse
+        step_size = node[STATE, STEP_SIZE] * (1.4 if agreement > 0 else 0.5)
+        node[STATE, STEP_SIZE] = min(max(step_size, 0.5), 100.0)
+    if turn > 0:
+        for term in range(terms):
+            step = min(max(node[STATE, STEP_SIZE] * work.terms[DEVIATION, term], -2.0), 2.0)
+            floor = 1e-3 / terms if step > 0 else 1e-9 / terms
+            multipliers[term] = max(multipliers[term] * math.exp(step), floor)
+            total += multipliers[term]
+        for term in range(terms):
+            multipliers[term] /= total
+    return worst
 
 
 @inner_kernel
-def _stiffness(model: Model) -> float:
-    """The augmented Lagrangian's penalty: about the criterion's own curvature in one count."""
+def _load_excess(model: Model, work: Work) -> float:
+    """Fill EXCESS with a_r'w − b_r, and return the largest violation."""
+    violation = 0.0
+    for rule in range(model.ceilings.shape[0]):
+        work.rules[EXCESS, rule] = settled_excess(model, work, rule)
+        for i in range(work.scalars[FREE]):
+            coefficient = model.coefficients[rule, work.candidate[i]]
+            work.rules[EXCESS, rule] += work.vectors[SHARE, i] * coefficient
+        violation = max(violation, work.rules[EXCESS, rule])
+    return violation
+
+
+@inner_kernel
+def _penalty_parameter(model: Model) -> float:
+    """ρ, the augmented Lagrangian's penalty: about the criterion's own curvature in one count."""
     return float(2.0 * model.regressors.shape[1] / max(model.runs, 1) ** 2)
 
 
 @inner_kernel
-def _rescore(model: Model, node: Floats, work: Work, on_log: float) -> None:
-    vectors = work.vectors
-    for i in range((work.sizes[FREE] + 7) // 8 * 8):
-        vectors[SCORE, i] = vectors[SLOPE, i] + on_log * vectors[LEVERAGE, i]
-    for rule in range(model.ceilings.shape[0]):
-        held = node[STATE, MULTIPLIERS + model.caps.shape[0] + rule]
-        price = max(held + _stiffness(model) * work.activity[0, rule], 0.0)
-        work.activity[1, rule] = price
-        for i in range(work.sizes[FREE]):
-            vectors[SCORE, i] -= price * model.sides[rule, work.candidate[i]]
-
-
-@inner_kernel
-def _move_weight(model: Model, work: Work, on_log: float) -> bool:
+def _vertex_exchange(model: Model, work: Work, log_weight: float) -> bool:
     """Move weight to the best-scoring point from the partner that promises the most."""
-    vectors, columns = work.vectors, (work.sizes[FREE] + 7) // 8 * 8
-    gainer, chosen, widest = -1, -1, 1e-13
-    for cell in range(work.sizes[CELL_TOTAL]):
+    vectors, columns = work.vectors, (work.scalars[FREE] + 7) // 8 * 8
+    entering, chosen, widest = -1, -1, 1e-13
+    for cell in range(work.scalars[CELL_TOTAL]):
         best, top, bottom = -1, -math.inf, math.inf
         for i in range(work.first[cell], work.first[cell + 1]):
             score = vectors[SCORE, i]
@@ -230,73 +319,90 @@ def _move_weight(model: Model, work: Work, on_log: float) -> bool:
             if score > top:
                 best, top = i, score
         if top - bottom > widest:
-            gainer, chosen, widest = best, cell, top - bottom
-    if gainer < 0:
+            entering, chosen, widest = best, cell, top - bottom
+    if entering < 0:
         return False
-    cross_products(work, gainer, columns)
-    h, g, top = vectors[LEVERAGE, gainer], vectors[SLOPE, gainer], vectors[SCORE, gainer]
-    room = vectors[ROOM, gainer] - vectors[SHARE, gainer]
+    cross_products(work, entering, columns)
+    h, g = vectors[LEVERAGE, entering], vectors[SENSITIVITY, entering]
+    top = vectors[SCORE, entering]
+    room = vectors[ROOM, entering] - vectors[SHARE, entering]
+    # Moving t from i to j = `entering` lowers Φ by about (s_j − s_i) t − curvature · t² / 2, with
+    #     curvature = 2 (h_j g_j + h_i g_i − 2 h_ij g_ij) + α (h_j² + h_i² − 2 h_ij²).
     for i in range(columns):
-        own, cross = vectors[LEVERAGE, i], vectors[CROSS, i]
-        curvature = 2.0 * (h * g + own * vectors[SLOPE, i] - 2.0 * cross * vectors[CROSS_SLOPE, i])
-        curvature = max(curvature + on_log * (h * h + own * own - 2.0 * cross * cross), 1e-300)
+        own, cross = vectors[LEVERAGE, i], vectors[CROSS_LEVERAGE, i]
+        curvature = 2.0 * (
+            h * g + own * vectors[SENSITIVITY, i] - 2.0 * cross * vectors[CROSS_SENSITIVITY, i]
+        )
+        curvature = max(curvature + log_weight * (h * h + own * own - 2.0 * cross * cross), 1e-300)
         rise = max(top - vectors[SCORE, i], 0.0)
         step = min(rise / curvature, vectors[SHARE, i], room)
-        vectors[SPARE, i] = step * (rise - 0.5 * curvature * step)
-    loser, most = -1, 0.0
+        vectors[DECREASE, i] = step * (rise - 0.5 * curvature * step)
+    leaving, most = -1, 0.0
     for i in range(work.first[chosen], work.first[chosen + 1]):
-        if vectors[SPARE, i] > most:
-            loser, most = i, vectors[SPARE, i]
-    if loser < 0:
+        if vectors[DECREASE, i] > most:
+            leaving, most = i, vectors[DECREASE, i]
+    if leaving < 0:
         return False
-    tilt = bend = 0.0
+    point_in, point_out = work.candidate[entering], work.candidate[leaving]
+    linear = quadratic = 0.0
     for rule in range(model.ceilings.shape[0]):
-        change = (
-            model.sides[rule, work.candidate[gainer]] - model.sides[rule, work.candidate[loser]]
-        )
-        tilt += work.activity[1, rule] * change
-        if work.activity[1, rule] > 0 or change > 0:
-            bend += _stiffness(model) * change * change
-    step = _line_search(work, gainer, loser, on_log, tilt, bend, min(room, vectors[SHARE, loser]))
-    add_weight(work, gainer, step, columns)
-    cross_products(work, loser, columns)
-    add_weight(work, loser, -step, columns)
+        change = model.coefficients[rule, point_in] - model.coefficients[rule, point_out]
+        linear += work.rules[PRICE, rule] * change
+        if work.rules[PRICE, rule] > 0 or change > 0:
+            quadratic += _penalty_parameter(model) * change * change
+    limit = min(room, vectors[SHARE, leaving])
+    step = _line_search(work, entering, leaving, log_weight, linear, quadratic, limit)
+    add_weight(work, entering, step, columns)
+    cross_products(work, leaving, columns)
+    add_weight(work, leaving, -step, columns)
     full = step == room
-    vectors[SHARE, gainer] = vectors[ROOM, gainer] if full else vectors[SHARE, gainer] + step
-    vectors[SHARE, loser] -= step
+    vectors[SHARE, entering] = vectors[ROOM, entering] if full else vectors[SHARE, entering] + step
+    vectors[SHARE, leaving] -= step
     for rule in range(model.ceilings.shape[0]):
-        change = (
-            model.sides[rule, work.candidate[gainer]] - model.sides[rule, work.candidate[loser]]
-        )
-        work.activity[0, rule] += step * change
+        change = model.coefficients[rule, point_in] - model.coefficients[rule, point_out]
+        work.rules[EXCESS, rule] += step * change
     return True
 
 
 @inner_kernel
 def _line_search(
-    work: Work, gainer: int, loser: int, on_log: float, tilt: float, bend: float, most: float
+    work: Work,
+    entering: int,
+    leaving: int,
+    log_weight: float,
+    linear: float,
+    quadratic: float,
+    most: float,
 ) -> float:
-    """Minimise −(at + bt²)/δ − on_log·log δ + tilt·t + bend·t²/2, δ = 1 + ct − et², over t."""
+    """The weight t ≤ `most` to move from `leaving` (i) to `entering` (j), by safeguarded Newton.
+
+    The move multiplies det M by δ = 1 + ct − et², and changes the augmented Lagrangian by
+
+        −(at + bt²) / δ − α log δ + linear · t + quadratic · t² / 2,
+
+    where a = g_j − g_i, b = 2 h_ij g_ij − h_j g_i − h_i g_j, c = h_j − h_i, e = h_i h_j − h_ij².
+    """
     vectors = work.vectors
-    h_in, h_out, cross = vectors[LEVERAGE, gainer], vectors[LEVERAGE, loser], vectors[CROSS, loser]
-    g_in, g_out = vectors[SLOPE, gainer], vectors[SLOPE, loser]
-    a, b = g_in - g_out, 2.0 * cross * vectors[CROSS_SLOPE, loser] - h_in * g_out - h_out * g_in
-    c, e = h_in - h_out, h_in * h_out - cross * cross
+    h_in, h_out = vectors[LEVERAGE, entering], vectors[LEVERAGE, leaving]
+    g_in, g_out = vectors[SENSITIVITY, entering], vectors[SENSITIVITY, leaving]
+    h_cross, g_cross = vectors[CROSS_LEVERAGE, leaving], vectors[CROSS_SENSITIVITY, leaving]
+    a, b = g_in - g_out, 2.0 * h_cross * g_cross - h_in * g_out - h_out * g_in
+    c, e = h_in - h_out, h_in * h_out - h_cross * h_cross
     low, high, step = 0.0, most, 0.0
     for attempt in range(40):
-        ratio, turn = 1.0 + (c - e * step) * step, c - 2.0 * e * step
+        ratio, ratio_slope = 1.0 + (c - e * step) * step, c - 2.0 * e * step
         if ratio < 1e-6:
             high, step = step, 0.5 * (low + step)
             continue
         top, over = a + (2.0 * b + (a * e + b * c) * step) * step, 1.0 / ratio
-        slope = tilt + bend * step - (top * over + on_log * turn) * over
-        curve = 2.0 * (top * turn * over - b - (a * e + b * c) * step) * over * over
-        curve += bend + on_log * (2.0 * e + turn * turn * over) * over
+        slope = linear + quadratic * step - (top * over + log_weight * ratio_slope) * over
+        curvature = 2.0 * (top * ratio_slope * over - b - (a * e + b * c) * step) * over * over
+        curvature += quadratic + log_weight * (2.0 * e + ratio_slope * ratio_slope * over) * over
         if slope <= 0:
             low = step
         else:
             high = step
-        after = step - slope / curve if curve > 0 else high
+        after = step - slope / curvature if curvature > 0 else high
         if low == most or (attempt > 0 and abs(after - step) < 0.1 * step):
             return step
         if after >= most and high == most and step < most:

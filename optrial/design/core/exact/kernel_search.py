@@ -4,12 +4,12 @@ import math
 
 from optrial.design.core.exact.kernel_box import (
     gather,
-    greedy_fill,
+    maximise_score,
     propagate,
     settled_excess,
     tighten,
 )
-from optrial.design.core.exact.kernel_branching import branch, keep_symmetries, share_limits
+from optrial.design.core.exact.kernel_branching import branch, keep_stabiliser, orbital_fixing
 from optrial.design.core.exact.kernel_relaxation import relax
 from optrial.design.core.kernel_algebra import exact_value, load_prior_root, rotate_in
 from optrial.design.core.kernel_data import (
@@ -19,10 +19,14 @@ from optrial.design.core.kernel_data import (
     CELL_TOTAL,
     COUNT,
     FREE,
+    GIVENS_ROW,
     GROWS,
     HIGH,
     LOW,
     ROOM,
+    ROOT,
+    SCORE,
+    SETTLED_ROOT,
     SHARE,
     SHRINKS,
     STATE,
@@ -45,13 +49,14 @@ def explore(
     height: int,
     work: Work,
     cutoff: float,
-    best: Ints,
+    incumbent: Ints,
     budget: int,
     symmetries: Ints,
     order: Ints,
 ) -> tuple[int, float, int]:
-    """Search up to `budget` nodes for designs below `cutoff`, and put the best in `best`.
+    """Search up to `budget` nodes for designs below `cutoff`; the best goes to `incumbent` (n).
 
+    `stack` is depth × 6 × width with `height` open nodes, `symmetries` P × n and `order` P.
     Returns the height of the stack that is left, the new cutoff, and the nodes searched.
     """
     searched = 0
@@ -61,41 +66,46 @@ def explore(
         if node[STATE, BOUND] >= cutoff or not gather(model, node, work):
             continue
         searched += 1
-        bound, filled, needed, on_log = relax(model, node, work, cutoff, 12, 0.5)
-        if node[STATE, GROWS] >= 0 and _has_sibling(node, work, filled, needed):
+        bound, top_score, threshold, log_weight = relax(model, node, work, cutoff, 12, 0.5)
+        if node[STATE, GROWS] >= 0 and _has_sibling(node, work, top_score, threshold):
             copy_matrix(node, stack[height + 1])
             node[COUNT, int(node[STATE, GROWS])] += 1
             node[COUNT, int(node[STATE, SHRINKS])] -= 1
             height += 1
             node = stack[height]
-        if filled <= needed:
+        if top_score <= threshold:
             continue
         node[STATE, GROWS] = -1
         node[STATE, BOUND] = max(node[STATE, BOUND], bound)
-        keep_symmetries(node, symmetries, order)
-        if filled - needed < math.inf:
-            tighten(node, work, filled - needed)
+        keep_stabiliser(node, symmetries, order)
+        # A design below the cutoff has s'x > threshold, so it loses less than the difference.
+        if top_score - threshold < math.inf:
+            tighten(node, work, SCORE, top_score - threshold)
         if not propagate(model, node, work):
             continue
-        share_limits(node, symmetries, order)
+        orbital_fixing(node, symmetries, order)
         if _weights_cut_off(node, work):
             height += 1
             continue
         left, free = _drop_settled(node, work)
         if left <= 1 or (left == 2 and free <= 30):
             if gather(model, node, work):
-                cutoff = _try_completions(model, node, work, left, cutoff, best)
+                cutoff = _try_completions(model, node, work, left, cutoff, incumbent)
         elif free > 0:
-            branch(model, stack, height, work, on_log, symmetries, order)
+            branch(model, stack, height, work, log_weight, symmetries, order)
             height += 2
     return height, cutoff, searched
 
 
 @inner_kernel
-def _has_sibling(node: Floats, work: Work, filled: float, needed: float) -> bool:
-    """Whether moving further runs between the two halves of a split cell might still pay.
+def _has_sibling(node: Floats, work: Work, top_score: float, threshold: float) -> bool:
+    """Whether moving further runs from cell SHRINKS to cell GROWS might still pay.
 
-    The greedy fill is concave in the number moved, so once it is falling and too low, it stays so.
+    Let F(k) = max s'x with k runs moved, so F(0) = `top_score`. Neither s nor the threshold
+    depends on the cells' totals, so sibling k is pruned if F(k) ≤ threshold. F is concave, as
+    the value of a linear program in its right side. Hence
+
+        F(1) ≤ min(F(0), threshold)   ⇒   F(k) ≤ threshold for every k ≥ 1.
     """
     grows, shrinks = int(node[STATE, GROWS]), int(node[STATE, SHRINKS])
     room = 0.0
@@ -105,18 +115,18 @@ def _has_sibling(node: Floats, work: Work, filled: float, needed: float) -> bool
         return False
     work.left[grows] += 1
     work.left[shrinks] -= 1
-    shifted = greedy_fill(work)
+    shifted = maximise_score(work, SCORE)
     work.left[grows] -= 1
     work.left[shrinks] += 1
-    greedy_fill(work)
-    return not shifted <= min(filled, needed)
+    maximise_score(work, SCORE)  # `tighten` needs this node's own VERTEX
+    return not shifted <= min(top_score, threshold)
 
 
 @inner_kernel
 def _weights_cut_off(node: Floats, work: Work) -> bool:
     """Whether the new limits exclude so much of the relaxed solution that it is out of date."""
     moved = 0.0
-    for i in range(work.sizes[FREE]):
+    for i in range(work.scalars[FREE]):
         point, weight = work.candidate[i], work.vectors[BASE, i] + work.vectors[SHARE, i]
         if node[LOW, point] > node[HIGH, point]:
             return True
@@ -128,9 +138,9 @@ def _weights_cut_off(node: Floats, work: Work) -> bool:
 def _drop_settled(node: Floats, work: Work) -> tuple[int, int]:
     """Bring the columns up to date with tighter limits; count the open runs and candidates."""
     vectors, left, free = work.vectors, 0.0, 0
-    for cell in range(work.sizes[CELL_TOTAL]):
+    for cell in range(work.scalars[CELL_TOTAL]):
         left += work.left[cell]
-    for i in range(work.sizes[FREE]):
+    for i in range(work.scalars[FREE]):
         point = work.candidate[i]
         left -= node[LOW, point] - vectors[BASE, i]
         vectors[ROOM, i] = node[HIGH, point] - node[LOW, point]
@@ -142,34 +152,39 @@ def _drop_settled(node: Floats, work: Work) -> tuple[int, int]:
 
 @inner_kernel
 def _try_completions(
-    model: Model, node: Floats, work: Work, left: int, cutoff: float, best: Ints
+    model: Model, node: Floats, work: Work, left: int, cutoff: float, incumbent: Ints
 ) -> float:
-    """Evaluate every way to place the last two runs or fewer. Column −1 stands for no run."""
-    free, spare = work.sizes[FREE], work.small[0]
-    load_prior_root(model, work.base, spare)
-    for i in range(work.sizes[USED] - model.prior.shape[0]):
+    """Evaluate every way to place the last two runs or fewer, and return the new cutoff.
+
+    A better design's counts go to `incumbent` (n). Column −1 stands for no run.
+    """
+    free, incoming = work.scalars[FREE], work.small[GIVENS_ROW]
+    settled, root = work.matrices[SETTLED_ROOT], work.matrices[ROOT]
+    load_prior_root(model, settled, incoming)
+    for i in range(work.scalars[USED] - model.prior.shape[0]):
         if work.vectors[BASE, i] > 0:
-            rotate_in(work.base, model.regressors, work.candidate[i], work.vectors[BASE, i], spare)
+            rotate_in(settled, model.regressors, work.candidate[i], work.vectors[BASE, i], incoming)
     for one in range(0 if left > 0 else -1, free if left > 0 else 0):
         for two in range(one if left > 1 else -1, free if left > 1 else 0):
             first = work.candidate[one] if one >= 0 else -1
             second = work.candidate[two] if two >= 0 else -1
             if not _fits(model, node, work, first, second):
                 continue
-            copy_matrix(work.base, work.matrix)
+            copy_matrix(settled, root)
             for point in (first, second):
                 if point >= 0:
-                    rotate_in(work.matrix, model.regressors, point, 1.0, spare)
+                    rotate_in(root, model.regressors, point, 1.0, incoming)
             value = exact_value(model, work, cutoff)
             if value < cutoff:
                 cutoff = value - MARGIN * (1.0 if model.starts[1] == 0 else value)
-                for i in range(best.shape[0]):
-                    best[i] = int(node[LOW, i]) + int(i == first) + int(i == second)
+                for i in range(incumbent.shape[0]):
+                    incumbent[i] = int(node[LOW, i]) + int(i == first) + int(i == second)
     return cutoff
 
 
 @inner_kernel
 def _fits(model: Model, node: Floats, work: Work, first: int, second: int) -> bool:
+    """Whether ℓ and a run at each of two candidates (−1 for none) meet every rule on counts."""
     if first >= 0 and first == second and node[HIGH, first] - node[LOW, first] < 2:
         return False
     for point in (first, second):
@@ -180,7 +195,7 @@ def _fits(model: Model, node: Floats, work: Work, first: int, second: int) -> bo
     for rule in range(model.ceilings.shape[0]):
         excess = settled_excess(model, work, rule)
         for point in (first, second):
-            excess += model.sides[rule, point] if point >= 0 else 0.0
+            excess += model.coefficients[rule, point] if point >= 0 else 0.0
         if excess > 0:
             return False
     return True

@@ -29,10 +29,10 @@ def find_symmetries(white: DesignProblem, monitor: Monitor) -> Ints:
         return none
     basis = scipy.linalg.qr(points.T, mode="r", pivoting=True)[1][: white.parameters]
     gram = points @ points.T
-    turned = points @ white.criterion.rows.T
+    loadings = points @ white.criterion.rows.T
     grams = [gram / gram.max()]
-    if turned.any():
-        grams.append(turned @ turned.T / row_squares(turned).max())
+    if loadings.any():
+        grams.append(loadings @ loadings.T / row_squares(loadings).max())
     most = min(_MOST_ENTRIES // count, _MOST_ENTRIES * 10 // (count * white.parameters))
     images = np.zeros((1, 0), dtype=np.int64)
     for step, point in enumerate(basis):
@@ -63,7 +63,7 @@ def _preserves(
 ) -> Bools:
     """Test every ingredient at a random point, where different polynomials differ."""
     probe = rng.normal(size=white.parameters)
-    turned = rotations @ probe
+    rotated = rotations @ probe
 
     def same(moved: Floats, original: Floats, ordered: bool = False) -> Bools:
         if not ordered:
@@ -71,31 +71,31 @@ def _preserves(
         close: Bools = np.abs(moved - original).max(axis=1) <= _CLOSE * np.abs(original).max()
         return close
 
-    heights = white.regressors @ probe
-    keep = same(turned @ white.regressors.T, heights[permutations], ordered=True)
-    keep &= same(row_squares(turned)[:, None], np.array([probe @ probe]))
+    projections = white.regressors @ probe
+    keep = same(rotated @ white.regressors.T, projections[permutations], ordered=True)
+    keep &= same(row_squares(rotated)[:, None], np.array([probe @ probe]))
     keep &= (white.upper[permutations] == white.upper).all(axis=1)
     if len(white.fixed):
-        prior = row_squares(np.vstack([probe, turned]) @ white.fixed.T)
+        prior = row_squares(np.vstack([probe, rotated]) @ white.fixed.T)
         keep &= same(prior[1:, None], prior[:1])
     for criterion in (white.criterion, *(limit.criterion for limit in white.limits)):
         if not criterion.logarithmic:
-            squares = (np.vstack([probe, turned]) @ criterion.rows.T) ** 2
+            squares = (np.vstack([probe, rotated]) @ criterion.rows.T) ** 2
             terms = np.add.reduceat(squares, criterion.starts[:-1], axis=1)
             keep &= same(terms[1:], terms[0])
 
-    def rules_agree(sides: Floats, caps: Floats) -> Bools:
-        scales = np.abs(sides).max(axis=0) + np.abs(caps) + 1e-300
-        excess = (sides - caps) / scales
+    def rules_agree(activities: Floats, caps: Floats) -> Bools:
+        scales = np.abs(activities).max(axis=0) + np.abs(caps) + 1e-300
+        excess = (activities - caps) / scales
         return same(excess[1:], excess[0])
 
     if white.on_counts:
         counts = rng.random(white.candidates)
         rules = np.array([rule.coefficients for rule in white.on_counts])
-        sides = np.vstack([counts, counts[permutations]]) @ rules.T
-        keep &= rules_agree(sides, np.array([rule.most for rule in white.on_counts]))
+        activities = np.vstack([counts, counts[permutations]]) @ rules.T
+        keep &= rules_agree(activities, np.array([rule.most for rule in white.on_counts]))
     if white.on_covariance:
-        probes = np.vstack([probe, turned])
+        probes = np.vstack([probe, rotated])
         forms = [((probes @ r.coefficients) * probes).sum(axis=1) for r in white.on_covariance]
         keep &= rules_agree(np.array(forms).T, np.array([r.most for r in white.on_covariance]))
     return keep

@@ -6,12 +6,12 @@ import scipy.linalg
 from optrial.design.core.compiled import compile_kernels
 from optrial.design.core.kernel_data import Model, flatten, workspace
 from optrial.design.core.problem import DesignProblem
-from optrial.design.core.search.kernel_exchange import wander
+from optrial.design.core.search.kernel_exchange import iterated_exchange
 from optrial.numerics.jit import threads
 from optrial.numerics.linalg import Ints, triangle
 from optrial.runtime.monitor import Monitor
 
-_LANES = 4
+_STARTS = 4
 """Searches in a round. It is fixed, so that the result does not depend on the number of cores."""
 
 
@@ -24,13 +24,17 @@ def descent_cost(model: Model) -> float:
     return float(cost * max(model.runs, 1))
 
 
-def search_once(model: Model, start: Ints | None, kicks: int, seed: int) -> tuple[float, Ints]:
+def search_once(
+    model: Model, start: Ints | None, perturbations: int, seed: int
+) -> tuple[float, Ints]:
     """One iterated local search: its best whitened value (infinite if none) and the counts."""
     designs = np.zeros((3, model.runs), dtype=np.int64)
     if start is not None:
         designs[0] = np.repeat(np.arange(len(start)), start)
-    turned = np.empty_like(model.rows)
-    value = wander(model, workspace(model), designs, turned, kicks, start is not None, seed)
+    scaled_rows = np.empty_like(model.rows)
+    value = iterated_exchange(
+        model, workspace(model), designs, scaled_rows, perturbations, start is not None, seed
+    )
     return value, np.bincount(designs[0], minlength=len(model.upper))
 
 
@@ -47,13 +51,15 @@ def exchange(
     best, lowest, idle = start, white.value(start) - white.shift, 0
     with monitor.alarm() as halt:
         model = flatten(white, halt)
-        kicks = int(min(3e8 / descent_cost(model), 2 * model.runs, 40))
+        perturbations = int(min(3e8 / descent_cost(model), 2 * model.runs, 40))
         while idle < patience:
-            starts = [best] + [None] * (_LANES - 1)
-            seeds = rng.integers(2**31, size=_LANES).tolist()
+            starts = [best] + [None] * (_STARTS - 1)
+            seeds = rng.integers(2**31, size=_STARTS).tolist()
             idle += 1
-            lanes = threads().map(search_once, [model] * _LANES, starts, [kicks] * _LANES, seeds)
-            for value, counts in lanes:
+            searches = threads().map(
+                search_once, [model] * _STARTS, starts, [perturbations] * _STARTS, seeds
+            )
+            for value, counts in searches:
                 if value < lowest - 1e-9 * abs(value):
                     best, lowest, idle = counts, value, 0
             monitor.report(lowest + white.shift)

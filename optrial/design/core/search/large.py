@@ -16,7 +16,7 @@ LARGE = 10_000
 """Above this many candidates the proof covers only the approximate design's support."""
 
 
-def _spread(subset: WorkingSet, counts: Ints | None) -> Ints | None:
+def _embed(subset: WorkingSet, counts: Ints | None) -> Ints | None:
     if counts is None:
         return None
     full = np.zeros(subset.white.candidates, dtype=np.int64)
@@ -45,7 +45,7 @@ def exchange_on_subsets(
         subset.add(support)
         start = None if best is None else best[subset.candidates]
         inner = monitor.share(1.0, silent=True)
-        found = _spread(subset, exchange(subset.problem(), rng, inner, start, patience=1))
+        found = _embed(subset, exchange(subset.problem(), rng, inner, start, patience=1))
         idle += 1
         if white.value(found) < white.value(best) - 1e-7 * abs(white.value(found)):
             best, idle = found, 0
@@ -80,7 +80,7 @@ def search_support(
         part = subset.problem()
         start = None if best is None else best[subset.candidates]
         search = branch_and_bound(part, start, rng, monitor.share(1.0, silent=True))
-        found = _spread(subset, search.counts)
+        found = _embed(subset, search.counts)
         best = min(best, found, key=white.value)
         monitor.report(white.value(best), approximate.bound)
         # Blocks of the criterion outside the working set may be the worst ones for this design.
