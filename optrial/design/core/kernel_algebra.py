@@ -52,7 +52,8 @@ def fill_covariance(inverse: Floats, covariance: Floats) -> None:
 
 @inner_kernel
 def meets_forms(model: Model, covariance: Floats, trace: float) -> bool:
-    """Whether ⟨F, Σ⟩ − cap ≤ tolerance × (|cap| + √tr FΣFΣ) for every form F. Σ is m × m."""
+    """Whether ⟨F, Σ⟩ − cap ≤ tolerance × (|cap| + √tr FΣFΣ) + 4ε Σ |F_ab| √(Σ_aa Σ_bb) for every
+    form F. Σ is m × m, and the last term is the rounding of ⟨F, Σ⟩."""
     size = covariance.shape[0]
     for form in range(model.forms.shape[0]):
         entries, cap = model.forms[form], model.form_caps[form]
@@ -63,17 +64,19 @@ def meets_forms(model: Model, covariance: Floats, trace: float) -> bool:
                 squares += entries[a, b] ** 2
         if excess <= 0.0:
             continue
-        if excess > model.tolerance * math.sqrt(squares) * trace:  # this limit is cheap, and higher
+        if excess > 2.0 * model.tolerance * math.sqrt(squares) * trace:  # a cheap, higher limit
             return False
         squares = 0.0
         for a in range(size):
             for b in range(size):
+                spread = math.sqrt(covariance[a, a] * covariance[b, b])
+                excess -= 2.0**-50 * abs(entries[a, b]) * spread
                 left = right = 0.0
                 for c in range(size):
                     left += entries[a, c] * covariance[c, b]
                     right += entries[b, c] * covariance[c, a]
                 squares += left * right
-        if not excess**2 <= model.tolerance**2 * squares:
+        if not excess <= model.tolerance * math.sqrt(max(squares, 0.0)):
             return False
     return True
 

@@ -1,4 +1,4 @@
-"""Tabu search over swaps and single flips. Work is counted in steps, so a seed fixes the result."""
+"""Tabu search over swaps and single flips. It takes a set number of steps, unless it is halted."""
 
 import math
 from typing import NamedTuple
