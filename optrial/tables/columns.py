@@ -8,12 +8,23 @@ import pandas as pd
 
 from optrial.errors import listing
 from optrial.numerics.linalg import Bools, Ints
+from optrial.tables.cells import (
+    VISIBLE_ASCII,
+    all_digits,
+    byte_lengths,
+    matching,
+    only,
+    rewritten,
+    starting_with,
+    surely_only,
+)
 from optrial.tables.dates import AmbiguousDateError, look_like_dates, parse_dates
 from optrial.tables.numbers import NumberCells
-from optrial.tables.spellings import lookalikes
+from optrial.tables.spellings import confusable, lookalikes
 from optrial.tables.table import as_text, tidy
 
-_MISSING = ["", "na", "n/a", "#n/a", "nan", ".", "null", "<na>"]
+_MISSING = ["na", "n/a", "#n/a", "nan", ".", "null", "<na>"]
+_MISSING_INITIALS = "".join(word[0] + word[0].upper() for word in _MISSING).encode()
 
 
 @dataclass(frozen=True)
@@ -33,14 +44,18 @@ class TextColumn:
     def __init__(self, name: str, cells: pd.Series, lines: Ints, wanted: str | None) -> None:
         self.name, self.lines, self.wanted = name, lines, wanted
         cells = cells.astype("str").fillna("")
-        untidy = cells.str.contains(r"[^ -~]|^ | $|  ")
-        if untidy.any():
-            cells = cells.where(
-                ~untidy, cells[untidy].map({c: tidy(c) for c in cells[untidy].unique()})
-            )
-        empty = cells == "" if wanted in ("id", "category") else cells.str.lower().isin(_MISSING)
-        self.cells, self.present = cells.where(~empty), ~empty.to_numpy()
-        self.spelled_missing = cells[empty & (cells != "")].unique()
+        if not surely_only(cells, VISIBLE_ASCII):
+            cells = rewritten(cells, ~matching(cells, "(?:[!-~]+(?: [!-~]+)*)?"), tidy)
+        lengths, spelled = byte_lengths(cells), np.zeros(len(cells), dtype=bool)
+        self.spelled_missing: list[str] = []
+        if wanted not in ("id", "category"):
+            spelled = starting_with(cells, _MISSING_INITIALS) & (lengths <= max(map(len, _MISSING)))
+        if spelled.any():
+            suspects = cells[spelled]
+            spelled[spelled] = missing = suspects.str.lower().isin(_MISSING).to_numpy()
+            self.spelled_missing = suspects[missing].unique().tolist()
+        self.present = (lengths > 0) & ~spelled
+        self.cells = only(cells, self.present)
 
     @cached_property
     def numbers(self) -> NumberCells | None:
@@ -55,8 +70,22 @@ class TextColumn:
     @cached_property
     def _coded(self) -> bool:
         """Digits that are not quantities: with leading zeros, or too many to keep."""
-        some = self.cells.str.fullmatch("0[0-9]+|[0-9]{16,}").any()
-        return bool(some and not self.cells.str.fullmatch("[0-9]+[.,][0-9]+").any())
+        lengths = byte_lengths(self.cells)
+        suspect = (starting_with(self.cells, b"0") & (lengths > 1)) | (lengths >= 16)
+        some = suspect.any() and (suspect & all_digits(self.cells)).any()
+        return bool(some and not matching(self.cells, "[0-9]+[.,][0-9]+").any())
+
+    @cached_property
+    def kind(self) -> str:
+        """What the column is meant to hold, though some of its cells may not."""
+        if self.numbers is not None:
+            return "number"
+        if self.wanted is not None:
+            return self.wanted if self.wanted in ("id", "date") else "category"
+        hopeful = (starting_with(self.cells, b"tTfF") == self.present).all()
+        if hopeful and self.cells.dropna().str.lower().isin(["true", "false"]).all():
+            return "boolean"
+        return "date" if 2 * look_like_dates(self.cells).sum() > self.present.sum() else "category"
 
     def _cell(self, marked: Bools) -> str:
         first = int(np.argmax(marked))
@@ -76,17 +105,14 @@ class TextColumn:
         self, given_mark: str | None, usual_mark: str | None, day_first: bool | None
     ) -> Typed:
         """`usual_mark` is the decimal mark that the rest of the file points to."""
-        if self.wanted == "id":
+        if self.kind == "id":
             return Typed(self.cells, "id")
         if self.numbers is not None:
             return self._as_numbers(self.numbers, given_mark, usual_mark)
-        if self.wanted is None and self.cells.dropna().str.lower().isin(["true", "false"]).all():
+        if self.kind == "boolean":
             truth = (self.cells.str.lower() == "true").astype("boolean").where(self.present)
             return Typed(truth.astype(bool) if self.present.all() else truth, "boolean")
-        dated = self.wanted is None and 2 * look_like_dates(self.cells).sum() > self.present.sum()
-        return (
-            self._as_dates(day_first) if dated or self.wanted == "date" else self._as_categories()
-        )
+        return self._as_dates(day_first) if self.kind == "date" else self._as_categories()
 
     def _as_numbers(self, numbers: NumberCells, given: str | None, usual: str | None) -> Typed:
         if (stray := self.present & ~numbers.numeric).any():
@@ -131,19 +157,22 @@ class TextColumn:
 
     def _as_categories(self) -> Typed:
         cells = as_text(self.cells) if self.wanted else self.cells
-        counts = (
-            cells.value_counts(sort=False).sort_index().sort_values(ascending=False, kind="stable")
-        )
+        counts = cells.value_counts(sort=False)
+        none_repeats = len(counts) == counts.sum() > 10
+        counts = counts[confusable(pd.Series(counts.index))]
+        counts = counts.sort_index().sort_values(ascending=False, kind="stable")
         spellings = pd.Series(counts.index, index=counts.index)
         usual = spellings.groupby(spellings.str.lower().to_numpy()).transform("first")
         merged, notices = usual[usual != spellings], []
-        if len(merged) and self.wanted is None and len(counts) == counts.sum() > 10:
+        if len(merged) and self.wanted is None and none_repeats:
             notices.append(
                 "no value repeats, so those that differ only in case were kept apart, like ids:"
                 f" {listing(map(repr, merged.index))}."
             )
         elif len(merged):
-            cells = cells.map(usual).astype("str")
+            cells = rewritten(
+                cells, cells.isin(merged.index).to_numpy(), merged.to_dict().__getitem__
+            )
             pairs = listing(f"{old!r} as {new!r}" for old, new in merged.items())
             notices.append(f"categories that differ only in case were merged: {pairs}.")
         if alike := lookalikes(usual):
@@ -153,7 +182,7 @@ class TextColumn:
                 "its digits have leading zeros or are too long for a number, so they were read as "
                 f"categories. If they are quantities, set `types: {{{self.name}: number}}`."
             )
-        if len(self.spelled_missing):
+        if self.spelled_missing:
             notices.append(
                 f"{listing(map(repr, self.spelled_missing))} was read as missing. If it is a "
                 f"category, set `types: {{{self.name}: category}}`."

@@ -1,12 +1,19 @@
 """Dates in their usual spellings."""
 
+import string
+
+import numpy as np
 import pandas as pd
+
+from optrial.numerics.linalg import Bools
+from optrial.tables.cells import matching, may_contain, starting_with
 
 _TIME = (
     r"(?:[ T][0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?(?:"
     r" ?[AaPp][Mm])?(?:Z|[+-][0-9]{2}:?[0-9]{2})?)?"
 )
 _MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-zA-Z]*\.?"
+_NO_MONTHS_INITIALS = string.ascii_letters.encode().translate(None, b"jfmasondJFMASOND")
 _YEAR = r"(?:[0-9]{4}|[0-9]{2})"
 _NUMERIC = rf"[0-9]{{1,2}}[-/.][0-9]{{1,2}}[-/.]{_YEAR}{_TIME}"
 _CLEAR = (
@@ -19,14 +26,17 @@ class AmbiguousDateError(ValueError):
     pass
 
 
-def look_like_dates(cells: pd.Series) -> pd.Series:
-    return cells.str.fullmatch(f"{_NUMERIC}|{_CLEAR}").fillna(False).astype(bool)
+def look_like_dates(cells: pd.Series) -> Bools:
+    if not may_contain(cells, string.digits):
+        return np.zeros(len(cells), dtype=bool)
+    return matching(cells, f"{_NUMERIC}|{_CLEAR}", ~starting_with(cells, _NO_MONTHS_INITIALS))
 
 
 def parse_dates(cells: pd.Series, day_first: bool | None) -> pd.Series:
     """NaT where a cell is no date. Times with an offset become UTC."""
-    codes, distinct = pd.factorize(cells.where(look_like_dates(cells)))
+    codes, distinct = pd.factorize(cells)
     texts = pd.Series(distinct, dtype="str")
+    texts = texts[look_like_dates(texts)]
     numeric = texts.str.fullmatch(_NUMERIC)
     fields = texts[numeric].str.extract(r"([0-9]+).([0-9]+).(.*)")
     first, second = fields[0].astype(int), fields[1].astype(int)

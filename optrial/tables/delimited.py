@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections import Counter
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,16 @@ import pandas as pd
 from optrial import limits
 from optrial.errors import InputError
 from optrial.spec.base import Reading
+from optrial.tables.cells import may_contain
 from optrial.tables.layout import Grid
+from optrial.tables.regular import NO_SEPARATOR, regular_grid
 from optrial.tables.table import Warn
 from optrial.text import decode
 
 _SEPARATORS = {"tab": "\t", ";": ";", ",": ",", "|": "|"}
 _CHUNK = 20_000
+_MARGIN = 50
+"""Lines at either end of a file that may be titles or notes without making it irregular."""
 
 
 def read_delimited(
@@ -31,7 +36,7 @@ def read_delimited(
             f"{source} is not Unicode, and was read as {encoding}. If {sample[0]!r} looks wrong,"
             " set `encoding`."
         )
-    text = re.sub(r"\r+\n?", "\n", text).rstrip("\x1a")
+    text = _with_line_feeds(text).rstrip("\x1a")
     if "\x00" in text:
         raise InputError(f"{source} is not a text table. Save it as CSV, xlsx, Parquet or Stata.")
     separator: str | None = reading.separator
@@ -43,9 +48,28 @@ def read_delimited(
         warn(f"{source}: the comments in its first {count} lines were skipped.")
     separator = separator or _detect_separator(text[:200_000])
     if edges and not reading.separator and _divided_by_blanks(text[:200_000], separator):
-        text, separator = re.sub(r"(?m)[ \t]+$", "", text).replace("\t", " "), "space"
-    grid = _grid(text, (_SEPARATORS | {"space": " "}).get(separator, "\x00"), source)
+        text, separator = text.replace("\t", " "), "space"
+        if " \n" in text or text.endswith(" "):
+            text = re.sub(r"(?m) +$", "", text)
+    divider = (_SEPARATORS | {"space": " "}).get(separator, NO_SEPARATOR)
+    grid = _grid_by_column(text, divider, source) or _grid_by_row(text, divider, source)
+    if "'" in text:
+        grid = replace(grid, cells=grid.cells.apply(_unguarded))
     return grid, {"format": "text", "encoding": encoding, "separator": separator}
+
+
+def _with_line_feeds(text: str) -> str:
+    if "\r" not in text:
+        return text
+    simple = text.replace("\r\n", "\n")
+    return re.sub(r"\r+\n?", "\n", text) if "\r" in simple else simple
+
+
+def _unguarded(cells: pd.Series) -> pd.Series:
+    """Without the apostrophe that keeps a spreadsheet from running a cell."""
+    if not may_contain(cells, "'") or not cells.str.startswith("'").any():
+        return cells
+    return cells.str.replace(r"^'('*[=+@\t\r-])", r"\1", regex=True)
 
 
 def _reader(text: str, separator: str, strict: bool) -> Any:
@@ -79,7 +103,34 @@ def _divided_by_blanks(sample: str, detected: str) -> bool:
     return detected == "none" or (detected == "tab" and any("\t" not in line for line in lines))
 
 
-def _grid(text: str, separator: str, source: str) -> Grid:
+def _grid_by_column(text: str, separator: str, source: str) -> Grid | None:
+    """What `_grid_by_row` gives, but fast; None unless all is regular between the margins."""
+    start, stop = 0, len(text)
+    for _ in range(_MARGIN):
+        start, stop = text.find("\n", start) + 1, text.rfind("\n", 0, stop - 1) + 1
+        if not 0 < start < stop:
+            return None
+    while start < stop and text[start] == "\n":  # an empty line does not show the width
+        start += 1
+    if start == stop or not (middle := regular_grid(text[start:stop], separator)):
+        return None
+    try:
+        top, bottom = (_grid_by_row(end, separator, source) for end in (text[:start], text[stop:]))
+    except InputError:  # its row number would not be the file's, or a margin cuts through a cell
+        return None
+    above = top.lines[-1]
+    return Grid(
+        _stacked([top.cells, middle.cells, bottom.cells]),
+        np.concatenate([top.lines, above + middle.lines, above + middle.lines[-1] + bottom.lines]),
+        np.concatenate([top.widths, middle.widths, bottom.widths]),
+    )
+
+
+def _stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(parts, ignore_index=True).fillna("") if parts else pd.DataFrame()
+
+
+def _grid_by_row(text: str, separator: str, source: str) -> Grid:
     reader, chunks, lines, widths = _reader(text, separator, True), [], [], []
     while True:
         rows = []
@@ -105,9 +156,4 @@ def _grid(text: str, separator: str, source: str) -> Grid:
                 index=range(len(rows)),
             )
         )
-    cells = pd.concat(chunks, ignore_index=True).fillna("") if chunks else pd.DataFrame()
-    if "'" in text:  # undo the guard that keeps a spreadsheet from running a cell
-        cells = cells.apply(
-            lambda column: column.str.replace(r"^'('*[=+@\t\r-])", r"\1", regex=True)
-        )
-    return Grid(cells, np.array(lines, dtype=np.int64), np.array(widths, dtype=np.int64))
+    return Grid(_stacked(chunks), np.array(lines, dtype=np.int64), np.array(widths, dtype=np.int64))

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optrial.tables.layout import Grid
+from optrial.tables.layout import Grid, filled_cells
 from optrial.tables.table import fold
 
 ENDS = ("source", "target")
@@ -32,11 +32,11 @@ def headed(grid: Grid) -> Grid:
     cells = grid.cells
     if any(heading_of(list(row)) for row in cells.head(50).to_numpy()):
         return grid
-    filled = cells.apply(lambda column: column.str.strip() != "")
-    used = list(cells.columns[filled.any()])
+    filled = filled_cells(cells)
+    used = list(cells.columns[filled.any(axis=0)])
     if len(used) != 2:
         return grid
-    first = int(np.argmax(filled[used].all(axis=1)))  # any titles stay above the heading
+    first = int(np.argmax(filled[:, used].all(axis=1)))  # any titles stay above the heading
     heading = pd.DataFrame([dict(zip(used, ENDS, strict=True))], columns=cells.columns, dtype="str")
     return replace(
         grid,

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from optrial.errors import InputError
-from optrial.numerics.linalg import Ints
+from optrial.numerics.linalg import Bools, Ints
 from optrial.spec.base import Reading
+from optrial.tables.cells import VISIBLE_ASCII, all_digits, starting_with
 from optrial.tables.table import Warn, tidy
 
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
@@ -31,10 +32,20 @@ class Layout:
     header_row: int
 
 
+def filled_cells(cells: pd.DataFrame) -> Bools:
+    """Which cells have more than spaces."""
+    columns = [_filled(cells[column]) for column in cells]
+    return np.array(columns, dtype=bool).T.reshape(cells.shape)
+
+
+def _filled(cells: pd.Series) -> Bools:
+    if (visible := starting_with(cells, VISIBLE_ASCII)).all():
+        return visible
+    return np.asarray(cells.str.strip() != "", dtype=bool)
+
+
 def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
-    filled = np.array(
-        [grid.cells[c].str.strip().to_numpy() != "" for c in grid.cells], dtype=bool
-    ).T
+    filled = filled_cells(grid.cells)
     rows = np.flatnonzero(filled.any(axis=1)) if filled.size else np.zeros(0, dtype=np.int64)
     if len(rows) < 2:
         raise InputError(f"{source} has no rows of data below a header.")
@@ -53,7 +64,10 @@ def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
             f"{source} has no rows of data below its header in row {grid.lines[header]}."
         )
     names = [tidy(cell) for cell in grid.cells.iloc[header]]
-    body = grid.cells.iloc[rows].reset_index(drop=True)
+    unbroken = rows[-1] - rows[0] + 1 == len(rows)  # a slice copies nothing
+    body = grid.cells.iloc[slice(rows[0], rows[-1] + 1) if unbroken else rows].reset_index(
+        drop=True
+    )
     if (grid.widths[rows] == grid.widths[header] + 1).all() and filled[
         rows, grid.widths[header]
     ].any():
@@ -84,7 +98,7 @@ def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
 
 
 def _counts_rows(cells: pd.Series) -> bool:
-    return bool(cells.str.strip().str.fullmatch("[0-9]+").all() and cells.is_unique)
+    return bool(all_digits(cells.str.strip()).all() and cells.is_unique)
 
 
 def _header(grid: Grid, filled: np.ndarray, rows: Ints, source: str, given: int | None) -> int:

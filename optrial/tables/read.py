@@ -13,6 +13,7 @@ from optrial import limits
 from optrial.errors import InputError, suggestion
 from optrial.numerics.linalg import Ints
 from optrial.spec.base import Reading
+from optrial.tables.cells import all_digits
 from optrial.tables.columns import TextColumn, Typed
 from optrial.tables.delimited import read_delimited
 from optrial.tables.edges import ENDS, headed, named_ends
@@ -115,10 +116,14 @@ def _native(values: pd.Series, wanted: str | None) -> Typed | None:
 
 def _keeps_ids(values: pd.Series, typed: Typed) -> bool:
     """Whether a column called `id` still reads as it was typed, now that it has a type."""
-    if typed.problem or typed.kind == "category":
+    if typed.problem:
         return False
-    cells = as_typed(values)
-    return bool((as_text(typed.values).fillna("") == cells.fillna("").str.strip()).all())
+    if typed.values.dtype == "int64" and (
+        values.dtype == "int64" or all_digits(as_typed(values)).all()
+    ):
+        return True  # with a leading zero, the digits would not have been taken for numbers
+    spelled, cells = as_text(typed.values).fillna(""), as_typed(values).fillna("")
+    return bool((spelled == cells).all() or (spelled == cells.str.strip()).all())
 
 
 def _typed_table(
@@ -159,14 +164,13 @@ def _typed_table(
     # shows otherwise.
     default = "." if separator in (",", "none", None) else None
     usual = next(iter(marks)) if len(marks) == 1 and separator is not None else default
-    typed = [
-        c if isinstance(c, Typed) else c.typed(reading.decimal, usual, reading.day_first)
-        for c in columns
-    ]
     repeats, result = Counter(names), {}
     codes: dict[str, dict[str, float]] = {}
-    for name, values, column in zip(names, cells, typed, strict=True):
-        if fold(name) == "id" and "id" not in wishes and not _keeps_ids(values, column):
+    for name, values, column in zip(names, cells, columns, strict=True):
+        maybe_ids = fold(name) == "id" and "id" not in wishes
+        if isinstance(column, TextColumn) and not (maybe_ids and column.kind == "category"):
+            column = column.typed(reading.decimal, usual, reading.day_first)
+        if isinstance(column, TextColumn) or (maybe_ids and not _keeps_ids(values, column)):
             column = TextColumn(name, as_typed(values), lines, "id").typed(None, None, None)
         if values.name in file.codes and column.kind == "category":
             pairs = pd.DataFrame({"label": column.values, "code": file.codes[values.name]})

@@ -2,18 +2,40 @@
 
 from collections.abc import Iterable
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from optrial.errors import listing
+from optrial.numerics.linalg import Bools
+
+
+def _bare(levels: pd.Series) -> pd.Series:
+    array = pa.array(levels, pa.string())
+    narrow = array if levels.str.isascii().all() else pc.utf8_normalize(array, "NFKC")
+    bare = pd.Series(pc.utf8_lower(narrow), levels.index, "str")
+    if bare.str.contains(r"[^0-9a-z]$").any():
+        trimmed = pc.replace_substring_regex(pa.array(bare), r"[\pP ]+$", "")
+        return pd.Series(trimmed, levels.index, "str")
+    return bare
+
+
+def confusable(levels: pd.Series) -> Bools:
+    """Which of these distinct levels differ from another only in case, or look like another."""
+    found = np.zeros(len(levels), dtype=bool)
+    lower, bare = levels.str.lower(), _bare(levels)
+    for key in [lower] if bare.equals(lower) else [lower, bare]:
+        if not key.equals(levels):
+            codes = pd.factorize(key)[0]
+            found |= np.bincount(codes)[codes] > 1
+    return found
 
 
 def lookalikes(levels: Iterable[str]) -> str | None:
     """A notice about levels that differ only by trailing punctuation or by full-width letters."""
     distinct = pd.Series(levels, dtype="str").drop_duplicates()
-    narrow = pc.utf8_lower(pc.utf8_normalize(pa.array(distinct, pa.string()), "NFKC"))
-    bare = pd.Series(pc.replace_substring_regex(narrow, r"[\pP ]+$", ""), distinct.index, "str")
+    bare = _bare(distinct)
     twins = bare.duplicated(keep=False) & (bare != "")
     if not twins.any():
         return None

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from optrial.errors import InputError, listing, suggestion
 from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.tables.cells import may_contain
 
 Warn = Callable[[str], None]
 _ARMS = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
@@ -29,7 +31,13 @@ def as_text(column: pd.Series) -> pd.Series:
     """Values as they would be typed, so that 7, 7.0 and "7" agree. Missing stays missing."""
     if pd.api.types.is_datetime64_any_dtype(column):
         return column.astype("str").where(column.notna())
-    return column.astype("str").str.replace(r"^(-?[0-9]+)\.0+$", r"\1", regex=True)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and column.dtype.isnative:
+        digits = pa.array(column.to_numpy()).cast(pa.large_string())
+        return pd.Series(digits, column.index, "str", column.name)
+    text = column.astype("str")
+    if not may_contain(text, "."):
+        return text
+    return text.str.replace(r"^(-?[0-9]+)\.0+$", r"\1", regex=True)
 
 
 def as_typed(column: pd.Series) -> pd.Series:

@@ -321,3 +321,9 @@ def test_an_unknown_heading_of_edges_is_not_taken_for_an_edge_in_silence():
     table = read_table(b"ego,alter\n1,2\n", "e.csv", Reading(), roles, print)[0]
     with pytest.raises(InputError, match=r"'ego'.*row 1.*If that row is a heading"):
         positions(["1", "2"], table, "source", "network", print)
+
+
+@pytest.mark.parametrize("raw", [b"", b"\n\n", b"# nothing yet\n"])
+def test_an_empty_edge_list_is_refused(raw):
+    with pytest.raises(InputError, match="no rows"):
+        read_table(raw, "e.csv", Reading(), {"source": "id", "target": "id"}, print)
