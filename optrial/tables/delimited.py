@@ -99,8 +99,13 @@ def _detect_separator(sample: str) -> str:
 
 def _divided_by_blanks(sample: str, detected: str) -> bool:
     """Whether no separator was found, or some lines have spaces where the others have a tab."""
-    lines = (line for line in sample.split("\n")[:-1] if len(line.split()) == 2)
-    return detected == "none" or (detected == "tab" and any("\t" not in line for line in lines))
+    if detected != "tab":
+        return detected == "none"
+    above, _, below = sample.partition("\t")  # two words above the table are a title
+    pairs = [
+        line for line in below.split("\n")[1:-1] if "\t" not in line and len(line.split()) == 2
+    ]
+    return bool(pairs or re.search(r"(?m)^ *\S*\d\S* +\S*\d\S* *\n", above))
 
 
 def _grid_by_column(text: str, separator: str, source: str) -> Grid | None:

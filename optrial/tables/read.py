@@ -46,6 +46,11 @@ def read_table(
         layout = find_table(headed(grid) if edges and not unnamed else grid, source, reading, warn)
         file, names, lines = Labelled(layout.body), layout.names, layout.lines
         how["header_row"] = layout.header_row or None
+        if not layout.header_row and list(file.frame.iloc[0]) == ["0", "1"]:
+            warn(
+                f"{source} has no header, so its first row is an edge from 0 to 1. If those are"
+                " the names that pandas gave its columns, set `header_row`."
+            )
     names = named_ends(names, unnamed) if edges else names
     table, details = _typed_table(file, names, lines, source, reading, roles, how.get("separator"))
     return table, how | details
@@ -149,8 +154,10 @@ def _typed_table(
             wishes[fold(name)] = "id"
     columns: list[Typed | TextColumn] = []
     cells = [frame.iloc[:, position].reset_index(drop=True) for position in range(len(names))]
-    for name, values in zip(names, cells, strict=True):
-        wanted = wishes.get(fold(name))
+    for position, (name, values) in enumerate(zip(names, cells, strict=True)):
+        wanted, mixed = wishes.get(fold(name)), values.name in file.mixed
+        if values.name in file.codes and (wanted == "number" or (mixed and wanted == "id")):
+            cells[position] = values = file.codes[values.name]
         if isinstance(values.dtype, pd.CategoricalDtype):
             wanted = wanted or "category"
         if values.name in file.mixed:
@@ -172,7 +179,10 @@ def _typed_table(
             column = column.typed(reading.decimal, usual, reading.day_first)
         if isinstance(column, TextColumn) or (maybe_ids and not _keeps_ids(values, column)):
             column = TextColumn(name, as_typed(values), lines, "id").typed(None, None, None)
-        if values.name in file.codes and column.kind == "category":
+        if values.name in file.mixed and column.problem:
+            advice = f"To use the numbers behind its labels, set `types: {{{name}: number}}`."
+            column = Typed(column.values, column.kind, f"{column.problem} {advice}")
+        elif values.name in file.codes and column.kind == "category":
             pairs = pd.DataFrame({"label": column.values, "code": file.codes[values.name]})
             codes[name] = {k: float(v) for k, v in pairs.dropna().drop_duplicates().to_numpy()}
         if repeats[name] > 1:

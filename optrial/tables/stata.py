@@ -15,7 +15,7 @@ class Labelled:
 
     frame: pd.DataFrame
     codes: dict[str, pd.Series] = field(default_factory=dict)
-    """Each cell's number, for the columns that are categories."""
+    """Each cell's number, for the columns that have labels."""
     mixed: list[str] = field(default_factory=list)
     """Columns of numbers in which some values have a label, such as "Refused"."""
 
@@ -31,11 +31,16 @@ def read_stata(raw: bytes) -> Labelled:
         worded = cells.map(lambda cell: isinstance(cell, str))
         if not worded.any():
             frame[name] = numbers
-        elif (worded | numbers.isna()).all() or numbers.dropna().isin((0, 1)).all():
-            found.codes[name] = numbers
-        else:
-            frame[name] = as_text(numbers).where(~worded, cells.astype("str"))
-            found.mixed.append(name)
+            continue
+        found.codes[name], shown = numbers, as_text(numbers)
+        labels = cells.astype("str").where(worded, shown)
+        mixed = not (worded | numbers.isna()).all() and not numbers.dropna().isin((0, 1)).all()
+        # A label must not pass for another number, nor be merged with one that differs in case.
+        unclear = shown.groupby(labels.str.lower()).transform("nunique") > 1
+        unclear |= mixed & worded & (labels != shown) & ~labels.str.contains(r"[^\W\d_]")
+        labels = labels.where(~unclear, labels + " (code " + shown + ")")
+        frame[name] = labels if mixed else labels.astype("category")
+        found.mixed.extend([name] * mixed)
     for name in frame.select_dtypes("float32"):
         frame[name] = _as_shown(frame[name])
     return found

@@ -141,10 +141,13 @@ class Table:
     def labels(self, name: str, key: str, warn: Warn) -> list[str]:
         return list(as_text(self.column(name, key, warn)).tolist())
 
-    def arms(self, name: str, key: str, complete: bool = True) -> Floats:
+    def arms(self, name: str, key: str, warn: Warn, complete: bool = True) -> Floats:
         """1 or 0 from 1/0, true/false or yes/no, in any mixture; NaN where empty."""
         values = as_text(self._decoded(name, key).frame[self.find(name, key)])
-        arms = values.str.lower().map(_ARMS)
+        arms, codes = values.str.lower().map(_ARMS), self.codes.get(self.find(name, key), {})
+        for label, code in codes.items() if set(codes.values()) <= {0, 1} else ():
+            if _ARMS.get(label.lower(), code) != code:
+                warn(f"`{key}`: in {self.name}, {label!r} labels a {code:g}. The code was used.")
         wrong = arms.isna() & (values.notna() | complete)
         if wrong.any():
             first = values[wrong].fillna("").iloc[0]

@@ -81,4 +81,4 @@ def observed_columns(
             )
     table = frame_table(pd.DataFrame(columns), "the observations", {})
     outcomes = table.numbers("outcome", "outcome", warn, complete=False)
-    return table.arms("treatment", "treatment") == 1, outcomes
+    return table.arms("treatment", "treatment", warn) == 1, outcomes

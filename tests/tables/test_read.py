@@ -178,7 +178,7 @@ def test_merged_and_missing_categories_are_announced():
 
 
 def test_treatments_in_any_spelling():
-    assert read("z\n1\nFALSE\nYes\nno\ntrue\n0\n")[0].arms("z", "treatment").tolist() == [
+    assert read("z\n1\nFALSE\nYes\nno\ntrue\n0\n")[0].arms("z", "treatment", print).tolist() == [
         1,
         0,
         1,
@@ -187,7 +187,7 @@ def test_treatments_in_any_spelling():
         0,
     ]
     with pytest.raises(InputError, match="'2' in row 3"):
-        read("z\n1\n2\n")[0].arms("z", "treatment")
+        read("z\n1\n2\n")[0].arms("z", "treatment", print)
 
 
 def test_a_workbook_with_several_sheets_needs_a_choice():
@@ -278,13 +278,13 @@ def stata(values, labels):
 @pytest.mark.parametrize("labels", [{0: "Control", 1: "Drug"}, {0: "Yes", 1: "No"}, {1: "Drug"}])
 def test_a_labelled_zero_or_one_is_read_by_its_codes_and_is_still_a_category(labels):
     table = stata([1, 0, 1], labels)
-    assert table.arms("a", "treatment").tolist() == [1, 0, 1]
+    assert table.arms("a", "treatment", print).tolist() == [1, 0, 1]
     assert table.numbers("a", "outcome", print).tolist() == [1, 0, 1]
     assert table.column("a", "model", print)[0] == labels[1]
 
 
 def test_other_labels_in_stata():
-    assert stata([1, 2], {1: "Yes", 2: "No"}).arms("a", "treatment").tolist() == [1, 0]
+    assert stata([1, 2], {1: "Yes", 2: "No"}).arms("a", "treatment", print).tolist() == [1, 0]
     assert stata([30, 41], {99: "Refused"}).numbers("a", "model", print).tolist() == [30, 41]
     for values in ([30, 41, 99], [99, 99, 99, 30]):
         with pytest.raises(InputError, match=r"'Refused' in row \d"):
@@ -327,3 +327,24 @@ def test_an_unknown_heading_of_edges_is_not_taken_for_an_edge_in_silence():
 def test_an_empty_edge_list_is_refused(raw):
     with pytest.raises(InputError, match="no rows"):
         read_table(raw, "e.csv", Reading(), {"source": "id", "target": "id"}, print)
+
+
+def test_labels_never_pass_for_numbers_and_the_codes_can_be_asked_for():
+    with pytest.raises(InputError, match=r"80 \(code 8\).*types: \{a: number\}"):
+        stata([1, 2, 8], {8: "80"}).column("a", "outcome", print)
+    assert stata([0, 1], {0: "a", 1: "A"}).numbers("a", "outcome", print).tolist() == [0, 1]
+    for labels in ({1: "Never", 5: "Always"}, {1: "Low", 3: "Middle", 5: "High"}):
+        raw = saved("to_stata", pd.DataFrame({"a": [1, 3, 5]}), value_labels={"a": labels})
+        assert read(raw, "t.dta", types={"a": "number"})[0].frame["a"].tolist() == [1, 3, 5]
+    warnings = []
+    stata([0, 1], {0: "Yes", 1: "No"}).arms("a", "treatment", warnings.append)
+    assert "'Yes' labels a 0" in warnings[0]
+
+
+def test_a_title_above_tabs_and_the_header_that_pandas_invents():
+    roles, warnings = {"source": "id", "target": "id"}, []
+    raw = b"Friendship network\nsource\ttarget\nAnn Lee\tBo\n"
+    assert read_table(raw, "e.txt", Reading(), roles, print)[0].frame["source"][0] == "Ann Lee"
+    assert len(read_table(b"0,1\n2,3\n", "e.csv", Reading(), roles, warnings.append)[0]) == 2
+    assert "header_row" in warnings[0]
+    assert len(read_table(b"0,1\n2,3\n", "e.csv", Reading(header_row=1), roles, print)[0]) == 1

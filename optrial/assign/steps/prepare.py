@@ -50,7 +50,7 @@ def prepare_assignment(
         [""],
     )
     stratum = per_group(stratum, group, units, "`assign.strata`: a cluster must lie in one stratum")
-    fixed = _fixed(spec, units, ids, group, earlier)
+    fixed = _fixed(spec, units, ids, group, earlier, warn)
     low, high, least, most, quota = treated_counts(spec, stratum, fixed, strata, warn)
     problem = PartitionProblem(matrix.values, group, stratum, low, high, least, most, fixed, quota)
     _require_room(spec, problem, matrix.terms)
@@ -59,7 +59,12 @@ def prepare_assignment(
 
 
 def _fixed(
-    spec: AssignSpec, units: Table, ids: list[str], group: Ints, earlier: Mapping[str, int]
+    spec: AssignSpec,
+    units: Table,
+    ids: list[str],
+    group: Ints,
+    earlier: Mapping[str, int],
+    warn: Warn,
 ) -> Ints:
     places = id_index(ids).get_indexer(id_index(earlier))
     if gone := sorted(name for name, place in zip(earlier, places, strict=True) if place < 0):
@@ -71,7 +76,7 @@ def _fixed(
     arms = [np.full(len(ids), np.nan)]
     arms[0][places] = list(earlier.values())
     if spec.assigned is not None:
-        arms.append(units.arms(spec.assigned, "assign.assigned", complete=False))
+        arms.append(units.arms(spec.assigned, "assign.assigned", warn, complete=False))
     treated, control = (
         np.bincount(group, (np.array(arms) == arm).any(axis=0)) > 0 for arm in (1, 0)
     )

@@ -27,23 +27,23 @@ def observations(
     treatment, table = spec.treatment or "", units if outcomes is None else outcomes
     measured = table.numbers(spec.outcome or "", "variance.outcome", warn, complete=False)
     if outcomes is None:
-        return units.arms(treatment, _TREATMENT) == 1, measured
+        return units.arms(treatment, _TREATMENT, warn) == 1, measured
     ids, rows = experiment.ids, _rows(experiment.ids, outcomes, id_name, warn)
     if not units.lookup(id_name):
         doubt_row_numbers(units, outcomes, [id_name], warn)
     arms, values = np.full((2, len(ids)), np.nan)
     values[rows] = measured
     if outcomes.lookup(treatment) or not units.lookup(treatment):
-        arms[rows] = outcomes.arms(treatment, _TREATMENT, complete=False)
+        arms[rows] = outcomes.arms(treatment, _TREATMENT, warn, complete=False)
     if not np.isnan(arms).any() and units.lookup(treatment):
         with suppress(InputError):  # the units' column may hold something else
-            if (clash := units.arms(treatment, _TREATMENT, complete=False) + arms == 1).any():
+            if (clash := units.arms(treatment, _TREATMENT, warn, complete=False) + arms == 1).any():
                 warn(
                     f"{outcomes.name} and {units.name} disagree about the treatment of units"
                     f" {_named(ids, clash)}. That of {outcomes.name} was used."
                 )
     elif units.lookup(treatment):
-        listed = units.arms(treatment, _TREATMENT, complete=False)
+        listed = units.arms(treatment, _TREATMENT, warn, complete=False)
         if (clash := listed + arms == 1).any():
             raise InputError(
                 f"`{_TREATMENT}`: {outcomes.name} and {units.name} disagree about units"
