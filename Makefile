@@ -24,7 +24,7 @@ test: $(READY)
 	$(BIN)/pytest
 
 test-long: $(READY)
-	$(BIN)/pytest -m 'not browser' tests/test_enumeration.py
+	$(BIN)/pytest -m 'not browser' tests/test_enumeration.py tests/ledger/test_faults.py
 
 # Uses Chromium or Chrome from PATH or $CHROMIUM. Without one, it installs Chromium.
 test-browser: $(READY)

@@ -3,19 +3,25 @@
 from functools import partial
 
 from optrial.assign.spec import AssignSpec
+from optrial.assign.steps.luck import Luck
 from optrial.assign.steps.solvers import with_chosen_solver
+from optrial.errors import InputError
+from optrial.flows import reuse
 from optrial.flows.files import Files
-from optrial.flows.pins import adopt
+from optrial.ledger.history import History, rows_of
+from optrial.ledger.renamed import former_self
 from optrial.store.artifact import Artifact
-from optrial.store.runs import last_assignment
-from optrial.study.load import Spec
 from optrial.tasks.assign.draws import draws
+from optrial.tasks.assign.earlier import earlier
 from optrial.tasks.assign.enrolled import enrolled
-from optrial.tasks.assign.ingest import ingest, units_file
+from optrial.tasks.assign.ingest import ingest, load_labels, load_problem, units_file
+from optrial.tasks.assign.ordered import ordered
 from optrial.tasks.assign.precompute import precompute
 from optrial.tasks.assign.solve import solve
 from optrial.tasks.assign.test import test
+from optrial.tasks.assign.waves import waves
 from optrial.tasks.session import Session
+from optrial.tasks.stage import PENDING, Stage
 from optrial.tasks.time_limit import with_sufficient_limit
 
 
@@ -23,22 +29,115 @@ def read_assign_files(files: Files, spec: AssignSpec) -> None:
     files.read(units_file, spec.units, spec.roles)
 
 
-def run_assign(session: Session, spec: AssignSpec, whole: Spec) -> None:
-    seed, earlier = whole.study.seed, None
+def run_assign(session: Session, spec: AssignSpec, history: History) -> None:
+    if test.name not in session.made:  # else a delivery was restored whole
+        _assign(session, spec, history)
+    if spec.keep_earlier and spec.draws:
+        _join_waves(session, history)
+
+
+def _assign(session: Session, spec: AssignSpec, history: History) -> None:
+    whole, rolling = history.spec, spec.keep_earlier
+    study = None if "seed" in whole.data else whole.study_name
+    luck = Luck(whole.study.seed, study, len(history.entries) + 1 if rolling else None)
     units = session.made.get("assign.ingest.units") or enrolled(
         session, tested=session.made["design.test"]
     )
-    if spec.keep_earlier and (last := last_assignment(session.store, whole.name)):
-        earlier = last.artifact(session.store, next(s for s in last.stages if s.name == test.name))
-        same_units = earlier.manifest["inputs"]["units"]["content"] == units.content
-        if same_units and last.spec.get("assign") == whole.data["assign"]:
-            adopt(session, "assign", last)
-            return
-    model = ingest(session, spec=spec, units=units, earlier=earlier)
-    search = partial(_search, model.only("problem"), seed)
-    bounds, solved = search(session, with_sufficient_limit(session, spec, solve.name, search))
-    drawn = draws(session, spec=spec, model=model, seed=seed) if spec.draws else None
-    test(session, units=units, model=model, bounds=bounds, solved=solved, drawn=drawn, seed=seed)
+    before = earlier(session, rows=rows_of(history.binding)) if rolling else None
+
+    def model_of(table: Artifact) -> Artifact:
+        drawn_wave = rolling and spec.draws > 0
+        rounding = luck if rolling and spec.treated_share and not spec.draws else None
+        return ingest(
+            session,
+            spec=spec,
+            units=table,
+            earlier=before,
+            drawn_wave=drawn_wave,
+            rounding=rounding,
+        )
+
+    model, delivered = model_of(units), None
+    if model is not PENDING and not history.entries and not history.reassign:
+        _look_for_former_self(session, history, model)
+    deciding = draws if spec.draws else solve
+    if not rolling and model is not PENDING and not session.refreshes(deciding.name):
+        same = partial(reuse.same_settings, history=history, part="assign", keys=ingest.keys)
+        delivered = next(filter(same, reuse.deliveries(history)), None)
+    if delivered and delivered.content(ingest.name) != model.content:
+        then = delivered.artifact(ingest.name)
+        if reuse.same_ids(model, then) and not reuse.same_order(model, then):
+            units = ordered(session, units=units, now=model, then=then)
+            model = model_of(units)
+        if reuse.same_order(model, then) and reuse.same_units(model, then):
+            model = reuse.restore(session, delivered, ingest.name)
+        else:
+            delivered = None
+
+    def kept(*stages: "Stage[...]") -> list[Artifact]:
+        """The delivery's artifacts, unless their settings changed."""
+        keys = [key for stage in stages for key in stage.keys]
+        if not delivered or not reuse.same_settings(delivered, history, "assign", keys):
+            return []
+        if not delivered.record(stages[-1].name):
+            return []
+        return [reuse.restore(session, delivered, stage.name) for stage in stages]
+
+    search = partial(_search, model.only("problem"), luck.seed)
+    # With draws the pick is the assignment, so the search may run again without moving anybody.
+    bounds, solved = ([] if spec.draws else kept(precompute, solve)) or search(
+        session, with_sufficient_limit(session, spec, solve.name, search)
+    )
+    drawn = None
+    if spec.draws and (not rolling or model is PENDING or len(load_problem(model).free)):
+        (drawn,) = kept(draws) or [draws(session, spec=spec, model=model, luck=luck)]
+    test(
+        session,
+        units=units,
+        model=model,
+        bounds=bounds,
+        solved=solved,
+        drawn=drawn,
+        earlier=before,
+        seed=luck.seed,
+    )
+
+
+def _look_for_former_self(session: Session, history: History, model: Artifact) -> None:
+    from optrial.tables.units import id_index
+
+    if not (found := former_self(history, id_index(load_labels(model).ids))):
+        return
+    place, entries = found
+    name, old = history.spec.study_name, entries[-1].run.name
+    fact = f"The study {name!r} has no ledger, but {place} has some of its units, under {old!r}."
+    mend = f"To go on with that study, set `name: {old}`"
+    if place != "the store":
+        mend += f", or rename that ledger to {history.ledger.folder.name}"
+    if history.spec.data["assign"].get("keep_earlier"):
+        raise InputError(f"{fact} {mend}. To start afresh, run with `--reassign`.")
+    session.warn(f"{fact} They are assigned afresh. {mend}.")
+
+
+def _join_waves(session: Session, history: History) -> None:
+    made, names = session.made, (ingest.name, draws.name)
+    pairs = [
+        [entry.artifact(name) for name in names]
+        for entry in history.binding
+        if entry.record(draws.name)
+    ]
+    entered = {entry.content(draws.name) for entry in history.binding}
+    if draws.name in made and (
+        made[draws.name] is PENDING or made[draws.name].content not in entered
+    ):
+        pairs.append([made[name] for name in names])
+    each = {
+        f"{role}_{number}": artifact
+        for number, pair in enumerate(pairs)
+        for role, artifact in zip(("model", "drawn"), pair, strict=True)
+    }
+    if pairs:
+        waves(session, model=made[ingest.name], tested=made[test.name], **each)
 
 
 def _search(

@@ -26,6 +26,21 @@ def read_design_files(files: Files, spec: DesignSpec, roles: dict[str, str]) -> 
 
 
 def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
+    if test.name not in session.made:  # else it came with a delivered assignment
+        spec = _design(session, spec, seed)
+    describe(
+        session,
+        model=session.made[ingest.name],
+        solved=session.made[solve.name],
+        seed=seed,
+        effect_size=spec.effect_size,
+        gaussian=spec.family == "gaussian",
+        seconds=min(0.5 + spec.time_limit / 10, 5.0),
+    )
+
+
+def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
+    """Returns the spec with the time limit that was used."""
     model = ingest(
         session,
         spec=spec,
@@ -39,15 +54,7 @@ def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
     spec = with_sufficient_limit(session, spec, solve.name, search)
     start, solved, _ = search(session, spec)
     test(session, model=model, start=start, solved=solved)
-    describe(
-        session,
-        model=model,
-        solved=solved,
-        seed=seed,
-        effect_size=spec.effect_size,
-        gaussian=spec.family == "gaussian",
-        seconds=min(0.5 + spec.time_limit / 10, 5.0),
-    )
+    return spec
 
 
 def _search(

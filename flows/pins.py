@@ -1,8 +1,16 @@
 """Taking a part from an earlier run as it is."""
 
-from optrial.errors import InputError
-from optrial.store.runs import Run, StageRecord
+import hashlib
+from contextlib import suppress
+
+from optrial import limits
+from optrial.assign.spec import AssignSpec
+from optrial.errors import InputError, listing
+from optrial.flows.files import Files
+from optrial.store.runs import Run, StageRecord, manifest_of
+from optrial.tasks.assign.ingest import load_labels
 from optrial.tasks.session import Session
+from optrial.text import confined, read_file
 
 
 def adopt(session: Session, part: str, run: Run) -> None:
@@ -14,3 +22,26 @@ def adopt(session: Session, part: str, run: Run) -> None:
         if record.name.startswith(f"{part}.") and record.name not in session.made:
             pinned = StageRecord(record.name, record.key, record.content, True, 0.0, True)
             session.keep(pinned, run.artifact(session.store, record))
+
+
+def warn_of_arrivals(files: Files, spec: AssignSpec, run: Run) -> None:
+    """Say so if the units' file has units that the pinned run did not. The file may be gone."""
+    session, records = files.session, {record.name: record for record in run.stages}
+    if spec.units is None or "assign.ingest" not in records:
+        return
+    with suppress(InputError):
+        raw = read_file(confined(files.folder / spec.units.path, files.root), limits.FILE_BYTES)
+        then = manifest_of(session.store, records["assign.ingest.units"]).get("parameters", {})
+        if then.get("file") == {"sha256": hashlib.sha256(raw).hexdigest()}:
+            return
+        from optrial.tables.read import read_table
+        from optrial.tables.units import id_column, id_index, unit_ids
+
+        table = read_table(raw, spec.units.path, spec.units.reading, spec.roles, lambda _: None)[0]
+        ids = id_index(unit_ids(table, id_column(table, spec.id, "id"), "id", lambda _: None))
+        pinned = load_labels(run.artifact(session.store, records["assign.ingest"])).ids
+        if len(new := ids[~ids.isin(id_index(pinned))]):
+            session.warn(
+                f"`pin.assign` leaves out {len(new):,} units that {table.name} has gained since run"
+                f" {run.id}: {listing(new)}. They are neither assigned nor analysed."
+            )

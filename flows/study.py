@@ -1,6 +1,5 @@
 """One run of a study: its parts in order, its record, and its results folder."""
 
-from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -10,14 +9,16 @@ from optrial.errors import InputError, NoSolutionError, suggestion
 from optrial.flows.assign import read_assign_files, run_assign
 from optrial.flows.design import read_design_files, run_design
 from optrial.flows.files import Files
-from optrial.flows.pins import adopt
+from optrial.flows.pins import adopt, warn_of_arrivals
+from optrial.flows.reuse import restore_if_unchanged
 from optrial.flows.variance import read_variance_files, run_variance
+from optrial.ledger.history import History, opened_history
 from optrial.store.runs import Run, find_run, pin, recording
 from optrial.study.load import Spec
 from optrial.tasks.registry import all_stages
 from optrial.tasks.report import report
 from optrial.tasks.session import Session
-from optrial.text import confined, slug
+from optrial.text import confined
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Request:
     out: Path
     root: Path | None = None
     """The served folder, outside which nothing is read or written."""
+    reassign: bool = False
 
 
 def require_known_stages(refresh: tuple[str, ...]) -> None:
@@ -34,11 +36,18 @@ def require_known_stages(refresh: tuple[str, ...]) -> None:
         raise InputError(f"`--refresh`: there is no stage `{word}`. {suggestion(word, known)}")
 
 
-def run_stages(session: Session, spec: Spec, root: Path | None = None) -> list[str]:
+def run_stages(
+    session: Session, spec: Spec, history: History | None, root: Path | None = None
+) -> list[str]:
     """Returns the parts that Ctrl-C left out. Nothing outside `root` is read."""
     study, skipped = spec.study, []
     pins = {part: find_run(session.store, run) for part, run in study.pin if run}
-    _read_files(Files(session, spec.folder, root), spec, pins)
+    files = Files(session, spec.folder, root)
+    _read_files(files, spec, pins)
+    if history:
+        restore_if_unchanged(session, history)
+    if "assign" in pins and study.assign:
+        warn_of_arrivals(files, study.assign, pins["assign"])
 
     def due(part: str) -> bool:
         if session.stop.is_set() and (getattr(study, part) or part in pins):
@@ -51,8 +60,8 @@ def run_stages(session: Session, spec: Spec, root: Path | None = None) -> list[s
 
     if due("design") and study.design:
         run_design(session, study.design, study.seed)
-    if due("assign") and study.assign:
-        run_assign(session, study.assign, spec)
+    if due("assign") and study.assign and history:
+        run_assign(session, study.assign, history)
     if due("variance") and study.analysis:
         run_variance(session, study.analysis, study.seed)
     reported = sorted(
@@ -75,26 +84,27 @@ def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
 
 
 def run_once(request: Request, session: Session) -> RunResult:
-    spec, store, study = request.spec, session.store, request.spec.study
+    spec, store = request.spec, session.store
     confined(request.out, request.root)
-    # Two runs at once would each assign the new arrivals in ignorance of the other.
-    in_turn = (
-        store.locked(f"name-{slug(spec.name)}")
-        if study.assign and study.assign.keep_earlier
-        else nullcontext()
-    )
-    with recording(store, spec.name, spec.data) as run, in_turn:
-        session.records = run.stages
+    with (
+        recording(store, spec.name, spec.data) as run,
+        opened_history(spec, store, request.root, request.reassign) as history,
+    ):
+        session.records, session.notices = run.stages, []
         for warning in spec.warnings:
-            session.notify(f"warning: {warning}")
-        skipped = run_stages(session, spec, request.root)
-        warnings = [*spec.warnings, *session.warnings()]
+            session.warn(warning)
+        skipped = run_stages(session, spec, history, request.root)
         if session.stop.is_set():
             left = f" It did not reach {' or '.join(skipped)}." if skipped else ""
-            warnings.append(f"The run was interrupted, and delivers the best found so far.{left}")
-            session.notify(f"warning: {warnings[-1]}")
-        result = assemble_result(run, session.made, warnings)
+            session.warn(f"The run was interrupted, and delivers the best found so far.{left}")
+        entered = None
+        if history and "assign.test" in session.made:  # before anybody can see the assignment
+            entered = history.record(run, session.made, session.warn)
+        result = assemble_result(run, session.made, [*session.warnings(), *session.notices])
         if not result.keys() & {"design", "assign", "variance"}:
             raise NoSolutionError("Interrupted before anything was solved.")
-        run.result, run.status = result, "interrupted" if session.stop.is_set() else "completed"
-        return publish(store, run, session.made, request.out)
+        if entered:
+            result["assign"]["ledger"] = entered
+        run.result = result | {"what_if": spec.what_if}
+        run.status = "interrupted" if session.stop.is_set() else "completed"
+        return publish(store, run, session.made, request.out, notify=session.notify)

@@ -69,6 +69,7 @@ def _run_combination(
         spec = request.spec.changed(
             settings | {"sweep": None, "name": f"{request.spec.name[:190]} {number}"}
         )
+        spec = replace(spec, swept_from=request.spec.name)
         done = run_once(replace(request, spec=spec, out=request.out / str(number)), session)
     except Exception as error:  # even a bug in one combination must not lose the others
         session.notify(f"failed: {error}")

@@ -33,9 +33,13 @@ def read_variance_files(files: Files, spec: VarianceSpec, pinned_id: str | None)
 
 def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
     made, own_units = session.made, session.made.get("variance.ingest.units")
-    units = own_units or made["assign.ingest.units"]
+    units = own_units or made.get("assign.ingest.ordered", made["assign.ingest.units"])
     enrolled = None if own_units else made["assign.ingest"]
-    assigned = None if spec.randomization else made.get("assign.solve.draws")
+    assigned = (
+        None
+        if spec.randomization
+        else made.get("assign.solve.waves", made.get("assign.solve.draws"))
+    )
     # A file counts by its cells, not by its path.
     declared = spec.randomization and spec.randomization.model_copy(update={"file": None})
     experiment = ingest.ingest(

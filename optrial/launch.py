@@ -25,6 +25,7 @@ def run(
     refresh: Iterable[str] = (),
     server: bool = True,
     dask: str | None = None,
+    reassign: bool = False,
 ) -> RunResult:
     """Run a spec through the cached pipeline, as `optrial run` does.
 
@@ -33,9 +34,11 @@ def run(
         out: The results folder. Default: `results/<name>`.
         store: The artifact store.
         changes: New values for dotted keys, as in {"design.runs": 8}. None removes a key.
+            They make the run a what-if, which reads the study's ledger and adds nothing to it.
         refresh: Stages to compute again although they are cached, such as "design.solve".
         server: Whether to go through Prefect if `PREFECT_API_URL` is set or `optrial serve` is up.
         dask: "local", or a Dask scheduler's address.
+        reassign: Assigns every unit afresh, though the ledger has it. The ledger keeps both.
 
     Raises:
         OptrialError: With the message and the `exit_status` of the command line.
@@ -45,7 +48,8 @@ def run(
     loaded.study  # noqa: B018 - a bad spec is refused before anything is created
     stages = (refresh,) if isinstance(refresh, str) else tuple(refresh)
     require_known_stages(stages)
-    request = Request(loaded, Path("results", slug(loaded.name)) if out is None else Path(out))
+    folder = Path("results", slug(loaded.name)) if out is None else Path(out)
+    request = Request(loaded, folder, reassign=reassign)
     session = Session(Store.open(Path(store)), stages)
     if server and (endpoint := find_server(session.store)):
         quiet_prefect()

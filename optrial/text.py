@@ -2,6 +2,8 @@
 
 import codecs
 import hashlib
+import itertools
+import os
 import re
 import unicodedata
 from pathlib import Path
@@ -118,3 +120,9 @@ def confined(path: Path, folder: Path | None) -> Path:
             f"{path.name} is outside the served folder, which is not allowed. Copy it in."
         )
     return resolved
+
+
+def spare_name(path: Path, word: str) -> Path:
+    """An unused name beside `path` with the same extension, such as run_sheet.edited-2.csv."""
+    names = (f"{path.stem}.{word}{f'-{k}' * (k > 1)}{path.suffix}" for k in itertools.count(1))
+    return next(other for other in map(path.with_name, names) if not os.path.lexists(other))

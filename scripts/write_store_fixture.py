@@ -3,6 +3,7 @@
 Run it with a release installed, once for each release that changes what is stored:
 
     python scripts/write_store_fixture.py tests/store/NAME.zip
+    python scripts/write_store_fixture.py tests/store/NAME_rolling.zip      # a trial in two waves
 """
 
 import contextlib
@@ -104,10 +105,24 @@ def write_inputs():
     pd.DataFrame(points, columns=["a", "b"]).to_csv("grid.csv", index=False)
 
 
+ROLLING = {
+    "name": "rolling",
+    "assign": {"units": "arrived.csv", "id": "id", "model": "x", "keep_earlier": True, "draws": 60},
+}
+
+
+def write_arrivals(count):
+    pd.read_csv("units.csv")[["id", "x"]].head(count).to_csv("arrived.csv", index=False)
+
+
 def main(target):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         write_inputs()
-        for name, spec in SPECS.items():
+        rolling = target.stem.endswith("rolling")
+        for count in (8, 14) if rolling else ():
+            write_arrivals(count)
+            optrial.run(ROLLING, store="store", server=False)
+        for name, spec in {} if rolling else SPECS.items():
             optrial.run(spec | {"name": name}, store="store", server=False)
         shutil.rmtree("store/locks")
         shutil.make_archive(str(target.with_suffix("")), "zip", "store")

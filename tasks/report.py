@@ -8,7 +8,15 @@ from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
 
 
-@stage("report", shown="sweep")
+def _sweep_alone(monitor: Monitor, stored: Artifact, /, **arguments: Any) -> Output:
+    if not arguments.get("sweep"):
+        return Output()
+    from optrial.study.sweep_report import sweep_table
+
+    return Output(tables={"sweep": sweep_table(arguments["sweep"])})
+
+
+@stage("report", recheck=_sweep_alone, shown="sweep")
 def report(
     monitor: Monitor, /, *, sweep: list[dict[str, Any]] | None = None, **made: Artifact
 ) -> Output:

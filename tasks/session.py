@@ -31,6 +31,7 @@ class Session:
     """If set, only ingest stages run, and they write here. That is `optrial check`."""
     probing: bool = False
     """If set, stages are only looked up, and nothing is recorded."""
+    notices: list[str] = field(default_factory=list)
     records: list[StageRecord] = field(default_factory=list)
     made: dict[str, Artifact] = field(default_factory=dict)
 
@@ -39,11 +40,18 @@ class Session:
         return any(wanted == "all" or f".{wanted}." in f".{name}." for wanted in self.refresh)
 
     def keep(self, record: StageRecord, artifact: Artifact) -> None:
-        self.records.append(record)
+        """It replaces any earlier record of the same stage."""
+        self.records[:] = [old for old in self.records if old.name != record.name] + [record]
+        self.made.pop(record.name, None)
         self.made[record.name] = artifact
         for warning in artifact.manifest.get("warnings", []):
             if warning not in self.warnings(before=record.name):
                 self.notify(f"warning: {warning}")
+
+    def warn(self, message: str) -> None:
+        """A warning about this run, which no stage keeps."""
+        self.notices.append(message)
+        self.notify(f"warning: {message}")
 
     def warnings(self, before: str | None = None) -> list[str]:
         found = [a.manifest.get("warnings", []) for name, a in self.made.items() if name != before]

@@ -25,6 +25,8 @@ from optrial.tasks.session import Outcome, Session
 
 Arguments = ParamSpec("Arguments")
 
+Recheck = bool | Callable[..., Output]
+
 PENDING = Artifact(Path(), {})
 """What a stage gives when it would have to run, in a session that only looks."""
 
@@ -44,7 +46,7 @@ class Stage(Generic[Arguments]):
     keys: tuple[str, ...] = ()
     stoppable: bool = False
     timed: bool = False
-    recheck: bool = False
+    recheck: Recheck = False
     reported: bool = False
     shown: str | None = None
     history: str | None = None
@@ -105,7 +107,8 @@ class Stage(Generic[Arguments]):
         # The order of a mapping counts: that of `parameters` is the order of the model's terms.
         key = digest_of([self.name, self.code, json.dumps(values), contents])[:20]
         lineage = {
-            role: {"key": a.key, "content": a.content} | ({"part": a.part} if a.part else {})
+            role: {"key": a.key, "content": a.content}
+            | ({"part": a.part, "objects": list(a.manifest["objects"])} if a.part else {})
             for role, a in inputs.items()
         }
         header = {"stage": self.name, "edition": EDITION, "code": self.code}
@@ -174,7 +177,7 @@ def stage(
     keys: tuple[str, ...] = (),
     solves: bool = False,
     stoppable: bool = False,
-    recheck: bool = False,
+    recheck: Recheck = False,
     reported: bool = False,
     shown: str | None = None,
     history: str | None = None,
@@ -186,8 +189,9 @@ def stage(
         keys: The keys of its part's section that it answers for. Its `spec` argument has no others.
         solves: Its time counts in the part's `seconds`, and it is stoppable.
         stoppable: It hears Ctrl-C.
-        recheck: `optrial verify` runs it again on the stored inputs, and compares the figures.
-            A change to its arguments needs a migration.
+        recheck: `optrial verify` runs it again on the stored inputs, and compares its figures and
+            delivered tables. A stage that solves gives a function for that instead, which also
+            gets the stored artifact. A change to the stage's arguments needs a migration.
         reported: The report is given its artifact.
         shown: The table that the Prefect UI shows.
         history: The result file that gets its table `_history`.

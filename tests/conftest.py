@@ -19,6 +19,16 @@ os.environ["DO_NOT_TRACK"] = "1"
 
 
 @pytest.fixture
+def no_plots(monkeypatch):
+    """For tests of many runs. Drawing takes most of a small run's time."""
+    from optrial.report.section import Plot
+
+    for part in ("design", "assign", "variance"):
+        monkeypatch.setattr(f"optrial.{part}.report.plot", lambda *_: Plot("", "", ""))
+    monkeypatch.setattr("optrial.report.plots.plot", lambda *_: Plot("", "", ""))
+
+
+@pytest.fixture
 def folder(tmp_path, monkeypatch):
     """An empty working folder."""
     monkeypatch.chdir(tmp_path)

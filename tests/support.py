@@ -50,6 +50,22 @@ def small_study(folder):
     return write_spec(folder / "study.yaml", spec)
 
 
+def enrol(count, path="units.csv"):
+    households(count).to_csv(path, index=False)
+
+
+def weekly(path="weekly.yaml", **settings):
+    """A rolling trial on units.csv."""
+    assign = {"units": "units.csv", "id": "household", "model": "age + income", "draws": 200}
+    return write_spec(
+        path, {"assign": assign | {"keep_earlier": True, "relaxations": []} | settings}
+    )
+
+
+def arms(done):
+    return pd.read_csv(done.out / "assignment.csv", index_col="household")["treated"]
+
+
 def add_outcomes(out, path):
     """Outcomes with an effect of exactly 2, and the changes that bring them into a spec."""
     units = pd.read_csv(Path(out) / "assignment.csv")

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from optrial.assign.spec import AssignMethod, AssignSpec, RelaxationName
 from optrial.assign.steps.describe import draws_table
 from optrial.assign.steps.judge import judge
+from optrial.assign.steps.luck import Luck
 from optrial.assign.steps.prepare import enrolment_of, prepare_assignment
 from optrial.assign.steps.search import bound, draw, search
 from optrial.assign.wording import assign_sentences
@@ -121,7 +122,7 @@ def _assignment(spec: AssignSpec, table: Table, seed: int) -> Assignment:
     problem, labels = prepare_assignment(spec, table, {}, steps.warn)
     bounds = steps.solve(bound, spec, problem, seed)
     best = steps.solve(search, spec, problem, bounds, steps.seconds, seed)
-    draws = steps.solve(draw, spec, problem, seed) if spec.draws else None
+    draws = steps.solve(draw, spec, problem, labels, Luck(seed)) if spec.draws else None
     judged = steps.run(judge, table.frame, problem, labels, bounds, best, draws, seed)
     return from_result(
         Assignment,

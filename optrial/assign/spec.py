@@ -45,7 +45,8 @@ class AssignSpec(Section):
     assigned: str | None = None
     """A column with the arm of units already assigned, and empty for the others."""
     keep_earlier: bool = False
-    """Never moves a unit that the last run of this name assigned. It needs `id`."""
+    """Never moves a unit in the study's ledger, and assigns the others as a new wave. It needs
+    `id`."""
     draws: int = Field(default=0, ge=0, le=limits.DRAWS)
     """Above 0: a randomized design of that many near-optimal assignments."""
     min_probability: float | None = Field(default=None, ge=0, le=0.5)

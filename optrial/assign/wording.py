@@ -25,4 +25,4 @@ def assign_sentences(result: Result) -> list[str]:
         sentences.append(
             f"A random assignment would be {result['random_efficiency']:.1%} as efficient."
         )
-    return sentences
+    return sentences + ([result["ledger"]["note"]] if "ledger" in result else [])

@@ -1,73 +1,127 @@
-"""`optrial verify`: rehash a run's artifacts and recheck its claims, without solving."""
+"""`optrial verify`: rehash a run's artifacts, and recompute its claims and tables."""
 
-import math
+import json
+import tempfile
 from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+from pydantic import TypeAdapter
+
+from optrial.audit.compare import agree, compared
+from optrial.delivery.folder import edited_files
+from optrial.delivery.publish import known_files, write_tables
 from optrial.errors import CheckError, InputError, OptrialError, confirm, listing
 from optrial.runtime.monitor import Monitor
-from optrial.store.artifact import Artifact
+from optrial.store.artifact import Artifact, Output, file_digest
 from optrial.store.migrations import EDITION, corrections_since, current_arguments, edition_of
 from optrial.store.runs import DELIVERED, Run, find_run
 from optrial.store.store import Store
+from optrial.study.spec import SECTIONS
 from optrial.tasks.registry import stage_named
 from optrial.tasks.stage import Stage
+from optrial.text import slug
 
 CORRECTED = "since been corrected"
+EDITED = "been edited"
 
 
 def verify_run(store: Store, run: Run) -> Iterator[str]:
-    """Yields a line for each thing confirmed or since corrected, and raises at the first fault."""
+    """Yields a line for each thing confirmed, corrected or edited. Raises at the first fault."""
     if run.status not in DELIVERED:
         raise InputError(f"Run {run.id} delivered no result, so there is nothing to verify.")
     made = run.artifacts(store)
+    if lost := [
+        stage["name"] for stage in run.result.get("stages", []) if stage["name"] not in made
+    ]:
+        raise _broken(f"the result names stage {lost[0]}, of which the run has no artifact")
     yield f"{run.id}: the hashes of {len(made)} artifacts match."
     for name, artifact in made.items():
         if edition_of(artifact) > EDITION:
             raise InputError(f"A later optrial made stage {name} of run {run.id}. Upgrade optrial.")
+        if artifact.manifest["stage"] != name:
+            raise _broken(f"the artifact of stage {name} was made by {artifact.manifest['stage']}")
         if (stage := stage_named(name)) and stage.recheck:
-            yield from _recheck(stage, artifact, made, run.result[name.split(".")[0]])
+            yield from _recheck(stage, artifact, made, run.result.get(name.split(".")[0], {}))
+    yield from _folder_report(store, run, made)
     for row in run.result.get("sweep", []):
         if row["run"]:
             yield from verify_run(store, find_run(store, row["run"]))
 
 
+def _broken(fact: str) -> OptrialError:
+    return OptrialError(f"The lineage is broken: {fact}. Restore the run's record from a backup.")
+
+
 def _inputs(artifact: Artifact, made: dict[str, Artifact]) -> dict[str, Artifact]:
     by_content, inputs = {other.content: other for other in made.values()}, {}
     for role, parent in artifact.manifest["inputs"].items():
-        if parent["content"] not in by_content:
-            raise OptrialError(
-                f"The lineage is broken: stage {artifact.manifest['stage']} was made from artifact"
-                f" {parent['key']} (its `{role}`), which is not among the run's. Restore the run's"
-                " record from a backup."
+        if "part" in parent:  # the rest of that artifact may have changed since
+            objects, having = parent["objects"], by_content.values()
+            parts = [
+                a.only(*objects) for a in having if a.manifest["objects"].keys() >= set(objects)
+            ]
+            found = next((part for part in parts if part.part == parent["part"]), None)
+        else:
+            found = by_content.get(parent["content"])
+        if found is None:
+            raise _broken(
+                f"stage {artifact.manifest['stage']} was made from artifact {parent['key']} (its"
+                f" `{role}`), which is not among the run's"
             )
-        inputs[role] = by_content[parent["content"]]
+        inputs[role] = found
     return inputs
+
+
+def _run_again(
+    stage: Stage[Any], monitor: Monitor, stored: Artifact, given: dict[str, Any]
+) -> Output:
+    if callable(stage.recheck):
+        return stage.recheck(monitor, stored, **given)
+    if "spec" in given:  # the manifest has only the stage's own keys, which may not stand alone
+        section = SECTIONS[stage.name.split(".")[0]]
+        kinds: dict[str, Any] = {key: section.model_fields[key].annotation for key in given["spec"]}
+        values = {
+            key: TypeAdapter(kind).validate_python(given["spec"][key])
+            for key, kind in kinds.items()
+        }
+        given = given | {"spec": section.model_construct(**values)}
+    return stage.function(monitor, **given)
 
 
 def _recheck(
     stage: Stage[Any], artifact: Artifact, made: dict[str, Artifact], recorded: dict[str, Any]
 ) -> Iterator[str]:
-    arguments = current_arguments(artifact, _inputs(artifact, made))
-    corrections, stored = corrections_since(artifact), artifact.facts["result"]
-    due, again = [c for c in corrections if c.affects(arguments)], None
+    if stage.recheck is True and not artifact.manifest["complete"]:
+        yield f"{stage.name}: it was interrupted, so it cannot be made again."
+        return
+    arguments, monitor = current_arguments(artifact, _inputs(artifact, made)), Monitor()
+    corrections, stored = corrections_since(artifact), artifact.facts.get("result", {})
+    due, again = [c for c in corrections if c.affects(arguments)], Output()
     try:
-        again = stage.function(Monitor(), **arguments).facts["result"]
+        again = _run_again(stage, monitor, artifact, arguments)
     except CheckError as error:
         if not (known := [c for c in corrections if any(f in str(error) for f in c.failures)]):
             raise
         due += known
+        yield f"{stage.name}: today's recheck does not accept it."
     # A figure that today's formula would not give must still be the one that its stage stored.
-    outdated = {figure for correction in due for figure in correction.figures}
-    expected = stored | {k: v for k, v in (again or {}).items() if k not in outdated}
+    outdated, figures = {f for c in due for f in c.figures}, again.facts.get("result", {})
+    expected = stored | {key: value for key, value in figures.items() if key not in outdated}
     for key in expected.keys() & recorded.keys() - {"checks"}:
         claim = f"{stage.name} gives {key} = {expected[key]}, not {recorded[key]}"
-        confirm(_agree(expected[key], recorded[key]), claim)
-    if again is None:
-        yield f"{stage.name}: today's recheck does not accept it."
-    else:
-        usual = ["estimate"] if outdated else ["estimate", "standard error"]
-        yield f"{stage.name}: {', '.join(again.get('checks', usual))}."
+        confirm(agree(expected[key], recorded[key]), claim)
+    checked = list(
+        figures.get("checks", [key for key in ("estimate", "std_error") if key in figures])
+    )
+    for name, same in compared(again, artifact, monitor.hurried):
+        confirm(
+            same or name in outdated, f"the stored `{name}` of {stage.name} is not what it gives"
+        )
+        checked += [f"{name} table"] * (name != "table")
+    if confirmed := [name for name in checked if name not in outdated]:
+        yield f"{stage.name}: {', '.join(confirmed)}."
     for correction in due:
         yield (
             f"{stage.name}: how it finds {listing(correction.figures)} has {CORRECTED}, because"
@@ -75,11 +129,21 @@ def _recheck(
         )
 
 
-def _agree(found: Any, recorded: Any) -> bool:
-    if isinstance(found, dict) and isinstance(recorded, dict):
-        return all(_agree(found[key], recorded[key]) for key in found.keys() & recorded.keys())
-    if isinstance(found, list) and isinstance(recorded, list):
-        return len(found) == len(recorded) and all(map(_agree, found, recorded))
-    if isinstance(found, float) and isinstance(recorded, float):
-        return math.isclose(found, recorded, rel_tol=1e-6, abs_tol=1e-9)
-    return bool(found == recorded)
+def _folder_report(store: Store, run: Run, made: dict[str, Artifact]) -> Iterator[str]:
+    """The files of the results folder, if it still holds this run."""
+    out = (store.root / (run.out or Path("..", "results", slug(run.name)))).resolve()
+    holder = None
+    with suppress(OSError, ValueError, KeyError, TypeError):
+        holder = json.loads((out / "result.json").read_bytes())["run"]
+    if holder != run.id:
+        yield f"{out} does not hold this run's files, so they were not compared."
+        return
+    owned = known_files(store, out)
+    with tempfile.TemporaryDirectory() as folder:
+        write_tables(made, Path(folder))
+        owned |= {path.name: [file_digest(path)] for path in Path(folder).iterdir()}
+    edited, gone = edited_files(out, owned), [name for name in owned if not (out / name).exists()]
+    yield from (f"{out / name} has {EDITED} since it was delivered." for name in edited)
+    yield from (f"{out / name} is missing." for name in sorted(gone))
+    if not edited and not gone:
+        yield f"{out}: its {len(owned)} files are as delivered."

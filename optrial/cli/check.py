@@ -5,6 +5,7 @@ from pathlib import Path
 
 from optrial.errors import InputError
 from optrial.flows.study import run_stages
+from optrial.ledger.history import opened_history
 from optrial.report.words import columns
 from optrial.store.store import Store
 from optrial.study.load import Spec
@@ -22,7 +23,9 @@ def check_spec(spec: Spec, store_path: Path) -> str:
                 ", ".join(f"{k}={v}" for k, v in settings.items()),
             )
             try:
-                run_stages(session, spec.changed(settings | {"sweep": None}))
+                one = spec.changed(settings | {"sweep": None})
+                with opened_history(one, store, None, reassign=False) as history:
+                    run_stages(session, one, history)
             except InputError as error:
                 raise InputError(f"With {label}: {error}") if label else error from None
             rows = [

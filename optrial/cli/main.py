@@ -23,7 +23,7 @@ RunId = Annotated[str, typer.Argument(help="A run's id, a unique part of it, or 
 StorePath = Annotated[Path, typer.Option("--store", metavar="DIR", help="The artifact store.")]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in design.runs=8."),
+    typer.Option("--set", metavar="KEY=VALUE", help="A what-if, as in design.runs=8."),
 ]
 Dask = Annotated[
     str | None,
@@ -69,6 +69,9 @@ def run(
         bool, typer.Option("--json", help="Print result.json instead of the summary.")
     ] = False,
     dask: Dask = None,
+    reassign: Annotated[
+        bool, typer.Option("--reassign", help="Assign every unit afresh, though some may move.")
+    ] = False,
 ) -> None:
     """Run a spec."""
     from optrial import launch
@@ -83,6 +86,7 @@ def run(
         refresh=refresh or (),
         server=not no_server,
         dask=dask,
+        reassign=reassign,
     )
     print(json.dumps(done.result, indent=1) if as_json else repr(done))
 
@@ -180,17 +184,22 @@ def diff(first: RunId, second: RunId = "latest", store: StorePath = _STORE) -> N
 
 @app.command()
 def verify(run: RunId = "latest", store: StorePath = _STORE) -> None:
-    """Rehash a run's artifacts and recheck its values and certificates."""
-    from optrial.audit.verify import CORRECTED, verify_run
+    """Rehash a run's artifacts and recompute its values, certificates and tables."""
+    from optrial.audit.verify import CORRECTED, EDITED, verify_run
     from optrial.store.runs import find_run
     from optrial.store.store import Store
 
     opened = Store.open(store, create=False)
-    corrected = False
+    lines = []
     for line in verify_run(opened, find_run(opened, run)):
-        corrected |= CORRECTED in line
+        lines.append(line)
         print(line, flush=True)
-    print(f"Verified, apart from the figures that have {CORRECTED}." if corrected else "Verified.")
+    exceptions = [
+        f"the {things} that have {words}"
+        for things, words in (("figures", CORRECTED), ("files", EDITED))
+        if any(words in line for line in lines)
+    ]
+    print(f"Verified, apart from {' and '.join(exceptions)}." if exceptions else "Verified.")
 
 
 @app.command()

@@ -2,22 +2,25 @@
 
 import hashlib
 import json
+import os
 import shutil
 import tempfile
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from optrial.delivery.folder import PAGES, Owned, Replacement, owned_files
 from optrial.delivery.result import RunResult
-from optrial.errors import InputError
-from optrial.store.artifact import Artifact
+from optrial.errors import InputError, OptrialError
+from optrial.store.artifact import Artifact, file_digest
 from optrial.store.runs import DELIVERED, Run, find_run
 from optrial.store.store import FORMAT, Store, write_json, writing
 from optrial.store.versions import merged_versions
 from optrial.study.page import render_page
 from optrial.tasks.registry import stage_named
-
-_OWNED = ".optrial-files"
-"""Lists the files that runs wrote in a folder, so that nobody else's are ever replaced."""
+from optrial.tasks.session import to_stderr
 
 
 def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) -> dict[str, Any]:
@@ -57,7 +60,7 @@ def _located(run: Run, made: dict[str, Artifact]) -> dict[str, Any]:
     return run.result | {"stages": stages}
 
 
-def _write_files(run: Run, made: dict[str, Artifact], folder: Path) -> None:
+def write_tables(made: dict[str, Artifact], folder: Path) -> None:
     from optrial.tables.write import write_csv
 
     for stage, artifact in made.items():
@@ -71,6 +74,9 @@ def _write_files(run: Run, made: dict[str, Artifact], folder: Path) -> None:
                 path.write_text(artifact.table(path.stem)["text"][0], encoding="utf-8")
         if (declared := stage_named(stage)) and declared.history:
             shutil.copyfile(artifact.path / "_history.parquet", folder / declared.history)
+
+
+def _write_pages(run: Run, made: dict[str, Artifact], folder: Path) -> None:
     inputs = [
         a.notes | a.manifest["parameters"]["file"] for a in made.values() if "reading" in a.notes
     ]
@@ -82,54 +88,51 @@ def _write_files(run: Run, made: dict[str, Artifact], folder: Path) -> None:
 
 
 def publish(
-    store: Store, run: Run, made: dict[str, Artifact], out: Path, folders: list[str] | None = None
+    store: Store,
+    run: Run,
+    made: dict[str, Artifact],
+    out: Path,
+    folders: list[str] | None = None,
+    notify: Callable[[str], None] = to_stderr,
 ) -> RunResult:
     """Replace the folder's results as a set. Everything is written before anything is replaced.
 
     `folders` are the subfolders of a sweep that belong to this run.
     """
     place = hashlib.sha256(bytes(out.resolve())).hexdigest()[:20]
+    with suppress(ValueError):  # on Windows, another drive has no relative path
+        run.out = os.path.relpath(out.resolve(), store.root)
     with store.locked(f"out-{place}"), writing(out):
         out.mkdir(parents=True, exist_ok=True)
         for stale in out.glob(".draft-*"):
             shutil.rmtree(stale)
-        with tempfile.TemporaryDirectory(prefix=".draft-", dir=out) as draft:
-            _write_files(run, made, Path(draft))
-            names, owned = {path.name for path in Path(draft).iterdir()}, _owned(out)
-            if foreign := [name for name in names - owned if (out / name).exists()]:
-                raise InputError(
-                    f"{out / min(foreign)} was not written by optrial, and would be replaced. Move"
-                    " it, or choose another `--out`. The work so far is cached."
-                )
-            write_json(out / _OWNED, sorted(owned | names | set(folders or ())))
-            # Without result.json the folder is visibly unfinished, so it goes first and comes last.
-            (out / "result.json").unlink(missing_ok=True)
-            _remove(out, owned - names - set(folders or ()))
-            for name in sorted(names, key=lambda name: name == "result.json"):
-                (Path(draft) / name).replace(out / name)
-            write_json(out / _OWNED, sorted(names | set(folders or ())))
-    return RunResult(run.id, out, _located(run, made))
+        with tempfile.TemporaryDirectory(prefix=".draft-", dir=out) as name:
+            write_tables(made, draft := Path(name))
+            replacement = Replacement(out, known_files(store, out))
+            files = [a.manifest["parameters"].get("file", {}) for a in made.values()]
+            notices = list(replacement.plan(draft, folders or (), {f.get("sha256") for f in files}))
+            shown = replace(run, result=run.result | {"warnings": run.result["warnings"] + notices})
+            _write_pages(shown, made, draft)
+            replacement.carry_out(draft, folders or ())
+    for notice in notices:
+        notify(f"warning: {notice}")
+    return RunResult(run.id, out, _located(shown, made))
 
 
-def _owned(out: Path) -> set[str]:
-    try:
-        return {
-            name
-            for name in json.loads((out / _OWNED).read_bytes())
-            if name == Path(name).name != ".."
-        }
-    except (FileNotFoundError, ValueError, TypeError):
-        return set()
-
-
-def _remove(out: Path, names: set[str]) -> None:
-    for path in (out / name for name in names if name):
-        if path.is_symlink() or not path.is_dir():
-            path.unlink(missing_ok=True)
-            continue
-        _remove(path, _owned(path) | {_OWNED})
-        if not any(path.iterdir()):
-            path.rmdir()
+def known_files(store: Store, out: Path) -> Owned:
+    """With hashes for a folder that the first release wrote, from the run that it names."""
+    owned = owned_files(out)
+    if not owned or any(owned.values()):
+        return owned
+    owned |= {name: [file_digest(out / name)] for name in PAGES if (out / name).is_file()}
+    with (
+        suppress(OptrialError, OSError, ValueError, KeyError),
+        tempfile.TemporaryDirectory() as name,
+    ):
+        run = find_run(store, json.loads((out / "result.json").read_bytes())["run"])
+        write_tables(run.artifacts(store), Path(name))
+        owned |= {path.name: [file_digest(path)] for path in Path(name).iterdir()}
+    return owned
 
 
 def republish(store: Store, run: Run, out: Path) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from optrial.errors import OptrialError
-from optrial.store.runs import DELIVERED, Run, all_runs, is_alive, is_pinned, last_assignment
+from optrial.store.runs import DELIVERED, Run, all_runs, assignments, is_alive, is_pinned
 from optrial.store.store import Store, writing
 
 
@@ -29,8 +29,19 @@ def _kept(store: Store, runs: list[Run], keep: int | None) -> list[Run]:
         if run.id not in members and seen[run.name] < keep:
             seen[run.name] += run.status in DELIVERED
             wanted |= {run.id, *(row["run"] for row in run.result.get("sweep", []))}
-    wanted |= {last.id for name in seen if (last := last_assignment(store, name))}
+    for name in seen:
+        wanted |= {run.id for run in _in_the_field(store, name)}
     return [run for run in runs if run.id in wanted]
+
+
+def _in_the_field(store: Store, name: str) -> list[Run]:
+    """The latest assignment. If no ledger has its earlier waves, their runs too."""
+    runs = [run for run in assignments(store, name) if not run.result.get("what_if")]
+    unpinned = [run for run in runs if not run.spec.get("pin", {}).get("assign")]
+    if unpinned and unpinned[-1].spec.get("assign", {}).get("keep_earlier"):
+        recorded = unpinned[-1].result["assign"].get("ledger", {}).get("recorded")
+        return runs[-1:] + unpinned[-1 if recorded else 0 :]
+    return runs[-1:] + unpinned[-1:]
 
 
 def collect(store: Store, keep: int | None, dry_run: bool) -> Garbage:

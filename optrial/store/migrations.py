@@ -55,7 +55,10 @@ def _began_without_a_design(arguments: Arguments) -> bool:
     return arguments["start"].manifest["objects"]["start"]["fields"]["counts"] is None
 
 
-MIGRATIONS = (Migration(2, "variance.estimate", _estimate_by_spec_keys),)
+MIGRATIONS = (
+    Migration(2, "variance.estimate", _estimate_by_spec_keys),
+    Migration(2, "design.describe", lambda old: old | {"seconds": 5.0}),
+)
 
 CORRECTIONS = (
     Correction(

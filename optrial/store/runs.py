@@ -40,6 +40,8 @@ class Run:
     result: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
     format: int = FORMAT
+    out: str | None = None
+    """The results folder, relative to the store."""
 
     def artifact(self, store: Store, stage: StageRecord) -> Artifact:
         if found := Artifact.intact(store.folder(stage.key, stage.content)):
@@ -126,10 +128,10 @@ def is_pinned(store: Store, run: Run) -> bool:
     return (store.root / "pins" / run.id).exists()
 
 
-def last_assignment(store: Store, name: str) -> Run | None:
-    """The newest run of this name that delivered an assignment."""
+def assignments(store: Store, name: str) -> list[Run]:
+    """The runs of this name that delivered an assignment, oldest first."""
     runs = [run for run in all_runs(store) if run.name == name and run.status in DELIVERED]
-    return next((run for run in reversed(runs) if "assign" in run.result), None)
+    return [run for run in runs if "assign" in run.result]
 
 
 def manifest_of(store: Store, stage: StageRecord) -> dict[str, Any]:

@@ -32,11 +32,15 @@ def writing(place: Path) -> Iterator[None]:
 
 
 def write_json(path: Path, value: object) -> None:
+    write_bytes(path, json.dumps(value, indent=1, allow_nan=False).encode())
+
+
+def write_bytes(path: Path, content: bytes) -> None:
     """Replace the file in one step."""
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
-        with draft.open("w", encoding="utf-8") as file:
-            json.dump(value, file, indent=1, allow_nan=False)
+        with draft.open("wb") as file:
+            file.write(content)
             file.flush()
             os.fsync(file.fileno())
         draft.replace(path)
@@ -102,6 +106,23 @@ class Store:
         if found is None:
             on_damage()
         return found
+
+    def take(self, artifact: Artifact) -> Artifact:
+        """A copy here of another store's artifact. No lookup finds it."""
+        folder = self.folder(artifact.key, artifact.content)
+        if artifact.path == folder or Artifact.intact(folder):
+            return Artifact(folder, artifact.manifest)
+        with self.locked(artifact.key), writing(self.root):
+            if not Artifact.intact(folder):
+                draft = self.root / "drafts" / artifact.key
+                for stale in (draft, folder):
+                    shutil.rmtree(stale, ignore_errors=True)
+                draft.mkdir(parents=True)
+                for file in artifact.path.iterdir():
+                    write_bytes(draft / file.name, file.read_bytes())
+                folder.parent.mkdir(parents=True, exist_ok=True)
+                draft.rename(folder)
+        return Artifact(folder, artifact.manifest)
 
     def add(self, key: str, output: Output, header: dict[str, Any], complete: bool) -> Artifact:
         """Call this under the key's lock. An incomplete artifact is kept, but never found."""

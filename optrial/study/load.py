@@ -27,6 +27,12 @@ class Spec:
     source: str = "spec"
     lines: dict[KeyPath, int] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    what_if: bool = False
+    """Whether keys were changed for this run alone. It then reads the ledger but adds nothing."""
+    file: str | None = None
+    """The name of its file, if it has one."""
+    swept_from: str | None = None
+    """For one combination of a sweep, the name of the study."""
 
     @cached_property
     def study(self) -> Study:
@@ -36,6 +42,10 @@ class Spec:
     def name(self) -> str:
         return str(self.data.get("name") or Path(self.source).stem)
 
+    @property
+    def study_name(self) -> str:
+        return self.swept_from or self.name
+
     def changed(self, changes: Mapping[str, Any]) -> "Spec":
         """With new values for dotted keys like `design.runs`. None removes a key."""
         data, lines = copy.deepcopy(self.data), dict(self.lines)
@@ -44,7 +54,7 @@ class Spec:
             _put(data, path, _plain(value))
             lines = {place: line for place, line in lines.items() if place[: len(path)] != path}
             lines[path] = 0
-        return replace(self, data=data, lines=lines)
+        return replace(self, data=data, lines=lines, what_if=self.what_if or bool(changes))
 
     def combinations(self) -> list[dict[str, Any]]:
         sweep = self.study.sweep
@@ -62,7 +72,9 @@ def load_spec(path: Path) -> Spec:
         f"{path.name} is not Unicode, and was read as {encoding}. Save it as UTF-8 if names look"
         " wrong."
     )
-    return Spec(data, path.resolve().parent, path.name, lines, (doubt,) if guessed else ())
+    return Spec(
+        data, path.resolve().parent, path.name, lines, (doubt,) if guessed else (), file=path.name
+    )
 
 
 def spec_from_mapping(data: Mapping[str, Any]) -> Spec:

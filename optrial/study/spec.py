@@ -13,6 +13,12 @@ from optrial.errors import InputError
 from optrial.spec.base import Section
 from optrial.variance.spec import VarianceSpec
 
+SECTIONS: dict[str, type[Section]] = {
+    "design": DesignSpec,
+    "assign": AssignSpec,
+    "variance": VarianceSpec,
+}
+
 
 class Schedule(Section):
     """When `optrial serve` runs the spec."""
@@ -58,7 +64,8 @@ class Study(Section):
     name: str | None = Field(default=None, min_length=1, max_length=200)
     """Default: the file's stem."""
     seed: int = Field(default=0, ge=0)
-    """Fixes everything that is random."""
+    """Fixes everything that is random. Without it, who is treated also depends on the study's name
+    and units."""
     schedule: Schedule | None = None
     """Used by `optrial serve`."""
     sweep: dict[str, list[Any]] = Field(default_factory=dict)
@@ -97,10 +104,6 @@ class Study(Section):
             key for key in self.sweep if key.split(".")[0] in ("name", "schedule", "sweep")
         ]:
             raise InputError(f"`sweep` cannot vary `{barred[0]}`.")
-        if self.sweep and assign and assign.keep_earlier:
-            raise InputError(
-                "a `sweep` has no one earlier assignment. Remove `assign.keep_earlier`."
-            )
         size = math.prod(map(len, self.sweep.values()))
         limits.require_within(size, limits.SWEEP, "combinations in `sweep`", "Vary fewer values.")
         return self

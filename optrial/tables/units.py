@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -138,3 +138,13 @@ class Assigned(Protocol):
 
     @property
     def _enrolment(self) -> Enrolment: ...
+
+
+class WaveDraws(NamedTuple):
+    """What `assign` hands on to `variance` about the waves of a rolling trial."""
+
+    wave: Ints
+    """For each unit its place in `tables`, or −1 if no draw decided its arm."""
+    tables: list[Bools]
+    """For each wave, draws × its units."""
+    treated: Bools

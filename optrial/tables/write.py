@@ -7,13 +7,21 @@ import pandas as pd
 _RUNNABLE = r"^('*[=+@\t\r-])"
 
 
-def write_csv(frame: pd.DataFrame, path: Path) -> None:
+def csv_text(frame: pd.DataFrame) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe, which the reader
     removes."""
     safe = frame.copy()
     for name in safe.select_dtypes(["str", "object"]):
         safe[name] = safe[name].astype("str").str.replace(_RUNNABLE, r"'\1", regex=True)
     safe.columns = safe.columns.astype("str").str.replace(_RUNNABLE, r"'\1", regex=True)
-    text = safe.to_csv(index=False, lineterminator="\n")
+    return str(safe.to_csv(index=False, lineterminator="\n"))
+
+
+def unguarded(cells: pd.Series) -> pd.Series:
+    return cells.str.replace(f"^'{_RUNNABLE[1:]}", r"\1", regex=True)
+
+
+def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    text = csv_text(frame)
     # Without the byte-order mark, Excel takes UTF-8 for a legacy code page.
     path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")

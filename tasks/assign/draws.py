@@ -1,23 +1,45 @@
 """The randomized design. It does not depend on the clock, nor on the best assignment."""
 
+from typing import TYPE_CHECKING, Any
+
 from optrial.assign.spec import AssignSpec
+from optrial.assign.steps.luck import Luck
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.stage import stage
 
+if TYPE_CHECKING:
+    from optrial.assign.core.results import Randomized
 
-@stage("assign.solve.draws", keys=("draws", "min_probability"), solves=True)
-def draws(monitor: Monitor, *, spec: AssignSpec, model: Artifact, seed: int) -> Output:
-    from optrial.assign.steps.describe import draws_table
+
+def _from_stored_draws(monitor: Monitor, stored: Artifact, *, model: Artifact, **_: Any) -> Output:
+    """`assign.test` rechecks the draws themselves. Another release may make them otherwise."""
+    return _output(model, load_draws(stored))
+
+
+@stage(
+    "assign.solve.draws", keys=("draws", "min_probability"), solves=True, recheck=_from_stored_draws
+)
+def draws(monitor: Monitor, *, spec: AssignSpec, model: Artifact, luck: Luck) -> Output:
     from optrial.assign.steps.search import draw
 
-    problem = load_problem(model)
-    drawn = draw(monitor, spec, problem, seed)
-    table = draws_table(problem, load_labels(model), drawn)
+    return _output(model, draw(monitor, spec, load_problem(model), load_labels(model), luck))
+
+
+def _output(model: Artifact, drawn: "Randomized") -> Output:
+    from optrial.assign.steps.describe import draws_table
+
     return Output(
         facts={"picked": drawn.picked},
         objects={"draws": drawn},
-        tables={"draws": table},
+        tables={"draws": draws_table(load_problem(model), load_labels(model), drawn)},
         exports=["draws.parquet"],
     )
+
+
+def load_draws(artifact: Artifact) -> "Randomized":
+    from optrial.assign.core.results import Randomized
+
+    drawn: Randomized = artifact.load("draws", Randomized)
+    return drawn

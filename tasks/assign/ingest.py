@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from optrial.assign.spec import AssignSpec
+from optrial.assign.steps.luck import Luck
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.ingest import file_stage, load_table
@@ -23,12 +24,23 @@ units_file = file_stage("assign.ingest.units", "units")
 
 @stage("assign.ingest", keys=_KEYS)
 def ingest(
-    monitor: Monitor, *, spec: AssignSpec, units: Artifact, earlier: Artifact | None
+    monitor: Monitor,
+    *,
+    spec: AssignSpec,
+    units: Artifact,
+    earlier: Artifact | None,
+    drawn_wave: bool,
+    rounding: Luck | None,
 ) -> Output:
+    """`rounding` is given for a wave that has a share and no draws."""
     from optrial.assign.steps.prepare import prepare_assignment
 
-    arms = dict(earlier.table("units")[["id", "treated"]].to_numpy()) if earlier else {}
-    problem, labels = prepare_assignment(spec, load_table(units), arms, monitor.warn)
+    arms = dict(earlier.table("rows")[["id", "treated"]].to_numpy()) if earlier else {}
+    problem, labels = prepare_assignment(spec, load_table(units), arms, monitor.warn, drawn_wave)
+    if rounding:
+        from optrial.assign.steps.waves import with_rounded_share
+
+        problem = with_rounded_share(problem, labels, rounding)
     return Output(objects={"problem": problem, "labels": labels})
 
 

@@ -2,6 +2,7 @@
 
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
+from optrial.tasks.assign.draws import load_draws
 from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.assign.precompute import load_relaxations
 from optrial.tasks.stage import stage
@@ -17,8 +18,9 @@ def test(
     solved: Artifact,
     seed: int,
     drawn: Artifact | None = None,
+    earlier: Artifact | None = None,
 ) -> Output:
-    from optrial.assign.core.results import Partition, Randomized
+    from optrial.assign.core.results import Partition
     from optrial.assign.steps.describe import unit_map
     from optrial.assign.steps.judge import judge
 
@@ -30,8 +32,9 @@ def test(
         load_labels(model),
         load_relaxations(bounds),
         solved.load("partition", Partition),
-        drawn.load("draws", Randomized) if drawn else None,
+        load_draws(drawn) if drawn else None,
         seed,
+        earlier.table("rows") if earlier else None,
     )
     return Output(
         facts={"result": judged.result},

@@ -1,5 +1,7 @@
 """Intervals for the optimal design's covariance, which the MILP is built on."""
 
+from typing import Any
+
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_problem
@@ -7,7 +9,27 @@ from optrial.tasks.design.precompute import load_start
 from optrial.tasks.stage import spent, stage
 
 
-@stage("design.precompute.covariance_bounds", keys=("covariance_bounds",), solves=True)
+def _within_the_bounds(
+    monitor: Monitor, stored: Artifact, *, model: Artifact, start: Artifact, **_: Any
+) -> Output:
+    """They come from a solver and the clock. But each must hold the starting design's covariance,
+    and the tightest must be those that the MILP was given."""
+    if not stored.has("covariance_bounds"):
+        return Output()
+    from optrial.design.check.recheck import recheck_covariance_bounds
+
+    table, counts = stored.table("covariance_bounds"), load_start(start).counts
+    low, high = [table[end].to_numpy() for end in ("low", "high")]
+    recheck_covariance_bounds(load_problem(model), counts, low, high, stored.load("user"))
+    return Output()
+
+
+@stage(
+    "design.precompute.covariance_bounds",
+    keys=("covariance_bounds",),
+    solves=True,
+    recheck=_within_the_bounds,
+)
 def covariance_bounds(
     monitor: Monitor, *, model: Artifact, start: Artifact, solver: str, time_limit: float
 ) -> Output:

@@ -8,7 +8,7 @@ from optrial.tasks.stage import stage
 _PLOTTED_CANDIDATES = 4000
 
 
-@stage("design.describe", keys=("effect_size",), stoppable=True, reported=True)
+@stage("design.describe", keys=("effect_size",), stoppable=True, recheck=True, reported=True)
 def describe(
     monitor: Monitor,
     *,

@@ -7,7 +7,7 @@ from optrial.tasks.variance.ingest import load_experiment
 from optrial.tasks.variance.precompute import load_moments
 
 
-@stage("variance.diagnostics", keys=("diagnostics",), stoppable=True, reported=True)
+@stage("variance.diagnostics", keys=("diagnostics",), stoppable=True, recheck=True, reported=True)
 def diagnostics(
     monitor: Monitor, *, experiment: Artifact, moments: Artifact, solved: Artifact, seed: int
 ) -> Output:

@@ -32,13 +32,16 @@ def ingest(
     assigned: Artifact | None,
 ) -> Output:
     """`enrolled` is the assignment's model if the units are its own. `draws` is a file of draws,
-    and `assigned` the stage that made some."""
+    and `assigned` the stage that made some, or that joined those of all waves."""
     from optrial.tables.table import Table
+    from optrial.variance.core.waves import Waves
     from optrial.variance.steps.declare import declare
 
-    listed = load_table(draws) if draws else None
-    if assigned:
+    listed: Table | Waves | None = load_table(draws) if draws else None
+    if assigned and assigned.has("draws"):
         listed = Table.of(assigned.table("draws"), "the draws of `assign`")
+    elif assigned:
+        listed = Waves(*map(assigned.load, ("wave", "tables", "treated")))
     edges = load_table(network) if network else None
     experiment, id_name = declare(
         spec, load_table(units), load_enrolment(enrolled), edges, listed, monitor.warn
@@ -50,8 +53,9 @@ def load_experiment(artifact: Artifact) -> "Experiment":
     from optrial.variance.core.experiment import Experiment
     from optrial.variance.core.exposure import NeighbourExposure
     from optrial.variance.core.randomization import Bernoulli, Complete, Draws
+    from optrial.variance.core.waves import Waves
 
     experiment: Experiment = artifact.load(
-        "experiment", Experiment, NeighbourExposure, Bernoulli, Complete, Draws
+        "experiment", Experiment, NeighbourExposure, Bernoulli, Complete, Draws, Waves
     )
     return experiment

@@ -35,7 +35,9 @@ def observed(
         dropped = id_index(set(enrolment.ids) - set(design.ids))
         given = table.labels(id_name, "variance.outcomes", monitor.warn)
         table = table.rows(~pd.Index(given).isin(dropped))
-    if assigned:
+    if assigned and not assigned.has("draws"):
+        delivered = assigned.load("treated")
+    elif assigned:
         draws = assigned.table("draws")
         picked = draws["id"][draws["draw"] == assigned.facts["picked"]]
         delivered = id_index(design.ids).isin(id_index(picked))

@@ -17,9 +17,15 @@ if TYPE_CHECKING:
     "variance.precompute",
     keys=("simulation_draws", "unreachable", "allow_bias", "min_probability"),
     solves=True,
+    recheck=True,
 )
 def precompute(
-    monitor: Monitor, *, spec: VarianceSpec, experiment: Artifact, model: Artifact | None, seed: int
+    monitor: Monitor,
+    *,
+    spec: VarianceSpec,
+    experiment: Artifact,
+    seed: int,
+    model: Artifact | None = None,
 ) -> Output:
     """`model` is given only if the estimator uses it."""
     import pandas as pd

@@ -13,6 +13,7 @@ from optrial.variance.spec import VarianceSpec
     "variance.simulate",
     keys=("simulate", "variance_estimator", "level"),
     stoppable=True,
+    recheck=True,
     reported=True,
     shown="simulation",
 )
@@ -21,12 +22,12 @@ def simulate(
     *,
     spec: VarianceSpec,
     units: Artifact,
-    enrolled: Artifact | None,
     experiment: Artifact,
     model: Artifact,
     moments: Artifact,
     solved: Artifact,
     seed: int,
+    enrolled: Artifact | None = None,
 ) -> Output:
     from optrial.variance.steps import analyse
     from optrial.variance.steps.declare import analysed_units

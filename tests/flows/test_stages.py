@@ -17,13 +17,13 @@ from optrial.design.spec import DesignSpec
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Output
 from optrial.store.store import Store
+from optrial.study.spec import SECTIONS
 from optrial.tasks.registry import all_stages
 from optrial.tasks.session import Session
 from optrial.tasks.stage import stage
 from optrial.variance import estimators
 from optrial.variance.spec import VarianceSpec
 
-SECTIONS = {"design": DesignSpec, "assign": AssignSpec, "variance": VarianceSpec}
 ONLY_IN_A_SPEC = {
     *("write_mps", "covariance_bounds", "effect_size", "keep_earlier", "diagnostics"),
     *("bound_file", "target_file", "outcomes"),

@@ -2,12 +2,13 @@
 
 import json
 import re
+import runpy
 import shutil
 from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import ROOT, add_outcomes, cli
+from support import ROOT, add_outcomes, cli, computed
 
 import optrial
 from optrial.audit.verify import CORRECTED, verify_run
@@ -15,6 +16,10 @@ from optrial.delivery.publish import republish
 from optrial.store.runs import DELIVERED, all_runs
 from optrial.store.store import Store
 from optrial.tasks.registry import all_stages
+
+NEWER_STAGES = {"assign.ingest.earlier", "assign.ingest.ordered", "assign.solve.waves"}
+NEWER_CLASSES = {"Waves"}
+WRITER = runpy.run_path(str(ROOT / "scripts/write_store_fixture.py"))
 
 
 @pytest.fixture
@@ -56,10 +61,11 @@ def test_a_newer_format_is_refused(stored):
 
 def test_the_fixture_has_every_stage_and_every_class_that_a_stage_loads(every):
     manifests = [path.read_text() for path in Path(".optrial").rglob("manifest.json")]
-    assert {json.loads(text)["stage"] for text in manifests} == {s.name for s in all_stages()}
+    stages = {json.loads(text)["stage"] for text in manifests}
+    assert {stage.name for stage in all_stages()} == stages | NEWER_STAGES
     sources = "".join(path.read_text() for path in ROOT.glob("tasks/**/*.py"))
     loaded = re.findall(r"\b[A-Z]\w+", "".join(re.findall(r"\.load\(([^)]*\))", sources)))
-    assert set(loaded) == set(re.findall(r'"\$": "([A-Z]\w+)"', "".join(manifests)))
+    assert set(loaded) - NEWER_CLASSES == set(re.findall(r'"\$": "([A-Z]\w+)"', "".join(manifests)))
 
 
 def test_every_old_run_shows_as_stored_and_verifies_or_names_its_correction(every):
@@ -87,3 +93,39 @@ def test_an_old_assignment_whose_id_column_repeats_can_still_be_analysed(every):
     given.assign(y=3 * given["treated"])[["id", "treated", "y"]].to_csv("y.csv", index=False)
     spec["variance"] = {"outcomes": "y.csv", "treatment": "treated", "outcome": "y"}
     assert optrial.run(spec).result["variance"]["estimate"] == pytest.approx(3)
+
+
+@pytest.mark.parametrize("name", ["enrolled", "strata"])
+def test_an_old_assignment_is_used_again_without_a_pin(every, name):
+    store, runs = every
+    WRITER["write_inputs"]()
+    republish(store, runs[name], Path("then"))
+    cli("gc", "--keep", 1)
+    for place in (".optrial", "another store"):
+        done = optrial.run(WRITER["SPECS"][name] | {"name": name}, store=place)
+        assert not computed(done.result) & {"design.solve", "assign.solve", "assign.solve.draws"}
+        for file in ("assignment.csv", "draws.parquet"):
+            assert (done.out / file).read_bytes() == Path("then", file).read_bytes()
+        assert "Verified." in cli("verify", "--store", place).stdout
+
+
+def test_an_old_rolling_trial_goes_on_and_is_analysed_as_a_whole(folder):
+    shutil.unpack_archive(Path(__file__).with_name("format1_rolling.zip"), ".optrial")
+    cli("gc", "--keep", 1)
+    cli("show", "--out", "then")
+    WRITER["write_inputs"]()
+    WRITER["write_arrivals"](16)
+    done = optrial.run(WRITER["ROLLING"] | {"variance": {}})
+    now, then = (pd.read_csv(out / "assignment.csv") for out in (done.out, Path("then")))
+    assert now["treated"][:14].equals(then["treated"]) and done.result["variance"]["units"] == 16
+    assert now["wave"].tolist() == [1] * 8 + [2] * 6 + [3] * 2
+    assert now["probability"][8:14].equals(then["probability"][8:])
+
+
+def test_edits_in_a_results_folder_of_the_first_release_are_told_from_its_own_files(every):
+    store, runs = every
+    republish(store, runs["constrained"], out := Path("out"))
+    (out / ".optrial-files").write_text(json.dumps([path.name for path in out.glob("[!.]*")]))
+    (out / "run_sheet.csv").write_text("mine")
+    optrial.run({"design": WRITER["LINE"]}, out=out)
+    assert [path.read_text() for path in out.glob("*edited*")] == ["mine"]

@@ -22,17 +22,18 @@ class Counts(NamedTuple):
 
 
 def treated_counts(
-    spec: AssignSpec, stratum: Ints, fixed: Ints, names: list[str], warn: Warn
+    spec: AssignSpec, stratum: Ints, fixed: Ints, names: list[str], even: bool, warn: Warn
 ) -> Counts:
+    """`even` makes one half the default share, as for the draws of a wave."""
     sizes = np.bincount(stratum)
     budget = len(stratum) if spec.max_treated is None else min(spec.max_treated, len(stratum))
     if spec.treated is not None:
         counts = _exact_counts(spec, spec.treated, sizes, names)
         return Counts(counts, counts, 0, budget)
-    if spec.treated_share is None and spec.strata is None:
+    if spec.treated_share is None and spec.strata is None and not even:
         return Counts(np.zeros_like(sizes), sizes, 0, budget)
     settled, free = (np.bincount(stratum[fixed == arm], minlength=len(sizes)) for arm in (1, FREE))
-    if share := spec.treated_share:
+    if share := spec.treated_share or (0.5 if even else None):
         wanted = settled + share * free
     else:  # half of each whole stratum, or the budget spread over them
         wanted = min(0.5, budget / len(stratum)) * sizes
@@ -42,12 +43,12 @@ def treated_counts(
         low, high = (
             _either_side(quota) if share else (np.minimum(low, _either_side(quota)[0]), high)
         )
-        if share:
+        if spec.treated_share:
             warn(
                 f"`max_treated: {budget}` is below `treated_share: {share:g}`, so the share was"
                 " lowered to fit it."
             )
-    elif share and abs(quota.sum() - share * len(stratum)) >= 1:
+    elif share and not spec.keep_earlier and abs(quota.sum() - share * len(stratum)) >= 1:
         warn(
             f"`treated_share` applies to the {free.sum():,} that are being assigned. With those"
             f" already assigned, {quota.sum() / len(stratum):.1%} are treated."

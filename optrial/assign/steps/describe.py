@@ -9,7 +9,7 @@ from optrial.assign.core.diagnostics import Comparison
 from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.results import Partition, Randomized
 from optrial.assign.steps.prepare import UnitLabels
-from optrial.numerics.linalg import Bools
+from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.report.frames import with_columns
 from optrial.tables.table import Warn
 
@@ -23,7 +23,8 @@ def assignment_table(
     problem: PartitionProblem,
     labels: UnitLabels,
     treated: Bools,
-    draws: Randomized | None,
+    probability: Floats | None,
+    wave: Ints | None,
     warn: Warn,
 ) -> pd.DataFrame:
     """Every unit in file order. `treated` is empty for those dropped for missing values."""
@@ -32,8 +33,10 @@ def assignment_table(
     columns["treated"] = pd.Series(treated[problem.group], index=rows, dtype="Int8").reindex(
         units.index
     )
-    if draws is not None:
-        columns["probability"] = pd.Series(draws.table.mean(axis=0)[problem.group], index=rows)
+    if probability is not None:
+        columns["probability"] = pd.Series(probability, index=rows)
+    if wave is not None:
+        columns["wave"] = pd.Series(wave, index=rows, dtype="Int64").reindex(units.index)
     table = with_columns(units, warn, **columns)
     return table if labels.id_column else table[["id", *table.columns.drop("id")]]
 

@@ -16,6 +16,7 @@ from optrial.assign.steps.describe import (
     unit_table,
 )
 from optrial.assign.steps.prepare import UnitLabels
+from optrial.assign.steps.waves import earlier_columns
 from optrial.numerics.linalg import Bools
 from optrial.runtime.monitor import Monitor, stream
 
@@ -38,16 +39,21 @@ def judge(
     best: Partition,
     draws: Randomized | None,
     seed: int,
+    earlier: pd.DataFrame | None = None,
 ) -> Judged:
+    """`earlier` has the ledger's rows, under `keep_earlier`."""
     checks = recheck_partition(problem, best, bounds, draws)
     found = best if draws is None else draws.realised(problem, best)
     chance = compare_with_chance(problem, found.treated, found.value, stream(seed, "chance"))
     treated = np.zeros(len(units), dtype=bool)
     treated[labels.present] = found.treated[problem.group]
+    wave, probability = None, None if draws is None else draws.table.mean(axis=0)[problem.group]
+    if earlier is not None:
+        wave, probability = earlier_columns(earlier, problem, labels, draws)
     return Judged(
         assignment_result(problem, best, draws, chance) | {"checks": checks},
         treated,
-        assignment_table(units, problem, labels, found.treated, draws, monitor.warn),
+        assignment_table(units, problem, labels, found.treated, probability, wave, monitor.warn),
         unit_table(problem, labels, found.treated, chance),
         balance_table(labels, chance),
     )

@@ -30,9 +30,14 @@ def enrolment_of(problem: PartitionProblem, labels: UnitLabels) -> Enrolment:
 
 
 def prepare_assignment(
-    spec: AssignSpec, table: Table, earlier: Mapping[str, int], warn: Warn
+    spec: AssignSpec,
+    table: Table,
+    earlier: Mapping[str, int],
+    warn: Warn,
+    drawn_wave: bool = False,
 ) -> tuple[PartitionProblem, UnitLabels]:
-    """`earlier` gives the arm of the units that an earlier run assigned, by id."""
+    """`earlier` gives the arm of the units that an earlier run assigned, by id. In a `drawn_wave`,
+    the others are to be assigned by draws."""
     id_name = id_column(table, spec.id, "assign.id", (spec.clusters, spec.strata))
     ids = unit_ids(table, id_name, "assign.id", warn)
     matrix, present = covariate_matrix(spec.model, table, "assign", spec.missing, warn)
@@ -51,7 +56,7 @@ def prepare_assignment(
     )
     stratum = per_group(stratum, group, units, "`assign.strata`: a cluster must lie in one stratum")
     fixed = _fixed(spec, units, ids, group, earlier, warn)
-    low, high, least, most, quota = treated_counts(spec, stratum, fixed, strata, warn)
+    low, high, least, most, quota = treated_counts(spec, stratum, fixed, strata, drawn_wave, warn)
     problem = PartitionProblem(matrix.values, group, stratum, low, high, least, most, fixed, quota)
     _require_room(spec, problem, matrix.terms)
     _require_two_of_each(problem, matrix, groups, "cluster" if spec.clusters else "unit")

@@ -9,7 +9,7 @@ from optrial.design.core.problem import CLEARLY, DesignProblem
 from optrial.design.core.results import Approximate, Solution
 from optrial.design.core.tangent import tangent_plane
 from optrial.errors import confirm
-from optrial.numerics.linalg import Ints, unit_columns
+from optrial.numerics.linalg import Floats, Ints, unit_columns
 from optrial.runtime.monitor import gap_between
 
 
@@ -78,3 +78,25 @@ def _best_neighbour(white: DesignProblem, counts: Ints, bound: float) -> float:
                 best = min(best, white.value(without, CLEARLY))
             without[choice] -= 1
     return best
+
+
+def recheck_covariance_bounds(
+    problem: DesignProblem,
+    start: Ints | None,
+    low: Floats,
+    high: Floats,
+    used: tuple[Floats, Floats],
+) -> None:
+    """`low` and `high` have the upper triangle from each source in turn, the tightest first."""
+    root = None if start is None else problem.covariance_root(start)
+    confirm(root is not None, "the covariance bounds have no design behind them")
+    assert root is not None
+    entries, errors = np.triu_indices(problem.parameters), np.linalg.norm(root, axis=1)
+    covariance, margin = (root @ root.T)[entries], 1e-6 * np.outer(errors, errors)[entries]
+    low, high = (ends.reshape(-1, len(covariance)) for ends in (low, high))
+    holds = (low - margin <= covariance) & (covariance <= high + margin)
+    confirm(holds.all(), "a covariance bound excludes the starting design")
+    tightest = (low[1:].max(axis=0), high[1:].min(axis=0))
+    for listed, derived, given in zip((low[0], high[0]), tightest, used, strict=True):
+        same = np.array_equal(listed, derived) and np.array_equal(listed, given[entries])
+        confirm(same, "the tightest covariance bounds are not the ones that were used")

@@ -25,6 +25,8 @@ class _Job(NamedTuple):
     """Each stratum's count in this draw, if it was rounded at random."""
     near: Bools | None = None
     """An assignment to start near."""
+    swaps: int | None = None
+    """The most moves to make, unless both arms need more to estimate the model."""
 
     def narrowed(self, problem: PartitionProblem) -> PartitionProblem:
         held = problem.with_fixed(self.fixed)
@@ -43,19 +45,33 @@ def _attainable(problem: PartitionProblem) -> float:
     return float(min(most / count, 1 - least / count, 0.5, *(room[sizes > 0] / sizes[sizes > 0])))
 
 
-def _rounded(problem: PartitionProblem, rng: np.random.Generator) -> Ints | None:
+def rounded_counts(
+    problem: PartitionProblem, rng: np.random.Generator, start: float
+) -> Ints | None:
     """Counts whose mean is the quota, and whose total is its total rounded down or up.
 
-    This is systematic sampling, on the strata in a random order.
+    This is systematic sampling from `start`, which is uniform on [0, 1), on the strata in a random
+    order. It gives None if there is nothing to round.
     """
     if problem.quota is None or (problem.low == problem.high).all():
         return None
     quota = np.round(problem.quota, 9)
     counts, order = np.floor(quota).astype(np.int64), rng.permutation(len(quota))
     reached = np.cumsum((quota - counts)[order])
-    start = rng.uniform(1e-5, 1 - 1e-5)  # clear of where the sum's rounding could add or lose one
+    start = min(max(start, 1e-5), 1 - 1e-5)  # clear of where the sum's rounding could add one
     counts[order] += np.diff(np.floor(reached + start), prepend=0).astype(np.int64)
     return counts
+
+
+def _symmetric(problem: PartitionProblem, wave: bool) -> bool:
+    """Whether swapping the free groups' arms turns a draw into one that is just as good."""
+    (low, high, least, most), sizes = problem.open_range, problem.tally(problem.fixed == FREE)
+    settled = problem.tally(problem.fixed == 1)
+    if problem.quota is not None and not np.allclose(2 * (problem.quota - settled), sizes):
+        return False
+    return problem.mirrored or (
+        wave and (low + high == sizes).all() and least + most == sizes.sum()
+    )
 
 
 def _search_batch(
@@ -71,9 +87,11 @@ def _search_batch(
         if job.near is not None:
             scores = job.near + 0.5 * rng.random(problem.groups)
             start = held.top_scoring(scores, int(job.near.sum() - np.sum(job.fixed == 1)))
-        value, treated = searcher.run(
-            held, start, 40 + problem.groups // 4 + 4 * problem.parameters, 5, job.seed
-        )
+        steps = 40 + problem.groups // 4 + 4 * problem.parameters
+        for most in [steps] if job.swaps is None else [job.swaps + 1, steps]:
+            value, treated = searcher.run(held, start, most, 5, job.seed)
+            if value > -np.inf:
+                break
         found.append(treated if value > -np.inf else None)
     return found
 
@@ -97,8 +115,13 @@ def randomize(
     min_probability: float | None,
     rng: np.random.Generator,
     monitor: Monitor,
+    wave: bool = False,
 ) -> Randomized:
-    """Each search takes a set number of steps, so the clock does not change the draws."""
+    """Each search takes a set number of steps, so the clock does not change the draws.
+
+    A `wave` comes from `waves.neutral`. Its searches are short, since a small wave has only a few
+    local optima, and an interval needs many different draws.
+    """
     limits.require_within(
         count * len(problem.matrix), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
     )
@@ -107,15 +130,19 @@ def randomize(
     compile_search(monitor)
     if problem.quota is None:
         problem = problem.both_arms_capped()
-    halved = problem.quota is None or np.allclose(2 * problem.quota, np.bincount(problem.stratum))
-    mirrored = problem.mirrored and halved
+    mirrored, swaps = _symmetric(problem, wave), len(problem.free) // 8 if wave else None
     if mirrored and count % 2:
         monitor.warn(f"`draws` was raised to {count + 1}, so that each has its mirror image.")
     searches = (count + 1) // 2 if mirrored else count
     found: list[Bools] = []
     for _ in range(5):
         seeds = rng.integers(2**31, size=searches - len(found)).tolist()
-        jobs = [_Job(seed, problem.fixed, _rounded(problem, rng)) for seed in seeds]
+        # Evenly spread starts round a lone stratum up in exactly its share of the draws.
+        starts = (np.arange(len(seeds)) + 0.5) / max(len(seeds), 1)
+        jobs = [
+            _Job(seed, problem.fixed, rounded_counts(problem, rng, start), swaps=swaps)
+            for seed, start in zip(seeds, starts, strict=True)
+        ]
         results = _search(problem, jobs, monitor)
         found += [treated for treated in results if treated is not None]
     if len(found) < searches:
@@ -125,10 +152,11 @@ def randomize(
         )
     table = np.array(found)
     if mirrored:
-        table = np.vstack([table, ~table])
+        table = np.vstack([table, table ^ (problem.fixed == FREE)])
     else:
         table = _lift_rare_groups(problem, table, min_probability, rng, monitor)
-    if len(problem.free) and (distinct := len(np.unique(table, axis=0))) < min(len(table) / 2, 200):
+    distinct = len(np.unique(table, axis=0))
+    if len(problem.free) and not wave and distinct < min(len(table) / 2, 200):
         monitor.warn(
             f"Only {distinct} of the draws are distinct, so intervals based on them will be rough."
         )

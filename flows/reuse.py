@@ -1,0 +1,120 @@
+"""Using a delivered assignment again. The cache would not do: a new release has new keys."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import Any
+
+from optrial.errors import InputError, OptrialError
+from optrial.ledger.book import Entry, entry_of
+from optrial.ledger.history import History
+from optrial.spec.validation import validate
+from optrial.store.artifact import Artifact
+from optrial.store.runs import StageRecord, assignments
+from optrial.study.spec import Study
+from optrial.tasks.assign.ingest import load_labels, load_problem
+from optrial.tasks.session import Outcome, Session
+
+
+def deliveries(history: History) -> Iterator[Entry]:
+    """Those that this run may use again, newest first. What-ifs in the store come last."""
+    if history.reassign:
+        return
+    if history.spec.data["assign"].get("keep_earlier"):
+        yield from history.current[-1:]
+        return
+    yield from (entry for entry in reversed(history.entries) if not entry.keeps_earlier)
+    for run in reversed(assignments(history.store, history.spec.study_name)):
+        entry = entry_of(run, history.store)
+        if not entry.keeps_earlier and not run.spec.get("pin", {}).get("assign"):
+            yield entry
+
+
+def same_settings(entry: Entry, history: History, part: str, keys: Iterable[str]) -> bool:
+    """Whether these keys and the seed are as they were. Writing out a default changes nothing."""
+    try:
+        then = validate(Study, entry.run.spec, "the ledger")
+    except InputError:
+        return False
+    old, new = getattr(then, part), getattr(history.spec.study, part)
+    if then.seed != history.spec.study.seed or old is None or new is None:
+        return then.seed == history.spec.study.seed and old is new
+    return all(getattr(old, key) == getattr(new, key) for key in keys)
+
+
+def restore(session: Session, entry: Entry, name: str) -> Artifact:
+    """Take one stage's artifact from the delivery, into this store if it is not there."""
+
+    def fetch() -> Outcome:
+        artifact = entry.artifact(name)
+        return (artifact if session.scratch else session.store.take(artifact)), True
+
+    artifact, _ = fetch() if name in session.made else session.execute(name, fetch)
+    session.keep(StageRecord(name, artifact.key, artifact.content, True, 0.0), artifact)
+    return artifact
+
+
+def restore_if_unchanged(session: Session, history: History) -> bool:
+    """Take whole a delivery that had this run's settings and files, with any design behind it."""
+    for entry in deliveries(history):
+        names = [record.name for record in entry.run.stages]
+        if _unchanged(session, history, entry) and not any(map(session.refreshes, names)):
+            for name in names:
+                if name not in session.made or session.made[name].content != entry.content(name):
+                    restore(session, entry, name)
+            return True
+    return False
+
+
+def _unchanged(session: Session, history: History, entry: Entry) -> bool:
+    study = history.spec.study
+    assert study.assign is not None
+    parts: dict[str, Any] = {"assign": study.assign}
+    if not study.assign.units:
+        if study.pin.design or entry.run.spec.get("pin", {}).get("design") or not study.design:
+            return False
+        parts["design"] = study.design
+    files = {name: made for name, made in session.made.items() if name.split(".")[0] in parts}
+    for part, section in parts.items():
+        keys = type(section).model_fields.keys() - {"effect_size", "units", "candidates"}
+        if not same_settings(entry, history, part, keys):
+            return False
+    drawn = bool(entry.record("assign.solve.draws")) == bool(study.assign.draws)
+    return drawn and all(_same_file(entry, name, made) for name, made in files.items())
+
+
+def _same_file(entry: Entry, name: str, now: Artifact) -> bool:
+    """The same cells, or the same bytes, which a later release may read into other cells."""
+    if entry.content(name) in (None, now.content):
+        return entry.content(name) is not None
+    with suppress(OptrialError):
+        old, new = entry.artifact(name).manifest["parameters"], now.manifest["parameters"]
+        return all(old.get(key) == new[key] for key in ("file", "reading"))
+    return False
+
+
+def same_ids(now: Artifact, then: Artifact) -> bool:
+    """In any order."""
+    from optrial.tables.units import id_index
+
+    new, old = (id_index(load_labels(model).ids) for model in (now, then))
+    return bool(new.sort_values().equals(old.sort_values()))
+
+
+def same_order(now: Artifact, then: Artifact) -> bool:
+    from optrial.tables.units import id_index
+
+    return bool(id_index(load_labels(now).ids).equals(id_index(load_labels(then).ids)))
+
+
+def same_units(now: Artifact, then: Artifact) -> bool:
+    """For models with the same ids in the same order. Their counts follow from the settings."""
+    import numpy as np
+
+    new, old = load_problem(now), load_problem(then)
+    pairs = [(getattr(new, name), getattr(old, name)) for name in ("group", "stratum", "fixed")]
+    pairs.append((load_labels(now).present, load_labels(then).present))
+    return (
+        all(np.array_equal(*pair) for pair in pairs)
+        and new.matrix.shape == old.matrix.shape
+        and np.allclose(new.matrix, old.matrix, rtol=1e-12, atol=0)
+    )

@@ -1,0 +1,64 @@
+"""Whether a recomputed figure or table is the stored one, to within rounding."""
+
+import math
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from optrial.store.artifact import Artifact, Output
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def agree(found: Any, recorded: Any) -> bool:
+    if isinstance(found, dict) and isinstance(recorded, dict):
+        return all(agree(found[key], recorded[key]) for key in found.keys() & recorded.keys())
+    if isinstance(found, list) and isinstance(recorded, list):
+        return len(found) == len(recorded) and all(map(agree, found, recorded))
+    if isinstance(found, float) and isinstance(recorded, float):
+        return math.isclose(found, recorded, rel_tol=1e-6, abs_tol=1e-9)
+    return bool(found == recorded)
+
+
+def compared(again: Output, stored: Artifact, hurried: bool) -> Iterator[tuple[str, bool]]:
+    """Each table and matrix that was recomputed, and whether the stored one agrees."""
+    import numpy as np
+
+    for name, matrix in again.matrices.items():
+        old = stored.matrix(name) if stored.has(name) else np.zeros(0)
+        margin = 1e-8 * np.abs(matrix).max()
+        yield name, old.shape == matrix.shape and np.allclose(old, matrix, rtol=1e-6, atol=margin)
+    delivered = {Path(name).stem for name in stored.manifest["exports"]} | {"table"}
+    for name in sorted(again.tables.keys() & delivered):
+        new = _as_stored(again.tables[name])
+        yield name, stored.has(name) and _same_table(name, new, stored.table(name), hurried)
+
+
+def _as_stored(frame: "pd.DataFrame") -> "pd.DataFrame":
+    from optrial.store.parquet import read_frame, write_frame
+
+    with tempfile.TemporaryDirectory() as folder:
+        write_frame(frame, path := Path(folder, "table.parquet"))
+        return read_frame(path)
+
+
+def _same_table(name: str, new: "pd.DataFrame", old: "pd.DataFrame", hurried: bool) -> bool:
+    import numpy as np
+
+    if list(new.columns) != list(old.columns) or len(new) != len(old):
+        return False
+    for column in new:
+        if (name, column) == ("criteria", "efficiency"):  # a lower limit, found against the clock
+            same = hurried or not (old[column] > 1.01 * new[column]).any()
+        elif new[column].dtype.kind == old[column].dtype.kind == "f":
+            margin = 1e-9 * np.abs(new[column][np.isfinite(new[column])].to_numpy()).max(
+                initial=1e-3
+            )
+            same = np.allclose(new[column], old[column], rtol=1e-6, atol=margin, equal_nan=True)
+        else:
+            same = new[column].astype("str").equals(old[column].astype("str"))
+        if not same:
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""Who got which arm, when, in which run, and from which randomization."""

@@ -1,0 +1,162 @@
+"""What a study has delivered so far, and the record of what this run delivers."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from optrial.errors import InputError
+from optrial.ledger.book import Entry, Ledger, entry_of
+from optrial.store.artifact import Artifact
+from optrial.store.runs import Run
+from optrial.store.store import Store
+from optrial.study.load import Spec
+from optrial.text import confined, slug
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Warn = Callable[[str], None]
+
+_DECISIVE = ("assign.ingest", "assign.solve", "assign.solve.draws")
+
+
+@dataclass
+class History:
+    spec: Spec
+    store: Store
+    ledger: Ledger
+    entries: list[Entry]
+    """Oldest first. Without a ledger they come from the store's runs of this name."""
+    recorded: bool
+    """Whether the ledger has them."""
+    reassign: bool = False
+    writable: bool = True
+
+    @classmethod
+    def read(cls, spec: Spec, store: Store, root: Path | None, reassign: bool = False) -> "History":
+        from optrial.ledger.from_store import stored_entries
+
+        ledger = _ledger_of(spec, root)
+        entries = ledger.entries()
+        found = entries or stored_entries(store, spec.study_name)
+        return cls(spec, store, ledger, found, bool(entries), reassign)
+
+    @property
+    def current(self) -> list[Entry]:
+        """The entries that nothing has replaced."""
+        starts = [place for place, entry in enumerate(self.entries) if entry.starts]
+        return self.entries[max(starts, default=0) :]
+
+    @property
+    def binding(self) -> list[Entry]:
+        """Those whose units may not move in this run."""
+        keeps = self.spec.study.assign and self.spec.study.assign.keep_earlier
+        return self.current if keeps and not self.reassign else []
+
+    def record(self, run: Run, made: dict[str, Artifact], warn: Warn) -> dict[str, Any]:
+        """Enter this run's assignment, unless it is a what-if. Returns the result's `ledger`."""
+        from optrial.ledger.rows import HEADER, arms_in, arms_of
+
+        arms, before = arms_of(made["assign.test"]), arms_in(rows_of(self.current))
+        new = arms.index.difference(before.index)
+        moved = int((arms - before.reindex(arms.index)).abs().sum())
+        self._announce_moves(moved, len(arms) - len(new), warn)
+        entry = self._entry(run, made, new if self.binding else arms.index)
+        writes = self.writable and not self.spec.what_if
+        if self.spec.what_if and self.binding and len(new):
+            warn(
+                f"This run is a what-if, so the arms of its {len(new):,} new units are not in the"
+                " ledger and may change. Do not act on them."
+            )
+        if writes:
+            if adding := ([] if self.recorded else self.entries) + ([entry] if entry else []):
+                self.ledger.append(adding)
+            self.ledger.write_table(HEADER, self.entries + ([entry] if entry else []), warn)
+        elif entry and not self.spec.what_if:
+            self._unwritable(warn)
+        return {
+            "folder": self.ledger.folder.name,
+            "recorded": writes or entry is None,
+            "new": len(new),
+            "moved": moved,
+            "note": self._note(entry, writes, len(new)),
+        }
+
+    def _announce_moves(self, moved: int, shared: int, warn: Warn) -> None:
+        if not shared or self.binding or not (moved or self.reassign):
+            return
+        fact = f"{moved:,} of the {shared:,} units that run {self.current[-1].run.id} had assigned"
+        if self.spec.what_if:
+            warn(f"This run is a what-if. It would move {fact}; the ledger stays as it is.")
+        elif self.current[-1].keeps_earlier and not self.reassign:
+            raise InputError(
+                f"Without `keep_earlier` this run would move {fact}. Put `keep_earlier: true` back,"
+                " or run with `--reassign`."
+            )
+        else:
+            warn(f"This is a new assignment: it moves {fact}. The ledger keeps the old one too.")
+
+    def _entry(self, run: Run, made: dict[str, Artifact], ids: "pd.Index") -> Entry | None:
+        from optrial.ledger.rows import new_rows
+
+        if not len(ids):
+            return None
+        entry = entry_of(run, self.store, self.spec.file)
+        if self.current and not self.binding and not self.reassign:
+            last = self.current[-1]
+            same = all(last.content(stage) == entry.content(stage) for stage in _DECISIVE)
+            if same and last.run.spec.get("assign") == run.spec.get("assign"):
+                return None
+        event = "wave" if self.binding else "reassigned" if self.current else "first"
+        drawn, wave = made.get("assign.solve.draws"), len(self.binding) + 1
+        rows = new_rows(run, made["assign.test"], drawn, ids, wave, event)
+        return replace(entry, starts=not self.binding, rows=rows)
+
+    def _unwritable(self, warn: Warn) -> None:
+        fact = f"The ledger {self.ledger.folder} cannot be written"
+        if self.recorded:
+            raise InputError(f"{fact}, so nobody can be assigned. Check its permissions.")
+        warn(f"{fact}, so only the store remembers this assignment. Keep the store.")
+
+    def _note(self, entry: Entry | None, writes: bool, new: int) -> str:
+        name, keeps = self.ledger.folder.name, self.spec.data["assign"].get("keep_earlier")
+        opening = "No earlier assignment was found. " if keeps and not self.current else ""
+        if entry is None:
+            return f"It was delivered before, last by run {self.current[-1].run.id}."
+        if not writes:
+            return f"{opening}It is not entered in {name}{', as a what-if' * self.spec.what_if}."
+        if self.binding:
+            return f"Wave {len(self.binding) + 1}, of {new:,}, is entered in {name}; nobody moved."
+        return f"{opening}It is entered in {name}."
+
+
+def rows_of(entries: list[Entry]) -> bytes:
+    return b"".join(entry.rows for entry in entries)
+
+
+def _ledger_of(spec: Spec, root: Path | None) -> Ledger:
+    ledger = Ledger.beside(spec.folder, spec.study_name)
+    confined(ledger.folder, root)
+    return ledger
+
+
+@contextmanager
+def opened_history(
+    spec: Spec, store: Store, root: Path | None, reassign: bool
+) -> Iterator[History | None]:
+    """None if the run assigns nobody. Two runs that may write take turns, whatever their stores."""
+    if not spec.study.assign or spec.study.pin.assign:
+        if reassign:
+            raise InputError("`--reassign` needs an `assign` section that is not pinned.")
+        yield None
+        return
+    ledger = _ledger_of(spec, root)
+    writable = os.access(ledger.folder if ledger.folder.exists() else spec.folder, os.W_OK)
+    with ExitStack() as stack:
+        if not spec.what_if:
+            in_store = store.locked(f"name-{slug(spec.name)}")
+            stack.enter_context(ledger.locked() if writable else in_store)
+        yield replace(History.read(spec, store, root, reassign), writable=writable)

@@ -1,0 +1,68 @@
+"""The randomization of a rolling trial: one table of draws for each wave.
+
+The waves count as independent. That is exact for optrial's draws, which ignore earlier arms. If a
+wave's draws did depend on them, its errors would still have mean 0 given the past, so the waves'
+variances would still add.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.variance.core.randomization import Draws, Randomization, Support
+
+
+@dataclass(frozen=True)
+class Waves(Randomization):
+    """Unit i is in `tables[wave[i]]`. Where `wave` is −1 it always gets `settled[i]`."""
+
+    wave: Ints
+    tables: list[Bools]
+    settled: Bools
+
+    @cached_property
+    def _parts(self) -> list[tuple[Ints, Draws]]:
+        """Each wave's units and its distinct draws."""
+        counted = [np.unique(table, axis=0, return_counts=True) for table in self.tables]
+        return [
+            (np.flatnonzero(self.wave == number), Draws(rows, times / times.sum()))
+            for number, (rows, times) in enumerate(counted)
+        ]
+
+    def sample(self, rng: np.random.Generator, count: int) -> Bools:
+        table = np.tile(self.settled, (count, 1))
+        for units, draws in self._parts:
+            table[:, units] = draws.sample(rng, count)
+        return table
+
+    def support(self, most: int) -> Support | None:
+        sizes = [len(draws.table) for _, draws in self._parts]
+        if math.prod(sizes) > max(most, *sizes):
+            return None
+        table, weights = self.settled[None], np.ones(1)
+        for units, draws in self._parts:
+            table = np.repeat(table, len(draws.table), axis=0)
+            table[:, units] = np.tile(draws.table, (len(weights), 1))
+            weights = np.outer(weights, draws.weights).ravel()
+        return table, weights
+
+    def joint(self, first: int, second: int) -> Floats:
+        chances = np.array([self.settled == arm for arm in (first, second)], dtype=float)
+        for units, draws in self._parts:
+            chances[:, units] = [draws.weights @ (draws.table == arm) for arm in (first, second)]
+        joint: Floats = np.outer(chances[0], chances[1])
+        for units, draws in self._parts:
+            weighted = (draws.table == first).T * draws.weights
+            joint[np.ix_(units, units)] = weighted @ (draws.table == second)
+        return joint
+
+    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+        if len(moved := np.flatnonzero((self.wave < 0) & (treated != self.settled))):
+            return f"unit {ids[moved[0]]} had probability 0 of the treatment it got"
+        for units, draws in self._parts:
+            if reason := draws.obstacle(treated[units], ids):
+                return f"in the wave of unit {ids[units[0]]}, {reason}"
+        return None
