@@ -21,7 +21,7 @@ demo: $(READY)
 	$(BIN)/optrial run conf/study.yaml
 
 test: $(READY)
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-long: $(READY)
 	$(BIN)/pytest -m 'not browser' tests/test_enumeration.py tests/ledger/test_faults.py

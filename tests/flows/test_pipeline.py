@@ -1,6 +1,7 @@
 """Features that only whole runs have."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -122,6 +123,7 @@ def test_dask_gives_the_same_results_as_one_process(folder):
     with distributed.LocalCluster(n_workers=2, **local) as cluster:
         for spec, files in ((study, ["draws", "covariance"]), (sweep, ["sweep", "2/design"])):
             alone = optrial.run(spec, out="alone", store="one")
+            shutil.rmtree("spec.ledger", ignore_errors=True)  # or its draws would be used again
             spread = optrial.run(spec, out="spread", store="two", dask=cluster.scheduler_address)
             for name in files:
                 pd.testing.assert_frame_equal(

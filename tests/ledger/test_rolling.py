@@ -144,7 +144,7 @@ def test_the_covariance_of_waves_is_that_of_all_their_combinations():
     spec = yaml.safe_load(weekly(model="1", clusters="home", treated_share=0.4).read_text())
     for count in (6, 12):
         units.head(count).to_csv("units.csv", index=False)
-        done = optrial.run(spec | {"variance": {"estimator": "horvitz_thompson"}})
+        done = optrial.run(spec | {"name": "weekly", "variance": {"estimator": "horvitz_thompson"}})
     ledger, waves = pd.read_csv(LEDGER), []
     for file in ledger["randomization"].unique():
         draws = pd.read_parquet(LEDGER.parent / file)
