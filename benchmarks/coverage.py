@@ -1,67 +1,181 @@
-"""Do the default 95% intervals cover? Real covariates, simulated outcomes, 2,000 draws each."""
+"""Do the default 95% intervals cover, and how wide are they beside the standard analysis?
 
+The covariates are real. Each scenario has 25 fixed sets of simulated outcomes, used in turn, and
+only the assignment is redrawn.
+"""
+
+import tempfile
+from contextlib import chdir
+from functools import partial
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 import optrial
 from benchmarks.common import show
-from benchmarks.variance import SPILLOVER, ring
+from benchmarks.variance import SPILLOVER
+from tests.standard import robust
 
-MODEL = "age + income + married + family_size + has_ira"
+RUNS, SETS = 1000, 25
+COLUMNS = ["age", "income", "married", "family_size", "has_ira"]
+MODEL = " + ".join(COLUMNS)
+HOUSEHOLDS = pd.read_csv(Path(__file__).parents[1] / "data/households.csv")
+SHAPES = ("linear", "varying", "curved", "stepped")
+
+
+def potential(units, shape="linear", shared=0.0):
+    """sets × 2 × units: treated, then control. The covariates explain half or more."""
+    age, income, married = stats.zscore(units[COLUMNS[:3]].to_numpy(float)).T
+    noise, extra = np.random.default_rng(len(units)).normal(size=(2, SETS, len(units)))
+    trend = (age + income + married) / 2
+    base = {
+        "curved": trend + age * income - age**2 + noise / 2,
+        "stepped": trend + 2 * (income > 0) + np.cos(3 * age) + noise / 2,
+    }.get(shape, trend + noise) + shared
+    if shape == "rare":
+        return np.stack([base > 2.0, base > 2.3], axis=1) * 1.0
+    gain = {"varying": income + extra / 2, "spread": 1.5 * base}.get(shape, 0)
+    return np.stack([base + 1 + gain, base], axis=1) + 100
+
+
+def score(analysis, table, outcomes, effect=lambda pair: np.mean(pair[0] - pair[1])):
+    """Coverage and median width."""
+    pairs = [outcomes[run % SETS] for run in range(len(table))]
+    ends = [
+        np.subtract(analysis(z, np.where(z, *pair)), effect(pair))
+        for z, pair in zip(table, pairs, strict=True)
+    ]
+    low, high = np.transpose(ends)
+    return np.mean((low <= 0) & (high >= 0)), np.median(high - low)
+
+
+def ours(bound, z, y):
+    return optrial.estimate_effect(bound, z, y).interval
+
+
+def standard(z, y, beside=(), slopes=None, cluster=None):
+    columns = [z, np.ones(len(z)), *beside]
+    if slopes is not None:
+        centred = slopes - slopes.mean(axis=0)
+        columns += [centred, centred * z[:, None]]
+    point, error, df = robust(np.column_stack(columns), y, cluster)
+    return point + stats.t.ppf([0.025, 0.975], df) * error
+
+
+def sampled(bound, count=RUNS):
+    return bound._plan.experiment.randomization.sample(np.random.default_rng(1), count)
+
+
+def balanced(units, treated):
+    settings = {"model": MODEL, "draws": 2000, "relaxations": [], "time_limit": 1}
+    return optrial.variance_bound(units, optrial.partition(units, treated=treated, **settings))
+
+
+def _declared():
+    """Name, units, design, settings, outcomes, and the standard analysis."""
+    few, some, rng = HOUSEHOLDS.head(16), HOUSEHOLDS.head(50), np.random.default_rng(0)
+    yield "4 of 16", few, {"treated": 4}, {}, potential(few), standard
+    yield "15 of 50, unequal spread", some, {"treated": 15}, {}, potential(some, "spread"), standard
+    lin, adjusting = partial(standard, slopes=some[COLUMNS].to_numpy()), {"model": MODEL}
+    adjusting |= {"estimator": "lin", "simulation_draws": 200}
+    yield "15 of 50, Lin", some, {"treated": 15}, adjusting, potential(some), lin
+    many = HOUSEHOLDS.head(120)
+    yield "30 of 120, rare events", many, {"treated": 30}, {}, potential(many, "rare"), standard
+    for name, sizes in (("7 pairs", [2] * 7), ("blocks of 2 to 9", [2, 2, 3, 3, 4, 6, 7, 9])):
+        block = np.repeat(np.arange(len(sizes)), sizes)
+        units = HOUSEHOLDS.head(len(block)).sort_values("income").assign(block=block)
+        fixed = partial(standard, beside=[block[:, None] == np.arange(1, len(sizes))])
+        yield name, units, {"blocks": "block", "probability": 0.5}, {}, potential(units), fixed
+    for count in (8, 20):
+        site = np.repeat(np.arange(count), np.linspace(3, 12, count).astype(int))
+        units, shared = HOUSEHOLDS.head(len(site)).assign(site=site), rng.normal(size=(SETS, count))
+        design, cr2 = {"clusters": "site", "treated": count // 2}, partial(standard, cluster=site)
+        outcomes = potential(units, shared=shared[:, site] / 2)
+        yield f"{count} clusters of 3 to 12", units, design, {}, outcomes, cr2
+    for name, graph in (
+        ("a small world of 120", nx.watts_strogatz_graph(120, 4, 0.2, seed=0)),
+        ("120 with hubs", nx.barabasi_albert_graph(120, 2, seed=0)),
+    ):
+        settings = {"network": nx.to_pandas_edgelist(graph), "contrast": SPILLOVER["contrast"]}
+        yield name, many, {"treated": 24}, settings, potential(many), None
 
 
 def coverage():
-    units, rng = (
-        pd.read_csv(Path(__file__).parents[1] / "data/households.csv"),
-        np.random.default_rng(0),
-    )
-    units = units.head(200)
-    units["pair"] = units["income"].rank(method="first").sub(1) // 2
-    units["cluster"] = np.sort(np.append(np.arange(50), rng.integers(50, size=150)))
-    shared = rng.normal(size=50)[units["cluster"]]
-    units["y"] = 0.06 * units["income"] + 0.03 * units["age"] + shared + rng.normal(size=200)
-    units["y"] -= units["y"].mean()
-    optimised = {
-        name: optrial.partition(
-            units, model=MODEL, draws=2000, relaxations=[], time_limit=1, **count
-        )
-        for name, count in (("equal arms", {"treated": 100}), ("60 of 200", {"max_treated": 60}))
-    }
-    designs = {
-        "complete": {"randomization": {"treated": 100}},
-        "paired": {"randomization": {"blocks": "pair", "treated": 1}},
-        "clustered": {"randomization": {"clusters": "cluster", "treated": 25}},
-        "network": SPILLOVER | {"network": ring(200)[1]},
-        **{
-            f"optimised draws, {name}": {"randomization": draws}
-            for name, draws in optimised.items()
-        },
-    }
     rows = []
-    for name, design in designs.items():
-        for model in ("1", MODEL):
-            row = [name, "none" if model == "1" else "five"]
-            for mean in (0, 1000):
-                # A constant effect is the hardest case: it can leave a bound no slack.
-                rehearsal = {"outcomes": [f"y + {mean + 1}", f"y + {mean}"], "draws": 2000}
-                found = optrial.variance_bound(
-                    units, model=model, simulate=rehearsal, **design
-                ).simulation.set_index("bound")
-                row.append(f"{found['coverage']['optimized']:.1%}")
-            rows.append(
-                [
-                    *row,
-                    found["width"]["optimized"] / found["width"]["aronow_samii"],
-                    found["width"]["optimized"] / (2 * 1.96 * found["true_std_error"].iloc[0]),
-                ]
-            )
-    show(
-        "Coverage",
-        ["design", "covariates", "mean 0", "mean 1,000", "width / Aronow–Samii's", "width / ideal"],
-        rows,
-    )
+    for name, units, design, settings, outcomes, peer in _declared():
+        bound = optrial.variance_bound(units, design, **settings)
+        covered, width = score(partial(ours, bound), sampled(bound), outcomes)
+        theirs, usual = score(peer, sampled(bound), outcomes) if peer else (None, None)
+        rows.append(
+            [name, f"{covered:.1%}", *([f"{theirs:.1%}", width / usual] if peer else ["", ""])]
+        )
+    for size, treated, shape in ((24, 12, "linear"), (100, 25, "linear"), (100, 25, "spread")):
+        units = HOUSEHOLDS.head(size)
+        bound, outcomes = balanced(units, treated), potential(units, shape)
+        covered, width = score(partial(ours, bound), sampled(bound), outcomes)
+        plain = sampled(optrial.variance_bound(size, {"treated": treated}))
+        theirs, usual = score(partial(standard, slopes=units[COLUMNS].to_numpy()), plain, outcomes)
+        name = f"draws, {treated} of {size}" + ", unequal spread" * (shape == "spread")
+        rows.append([name, f"{covered:.1%}", f"{theirs:.1%}", width / usual])
+    show("Coverage", ["design", "optrial", "standard", "width / standard's"], rows)
 
 
-BENCHMARKS = [coverage]
+def rivals():
+    rows = []
+    for size in (40, 100):
+        units = HOUSEHOLDS.head(size)
+        x = units[COLUMNS].to_numpy()
+        white, bound = np.linalg.qr(x - x.mean(axis=0))[0], balanced(units, size // 2)
+        distances = np.linalg.norm(white[:, None] - white, axis=2) + 1e-6
+        np.fill_diagonal(distances, 0)
+        pair = np.argsort(np.ravel(list(nx.min_weight_matching(nx.Graph(distances))))) // 2
+        paired = optrial.variance_bound(units.assign(pair=pair), {"blocks": "pair", "treated": 1})
+        pool = sampled(optrial.variance_bound(size, {"treated": size // 2}), 100 * RUNS)
+        best = pool[np.argsort(np.linalg.norm(pool @ white, axis=1))[:RUNS]]
+
+        def paired_test(z, y, pair=pair):
+            differences = np.bincount(pair, np.where(z, y, -y))
+            return stats.ttest_1samp(differences, 0).confidence_interval()
+
+        for shape in SHAPES:
+            outcomes = potential(units, shape)
+            covered, width = score(partial(ours, bound), sampled(bound), outcomes)
+            others = (paired_test, sampled(paired)), (partial(standard, slopes=x), best)
+            ratios = [width / score(*other, outcomes)[1] for other in others]
+            rows.append([size, shape, f"{covered:.1%}", *ratios])
+        rows.append([size, "geometric mean", "", *stats.gmean([row[3:] for row in rows[-4:]])])
+    show("Rivals", ["units", "outcome", "covers", "width / pairs'", "/ rerandomization's"], rows)
+
+
+def waves():
+    rows = []
+    for name, sizes, shares in (
+        ("40, 30 and 50", [40, 30, 50], [0.5] * 3),
+        ("the same, at shares 0.3, 0.5 and 0.25", [40, 30, 50], [0.3, 0.5, 0.25]),
+        ("20, 5 and 7", [20, 5, 7], [0.5] * 3),
+        ("20, then 20 lone arrivals, at 0.4", [20] + [1] * 20, [0.4] * 21),
+    ):
+        units = HOUSEHOLDS.head(sum(sizes))
+        assign = {"units": "units.csv", "id": "household", "model": "age + income", "draws": 2000}
+        assign |= {"keep_earlier": True, "relaxations": [], "time_limit": 0.2}
+        with tempfile.TemporaryDirectory() as folder, chdir(folder):
+            for count, share in zip(np.cumsum(sizes), shares, strict=True):
+                units.head(count).to_csv("units.csv", index=False)
+                optrial.run(spec := {"assign": assign | {"treated_share": share}})
+            found = []
+            for treated, control in potential(units, "linear")[:10]:
+                units.assign(a=treated, b=control).to_csv("units.csv", index=False)
+                rehearsal = {"simulate": {"outcomes": ["a", "b"], "draws": 200}}
+                done = optrial.run(spec | {"variance": rehearsal})
+                found.append(done.result["variance"]["simulation"][0])
+        mean = pd.DataFrame(found).mean(numeric_only=True)
+        rows.append(
+            [name, f"{mean['coverage']:.1%}", mean["width"] / 3.92 / mean["true_std_error"]]
+        )
+    show("Waves", ["waves", "covers", "width / ideal"], rows)
+
+
+BENCHMARKS = [coverage, rivals, waves]

@@ -9,7 +9,7 @@ design:                       # whom to enrol: the 120 households that tell the 
   runs: 120
   criterion: I
 
-assign:                       # whom to treat: one of 2,000 near-optimal assignments
+assign:                       # whom to treat: one of 2,000 balanced assignments
   id: household
   model: *covariates
   treated: 60

@@ -11,6 +11,7 @@ from optrial.flows.files import Files
 from optrial.ledger.history import History, rows_of
 from optrial.ledger.renamed import former_self
 from optrial.store.artifact import Artifact
+from optrial.tasks.assign.appraise import appraise
 from optrial.tasks.assign.draws import draws
 from optrial.tasks.assign.earlier import earlier
 from optrial.tasks.assign.enrolled import enrolled
@@ -34,6 +35,10 @@ def run_assign(session: Session, spec: AssignSpec, history: History) -> None:
         _assign(session, spec, history)
     if spec.keep_earlier and spec.draws:
         _join_waves(session, history)
+    elif spec.draws:
+        appraise(
+            session, spec=spec, model=session.made[ingest.name], drawn=session.made[draws.name]
+        )
 
 
 def _assign(session: Session, spec: AssignSpec, history: History) -> None:

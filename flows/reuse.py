@@ -1,6 +1,6 @@
 """Using a delivered assignment again. The cache would not do: a new release has new keys."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from typing import Any
 
@@ -9,10 +9,13 @@ from optrial.ledger.book import Entry, entry_of
 from optrial.ledger.history import History
 from optrial.spec.validation import validate
 from optrial.store.artifact import Artifact
+from optrial.store.migrations import edition_of
 from optrial.store.runs import StageRecord, assignments
 from optrial.study.spec import Study
 from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.session import Outcome, Session
+
+_DRAWS = "assign.solve.draws"
 
 
 def deliveries(history: History) -> Iterator[Entry]:
@@ -29,7 +32,7 @@ def deliveries(history: History) -> Iterator[Entry]:
             yield entry
 
 
-def same_settings(entry: Entry, history: History, part: str, keys: Iterable[str]) -> bool:
+def same_settings(entry: Entry, history: History, part: str, keys: Collection[str]) -> bool:
     """Whether these keys and the seed are as they were. Writing out a default changes nothing."""
     try:
         then = validate(Study, entry.run.spec, "the ledger")
@@ -38,6 +41,8 @@ def same_settings(entry: Entry, history: History, part: str, keys: Iterable[str]
     old, new = getattr(then, part), getattr(history.spec.study, part)
     if then.seed != history.spec.study.seed or old is None or new is None:
         return then.seed == history.spec.study.seed and old is new
+    if "aim" in keys and entry.record(_DRAWS) and edition_of(entry.artifact(_DRAWS)) == 1:
+        keys = set(keys) - {"aim"}  # there was no choice then, so naming either changes nothing
     return all(getattr(old, key) == getattr(new, key) for key in keys)
 
 
@@ -75,10 +80,15 @@ def _unchanged(session: Session, history: History, entry: Entry) -> bool:
         parts["design"] = study.design
     files = {name: made for name, made in session.made.items() if name.split(".")[0] in parts}
     for part, section in parts.items():
-        keys = type(section).model_fields.keys() - {"effect_size", "units", "candidates"}
+        keys = type(section).model_fields.keys() - {
+            "effect_size",
+            "planning",
+            "units",
+            "candidates",
+        }
         if not same_settings(entry, history, part, keys):
             return False
-    drawn = bool(entry.record("assign.solve.draws")) == bool(study.assign.draws)
+    drawn = bool(entry.record(_DRAWS)) == bool(study.assign.draws)
     return drawn and all(_same_file(entry, name, made) for name, made in files.items())
 
 

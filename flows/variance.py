@@ -8,8 +8,10 @@ from optrial.tasks.session import Session
 from optrial.tasks.time_limit import with_sufficient_limit
 from optrial.tasks.variance import ingest
 from optrial.tasks.variance.admissibility import admissibility
+from optrial.tasks.variance.appraise import appraise
 from optrial.tasks.variance.diagnostics import diagnostics
 from optrial.tasks.variance.estimate import estimate
+from optrial.tasks.variance.linearised import linearised
 from optrial.tasks.variance.model import ingest_model
 from optrial.tasks.variance.observed import observed
 from optrial.tasks.variance.precompute import precompute
@@ -65,46 +67,48 @@ def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
     used = model if ESTIMATORS[spec.estimator].adjusted else None
     moments = precompute(session, spec=spec, experiment=experiment, model=used, seed=seed)
     given, target = made.get("variance.ingest.bound"), made.get("variance.ingest.target")
-    search = partial(_search, moments, model, given, target)
-    solved, judged = search(session, with_sufficient_limit(session, spec, solve.name, search))
+    search = partial(_search, experiment, moments, model, given, target)
+    solved, judged, linear = search(
+        session, with_sufficient_limit(session, spec, solve.name, search)
+    )
     test(session, experiment=experiment, moments=moments, solved=solved, judged=judged)
+    plan = {"experiment": experiment, "model": model, "moments": moments, "solved": solved}
+    plan["linearised"] = linear
+    appraise(session, spec=spec, ahead=not seen, **plan)
     if seen:
         estimate(
             session,
-            experiment=experiment,
-            model=model,
-            moments=moments,
-            solved=solved,
             observed=seen,
             variance_estimator=spec.variance_estimator,
             missing_outcomes=spec.missing_outcomes,
             level=spec.level,
+            **plan,
         )
     if spec.simulate and not session.stop.is_set():
-        simulate(
-            session,
-            spec=spec,
-            units=units,
-            enrolled=enrolled,
-            experiment=experiment,
-            model=model,
-            moments=moments,
-            solved=solved,
-            seed=seed,
-        )
+        simulate(session, spec=spec, units=units, enrolled=enrolled, seed=seed, **plan)
     if spec.diagnostics and not session.stop.is_set():
         diagnostics(session, experiment=experiment, moments=moments, solved=solved, seed=seed)
 
 
 def _search(
+    experiment: Artifact,
     moments: Artifact,
     model: Artifact,
     given: Artifact | None,
     target: Artifact | None,
     session: Session,
     spec: VarianceSpec,
-) -> tuple[Artifact, Artifact]:
+) -> tuple[Artifact, Artifact, Artifact]:
     spec = with_chosen_solver(spec)
     solved = solve(session, spec=spec, moments=moments, model=model, given=given, target=target)
+    linear = linearised(
+        session,
+        spec=spec,
+        experiment=experiment,
+        moments=moments,
+        model=model,
+        target=target,
+        aimed=spec.aimed,
+    )
     judged = admissibility(session, moments=moments, solved=solved, time_limit=spec.time_limit)
-    return solved, judged
+    return solved, judged, linear

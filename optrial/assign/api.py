@@ -1,5 +1,6 @@
 """`partition`."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -7,7 +8,8 @@ from typing import Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from optrial.assign.spec import AssignMethod, AssignSpec, RelaxationName
+from optrial.assign.spec import Aim, AssignMethod, AssignSpec, RelaxationName
+from optrial.assign.steps.appraise import appraise
 from optrial.assign.steps.describe import draws_table
 from optrial.assign.steps.judge import judge
 from optrial.assign.steps.luck import Luck
@@ -17,6 +19,7 @@ from optrial.assign.wording import assign_sentences
 from optrial.errors import InputError
 from optrial.numerics.linalg import Bools
 from optrial.report.display import Displayed, from_result
+from optrial.report.words import caution_sentences
 from optrial.runtime.in_memory import Steps
 from optrial.spec.base import MipSolver
 from optrial.spec.keywords import public, settings_for
@@ -38,6 +41,9 @@ class Assignment(Displayed):
     """The randomized design: `draw`, and the `id` of each unit that it treats."""
     diagnostics: pd.DataFrame
     """Each unit's leverage, and the predictive variance of its treatment effect."""
+    forecast: pd.DataFrame | None
+    """With draws, for each guess in `planning`: the smallest detectable effect, and how many
+    plainly randomized units would do as well."""
     status: str
     value: float
     bound: float
@@ -52,7 +58,7 @@ class Assignment(Displayed):
     _enrolment: Enrolment
 
     def _sentences(self) -> list[str]:
-        return assign_sentences(self._result)
+        return caution_sentences(self._result) + assign_sentences(self._result)
 
     def _table(self) -> pd.DataFrame:
         return self.table
@@ -72,6 +78,8 @@ def partition(
     clusters: str | None = None,
     assigned: str | None = None,
     draws: int = 0,
+    aim: Aim = "average",
+    planning: Mapping[str, Any] | None = None,
     min_probability: float | None = None,
     missing: Literal["error", "drop", "indicate"] = "error",
     method: AssignMethod = "auto",
@@ -94,7 +102,10 @@ def partition(
         strata: The column within whose values the counts hold.
         clusters: The column whose values are assigned whole. Counts then count clusters.
         assigned: A column with the arm of units already assigned, and empty for the others.
-        draws: Above 0, a randomized design of that many near-optimal assignments.
+        draws: Above 0, a randomized design of that many balanced assignments.
+        aim: `average` gives the units of a stratum the same probability in the draws, and
+            `variation` only maximises the value.
+        planning: As in {"explained": [0.3], "power": 0.9}: the guesses behind `forecast`.
         min_probability: The least probability of either arm in the draws.
         missing: For missing covariates: `drop` leaves the unit unassigned, and `indicate` fills
             in the mean and adds an indicator.
@@ -124,14 +135,17 @@ def _assignment(spec: AssignSpec, table: Table, seed: int) -> Assignment:
     best = steps.solve(search, spec, problem, bounds, steps.seconds, seed)
     draws = steps.solve(draw, spec, problem, labels, Luck(seed)) if spec.draws else None
     judged = steps.run(judge, table.frame, problem, labels, bounds, best, draws, seed)
+    result = judged.result | (steps.run(appraise, spec, problem, draws) if draws else {})
+    singular = {"value": -math.inf, "gap": math.inf} if result["value"] is None else {}
     return from_result(
         Assignment,
-        judged.result,
+        result | singular,
         steps,
+        forecast=pd.DataFrame(result["forecast"]) if "forecast" in result else None,
         table=judged.assignment,
         treated=judged.treated,
         draws=draws and draws_table(problem, labels, draws),
         diagnostics=judged.units,
-        _result=judged.result,
+        _result=result,
         _enrolment=enrolment_of(problem, labels),
     )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from optrial.report.plots import BLUE, GREY, ORANGE, Tables, history_plot, name_rows, plot
-from optrial.report.section import Listing, Plot, Section
+from optrial.report.section import Listing, Plot, Section, forecast_listing
 
 _MOST_TERMS, _MOST_POINTS = 25, 3000
 
@@ -18,11 +18,12 @@ def assign_section(result: Mapping[str, Any], tables: Tables, history: pd.DataFr
     section.tables.append(
         Listing("Assignment", "Every unit is in assignment.csv.", _arms_first(tables("assignment")))
     )
+    section.tables += forecast_listing(result)
     best = result["draws"]["best_value"] if "draws" in result else result["value"]
     section.figures += [_balance(balance)] if len(balance) else []
     section.figures += [
         _map(tables("map"), units["treated"] == 1),
-        _variances(units),
+        *([] if result["value"] is None else [_variances(units)]),
         history_plot(
             history, best, result["bound"], "sum of the arms' log-determinants", lower=False
         ),
@@ -40,7 +41,7 @@ def assign_section(result: Mapping[str, Any], tables: Tables, history: pd.DataFr
         ),
         Listing(
             "Upper bounds",
-            f"Each is proven. This assignment's value is {result['value']:.4f}.",
+            f"Each is proven. The best value found is {best:.4f}.",
             bounds,
         ),
     ]

@@ -6,7 +6,15 @@ from pydantic import Field, model_validator
 
 from optrial import limits
 from optrial.errors import InputError
-from optrial.spec.base import FormulaText, MipSolver, Seconds, Section, Source, column_roles
+from optrial.spec.base import (
+    FormulaText,
+    MipSolver,
+    Planning,
+    Seconds,
+    Section,
+    Source,
+    column_roles,
+)
 
 AssignMethod = Literal[
     "auto",
@@ -18,6 +26,7 @@ AssignMethod = Literal[
     "pivotal",
 ]
 RelaxationName = Literal["two_log_determinant", "semidefinite", "convex_hull"]
+Aim = Literal["average", "variation"]
 Count = Annotated[int, Field(ge=0, le=limits.UNITS)]
 
 
@@ -48,10 +57,15 @@ class AssignSpec(Section):
     """Never moves a unit in the study's ledger, and assigns the others as a new wave. It needs
     `id`."""
     draws: int = Field(default=0, ge=0, le=limits.DRAWS)
-    """Above 0: a randomized design of that many near-optimal assignments."""
+    """Above 0: a randomized design of that many balanced assignments."""
+    aim: Aim = "average"
+    """What the draws serve. `average` gives the units of a stratum the same probability.
+    `variation` only maximises `value`, which can cost the average effect much of its precision."""
+    planning: Planning = Planning()
+    """For the forecast that comes with draws."""
     min_probability: float | None = Field(default=None, ge=0, le=0.5)
-    """The least probability of either arm in the draws. Default: 0.02, or half the smaller
-    arm's share."""
+    """The least probability of either arm in the draws. Default under `aim: variation`: 0.02, or
+    half the smaller arm's share."""
     missing: Literal["error", "drop", "indicate"] = "error"
     """`drop` leaves such units unassigned; `indicate` fills in the mean and adds an indicator."""
     method: AssignMethod = "auto"

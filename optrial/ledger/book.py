@@ -141,6 +141,6 @@ def _digest(rows: bytes) -> str:
 def entry_of(run: Run, store: Store, source: str | None = None) -> Entry:
     """A run as an entry, as yet without rows."""
     parts = ("assign.",) if run.spec.get("assign", {}).get("units") else ("design.", "assign.")
-    derived = ("design.describe", "assign.solve.waves")
+    derived = ("design.describe", "assign.solve.waves", "assign.appraise")
     stages = [s for s in run.stages if s.name.startswith(parts) and s.name not in derived]
     return Entry(replace(run, stages=stages), store, True, b"", source)

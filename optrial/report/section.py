@@ -1,8 +1,10 @@
 """The pieces of one part's section, and their HTML."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -67,6 +69,19 @@ class Section:
     details: list[Listing] = field(default_factory=list)
     """Tables that come after the plots."""
     checks: list[str] = field(default_factory=list)
+
+
+def forecast_listing(result: Mapping[str, Any]) -> list[Listing]:
+    if not result.get("forecast"):
+        return []
+    rows = pd.DataFrame(result["forecast"]).dropna(axis=1).drop(columns="std_error")
+    rows = rows.round({"detectable_effect": 3, "equivalent_units": 0})
+    caption = (
+        "For guesses of the share of the outcome's variance that is explained: the smallest"
+        " detectable effect in standard deviations, and how many plainly randomized units would do"
+        " as well. These are approximate."
+    )
+    return [Listing("What the design buys", caption, rows, ("explained", "power"))]
 
 
 def render_section(section: Section) -> str:

@@ -68,6 +68,19 @@ MipSolver = Literal["auto", "scip", "highs", "mosek"]
 Seconds = Annotated[float, Field(gt=0)]
 
 
+class Planning(Section):
+    """The guesses behind the forecast of what a design can detect."""
+
+    explained: list[Annotated[float, Field(ge=0, lt=1)]] = Field(
+        default=[0.25, 0.5, 0.75], min_length=1
+    )
+    """Shares of the outcome's variance that the covariates, or else the blocks, may explain."""
+    power: float = Field(default=0.8, ge=0.5, lt=1)
+    """The chance with which the smallest detectable effect is detected."""
+    intraclass: float = Field(default=0.1, ge=0, le=1)
+    """The share of the unexplained variance that the units of a cluster have in common."""
+
+
 class Reading(Section):
     """How to read a table. Everything is detected unless it is given."""
 

@@ -51,6 +51,12 @@ def _lost_outcomes(arguments: Arguments) -> bool:
     return bool(arguments["missing_outcomes"] == "drop" and outcomes.isna().any())
 
 
+def _set_counts_on_a_network(arguments: Arguments) -> bool:
+    fields = arguments["experiment"].manifest["objects"]["experiment"]["fields"]
+    edges = fields["exposure"]["fields"]["network"]["fields"]["data"]["shape"][0]
+    return bool(edges and fields["randomization"]["$"] == "Complete")
+
+
 def _began_without_a_design(arguments: Arguments) -> bool:
     return arguments["start"].manifest["objects"]["start"]["fields"]["counts"] is None
 
@@ -67,6 +73,27 @@ CORRECTIONS = (
         ("std_error", "std_errors", "interval", "variance"),
         "missing outcomes made the variance too small",
         _lost_outcomes,
+    ),
+    Correction(
+        2,
+        "variance.estimate",
+        ("std_error", "std_errors", "interval", "variance"),
+        "intervals used the normal quantile and residuals that were inflated twice",
+        lambda arguments: arguments["variance_estimator"] == "assisted",
+    ),
+    Correction(
+        2,
+        "variance.precompute",
+        ("covariance", "probabilities", "exposures"),
+        "probabilities on a network with set counts were simulated, and are now exact",
+        _set_counts_on_a_network,
+    ),
+    Correction(
+        2,
+        "variance.simulate",
+        ("simulation",),
+        "it rehearsed the old interval, on other draws",
+        lambda arguments: True,
     ),
     Correction(
         2,

@@ -81,11 +81,13 @@ class Study(Section):
 
     @property
     def analysis(self) -> VarianceSpec | None:
-        """The `variance` section, with the `id` of `assign` if it analyses that part's draws."""
-        variance = self.variance
-        if variance and self.assign and not variance.id and not variance.randomization:
-            return variance.model_copy(update={"id": self.assign.id})
-        return variance
+        """The `variance` section, with what it takes from `assign` if it analyses its draws."""
+        variance, assign = self.variance, self.assign
+        if not variance or not assign or variance.randomization:
+            return variance
+        guesses = variance if "planning" in variance.model_fields_set else assign
+        taken = {"id": variance.id or assign.id, "planning": guesses.planning}
+        return variance.model_copy(update=taken)
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:

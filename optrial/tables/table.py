@@ -138,6 +138,17 @@ class Table:
             )
         return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
 
+    def outcomes(self, name: str, key: str, warn: Warn) -> Floats:
+        """Numbers, or yes/no and true/false as 1/0; NaN where missing."""
+        values = self._decoded(name, key).frame[self.find(name, key)].dropna()
+        if isinstance(values.dtype, pd.StringDtype):
+            words = values.str.lower().isin(["yes", "no", "true", "false"])
+            if words.sum() > len(values) / 2 or (
+                words.any() and values.str.lower().isin(_ARMS).all()
+            ):
+                return self.arms(name, key, warn, complete=False)
+        return self.numbers(name, key, warn, complete=False)
+
     def labels(self, name: str, key: str, warn: Warn) -> list[str]:
         return list(as_text(self.column(name, key, warn)).tolist())
 

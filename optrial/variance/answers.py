@@ -7,9 +7,10 @@ import pandas as pd
 
 from optrial.numerics.linalg import Bools, Floats
 from optrial.report.display import Displayed
+from optrial.report.words import caution_sentences
+from optrial.variance.core.interval.plan import Plan
 from optrial.variance.spec import VarianceSpec
-from optrial.variance.steps.analyse import Plan
-from optrial.variance.wording import admissibility_sentence, estimate_sentence, variance_sentences
+from optrial.variance.wording import admissibility_sentence, effect_sentences, variance_sentences
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,6 +33,10 @@ class VarianceBound(Displayed):
     """Each unit's index and exposure probabilities."""
     simulation: pd.DataFrame | None
     """With `simulate`: bias, coverage, width and power under each bound."""
+    forecast: pd.DataFrame
+    """For each guess in `planning`: the smallest detectable effect, and the equivalent units."""
+    cautions: tuple[str, ...]
+    """Why the design cannot support a trustworthy interval, if it cannot."""
     status: str
     units: int
     objective: float
@@ -50,7 +55,7 @@ class VarianceBound(Displayed):
     """Which rows of `units` are analysed: all but those that `partition` dropped."""
 
     def _sentences(self) -> list[str]:
-        return variance_sentences(self._result)[1:]
+        return caution_sentences(self._result) + variance_sentences(self._result)[1:]
 
     def _table(self) -> pd.DataFrame | None:
         return self.simulation
@@ -74,7 +79,7 @@ class Admissibility(Displayed):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Effect(Displayed):
-    """An estimate. `std_error` and `interval` are None if `variance` came out negative."""
+    """An estimate. `std_error` and `interval` are None if `variance` is negative or unknown."""
 
     estimate: float
     std_error: float | None
@@ -86,9 +91,17 @@ class Effect(Displayed):
     warnings: tuple[str, ...]
     missing_by_arm: dict[str, int] = field(default_factory=dict)
     """How many outcomes are missing among the `treated` and the `control` units."""
+    df: float | None = None
+    """Of the interval's t distribution; None for a normal one."""
+    p_value: float | None = None
+    interval_method: str = "bound"
+    analysed_units: int = 0
+    equivalent_units: float | None = None
+    """How many plainly randomized units would have been as precise."""
+    cautions: tuple[str, ...] = ()
 
     def _sentences(self) -> list[str]:
-        return [estimate_sentence(vars(self))]
+        return caution_sentences(vars(self)) + effect_sentences(vars(self))
 
     def _table(self) -> pd.DataFrame:
         return pd.DataFrame(self.std_errors.items(), columns=["bound", "std_error"])

@@ -21,10 +21,11 @@ from optrial.variance.check.recheck import recheck_verdict
 from optrial.variance.core.bound.classical import accept_bound
 from optrial.variance.core.covariance.moments import require_size
 from optrial.variance.core.exposure import CustomExposure
+from optrial.variance.core.interval.plan import DensePlan
 from optrial.variance.estimators import EstimatorName
 from optrial.variance.spec import BoundName, ConvexSolver, VarianceEstimator, VarianceSpec
 from optrial.variance.steps import analyse
-from optrial.variance.steps.bound import choose_bound, decide, find_moments
+from optrial.variance.steps.bound import choose_bound, decide, find_moments, linearised_bound
 from optrial.variance.steps.declare import analysed_units, declare, prepare_model, with_model
 from optrial.variance.steps.describe import exposure_table
 from optrial.variance.steps.judge import judge
@@ -68,6 +69,7 @@ def variance_bound(
     variance_estimator: VarianceEstimator = "assisted",
     level: float = 0.95,
     simulate: Mapping[str, Any] | None = None,
+    planning: Mapping[str, Any] | None = None,
 ) -> VarianceBound:
     """The valid bound on a linear estimator's variance that minimises an objective, tested for
     admissibility.
@@ -100,10 +102,11 @@ def variance_bound(
         sigma: The target gets σ²I added, so that no direction is ignored.
         guesses: Pairs of expressions for guessed outcomes, which then make the target.
         solver: `auto` uses the built-in solvers where they apply; a name forces CVXPY.
-        time_limit: Seconds for the bound, and again for the admissibility test.
+        time_limit: Seconds for the bound, and again for each further solve.
         variance_estimator: For `simulate`, and the default of `estimate_effect`.
         level: The confidence level, likewise.
         simulate: As in {"outcomes": ["x + 1", "x"], "draws": 2000}: a rehearsal on guesses.
+        planning: As in {"explained": [0.3], "power": 0.9}: the guesses behind `forecast`.
 
     Raises:
         InputError: An argument is wrong, or a given bound is invalid.
@@ -141,7 +144,13 @@ def variance_bound(
     hidden = moments.unobservable
     verdict = steps.solve(decide, moments.covariance, matrix, hidden, claim.hint, spec.time_limit)
     result = steps.run(judge, experiment, moments, matrix, claim, verdict)
-    plan = analyse.Plan(experiment, moments, claim.kind, matrix)
+    aimed = spec.aimed or aim is not None
+    linear = steps.solve(linearised_bound, spec, experiment, moments, covariates, aim, aimed)
+    plan = DensePlan(experiment, moments, claim.kind, matrix, aimed, linear)
+    result |= steps.run(analyse.appraise, spec, plan, True)
+    rehearsal = steps.run(analyse.simulate, spec, plan, rows, seed) if spec.simulate else None
+    if rehearsal is not None:
+        result["simulation"] = rehearsal.to_dict("records")
     return from_result(
         VarianceBound,
         result,
@@ -152,7 +161,9 @@ def variance_bound(
         unobservable=hidden,
         dominating=verdict.dominating,
         exposures=exposure_table(experiment.ids, moments),
-        simulation=steps.run(analyse.simulate, spec, plan, rows, seed) if spec.simulate else None,
+        simulation=rehearsal,
+        forecast=pd.DataFrame(result.get("forecast")),
+        cautions=tuple(result["cautions"]),
         _result=result,
         _spec=spec,
         _plan=plan,
@@ -202,7 +213,7 @@ def estimate_effect(
         bound: From `variance_bound`, which also fixes the design and the estimator.
         treatment: What each unit really got, in the units' order: 0/1, true/false or yes/no.
             Units that `partition` dropped may be included or left out.
-        outcome: Each unit's outcome, in the same order; NaN where missing.
+        outcome: Each unit's outcome, in the same order: a number or yes/no; NaN where missing.
         level: The confidence level. Default: that of `bound`.
         variance_estimator: `horvitz_thompson` is exactly unbiased for the bound, but can be very
             noisy. Default: that of `bound`.
@@ -221,5 +232,10 @@ def estimate_effect(
     settings = spec.variance_estimator, spec.missing_outcomes, spec.level
     result = steps.run(analyse.analyse, bound._plan, treated, outcomes, *settings)
     return from_result(
-        Effect, result, steps, interval=result["interval"] and tuple(result["interval"])
+        Effect,
+        result,
+        steps,
+        interval=result["interval"] and tuple(result["interval"]),
+        variance=np.nan if result["variance"] is None else result["variance"],
+        cautions=bound.cautions,
     )

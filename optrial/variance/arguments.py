@@ -80,5 +80,5 @@ def observed_columns(
                 f"`treatment` and `outcome` must each have {len(present)} values, one a unit."
             )
     table = frame_table(pd.DataFrame(columns), "the observations", {})
-    outcomes = table.numbers("outcome", "outcome", warn, complete=False)
+    outcomes = table.outcomes("outcome", "outcome", warn)
     return table.arms("treatment", "treatment", warn) == 1, outcomes

@@ -73,8 +73,11 @@ def _regression(arms: Arms, base: Floats, common: bool = False) -> Floats:
     units, size = covariates.shape
     counts = seen.sum(axis=2, keepdims=True)
     means = seen @ covariates / np.maximum(counts, 1)
-    squares = (covariates[:, :, None] * covariates[:, None]).reshape(units, -1)
-    scatter = (seen @ squares).reshape(*seen.shape[:2], size, size)
+    if seen.shape[1] == 1:  # one experiment, which may be large
+        scatter = np.array([[(own := covariates[arm[0] > 0]).T @ own] for arm in seen])
+    else:
+        squares = (covariates[:, :, None] * covariates[:, None]).reshape(units, -1)
+        scatter = (seen @ squares).reshape(*seen.shape[:2], size, size)
     scatter -= counts[..., None] * means[..., None] * means[..., None, :]
     # Each arm's change must add up to `total`, and move its covariate sum by `shift`.
     total = units - base.sum(axis=2, keepdims=True)
@@ -163,6 +166,8 @@ def rule_of(estimator: Estimator) -> Rule | None:
 
 def standardised(covariates: Floats) -> Floats:
     """Centred and scaled columns, without those that an intercept and the others make up."""
+    if not np.ptp(covariates, axis=0).any():
+        return covariates[:, :0]
     redundant = dependent_columns(np.column_stack([np.ones(len(covariates)), covariates]))
     kept = np.delete(covariates, [column - 1 for column in redundant], axis=1)
     centred = kept - kept.mean(axis=0)

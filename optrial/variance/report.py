@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 
 from optrial.report.plots import BLUE, GREY, Tables, name_rows, plot
-from optrial.report.section import Listing, Plot, Section, cell_text
+from optrial.report.section import Listing, Plot, Section, cell_text, forecast_listing
 from optrial.variance.wording import BOUND_NAMES
 
 
 def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
     section = Section("variance", "Variance: how sure the estimate is", checks=result["checks"])
+    section.tables += forecast_listing(result)
     if "simulation" in result:
         rows = pd.DataFrame(result["simulation"])
         rows = rows.assign(bound=rows["bound"].map(BOUND_NAMES))
@@ -33,7 +34,7 @@ def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
             " be valid."
         )
         if result["variance_estimator"] == "assisted":
-            caption += " The assisted estimate of a bound is approximately, not exactly, unbiased."
+            caption += " Each is approximately, not exactly, unbiased for its bound."
         section.details.append(Listing("Standard error under each bound", caption, errors))
         section.figures += [_intervals(result, errors.dropna())] if result["std_error"] else []
     if len(eigenvalues := tables("spectrum")["eigenvalue"]):

@@ -6,7 +6,15 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from optrial import limits
 from optrial.errors import InputError
-from optrial.spec.base import ExpressionText, FormulaText, Seconds, Section, Source, column_roles
+from optrial.spec.base import (
+    ExpressionText,
+    FormulaText,
+    Planning,
+    Seconds,
+    Section,
+    Source,
+    column_roles,
+)
 from optrial.variance.estimators import EstimatorName
 
 ConvexSolver = Literal["auto", "scs", "clarabel", "mosek"]
@@ -163,9 +171,10 @@ class VarianceSpec(Section):
     solver: ConvexSolver = "auto"
     """`auto` uses the built-in solvers where they apply; a name forces CVXPY."""
     time_limit: Seconds = 600
-    """Seconds for the bound, and again for the admissibility test."""
+    """Seconds for the bound, and again for its linearised form and for the admissibility test."""
     variance_estimator: VarianceEstimator = "assisted"
-    """`horvitz_thompson` is exactly unbiased for the bound, but can be very noisy."""
+    """`horvitz_thompson` is the paper's: exactly unbiased for the bound, with a normal interval,
+    but it can be very noisy."""
     level: float = Field(default=0.95, gt=0, lt=1)
     """The interval's confidence level."""
     outcomes: Source | None = None
@@ -180,8 +189,16 @@ class VarianceSpec(Section):
     change who is missing."""
     simulate: Rehearsal | None = None
     """Simulates bias, coverage, width and power under each bound."""
+    planning: Planning = Planning()
+    """For the forecast, which a run without outcomes gives. Default: that of `assign`."""
     diagnostics: bool = False
     """Also computes ‖Cov(R)‖, which bounds the variance estimate's own error."""
+
+    @property
+    def aimed(self) -> bool:
+        """Whether any key shapes the optimized bound otherwise than by default."""
+        keys = ("objective", "sigma", "guesses", "target_file", "min_probability")
+        return any(getattr(self, key) != type(self).model_fields[key].default for key in keys)
 
     @property
     def roles(self) -> dict[str, str]:

@@ -19,7 +19,10 @@ def _from_stored_draws(monitor: Monitor, stored: Artifact, *, model: Artifact, *
 
 
 @stage(
-    "assign.solve.draws", keys=("draws", "min_probability"), solves=True, recheck=_from_stored_draws
+    "assign.solve.draws",
+    keys=("draws", "aim", "min_probability"),
+    solves=True,
+    recheck=_from_stored_draws,
 )
 def draws(monitor: Monitor, *, spec: AssignSpec, model: Artifact, luck: Luck) -> Output:
     from optrial.assign.steps.search import draw

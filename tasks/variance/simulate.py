@@ -5,7 +5,7 @@ from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_enrolment
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
-from optrial.tasks.variance.estimate import load_plan
+from optrial.tasks.variance.plan import load_plan
 from optrial.variance.spec import VarianceSpec
 
 
@@ -19,20 +19,18 @@ from optrial.variance.spec import VarianceSpec
 )
 def simulate(
     monitor: Monitor,
+    /,
     *,
     spec: VarianceSpec,
     units: Artifact,
-    experiment: Artifact,
-    model: Artifact,
-    moments: Artifact,
-    solved: Artifact,
     seed: int,
     enrolled: Artifact | None = None,
+    **planned: Artifact,
 ) -> Output:
     from optrial.variance.steps import analyse
     from optrial.variance.steps.declare import analysed_units
 
-    plan = load_plan(experiment, model, moments, solved)
+    plan = load_plan(**planned)
     rows = analysed_units(load_table(units), load_enrolment(enrolled))
     table = analyse.simulate(monitor, spec, plan, rows, seed)
     return Output(

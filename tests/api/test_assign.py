@@ -67,7 +67,9 @@ def test_draws_at_equal_arms_are_efficient_fair_and_independent_of_the_clock():
     [({"max_treated": 12}, 0.02), ({"treated": 90, "min_probability": 0.05}, 0.05)],
 )
 def test_draws_under_a_budget_leave_every_unit_a_chance_of_each_arm(settings, least):
-    found = optrial.partition(households(100), model=MODEL, draws=300, relaxations=[], **settings)
+    settings |= {"aim": "variation", "draws": 300, "relaxations": []}
+    with pytest.warns(UserWarning, match=r"gives the average effect [12]\.\d\d times the standard"):
+        found = optrial.partition(households(100), model=MODEL, **settings)
     shares = found.draws["id"].value_counts() / 300
     assert len(shares) == 100 and least <= shares.min() and shares.max() <= 1 - least + 1e-12
 
@@ -214,9 +216,10 @@ def test_a_column_called_id_may_name_the_clusters():
 
 def test_a_high_floor_on_the_probabilities_keeps_the_rounded_counts():
     settings = {"strata": "school", "treated_share": 0.25, "min_probability": 0.2, "draws": 400}
-    found = optrial.partition(
-        schools([5, 8, 5, 5, 8, 8, 8]), model="x1", relaxations=[], **settings
-    )
+    with pytest.warns(UserWarning, match="aim: variation"):
+        found = optrial.partition(
+            schools([5, 8, 5, 5, 8, 8, 8]), model="x1", relaxations=[], aim="variation", **settings
+        )
     assert found.table["probability"].min() >= 0.2
 
 

@@ -17,7 +17,14 @@ from optrial.store.runs import DELIVERED, all_runs
 from optrial.store.store import Store
 from optrial.tasks.registry import all_stages
 
-NEWER_STAGES = {"assign.ingest.earlier", "assign.ingest.ordered", "assign.solve.waves"}
+NEWER_STAGES = {
+    "assign.ingest.earlier",
+    "assign.ingest.ordered",
+    "assign.solve.waves",
+    "assign.appraise",
+    "variance.appraise",
+    "variance.solve.linearised",
+}
 NEWER_CLASSES = {"Waves"}
 WRITER = runpy.run_path(str(ROOT / "scripts/write_store_fixture.py"))
 
@@ -68,6 +75,10 @@ def test_the_fixture_has_every_stage_and_every_class_that_a_stage_loads(every):
     assert set(loaded) - NEWER_CLASSES == set(re.findall(r'"\$": "([A-Z]\w+)"', "".join(manifests)))
 
 
+def _old_interval(variance):
+    return variance.get("variance_estimator") == "assisted" or "simulation" in variance
+
+
 def test_every_old_run_shows_as_stored_and_verifies_or_names_its_correction(every):
     (store, runs), corrected = every, set()
     for name, run in runs.items():
@@ -75,7 +86,8 @@ def test_every_old_run_shows_as_stored_and_verifies_or_names_its_correction(ever
         written = json.loads(Path(run.id, "result.json").read_text())
         assert written | {"stages": None} == run.result | {"stages": None}
         corrected |= {name for line in verify_run(store, run) if CORRECTED in line}
-    assert corrected == {"attrition", "no start"}
+    analysed = {name for name, run in runs.items() if _old_interval(run.result.get("variance", {}))}
+    assert corrected == {"no start"} | analysed and "attrition" in analysed
 
 
 def test_a_corrected_figure_exits_0_but_may_not_be_altered(every):

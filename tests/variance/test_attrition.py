@@ -11,7 +11,9 @@ PAIR = np.arange(80) // 2
 
 
 def analysed(bound, z, y, **settings):
-    with warned("outcomes are missing", maybe=["more than chance allows"]):
+    with warned(
+        "outcomes are missing", maybe=["more than chance allows", "assisted estimate was used"]
+    ):
         return optrial.estimate_effect(bound, z, y, missing_outcomes="drop", **settings)
 
 

@@ -207,6 +207,6 @@ def test_any_linear_estimator_over_three_exposures():
     outcomes = [theta[exposure(z), range(6)] for z in table]
     estimates = [curvature(z, exposure(z)) @ y / 6 for z, y in zip(table, outcomes, strict=True)]
     assert theta.ravel() @ found.covariance @ theta.ravel() / 36 == pytest.approx(np.var(estimates))
-    with warned("fewer than 8 units"):
+    with warned():
         effect = optrial.estimate_effect(found, table[11], outcomes[11])
     assert found.admissible and effect.estimate == pytest.approx(estimates[11])

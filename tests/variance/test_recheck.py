@@ -61,11 +61,16 @@ def test_a_wrong_estimate(estimator):
     )
     point, plan = optrial.estimate_effect(bound, Z, Y).estimate, bound._plan
     with pytest.raises(optrial.CheckError, match="estimate is really"):
-        recheck_estimate(plan.experiment, plan.moments, Z, Y, point + 1e-5, np.ones(20, bool))
+        recheck_estimate(plan.experiment, plan.chances, Z, Y, point + 1e-5, np.ones(20, bool))
 
 
 def test_estimate_effect_rechecks_too(monkeypatch):
     honest = analyse.estimate
-    monkeypatch.setattr(analyse, "estimate", lambda *a, **k: replace(honest(*a, **k), estimate=9.0))
+
+    def spoilt(*arguments, **settings):
+        found = honest(*arguments, **settings)
+        return replace(found, interval=found.interval._replace(estimate=9.0))
+
+    monkeypatch.setattr(analyse, "estimate", spoilt)
     with pytest.raises(optrial.CheckError):
         optrial.estimate_effect(optrial.variance_bound(UNITS, PAIRS), Z, Y)

@@ -1,5 +1,7 @@
 """Recomputing an assignment's claims apart from the solver."""
 
+import math
+
 import numpy as np
 
 from optrial.assign.core.certificates import certify_leaf, certify_shares, symmetric_root
@@ -36,7 +38,10 @@ def _recheck_value(problem: PartitionProblem, found: Partition) -> None:
     on = found.treated[problem.group]
     value = log_det_gram(problem.matrix[on]) + log_det_gram(problem.matrix[~on])
     tolerance = 1e-7 + 1e-14 * np.linalg.cond(unit_columns(problem.matrix)[0])
-    confirm(abs(value - found.value) <= tolerance, f"the value is really {value}")
+    confirm(
+        math.isclose(value, found.value, rel_tol=0, abs_tol=tolerance),
+        f"the value is really {value}",
+    )
     for name, bound in found.bounds.items():
         confirm(bound >= value - 5 * tolerance, f"the {name} bound is below the value")
 

@@ -84,11 +84,12 @@ def assignment_result(
     problem: PartitionProblem, best: Partition, draws: Randomized | None, chance: Comparison
 ) -> dict[str, Any]:
     found = best if draws is None else draws.realised(problem, best)
-    result = {
+    singular = found.value == -np.inf
+    result: dict[str, Any] = {
         "status": found.status,
-        "value": found.value,
+        "value": None if singular else found.value,
         "bound": found.bound,
-        "gap": found.gap,
+        "gap": None if singular else found.gap,
         "efficiency": problem.efficiency(found.value, found.bound),
         "random_efficiency": chance.random_efficiency,
         "bound_source": found.bound_source,
@@ -107,7 +108,8 @@ def assignment_result(
             "picked": draws.picked,
             "best_value": top,
             "efficiency": mean,
-            "random_efficiency": chance.random_efficiency * problem.efficiency(found.value, top),
+            "random_efficiency": chance.random_efficiency
+            * problem.efficiency(best.value if singular else found.value, top),
             "lowest_probability": float(shares.min(initial=1)),
             "highest_probability": float(shares.max(initial=0)),
         }

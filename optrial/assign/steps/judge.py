@@ -44,7 +44,13 @@ def judge(
     """`earlier` has the ledger's rows, under `keep_earlier`."""
     checks = recheck_partition(problem, best, bounds, draws)
     found = best if draws is None else draws.realised(problem, best)
-    chance = compare_with_chance(problem, found.treated, found.value, stream(seed, "chance"))
+    if found.value == -np.inf:
+        monitor.warn(
+            "In this draw an arm cannot estimate `model`, as when it lacks a rare category. The"
+            " average effect is not harmed. Only `aim: variation` rules such draws out."
+        )
+    reference = found.value if found.value > -np.inf else best.value
+    chance = compare_with_chance(problem, found.treated, reference, stream(seed, "chance"))
     treated = np.zeros(len(units), dtype=bool)
     treated[labels.present] = found.treated[problem.group]
     wave, probability = None, None if draws is None else draws.table.mean(axis=0)[problem.group]

@@ -2,9 +2,12 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.results import Partition, Randomized, Relaxations
 from optrial.assign.core.search.draws import randomize
+from optrial.assign.core.search.level import level_draws
 from optrial.assign.core.search.waves import randomize_wave
 from optrial.assign.core.solve import relax, solve_partition
 from optrial.assign.spec import AssignSpec
@@ -41,13 +44,28 @@ def draw(
     luck: Luck,
 ) -> Randomized:
     monitor.restart()
-    if luck.wave:
-        rng = luck.stream("draws", problem, labels.ids)
-        return randomize_wave(problem, spec.draws, spec.min_probability, rng, monitor)
-    drawn = randomize(
-        problem, spec.draws, spec.min_probability, stream(luck.seed, "draws"), monitor
-    )
-    if luck.study is None:
+    rng = luck.stream("draws", problem, labels.ids) if luck.wave else stream(luck.seed, "draws")
+    if spec.aim == "average":
+        drawn = level_draws(problem, spec.draws, spec.min_probability, rng, monitor)
+    else:
+        make = randomize_wave if luck.wave else randomize
+        drawn = make(problem, spec.draws, spec.min_probability, rng, monitor)
+        _warn_of_cost(problem, drawn, monitor)
+    if luck.study is None or luck.wave:
         return drawn
     picked = luck.stream("pick", problem, labels.ids).integers(len(drawn.table))
     return replace(drawn, picked=int(picked))
+
+
+def _warn_of_cost(problem: PartitionProblem, drawn: Randomized, monitor: Monitor) -> None:
+    if not len(problem.free):
+        return
+    chances, stratum = drawn.table[:, problem.free].mean(axis=0), problem.stratum[problem.free]
+    level = np.bincount(stratum, chances)[stratum] / np.bincount(stratum)[stratum]
+    own, least = (np.sum(1 / np.maximum(p * (1 - p), 1e-9)) for p in (chances, level))
+    monitor.warn(
+        f"Under `aim: variation` probabilities run from {chances.min():.2g} to {chances.max():.2g},"
+        f" so noise gives the average effect {np.sqrt(own / least):.2f} times the standard error"
+        " that it has under `aim: average`. These draws are also less diverse, and do not balance"
+        " near neighbours."
+    )

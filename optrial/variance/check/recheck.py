@@ -57,23 +57,21 @@ def recheck_verdict(
 
 def recheck_estimate(
     experiment: Experiment,
-    moments: Moments,
+    chances: Floats,
     treated: Bools,
     outcomes: Floats,
     point: float,
     present: Bools,
 ) -> None:
-    """Recompute the estimate from its textbook formula. `present` marks the kept units that
-    count."""
-    units = moments.kept[present]
-    labels, y = experiment.exposure(treated[None])[0, units], outcomes[units]
+    """Recompute the estimate from its textbook formula. `present` marks the units that count."""
+    units = np.flatnonzero(present)
+    labels, y = experiment.exposure(treated[None])[0, units], np.nan_to_num(outcomes[units])
     if rule := rule_of(experiment.estimator):
-        x, arms = standardised(experiment.covariates[units]), (labels == 0, labels == 1)
+        x = standardised(experiment.covariates[units, : None if rule.adjusted else 0])
+        arms = labels == 0, labels == 1
         first, second = (
-            rule.textbook(Sample(arm, other, y, 1 / chances[arm], x))
-            for arm, other, chances in zip(
-                arms, arms[::-1], moments.chances[:, present], strict=True
-            )
+            rule.textbook(Sample(arm, other, y, 1 / own[arm], x))
+            for arm, other, own in zip(arms, arms[::-1], chances[:, units], strict=True)
         )
         actual = first - second
     else:

@@ -27,6 +27,10 @@ class Experiment:
         """Whether a unit's exposure may depend on the others' treatment."""
         return not isinstance(self.exposure, NeighbourExposure) or self.exposure.network.nnz > 0
 
+    @cached_property
+    def clusters(self) -> Ints:
+        return self.randomization.together()
+
     @property
     def assisting(self) -> Floats:
         """The covariates of the assisted variance estimate."""
@@ -56,10 +60,27 @@ class Moments:
     def units(self) -> int:
         return len(self.kept)
 
+    def all_chances(self, units: int) -> Floats:
+        """`chances` over all the units, with 0 for those that were not kept."""
+        whole = np.zeros((len(self.chances), units))
+        whole[:, self.kept] = self.chances
+        return whole
+
     @cached_property
     def unobservable(self) -> Bools:
         hidden: Bools = (self.joint == 0) | (self.joint < self.min_probability * (1 - 1e-12))
         return hidden
+
+
+def horvitz_thompson_covariance(joint: Floats) -> Floats:
+    """For two exposures. It is also that of the other estimators' linearisations, on residuals."""
+    chances, units = np.diag(joint), len(joint) // 2
+    covariance = np.outer(chances, chances)
+    np.divide(joint, covariance, out=covariance)
+    covariance -= 1
+    covariance[:units, units:] *= -1
+    covariance[units:, :units] *= -1
+    return covariance
 
 
 def upper_pairs(marked: Bools) -> Ints:

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from optrial.errors import InputError
+from optrial.numerics.forecast import effective_draws
 from optrial.numerics.linalg import Bools, Floats, Ints
 
 Support = tuple[Bools, Floats]
@@ -16,6 +17,17 @@ Support = tuple[Bools, Floats]
 
 
 class Randomization:
+    @property
+    def grain(self) -> float:
+        """How far apart probabilities must be that are meant to be equal, as in a finite table."""
+        return 0.0
+
+    @property
+    def assignments(self) -> float:
+        """In effect, how many different ones there are. Many may count as infinitely many."""
+        support = self.support(10_000) if len(self.together()) <= 2000 else None
+        return np.inf if support is None else effective_draws(*support)
+
     def sample(self, rng: np.random.Generator, count: int) -> Bools:
         """count × units."""
         raise NotImplementedError
@@ -41,9 +53,16 @@ class Randomization:
 
     def together(self) -> Ints:
         """A label for each unit, shared by those that always get the same treatment."""
-        support = self.support(1)
-        table = self.sample(np.random.default_rng(0), 2000) if support is None else support[0]
-        return np.unique(np.packbits(table, axis=0), axis=1, return_inverse=True)[1]
+        return identical_columns(self.sample(np.random.default_rng(0), 2000))
+
+
+def identical_columns(table: Bools) -> Ints:
+    """A label for each column, by its product with random numbers."""
+    marks = np.zeros(table.shape[1], dtype=np.uint64)
+    keys = np.random.default_rng(0).integers(2**64, size=len(table), dtype=np.uint64)
+    for row, key in zip(table, keys, strict=True):
+        marks += row.astype(np.uint64) * key
+    return np.unique(marks, return_inverse=True)[1]
 
 
 @dataclass(frozen=True)
@@ -127,6 +146,11 @@ class Complete(_ByCluster):
     def sizes(self) -> Ints:
         return np.bincount(self.block)
 
+    @cached_property
+    def expected(self) -> Floats:
+        """blocks × arms: the mean number of clusters."""
+        return np.column_stack([self.sizes - self.treated, self.treated])
+
     def sample(self, rng: np.random.Generator, count: int) -> Bools:
         order = np.argsort(self.block + rng.random((count, len(self.block))), axis=1)
         blocks = np.sort(self.block)
@@ -206,11 +230,23 @@ class Draws(Randomization):
     table: Bools
     weights: Floats
 
+    @property
+    def grain(self) -> float:
+        return float(self.weights.max())
+
+    @property
+    def assignments(self) -> float:
+        return effective_draws(self.table, self.weights)
+
     def sample(self, rng: np.random.Generator, count: int) -> Bools:
         return self.table[rng.choice(len(self.table), count, p=self.weights)]
 
     def support(self, most: int) -> Support:
-        return self.table[self.weights > 0], self.weights[self.weights > 0]
+        possible = slice(None) if self.weights.all() else self.weights > 0
+        return self.table[possible], self.weights[possible]
+
+    def together(self) -> Ints:
+        return identical_columns(self.support(0)[0])
 
     def completed(self, arms: Floats, strictly: bool) -> Bools | None:
         known = ~np.isnan(arms)

@@ -24,7 +24,7 @@ class Waves(Randomization):
     settled: Bools
 
     @cached_property
-    def _parts(self) -> list[tuple[Ints, Draws]]:
+    def parts(self) -> list[tuple[Ints, Draws]]:
         """Each wave's units and its distinct draws."""
         counted = [np.unique(table, axis=0, return_counts=True) for table in self.tables]
         return [
@@ -32,18 +32,32 @@ class Waves(Randomization):
             for number, (rows, times) in enumerate(counted)
         ]
 
+    @property
+    def grain(self) -> float:
+        return 1 / min(map(len, self.tables))
+
+    @property
+    def assignments(self) -> float:
+        return math.prod(min(draws.assignments, 1e6) for _, draws in self.parts)
+
+    def together(self) -> Ints:
+        labels = np.zeros(len(self.wave), dtype=np.int64)
+        for units, draws in self.parts:
+            labels[units] = labels.max() + 1 + draws.together()
+        return np.unique(labels, return_inverse=True)[1]
+
     def sample(self, rng: np.random.Generator, count: int) -> Bools:
         table = np.tile(self.settled, (count, 1))
-        for units, draws in self._parts:
+        for units, draws in self.parts:
             table[:, units] = draws.sample(rng, count)
         return table
 
     def support(self, most: int) -> Support | None:
-        sizes = [len(draws.table) for _, draws in self._parts]
+        sizes = [len(draws.table) for _, draws in self.parts]
         if math.prod(sizes) > max(most, *sizes):
             return None
         table, weights = self.settled[None], np.ones(1)
-        for units, draws in self._parts:
+        for units, draws in self.parts:
             table = np.repeat(table, len(draws.table), axis=0)
             table[:, units] = np.tile(draws.table, (len(weights), 1))
             weights = np.outer(weights, draws.weights).ravel()
@@ -51,10 +65,10 @@ class Waves(Randomization):
 
     def joint(self, first: int, second: int) -> Floats:
         chances = np.array([self.settled == arm for arm in (first, second)], dtype=float)
-        for units, draws in self._parts:
+        for units, draws in self.parts:
             chances[:, units] = [draws.weights @ (draws.table == arm) for arm in (first, second)]
         joint: Floats = np.outer(chances[0], chances[1])
-        for units, draws in self._parts:
+        for units, draws in self.parts:
             weighted = (draws.table == first).T * draws.weights
             joint[np.ix_(units, units)] = weighted @ (draws.table == second)
         return joint
@@ -62,7 +76,7 @@ class Waves(Randomization):
     def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
         if len(moved := np.flatnonzero((self.wave < 0) & (treated != self.settled))):
             return f"unit {ids[moved[0]]} had probability 0 of the treatment it got"
-        for units, draws in self._parts:
+        for units, draws in self.parts:
             if reason := draws.obstacle(treated[units], ids):
                 return f"in the wave of unit {ids[units[0]]}, {reason}"
         return None

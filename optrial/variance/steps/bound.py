@@ -1,12 +1,19 @@
 """The steps that need no outcomes: the covariance, the bound, and its admissibility."""
 
-from optrial.numerics.linalg import Bools, Floats
+from dataclasses import replace
+
+import numpy as np
+
+from optrial.numerics.linalg import Bools, Floats, orthonormal_basis
 from optrial.runtime.monitor import Monitor, stream
+from optrial.variance.check.recheck import recheck_validity
 from optrial.variance.core.bound.admissibility import decide_admissibility
 from optrial.variance.core.bound.solve import find_bound
 from optrial.variance.core.covariance.moments import MomentSettings, compute_moments, with_threshold
 from optrial.variance.core.experiment import Experiment, Moments
+from optrial.variance.core.interval.plan import linearisation, route_of
 from optrial.variance.core.results import Claim, Verdict
+from optrial.variance.estimators import rule_of
 from optrial.variance.spec import VarianceSpec
 from optrial.variance.steps.declare import Model
 from optrial.variance.steps.objective import build_objective
@@ -35,6 +42,34 @@ def choose_bound(
     aim = build_objective(spec, model.covariates, moments.kept, exposures, model.guesses, target)
     monitor.restart(spec.time_limit)
     return find_bound(moments, ids, spec.bound, aim, spec.solver, monitor, model.weights, given)
+
+
+def linearised_bound(
+    monitor: Monitor,
+    spec: VarianceSpec,
+    experiment: Experiment,
+    moments: Moments,
+    model: Model,
+    target: Floats | None,
+    aimed: bool,
+) -> Floats | None:
+    """The bound for the interval, if it needs another than the estimator's own."""
+    if spec.bound == "file" or route_of(experiment, spec.bound, aimed) != "bound":
+        return None
+    if (covariance := linearisation(experiment, moments)) is None:
+        return None
+    aim = build_objective(spec, model.covariates, moments.kept, 2, model.guesses, target)
+    rule, kept = rule_of(experiment.estimator), model.covariates[moments.kept]
+    if rule and rule.fits != "nothing":  # residuals have nothing along what was fitted
+        fitted = np.column_stack([np.ones(len(kept)), kept[:, : None if rule.adjusted else 0]])
+        basis = np.kron(np.eye(2), orthonormal_basis(fitted))
+        aim = replace(aim, factor=aim.factor - basis @ (basis.T @ aim.factor))
+    ids = [experiment.ids[unit] for unit in moments.kept]
+    monitor.restart(spec.time_limit)
+    linear = replace(moments, covariance=covariance)
+    bound = find_bound(linear, ids, spec.bound, aim, spec.solver, monitor, model.weights)[0]
+    recheck_validity(covariance, bound, moments.unobservable)
+    return bound
 
 
 def decide(

@@ -57,16 +57,25 @@ def exposure_table(ids: list[str], moments: Moments) -> pd.DataFrame:
     )
 
 
-def estimate_result(found: Estimate) -> dict[str, Any]:
+def known(figure: float) -> float | None:
+    return figure if np.isfinite(figure) else None
+
+
+def estimate_result(found: Estimate, level: float) -> dict[str, Any]:
+    interval = found.interval
     return {
-        "estimate": found.estimate,
-        "std_error": found.std_error,
-        "interval": found.interval and list(found.interval),
-        "level": found.level,
-        "variance": found.variance,
+        "estimate": interval.estimate,
+        "std_error": known(interval.std_error),
+        "df": known(interval.df),
+        "interval": [interval.low, interval.high] if np.isfinite(interval.low) else None,
+        "level": level,
+        "interval_method": found.method,
+        "p_value": known(interval.p_value),
+        "variance": known(found.variance),
         "analysed_units": int(found.present.sum()),
+        "equivalent_units": known(found.equivalent_units) if found.variance > 0 else None,
         "missing_by_arm": found.missing_by_arm,
-        "std_errors": found.std_errors,
+        "std_errors": {name: known(error) for name, error in found.std_errors.items()},
     }
 
 

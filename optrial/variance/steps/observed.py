@@ -25,7 +25,7 @@ def observations(
 ) -> tuple[Bools, Floats]:
     """The arms and the outcomes, NaN where missing. `delivered` is the pick of `assign`."""
     treatment, table = spec.treatment or "", units if outcomes is None else outcomes
-    measured = table.numbers(spec.outcome or "", "variance.outcome", warn, complete=False)
+    measured = table.outcomes(spec.outcome or "", "variance.outcome", warn)
     if outcomes is None:
         return units.arms(treatment, _TREATMENT, warn) == 1, measured
     ids, rows = experiment.ids, _rows(experiment.ids, outcomes, id_name, warn)

@@ -1,13 +1,12 @@
 """Bounds that need no optimisation: Aronow–Samii's, Neyman's, and a user's own."""
 
 from collections.abc import Callable
-from contextlib import suppress
 
 import numpy as np
 
 from optrial.errors import InputError
 from optrial.numerics.linalg import Bools, Floats
-from optrial.variance.core.experiment import Moments, upper_pairs
+from optrial.variance.core.experiment import upper_pairs
 from optrial.variance.core.validity import clear_pairs, components, flaw, scale_of
 
 
@@ -51,14 +50,3 @@ def accept_bound(
     warn(f"The given bound was invalid by rounding, so {lift:.2g} was added to its diagonal.")
     lifted: Floats = bound + lift * np.eye(len(bound))
     return lifted
-
-
-def applicable_bounds(moments: Moments, kind: str, chosen: Floats) -> dict[str, Floats]:
-    """The chosen bound first, then the classical ones that are valid here."""
-    bounds = {kind: chosen}
-    if kind != "aronow_samii":
-        bounds["aronow_samii"] = aronow_samii(moments.covariance, moments.unobservable)
-    if kind != "neyman" and len(moments.chances) == 2:
-        with suppress(InputError):
-            bounds["neyman"] = neyman(moments.covariance, moments.unobservable, str)
-    return bounds

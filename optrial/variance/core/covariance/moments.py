@@ -12,7 +12,7 @@ from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.memory import require_memory
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.covariance.probabilities import exact_joint
-from optrial.variance.core.experiment import Experiment, Moments
+from optrial.variance.core.experiment import Experiment, Moments, horvitz_thompson_covariance
 from optrial.variance.core.exposure import indicators
 from optrial.variance.core.randomization import Randomization, Support
 from optrial.variance.estimators import ESTIMATORS, coefficients, rule_of, standardised
@@ -159,12 +159,7 @@ def _closed_form(experiment: Experiment, joint: Floats) -> Floats | None:
             varies = abs(weights @ joint[arm, arm] @ weights / units**2 - 1) > 1e-13
             if varies or (not rule.weighted and np.ptp(chances[arm]) > 1e-12):
                 return None
-    covariance = np.outer(chances, chances)
-    np.divide(joint, covariance, out=covariance)
-    covariance -= 1
-    covariance[:units, units:] *= -1
-    covariance[units:, :units] *= -1
-    return covariance
+    return horvitz_thompson_covariance(joint)
 
 
 def _reachable(
@@ -201,7 +196,8 @@ def _check_chances(
             "Their large weights make the estimate and its interval unreliable."
         )
     mean = chances.mean(axis=1, keepdims=True)
-    unequal = np.abs(chances - mean) > 1e-9 + 6 * np.sqrt(mean * (1 - mean) * noise)
+    grain = np.minimum(experiment.randomization.grain, mean / 50)
+    unequal = np.abs(chances - mean) > 1e-9 + grain + 6 * np.sqrt(mean * (1 - mean) * noise)
     if (rule := rule_of(experiment.estimator)) and not rule.weighted and unequal.any():
         row = chances[unequal.any(axis=1).argmax()]
         fact = (

@@ -3,12 +3,12 @@
 import itertools
 
 import numpy as np
-import scipy.sparse
 
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
+from optrial.variance.core.covariance.network import Neighbourhoods
 from optrial.variance.core.exposure import Exposure, NeighbourExposure
-from optrial.variance.core.randomization import Bernoulli, Randomization
+from optrial.variance.core.randomization import Bernoulli, Complete, Randomization
 
 
 def exact_joint(
@@ -18,8 +18,9 @@ def exact_joint(
     if not isinstance(exposure, NeighbourExposure):
         return None
     if exposure.network.nnz:
-        independent = isinstance(randomization, Bernoulli)
-        return _under_coins(randomization, exposure, monitor) if independent else None  # type: ignore[arg-type]
+        if not isinstance(randomization, Bernoulli | Complete):
+            return None
+        return _on_network(Neighbourhoods(randomization, exposure), monitor)
     labels = exposure.labels.reshape(-1, 2)
     units = len(labels)
     joint = np.zeros((2 * units, 2 * units))
@@ -33,27 +34,12 @@ def exact_joint(
     return joint
 
 
-def _under_coins(design: Bernoulli, exposure: NeighbourExposure, monitor: Monitor) -> Floats:
-    """Units are independent unless some coin reaches both."""
-    with monitor.paused():
-        from optrial.numerics.jit import compiling
-        from optrial.variance.core.covariance.kernel_overlap import pair_probabilities
-
-    units = len(design.cluster)
-    members = scipy.sparse.csr_array((np.ones(units), (np.arange(units), design.cluster)))
-    reach = (2 * exposure.network @ members + members).tocsr()
-    reach.sort_indices()
-    whole = [np.array(a, dtype=np.int64) for a in (reach.indptr, reach.indices, reach.data)]
-    tables = (np.array(design.probability), exposure.starts, np.array(exposure.labels, np.int64))
-
-    def blocks(pairs: Ints) -> Floats:
-        return pair_probabilities(np.ascontiguousarray(pairs, dtype=np.int64), *whole, *tables)  # type: ignore[call-arg,arg-type]
-
-    with compiling(monitor):
-        blocks(np.zeros((0, 2), dtype=np.int64))
-    overlap = scipy.sparse.triu(reach @ reach.T).tocoo()
-    i, j = overlap.row, overlap.col
-    found = blocks(np.column_stack([i, j]))
+def _on_network(reached: Neighbourhoods, monitor: Monitor) -> Floats | None:
+    """Units are independent unless some coin or block reaches both."""
+    if not reached.affordable():
+        return None
+    pairs, units = reached.dependent(), len(reached.design.cluster)
+    (i, j), found = pairs.T, reached.joint(pairs, monitor)
     marginal = np.zeros((2, units))
     marginal[:, i[i == j]] = np.einsum("kaa->ak", found[i == j])
     joint = np.outer(marginal, marginal)

@@ -4,10 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from optrial.errors import InputError
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
-from optrial.variance.core.experiment import Experiment, Moments
-from optrial.variance.core.interval.estimate import Analysis, critical_value
+from optrial.variance.core.interval.estimate import spreads
+from optrial.variance.core.interval.plan import Plan
+from optrial.variance.core.interval.student import Interval
 
 
 @dataclass(frozen=True)
@@ -24,9 +26,7 @@ class Performance:
 
 
 def rehearse(
-    experiment: Experiment,
-    moments: Moments,
-    bounds: dict[str, Floats],
+    plan: Plan,
     potential: Floats,
     *,
     draws: int,
@@ -36,37 +36,36 @@ def rehearse(
     monitor: Monitor,
 ) -> list[Performance]:
     """`potential` is 2 × all units. Draws in which the estimator is undefined are left out."""
-    potential = potential[:, moments.kept]
-    effect = float(np.mean(potential[0] - potential[1]))
-    analysis = Analysis(experiment, moments, assisted, np.ones(moments.units, dtype=bool))
-    batches = []
-    for size in np.diff([*range(0, draws, 500), draws]):
-        treated = experiment.randomization.sample(rng, int(size))
-        labels = experiment.exposure(treated)[:, moments.kept]
-        observed = analysis.observe(
-            treated, np.where(labels == 0, potential[0], potential[1]), Monitor()
-        )
-        batches.append(
-            [observed.estimates, *(analysis.variances(observed, b) for b in bounds.values())]
-        )
-        if monitor.stop.is_set() and (done := 500 * len(batches)) < draws:
+    comparison, design = plan.everyone, plan.experiment.randomization
+    effect, methods = (
+        comparison.influence @ (potential[0] - potential[1]),
+        plan.methods(comparison, assisted),
+    )
+    points, reaches, step = [], [], int(np.clip(2e6 // potential.shape[1], 1, 100))
+    for done in range(0, draws, step):
+        if done and monitor.stop.is_set():
             monitor.warn(f"The simulation was interrupted after {done:,} of {draws:,} draws.")
             break
-    table = np.hstack(batches)
-    estimates, *variances = table[:, np.isfinite(table[0])]
-    rows = []
-    for name, variance in zip(bounds, variances, strict=True):
-        reach = critical_value(level) * np.sqrt(np.where(variance >= 0, variance, np.nan))
-        rows.append(
-            Performance(
-                bound=name,
-                effect=effect,
-                bias=float(estimates.mean() - effect),
-                true_std_error=float(estimates.std()),
-                coverage=float(np.mean(np.abs(estimates - effect) <= reach)),
-                width=float(2 * np.nansum(reach) / max(np.sum(variance >= 0), 1)),
-                power=float(np.mean(np.abs(estimates) > reach)),
-                negative=float(np.mean(variance < 0)),
-            )
+        for trial in filter(
+            None, map(comparison.trial, design.sample(rng, min(step, draws - done)))
+        ):
+            outcomes = np.where(trial.labels == 0, potential[0], potential[1])
+            found = spreads(methods, comparison, trial, outcomes, assisted, Monitor())
+            points.append(trial.weights @ outcomes)
+            reaches.append([Interval.around(0.0, spread, level).high for spread in found.values()])
+    if not points:
+        raise InputError("`variance.simulate`: an arm was empty in every draw. Raise `draws`.")
+    estimates = np.array(points)
+    return [
+        Performance(
+            bound=name,
+            effect=float(effect),
+            bias=float(estimates.mean() - effect),
+            true_std_error=float(estimates.std()),
+            coverage=float(np.mean(np.abs(estimates - effect) <= reach)),
+            width=float(2 * np.nansum(reach) / max(np.isfinite(reach).sum(), 1)),
+            power=float(np.mean(np.abs(estimates) > reach)),
+            negative=float(np.isnan(reach).mean()),
         )
-    return rows
+        for name, reach in zip(methods, np.transpose(reaches), strict=True)
+    ]

@@ -1,0 +1,115 @@
+"""Balancing a table of draws without changing anybody's probabilities.
+
+A search to a local optimum would leave few distinct draws, and pin most units to one arm if the
+arms are unequal. So this anneals to a temperature, by swaps that keep each unit's counts.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from optrial.assign.core.search.kernel_balance import swap_pairs
+from optrial.errors import NoSolutionError
+from optrial.numerics.jit import compiling, threads
+from optrial.numerics.linalg import Floats, Ints, one_blas_thread
+from optrial.runtime.monitor import Monitor
+
+_BATCH, _SLICE, _NOISE = 250, 10_000, 1 << 14
+_VISITS_A_GROUP, _MOST_VISITS = 300, 60_000
+_TEMPERATURE = 50.0
+"""Over the squared number of groups. Colder draws balance better but are less diverse."""
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What every draw must meet, and what it should balance. The groups are sorted by stratum."""
+
+    stratum: Ints
+    quota: Floats
+    """strata × arms. Each count is its quota, rounded down or up."""
+    features: Floats
+    """groups × features."""
+
+
+def balance(
+    terms: Terms, table: Ints, matched: bool, rng: np.random.Generator, monitor: Monitor
+) -> Ints:
+    """`table` is draws × groups. Unless `matched`, the caller adds mirror images."""
+    with compiling(monitor):
+        _anneal(terms, matched, None, (table[:1], 0), visits=0)
+    count = -(-len(table) // _BATCH)
+    jobs = [(table[k::count], int(rng.integers(2**63))) for k in range(count)]
+    found = []
+    with one_blas_thread():
+        work = partial(_anneal, terms, matched, None if monitor.mapper else monitor)
+        for batch in (monitor.mapper or threads().map)(work, jobs):
+            if monitor.stop.is_set():
+                raise NoSolutionError("Interrupted before the draws were complete.")
+            found.append(batch)
+    return np.vstack(found)
+
+
+def _anneal(
+    terms: Terms,
+    matched: bool,
+    monitor: Monitor | None,
+    job: tuple[Ints, int],
+    visits: int | None = None,
+) -> Ints:
+    """The work is fixed, so the clock does not change the draws."""
+    rng = np.random.default_rng(job[1])
+    table = rng.permutation(job[0])  # a swap's partner is a nearby draw, which must not be alike
+    (draws, groups), count = table.shape, terms.quota.shape[1]
+    arms, stratum = np.array(table.T, dtype=np.int8, order="C"), np.array(terms.stratum, np.int64)
+    room, noise = _room(terms, arms), rng.logistic(size=_NOISE + draws)
+    scratch = np.zeros((count, count), dtype=np.int64), np.zeros((count, count))
+
+    def run(features: Floats, heat: Floats) -> None:
+        rows = np.ascontiguousarray(features, dtype=np.float32)
+        shares = (terms.quota / terms.quota.sum(axis=1, keepdims=True))[stratum]
+        sums = np.stack(
+            [np.equal(arms, a).T @ rows - shares[:, a] @ rows for a in range(count)], axis=1
+        )
+        state = arms, sums.astype(np.float32), room, rows, stratum
+        for start in range(0, max(len(heat), 1), _SLICE):
+            if monitor and monitor.stop.is_set():
+                return
+            part = heat[start : start + _SLICE]
+            pairs = _pairs(terms, start, len(part), rng)
+            swap_pairs(*state, pairs, part, noise, matched, np.zeros(rows.shape[1], "f"), *scratch)
+
+    if visits == 0:
+        run(terms.features, np.zeros(0))
+        return table
+    # The first table is laid out in a pattern. A sweep of random swaps leaves about 0.6 of it, or
+    # a quarter if they need no partner.
+    sweeps = 3 + int(groups.bit_length() * (1.4 if matched else 0.5))
+    run(terms.features[:, :0], np.ones(max(groups * sweeps, 400)))
+    if terms.features.size:
+        differing = 2 * (1 - np.sum((terms.quota.sum(axis=0) / groups) ** 2))
+        visits = int(min(_VISITS_A_GROUP * groups, _MOST_VISITS) / max(differing, 0.2))
+        cooling = np.append(np.geomspace(10, 1, visits // 2), np.ones(visits // 2))
+        run(terms.features, cooling * _TEMPERATURE / groups**2)
+    return arms.T
+
+
+def _room(terms: Terms, arms: Ints) -> Ints:
+    starts = np.searchsorted(terms.stratum, np.arange(len(terms.quota)))
+    counts = np.stack(
+        [np.add.reduceat(arms == a, starts, dtype=np.int32) for a in range(terms.quota.shape[1])], 1
+    )
+    low, high = np.floor(terms.quota)[..., None], np.ceil(terms.quota)[..., None]
+    return np.ascontiguousarray(np.stack([counts - low, high - counts], axis=-1), dtype=np.int8)
+
+
+def _pairs(terms: Terms, start: int, count: int, rng: np.random.Generator) -> Ints:
+    """Each group in turn, with another of its stratum, or of any if counts can be rounded."""
+    groups, sizes = len(terms.stratum), np.bincount(terms.stratum)
+    first = (start + np.arange(count)) % groups
+    own = terms.stratum[first]
+    second = (np.cumsum(sizes) - sizes)[own] + rng.integers(sizes[own])
+    if (rounded := (terms.quota % 1).max(axis=1)[terms.stratum] > 0).any():
+        abroad = rounded[first] & (rng.random(count) < 0.5)
+        second[abroad] = rng.choice(np.flatnonzero(rounded), abroad.sum())
+    return np.column_stack([first, second, rng.integers(_NOISE, size=count)])

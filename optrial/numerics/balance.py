@@ -1,0 +1,54 @@
+"""What draws balance, and what the variance estimate then credits."""
+
+import numpy as np
+
+from optrial.numerics.linalg import Floats, orthonormal_basis, row_squares
+
+_LANDMARKS, _CURVES, _CHUNK = 400, 56, 20_000
+_LINEAR = 4.0
+"""The covariates' own weight. At 1, a fifth of their chance imbalance is left among 20 units."""
+
+
+def linear_features(covariates: Floats) -> Floats:
+    """An orthonormal basis of what the covariates add to a constant."""
+    centred = covariates - covariates.mean(axis=0)
+    varied = np.abs(centred).max(axis=0, initial=0) > 1e-12 * np.abs(covariates).max(axis=0)
+    return orthonormal_basis(centred[:, varied]) if varied.any() else centred[:, :0]
+
+
+def balance_features(covariates: Floats) -> Floats:
+    """Φ, units × features, so that ‖Φ'z‖² measures the imbalance of an assignment z.
+
+    ΦΦ' adds three centred matrices, on k whitened covariates w: the hat matrix H, for the
+    covariates; H∘H, for their products; and exp(−‖wᵢ − wⱼ‖²/k), for near neighbours. The last two
+    have trace 1, and are cut to their leading directions, found on some landmark units. The
+    covariates' columns come first.
+    """
+    basis = linear_features(covariates)
+    units, size = basis.shape
+    if not size:
+        return basis
+    white = basis * np.sqrt(units)
+    marks = white[np.random.default_rng(0).permutation(units)[:_LANDMARKS]]
+    among = _similarities(marks, marks)
+    spreads = np.einsum("kii->k", among) / len(marks) - among.mean(axis=(1, 2))
+    scales = np.divide(1 / units, spreads, out=np.zeros(2), where=spreads > 1e-9)
+    mixed = np.tensordot(scales, among, 1)
+    mixed -= mixed.mean(axis=0)
+    spectrum, axes = np.linalg.eigh(mixed - mixed.mean(axis=1, keepdims=True))
+    leading = np.flatnonzero(spectrum > 1e-6 * len(marks) / units)[::-1][:_CURVES]
+    lift = axes[:, leading] / np.sqrt(spectrum[leading])
+    curves = np.vstack(
+        [
+            np.tensordot(scales, _similarities(white[start : start + _CHUNK], marks), 1) @ lift
+            for start in range(0, units, _CHUNK)
+        ]
+    )
+    return np.hstack([basis * np.sqrt(_LINEAR / size), curves - curves.mean(axis=0)])
+
+
+def _similarities(rows: Floats, marks: Floats) -> Floats:
+    """2 × rows × marks: by products, and by nearness."""
+    inner = rows @ marks.T
+    distances = row_squares(rows)[:, None] + row_squares(marks) - 2 * inner
+    return np.array([inner**2, np.exp(-distances / rows.shape[1])])

@@ -1,0 +1,92 @@
+"""What a randomization buys, before there are outcomes.
+
+The guessed outcome has a standard deviation of 1 and a constant effect. A share of its variance is
+linear in the covariates, in an unknown direction, or else differs by block. The rest is noise, of
+which clusters share a part.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.special
+
+from optrial.numerics.balance import linear_features
+from optrial.numerics.linalg import Bools, Floats, Ints
+
+_EXACT_CELLS, _PROBES = 4_000_000, 16
+
+
+@dataclass(frozen=True)
+class Prospect:
+    variance_at: Callable[[Floats], float]
+    """The estimator's variance, summed over these columns of outcomes."""
+    covariates: Floats
+    clusters: Ints
+    blocks: Ints | None
+    share: float
+    """Of the units that are compared, how many are treated."""
+    df: float
+
+    def _shared_by(self, group: Ints) -> float:
+        """The variance if each group has one independent outcome; estimated if they are many."""
+        group = np.unique(group, return_inverse=True)[1]
+        count = group.max() + 1
+        if count * len(group) <= _EXACT_CELLS or count <= _PROBES:
+            return self.variance_at(np.eye(count)[group])
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, _PROBES))
+        return self.variance_at(signs[group]) / _PROBES
+
+    def rows(
+        self, explained: Sequence[float], intraclass: float, level: float, power: float
+    ) -> list[dict[str, float | None]]:
+        units, basis = len(self.clusters), linear_features(self.covariates)
+        noise, clustered = self._shared_by(np.arange(units)), len(np.unique(self.clusters)) < units
+        if clustered:
+            noise += intraclass * (self._shared_by(self.clusters) - noise)
+        if basis.size:
+            signal = self.variance_at(basis) * units / basis.shape[1]
+        elif self.blocks is not None and np.ptp(self.blocks):
+            signal = self._shared_by(self.blocks)
+        else:
+            signal, explained = noise, [0.0]
+        multiple = float(scipy.special.stdtrit(max(self.df, 1), [(1 + level) / 2, power]).sum())
+        variances = [max(part * signal + (1 - part) * noise, 1e-12 / units) for part in explained]
+        return [
+            {
+                "explained": part,
+                "intraclass": intraclass if clustered else None,
+                "power": power,
+                "std_error": variance**0.5,
+                "detectable_effect": multiple * variance**0.5,
+                "equivalent_units": 1 / (self.share * (1 - self.share) * variance),
+            }
+            for part, variance in zip(explained, variances, strict=True)
+        ]
+
+
+def effective_draws(table: Ints | Bools, weights: Floats) -> float:
+    """How many equally likely assignments would repeat as often as these do."""
+    _, kinds = np.unique([hash(row.tobytes()) for row in table], return_inverse=True)
+    return float(1 / np.sum(np.sort(np.bincount(kinds, weights / weights.sum())) ** 2))
+
+
+def cautions(draws: float, chances: Floats, clusters: Ints, level: float) -> list[str]:
+    """Why this design cannot support a trustworthy interval. `chances` is exposures × units."""
+    found = []
+    if draws < 2 / (1 - level) - 1e-6:
+        found.append(
+            f"the randomization has in effect only {draws:.0f} different assignments, and a"
+            f" {level * 100:g}% interval needs {2 / (1 - level):.0f}"
+        )
+    seen = [np.bincount(clusters, row / np.bincount(clusters)[clusters]).sum() for row in chances]
+    if min(seen) < 2 - 1e-6:
+        noun = "units" if len(np.unique(clusters)) == len(clusters) else "clusters"
+        found.append(f"an arm has fewer than two {noun} on average")
+    unevenness = chances.mean(axis=1) * (1 / chances).mean(axis=1)
+    if unevenness.max() > 4:
+        found.append(
+            f"a few units have extreme weights (one has a probability of {chances.min():.2g}), so"
+            " most experiments will not show how much they could move the estimate"
+        )
+    return found

@@ -1,0 +1,106 @@
+"""Exact joint probabilities of exposures on a network, for listed pairs of units."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from optrial.errors import NoSolutionError
+from optrial.numerics.linalg import Floats, Ints
+from optrial.runtime.monitor import Monitor
+from optrial.variance.core.exposure import NeighbourExposure
+from optrial.variance.core.randomization import Bernoulli, Complete
+
+_MOST_STEPS = 6e9
+"""Of the kernel for set counts: some seconds."""
+_BATCH = 20_000
+
+
+@dataclass(frozen=True)
+class Neighbourhoods:
+    """A coin is a cluster's treatment."""
+
+    design: Bernoulli | Complete
+    exposure: NeighbourExposure
+
+    @cached_property
+    def _order(self) -> Ints:
+        design = self.design
+        if isinstance(design, Bernoulli):
+            return np.arange(len(design.probability))
+        return np.argsort(design.block, kind="stable")
+
+    @cached_property
+    def reach(self) -> Any:
+        """units × coins: how far each coin moves the unit's state 2t + z."""
+        units, coin = len(self.design.cluster), np.argsort(self._order)[self.design.cluster]
+        members = scipy.sparse.csr_array((np.ones(units), (np.arange(units), coin)))
+        reach = (2 * self.exposure.network @ members + members).tocsr()
+        reach.sort_indices()
+        return reach
+
+    def dependent(self, block_size: float = np.inf) -> Ints:
+        """pairs × 2, with i ≤ j: the units that share a coin, or a block of at most this size."""
+        touched, design = self.reach, self.design
+        if isinstance(design, Complete):
+            block, coins = design.block[self._order], np.arange(len(design.block))
+            tie = np.where(design.sizes[block] <= block_size, len(coins) + block, coins)
+            touched = touched @ scipy.sparse.csr_array((np.ones(len(coins)), (coins, tie)))
+        overlap = scipy.sparse.triu(touched @ touched.T).tocoo()
+        return np.column_stack([overlap.row, overlap.col]).astype(np.int64)
+
+    @cached_property
+    def _caps(self) -> Ints:
+        """The number of treated neighbours past which a unit's exposure does not change."""
+        labels, starts = self.exposure.labels.reshape(-1, 2), self.exposure.starts // 2
+        count = np.arange(len(labels)) - np.repeat(starts[:-1], np.diff(starts))
+        changes = (labels != np.roll(labels, 1, axis=0)).any(axis=1)
+        return np.maximum.reduceat(count * changes, starts[:-1]).astype(np.int64)
+
+    def affordable(self, pairs: Ints | None = None) -> bool:
+        """Default: for all pairs."""
+        if isinstance(self.design, Bernoulli):
+            return True
+        states, coins = 2.0 * self._caps + 2, np.diff(self.reach.indptr).astype(float)
+        if pairs is None:
+            steps = states.sum() * (states @ coins**2) + (states @ coins) ** 2
+        else:
+            steps = states[pairs].prod(axis=1) @ coins[pairs].sum(axis=1) ** 2
+        return bool(steps <= _MOST_STEPS and states.max() ** 2 * coins.max() < 2e7)
+
+    def joint(self, pairs: Ints, monitor: Monitor) -> Floats:
+        """pairs × 2 × 2: the probability of each pair of exposures."""
+        with monitor.paused():
+            from optrial.numerics.jit import compiling, threads
+            from optrial.variance.core.covariance.kernel_blocks import block_probabilities
+            from optrial.variance.core.covariance.kernel_overlap import pair_probabilities
+
+        def whole(*arrays: Any) -> list[Any]:
+            return [np.array(array, dtype=np.int64) for array in arrays]
+
+        design, reach = self.design, self.reach
+        kernel: Any
+        arguments = whole(reach.indptr, reach.indices, reach.data)
+        states = whole(self.exposure.starts, self.exposure.labels)
+        if isinstance(design, Bernoulli):
+            kernel, arguments = (
+                pair_probabilities,
+                [*arguments, np.array(design.probability), *states],
+            )
+        else:
+            arguments += [*whole(design.block[self._order], design.sizes), design.treated * 1.0]
+            kernel, arguments = block_probabilities, [*arguments, *states, self._caps]
+
+        def batch(start: int) -> Floats:
+            if monitor.stop.is_set():
+                raise NoSolutionError("Interrupted before the covariance was complete.")
+            found: Floats = kernel(
+                np.array(pairs[start : start + _BATCH], np.int64, order="C"), *arguments
+            )
+            return found
+
+        with compiling(monitor):
+            batch(len(pairs))
+        return np.concatenate(list(threads().map(batch, range(0, len(pairs), _BATCH))))

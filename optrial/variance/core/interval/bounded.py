@@ -1,0 +1,196 @@
+"""The variance estimate that rests on a bound B, for any design and any exposures.
+
+A model is fitted to each exposure's outcomes. With its fitted values m, less what cannot affect
+the estimate, and its residuals e,
+
+    n²V̂ = m'Bm + 2 Σ (Bm)ₖ eₖ/πₖ + s Σ bₖₗ eₖeₗ / Pₖₗ.
+
+s restores what the fit took from the last term and no more, since under interference the bound's
+slack is needed.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from optrial.numerics.linalg import Floats, Ints, orthonormal_basis
+from optrial.variance.core.interval.comparison import Comparison, Fit, Trial
+from optrial.variance.core.interval.quadratic import UNKNOWN, Spread, Stored, Updated
+from optrial.variance.estimators import standardised
+
+_FLOOR = 0.5
+"""Under interference, the least share of the variance that independent units would have."""
+
+
+class Matrices(Protocol):
+    """Over the potential outcomes of the `kept` units."""
+
+    @property
+    def kept(self) -> Ints: ...
+
+    @property
+    def covariance(self) -> Any: ...
+
+    @property
+    def bound(self) -> Any: ...
+
+    def over_joint(self, seen: Ints) -> Any:
+        """B/P among these outcomes."""
+
+
+@dataclass(frozen=True)
+class DenseMatrices:
+    kept: Ints
+    covariance: Floats
+    joint: Floats
+    bound: Floats
+
+    def over_joint(self, seen: Ints) -> Floats:
+        block, joint = self.bound[seen][:, seen], self.joint[seen][:, seen]
+        return np.asarray(np.divide(block, joint, out=block, where=joint > 0))
+
+
+@dataclass(frozen=True)
+class Bounded:
+    comparison: Comparison
+    matrices: Matrices
+    linearised: bool
+    """Whether B is for Horvitz–Thompson on the estimator's residuals, or else for the estimator."""
+
+    @cached_property
+    def _places(self) -> Ints:
+        """exposures × present units: their indices in the matrices."""
+        kept, exposures = self.matrices.kept, np.arange(len(self.comparison.chances))
+        return np.searchsorted(kept, self.comparison.units) + len(kept) * exposures[:, None]
+
+    @cached_property
+    def _assisting(self) -> "_Model":
+        comparison = self.comparison
+        if comparison.model is not None:
+            return self._own
+        columns = standardised(comparison.experiment.assisting[comparison.units])
+        return self._model(np.column_stack([np.ones(len(columns)), columns]))
+
+    @cached_property
+    def _own(self) -> "_Model":
+        return self._model(self.comparison.design)
+
+    def _model(self, design: Floats) -> "_Model":
+        """Moving the outcomes along what the estimator fits, or what A annihilates, leaves the
+        variance unchanged but need not leave the bound so. Such directions are taken out of m.
+
+        They are tested on the units that have outcomes, since attrition breaks a design's balance.
+        """
+        comparison, places = self.comparison, self._places.ravel()
+        columns: Floats = np.kron(np.eye(len(self._places)), design).astype(float)
+        if comparison.fits != "nothing":
+            own, weights = np.kron(np.eye(2), comparison.design).astype(float), None
+            if comparison.fits == "common slopes":
+                own = np.column_stack([own[:, 0], np.tile(comparison.design, (2, 1))])
+                weights = comparison.chances[:, comparison.units].ravel()
+            columns = Fit.least_squares(np.arange(len(own)), own, weights).residuals(columns)
+            columns[:, np.abs(columns).max(axis=0) < 1e-8] = 0.0
+        padded = np.zeros((self.matrices.covariance.shape[0], columns.shape[1]))
+        padded[places] = columns
+        if padded.any():
+            basis, covariance = orthonormal_basis(padded), self.matrices.covariance
+            spectrum, axes = np.linalg.eigh(basis.T @ (covariance @ basis))
+            idle = basis @ axes[:, spectrum <= 1e-9 * np.median(covariance.diagonal())]
+            padded -= idle @ (idle.T @ padded)
+        pushed = self.matrices.bound @ padded
+        return _Model(design, pushed, padded.T @ pushed)
+
+    def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
+        comparison = self.comparison
+        units, labels = comparison.units, trial.labels[comparison.units]
+        rows = [np.flatnonzero(labels == exposure) for exposure in range(len(self._places))]
+        seen = np.concatenate([self._places[e, own] for e, own in enumerate(rows)])
+        inverses = [1 / comparison.chances[e, units[own]] for e, own in enumerate(rows)]
+        model, fit = self._fit(rows, inverses, warn)
+        inverse = np.concatenate(inverses)
+        stretch = self._stretch(trial, fit.units, inverses)
+        base = Stored(self.matrices.over_joint(seen)).scaled(stretch)
+        reach = base @ fit.design
+        inner, cross = fit.design.T @ reach, (stretch * inverse)[:, None] * model.pushed[seen]
+        mixed = fit.design.T @ cross
+        settled = model.inner - mixed - mixed.T
+        residual = Updated.less_both_ways(base, fit.reader, reach, inner).trace
+        fitted = np.vdot(fit.reader @ settled + 2 * cross, fit.reader)
+        wanted, errors = base.diagonal.sum(), fit.residuals(outcomes)
+        freedom = len(seen) - np.vdot(fit.design, fit.reader)
+        if freedom < 0.5:
+            return UNKNOWN
+        scale = max((wanted - fitted) / residual, 1.0) if residual > 1e-9 * wanted else 1.0
+        form = Updated.less_both_ways(
+            base.scaled(np.full(len(seen), np.sqrt(scale))),
+            fit.reader,
+            scale * reach - cross,
+            scale * inner + settled,
+        )
+        slopes = fit.reader.T @ outcomes[fit.units]
+        total = slopes @ model.inner @ slopes + 2 * errors @ cross @ slopes
+        variance = (total + scale * errors @ (base @ errors)) / len(units) ** 2
+        clusters = comparison.experiment.clusters[fit.units]
+        apart = np.sum(np.bincount(clusters, trial.weights[fit.units] * errors) ** 2)
+        apart *= len(seen) / freedom
+        if comparison.experiment.interference:
+            variance = max(variance, _FLOOR * apart)
+        return Spread(float(variance if variance > 0 else apart), form.df)
+
+    def _stretch(self, trial: Trial, units: Ints, inverses: list[Floats]) -> Floats:
+        """The weights that this assignment gave, over those that B assumes."""
+        count = len(self.comparison.units)
+        if self.linearised:
+            signs = np.where(trial.labels[units] == 0, 1, -1)
+            return np.asarray(count * signs * trial.weights[units] / np.concatenate(inverses))
+        if self.comparison.fits == "nothing" or count == len(self.matrices.kept):
+            return np.ones(len(units))
+        return np.concatenate([np.full(len(own), count / own.sum()) for own in inverses])
+
+    def _fit(
+        self, rows: Sequence[Ints], inverses: list[Floats], warn: Callable[[str], None]
+    ) -> tuple["_Model", Fit]:
+        units, clusters = self.comparison.units, self.comparison.experiment.clusters
+        counts = [len(np.unique(clusters[units[own]])) for own in rows]
+        model = self._assisting
+        if model.design.shape[1] > max(min(counts) / 2, self.comparison.design.shape[1]):
+            model = self._own
+            warn("An arm is too small to fit `model`, so the variance estimate does not use it.")
+        fits = [
+            Fit.least_squares(units[own], model.design[own], weights)
+            if count > 1
+            else Fit(units[own], model.design[own], 0 * model.design[own])
+            for own, weights, count in zip(rows, inverses, counts, strict=True)
+        ]
+        if any(np.einsum("ij,ij->i", f.design, f.reader).max(initial=0) > 1 - 1e-8 for f in fits):
+            warn(
+                "A covariate singles out one unit of an arm (leverage 1), so its variance is taken"
+                " to be like the others'."
+            )
+        return model, Fit.joined(fits)
+
+
+@dataclass(frozen=True)
+class _Model:
+    design: Floats
+    pushed: Floats
+    """B times the map from the fit's coefficients to m."""
+    inner: Floats
+    """m'Bm as a form in those coefficients."""
+
+
+@dataclass(frozen=True)
+class Unbiased:
+    """The paper's Horvitz–Thompson estimate of the bound, Σ bₖₗ yₖyₗ / Pₖₗ. It can be negative."""
+
+    comparison: Comparison
+    matrices: Matrices
+
+    def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
+        kept, units = self.matrices.kept, np.flatnonzero(trial.labels >= 0)
+        seen = trial.labels[units] * len(kept) + np.searchsorted(kept, units)
+        total = outcomes[units] @ (self.matrices.over_joint(seen) @ outcomes[units])
+        return Spread(float(total) / len(self.comparison.units) ** 2, np.inf)

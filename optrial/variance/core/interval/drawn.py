@@ -1,0 +1,153 @@
+"""The variance estimate for a table of draws. It credits whatever the draws balance.
+
+Take the fitted effect out of the outcomes. The estimator's variance over the table, at what is
+left (r), is r'Kr for the `table_covariance` K. That treats the arms as equally noisy. So it is
+multiplied by the ratio of two sums of squared scores: one that gives each arm its own weight, and
+one that pools them. The scores are r without the part that the draws balance.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial.numerics.balance import linear_features
+from optrial.numerics.linalg import Floats, Ints, dependent_columns
+from optrial.variance.core.interval.comparison import Comparison, Fit, Trial
+from optrial.variance.core.interval.quadratic import (
+    UNKNOWN,
+    Centred,
+    Spread,
+    Symmetric,
+    Updated,
+    summing,
+)
+
+
+class _Smoother(NamedTuple):
+    """F = I − design reader', which shrinks each balanced direction as the draws do."""
+
+    design: Floats
+    reader: Floats
+
+    def __matmul__(self, columns: Floats) -> Floats:
+        return np.asarray(columns - self.design @ (self.reader.T @ columns))
+
+
+@dataclass(frozen=True)
+class Drawn:
+    comparison: Comparison
+    covariance: Symmetric
+    features: Floats
+    """From `balance_features`, for all units."""
+
+    @cached_property
+    def _clusters(self) -> Ints:
+        together = self.comparison.experiment.clusters[self.comparison.units]
+        return np.unique(together, return_inverse=True)[1]
+
+    @cached_property
+    def _weighted(self) -> Symmetric:
+        return self.covariance.scaled(self.comparison.influence)
+
+    @cached_property
+    def _covariates(self) -> Floats:
+        units = self.comparison.units
+        return linear_features(self.comparison.experiment.assisting[units]) * math.sqrt(len(units))
+
+    def _padded(self, columns: Floats) -> Floats:
+        whole = np.zeros((len(self.comparison.present), columns.shape[1]))
+        whole[self.comparison.units] = columns
+        return whole
+
+    @cached_property
+    def _smoother(self) -> _Smoother:
+        """Each direction is judged by its variance over the table, against an average one's."""
+        units, adding = self.comparison.units, summing(self._clusters)
+        features = self.features[units][:, : adding.shape[0] // 2]
+        features = features - features.mean(axis=0)
+        features = features[:, np.linalg.norm(adding @ features, axis=0) > 1e-9]
+        if not features.size:
+            return _Smoother(features, features)
+        features = np.delete(features, list(dependent_columns(adding @ features, 1e-6)), axis=1)
+        totals, triangle = np.linalg.qr(adding @ features)
+        design, spread = features @ np.linalg.inv(triangle), self.covariance.diagonal[units]
+        evened = self._padded(design / np.sqrt(spread)[:, None])
+        left = np.einsum("ij,ij->j", evened, self.covariance @ evened).clip(0)
+        usual = max((len(totals) - left.sum()) / (len(totals) - len(left)), 1.0)
+        kept = np.sqrt(np.clip(left / usual, 1e-4, 1.0))
+        return _Smoother(design * (1 - kept), totals[self._clusters])
+
+    def _effect(self, trial: Trial) -> Fit:
+        """What to take out: the estimator's own fit, and the effect as a function of covariates.
+
+        The arms are mixed as in the estimator's variance, each by the other's probability.
+        """
+        comparison, units = self.comparison, self.comparison.units
+        labels, arms, chances = trial.labels[units], trial.arms[units], comparison.chances[:, units]
+        others = [(labels < 0) & (arms == arm) for arm in np.unique(arms[labels < 0])]
+        fewest = min(len(np.unique(self._clusters[labels == e])) for e in (0, 1))
+        varying = np.column_stack([np.ones(len(units)), self._covariates])
+        if comparison.model is not None:
+            varying = np.hstack([comparison.design, varying])
+        if fewest < 2 * varying.shape[1]:
+            varying = comparison.design[:, : None if comparison.fits == "slopes" else 1]
+        sides = [(labels == 0) - chances[1] / chances.sum(axis=0), *others]
+        removed = [side[:, None] * varying for side in sides]
+        removed += [] if comparison.fits == "nothing" else [comparison.design]
+        design = np.hstack(removed)
+        # The covariates are fitted alongside, or the effect would take some of their part.
+        beside = np.column_stack([np.ones(len(units)), self._covariates])
+        beside = beside[:, : None if len(units) > 2 * (design.shape[1] + beside.shape[1]) else 1]
+        every = np.hstack([design, beside])
+        used = np.delete(np.arange(every.shape[1]), list(dependent_columns(every, 1e-6)))
+        smoother, own = self._smoother, used < design.shape[1]
+        reader: Floats = np.asarray(np.linalg.pinv(smoother @ every[:, used], 1e-9), float).T[
+            :, own
+        ]
+        reader -= smoother.reader @ (smoother.design.T @ reader)
+        return Fit(units, every[:, used[own]], reader)
+
+    def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
+        effect, base = self._effect(trial), self._weighted
+        design, left = self._padded(effect.design), effect.residuals(outcomes)[:, None]
+        padded = self._padded(left)
+        pushed = base @ np.hstack([design, padded])
+        form = Updated.less_both_ways(
+            base, self._padded(effect.reader), pushed[:, :-1], design.T @ pushed[:, :-1]
+        )
+        if form.trace <= 1e-9 * base.diagonal.sum():
+            return UNKNOWN
+        pooled = max(float(padded[:, 0] @ pushed[:, -1]), 0.0) / form.trace
+        ratio, df = self._by_arm(trial, effect, self._smoother @ left)
+        return Spread(pooled * ratio, min(form.df, df))
+
+    def _by_arm(self, trial: Trial, effect: Fit, errors: Floats) -> tuple[float, float]:
+        """The variance for a pooled variance of 1, and its degrees of freedom."""
+        units, clusters, smoother = self.comparison.units, self._clusters, self._smoother
+        influence, labels = self.comparison.influence[units], trial.labels[units]
+        adding, squares = summing(clusters, influence), trial.weights[units] ** 2
+        design = adding @ np.hstack([smoother @ effect.design, smoother.design])
+        reader, scores = np.hstack([effect.reader, smoother.reader]), (adding @ errors)[:, 0] ** 2
+
+        def gram(among: Floats) -> Updated:
+            """The scores' covariance, if only these units had noise."""
+            own, masked = summing(clusters) @ (among * influence**2), reader * among[:, None]
+            base = Centred(own, np.arange(len(own)), 0 * own, np.ones(len(own)))
+            return Updated.less_both_ways(base, design, adding @ masked, reader.T @ masked)
+
+        whole, own = gram(np.ones(len(units))), np.bincount(clusters, influence**2) + 1e-300
+        variances, sides = whole.diagonal.clip(0), [(labels == e) * 1.0 for e in (0, 1)]
+        weights = np.array([np.bincount(clusters, squares * side) / own for side in sides])
+        # An arm's scores take in some of the other's noise, which these multiples make up for.
+        leaks = np.array([gram(side).diagonal for side in sides]) @ weights.T
+        multiples = np.linalg.lstsq(leaks, np.array(sides) @ squares, rcond=1e-3)[0].clip(0)
+        mixed = multiples @ weights
+        pooling = np.bincount(clusters, self._weighted.diagonal[units]) / own
+        if mixed @ variances <= 0 or pooling @ scores <= 0:
+            return float(squares.sum()), np.inf
+        ratio = (mixed @ scores / (mixed @ variances)) / (pooling @ scores / (pooling @ variances))
+        return float(squares.sum() * ratio), whole.scaled(np.sqrt(mixed)).df

@@ -1,0 +1,161 @@
+"""Everything that is fixed before the outcomes are seen, and which variance estimate follows."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from optrial.errors import InputError
+from optrial.numerics.balance import balance_features
+from optrial.numerics.linalg import Floats, Ints
+from optrial.variance.core.bound.classical import aronow_samii, neyman
+from optrial.variance.core.experiment import Experiment, Moments, horvitz_thompson_covariance
+from optrial.variance.core.interval.bounded import Bounded, DenseMatrices, Unbiased
+from optrial.variance.core.interval.comparison import Comparison, Trial
+from optrial.variance.core.interval.drawn import Drawn
+from optrial.variance.core.interval.quadratic import Spread, Symmetric
+from optrial.variance.core.interval.table_covariance import table_covariance
+from optrial.variance.core.interval.textbook import Textbook
+from optrial.variance.core.randomization import Bernoulli, Complete, Draws
+from optrial.variance.core.waves import Waves
+from optrial.variance.estimators import rule_of
+
+Method = Callable[[Trial, Floats, Callable[[str], None]], Spread]
+Route = Literal["textbook", "draws", "bound"]
+
+
+def route_of(experiment: Experiment, kind: str, aimed: bool) -> Route:
+    """What the default interval rests on. `aimed` says that the spec shapes the bound itself."""
+    rule, design = rule_of(experiment.estimator), experiment.randomization
+    if rule is None or experiment.interference:
+        return "bound"
+    plain = kind == "optimized" and not aimed
+    if isinstance(design, Bernoulli | Complete):
+        # Covariates that the estimator does not use can only be there to aim the bound.
+        unaimed = plain and (rule.adjusted or not np.ptp(experiment.covariates, axis=0).any())
+        return "textbook" if unaimed or kind == "neyman" else "bound"
+    return "draws" if plain and isinstance(design, Draws | Waves) else "bound"
+
+
+def linearisation(experiment: Experiment, moments: Moments) -> Floats | None:
+    """The covariance that applies to the estimator's residuals, unless it is its own."""
+    if rule_of(experiment.estimator) is None or moments.method == "closed form":
+        return None
+    covariance = horvitz_thompson_covariance(moments.joint)
+    return None if np.allclose(covariance, moments.covariance, 1e-9, 1e-9) else covariance
+
+
+@dataclass(frozen=True)
+class Plan:
+    experiment: Experiment
+
+    @property
+    def kept(self) -> Ints:
+        raise NotImplementedError
+
+    @property
+    def chances(self) -> Floats:
+        """exposures × all units."""
+        raise NotImplementedError
+
+    @property
+    def route(self) -> Route:
+        raise NotImplementedError
+
+    def methods(self, comparison: Comparison, assisted: bool) -> dict[str, Method]:
+        """By the name of their bound: the chosen one first, then classical ones that are valid."""
+        usual = assisted and comparison is self.everyone
+        return self._usual_methods if usual else self._methods(comparison, assisted)
+
+    @cached_property
+    def _usual_methods(self) -> dict[str, Method]:
+        return self._methods(self.everyone, True)
+
+    def _methods(self, comparison: Comparison, assisted: bool) -> dict[str, Method]:
+        raise NotImplementedError
+
+    def variance_at(self, outcomes: Floats) -> float:
+        """The estimator's variance under no effect, summed over columns, for the kept units."""
+        raise NotImplementedError
+
+    @cached_property
+    def everyone(self) -> Comparison:
+        return Comparison(self.experiment, self.chances, self.chances[0] > 0)
+
+    @cached_property
+    def _table(self) -> tuple[Symmetric, Floats]:
+        features = balance_features(self.experiment.assisting)
+        return table_covariance(self.experiment, self.chances), features
+
+    def _without_matrices(self, comparison: Comparison) -> Method:
+        return Textbook(comparison) if self.route == "textbook" else Drawn(comparison, *self._table)
+
+
+@dataclass(frozen=True)
+class DensePlan(Plan):
+    moments: Moments
+    kind: str
+    bound: Floats
+    aimed: bool = False
+    linearised: Floats | None = None
+    """The same kind of bound for the `linearisation`, which no simulation disturbs."""
+
+    @property
+    def kept(self) -> Ints:
+        return self.moments.kept
+
+    @cached_property
+    def chances(self) -> Floats:
+        return self.moments.all_chances(len(self.experiment.ids))
+
+    @cached_property
+    def route(self) -> Route:
+        return route_of(self.experiment, self.kind, self.aimed)
+
+    def _with(self, covariance: Floats, bound: Floats) -> DenseMatrices:
+        return DenseMatrices(self.kept, covariance, self.moments.joint, bound)
+
+    def _classical(self, covariance: Floats) -> dict[str, DenseMatrices]:
+        hidden = self.moments.unobservable
+        bounds = {"aronow_samii": aronow_samii(covariance, hidden)}
+        if len(self.moments.chances) == 2:
+            with suppress(InputError):
+                bounds["neyman"] = neyman(covariance, hidden, str)
+        return {name: self._with(covariance, bound) for name, bound in bounds.items()}
+
+    @cached_property
+    def _linear(self) -> Floats | None:
+        return linearisation(self.experiment, self.moments)
+
+    @cached_property
+    def _own_classical(self) -> dict[str, DenseMatrices]:
+        return self._classical(self.moments.covariance)
+
+    @cached_property
+    def _linear_classical(self) -> dict[str, DenseMatrices]:
+        return self._own_classical if self._linear is None else self._classical(self._linear)
+
+    def _methods(self, comparison: Comparison, assisted: bool) -> dict[str, Method]:
+        own = self._with(self.moments.covariance, self.bound)
+        found: dict[str, Method]
+        if not assisted:
+            every = {self.kind: own} | self._own_classical | {self.kind: own}
+            return {name: Unbiased(comparison, matrices) for name, matrices in every.items()}
+        linear = rule_of(self.experiment.estimator) is not None
+        found = {name: Bounded(comparison, m, linear) for name, m in self._linear_classical.items()}
+        if "neyman" in found and route_of(self.experiment, "neyman", False) == "textbook":
+            found["neyman"] = Textbook(comparison)
+        if self.route != "bound":
+            chosen = self._without_matrices(comparison)
+        elif self._linear is not None and self.linearised is not None:
+            chosen = Bounded(comparison, self._with(self._linear, self.linearised), True)
+        else:
+            chosen = Bounded(comparison, own, linear and self._linear is None)
+        return {self.kind: chosen} | found | {self.kind: chosen}
+
+    def variance_at(self, outcomes: Floats) -> float:
+        both = np.tile(outcomes, (len(self.moments.chances), 1))
+        return float(np.vdot(both, self.moments.covariance @ both)) / len(outcomes) ** 2

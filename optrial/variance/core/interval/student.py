@@ -1,0 +1,62 @@
+"""From an estimate and its variance to an interval."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from optrial.numerics.linalg import Floats, Ints
+from optrial.variance.core.interval.comparison import Trial
+from optrial.variance.core.interval.quadratic import Spread
+
+RARE = 5
+"""An arm with fewer units than this at one of an outcome's two values gets `rare_allowance`."""
+
+
+def critical_value(level: float, df: float = np.inf) -> float:
+    return float(scipy.special.stdtrit(min(df, 1e12), (1 + level) / 2))
+
+
+class Interval(NamedTuple):
+    """All but the estimate are NaN if the variance is negative or unknown."""
+
+    estimate: float
+    std_error: float
+    df: float
+    low: float
+    high: float
+    p_value: float
+
+    @classmethod
+    def around(cls, estimate: float, spread: Spread, level: float) -> "Interval":
+        if not spread.variance >= 0:
+            return cls(estimate, *[np.nan] * 5)
+        error = float(np.sqrt(spread.variance))
+        reach, size = critical_value(level, spread.df) * error, abs(estimate) / max(error, 1e-300)
+        p_value = 2 * float(scipy.special.stdtr(min(spread.df, 1e12), -size))
+        return cls(estimate, error, spread.df, estimate - reach, estimate + reach, p_value)
+
+
+def rare_allowance(trial: Trial, outcomes: Floats, clusters: Ints) -> float:
+    """For an outcome with two values, what two more units at each would add to an arm's variance.
+
+    A handful of events says little about their spread, and none says nothing. One more at each
+    covered only 88% at worst in lopsided trials. An outcome that is all 0 or all 1 has two values.
+    """
+    seen = outcomes[trial.labels >= 0]
+    low, high = seen.min(initial=np.inf), seen.max(initial=-np.inf)
+    if low == high and low in (0, 1):
+        low, high = 0.0, 1.0
+    if not low < high or not ((seen == low) | (seen == high)).all():
+        return 0.0
+    extra = 0.0
+    for exposure in range(trial.labels.max() + 1):
+        units = np.flatnonzero(trial.labels == exposure)
+        events, weights = outcomes[units] == high, np.abs(trial.weights[units])
+        if weights.any() and min(events.sum(), (~events).sum()) < RARE:
+            totals = np.bincount(clusters[units], weights)
+            count, share = totals.sum() ** 2 / (totals @ totals), weights @ events / weights.sum()
+            padded = (count * share + 2) / (count + 4)
+            counted = share * (1 - share) * count / max(count - 1, 1)
+            extra += float(totals @ totals) * max(padded * (1 - padded) - counted, 0.0)
+    return float(extra * (high - low) ** 2)

@@ -1,0 +1,131 @@
+"""The variance estimate for a declared design without interference.
+
+Each cluster contributes t = Σ wᵢeᵢ, for the estimator's weights w and residuals e. Its score is t
+less the mean of its arm in its block. A block in which an arm may have a single cluster has one
+score, the sum of its t. Each score is inflated by what the estimator's fit took from it, and the
+variance is their sum of squares. That is Neyman's, the paired t test's, HC2 and, without
+covariates, CR2.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.variance.core.interval.comparison import Comparison, Fit, Trial
+from optrial.variance.core.interval.quadratic import UNKNOWN, Centred, Spread, Updated, summing
+from optrial.variance.core.randomization import Bernoulli, Complete
+
+
+class _Cells(NamedTuple):
+    """For each cluster."""
+
+    score: Ints
+    cell: Ints
+    pull: Floats
+    """How much of its cell's mean is taken off."""
+    boost: Floats
+    pooled: Bools
+
+
+class _Sums(NamedTuple):
+    variance: float
+    trace: float
+    squares: float
+    wanted: float
+    """The trace if no score had been fitted exactly."""
+
+
+@dataclass(frozen=True)
+class Textbook:
+    comparison: Comparison
+
+    def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
+        design = self.comparison.experiment.randomization
+        assert isinstance(design, Bernoulli | Complete)
+        arm = np.zeros(design.cluster.max() + 1, dtype=np.int64)
+        arm[design.cluster] = trial.arms
+        sides = [
+            np.bincount(trial.arms[trial.labels == e], minlength=arm.max() + 1) for e in (0, 1)
+        ]
+        compared: Bools = (sides[0] + sides[1]) > 0
+        cells = _cells(design, arm, compared, bool(trial.fits))
+        pooled = cells.pooled[design.cluster]
+        if not trial.fits:  # blocks with one score must not count the effect itself as error
+            units = np.flatnonzero(trial.weights)
+            effect = np.sign(trial.weights[units]) * pooled[units] / 2
+            pieces = [(Fit(units, effect[:, None], trial.weights[units, None]), compared)]
+        elif len(trial.fits) == 1 or pooled.any() or sides[0] @ sides[1]:
+            pieces = [(Fit.joined(trial.fits), compared)]
+        else:  # the arms are independent, which takes a quarter of the memory
+            pieces = [(fit, side > 0) for fit, side in zip(trial.fits, sides, strict=True)]
+        each = [
+            _sums(cells, arms[arm], design.cluster, fit, trial.weights, outcomes)
+            for fit, arms in pieces
+        ]
+        total = _Sums(*np.sum(each, axis=0).tolist())
+        if total.trace <= 1e-9 * total.wanted:
+            return UNKNOWN
+        if total.trace < total.wanted * (1 - 1e-9):
+            warn(
+                "The estimator fits some units or clusters exactly (leverage 1), so their variance"
+                " is taken to be like the others'."
+            )
+        df = max(total.trace**2 / total.squares, 1.0)
+        return Spread(total.variance * total.wanted / total.trace, df)
+
+
+def _cells(design: Bernoulli | Complete, arm: Ints, compared: Bools, centred: bool) -> _Cells:
+    """`centred` says that the estimator's residuals add up to 0 in each arm."""
+    alone, zeros = np.arange(len(arm)), np.zeros(len(arm))
+    if isinstance(design, Bernoulli):
+        return _Cells(alone, arm, zeros, zeros + 1, zeros > 0)
+    expected, block = design.expected, design.block
+    small = expected[:, np.flatnonzero(compared)].min(axis=1)[block] < 2
+    if len(expected) == 1 and (centred or small.any()):
+        return _Cells(alone, arm, zeros, zeros + 1, zeros > 0)
+    cell = block * expected.shape[1] + np.where(small, 0, arm)
+    sizes = np.where(small, 2, np.bincount(cell)[cell])
+    # A count that was rounded at random makes part of its cell's mean an error too.
+    rounding = np.abs(sizes - expected[block, arm]) * np.sqrt(2 * (sizes - 1)) / sizes
+    pull = np.where(small, 0.0, 1 - rounding)
+    boost = np.where(small, 1.0, sizes / np.maximum(sizes - 1, 1))
+    return _Cells(np.where(small, len(arm) + block, alone), cell, pull, boost, small)
+
+
+def _renumbered(codes: Ints) -> Ints:
+    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
+
+
+def _sums(
+    cells: _Cells, used: Bools, cluster: Ints, fit: Fit, weights: Floats, outcomes: Floats
+) -> _Sums:
+    """For the `used` clusters. Those without outcomes still count in their cell's mean."""
+    score = np.zeros(len(used), dtype=np.int64)
+    score[used] = _renumbered(cells.score[used])
+    first = np.zeros(score.max() + 1, dtype=np.int64)
+    first[score[used]] = np.flatnonzero(used)
+    owner, own = score[cluster[fit.units]], weights[fit.units]
+    adding = summing(owner, own, len(first))
+    plain = Centred(
+        adding @ own,
+        _renumbered(cells.cell[first]),
+        cells.pull[first],
+        np.sqrt(cells.boost[first]),
+    )
+
+    def scores(columns: Floats) -> Floats:
+        return plain.factors[:, None] * plain.centre(adding @ columns)
+
+    gram = Updated.less_both_ways(
+        plain, scores(fit.design), scores(fit.reader), fit.reader.T @ fit.reader
+    )
+    before, after = plain.diagonal, gram.diagonal
+    left = after > 1e-9 * before + 1e-15 * before.max()
+    factors = np.sqrt(np.divide(before, after, out=0 * before, where=left))
+    found = factors * scores(fit.residuals(outcomes)[:, None])[:, 0]
+    return _Sums(
+        float(found @ found), before[left].sum(), gram.scaled(factors).squares, before.sum()
+    )

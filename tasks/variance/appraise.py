@@ -1,0 +1,16 @@
+"""Whether the design supports an interval, and what it can detect."""
+
+from optrial.runtime.monitor import Monitor
+from optrial.store.artifact import Artifact, Output
+from optrial.tasks.stage import stage
+from optrial.tasks.variance.plan import load_plan
+from optrial.variance.spec import VarianceSpec
+
+
+@stage("variance.appraise", keys=("planning", "level"), recheck=True, reported=True)
+def appraise(
+    monitor: Monitor, /, *, spec: VarianceSpec, ahead: bool, **planned: Artifact
+) -> Output:
+    from optrial.variance.steps import analyse
+
+    return Output(facts={"result": analyse.appraise(monitor, spec, load_plan(**planned), ahead)})
