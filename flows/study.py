@@ -80,7 +80,11 @@ def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
         read_assign_files(files, assign)
     if variance:
         pinned = pins["assign"].spec.get("assign", {}) if "assign" in pins else {}
-        read_variance_files(files, variance, pinned.get("id"))
+        named = (
+            bool((pinned or spec.data.get("assign") or {}).get("arms"))
+            and not variance.randomization
+        )
+        read_variance_files(files, variance, pinned.get("id"), named)
 
 
 def run_once(request: Request, session: Session) -> RunResult:

@@ -2,9 +2,11 @@
 
 from functools import partial
 
+from optrial import limits
 from optrial.flows.files import Files
 from optrial.store.artifact import Artifact
 from optrial.tasks.session import Session
+from optrial.tasks.stage import PENDING
 from optrial.tasks.time_limit import with_sufficient_limit
 from optrial.tasks.variance import ingest
 from optrial.tasks.variance.admissibility import admissibility
@@ -15,66 +17,82 @@ from optrial.tasks.variance.linearised import linearised
 from optrial.tasks.variance.model import ingest_model
 from optrial.tasks.variance.observed import observed
 from optrial.tasks.variance.precompute import precompute
+from optrial.tasks.variance.questions import questions
 from optrial.tasks.variance.simulate import simulate
 from optrial.tasks.variance.solve import solve
+from optrial.tasks.variance.structure import matrices, structure
 from optrial.tasks.variance.test import test
 from optrial.variance.estimators import ESTIMATORS
 from optrial.variance.spec import VarianceSpec
+from optrial.variance.steps.form import is_structured
 from optrial.variance.steps.solvers import with_chosen_solver
 
 
-def read_variance_files(files: Files, spec: VarianceSpec, pinned_id: str | None) -> None:
+def read_variance_files(
+    files: Files, spec: VarianceSpec, pinned_id: str | None, named_arms: bool
+) -> None:
     draws = spec.randomization.file if spec.randomization else None
     files.read(ingest.units_file, spec.units, spec.roles)
     files.read(ingest.network_file, spec.network, {"source": "id", "target": "id"})
-    files.read(ingest.draws_file, draws, {"draw": "id", "id": "id"})
+    files.read(
+        ingest.draws_file,
+        draws,
+        {"draw": "id", "id": "id"} | ({"arm": "label"} if spec.control else {}),
+    )
     files.read(ingest.bound_file, spec.bound_file, {})
     files.read(ingest.target_file, spec.target_file, {})
-    files.read(ingest.outcomes_file, spec.outcomes, {spec.id or pinned_id or "id": "id"})
+    labelled = {spec.treatment: "label"} if spec.treatment and (spec.control or named_arms) else {}
+    files.read(ingest.outcomes_file, spec.outcomes, labelled | {spec.id or pinned_id or "id": "id"})
 
 
 def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
     made, own_units = session.made, session.made.get("variance.ingest.units")
     units = own_units or made.get("assign.ingest.ordered", made["assign.ingest.units"])
-    enrolled = None if own_units else made["assign.ingest"]
-    assigned = (
-        None
-        if spec.randomization
-        else made.get("assign.solve.waves", made.get("assign.solve.draws"))
-    )
+    network, outcomes = made.get("variance.ingest.network"), made.get("variance.ingest.outcomes")
     # A file counts by its cells, not by its path.
-    declared = spec.randomization and spec.randomization.model_copy(update={"file": None})
+    design = spec.randomization and spec.randomization.model_copy(update={"file": None})
+    declared = spec.model_copy(update={"randomization": design})
+    enrolled = None if own_units else made["assign.ingest"]
+    if spec.where:
+        enrolled = ingest.where(session, spec=declared, units=units, linked=bool(network))
+    drawn = {
+        "assigned": None
+        if design
+        else made.get("assign.solve.waves", made.get("assign.solve.draws")),
+        "assigned_units": None if design else made["assign.ingest"],
+    }
     experiment = ingest.ingest(
         session,
-        spec=spec.model_copy(update={"randomization": declared}),
+        spec=declared,
         units=units,
         enrolled=enrolled,
-        network=made.get("variance.ingest.network"),
+        network=network,
         draws=made.get("variance.ingest.draws"),
-        assigned=assigned,
+        treatment=spec.treatment if spec.reads_arms else None,
+        outcomes=outcomes if spec.reads_arms else None,
+        **drawn,
     )
-    model, seen = ingest_model(session, spec=spec, units=units, enrolled=enrolled), None
+    model, seen, asked = (
+        ingest_model(session, spec=spec, units=units, enrolled=enrolled),
+        None,
+        None,
+    )
+    if spec.by or spec.effect_model:
+        asked = questions(session, spec=spec, units=units, enrolled=enrolled)
     if spec.outcome:
         seen = observed(
             session,
             spec=spec,
             experiment=experiment,
-            outcomes=made.get("variance.ingest.outcomes"),
+            outcomes=outcomes,
             units=units,
             enrolled=enrolled,
-            assigned=assigned,
+            **drawn,
         )
-    used = model if ESTIMATORS[spec.estimator].adjusted else None
-    moments = precompute(session, spec=spec, experiment=experiment, model=used, seed=seed)
-    given, target = made.get("variance.ingest.bound"), made.get("variance.ingest.target")
-    search = partial(_search, experiment, moments, model, given, target)
-    solved, judged, linear = search(
-        session, with_sufficient_limit(session, spec, solve.name, search)
+    plan = {"experiment": experiment, "model": model} | _bound(
+        session, spec, experiment, model, seed
     )
-    test(session, experiment=experiment, moments=moments, solved=solved, judged=judged)
-    plan = {"experiment": experiment, "model": model, "moments": moments, "solved": solved}
-    plan["linearised"] = linear
-    appraise(session, spec=spec, ahead=not seen, **plan)
+    appraise(session, spec=spec, **plan)
     if seen:
         estimate(
             session,
@@ -82,12 +100,53 @@ def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
             variance_estimator=spec.variance_estimator,
             missing_outcomes=spec.missing_outcomes,
             level=spec.level,
+            seed=seed,
+            asked=asked,
             **plan,
         )
     if spec.simulate and not session.stop.is_set():
         simulate(session, spec=spec, units=units, enrolled=enrolled, seed=seed, **plan)
     if spec.diagnostics and not session.stop.is_set():
-        diagnostics(session, experiment=experiment, moments=moments, solved=solved, seed=seed)
+        diagnostics(
+            session,
+            experiment=experiment,
+            moments=plan["moments"],
+            solved=plan["solved"],
+            seed=seed,
+        )
+
+
+def _bound(
+    session: Session, spec: VarianceSpec, experiment: Artifact, model: Artifact, seed: int
+) -> dict[str, Artifact]:
+    """Find it and test it. Returns the artifacts that the analysis needs, by their roles."""
+    adjusted = ESTIMATORS[spec.estimator].adjusted
+    if PENDING not in (experiment, model):
+        shape, slopes = experiment.facts["shape"], adjusted * (model.facts["columns"] - 1)
+        if is_structured(spec, shape, slopes, spec.aimed):
+            return {"structured": _structured(session, spec, experiment)}
+    used = model if adjusted else None
+    moments = precompute(session, spec=spec, experiment=experiment, model=used, seed=seed)
+    given, target = (session.made.get(f"variance.ingest.{name}") for name in ("bound", "target"))
+    search = partial(_search, experiment, moments, model, given, target)
+    solved, judged, linear = search(
+        session, with_sufficient_limit(session, spec, solve.name, search)
+    )
+    test(session, experiment=experiment, moments=moments, solved=solved, judged=judged)
+    return {"moments": moments, "solved": solved, "linearised": linear}
+
+
+def _structured(session: Session, spec: VarianceSpec, experiment: Artifact) -> Artifact:
+    def search(session: Session, spec: VarianceSpec) -> list[Artifact]:
+        return [structure(session, spec=spec, experiment=experiment)]
+
+    (found,) = search(session, with_sufficient_limit(session, spec, structure.name, search))
+    test(session, experiment=experiment, structured=found)
+    shape = experiment.facts["shape"]
+    fits = shape["arms"] == 2 and 2 * shape["units"] <= limits.VARIANCE_OUTCOMES
+    if spec.matrices and fits and not session.stop.is_set():
+        matrices(session, experiment=experiment, structured=found)
+    return found
 
 
 def _search(

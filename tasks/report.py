@@ -49,8 +49,15 @@ def report(
         sections.append(
             assign_section(result("assign"), tested.table, made["assign.solve"].table("_history"))
         )
-    if tested := made.get("variance.test"):
-        sections.append(variance_section(result("variance"), tested.table))
+    if "variance.test" in made:
+
+        def table(name: str) -> pd.DataFrame:
+            having = [
+                a for stage, a in made.items() if stage.startswith("variance") and a.has(name)
+            ]
+            return having[0].table(name) if having else pd.DataFrame(columns=["eigenvalue"])
+
+        sections.append(variance_section(result("variance"), table))
     if sweep:
         output.tables["sweep"], output.exports = sweep_table(sweep), ["sweep.parquet", "sweep.csv"]
         sections.append(sweep_section(output.tables["sweep"], list(sweep[0]["settings"])))

@@ -17,7 +17,7 @@ from optrial.assign.steps.prepare import enrolment_of, prepare_assignment
 from optrial.assign.steps.search import bound, draw, search
 from optrial.assign.wording import assign_sentences
 from optrial.errors import InputError
-from optrial.numerics.linalg import Bools
+from optrial.numerics.linalg import Arms, Bools
 from optrial.report.display import Displayed, from_result
 from optrial.report.words import caution_sentences
 from optrial.runtime.in_memory import Steps
@@ -56,6 +56,7 @@ class Assignment(Displayed):
     warnings: tuple[str, ...]
     _result: dict[str, Any]
     _enrolment: Enrolment
+    _table_of_draws: Arms | None
 
     def _sentences(self) -> list[str]:
         return caution_sentences(self._result) + assign_sentences(self._result)
@@ -147,5 +148,6 @@ def _assignment(spec: AssignSpec, table: Table, seed: int) -> Assignment:
         draws=draws and draws_table(problem, labels, draws),
         diagnostics=judged.units,
         _result=result,
+        _table_of_draws=draws and draws.table[:, problem.group],
         _enrolment=enrolment_of(problem, labels),
     )

@@ -27,9 +27,11 @@ def compared(again: Output, stored: Artifact, hurried: bool) -> Iterator[tuple[s
     import numpy as np
 
     for name, matrix in again.matrices.items():
-        old = stored.matrix(name) if stored.has(name) else np.zeros(0)
-        margin = 1e-8 * np.abs(matrix).max()
-        yield name, old.shape == matrix.shape and np.allclose(old, matrix, rtol=1e-6, atol=margin)
+        old = stored.matrix(name) if stored.has(name) else np.zeros((0, 0))
+        margin = 1e-8 * max(old.max(initial=0), -old.min(initial=0))
+        strips = (slice(start, start + 500) for start in range(0, len(old), 500))
+        same = (np.allclose(old[rows], matrix[rows], rtol=1e-6, atol=margin) for rows in strips)
+        yield name, len(old) == len(matrix) and all(same)
     delivered = {Path(name).stem for name in stored.manifest["exports"]} | {"table"}
     for name in sorted(again.tables.keys() & delivered):
         new = _as_stored(again.tables[name])

@@ -47,6 +47,8 @@ def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) ->
             result[part] = {
                 k: v for artifact in own for k, v in artifact.facts.get("result", {}).items()
             }
+            if part == "variance":  # without its matrices, a structured bound does not know these
+                result[part] = dict.fromkeys(["unobservable_pairs", "precision"]) | result[part]
             result[part]["seconds"] = sum(artifact.manifest["solving_seconds"] for artifact in own)
     # The report only draws the figures, unless it is all there is.
     computing = [artifact for name, artifact in made.items() if name != "report"] or made.values()

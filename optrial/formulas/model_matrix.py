@@ -5,7 +5,6 @@ import math
 import re
 from dataclasses import dataclass, replace
 
-import formulaic
 import numpy as np
 import pandas as pd
 
@@ -28,6 +27,8 @@ class ModelMatrix:
 
 def model_matrix(text: str, table: Table, key: str, warn: Warn) -> ModelMatrix:
     """Categories become 0/1 columns against their alphabetically first level."""
+    import formulaic  # it takes a while, and a model of 1 does without it
+
     formula = parse_formula(text)
     evaluator = Evaluator(table, key, warn)
     factors = {f"f{k}_": _factor(factor, evaluator) for k, factor in enumerate(formula.factors)}
@@ -78,10 +79,12 @@ def _factor(factor: Expression, evaluator: Evaluator) -> pd.Series:
 
 
 def covariate_matrix(
-    text: str, table: Table, part: str, missing: str, warn: Warn
+    text: str, table: Table, key: str, missing: str, warn: Warn
 ) -> tuple[ModelMatrix, Bools]:
     """A model matrix of full rank for real covariates, and which rows it has."""
-    key, present = f"{part}.model", np.ones(len(table), dtype=bool)
+    present = np.ones(len(table), dtype=bool)
+    if text.strip() == "1":
+        return ModelMatrix(np.ones((len(table), 1)), ["Intercept"], {}), present
     filled = table.frame.copy()
     flags: dict[str, Bools] = {}
     for name in parse_formula(text).names:
@@ -92,7 +95,7 @@ def covariate_matrix(
         if missing == "error" or absent.all():
             options = (
                 "`missing: indicate` or `missing: drop`"
-                if part == "assign"
+                if key == "assign.model"
                 else "`missing: indicate`"
             )
             raise InputError(f"`{key}`: {fact}. Fill it in, or set {options}.")

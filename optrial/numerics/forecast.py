@@ -24,24 +24,25 @@ class Prospect:
     covariates: Floats
     clusters: Ints
     blocks: Ints | None
-    share: float
-    """Of the units that are compared, how many are treated."""
+    shares: Floats
+    """Of the units, in each of the two arms."""
     df: float
 
     def _shared_by(self, group: Ints) -> float:
         """The variance if each group has one independent outcome; estimated if they are many."""
-        group = np.unique(group, return_inverse=True)[1]
+        group = (np.cumsum(np.bincount(group) > 0) - 1)[group]
         count = group.max() + 1
         if count * len(group) <= _EXACT_CELLS or count <= _PROBES:
             return self.variance_at(np.eye(count)[group])
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, _PROBES))
-        return self.variance_at(signs[group]) / _PROBES
+        probes = int(np.clip(1e5 // count, 1, _PROBES))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (count, probes))
+        return self.variance_at(signs[group]) / probes
 
     def rows(
         self, explained: Sequence[float], intraclass: float, level: float, power: float
     ) -> list[dict[str, float | None]]:
         units, basis = len(self.clusters), linear_features(self.covariates)
-        noise, clustered = self._shared_by(np.arange(units)), len(np.unique(self.clusters)) < units
+        noise, clustered = self._shared_by(np.arange(units)), np.bincount(self.clusters).max() > 1
         if clustered:
             noise += intraclass * (self._shared_by(self.clusters) - noise)
         if basis.size:
@@ -59,7 +60,7 @@ class Prospect:
                 "power": power,
                 "std_error": variance**0.5,
                 "detectable_effect": multiple * variance**0.5,
-                "equivalent_units": 1 / (self.share * (1 - self.share) * variance),
+                "equivalent_units": float(np.sum(1 / self.shares)) / variance,
             }
             for part, variance in zip(explained, variances, strict=True)
         ]
@@ -69,6 +70,11 @@ def effective_draws(table: Ints | Bools, weights: Floats) -> float:
     """How many equally likely assignments would repeat as often as these do."""
     _, kinds = np.unique([hash(row.tobytes()) for row in table], return_inverse=True)
     return float(1 / np.sum(np.sort(np.bincount(kinds, weights / weights.sum())) ** 2))
+
+
+def is_extreme(chances: Floats) -> bool:
+    """Whether uneven probabilities more than quadruple an arm's variance."""
+    return bool((chances.mean(axis=1) * (1 / chances).mean(axis=1)).max() > 4)
 
 
 def cautions(draws: float, chances: Floats, clusters: Ints, level: float) -> list[str]:
@@ -81,10 +87,9 @@ def cautions(draws: float, chances: Floats, clusters: Ints, level: float) -> lis
         )
     seen = [np.bincount(clusters, row / np.bincount(clusters)[clusters]).sum() for row in chances]
     if min(seen) < 2 - 1e-6:
-        noun = "units" if len(np.unique(clusters)) == len(clusters) else "clusters"
+        noun = "units" if np.bincount(clusters).max() == 1 else "clusters"
         found.append(f"an arm has fewer than two {noun} on average")
-    unevenness = chances.mean(axis=1) * (1 / chances).mean(axis=1)
-    if unevenness.max() > 4:
+    if is_extreme(chances):
         found.append(
             f"a few units have extreme weights (one has a probability of {chances.min():.2g}), so"
             " most experiments will not show how much they could move the estimate"

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 Ints = NDArray[np.integer[Any]]
 Bools = NDArray[np.bool_]
+Arms = NDArray[Any]
+"""Each unit's arm, from 0. Two arms may be booleans."""
 
 DEPENDENT = 1e-10
 """A unit-length column depends on others when less than this is left of it."""

@@ -63,9 +63,9 @@ def short(text: object, most: int = 22) -> str:
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
 
-def name_rows(axes: Any, names: Iterable[object]) -> None:
+def name_rows(axes: Any, names: Iterable[object], most: int = 22) -> None:
     """Label the rows of a horizontal chart, first at the top."""
-    labels = [short(name) for name in names]
+    labels = [short(name, most) for name in names]
     axes.set_yticks(range(len(labels)), labels)
     axes.set_ylim(len(labels) - 0.4, -0.6)
 

@@ -26,6 +26,10 @@ def to_precision(number: float, error: float) -> str:
     return f"{round(number, decimals) + 0.0:,.{max(decimals, 0)}f}"
 
 
+def p_text(p_value: float) -> str:
+    return "–" if math.isnan(p_value) else "<0.001" if p_value < 0.001 else f"{p_value:.3f}"
+
+
 def roughly(count: float) -> str:
     """To three digits at most."""
     return f"{float(f'{count:.3g}'):,.0f}"

@@ -65,6 +65,9 @@ def _formula(text: str) -> str:
 ExpressionText = Annotated[str, AfterValidator(_expression)]
 FormulaText = Annotated[str, AfterValidator(_formula)]
 MipSolver = Literal["auto", "scip", "highs", "mosek"]
+Columns = Annotated[
+    str | Annotated[list[str], Field(min_length=1)], Field(union_mode="left_to_right")
+]
 Seconds = Annotated[float, Field(gt=0)]
 
 
@@ -120,6 +123,11 @@ Source = Annotated[
         json_schema_input_type=TableFile | str,
     ),
 ]
+
+
+def as_list(given: str | list[str] | None) -> list[str]:
+    """For a key that takes one name or several."""
+    return [given] if isinstance(given, str) else list(given or ())
 
 
 def column_roles(named: str | None, labels: list[str | None], texts: list[str]) -> dict[str, str]:

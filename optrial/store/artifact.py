@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from optrial.numerics.linalg import Floats
+    from optrial.store.parquet import Rows
 
 MANIFEST = "manifest.json"
 
@@ -26,7 +27,7 @@ class Output:
     facts: dict[str, Any] = field(default_factory=dict)
     objects: dict[str, Any] = field(default_factory=dict)
     tables: dict[str, "pd.DataFrame"] = field(default_factory=dict)
-    matrices: dict[str, "Floats"] = field(default_factory=dict)
+    matrices: dict[str, "Rows"] = field(default_factory=dict)
     exports: list[str] = field(default_factory=list)
     """Files for the results folder. Each comes from the table or matrix of the same stem."""
     notes: dict[str, Any] = field(default_factory=dict)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,14 @@ _LISTS = {
 _COLUMN_OF = {"f": "floats", "i": "integers", "u": "integers", "b": "booleans", "O": "texts"}
 
 
+class Rows(Protocol):
+    """A square matrix, which need not be in memory whole."""
+
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, rows: slice, /) -> Floats: ...
+
+
 def write_frame(frame: pd.DataFrame, path: Path) -> None:
     # Without pandas' own metadata, the same cells give the same bytes.
     table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
@@ -36,7 +44,7 @@ def read_frame(path: Path) -> pd.DataFrame:
     return frame
 
 
-def write_matrix(matrix: Floats, path: Path) -> None:
+def write_matrix(matrix: Rows, path: Path) -> None:
     """The upper triangle's non-zero entries, as `row`, `col`, `value`."""
     columns = [("row", pa.int32()), ("col", pa.int32()), ("value", pa.float64())]
     schema, step = pa.schema(columns, {"size": str(len(matrix))}), max(_CHUNK // len(matrix), 1)

@@ -125,6 +125,11 @@ class Study(Section):
             raise InputError(
                 "`variance` needs `randomization`, or an `assign` with `draws` above 0."
             )
+        if variance.where and not variance.randomization:
+            raise InputError(
+                "`variance.where` goes with `variance.randomization`. The units of `assign` were all"
+                " in the experiment: use `assign.where`, or `variance.by` for subgroups."
+            )
         if variance.randomization and variance.units is None:
             raise InputError(
                 "the units of `assign` are randomized by its draws. Remove"

@@ -152,9 +152,27 @@ class Table:
     def labels(self, name: str, key: str, warn: Warn) -> list[str]:
         return list(as_text(self.column(name, key, warn)).tolist())
 
+    def arms_named(self, name: str, key: str, arms: list[str] | None, warn: Warn) -> Floats:
+        """Each row's place in `arms`, or 1 or 0 if they have no names; NaN where empty."""
+        if arms is None:
+            return self.arms(name, key, warn, complete=False)
+        codes, texts = pd.factorize(as_text(self.column(name, key, warn, complete=False)))
+        places, known = [], [fold(arm) for arm in arms]
+        for code, text in enumerate(texts):
+            if fold(text) not in known:
+                raise InputError(
+                    f"`{key}`: `{name}` is {text!r} in {self.place(codes == code)}, but the arms"
+                    f" are {listing(arms, 12)}."
+                )
+            places.append(known.index(fold(text)))
+        return np.asarray(np.array([*places, np.nan])[codes])
+
     def arms(self, name: str, key: str, warn: Warn, complete: bool = True) -> Floats:
         """1 or 0 from 1/0, true/false or yes/no, in any mixture; NaN where empty."""
-        values = as_text(self._decoded(name, key).frame[self.find(name, key)])
+        column = self._decoded(name, key).frame[self.find(name, key)]
+        if column.dtype == "int64" and column.between(0, 1).all():
+            return np.asarray(column.to_numpy(dtype=float))
+        values = as_text(column)
         arms, codes = values.str.lower().map(_ARMS), self.codes.get(self.find(name, key), {})
         for label, code in codes.items() if set(codes.values()) <= {0, 1} else ():
             if _ARMS.get(label.lower(), code) != code:
@@ -165,5 +183,7 @@ class Table:
             raise InputError(
                 f"`{key}`: `{name}` must be 1/0, true/false or yes/no, but is {first!r} in"
                 f" {self.place(wrong)}."
+                + " For arms with names, set `control`."
+                * key.endswith("treatment")
             )
         return np.asarray(arms.to_numpy(dtype=float, na_value=np.nan))

@@ -1,8 +1,9 @@
 """Naming units, grouping them, and matching other tables to them."""
 
 import itertools
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from functools import reduce
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -10,7 +11,8 @@ import pandas as pd
 
 from optrial import limits
 from optrial.errors import InputError, listing
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints
+from optrial.spec.base import as_list
 from optrial.tables.edges import ENDS
 from optrial.tables.table import Table, Warn, as_text, as_typed, fold
 
@@ -62,10 +64,10 @@ def id_index(ids: Iterable[str]) -> pd.Index:
 
 def positions(ids: list[str], table: Table, column: str, key: str, warn: Warn) -> Ints:
     """Which unit each row of `table` refers to."""
-    given = table.labels(column, key, warn)
+    given = as_text(table.column(column, key, warn))
     found = np.asarray(id_index(ids).get_indexer(given))
     if (unknown := found < 0).any():
-        strangers = list(dict.fromkeys(given[row] for row in np.flatnonzero(unknown)))
+        strangers = list(given[unknown].unique())
         hint = f"The units' ids look like {listing(map(repr, ids[:3]))}; check `id`."
         if strangers[0].lstrip("0").casefold() in {name.lstrip("0").casefold() for name in ids}:
             hint = (
@@ -96,13 +98,28 @@ def doubt_row_numbers(units: Table, joined: Table, columns: Iterable[str], warn:
 
 
 def grouping(
-    table: Table, column: str | None, key: str, warn: Warn
+    table: Table, columns: str | list[str] | None, key: str, warn: Warn
 ) -> tuple[Ints, list[str]] | None:
-    """Each row's group, numbered in order of appearance, and the groups' names."""
-    if column is None:
+    """Each row's group, numbered in order of appearance, and the groups' names. The name of a
+    group on several columns joins their values with slashes."""
+    if columns is None:
         return None
-    codes, names = pd.factorize(pd.Series(table.labels(column, key, warn)))
-    return np.asarray(codes, dtype=np.int64), list(names)
+    texts = [as_text(table.column(name, key, warn)) for name in as_list(columns)]
+    codes = pd.factorize(texts[0])[0]
+    for text in texts[1:]:
+        codes = pd.factorize(codes * len(table) + pd.factorize(text)[0])[0]
+    first = np.unique(codes, return_index=True)[1]
+    names = reduce(lambda a, b: a + "/" + b, [text.iloc[first] for text in texts])
+    return np.asarray(codes, dtype=np.int64), list(names.tolist())
+
+
+def counts_by_name(given: Mapping[str, int], names: list[str], key: str, noun: str) -> Ints:
+    counts = {fold(name): count for name, count in given.items()}
+    if odd := counts.keys() ^ set(map(fold, names)):
+        raise InputError(
+            f"`{key}` must name each {noun} ({listing(names)}); check {listing(sorted(odd))}."
+        )
+    return np.array([counts[fold(name)] for name in names])
 
 
 def per_group(values: np.ndarray, group: Ints, table: Table, what: str) -> np.ndarray:
@@ -115,18 +132,20 @@ def per_group(values: np.ndarray, group: Ints, table: Table, what: str) -> np.nd
 
 @dataclass(frozen=True)
 class Enrolment:
-    """What `assign` hands on to `variance` about its units."""
+    """Which of a table's units are in the experiment, as `assign` or a `where` has it."""
 
     ids: list[str]
     id_column: str | None
     present: Bools
-    """False for the units that were dropped for missing values."""
-    balanced: Floats
+    """False for the units that were left out."""
+    balanced: Floats | None = None
     """The model matrix of the others."""
+    arms: list[str] | None = None
+    """Their names, if they have any."""
 
     @property
     def present_ids(self) -> list[str]:
-        return list(itertools.compress(self.ids, self.present))
+        return self.ids if self.present.all() else list(itertools.compress(self.ids, self.present))
 
 
 @runtime_checkable
@@ -134,7 +153,8 @@ class Assigned(Protocol):
     """The result of `partition`, as `variance_bound` sees it."""
 
     @property
-    def draws(self) -> pd.DataFrame | None: ...
+    def _table_of_draws(self) -> Arms | None:
+        """draws × the units that it did not leave out."""
 
     @property
     def _enrolment(self) -> Enrolment: ...
@@ -145,6 +165,6 @@ class WaveDraws(NamedTuple):
 
     wave: Ints
     """For each unit its place in `tables`, or −1 if no draw decided its arm."""
-    tables: list[Bools]
+    tables: list[Arms]
     """For each wave, draws × its units."""
-    treated: Bools
+    treated: Arms

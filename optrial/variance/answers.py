@@ -1,15 +1,23 @@
 """What the Python functions of `variance` return."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
 
+from optrial.errors import InputError
 from optrial.numerics.linalg import Bools, Floats
 from optrial.report.display import Displayed
 from optrial.report.words import caution_sentences
-from optrial.variance.core.interval.plan import Plan
+from optrial.tables.table import Table
+from optrial.variance.core.covariance.moments import require_size
+from optrial.variance.core.interval.plan import DensePlan, Plan
+from optrial.variance.core.structured.matrices import Written
+from optrial.variance.core.structured.plan import StructuredPlan
 from optrial.variance.spec import VarianceSpec
+from optrial.variance.steps.describe import exposures_by_arm
 from optrial.variance.wording import admissibility_sentence, effect_sentences, variance_sentences
 
 
@@ -20,17 +28,8 @@ class VarianceBound(Displayed):
     The scalar fields are those of `variance` in result.json.
     """
 
-    matrix: Floats
-    """B."""
-    covariance: Floats
-    """A."""
-    probabilities: Floats
-    """How likely two potential outcomes are to be observed together."""
-    unobservable: Bools
     dominating: Floats | None
     """If B is inadmissible, a valid bound that is never larger."""
-    exposures: pd.DataFrame
-    """Each unit's index and exposure probabilities."""
     simulation: pd.DataFrame | None
     """With `simulate`: bias, coverage, width and power under each bound."""
     forecast: pd.DataFrame
@@ -39,20 +38,68 @@ class VarianceBound(Displayed):
     """Why the design cannot support a trustworthy interval, if it cannot."""
     status: str
     units: int
-    objective: float
+    form: str
+    objective: float | None
     lower_bound: float | None
     admissible: bool | None
     removable_slack: float
     covariance_method: str
     simulation_error: float
-    precision: dict[str, float]
     seconds: float
     warnings: tuple[str, ...]
     _result: dict[str, Any]
     _spec: VarianceSpec
-    _plan: Plan
+    _plans: list[Plan]
+    _units: Table
     _present: Bools
-    """Which rows of `units` are analysed: all but those that `partition` dropped."""
+    """Which rows of `units` are analysed: all but those that `partition` or `where` left out."""
+    _seed: int
+    _dense: Callable[[], "VarianceBound"]
+    """The same call, solved with dense matrices."""
+
+    @cached_property
+    def _written(self) -> Written:
+        plan = self._plans[0]
+        assert isinstance(plan, StructuredPlan)
+        if len(self._plans) > 1:
+            raise InputError("With more than two arms there is no single matrix.")
+        require_size(self.units)
+        return Written(plan.experiment, plan.structure)
+
+    @cached_property
+    def matrix(self) -> Floats:
+        """B. Like the other matrices, it is there for two arms and up to 6,000 units."""
+        plan = self._plans[0]
+        return plan.bound if isinstance(plan, DensePlan) else self._written.bound[:]
+
+    @cached_property
+    def covariance(self) -> Floats:
+        """A."""
+        plan = self._plans[0]
+        return (
+            plan.moments.covariance if isinstance(plan, DensePlan) else self._written.covariance[:]
+        )
+
+    @cached_property
+    def probabilities(self) -> Floats:
+        """How likely two potential outcomes are to be observed together."""
+        plan = self._plans[0]
+        return plan.moments.joint if isinstance(plan, DensePlan) else self._written.probabilities[:]
+
+    @cached_property
+    def unobservable(self) -> Bools:
+        plan = self._plans[0]
+        return plan.moments.unobservable if isinstance(plan, DensePlan) else self.probabilities == 0
+
+    @cached_property
+    def precision(self) -> dict[str, float]:
+        return dict(self._result.get("precision") or self._written.figures()["precision"])
+
+    @cached_property
+    def exposures(self) -> pd.DataFrame:
+        """Each unit's index and exposure probabilities."""
+        known = [(plan.kept, plan.chances[:, plan.kept]) for plan in self._plans]
+        return exposures_by_arm(self._plans[0].experiment, known)
 
     def _sentences(self) -> list[str]:
         return caution_sentences(self._result) + variance_sentences(self._result)[1:]
@@ -90,7 +137,7 @@ class Effect(Displayed):
     """Under each bound that applies."""
     warnings: tuple[str, ...]
     missing_by_arm: dict[str, int] = field(default_factory=dict)
-    """How many outcomes are missing among the `treated` and the `control` units."""
+    """How many outcomes are missing in each arm. Unnamed ones are `treated` and `control`."""
     df: float | None = None
     """Of the interval's t distribution; None for a normal one."""
     p_value: float | None = None
@@ -99,9 +146,18 @@ class Effect(Displayed):
     equivalent_units: float | None = None
     """How many plainly randomized units would have been as precise."""
     cautions: tuple[str, ...] = ()
+    _result: dict[str, Any] = field(default_factory=dict)
+    _tabulate: Callable[[], pd.DataFrame] = pd.DataFrame
+
+    @cached_property
+    def effects(self) -> pd.DataFrame:
+        """Every comparison, as in effects.csv. The other fields are those of its first row."""
+        return self._tabulate()
 
     def _sentences(self) -> list[str]:
-        return caution_sentences(vars(self)) + effect_sentences(vars(self))
+        return caution_sentences(vars(self)) + effect_sentences(self._result)
 
     def _table(self) -> pd.DataFrame:
+        if "effects" in self._result:
+            return self.effects
         return pd.DataFrame(self.std_errors.items(), columns=["bound", "std_error"])

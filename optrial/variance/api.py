@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
@@ -16,19 +17,26 @@ from optrial.spec.keywords import public, settings_for
 from optrial.tables.read import frame_table
 from optrial.tables.units import Assigned
 from optrial.variance.answers import Admissibility, Effect, VarianceBound
-from optrial.variance.arguments import enrolled_units, observed_columns, own_randomization, square
+from optrial.variance.arguments import (
+    enrolled_units,
+    observed_arms,
+    observed_outcomes,
+    own_randomization,
+    square,
+    with_control,
+    with_treatment,
+)
 from optrial.variance.check.recheck import recheck_verdict
 from optrial.variance.core.bound.classical import accept_bound
-from optrial.variance.core.covariance.moments import require_size
 from optrial.variance.core.exposure import CustomExposure
-from optrial.variance.core.interval.plan import DensePlan
 from optrial.variance.estimators import EstimatorName
+from optrial.variance.in_memory import Problem
 from optrial.variance.spec import BoundName, ConvexSolver, VarianceEstimator, VarianceSpec
-from optrial.variance.steps import analyse
-from optrial.variance.steps.bound import choose_bound, decide, find_moments, linearised_bound
+from optrial.variance.steps.arms import Received
+from optrial.variance.steps.bound import decide
 from optrial.variance.steps.declare import analysed_units, declare, prepare_model, with_model
-from optrial.variance.steps.describe import exposure_table
-from optrial.variance.steps.judge import judge
+from optrial.variance.steps.effects import Settings, analyse
+from optrial.variance.steps.questions import prepare_questions
 
 Declared: TypeAlias = (
     Mapping[str, Any]
@@ -52,6 +60,9 @@ def variance_bound(
     target: ArrayLike | None = None,
     seed: int = 0,
     id: str | None = None,
+    where: str | None = None,
+    treatment: ArrayLike | None = None,
+    control: str | None = None,
     directed: bool = False,
     contrast: Sequence[str] = ("z == 1", "z == 0"),
     model: str = "1",
@@ -89,6 +100,10 @@ def variance_bound(
         target: The target matrix W, instead of the one from `model`.
         seed: Fixes any simulation.
         id: The column that names the units. Default: that of `partition`, `id`, or the row number.
+        where: Picks the rows that were in the experiment.
+        treatment: Each unit's arm, or the column that has it. It is needed here only to take
+            counts as observed, or with `control`.
+        control: The label of the arm with which each other is compared.
         directed: If true, a unit's neighbours are the targets of its edges.
         contrast: Two exclusive exposures, from `z`, `treated_neighbors`, `neighbors` and columns.
         model: Covariates for the estimator, the target and the assisted variance estimate.
@@ -98,7 +113,8 @@ def variance_bound(
         simulation_draws: For a covariance that has no closed form and cannot be enumerated.
         min_probability: Pairs observed less often than this count as unobservable.
         bound_weights: For `aronow_samii`: expressions for each outcome's guessed mean square.
-        objective: The weight of each term. Default: {"target": 1, "frobenius": 0.05}.
+        objective: The weight of each term. Default: {"target": 1, "frobenius": 0.05},
+            or for a large problem a structured bound of least trace.
         sigma: The target gets σ²I added, so that no direction is ignored.
         guesses: Pairs of expressions for guessed outcomes, which then make the target.
         solver: `auto` uses the built-in solvers where they apply; a name forces CVXPY.
@@ -117,6 +133,7 @@ def variance_bound(
         "estimator": estimator if isinstance(estimator, str) else None,
         "bound": bound if isinstance(bound, str) else "file",
         "randomization": dict(randomization) if isinstance(randomization, Mapping) else None,
+        "treatment": None,
     }
     spec, steps = settings_for(VarianceSpec, "variance_bound", given), Steps()
     named = exposure is None or isinstance(estimator, str)
@@ -125,50 +142,22 @@ def variance_bound(
             "variance_bound: other than two exposures need functions for `exposure` and"
             " `estimator`."
         )
-    require_size(len(units) if isinstance(units, pd.DataFrame) else units, exposures)
-    table, enrolment = enrolled_units(units, spec, randomization, steps.warn)
-    rows = analysed_units(table, enrolment)
+    if isinstance(treatment, str):
+        spec = spec.model_copy(update={"treatment": treatment})
+    table, enrolment = enrolled_units(units, spec, randomization, network is not None, steps.warn)
+    rows, received = analysed_units(table, enrolment), None
+    if treatment is not None:
+        aligned, column = with_treatment(rows, treatment, control is not None, enrolment.present)
+        received = Received(column, aligned=aligned)
     ends = {"source": "id", "target": "id"}
     edges = None if network is None else frame_table(network, "network", ends)
-    design = own_randomization(spec, randomization, len(rows))
+    design = own_randomization(spec, randomization, enrolment)
     own = CustomExposure(exposure, exposures) if exposure else None
-    experiment = declare(spec, table, enrolment, edges, design, steps.warn, own)[0]
+    experiment = declare(spec, table, enrolment, edges, design, steps.warn, own, received)[0]
     covariates = prepare_model(spec, table, enrolment, steps.warn)
     experiment = with_model(replace(experiment, estimator=estimator), covariates)
-
-    moments = steps.solve(find_moments, spec, experiment, seed)
-    size, ids = len(moments.joint), [experiment.ids[unit] for unit in moments.kept]
-    supplied = square(bound, "bound", size) if spec.bound == "file" else None
-    aim = None if target is None else square(target, "target", size)
-    matrix, claim = steps.solve(choose_bound, spec, moments, ids, covariates, supplied, aim)
-    hidden = moments.unobservable
-    verdict = steps.solve(decide, moments.covariance, matrix, hidden, claim.hint, spec.time_limit)
-    result = steps.run(judge, experiment, moments, matrix, claim, verdict)
-    aimed = spec.aimed or aim is not None
-    linear = steps.solve(linearised_bound, spec, experiment, moments, covariates, aim, aimed)
-    plan = DensePlan(experiment, moments, claim.kind, matrix, aimed, linear)
-    result |= steps.run(analyse.appraise, spec, plan, True)
-    rehearsal = steps.run(analyse.simulate, spec, plan, rows, seed) if spec.simulate else None
-    if rehearsal is not None:
-        result["simulation"] = rehearsal.to_dict("records")
-    return from_result(
-        VarianceBound,
-        result,
-        steps,
-        matrix=matrix,
-        covariance=moments.covariance,
-        probabilities=moments.joint,
-        unobservable=hidden,
-        dominating=verdict.dominating,
-        exposures=exposure_table(experiment.ids, moments),
-        simulation=rehearsal,
-        forecast=pd.DataFrame(result.get("forecast")),
-        cautions=tuple(result["cautions"]),
-        _result=result,
-        _spec=spec,
-        _plan=plan,
-        _present=enrolment.present if enrolment else np.ones(len(table), dtype=bool),
-    )
+    problem = Problem(spec, experiment, covariates, rows, enrolment.present, seed, bound, target)
+    return problem.solved(steps)
 
 
 @public(VarianceSpec)
@@ -201,36 +190,53 @@ def check_admissibility(
 def estimate_effect(
     bound: VarianceBound,
     treatment: ArrayLike,
-    outcome: ArrayLike,
+    outcome: ArrayLike | pd.DataFrame,
     *,
     level: float | None = None,
     variance_estimator: VarianceEstimator | None = None,
     missing_outcomes: Literal["error", "drop"] = "error",
+    control: str | None = None,
+    by: str | Sequence[str] | None = None,
+    effect_model: str | None = None,
 ) -> Effect:
     """The estimate, its standard error under `bound`, and a confidence interval.
 
     Args:
         bound: From `variance_bound`, which also fixes the design and the estimator.
-        treatment: What each unit really got, in the units' order: 0/1, true/false or yes/no.
-            Units that `partition` dropped may be included or left out.
-        outcome: Each unit's outcome, in the same order: a number or yes/no; NaN where missing.
+        treatment: What each unit really got, in the units' order: 0/1, true/false, yes/no or the
+            arms' names; or the column of `units` that has it. Units that were left out may be
+            included or not.
+        outcome: Each unit's outcome, in the same order: a number or yes/no; NaN where missing. Or
+            a frame of several outcomes, or the columns of `units` that have them.
         level: The confidence level. Default: that of `bound`.
         variance_estimator: `horvitz_thompson` is exactly unbiased for the bound, but can be very
             noisy. Default: that of `bound`.
         missing_outcomes: `drop` estimates the effect among the units that have an outcome.
+        control: The label of the untreated, if `treatment` has two labels that `bound` lacks.
+        by: Columns of `units`, within each of whose values the effects are also estimated.
+        effect_model: Also estimates the least-squares fit of the effects on these covariates.
 
     Raises:
         InputError: The design cannot have produced `treatment`, or outcomes are missing.
     """
-    given = {
+    given = locals() | {
         "level": bound._spec.level if level is None else level,
         "variance_estimator": variance_estimator or bound._spec.variance_estimator,
-        "missing_outcomes": missing_outcomes,
+        "missing": bound._spec.missing,
     }
+    given |= dict.fromkeys(["bound", "treatment", "outcome"])
     spec, steps = settings_for(VarianceSpec, "estimate_effect", given), Steps()
-    treated, outcomes = observed_columns(treatment, outcome, bound._present, steps.warn)
-    settings = spec.variance_estimator, spec.missing_outcomes, spec.level
-    result = steps.run(analyse.analyse, bound._plan, treated, outcomes, *settings)
+    if spec.variance_estimator != "assisted" and bound.form != "dense":
+        bound = bound._dense()  # the paper's estimate is of the paper's bound
+    units, present, plans = bound._units, bound._present, bound._plans
+    if spec.control is not None:
+        plans = with_control(plans, units, treatment, spec.control, present, steps.warn)
+    arms = observed_arms(units, treatment, plans[0].experiment.arms, present, steps.warn)
+    outcomes = observed_outcomes(units, outcome, present, steps.warn)
+    settings = Settings(spec.variance_estimator, spec.missing_outcomes, spec.level)
+    questions = prepare_questions(spec, units, steps.warn)
+    effects = steps.run(analyse, plans, arms, outcomes, questions, settings)
+    result = effects.result
     return from_result(
         Effect,
         result,
@@ -238,4 +244,6 @@ def estimate_effect(
         interval=result["interval"] and tuple(result["interval"]),
         variance=np.nan if result["variance"] is None else result["variance"],
         cautions=bound.cautions,
+        _result=result,
+        _tabulate=partial(effects.table, bound._seed),
     )

@@ -7,22 +7,34 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from optrial import limits
 from optrial.errors import InputError
-from optrial.numerics.linalg import Bools, Floats
+from optrial.numerics.linalg import Arms, Bools, Floats
+from optrial.spec.base import as_list
 from optrial.tables.read import frame_table
 from optrial.tables.table import Table, Warn
 from optrial.tables.units import Assigned, Enrolment, id_index, unit_ids
+from optrial.variance.core.interval.plan import Plan
 from optrial.variance.core.randomization import Draws, Randomization, Sampler
 from optrial.variance.spec import VarianceSpec
+from optrial.variance.steps.arms import control_first, names_in
+from optrial.variance.steps.assigned import Drawn
+from optrial.variance.steps.declare import enrol
+from optrial.variance.steps.observed import arms_in
 
 
 def enrolled_units(
-    units: pd.DataFrame | int, spec: VarianceSpec, randomization: object, warn: Warn
-) -> tuple[Table, Enrolment | None]:
+    units: pd.DataFrame | int, spec: VarianceSpec, randomization: object, linked: bool, warn: Warn
+) -> tuple[Table, Enrolment]:
     """With an assignment, `units` are all of its units, or just those that it did not drop."""
+    if not isinstance(units, pd.DataFrame):
+        limits.require_within(units, limits.UNITS, "units", "Split them into batches.")
     frame = units if isinstance(units, pd.DataFrame) else pd.DataFrame({"id": range(units)})
     if not isinstance(randomization, Assigned):
-        return frame_table(frame, "units", spec.roles), None
+        table = frame_table(frame, "units", spec.roles)
+        return table, enrol(spec, table, linked, warn)
+    if spec.where:
+        raise InputError("Give `where` to `partition`, or use `by` for subgroups.")
     enrolment = randomization._enrolment
     named = spec.id or enrolment.id_column
     table = frame_table(
@@ -33,20 +45,23 @@ def enrolled_units(
     if id_index(ids).equals(id_index(enrolment.ids)):
         return table, replace(enrolment, id_column=column)
     if id_index(ids).equals(id_index(enrolment.present_ids)):
-        return table, Enrolment(ids, column, np.ones(len(ids), dtype=bool), enrolment.balanced)
+        return table, replace(enrolment, ids=ids, id_column=column, present=np.ones(len(ids), bool))
     raise InputError("`units` and `id` must be those that `partition` assigned, in order.")
 
 
-def own_randomization(spec: VarianceSpec, given: Any, units: int) -> Table | Randomization | None:
+def own_randomization(
+    spec: VarianceSpec, given: Any, enrolment: Enrolment
+) -> Table | Drawn | Randomization | None:
     """None if the spec declares it."""
     if spec.randomization and spec.randomization.kind != "draws":
         return None
     if isinstance(given, Assigned):
-        if given.draws is None:
+        if (table := given._table_of_draws) is None:
             raise InputError("This assignment was not randomized. Call `partition` with `draws`.")
-        return Table.of(given.draws, "the draws of `partition`")
+        return Drawn(enrolment.present_ids, enrolment.arms, table)
     if isinstance(given, pd.DataFrame):
-        return frame_table(given, "randomization", {"id": "id", "draw": "id"})
+        return frame_table(given, "randomization", {"id": "id", "draw": "id", "arm": "label"})
+    units = int(enrolment.present.sum())
     if callable(given):
         return Sampler(given, units)
     draws = np.asarray(given)
@@ -67,18 +82,62 @@ def square(given: ArrayLike, name: str, size: int | None = None) -> Floats:
     return np.asarray((matrix + matrix.T) / 2)
 
 
-def observed_columns(
-    treatment: ArrayLike, outcome: ArrayLike, present: Bools, warn: Warn
-) -> tuple[Bools, Floats]:
-    """Each may cover every row, or only the `present` ones."""
-    columns = {}
-    for name, given in (("treatment", treatment), ("outcome", outcome)):
-        values = np.asarray(given)
-        columns[name] = values[present] if values.shape == present.shape else values
-        if columns[name].shape != (present.sum(),):
-            raise InputError(
-                f"`treatment` and `outcome` must each have {len(present)} values, one a unit."
-            )
-    table = frame_table(pd.DataFrame(columns), "the observations", {})
-    outcomes = table.outcomes("outcome", "outcome", warn)
-    return table.arms("treatment", "treatment", warn) == 1, outcomes
+def _column(given: ArrayLike, name: str, role: str | None, present: Bools) -> Table:
+    """It may cover every row, or only the `present` ones."""
+    values = given.reset_index(drop=True) if isinstance(given, pd.Series) else np.asarray(given)
+    values = values[present] if values.shape == present.shape else values
+    if values.shape != (present.sum(),):
+        raise InputError(
+            f"`treatment` and `outcome` must each have {len(present)} values, one a unit."
+        )
+    return frame_table(
+        pd.DataFrame({name: values}), "the observations", {name: role} if role else {}
+    )
+
+
+def with_treatment(
+    units: Table, given: ArrayLike, named: bool, present: Bools
+) -> tuple[Table, str]:
+    """A table of the analysed units that has the treatment, and its column there."""
+    if isinstance(given, str):
+        return units, given
+    return _column(given, "treatment", "label" if named else None, present), "treatment"
+
+
+def with_control(
+    plans: list[Plan], units: Table, given: ArrayLike, control: str, present: Bools, warn: Warn
+) -> list[Plan]:
+    """With names for two arms that had none."""
+    experiment = plans[0].experiment
+    if experiment.arms and control_first(experiment.arms, control) == experiment.arms:
+        return plans
+    table, column = with_treatment(units, given, True, present)
+    names = control_first(names_in([table], column, "treatment", warn), control)
+    if experiment.arms or len(names) > 2:
+        raise InputError("For this `control`, give it and `treatment` to `variance_bound` too.")
+    return [replace(plans[0], experiment=replace(experiment, arms=names))]
+
+
+def observed_arms(
+    units: Table, given: ArrayLike, names: list[str] | None, present: Bools, warn: Warn
+) -> Arms:
+    table, column = with_treatment(units, given, bool(names), present)
+    return arms_in(table, column, "treatment", names, warn)
+
+
+def observed_outcomes(units: Table, given: Any, present: Bools, warn: Warn) -> dict[str, Floats]:
+    """From an array, a frame, or names of the units' columns."""
+    if isinstance(given, pd.DataFrame):
+        columns = {str(name): values for name, values in given.items()}
+    elif isinstance(given, str) or (
+        isinstance(given, list) and len(given) not in (len(units), len(present))
+    ):
+        if given and all(isinstance(name, str) for name in as_list(given)):
+            return {name: units.outcomes(name, "outcome", warn) for name in as_list(given)}
+        columns = {"outcome": given}
+    else:
+        columns = {getattr(given, "name", None) or "outcome": given}
+    tables = {
+        str(name): _column(values, "outcome", None, present) for name, values in columns.items()
+    }
+    return {name: table.outcomes("outcome", "outcome", warn) for name, table in tables.items()}

@@ -19,7 +19,7 @@ Estimator = str | Callable[[Bools, Ints], object]
 """A name, or a function from one assignment and its exposures to each unit's weight W_i."""
 
 
-class Arms(NamedTuple):
+class Batch(NamedTuple):
     """Many draws at once. `seen` and `inverse` are 2 × draws × units."""
 
     seen: Floats
@@ -43,7 +43,7 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Rule:
-    weights: Callable[[Arms], Floats]
+    weights: Callable[[Batch], Floats]
     """Each arm's mean outcome is these weights times the outcomes, over n."""
     textbook: Callable[[Sample], float]
     """The same mean by another route, for the recheck."""
@@ -64,7 +64,7 @@ def _normalised(weights: Floats) -> Floats:
     return np.asarray(weights.shape[2] * weights / weights.sum(axis=2, keepdims=True))
 
 
-def _regression(arms: Arms, base: Floats, common: bool = False) -> Floats:
+def _regression(arms: Batch, base: Floats, common: bool = False) -> Floats:
     """`base`, plus the least change within each arm that reproduces the covariates' totals.
 
     A covariate that is constant in an arm gets no slope there.
@@ -185,7 +185,7 @@ def coefficients(
     seen = np.stack([labels == exposure for exposure in range(len(chances))]).astype(float)
     if rule := rule_of(estimator):
         with np.errstate(invalid="ignore", divide="ignore"):
-            first, second = rule.weights(Arms(seen, seen / chances[:, None], covariates))
+            first, second = rule.weights(Batch(seen, seen / chances[:, None], covariates))
         return np.hstack([first, -second])
     assert callable(estimator)
     weights = np.array([estimator(*draw) for draw in zip(treated, labels, strict=True)], float)

@@ -7,12 +7,14 @@ from pydantic import BeforeValidator, Field, model_validator
 from optrial import limits
 from optrial.errors import InputError
 from optrial.spec.base import (
+    Columns,
     ExpressionText,
     FormulaText,
     Planning,
     Seconds,
     Section,
     Source,
+    as_list,
     column_roles,
 )
 from optrial.variance.estimators import EstimatorName
@@ -29,17 +31,17 @@ class RandomizationSpec(Section):
 
     kind: Literal["complete", "bernoulli", "draws"] = "complete"
     """Pairs are blocks of two."""
-    treated: int | str | None = Field(default=None, union_mode="left_to_right")
-    """For `complete`: the number in each block, or a column that holds it. It counts clusters
-    if any."""
+    treated: int | str | dict[str, int] | None = Field(default=None, union_mode="left_to_right")
+    """For `complete`: the number in each block, a column that holds it, or the numbers by block
+    name. It counts clusters if any. Without it and `probability`, counts are taken as observed."""
     probability: float | str | None = Field(default=None, union_mode="left_to_right")
     """A number or a column. Under `complete`, a fractional count is rounded at random."""
-    blocks: str | None = None
-    """The column within whose values treatment is randomized."""
+    blocks: Columns | None = None
+    """The columns within whose values treatment is randomized."""
     clusters: str | None = None
     """The column whose values are treated whole."""
     file: Source | None = None
-    """For `draws`: columns `draw`, `id` of each treated unit, and optionally `weight`."""
+    """For `draws`: columns `draw`, `id` of each treated unit, and optionally `weight` and `arm`."""
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
@@ -49,14 +51,23 @@ class RandomizationSpec(Section):
                 self.needs(name, False, "kind complete or bernoulli")
             return self
         self.needs("file", False, "`kind: draws`")
-        if self.treated is None or self.kind == "bernoulli":
-            self.needs("probability", True, "bernoulli, or with complete unless `treated` is given")
+        if self.kind == "bernoulli":
+            self.needs("probability", True, "bernoulli")
+        if isinstance(self.treated, dict) and self.blocks is None:
+            raise InputError("counts by name in `treated` need `blocks`.")
         return self
 
 
 def group_columns(design: RandomizationSpec | None) -> list[str | None]:
     """The columns that name blocks and clusters."""
-    return [design.blocks, design.clusters] if design else []
+    return [*as_list(design.blocks), design.clusters] if design else []
+
+
+def as_observed(design: RandomizationSpec | None) -> bool:
+    """Whether its counts come from the treatment."""
+    if design is None or design.kind != "complete":
+        return False
+    return design.treated is None and design.probability is None
 
 
 class Schatten(Section):
@@ -129,6 +140,8 @@ class VarianceSpec(Section):
     id: str | None = None
     """The column that names the units. Default: that of `assign`, a column called `id`, or
     the row number from 0."""
+    where: ExpressionText | None = None
+    """Picks the rows of `units` that were in the experiment."""
     randomization: RandomizationSpec | None = None
     """Default: the draws of `assign`."""
     network: Source | None = None
@@ -160,7 +173,8 @@ class VarianceSpec(Section):
     """For `aronow_samii`: the guessed mean square of each outcome, which gives its weighted
     form."""
     objective: ObjectiveSpec = ObjectiveSpec(target=1, frobenius=0.05)
-    """What an optimized bound minimises."""
+    """What an optimized bound minimises. At its default, a large problem gets a structured bound
+    of least trace instead."""
     sigma: Weight = 1.0
     """The target gets σ²I added, so that no direction is ignored."""
     guesses: list[Pair] | None = Field(default=None, min_length=1)
@@ -182,15 +196,24 @@ class VarianceSpec(Section):
     `treatment` and `outcome` are columns of `units`."""
     treatment: str | None = None
     """The column with what each unit really got: in `outcomes`, or else in `units`."""
-    outcome: str | None = None
-    """The outcome's column. Without it the run stops at the bound."""
+    control: str | None = None
+    """The label of the arm with which each other is compared. Without it, `treatment` is 0/1 or
+    yes/no, or has the `arms` of `assign`, whose first is then the control."""
+    outcome: Columns | None = None
+    """The outcome's column, or several. Without it the run stops at the bound."""
+    by: Columns | None = None
+    """Columns of `units`, within each of whose values the effects are also estimated."""
+    effect_model: FormulaText | None = None
+    """Also estimates the least-squares fit of the units' effects on these covariates."""
     missing_outcomes: Literal["error", "drop"] = "error"
     """`drop` estimates the effect among the other units. It assumes that treatment does not
     change who is missing."""
     simulate: Rehearsal | None = None
     """Simulates bias, coverage, width and power under each bound."""
     planning: Planning = Planning()
-    """For the forecast, which a run without outcomes gives. Default: that of `assign`."""
+    """For the forecast of what the design can detect. Default: that of `assign`."""
+    matrices: bool = True
+    """For a structured bound on up to 6,000 units, whether to write its matrices too."""
     diagnostics: bool = False
     """Also computes ‖Cov(R)‖, which bounds the variance estimate's own error."""
 
@@ -203,11 +226,22 @@ class VarianceSpec(Section):
     @property
     def roles(self) -> dict[str, str]:
         texts = [self.model, *self.contrast, str([self.guesses, self.bound_weights, self.simulate])]
-        return column_roles(self.id, group_columns(self.randomization), texts)
+        texts += [self.where or "", self.effect_model or ""]
+        roles = column_roles(self.id, group_columns(self.randomization), texts)
+        return roles | ({self.treatment: "label"} if self.treatment and self.control else {})
+
+    @property
+    def reads_arms(self) -> bool:
+        """Whether the design itself depends on `treatment`."""
+        return self.control is not None or as_observed(self.randomization)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        self.needs("treatment", self.outcome is not None, "`outcome`")
+        if self.outcome is not None or not self.reads_arms:
+            self.needs("treatment", self.outcome is not None, "`outcome`")
+        for name in ("outcome", "by"):
+            if len(set(columns := as_list(getattr(self, name)))) < len(columns):
+                raise InputError(f"`{name}` names a column twice.")
         if self.outcomes is not None:
             self.needs("outcome", True, "`outcomes`")
         if self.bound != "file":

@@ -1,5 +1,7 @@
 """A bound and an estimate in plain words, for the terminal, the report and notebooks alike."""
 
+from collections.abc import Sequence
+
 from optrial.report.words import Result, forecast_sentences, roughly, to_precision
 
 BOUND_NAMES = {
@@ -19,7 +21,41 @@ _METHODS = {
 }
 
 
+_MOST_LINES = 12
+
+
+def effect_labels(rows: Sequence[Result]) -> list[str]:
+    """Each row by what sets it apart."""
+    outcomes = len({row["outcome"] for row in rows}) > 1
+    labels = []
+    for row in rows:
+        named = (row["arm"], row["versus"]) != ("1", "0") or any(r["arm"] != "1" for r in rows)
+        parts = [row["outcome"] * outcomes, f"{row['arm']} − {row['versus']}" * named, row["group"]]
+        parts.append(row["term"] and f"coefficient of {row['term']}")
+        labels.append(", ".join(filter(None, parts)) or "everyone")
+    return labels
+
+
+def _listed_effects(result: Result) -> list[str]:
+    rows = result["effects"]
+    lines = [f"The estimated effects, with {result['level'] * 100:g}% intervals, are:"]
+    for row, label in zip(rows[:_MOST_LINES], effect_labels(rows), strict=False):
+        if row["std_error"] is None:
+            lines.append(f"{label}: no interval.")
+            continue
+        point, low, high = (
+            to_precision(row[k], row["std_error"]) for k in ("estimate", "low", "high")
+        )
+        lines.append(f"{label}: {point}, from {low} to {high}.")
+    more = f"effects.csv has {len(rows) - _MOST_LINES} more. " * (len(rows) > _MOST_LINES)
+    method = _METHODS[result["interval_method"]]
+    alone = ", each holds on its own," * (len(rows) > 1)
+    return [*lines, f"{more}The intervals are approximate{alone} and use {method}."]
+
+
 def effect_sentences(result: Result) -> list[str]:
+    if result.get("effects"):
+        return _listed_effects(result)
     if (error := result["std_error"]) is None:
         why = "negative" if (result["variance"] or 0) < 0 else "unknown"
         return [
@@ -52,6 +88,8 @@ def effect_sentences(result: Result) -> list[str]:
 def admissibility_sentence(admissible: bool | None, share: float) -> str:
     if admissible:
         return "It is admissible: no valid bound is narrower for all outcomes."
+    if admissible is None and share >= 1:
+        return "Whether it is optimal or admissible is undecided."
     if admissible is None:
         return (
             f"Whether it is admissible is undecided: at most {share:.2%} of its slack could be"
@@ -69,10 +107,15 @@ def variance_sentences(result: Result) -> list[str]:
     valid = f"The {BOUND_NAMES[result['bound']]} variance bound is proven valid for any outcomes"
     if result["covariance_method"] == "simulation":
         valid += f", up to a simulation error of {result['simulation_error']:.1%} in the variance"
+    if result["covariance_method"] == "linearisation":
+        valid += ", for the estimator's linearisation"
+    if result.get("scope"):
+        valid += f", if {result['scope']}"
+    aim = "objective" if result.get("form", "dense") == "dense" else "trace"
     if result["status"] == "optimal":
-        valid += ", and to minimise its objective"
+        valid += f", and to minimise its {aim}"
     elif result["gap"] is not None:
-        valid += f", and within {result['gap']:.2%} of the least objective"
+        valid += f", and within {result['gap']:.2%} of the least {aim}"
         valid += f" (it was solved in {result['groups']} groups)" if result["groups"] > 1 else ""
     return [
         *first,

@@ -59,6 +59,13 @@ def load_labels(model: Artifact) -> "UnitLabels":
 
 
 def load_enrolment(model: Artifact | None) -> "Enrolment | None":
+    if model and "enrolment" in model.manifest["objects"]:
+        from optrial.tables.units import Enrolment
+
+        picked: Enrolment = model.load("enrolment", Enrolment)
+        return picked
+    if model is None:
+        return None
     from optrial.assign.steps.prepare import enrolment_of
 
-    return enrolment_of(load_problem(model), load_labels(model)) if model else None
+    return enrolment_of(load_problem(model), load_labels(model))

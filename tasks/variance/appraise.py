@@ -3,14 +3,12 @@
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
-from optrial.tasks.variance.plan import load_plan
+from optrial.tasks.variance.plan import load_plans
 from optrial.variance.spec import VarianceSpec
 
 
 @stage("variance.appraise", keys=("planning", "level"), recheck=True, reported=True)
-def appraise(
-    monitor: Monitor, /, *, spec: VarianceSpec, ahead: bool, **planned: Artifact
-) -> Output:
+def appraise(monitor: Monitor, /, *, spec: VarianceSpec, **planned: Artifact) -> Output:
     from optrial.variance.steps import analyse
 
-    return Output(facts={"result": analyse.appraise(monitor, spec, load_plan(**planned), ahead)})
+    return Output(facts={"result": analyse.appraise(monitor, spec, load_plans(planned))})

@@ -3,7 +3,8 @@
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
-from optrial.tasks.variance.plan import load_plan
+from optrial.tasks.variance.observed import outcome_columns
+from optrial.tasks.variance.plan import load_plans
 
 
 @stage(
@@ -11,6 +12,7 @@ from optrial.tasks.variance.plan import load_plan
     keys=("variance_estimator", "missing_outcomes", "level"),
     recheck=True,
     reported=True,
+    shown="effects",
 )
 def estimate(
     monitor: Monitor,
@@ -20,11 +22,25 @@ def estimate(
     variance_estimator: str,
     missing_outcomes: str,
     level: float,
+    seed: int = 0,
+    asked: Artifact | None = None,
     **planned: Artifact,
 ) -> Output:
-    from optrial.variance.steps.analyse import analyse
+    from optrial.variance.steps.effects import Settings, analyse
+    from optrial.variance.steps.questions import Questions
 
-    plan, table = load_plan(**planned), observed.table("observed")
-    treated, outcomes = table["treated"].to_numpy(), table["outcome"].to_numpy()
-    result = analyse(monitor, plan, treated, outcomes, variance_estimator, missing_outcomes, level)
-    return Output(facts={"result": result})
+    table, names = observed.table("observed"), observed.facts.get("outcomes", ["outcome"])
+    columns = zip(names, outcome_columns(len(names)), strict=True)
+    effects = analyse(
+        monitor,
+        load_plans(planned),
+        table["treated"].to_numpy(),
+        {name: table[column].to_numpy() for name, column in columns},
+        asked.load("questions", Questions) if asked else Questions(),
+        Settings(variance_estimator, missing_outcomes, level),
+    )
+    return Output(
+        facts={"result": effects.result},
+        tables={"effects": effects.table(seed)},
+        exports=["effects.csv", "effects.parquet"],
+    )

@@ -4,13 +4,16 @@ from typing import TYPE_CHECKING
 
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
-from optrial.tasks.assign.ingest import load_enrolment
+from optrial.tasks.assign.draws import load_draws
+from optrial.tasks.assign.ingest import load_enrolment, load_problem
 from optrial.tasks.ingest import file_stage, load_table
 from optrial.tasks.stage import stage
 from optrial.variance.spec import VarianceSpec
 
 if TYPE_CHECKING:
+    from optrial.numerics.linalg import Arms
     from optrial.variance.core.experiment import Experiment
+    from optrial.variance.steps.assigned import Drawn
 
 units_file = file_stage("variance.ingest.units", "units")
 network_file = file_stage("variance.ingest.network", "network")
@@ -20,7 +23,17 @@ target_file = file_stage("variance.ingest.target", "target_file")
 outcomes_file = file_stage("variance.ingest.outcomes", "outcomes")
 
 
-@stage("variance.ingest", keys=("id", "randomization", "directed", "contrast", "estimator"))
+@stage("variance.ingest.where", keys=("where", "id", "randomization"))
+def where(monitor: Monitor, *, spec: VarianceSpec, units: Artifact, linked: bool) -> Output:
+    from optrial.variance.steps.declare import enrol
+
+    return Output(objects={"enrolment": enrol(spec, load_table(units), linked, monitor.warn)})
+
+
+@stage(
+    "variance.ingest",
+    keys=("id", "where", "randomization", "directed", "contrast", "estimator", "control"),
+)
 def ingest(
     monitor: Monitor,
     *,
@@ -30,32 +43,59 @@ def ingest(
     network: Artifact | None,
     draws: Artifact | None,
     assigned: Artifact | None,
+    assigned_units: Artifact | None,
+    treatment: str | None,
+    outcomes: Artifact | None,
 ) -> Output:
-    """`enrolled` is the assignment's model if the units are its own. `draws` is a file of draws,
-    and `assigned` the stage that made some, or that joined those of all waves."""
-    from optrial.tables.table import Table
-    from optrial.variance.core.waves import Waves
+    """`enrolled` is the assignment's model if the units are its own, or else what `where` picked.
+    `draws` is a file of draws, and `assigned` the stage that made some, or that joined those of all
+    waves. `treatment` and `outcomes` are given only if the design depends on them."""
+    from optrial.variance.steps.arms import Received
     from optrial.variance.steps.declare import declare
+    from optrial.variance.steps.form import shape_of
 
-    listed: Table | Waves | None = load_table(draws) if draws else None
-    if assigned and assigned.has("draws"):
-        listed = Table.of(assigned.table("draws"), "the draws of `assign`")
-    elif assigned:
-        listed = Waves(*map(assigned.load, ("wave", "tables", "treated")))
-    edges = load_table(network) if network else None
+    listed = load_table(draws) if draws else None
+    design = load_drawn(assigned, assigned_units)[0] if assigned and assigned_units else listed
+    edges, measured = (load_table(file) if file else None for file in (network, outcomes))
+    received = Received(treatment, measured) if treatment else None
     experiment, id_name = declare(
-        spec, load_table(units), load_enrolment(enrolled), edges, listed, monitor.warn
+        spec,
+        load_table(units),
+        load_enrolment(enrolled),
+        edges,
+        design,
+        monitor.warn,
+        None,
+        received,
     )
-    return Output(facts={"id_column": id_name or "id"}, objects={"experiment": experiment})
+    facts = {"id_column": id_name or "id", "shape": shape_of(experiment)}
+    return Output(facts=facts, objects={"experiment": experiment})
+
+
+def load_drawn(assigned: Artifact, model: Artifact) -> tuple["Drawn", "Arms"]:
+    """The draws of `assign`, and the arms that it delivered."""
+    from optrial.tables.units import WaveDraws
+    from optrial.variance.steps.assigned import Drawn
+
+    enrolment = load_enrolment(model)
+    assert enrolment is not None
+    known = enrolment.present_ids, enrolment.arms
+    if not assigned.has("draws"):
+        waves = WaveDraws(*map(assigned.load, WaveDraws._fields))
+        return Drawn(*known, waves), waves.treated
+    drawn = load_draws(assigned)
+    table = drawn.table[:, load_problem(model).group]
+    return Drawn(*known, table), table[drawn.picked]
 
 
 def load_experiment(artifact: Artifact) -> "Experiment":
     from optrial.variance.core.experiment import Experiment
     from optrial.variance.core.exposure import NeighbourExposure
     from optrial.variance.core.randomization import Bernoulli, Complete, Draws
+    from optrial.variance.core.several_arms import SeveralArms
     from optrial.variance.core.waves import Waves
 
     experiment: Experiment = artifact.load(
-        "experiment", Experiment, NeighbourExposure, Bernoulli, Complete, Draws, Waves
+        "experiment", Experiment, NeighbourExposure, Bernoulli, Complete, Draws, Waves, SeveralArms
     )
     return experiment

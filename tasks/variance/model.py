@@ -20,7 +20,7 @@ def ingest_model(
     from optrial.variance.steps.declare import prepare_model
 
     model = prepare_model(spec, load_table(units), load_enrolment(enrolled), monitor.warn)
-    return Output(objects=model._asdict())
+    return Output(facts={"columns": model.covariates.shape[1]}, objects=model._asdict())
 
 
 def load_model(artifact: Artifact) -> "Model":

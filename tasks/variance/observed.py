@@ -5,7 +5,7 @@ from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_enrolment
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
-from optrial.tasks.variance.ingest import load_experiment
+from optrial.tasks.variance.ingest import load_drawn, load_experiment
 from optrial.variance.spec import VarianceSpec
 
 
@@ -19,40 +19,33 @@ def observed(
     units: Artifact,
     enrolled: Artifact | None,
     assigned: Artifact | None,
+    assigned_units: Artifact | None,
 ) -> Output:
     """From `outcomes`, or else from `units`. `assigned` has the draw that was picked."""
     import pandas as pd
 
-    from optrial.tables.units import id_index
     from optrial.variance.core.interval.estimate import require_possible
-    from optrial.variance.steps.declare import analysed_units
+    from optrial.variance.steps.declare import among_enrolled, analysed_units
     from optrial.variance.steps.observed import observations
 
     design, id_name = load_experiment(experiment), experiment.facts["id_column"]
-    table, delivered = load_table(outcomes) if outcomes else None, None
-    enrolment = load_enrolment(enrolled)
-    if table is not None and enrolment:  # units that `assign` left out have no part in the analysis
-        dropped = id_index(set(enrolment.ids) - set(design.ids))
-        given = table.labels(id_name, "variance.outcomes", monitor.warn)
-        table = table.rows(~pd.Index(given).isin(dropped))
-    if assigned and not assigned.has("draws"):
-        delivered = assigned.load("treated")
-    elif assigned:
-        draws = assigned.table("draws")
-        picked = draws["id"][draws["draw"] == assigned.facts["picked"]]
-        delivered = id_index(design.ids).isin(id_index(picked))
-    treated, values = observations(
-        spec,
-        design,
-        analysed_units(load_table(units), enrolment),
-        table,
-        id_name,
-        delivered,
-        monitor.warn,
-    )
+    table, delivered, enrolment = None, None, load_enrolment(enrolled)
+    if outcomes:
+        table = among_enrolled(
+            load_table(outcomes), [id_name], "variance.outcomes", enrolment, monitor.warn
+        )
+    if assigned and assigned_units:
+        drawn, picked = load_drawn(assigned, assigned_units)
+        delivered = drawn.recoded(picked, design.ids, design.arms)
+    rows = analysed_units(load_table(units), enrolment)
+    treated, values = observations(spec, design, rows, table, id_name, delivered, monitor.warn)
     require_possible(design, treated)
     if delivered is not None and (treated != delivered).any():
         monitor.warn("The treatment given is one of the draws, but not the one in assignment.csv.")
-    return Output(
-        tables={"observed": pd.DataFrame({"id": design.ids, "treated": treated, "outcome": values})}
-    )
+    columns = dict(zip(outcome_columns(len(values)), values.values(), strict=True))
+    frame = pd.DataFrame({"id": design.ids, "treated": treated, **columns})
+    return Output(facts={"outcomes": list(values)}, tables={"observed": frame})
+
+
+def outcome_columns(count: int) -> list[str]:
+    return ["outcome", *(f"outcome_{number + 1}" for number in range(1, count))]

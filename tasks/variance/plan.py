@@ -1,5 +1,6 @@
 """The artifacts that fix the analysis before any outcome is seen."""
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from optrial.store.artifact import Artifact
@@ -7,28 +8,31 @@ from optrial.tasks.variance.ingest import load_experiment
 from optrial.tasks.variance.model import load_model
 from optrial.tasks.variance.precompute import load_moments
 from optrial.tasks.variance.solve import load_claim
+from optrial.tasks.variance.structure import load_structures
 
 if TYPE_CHECKING:
     from optrial.variance.core.interval.plan import Plan
 
 
-def load_plan(
-    *,
-    experiment: Artifact,
-    model: Artifact,
-    moments: Artifact,
-    solved: Artifact,
-    linearised: Artifact | None = None,
-) -> "Plan":
+def load_plans(planned: Mapping[str, Artifact]) -> "list[Plan]":
+    """One for each arm but the control. `planned` has `experiment` and `model`, and then either
+    `structured`, or `moments`, `solved` and `linearised`. The first release had none of the last."""
     from optrial.variance.core.interval.plan import DensePlan
+    from optrial.variance.core.structured.plan import StructuredPlan
     from optrial.variance.steps.declare import with_model
 
-    design = with_model(load_experiment(experiment), load_model(model))
-    return DensePlan(
-        design,
-        load_moments(moments),
-        load_claim(solved).kind,
-        solved.matrix("bound"),
-        bool(linearised and linearised.facts["aimed"]),
-        linearised.matrix("bound") if linearised and linearised.has("bound") else None,
-    )
+    design = with_model(load_experiment(planned["experiment"]), load_model(planned["model"]))
+    if structured := planned.get("structured"):
+        each = zip(design.contrasts, load_structures(structured), strict=True)
+        return [StructuredPlan(*pair, structured.facts["kind"]) for pair in each]
+    solved, linear = planned["solved"], planned.get("linearised")
+    return [
+        DensePlan(
+            design,
+            load_moments(planned["moments"]),
+            load_claim(solved).kind,
+            solved.matrix("bound"),
+            bool(linear and linear.facts["aimed"]),
+            linear.matrix("bound") if linear and linear.has("bound") else None,
+        )
+    ]

@@ -43,7 +43,7 @@ def precompute(
         objects={"moments": {name: getattr(moments, name) for name in small}},
         matrices={"covariance": moments.covariance, "probabilities": moments.joint},
         tables={
-            "exposures": exposure_table(design.ids, moments),
+            "exposures": exposure_table(design.ids, moments.kept, moments.chances),
             "unobservable": pd.DataFrame(
                 upper_pairs(moments.unobservable).T, columns=["row", "col"]
             ),

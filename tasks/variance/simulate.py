@@ -5,7 +5,7 @@ from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_enrolment
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
-from optrial.tasks.variance.plan import load_plan
+from optrial.tasks.variance.plan import load_plans
 from optrial.variance.spec import VarianceSpec
 
 
@@ -30,7 +30,7 @@ def simulate(
     from optrial.variance.steps import analyse
     from optrial.variance.steps.declare import analysed_units
 
-    plan = load_plan(**planned)
+    plan = load_plans(planned)
     rows = analysed_units(load_table(units), load_enrolment(enrolled))
     table = analyse.simulate(monitor, spec, plan, rows, seed)
     return Output(

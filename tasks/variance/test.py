@@ -1,5 +1,6 @@
 """Rechecking the bound's validity, its objective and the admissibility verdict."""
 
+from optrial import limits
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
@@ -7,22 +8,41 @@ from optrial.tasks.variance.admissibility import load_verdict
 from optrial.tasks.variance.ingest import load_experiment
 from optrial.tasks.variance.precompute import load_moments
 from optrial.tasks.variance.solve import load_claim
+from optrial.tasks.variance.structure import load_structures
 
 
 @stage("variance.test", recheck=True, reported=True)
-def test(
-    monitor: Monitor, *, experiment: Artifact, moments: Artifact, solved: Artifact, judged: Artifact
-) -> Output:
+def test(monitor: Monitor, /, *, experiment: Artifact, **solved: Artifact) -> Output:
+    """`solved` has either `structured`, or the dense `moments`, `solved` and `judged`."""
+    return (_structured if "structured" in solved else _dense)(monitor, experiment, **solved)
+
+
+def _dense(monitor: Monitor, experiment: Artifact, /, **made: Artifact) -> Output:
     import pandas as pd
 
     from optrial.variance.steps.judge import judge
 
-    known, verdict = load_moments(moments), load_verdict(judged)
-    bound, claim = solved.matrix("bound"), load_claim(solved)
+    known, verdict = load_moments(made["moments"]), load_verdict(made["judged"])
+    bound, claim = made["solved"].matrix("bound"), load_claim(made["solved"])
     return Output(
         facts={"result": judge(monitor, load_experiment(experiment), known, bound, claim, verdict)},
         tables={
             "spectrum": pd.DataFrame({"eigenvalue": verdict.spectrum}),
-            "exposures": moments.table("exposures"),
+            "exposures": made["moments"].table("exposures"),
         },
     )
+
+
+def _structured(monitor: Monitor, experiment: Artifact, /, **made: Artifact) -> Output:
+    import pandas as pd
+
+    from optrial.variance.steps.describe import exposures_by_arm
+    from optrial.variance.steps.structured import judge_structures
+
+    design, found = load_experiment(experiment), load_structures(made["structured"])
+    result = judge_structures(monitor, design, found, made["structured"].facts["kind"])
+    output = Output(facts={"result": result}, tables={"spectrum": pd.DataFrame({"eigenvalue": []})})
+    if design.interference or 2 * len(design.ids) <= limits.VARIANCE_OUTCOMES:
+        output.tables["exposures"] = exposures_by_arm(design, [(s.kept, s.chances) for s in found])
+        output.exports = ["exposures.parquet", "exposures.csv"]
+    return output

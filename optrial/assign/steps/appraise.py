@@ -33,7 +33,7 @@ def appraise(
         return float(total) / len(draws.table) / len(units) ** 2
 
     df = len(np.unique(group)) - problem.parameters - 1
-    strata, share = problem.stratum[group], float(chances.mean())
+    strata, share = problem.stratum[group], np.array([chances.mean(), 1 - chances.mean()])
     prospect, guesses = (
         Prospect(variance_at, problem.matrix[units], group, strata, share, df),
         spec.planning,

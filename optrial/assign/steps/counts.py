@@ -6,9 +6,10 @@ import numpy as np
 
 from optrial.assign.core.problem import FREE
 from optrial.assign.spec import AssignSpec
-from optrial.errors import InputError, listing
+from optrial.errors import InputError
 from optrial.numerics.linalg import Floats, Ints
-from optrial.tables.table import Warn, fold
+from optrial.tables.table import Warn
+from optrial.tables.units import counts_by_name
 
 
 class Counts(NamedTuple):
@@ -67,13 +68,7 @@ def _exact_counts(
     spec: AssignSpec, treated: int | dict[str, int], sizes: Ints, names: list[str]
 ) -> Ints:
     if isinstance(treated, dict):
-        given = {fold(name): count for name, count in treated.items()}
-        if odd := given.keys() ^ set(map(fold, names)):
-            raise InputError(
-                f"`assign.treated` must name each stratum ({listing(names)}); check"
-                f" {listing(sorted(odd))}."
-            )
-        counts = np.array([given[fold(name)] for name in names])
+        counts = counts_by_name(treated, names, "assign.treated", "stratum")
     else:
         counts = np.full(len(sizes), treated)
     for k in np.flatnonzero(counts > sizes):

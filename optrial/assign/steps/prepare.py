@@ -40,7 +40,7 @@ def prepare_assignment(
     the others are to be assigned by draws."""
     id_name = id_column(table, spec.id, "assign.id", (spec.clusters, spec.strata))
     ids = unit_ids(table, id_name, "assign.id", warn)
-    matrix, present = covariate_matrix(spec.model, table, "assign", spec.missing, warn)
+    matrix, present = covariate_matrix(spec.model, table, "assign.model", spec.missing, warn)
     labels = UnitLabels(matrix.terms, ids, id_name, present)
     units, ids = (
         table.rows(present),

@@ -4,7 +4,7 @@ import numpy as np
 
 from optrial import limits
 from optrial.errors import confirm
-from optrial.numerics.linalg import Bools, Floats
+from optrial.numerics.linalg import Arms, Bools, Floats, unit_columns
 from optrial.variance.core.certificates import certify, removable_share
 from optrial.variance.core.experiment import Experiment, Moments
 from optrial.variance.core.results import Claim, Verdict
@@ -58,7 +58,7 @@ def recheck_verdict(
 def recheck_estimate(
     experiment: Experiment,
     chances: Floats,
-    treated: Bools,
+    treated: Arms,
     outcomes: Floats,
     point: float,
     present: Bools,
@@ -80,3 +80,23 @@ def recheck_estimate(
         actual = weights[labels >= 0] @ y[labels >= 0] / len(y)
     scale = np.abs(y[labels >= 0]).max(initial=0)
     confirm(abs(actual - point) <= 1e-7 * (scale + abs(point)), f"the estimate is really {actual}")
+
+
+def recheck_coefficient(
+    experiment: Experiment,
+    chances: Floats,
+    arms: Arms,
+    outcomes: Floats,
+    point: float,
+    present: Bools,
+    model: Floats,
+    term: int,
+) -> None:
+    """The difference between the arms' weighted least-squares fits."""
+    labels, (scaled, lengths), fits = experiment.exposure(arms[None])[0], unit_columns(model), []
+    for exposure in (0, 1):
+        own = present & (labels == exposure)
+        roots = chances[exposure, own] ** -0.5
+        fits.append(np.linalg.lstsq(scaled[own] * roots[:, None], outcomes[own] * roots)[0])
+    actual, scale = (fits[0] - fits[1])[term] / lengths[term], np.abs(fits).max() / lengths[term]
+    confirm(abs(actual - point) <= 1e-6 * scale + 1e-300, f"the coefficient is really {actual}")

@@ -1,6 +1,6 @@
 """An experiment as the variance part sees it, and the moments of its estimator."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -21,6 +21,17 @@ class Experiment:
     """The model matrix, units × columns."""
     balanced: Floats | None = None
     """Covariates that the design balances. The variance estimate is erratic if it ignores them."""
+    arms: list[str] | None = None
+    """Their names, with the control first. None for two arms that are coded 0 and 1."""
+
+    @cached_property
+    def contrasts(self) -> "list[Experiment]":
+        """One for each arm but the control, in which the first exposure is that arm's."""
+        if len(self.arms or ()) <= 2:
+            return [self]
+        assert self.arms and isinstance(self.exposure, NeighbourExposure)
+        arms = range(1, len(self.arms))
+        return [replace(self, exposure=replace(self.exposure, arm=arm)) for arm in arms]
 
     @property
     def interference(self) -> bool:
@@ -60,16 +71,17 @@ class Moments:
     def units(self) -> int:
         return len(self.kept)
 
-    def all_chances(self, units: int) -> Floats:
-        """`chances` over all the units, with 0 for those that were not kept."""
-        whole = np.zeros((len(self.chances), units))
-        whole[:, self.kept] = self.chances
-        return whole
-
     @cached_property
     def unobservable(self) -> Bools:
         hidden: Bools = (self.joint == 0) | (self.joint < self.min_probability * (1 - 1e-12))
         return hidden
+
+
+def all_chances(kept: Ints, chances: Floats, units: int) -> Floats:
+    """Over all the units, with 0 for those that were not kept."""
+    whole = np.zeros((len(chances), units))
+    whole[:, kept] = chances
+    return whole
 
 
 def horvitz_thompson_covariance(joint: Floats) -> Floats:

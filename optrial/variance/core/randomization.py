@@ -10,7 +10,7 @@ import numpy as np
 
 from optrial.errors import InputError
 from optrial.numerics.forecast import effective_draws
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints
 
 Support = tuple[Bools, Floats]
 """Every possible assignment (one a row), and their probabilities."""
@@ -35,6 +35,10 @@ class Randomization:
     def support(self, most: int) -> Support | None:
         """The whole distribution, if it is known and has at most `most` assignments."""
         return None
+
+    def marginal(self, arm: int) -> Floats:
+        """Each unit's probability of this arm."""
+        raise NotImplementedError
 
     def joint(self, first: int, second: int) -> Floats | None:
         """Pr(z_i = first and z_j = second) in closed form, with impossible pairs exactly 0."""
@@ -118,6 +122,9 @@ class Bernoulli(_ByCluster):
         weights = np.where(table, self.probability, 1 - self.probability).prod(axis=1)
         return table[weights > 0][:, self.cluster], weights[weights > 0]
 
+    def marginal(self, arm: int) -> Floats:
+        return (self.probability if arm else 1 - self.probability)[self.cluster]
+
     def joint(self, first: int, second: int) -> Floats:
         chances = (1 - self.probability, self.probability)
         return self._expand(
@@ -159,6 +166,9 @@ class Complete(_ByCluster):
         table = np.empty(order.shape, dtype=bool)
         np.put_along_axis(table, order, places < counts[:, blocks], axis=1)
         return table[:, self.cluster]
+
+    def marginal(self, arm: int) -> Floats:
+        return np.asarray((self.expected[:, arm] / self.sizes)[self.block[self.cluster]])
 
     def _options(self, block: int) -> list[tuple[int, float]]:
         fewer, rest = divmod(float(self.treated[block]), 1)
@@ -227,7 +237,7 @@ class Complete(_ByCluster):
 class Draws(Randomization):
     """One row of a table is picked, with these probabilities."""
 
-    table: Bools
+    table: Arms
     weights: Floats
 
     @property
@@ -244,6 +254,12 @@ class Draws(Randomization):
     def support(self, most: int) -> Support:
         possible = slice(None) if self.weights.all() else self.weights > 0
         return self.table[possible], self.weights[possible]
+
+    def marginal(self, arm: int) -> Floats:
+        total = np.zeros(self.table.shape[1])
+        for start in range(0, len(self.table), 100):
+            total += self.weights[start : start + 100] @ (self.table[start : start + 100] == arm)
+        return total
 
     def together(self) -> Ints:
         return identical_columns(self.support(0)[0])

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints
 from optrial.variance.core.randomization import Draws, Randomization, Support
 
 
@@ -20,13 +20,18 @@ class Waves(Randomization):
     """Unit i is in `tables[wave[i]]`. Where `wave` is −1 it always gets `settled[i]`."""
 
     wave: Ints
-    tables: list[Bools]
-    settled: Bools
+    tables: list[Arms]
+    settled: Arms
 
     @cached_property
     def parts(self) -> list[tuple[Ints, Draws]]:
         """Each wave's units and its distinct draws."""
-        counted = [np.unique(table, axis=0, return_counts=True) for table in self.tables]
+        counted = [
+            np.unique(table, axis=0, return_counts=True)
+            if table.shape[1] <= 100  # beyond that they hardly repeat
+            else (table, np.ones(len(table)))
+            for table in self.tables
+        ]
         return [
             (np.flatnonzero(self.wave == number), Draws(rows, times / times.sum()))
             for number, (rows, times) in enumerate(counted)
@@ -39,6 +44,12 @@ class Waves(Randomization):
     @property
     def assignments(self) -> float:
         return math.prod(min(draws.assignments, 1e6) for _, draws in self.parts)
+
+    def marginal(self, arm: int) -> Floats:
+        chances = (self.settled == arm) * 1.0
+        for units, draws in self.parts:
+            chances[units] = draws.marginal(arm)
+        return chances
 
     def together(self) -> Ints:
         labels = np.zeros(len(self.wave), dtype=np.int64)
@@ -64,10 +75,7 @@ class Waves(Randomization):
         return table, weights
 
     def joint(self, first: int, second: int) -> Floats:
-        chances = np.array([self.settled == arm for arm in (first, second)], dtype=float)
-        for units, draws in self.parts:
-            chances[:, units] = [draws.weights @ (draws.table == arm) for arm in (first, second)]
-        joint: Floats = np.outer(chances[0], chances[1])
+        joint: Floats = np.outer(self.marginal(first), self.marginal(second))
         for units, draws in self.parts:
             weighted = (draws.table == first).T * draws.weights
             joint[np.ix_(units, units)] = weighted @ (draws.table == second)

@@ -1,82 +1,67 @@
-"""The steps that use a plan: on real outcomes, on guessed ones, and on none."""
+"""The steps that use a plan: on guessed outcomes, and on none."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optrial.numerics.forecast import Prospect, cautions
-from optrial.numerics.linalg import Bools, Floats, one_blas_thread
+from optrial.numerics.forecast import Prospect, cautions, is_extreme
+from optrial.numerics.linalg import one_blas_thread
 from optrial.runtime.monitor import Monitor, stream
 from optrial.tables.table import Table
-from optrial.variance.check.recheck import recheck_estimate
-from optrial.variance.core.interval.estimate import estimate
 from optrial.variance.core.interval.plan import Plan
 from optrial.variance.core.interval.rehearsal import rehearse
 from optrial.variance.core.randomization import Complete
 from optrial.variance.spec import VarianceSpec
-from optrial.variance.steps.describe import estimate_result, rehearsal_table
+from optrial.variance.steps.describe import rehearsal_table
+from optrial.variance.steps.effects import SMALL
 from optrial.variance.steps.objective import outcome_pair
-
-_SMALL = 2000
-"""Up to this many units, more threads only slow the products down."""
-
-
-def analyse(
-    monitor: Monitor,
-    plan: Plan,
-    treated: Bools,
-    outcomes: Floats,
-    variance_estimator: str,
-    missing_outcomes: str,
-    level: float,
-) -> dict[str, Any]:
-    assisted, drop = variance_estimator == "assisted", missing_outcomes == "drop"
-    with one_blas_thread(len(treated) <= _SMALL):
-        found = estimate(
-            plan,
-            treated,
-            outcomes,
-            assisted=assisted,
-            drop_missing=drop,
-            level=level,
-            monitor=monitor,
-        )
-    point = found.interval.estimate
-    recheck_estimate(plan.experiment, plan.chances, treated, outcomes, point, found.present)
-    return estimate_result(found, level) | {"variance_estimator": variance_estimator}
 
 
 def simulate(
-    monitor: Monitor, spec: VarianceSpec, plan: Plan, units: Table, seed: int
+    monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan], units: Table, seed: int
 ) -> pd.DataFrame:
-    """`units` are the analysed ones."""
+    """`units` are the analysed ones. With several arms, each in turn has the first outcome."""
     assert spec.simulate is not None
-    with one_blas_thread(len(units) <= _SMALL):
-        rows = rehearse(
-            plan,
-            outcome_pair(spec.simulate.outcomes, units, "simulate", monitor.warn),
-            draws=spec.simulate.draws,
-            assisted=spec.variance_estimator == "assisted",
-            level=spec.level,
-            rng=stream(seed, "simulate"),
-            monitor=monitor,
+    potential = outcome_pair(spec.simulate.outcomes, units, "simulate", monitor.warn)
+    tables = []
+    for number, plan in enumerate(plans, 1):
+        with one_blas_thread(len(units) <= SMALL):
+            rows = rehearse(
+                plan,
+                potential,
+                draws=spec.simulate.draws,
+                assisted=spec.variance_estimator == "assisted",
+                level=spec.level,
+                rng=stream(seed, "simulate"),
+                monitor=monitor,
+            )
+        arm = (
+            {"arm": plan.experiment.arms[number]} if plan.experiment.arms and len(plans) > 1 else {}
         )
-    return rehearsal_table(rows)
+        tables.append(rehearsal_table(rows).assign(**arm))
+    return pd.concat(tables, ignore_index=True)
 
 
-def appraise(monitor: Monitor, spec: VarianceSpec, plan: Plan, ahead: bool) -> dict[str, Any]:
-    """Whether the design supports an interval and, `ahead` of the outcomes, what it can detect."""
-    experiment, kept = plan.experiment, plan.kept
-    design, chances = experiment.randomization, plan.chances[:, kept]
-    clusters = experiment.clusters[kept]
-    doubts = cautions(design.assignments, chances, clusters, spec.level)
-    result: dict[str, Any] = {"level": spec.level, "cautions": doubts}
-    if ahead and len(chances) == 2:
+def appraise(monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan]) -> dict[str, Any]:
+    """Whether the design supports an interval, and what it can detect in its weakest comparison."""
+    experiment, doubts = plans[0].experiment, []
+    design, assignments = experiment.randomization, experiment.randomization.assignments
+    for plan in plans:
+        doubts += cautions(
+            assignments, plan.chances[:, plan.kept], experiment.clusters[plan.kept], spec.level
+        )
+    result: dict[str, Any] = {"level": spec.level, "cautions": list(dict.fromkeys(doubts))}
+    plan = max(plans, key=lambda plan: np.mean(1 / plan.chances[:, plan.kept]))
+    kept, chances = plan.kept, plan.chances[:, plan.kept]
+    if len(chances) == 2 and not is_extreme(chances):
         blocks = design.block[design.cluster[kept]] if isinstance(design, Complete) else None
-        share = float(chances[0].sum() / chances.sum())
+        shares = chances.mean(axis=1)
+        shares /= shares.sum() if experiment.interference else 1
+        clusters, df = experiment.clusters[kept], _usual_df(plan)
         prospect = Prospect(
-            plan.variance_at, experiment.assisting[kept], clusters, blocks, share, _usual_df(plan)
+            plan.variance_at, experiment.assisting[kept], clusters, blocks, shares, df
         )
         guesses = spec.planning
         result["forecast"] = prospect.rows(

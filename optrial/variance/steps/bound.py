@@ -9,7 +9,8 @@ from optrial.runtime.monitor import Monitor, stream
 from optrial.variance.check.recheck import recheck_validity
 from optrial.variance.core.bound.admissibility import decide_admissibility
 from optrial.variance.core.bound.solve import find_bound
-from optrial.variance.core.covariance.moments import MomentSettings, compute_moments, with_threshold
+from optrial.variance.core.covariance.moments import compute_moments, with_threshold
+from optrial.variance.core.covariance.reach import MomentSettings
 from optrial.variance.core.experiment import Experiment, Moments
 from optrial.variance.core.interval.plan import linearisation, route_of
 from optrial.variance.core.results import Claim, Verdict

@@ -1,21 +1,24 @@
 """The experiment and its covariates, from the units and the rest of the `variance` section."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from optrial.errors import InputError
+from optrial.errors import InputError, listing
 from optrial.formulas.model_matrix import covariate_matrix
+from optrial.formulas.rows import picked_rows
 from optrial.numerics.linalg import Floats
 from optrial.tables.edges import ENDS
-from optrial.tables.table import Table, Warn
-from optrial.tables.units import Enrolment, doubt_row_numbers, id_column, unit_ids
-from optrial.variance.core.covariance.moments import require_size
+from optrial.tables.table import Table, Warn, as_text, fold
+from optrial.tables.units import Enrolment, doubt_row_numbers, id_column, id_index
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.exposure import Exposure
 from optrial.variance.core.randomization import Randomization
-from optrial.variance.spec import VarianceSpec, group_columns
+from optrial.variance.spec import VarianceSpec, as_observed, group_columns
+from optrial.variance.steps.arms import Received, control_first, names_in
+from optrial.variance.steps.assigned import Drawn
 from optrial.variance.steps.experiment import (
     contrast_exposure,
     declared_randomization,
@@ -34,8 +37,27 @@ class Model(NamedTuple):
 
 
 def analysed_units(units: Table, enrolment: Enrolment | None) -> Table:
-    """Without those that `assign` left out."""
-    return units.rows(enrolment.present) if enrolment else units
+    """Without those that `assign` or `where` left out."""
+    return units.rows(enrolment.present) if enrolment and not enrolment.present.all() else units
+
+
+def enrol(spec: VarianceSpec, units: Table, linked: bool, warn: Warn) -> Enrolment:
+    """The units that `where` picks. If they are `linked`, the edges need ids that name units."""
+    groups = () if linked else group_columns(spec.randomization)
+    id_name = id_column(units, spec.id, "variance.id", groups)
+    picked, ids = picked_rows(units, spec.where, id_name, "variance", warn)
+    return Enrolment(ids, id_name, picked)
+
+
+def among_enrolled(
+    table: Table, columns: Sequence[str], key: str, enrolment: Enrolment | None, warn: Warn
+) -> Table:
+    """Without the rows that name a unit which was left out."""
+    if enrolment is None or enrolment.present.all():
+        return table
+    out = id_index(set(enrolment.ids) - set(enrolment.present_ids))
+    named = [as_text(table.column(name, key, warn)).isin(out) for name in columns]
+    return table.rows(~np.any(named, axis=0))
 
 
 def declare(
@@ -43,39 +65,83 @@ def declare(
     units: Table,
     enrolment: Enrolment | None,
     edges: Table | None,
-    design: Table | Randomization | None,
+    design: Table | Drawn | Randomization | None,
     warn: Warn,
     exposure: Exposure | None = None,
+    received: Received | None = None,
 ) -> tuple[Experiment, str | None]:
     """The experiment, as yet without covariates, and the column that names its units.
 
-    `design` is a table of draws or a user's own, unless the spec declares the randomization.
+    `design` is a table of draws, those of `assign` or a user's own, unless the spec declares it.
     """
-    if enrolment:
-        if spec.id and units.find(spec.id, "variance.id") != enrolment.id_column:
-            raise InputError(
-                "`variance.id` must be the `id` of `assign`, whose units it takes. Leave it out."
-            )
-        ids, id_name = enrolment.present_ids, enrolment.id_column
-    else:  # edges need ids that name units
-        groups = group_columns(spec.randomization) if edges is None else ()
-        id_name = id_column(units, spec.id, "variance.id", groups)
-        ids = unit_ids(units, id_name, "variance.id", warn)
-    require_size(len(ids))
-    units = analysed_units(units, enrolment)
-    if id_name is None and edges is not None:
-        doubt_row_numbers(units, edges, ENDS, warn)
-    if isinstance(design, Table):
-        design = listed_draws(design, ids, warn)
+    if enrolment and spec.id and units.find(spec.id, "variance.id") != enrolment.id_column:
+        raise InputError(
+            "`variance.id` must be the `id` of `assign`, whose units it takes. Leave it out."
+        )
+    enrolment = enrolment or enrol(spec, units, edges is not None, warn)
+    ids, id_name, units = (
+        enrolment.present_ids,
+        enrolment.id_column,
+        analysed_units(units, enrolment),
+    )
+    if edges is not None:
+        if id_name is None:
+            doubt_row_numbers(units, edges, ENDS, warn)
+        inside = among_enrolled(edges, ENDS, "variance.network", enrolment, warn)
+        if lost := len(edges) - len(inside):
+            warn(f"{edges.name}: {lost:,} edges to units outside the experiment were ignored.")
+        edges = inside
+    if received and received.outcomes is not None:
+        own = among_enrolled(
+            received.outcomes, [id_name or "id"], "variance.outcomes", enrolment, warn
+        )
+        received = replace(received, outcomes=own)
+    arms = _arm_names(spec, units, design, received, warn)
+    if isinstance(design, Drawn):
+        design = design.randomization(ids, arms)
+    elif isinstance(design, Table):
+        design = listed_draws(design, ids, arms, warn)
     elif design is None and spec.randomization:
-        design = declared_randomization(spec.randomization, units, warn)
+        counted = received and received.codes if as_observed(spec.randomization) else None
+        if as_observed(spec.randomization) and not counted:
+            raise InputError(
+                "`randomization` needs `treated` or `probability`, or else `treatment`, from which"
+                " the counts are taken."
+            )
+        observed = counted(ids, id_name or "id", units, arms, warn) if counted else None
+        design = declared_randomization(spec.randomization, units, observed, warn)
     elif design is None:
         raise InputError(
             "The pinned assignment has no `draws`, so nothing was randomized and there is no"
             " variance."
         )
     exposure = exposure or contrast_exposure(spec, units, ids, edges, warn)
-    return Experiment(ids, design, exposure, spec.estimator, np.ones((len(ids), 1))), id_name
+    return Experiment(
+        ids, design, exposure, spec.estimator, np.ones((len(ids), 1)), None, arms
+    ), id_name
+
+
+def _arm_names(
+    spec: VarianceSpec, units: Table, design: object, received: Received | None, warn: Warn
+) -> list[str] | None:
+    if isinstance(design, Drawn) and design.arms:
+        return control_first(design.arms, spec.control)
+    if isinstance(design, Table) and design.lookup("arm") and spec.control is not None:
+        listed = names_in([design], "arm", "variance.randomization.file", warn)
+        unlisted = [] if fold(spec.control) in map(fold, listed) else [spec.control]
+        return control_first(listed + unlisted, spec.control)
+    if spec.control is not None and received is None:
+        raise InputError("`control` needs `treatment`, in which the arms are named.")
+    if received is None or spec.control is None:
+        return None
+    arms = control_first(received.names(units, warn), spec.control)
+    if len(arms) > 2 and (design is not None or not as_observed(spec.randomization)):
+        raise InputError(
+            f"`{received.column}` has {len(arms)} arms ({listing(arms)}), but the randomization has"
+            " two. Use `kind: complete` without `treated` and `probability`, which takes the counts"
+            " as observed and also suits coin flips; or draws with a column `arm`."
+        )
+    return arms
 
 
 def prepare_model(
@@ -83,7 +149,7 @@ def prepare_model(
 ) -> Model:
     units = analysed_units(units, enrolment)
     return Model(
-        covariate_matrix(spec.model, units, "variance", spec.missing, warn)[0].values,
+        covariate_matrix(spec.model, units, "variance.model", spec.missing, warn)[0].values,
         enrolment.balanced if enrolment else None,
         guessed_outcomes(spec, units, warn),
         bound_weights(spec, units, warn),

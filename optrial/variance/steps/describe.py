@@ -1,12 +1,13 @@
 """A variance bound and an estimate in the user's terms."""
 
+from collections.abc import Sequence
 from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optrial.numerics.linalg import Floats
+from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.experiment import Experiment, Moments
 from optrial.variance.core.interval.estimate import Estimate
@@ -30,6 +31,8 @@ def bound_result(
         "units": moments.units,
         "estimator": experiment.estimator if isinstance(experiment.estimator, str) else "custom",
         "bound": claim.kind,
+        "form": "dense",
+        "scope": None,
         "objective": claim.value,
         "lower_bound": claim.floor,
         "gap": claim.gap,
@@ -49,12 +52,21 @@ def bound_result(
     }
 
 
-def exposure_table(ids: list[str], moments: Moments) -> pd.DataFrame:
+def exposure_table(ids: list[str], kept: Ints, chances: Floats) -> pd.DataFrame:
     """Each unit's index in the matrices, and its probability of each exposure."""
-    chances = {f"exposure_{k + 1}": row for k, row in enumerate(moments.chances)}
+    columns = {f"exposure_{k + 1}": row for k, row in enumerate(chances)}
     return pd.DataFrame(
-        {"index": np.arange(moments.units), "id": [ids[u] for u in moments.kept], **chances}
+        {"index": np.arange(len(kept)), "id": [ids[u] for u in kept.tolist()], **columns}
     )
+
+
+def exposures_by_arm(experiment: Experiment, known: Sequence[tuple[Ints, Floats]]) -> pd.DataFrame:
+    """`known` has each comparison's kept units and their probabilities."""
+    tables = [exposure_table(experiment.ids, *pair) for pair in known]
+    if len(tables) == 1:
+        return tables[0]
+    named = zip(tables, (experiment.arms or [])[1:], strict=True)
+    return pd.concat([table.assign(arm=arm) for table, arm in named], ignore_index=True)
 
 
 def known(figure: float) -> float | None:
@@ -72,9 +84,7 @@ def estimate_result(found: Estimate, level: float) -> dict[str, Any]:
         "interval_method": found.method,
         "p_value": known(interval.p_value),
         "variance": known(found.variance),
-        "analysed_units": int(found.present.sum()),
         "equivalent_units": known(found.equivalent_units) if found.variance > 0 else None,
-        "missing_by_arm": found.missing_by_arm,
         "std_errors": {name: known(error) for name, error in found.std_errors.items()},
     }
 

@@ -7,17 +7,23 @@ from optrial import limits
 from optrial.errors import InputError
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression
+from optrial.numerics.linalg import Ints
 from optrial.tables.table import Table, Warn
-from optrial.tables.units import grouping, per_group, positions
+from optrial.tables.units import counts_by_name, grouping, per_group, positions
 from optrial.variance.core.exposure import NEITHER, NeighbourExposure
 from optrial.variance.core.randomization import Bernoulli, Complete, Draws, Randomization
+from optrial.variance.core.several_arms import SeveralArms
 from optrial.variance.spec import RandomizationSpec, VarianceSpec
+from optrial.variance.steps.arms import TREATMENT, as_arms
+from optrial.variance.steps.observed import arms_in
 
 _KEY = "variance.randomization"
 
 
-def declared_randomization(spec: RandomizationSpec, units: Table, warn: Warn) -> Randomization:
-    """Bernoulli or complete."""
+def declared_randomization(
+    spec: RandomizationSpec, units: Table, observed: Ints | None, warn: Warn
+) -> Randomization:
+    """Bernoulli or complete. `observed` are the units' arms, if the counts are taken from them."""
     cluster, _ = grouping(units, spec.clusters, f"{_KEY}.clusters", warn) or (
         np.arange(len(units)),
         [],
@@ -27,15 +33,22 @@ def declared_randomization(spec: RandomizationSpec, units: Table, warn: Warn) ->
         [""],
     )
     blocks = per_group(block, cluster, units, f"`{_KEY}.blocks`: a cluster must lie in one block")
+    if observed is not None:
+        arm = per_group(observed, cluster, units, f"`{TREATMENT}` must agree within a cluster")
+        size = max(arm.max() + 1, 2)
+        table = np.bincount(blocks * size + arm, minlength=len(names) * size).reshape(-1, size)
+        shared = cluster, blocks, table[:, 1:].sum(axis=1) * 1.0, names
+        return Complete(*shared) if size == 2 else SeveralArms(*shared, table)
     key, given = (
         ("treated", spec.treated) if spec.probability is None else ("probability", spec.probability)
     )
     key = f"{_KEY}.{key}"
-    values = (
-        units.numbers(given, key, warn)
-        if isinstance(given, str)
-        else np.full(len(units), given, dtype=float)
-    )
+    if isinstance(given, dict):
+        values = counts_by_name(given, names, key, "block")[block] * 1.0
+    elif isinstance(given, str):
+        values = units.numbers(given, key, warn)
+    else:
+        values = np.full(len(units), given, dtype=float)
     if spec.probability is not None and (outside := (values < 0) | (values > 1)).any():
         raise InputError(f"`{key}` must be from 0 to 1, but it is {values[outside][0]:g}.")
     if spec.kind == "bernoulli":
@@ -64,17 +77,26 @@ def declared_randomization(spec: RandomizationSpec, units: Table, warn: Warn) ->
     return Complete(cluster, blocks, counts, names)
 
 
-def listed_draws(table: Table, ids: list[str], warn: Warn) -> Draws:
-    """A row with an empty id stands for a draw that treats nobody."""
+def listed_draws(table: Table, ids: list[str], arms: list[str] | None, warn: Warn) -> Draws:
+    """A row with an empty id stands for a draw that treats nobody. With a column `arm`, a unit that
+    a draw does not list is in the control."""
     key = f"{_KEY}.file"
     draw, names = grouping(table, "draw", key, warn) or (np.zeros(0, dtype=np.int64), [])
     limits.require_within(
         len(names) * len(ids), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
     )
     named = table.column("id", key, warn, complete=False).notna().to_numpy()
-    treated = np.zeros((len(names), len(ids)), dtype=bool)
-    treated[draw[named], positions(ids, table.rows(named), "id", key, warn)] = True
-    if treated.sum() < named.sum():
+    rows, treated = table.rows(named), as_arms(np.zeros((len(names), len(ids)), np.int8), arms)
+    places = draw[named], positions(ids, rows, "id", key, warn)
+    given = (
+        arms_in(rows, "arm", key, arms, warn)
+        if arms and table.lookup("arm")
+        else np.ones(len(rows), bool)
+    )
+    treated[places] = given
+    if (clash := treated[places] != given).any():
+        raise InputError(f"`{key}`: a draw has a unit in two arms; see {rows.place(clash)}.")
+    if np.count_nonzero(treated) < np.count_nonzero(given):
         warn(f"{table.name} lists a unit twice in one draw. It was counted once.")
     weights = np.ones(len(names))
     if table.lookup("weight"):
@@ -124,6 +146,9 @@ def contrast_exposure(
     if edges is None and used & {"treated_neighbors", "neighbors"}:
         raise InputError("`variance.contrast` speaks of neighbours, so it needs a `network`.")
     network = _network(edges, ids, spec.directed, warn)
+    if edges is None and used <= {"z"} and len(ids) > 1:  # every unit is like the first
+        labels = contrast_exposure(spec, units.rows(np.arange(1)), ids[:1], None, warn).labels
+        return NeighbourExposure(network, np.tile(labels, len(ids)))
     degrees = np.diff(network.indptr)
     if "treated_neighbors" not in used:
         if edges is not None:

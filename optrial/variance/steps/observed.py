@@ -5,13 +5,20 @@ from contextlib import suppress
 import numpy as np
 
 from optrial.errors import InputError, listing
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Bools, Floats
+from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn
-from optrial.tables.units import doubt_row_numbers, positions
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.spec import VarianceSpec
+from optrial.variance.steps.arms import TREATMENT, as_arms, joined_rows
 
-_TREATMENT = "variance.treatment"
+
+def arms_in(table: Table, column: str, key: str, names: list[str] | None, warn: Warn) -> Arms:
+    """Every row must have one."""
+    if names is None:
+        return table.arms(column, key, warn) == 1
+    table.column(column, key, warn)
+    return as_arms(table.arms_named(column, key, names, warn), names)
 
 
 def observations(
@@ -20,57 +27,52 @@ def observations(
     units: Table,
     outcomes: Table | None,
     id_name: str,
-    delivered: Bools | None,
+    delivered: Arms | None,
     warn: Warn,
-) -> tuple[Bools, Floats]:
+) -> tuple[Arms, dict[str, Floats]]:
     """The arms and the outcomes, NaN where missing. `delivered` is the pick of `assign`."""
     treatment, table = spec.treatment or "", units if outcomes is None else outcomes
-    measured = table.outcomes(spec.outcome or "", "variance.outcome", warn)
+    measured = {n: table.outcomes(n, "variance.outcome", warn) for n in as_list(spec.outcome)}
     if outcomes is None:
-        return units.arms(treatment, _TREATMENT, warn) == 1, measured
-    ids, rows = experiment.ids, _rows(experiment.ids, outcomes, id_name, warn)
-    if not units.lookup(id_name):
-        doubt_row_numbers(units, outcomes, [id_name], warn)
-    arms, values = np.full((2, len(ids)), np.nan)
-    values[rows] = measured
+        return arms_in(units, treatment, TREATMENT, experiment.arms, warn), measured
+    ids, rows = experiment.ids, joined_rows(experiment.ids, units, outcomes, id_name, warn)
+    values = np.full((len(measured), len(ids)), np.nan)
+    values[:, rows] = list(measured.values())
+
+    def codes(table: Table) -> Floats:
+        return table.arms_named(treatment, TREATMENT, experiment.arms, warn)
+
+    arms = np.full(len(ids), np.nan)
     if outcomes.lookup(treatment) or not units.lookup(treatment):
-        arms[rows] = outcomes.arms(treatment, _TREATMENT, warn, complete=False)
+        arms[rows] = codes(outcomes)
     if not np.isnan(arms).any() and units.lookup(treatment):
         with suppress(InputError):  # the units' column may hold something else
-            if (clash := units.arms(treatment, _TREATMENT, warn, complete=False) + arms == 1).any():
+            if (clash := np.abs(codes(units) - arms) > 0).any():
                 warn(
                     f"{outcomes.name} and {units.name} disagree about the treatment of units"
                     f" {_named(ids, clash)}. That of {outcomes.name} was used."
                 )
     elif units.lookup(treatment):
-        listed = units.arms(treatment, _TREATMENT, warn, complete=False)
-        if (clash := listed + arms == 1).any():
+        if (clash := np.abs((listed := codes(units)) - arms) > 0).any():
             raise InputError(
-                f"`{_TREATMENT}`: {outcomes.name} and {units.name} disagree about units"
+                f"`{TREATMENT}`: {outcomes.name} and {units.name} disagree about units"
                 f" {_named(ids, clash)}. Correct one of them."
             )
         arms = np.where(np.isnan(arms), listed, arms)
     if (unknown := np.isnan(arms)).any():
-        return _completed(experiment, arms, unknown & ~np.isnan(values), delivered, warn), values
-    return arms == 1, values
+        arms = _completed(
+            experiment, arms, unknown & ~np.isnan(values).all(axis=0), delivered, warn
+        )
+    return as_arms(arms, experiment.arms), dict(zip(measured, values, strict=True))
 
 
 def _named(ids: list[str], marked: Bools) -> str:
     return listing(ids[unit] for unit in np.flatnonzero(marked))
 
 
-def _rows(ids: list[str], outcomes: Table, id_name: str, warn: Warn) -> Ints:
-    found = positions(ids, outcomes, id_name, "variance.outcomes", warn)
-    times = np.bincount(found, minlength=len(ids))
-    if (times > 1).any():
-        place = outcomes.place(found == times.argmax())
-        raise InputError(f"`variance.outcomes`: a unit appears twice, in {place}.")
-    return found
-
-
 def _completed(
-    experiment: Experiment, arms: Floats, measured: Bools, delivered: Bools | None, warn: Warn
-) -> Bools:
+    experiment: Experiment, arms: Floats, measured: Bools, delivered: Arms | None, warn: Warn
+) -> Arms:
     """With the arms of units that have neither arm nor outcome, if the design leaves no doubt."""
     unknown, found = np.isnan(arms), None
     if not measured.any():
@@ -80,7 +82,7 @@ def _completed(
     names = _named(experiment.ids, measured if measured.any() else unknown)
     if found is None:
         raise InputError(
-            f"`{_TREATMENT}` is missing for units {names}. Give it in `units` or in `outcomes`,"
+            f"`{TREATMENT}` is missing for units {names}. Give it in `units` or in `outcomes`,"
             " even where the outcome is missing."
         )
     warn(f"No table has the treatment of units {names}. It was worked out from the randomization.")

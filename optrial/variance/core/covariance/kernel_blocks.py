@@ -95,9 +95,10 @@ def _weigh(table: Floats, rows: int, columns: int, tossed: int, size: int, treat
     """Sum over the count. A fractional `treated` is rounded up or down at random."""
     fewer, chance = int(treated), treated / size
     for k in range(tossed + 1):
-        ratio = 1.0 if fewer == treated and fewer in (0, size) else 0.0
+        tied = size > 1 and 0 < treated < size
+        ratio = 0.0 if tied else 1.0
         for count in range(fewer, fewer + 2):
-            if 0 < treated < size and k <= count and tossed - k <= size - count:
+            if tied and k <= count and tossed - k <= size - count:
                 logarithm = _falling(count, k) + _falling(size - count, tossed - k)
                 logarithm -= _falling(size, tossed) + k * math.log(chance)
                 logarithm -= (tossed - k) * math.log1p(-chance)

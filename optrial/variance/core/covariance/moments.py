@@ -1,7 +1,7 @@
 """The covariance and the joint probabilities: in closed form, by enumeration, or simulated."""
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,10 +12,11 @@ from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.memory import require_memory
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.covariance.probabilities import exact_joint
+from optrial.variance.core.covariance.reach import MomentSettings, kept_units
 from optrial.variance.core.experiment import Experiment, Moments, horvitz_thompson_covariance
 from optrial.variance.core.exposure import indicators
 from optrial.variance.core.randomization import Randomization, Support
-from optrial.variance.estimators import ESTIMATORS, coefficients, rule_of, standardised
+from optrial.variance.estimators import coefficients, rule_of, standardised
 
 Chunk = Support | tuple[int, int]
 """Part of a design's distribution: assignments with weights, or a seed and a number of draws."""
@@ -24,21 +25,14 @@ _LEAST_BYTES = 32
 """For each pair of outcomes, what even the simplest analysis holds at once."""
 
 
-@dataclass(frozen=True)
-class MomentSettings:
-    draws: int = 20_000
-    drop_unreachable: bool = False
-    allow_bias: bool = False
-
-
 def require_size(units: int, exposures: int = 2) -> None:
     outcomes = units * exposures
     limits.require_within(
         outcomes,
         limits.VARIANCE_OUTCOMES,
         f"potential outcomes ({units:,} units), needing about {56e-9 * outcomes**2:,.0f} GB",
-        "Analyse independent parts (sites, villages, blocks) apart and add their variances, "
-        "or aggregate units to the clusters that were randomized.",
+        "Only the default bound, with a named estimator, does without these matrices. Use that, or"
+        " analyse independent parts (sites, villages, blocks) apart and add their variances.",
     )
     require_memory(_LEAST_BYTES * outcomes**2, f"The variance of {units:,} units")
 
@@ -75,12 +69,11 @@ def compute_moments(
     else:
         chances = np.diag(joint).reshape(count, units)
     noise = 0.0 if exact or joint is not None else 1 / settings.draws
-    kept = _reachable(experiment.ids, chances, noise, settings, monitor)
+    kept = kept_units(experiment, chances, noise, settings, monitor)
     chances = chances[:, kept]
     if joint is not None and len(kept) < units:
         places = (kept + units * np.arange(count)[:, None]).ravel()
         joint = joint[np.ix_(places, places)]
-    _check_chances(experiment, chances, kept, noise, settings, monitor)
     if joint is not None and (covariance := _closed_form(experiment, joint)) is not None:
         return Moments(covariance, joint, kept, chances, "closed form")
     task = partial(_sum_chunk, experiment, kept, chances, joint is None or exact)
@@ -160,55 +153,6 @@ def _closed_form(experiment: Experiment, joint: Floats) -> Floats | None:
             if varies or (not rule.weighted and np.ptp(chances[arm]) > 1e-12):
                 return None
     return horvitz_thompson_covariance(joint)
-
-
-def _reachable(
-    ids: list[str], chances: Floats, noise: float, settings: MomentSettings, monitor: Monitor
-) -> Ints:
-    never = (chances == 0).any(axis=0)
-    if never.any():
-        names = listing(ids[unit] for unit in np.flatnonzero(never))
-        evidence = f" in {settings.draws:,} simulated draws" if noise else ""
-        fact = f"{never.sum():,} of {len(ids):,} units never receive one of the exposures{evidence}"
-        if never.all():
-            raise InputError(f"{fact}. Check `contrast` and `randomization`.")
-        if not settings.drop_unreachable:
-            raise InputError(
-                f"{fact}, so their effect cannot be estimated: {names}. Change `contrast`, or set "
-                "`unreachable: drop` to estimate the effect among the other units."
-            )
-        monitor.warn(f"{fact}: {names}. The estimate is the effect among the other units.")
-    return np.flatnonzero(~never)
-
-
-def _check_chances(
-    experiment: Experiment,
-    chances: Floats,
-    kept: Ints,
-    noise: float,
-    settings: MomentSettings,
-    monitor: Monitor,
-) -> None:
-    if len(rare := np.flatnonzero(chances.min(axis=0) < 0.01)):
-        monitor.warn(
-            f"{len(rare):,} units have an exposure probability below 0.01 (the least is "
-            f"{chances.min():.2g}): {listing(experiment.ids[unit] for unit in kept[rare])}. "
-            "Their large weights make the estimate and its interval unreliable."
-        )
-    mean = chances.mean(axis=1, keepdims=True)
-    grain = np.minimum(experiment.randomization.grain, mean / 50)
-    unequal = np.abs(chances - mean) > 1e-9 + grain + 6 * np.sqrt(mean * (1 - mean) * noise)
-    if (rule := rule_of(experiment.estimator)) and not rule.weighted and unequal.any():
-        row = chances[unequal.any(axis=1).argmax()]
-        fact = (
-            f"Exposure probabilities differ between units (from {row.min():.3g} to"
-            f" {row.max():.3g}), so `estimator: {experiment.estimator}` is biased, and the bound"
-            " does not cover bias."
-        )
-        if not settings.allow_bias:
-            others = listing(name for name, other in ESTIMATORS.items() if other.weighted)
-            raise InputError(f"{fact} Use one of {others}, or set `allow_bias: true`.")
-        monitor.warn(fact)
 
 
 def with_threshold(moments: Moments, min_probability: float, ids: list[str]) -> Moments:

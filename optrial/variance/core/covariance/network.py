@@ -1,5 +1,6 @@
 """Exact joint probabilities of exposures on a network, for listed pairs of units."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from optrial import limits
 from optrial.errors import NoSolutionError
 from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
@@ -48,6 +50,12 @@ class Neighbourhoods:
             block, coins = design.block[self._order], np.arange(len(design.block))
             tie = np.where(design.sizes[block] <= block_size, len(coins) + block, coins)
             touched = touched @ scipy.sparse.csr_array((np.ones(len(coins)), (coins, tie)))
+        limits.require_within(
+            np.sum(np.diff(touched.tocsc().indptr) ** 2.0) / 2 if len(design.cluster) > 6000 else 0,
+            limits.NETWORK_PAIRS,
+            "pairs of units that share a neighbour, a cluster or a small block",
+            "Leave the largest hubs out with `where`, or aggregate units to their clusters.",
+        )
         overlap = scipy.sparse.triu(touched @ touched.T).tocoo()
         return np.column_stack([overlap.row, overlap.col]).astype(np.int64)
 
@@ -59,48 +67,53 @@ class Neighbourhoods:
         changes = (labels != np.roll(labels, 1, axis=0)).any(axis=1)
         return np.maximum.reduceat(count * changes, starts[:-1]).astype(np.int64)
 
-    def affordable(self, pairs: Ints | None = None) -> bool:
-        """Default: for all pairs."""
-        if isinstance(self.design, Bernoulli):
-            return True
+    def _steps(self, pairs: Ints | None, power: int) -> float:
+        """Of the kernel for blocks; for all pairs by default. It counts coins only at power 2."""
         states, coins = 2.0 * self._caps + 2, np.diff(self.reach.indptr).astype(float)
+        if states.max() ** 2 * coins.max() > 2e7:
+            return np.inf
         if pairs is None:
-            steps = states.sum() * (states @ coins**2) + (states @ coins) ** 2
-        else:
-            steps = states[pairs].prod(axis=1) @ coins[pairs].sum(axis=1) ** 2
-        return bool(steps <= _MOST_STEPS and states.max() ** 2 * coins.max() < 2e7)
+            return float(states.sum() * (states @ coins**2) + (states @ coins) ** 2)
+        return float(states[pairs].prod(axis=1) @ coins[pairs].sum(axis=1) ** power)
+
+    def affordable(self, pairs: Ints | None = None) -> bool:
+        return isinstance(self.design, Bernoulli) or self._steps(pairs, 2) <= _MOST_STEPS
 
     def joint(self, pairs: Ints, monitor: Monitor) -> Floats:
         """pairs × 2 × 2: the probability of each pair of exposures."""
         with monitor.paused():
             from optrial.numerics.jit import compiling, threads
-            from optrial.variance.core.covariance.kernel_blocks import block_probabilities
-            from optrial.variance.core.covariance.kernel_overlap import pair_probabilities
 
-        def whole(*arrays: Any) -> list[Any]:
-            return [np.array(array, dtype=np.int64) for array in arrays]
-
-        design, reach = self.design, self.reach
-        kernel: Any
-        arguments = whole(reach.indptr, reach.indices, reach.data)
-        states = whole(self.exposure.starts, self.exposure.labels)
-        if isinstance(design, Bernoulli):
-            kernel, arguments = (
-                pair_probabilities,
-                [*arguments, np.array(design.probability), *states],
-            )
-        else:
-            arguments += [*whole(design.block[self._order], design.sizes), design.treated * 1.0]
-            kernel, arguments = block_probabilities, [*arguments, *states, self._caps]
+            kernel = self._kernel(pairs)
 
         def batch(start: int) -> Floats:
             if monitor.stop.is_set():
                 raise NoSolutionError("Interrupted before the covariance was complete.")
-            found: Floats = kernel(
-                np.array(pairs[start : start + _BATCH], np.int64, order="C"), *arguments
-            )
-            return found
+            return kernel(np.array(pairs[start : start + _BATCH], np.int64, order="C"))
 
         with compiling(monitor):
             batch(len(pairs))
         return np.concatenate(list(threads().map(batch, range(0, len(pairs), _BATCH))))
+
+    def _kernel(self, pairs: Ints) -> Callable[[Ints], Floats]:
+        from optrial.variance.core.covariance.kernel_blocks import block_probabilities
+        from optrial.variance.core.covariance.kernel_overlap import pair_probabilities
+
+        design, reach, exposure = self.design, self.reach, self.exposure
+        ends, coins, steps, starts, labels = (
+            np.array(array, dtype=np.int64)
+            for array in (reach.indptr, reach.indices, reach.data, exposure.starts, exposure.labels)
+        )
+        if isinstance(design, Complete):
+            block, sizes, treated = design.block[self._order], design.sizes, design.treated * 1.0
+        else:  # a coin is a block of one, which is quicker for hubs if the exposures have low caps
+            treated, degrees = np.array(design.probability), np.diff(ends).astype(float)
+            if np.sum(degrees[pairs] ** 2) < self._steps(pairs, 1):
+                return lambda some: pair_probabilities(
+                    some, ends, coins, steps, treated, starts, labels
+                )
+            block, sizes = np.arange(len(treated)), np.ones(len(treated), dtype=np.int64)
+        blocks = np.array(block, np.int64), np.array(sizes, np.int64), treated
+        return lambda some: block_probabilities(
+            some, ends, coins, steps, *blocks, starts, labels, self._caps
+        )

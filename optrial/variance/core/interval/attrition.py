@@ -1,25 +1,76 @@
 """Missing outcomes: how many in each arm, and whether chance explains the difference."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from optrial.numerics.linalg import Bools, Ints
+from optrial.errors import InputError, listing
+from optrial.numerics.linalg import Arms, Bools, Ints
+from optrial.runtime.monitor import Monitor
 from optrial.variance.core.interval.comparison import Comparison
+from optrial.variance.core.interval.plan import Plan
+from optrial.variance.core.interval.student import Interval
 
-_DRAWS = 999
-UNEVEN = 0.05
+_DRAWS, _MANY_UNITS = 999, 5000
+_UNEVEN = 0.05
 """The p-value at or below which attrition is reported as uneven."""
 
 
-def missing_by_arm(treated: Bools, missing: Bools) -> dict[str, int]:
-    return {"treated": int(np.sum(missing & treated)), "control": int(np.sum(missing & ~treated))}
+def by_arm(names: list[str] | None, arms: Arms, marked: Bools) -> dict[str, int]:
+    counts = np.bincount(arms[marked], minlength=len(names or "01")).tolist()
+    return (
+        dict(zip(names, counts, strict=True))
+        if names
+        else {"treated": counts[1], "control": counts[0]}
+    )
 
 
-def attrition_p_value(comparison: Comparison, treated: Bools, missing: Bools) -> float:
-    """A randomization test of the claim that exposure does not change who is missing.
+def account_for(
+    plans: Sequence[Plan], arms: Arms, missing: Bools, what: str, drop: bool, monitor: Monitor
+) -> None:
+    """Refuse missing outcomes, or say what leaving them out assumes."""
+    experiment, counted = plans[0].experiment, np.any([plan.everyone.present for plan in plans], 0)
+    lost, sizes = (by_arm(experiment.arms, arms, marked) for marked in (missing, counted))
+    *others, last = (f"{lost[name]:,} of {size:,} {name}" for name, size in sizes.items())
+    names = listing(experiment.ids[unit] for unit in np.flatnonzero(missing))
+    fact = (
+        f"{missing.sum():,} of {counted.sum():,} {what} are missing: {', '.join(others)} and {last}"
+        f" (units {names})"
+    )
+    assumption = "that treatment does not change whether an outcome is missing"
+    if missing.sum() > counted.sum() - 2:
+        raise InputError(f"{fact}. Too few are left for an estimate.")
+    if not drop:
+        raise InputError(
+            f"{fact}. Supply them, or set `missing_outcomes: drop` to estimate the effect "
+            f"among the other units, which assumes {assumption}."
+        )
+    monitor.warn(f"{fact}. The estimate is the effect among the others, assuming {assumption}.")
+    if (p_value := len(plans) * min(_p_value(plan, arms, missing) for plan in plans)) <= _UNEVEN:
+        monitor.warn(
+            f"Attrition differs between the arms more than chance allows (p = {p_value:.3f})."
+            " Treatment may have changed who is missing. The estimate is then biased, and the"
+            " interval does not allow for that."
+        )
 
-    It compares the weighted shares that are missing under each exposure, and under none. Draws
-    come from the design, so clusters that drop out together count once.
-    """
+
+def _p_value(plan: Plan, arms: Arms, missing: Bools) -> float:
+    """For the claim that exposure does not change who is missing."""
+    if len(arms) <= _MANY_UNITS:
+        return _redrawn(plan.everyone, arms, missing)
+    if (trial := plan.everyone.trial(arms)) is None:
+        return 1.0
+    shares, method = (
+        missing - missing.mean(),
+        next(iter(plan.methods(plan.everyone, True).values())),
+    )
+    found = Interval.around(trial.weights @ shares, method(trial, shares, Monitor().warn), 0.95)
+    return found.p_value if found.std_error > 1e-12 else 1.0
+
+
+def _redrawn(comparison: Comparison, treated: Arms, missing: Bools) -> float:
+    """Compares the weighted shares that are missing under each exposure, and under none. Draws
+    come from the design, so clusters that drop out together count once."""
     experiment, kept = comparison.experiment, comparison.units
     labels, missing = experiment.exposure(treated[None])[0, kept], missing[kept]
     chances = comparison.chances[:, kept]

@@ -2,12 +2,12 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dependent_columns
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.exposure import NEITHER
 from optrial.variance.estimators import coefficients, rule_of, standardised
@@ -42,7 +42,7 @@ class Fit(NamedTuple):
 class Trial(NamedTuple):
     """One assignment. Its estimate is `weights @ outcomes`; every array covers all the units."""
 
-    arms: Any
+    arms: Arms
     labels: Ints
     """NEITHER also for the units that do not count."""
     weights: Floats
@@ -60,6 +60,12 @@ class Comparison:
     present: Bools
     model: Floats | None = None
     term: int = 0
+    subgroup: bool = False
+
+    @property
+    def special(self) -> bool:
+        """Whether it is another estimand than that for which the estimator was chosen."""
+        return self.subgroup or self.model is not None
 
     @cached_property
     def units(self) -> Ints:
@@ -97,8 +103,12 @@ class Comparison:
             weights[self.units] *= self.design @ self._whitening[self.term]
         return np.asarray(weights)
 
-    def trial(self, arms: Any) -> Trial | None:
+    def trial(self, arms: Arms) -> Trial | None:
         """None if the estimate is undefined, as when an arm is empty."""
+        if not len(self.units) or (
+            self.model is not None and dependent_columns(self.model[self.units])
+        ):
+            return None
         seen = self.experiment.exposure(arms[None])[0, self.units]
         labels, weights = np.full(len(arms), NEITHER), np.zeros(len(arms))
         labels[self.units], fits = seen, self._fitted(seen)

@@ -12,7 +12,12 @@ from optrial.errors import InputError
 from optrial.numerics.balance import balance_features
 from optrial.numerics.linalg import Floats, Ints
 from optrial.variance.core.bound.classical import aronow_samii, neyman
-from optrial.variance.core.experiment import Experiment, Moments, horvitz_thompson_covariance
+from optrial.variance.core.experiment import (
+    Experiment,
+    Moments,
+    all_chances,
+    horvitz_thompson_covariance,
+)
 from optrial.variance.core.interval.bounded import Bounded, DenseMatrices, Unbiased
 from optrial.variance.core.interval.comparison import Comparison, Trial
 from optrial.variance.core.interval.drawn import Drawn
@@ -109,7 +114,7 @@ class DensePlan(Plan):
 
     @cached_property
     def chances(self) -> Floats:
-        return self.moments.all_chances(len(self.experiment.ids))
+        return all_chances(self.kept, self.moments.chances, len(self.experiment.ids))
 
     @cached_property
     def route(self) -> Route:
@@ -152,6 +157,11 @@ class DensePlan(Plan):
             chosen = self._without_matrices(comparison)
         elif self._linear is not None and self.linearised is not None:
             chosen = Bounded(comparison, self._with(self._linear, self.linearised), True)
+        elif comparison.special and (self._linear is not None or not linear):
+            raise InputError(
+                "`by` and `effect_model` need a named estimator, and with `bound: file` one that"
+                " equals Horvitz–Thompson."
+            )
         else:
             chosen = Bounded(comparison, own, linear and self._linear is None)
         return {self.kind: chosen} | found | {self.kind: chosen}

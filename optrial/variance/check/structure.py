@@ -1,0 +1,58 @@
+"""Rechecking a structured bound without the code that made it."""
+
+import numpy as np
+
+from optrial.errors import confirm
+from optrial.variance.core.experiment import Experiment
+from optrial.variance.core.structured.structure import SparseBound, Structure
+
+_SAMPLED_CELLS = 300_000
+
+
+def recheck_structure(contrast: Experiment, found: Structure) -> list[str]:
+    _recheck_chances(contrast, found)
+    if found.network is not None:
+        _recheck_network(found, found.network)
+        return ["probabilities", "zero on unobservable pairs", "at least the variance", "objective"]
+    if found.slack_trace is not None:
+        level = found.form == "blockwise" or np.abs(found.chances - 0.5).max() < 1e-9
+        confirm(level and found.slack_trace == found.chances.size, "the slack's trace is not least")
+    return ["probabilities"]
+
+
+def _recheck_chances(contrast: Experiment, found: Structure) -> None:
+    """Against some draws of the design itself. Only an error of twelve deviations is one."""
+    count = int(np.clip(_SAMPLED_CELLS // len(contrast.ids), 1, 400))
+    drawn = contrast.randomization.sample(np.random.default_rng(0), count)
+    labels, tied = contrast.exposure(drawn)[:, found.kept], np.bincount(contrast.clusters) * 1.0
+    deviation = np.sqrt(tied @ tied / count) / len(found.kept)
+    if found.network is not None:
+        deviation *= np.sqrt(found.network.covariance.nnz / len(found.kept))
+    for exposure, chances in enumerate(found.chances):
+        seen = np.mean(labels == exposure)
+        agrees = abs(seen - chances.mean()) <= 6 * deviation or found.form == "table"
+        confirm(
+            agrees and chances.min() > 0,
+            f"exposure {exposure + 1} has a mean probability of {seen:.3g}",
+        )
+
+
+def _recheck_network(found: Structure, bound: SparseBound) -> None:
+    """VV' is positive semidefinite whatever V is, and so is Young's repair of true residuals."""
+    entries, units = bound.covariance.tocoo(), len(found.kept)
+    signs = np.where((entries.row < units) == (entries.col < units), 1, -1)
+    never = (entries.data == -signs) & (entries.row < entries.col)
+    listed = np.sort(bound.hidden.min(axis=0) * 2 * units + bound.hidden.max(axis=0))
+    own = np.arange(units) * (2 * units + 1) + units
+    needed = np.append(entries.row[never].astype(np.int64) * 2 * units + entries.col[never], own)
+    confirm(np.isin(needed, listed).all(), "the bound uses a pair that is never observed")
+    step = max(int(5e6 // np.diff(bound.factor.indptr).max(initial=1).clip(1)), 1000)
+    for start in range(0, bound.hidden.shape[1], step):
+        (k, m), stored = (
+            bound.hidden[:, start : start + step],
+            bound.residuals[start : start + step],
+        )
+        left = bound.covariance[k, m] + bound.factor[k].multiply(bound.factor[m]).sum(axis=1)
+        confirm(np.abs(left - stored).max() < 1e-10, "the slack does not clear the hidden pairs")
+    trace = np.sum(bound.factor.data**2) + 2 * np.abs(bound.residuals).sum()
+    confirm(np.isclose(trace, found.slack_trace or 0.0), f"the slack's trace is really {trace}")

@@ -1,0 +1,169 @@
+"""The randomization test of no effect on any unit of a comparison.
+
+Its statistic is the weighted difference between the arms. With covariates it is taken on the
+residuals of a fit that ignores the arms, which leaves the test exact.
+"""
+
+import itertools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy.special
+
+from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.variance.core.exposure import NeighbourExposure
+from optrial.variance.core.interval.comparison import Comparison, Fit, Trial
+from optrial.variance.core.interval.quadratic import summing
+from optrial.variance.core.randomization import Bernoulli, Complete, Draws
+from optrial.variance.estimators import rule_of
+
+_EXACT, _CELLS, _FEWEST, _MOST = 200_000, 5_000_000, 999, 9999
+
+
+class Test(NamedTuple):
+    p_value: float = np.nan
+    method: str | None = None
+    """`exact`, `sampled`, or `normal` for the large-sample limit."""
+
+
+class _Statistic(NamedTuple):
+    columns: Floats
+    """clusters × 4: its outcome and its weight if it is treated, and then if it is not."""
+    ratio: bool
+
+    def __call__(self, sums: Floats) -> Floats:
+        """From the columns' sums over the treated."""
+        first, second = sums[..., :2], self.columns[:, 2:].sum(axis=0) - sums[..., 2:]
+        if not self.ratio:
+            return np.asarray(np.abs(first[..., 0] - second[..., 0]))
+        least = 1e-9 * self.columns[:, 1::2].max()
+        means = [
+            np.where(s[..., 1] > least, s[..., 0] / s[..., 1].clip(least), np.nan)
+            for s in (first, second)
+        ]
+        return np.asarray(np.abs(means[0] - means[1]))
+
+    def share(self, observed: Floats, sums: Floats, weights: Floats) -> float:
+        """Of the assignments in which the statistic is defined, those that are as extreme."""
+        values, slack = self(sums), 1e-9 * np.abs(self.columns[:, ::2]).max()
+        return min(
+            float(weights @ (values >= self(observed) - slack) / (weights @ np.isfinite(values))),
+            1.0,
+        )
+
+
+def randomization_test(
+    comparison: Comparison, trial: Trial, outcomes: Floats, rng: np.random.Generator
+) -> Test:
+    experiment, units = comparison.experiment, np.flatnonzero(trial.labels >= 0)
+    design, exposure = experiment.randomization, experiment.exposure
+    if experiment.interference or rule_of(experiment.estimator) is None:
+        return Test()
+    assert isinstance(exposure, NeighbourExposure)
+    if exposure.own_arms not in ((0, 1), (1, 0)):
+        return Test()
+    values = outcomes[units]
+    if comparison.fits != "nothing":
+        rows = comparison.design[np.searchsorted(comparison.units, units)]
+        values = Fit.least_squares(units, rows).residuals(outcomes)
+    weights = (
+        comparison.influence[units]
+        / comparison.chances[:, units][:: 1 if exposure.own_arms[0] else -1]
+    )
+    _, first, cluster = np.unique(
+        experiment.clusters[units], return_index=True, return_inverse=True
+    )
+    each = np.column_stack([weights[0] * values, weights[0], weights[1] * values, weights[1]])
+    statistic = _Statistic(
+        summing(cluster) @ each, comparison.fits != "nothing" and comparison.model is None
+    )
+    leaders = units[first]
+    treated = trial.arms[leaders] > 0
+    if isinstance(design, Complete):
+        block = np.unique(design.block[design.cluster[leaders]], return_inverse=True)[1]
+        return _within_blocks(statistic, treated, block, rng)
+    if isinstance(design, Bernoulli):
+        return _by_coins(statistic, treated, design.probability[design.cluster[leaders]], rng)
+    if len(experiment.arms or ()) > 2:  # hardly any other draw has the same units in these arms
+        return Test()
+    observed = treated @ statistic.columns
+    if support := design.support(
+        _EXACT if isinstance(design, Draws) else _CELLS // len(trial.arms)
+    ):
+        strips = np.array_split(support[0], 1 + support[0].size // _CELLS)
+        sums = np.vstack([strip[:, leaders] @ statistic.columns for strip in strips])
+        return Test(statistic.share(observed, sums, support[1]), "exact")
+    return _sampled(statistic, treated, lambda count: design.sample(rng, count)[:, leaders])
+
+
+def _sampled(statistic: _Statistic, treated: Bools, sample: Callable[[int], Bools]) -> Test:
+    """The observed assignment counts too, which keeps the test valid."""
+    step = max(_CELLS // len(treated), 1)
+    total = int(np.clip(step, _FEWEST, _MOST))
+    sizes = np.diff([*range(0, total, step), total])
+    sums = np.vstack(
+        [treated @ statistic.columns, *(sample(int(k)) @ statistic.columns for k in sizes)]
+    )
+    return Test(statistic.share(sums[0], sums, np.ones(len(sums))), "sampled")
+
+
+def _normal(
+    statistic: _Statistic, treated: Bools, chances: Floats, block: Ints | None
+) -> Test | None:
+    """For many clusters, if none has a thousandth of the variance."""
+    if len(treated) * _FEWEST <= _CELLS:
+        return None
+    columns = statistic.columns
+    sizes = (chances @ columns[:, 1], (1 - chances) @ columns[:, 3]) if statistic.ratio else (1, 1)
+    steps = columns[:, 0] / sizes[0] + columns[:, 2] / sizes[1]
+    start, spreads, apart = -columns[:, 2].sum() / sizes[1], chances * (1 - chances), steps
+    if block is not None:
+        counts = np.bincount(block)[block]
+        apart, spreads = (
+            steps - np.bincount(block, steps)[block] / counts,
+            spreads * counts / np.maximum(counts - 1, 1),
+        )
+    if not (variance := spreads @ apart**2) > 1000 * np.max(apart**2 * (spreads > 0)):
+        return None
+    mean, reach = start + chances @ steps, abs(start + treated @ steps)
+    tails = scipy.special.ndtr((np.array([mean, -mean]) - reach) / np.sqrt(variance))
+    return Test(float(tails.sum()), "normal")
+
+
+def _by_coins(
+    statistic: _Statistic, treated: Bools, chances: Floats, rng: np.random.Generator
+) -> Test:
+    coins = Bernoulli(np.arange(len(chances)), chances)
+    if support := coins.support(_EXACT):
+        observed, sums = treated @ statistic.columns, support[0] @ statistic.columns
+        return Test(statistic.share(observed, sums, support[1]), "exact")
+    large = _normal(statistic, treated, chances, None)
+    return large or _sampled(statistic, treated, lambda count: coins.sample(rng, count))
+
+
+def _within_blocks(
+    statistic: _Statistic, treated: Bools, block: Ints, rng: np.random.Generator
+) -> Test:
+    """Given each block's counts among these clusters."""
+    sizes, counts = np.bincount(block), np.bincount(block, treated)
+    ways = scipy.special.gammaln([sizes + 1, counts + 1, sizes - counts + 1]).sum(axis=1) @ [
+        1,
+        -1,
+        -1,
+    ]
+    if ways > math.log(_EXACT + 0.5):
+        design = Complete(np.arange(len(block)), block, counts * 1.0, [])
+        large = _normal(statistic, treated, (counts / sizes)[block], block)
+        return large or _sampled(statistic, treated, lambda count: design.sample(rng, count))
+    mixed = (counts > 0) & (counts < sizes)
+    sums = ((treated & ~mixed[block]) @ statistic.columns)[None]
+    for number in np.flatnonzero(mixed):
+        own, count = statistic.columns[block == number], int(counts[number])
+        fewer = min(count, len(own) - count)
+        picked = own[np.array(list(itertools.combinations(range(len(own)), fewer)))].sum(axis=1)
+        sums = (sums[:, None] + (picked if fewer == count else own.sum(axis=0) - picked)).reshape(
+            -1, 4
+        )
+    return Test(statistic.share(treated @ statistic.columns, sums, np.ones(len(sums))), "exact")

@@ -1,0 +1,160 @@
+"""A structured bound's P, A and B in full, a strip of rows at a time."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from optrial.errors import confirm
+from optrial.numerics.linalg import Floats
+from optrial.variance.core.experiment import Experiment
+from optrial.variance.core.exposure import NeighbourExposure, indicators
+from optrial.variance.core.randomization import Draws
+from optrial.variance.core.structured.blocks import effect_correlation
+from optrial.variance.core.structured.structure import Structure
+
+_STRIP_CELLS = 500_000
+
+
+@dataclass(frozen=True)
+class Strips:
+    """A square matrix whose rows are made when they are asked for."""
+
+    size: int
+    rows: Callable[[int, slice], Floats]
+    """Those of one exposure and some units."""
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __getitem__(self, chosen: slice) -> Floats:
+        (start, stop, _), units = chosen.indices(self.size), self.size // 2
+        found, step, row = np.empty((stop - start, self.size)), max(_STRIP_CELLS // units, 1), start
+        while row < stop:
+            exposure, first = divmod(row, units)
+            count = min(step, stop - row, units - first)
+            found[row - start : row - start + count] = self.rows(
+                exposure, slice(first, first + count)
+            )
+            row += count
+        return found
+
+
+@dataclass(frozen=True)
+class Written:
+    """For two arms."""
+
+    experiment: Experiment
+    structure: Structure
+
+    @property
+    def probabilities(self) -> Strips:
+        return Strips(self.structure.chances.size, self._joint)
+
+    @property
+    def covariance(self) -> Strips:
+        return Strips(
+            len(self.probabilities), lambda e, u: self._covariance(e, u, self._joint(e, u))
+        )
+
+    @property
+    def bound(self) -> Strips:
+        return Strips(len(self.probabilities), lambda e, u: self._all(e, u)[2])
+
+    def figures(self) -> dict[str, Any]:
+        """Those of result.json that need every entry. It also rechecks the slack's trace."""
+        units, totals, rarest = len(self.structure.kept), np.zeros(4), 1.0
+        step = max(_STRIP_CELLS // units, 1)
+        for exposure, start in np.ndindex(2, -(-units // step)):
+            own = slice(start * step, min((start + 1) * step, units))
+            joint, covariance, bound = self._all(exposure, own)
+            offset = exposure * units + own.start
+            slack = np.trace(bound, offset) - np.trace(covariance, offset)
+            squares = [np.vdot(matrix, matrix) for matrix in (bound, covariance)]
+            totals += [*squares, np.count_nonzero(joint == 0), slack]
+            rarest = min(rarest, joint.min(where=bound != 0, initial=1.0))
+        claimed = self.structure.slack_trace
+        if claimed is not None and self.structure.network is None:
+            confirm(totals[3] <= claimed * (1 + 1e-6), f"the slack's trace is really {totals[3]}")
+        norm, plain = np.minimum(totals[:2], 1e300).tolist()
+        precision = {"bound_norm2": norm, "covariance_norm2": plain}
+        precision |= {"bound_norm2_over_n2": norm / units**2, "rarest_pair_used": float(rarest)}
+        return {"unobservable_pairs": int(totals[2]) // 2, "precision": precision}
+
+    def _outcomes(self, exposure: int, units: slice) -> slice:
+        offset = exposure * len(self.structure.kept)
+        return slice(units.start + offset, units.stop + offset)
+
+    @cached_property
+    def _blocks(self) -> list[list[Floats]]:
+        """P for each two exposures, where there is no sparse A to make it from."""
+        design, exposure = self.experiment.randomization, self.experiment.exposure
+        kept, size = self.structure.kept, len(self.structure.kept)
+        assert isinstance(exposure, NeighbourExposure)
+        if isinstance(design, Draws):
+            table, weights = design.support(0)
+            seen = indicators(exposure(table)[:, kept], 2)
+            # Counts are exact in single precision.
+            rows = seen * np.sqrt(weights)[:, None] if np.ptp(weights) else seen.astype(np.float32)
+            first, second, scale = (
+                rows[:, :size],
+                rows[:, size:],
+                1.0 if np.ptp(weights) else weights[0],
+            )
+            found = [
+                np.multiply(a.T @ b, scale, dtype=float)
+                for a, b in ((first, first), (first, second), (second, second))
+            ]
+        else:
+            assert exposure.own_arms is not None
+            a, b = exposure.own_arms
+            whole = (np.asarray(design.joint(*arms)) for arms in ((a, a), (a, b), (b, b)))
+            found = [part if len(part) == size else part[kept][:, kept] for part in whole]
+        return [found[:2], [found[1].T, found[2]]]
+
+    def _joint(self, exposure: int, units: slice) -> Floats:
+        if (network := self.structure.network) is None:
+            return np.hstack([block[units] for block in self._blocks[exposure]])
+        chances = self.structure.chances
+        signs = np.repeat([1, -1] if exposure == 0 else [-1, 1], chances.shape[1])
+        ratios = 1 + network.covariance[self._outcomes(exposure, units)].toarray() * signs
+        return np.asarray(ratios * chances[exposure, units, None] * chances.ravel())
+
+    def _covariance(self, exposure: int, units: slice, joint: Floats) -> Floats:
+        if network := self.structure.network:
+            return np.asarray(network.covariance[self._outcomes(exposure, units)].toarray())
+        chances = self.structure.chances
+        found = joint / (chances[exposure, units, None] * chances.ravel()) - 1
+        found[np.abs(found) < 1e-14] = 0.0
+        found[:, self._outcomes(1 - exposure, slice(0, chances.shape[1]))] *= -1
+        return np.asarray(found)
+
+    @cached_property
+    def _correlation(self) -> Floats:
+        kept = self.structure.kept
+        if self.structure.form == "blockwise":
+            whole = effect_correlation(self.experiment)
+            return whole if len(whole) == len(kept) else whole[kept][:, kept]
+        if self.experiment.interference:
+            return np.zeros((len(kept),) * 2)
+        chances = self.structure.chances[0]
+        spreads = chances * (1 - chances)
+        return np.asarray(
+            (self._blocks[0][0] - np.outer(chances, chances)) ** 2 / spreads / spreads[:, None]
+        )
+
+    def _all(self, exposure: int, units: slice) -> tuple[Floats, Floats, Floats]:
+        joint, rows = self._joint(exposure, units), self._outcomes(exposure, units)
+        covariance = self._covariance(exposure, units, joint)
+        if network := self.structure.network:
+            slack = (network.factor[rows] @ network.factor.T).toarray()
+        else:
+            own = self._correlation[units]
+            slack = np.hstack([-own, own] if exposure else [own, -own])
+        bound, hidden = covariance + slack, joint == 0
+        left = np.abs(bound, where=hidden, out=slack * 0).sum(axis=1)
+        bound[hidden | (np.abs(bound) < 1e-14)] = 0.0
+        bound[np.arange(len(bound)), np.arange(rows.start, rows.stop)] += left
+        return joint, covariance, bound

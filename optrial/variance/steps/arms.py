@@ -1,0 +1,86 @@
+"""The arms' names, and what each unit got."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optrial import limits
+from optrial.errors import InputError, suggestion
+from optrial.numerics.linalg import Arms, Floats, Ints
+from optrial.tables.table import Table, Warn, as_text, fold
+from optrial.tables.units import doubt_row_numbers, positions
+
+TREATMENT = "variance.treatment"
+
+
+def control_first(names: list[str], control: str | None) -> list[str]:
+    """Without `control`, the first is the control."""
+    folded = [fold(name) for name in names]
+    if control is not None and fold(control) not in folded:
+        raise InputError(
+            f"`variance.control`: there is no arm {control!r}. {suggestion(control, names)}"
+        )
+    if len(names) < 2:
+        raise InputError(f"`{TREATMENT}`: every unit is in the arm {names[0]!r}.")
+    limits.require_within(len(names), limits.ARMS, "arms", "Is `treatment` the right column?")
+    first = 0 if control is None else folded.index(fold(control))
+    return [names[first], *names[:first], *names[first + 1 :]]
+
+
+def names_in(tables: list[Table], column: str, key: str, warn: Warn) -> list[str]:
+    having = [table for table in tables if table.lookup(column)] or tables
+    labels = (
+        as_text(t.column(column, key, warn, complete=False)).dropna().unique() for t in having
+    )
+    names = {fold(name): name for found in labels for name in found}
+    return sorted(names.values(), key=lambda name: (name.isdigit() and len(name), name))
+
+
+def as_arms(codes: Floats | Ints, names: list[str] | None) -> Arms:
+    return codes.astype(np.int8 if len(names or ()) > 2 else bool)
+
+
+def joined_rows(ids: list[str], units: Table, outcomes: Table, id_name: str, warn: Warn) -> Ints:
+    """Which unit each row of the outcomes is."""
+    found = positions(ids, outcomes, id_name, "variance.outcomes", warn)
+    times = np.bincount(found, minlength=len(ids))
+    if (times > 1).any():
+        place = outcomes.place(found == times.argmax())
+        raise InputError(f"`variance.outcomes`: a unit appears twice, in {place}.")
+    if not units.lookup(id_name):
+        doubt_row_numbers(units, outcomes, [id_name], warn)
+    return found
+
+
+@dataclass(frozen=True)
+class Received:
+    """Where the treatment is written, for a design that takes its arms or counts from it."""
+
+    column: str
+    outcomes: Table | None = None
+    """Joined on the id."""
+    aligned: Table | None = None
+    """Stands in for the units."""
+
+    def names(self, units: Table, warn: Warn) -> list[str]:
+        units = self.aligned or units
+        tables = [units] if self.outcomes is None else [self.outcomes, units]
+        return names_in(tables, self.column, TREATMENT, warn)
+
+    def codes(
+        self, ids: list[str], id_name: str, units: Table, names: list[str] | None, warn: Warn
+    ) -> Ints:
+        units = self.aligned or units
+        codes, outcomes = np.full(len(ids), np.nan), self.outcomes
+        if outcomes is None or units.lookup(self.column):
+            codes = units.arms_named(self.column, TREATMENT, names, warn)
+        if outcomes is not None and (outcomes.lookup(self.column) or not units.lookup(self.column)):
+            rows = joined_rows(ids, units, outcomes, id_name, warn)
+            listed = outcomes.arms_named(self.column, TREATMENT, names, warn)
+            codes[rows] = np.where(np.isnan(listed), codes[rows], listed)
+        if (unknown := np.isnan(codes)).any():
+            raise InputError(
+                f"`{TREATMENT}`: `{self.column}` is missing for {units.place(unknown)}, so the arms"
+                " cannot be counted. Fill it in, or leave those rows out with `where`."
+            )
+        return codes.astype(np.int64)
