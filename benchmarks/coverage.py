@@ -66,7 +66,7 @@ def standard(z, y, beside=(), slopes=None, cluster=None):
 
 
 def sampled(bound, count=RUNS):
-    return bound._plan.experiment.randomization.sample(np.random.default_rng(1), count)
+    return bound._plans[0].experiment.randomization.sample(np.random.default_rng(1), count)
 
 
 def balanced(units, treated):

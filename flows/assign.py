@@ -25,6 +25,8 @@ from optrial.tasks.session import Session
 from optrial.tasks.stage import PENDING, Stage
 from optrial.tasks.time_limit import with_sufficient_limit
 
+_RANDOM = ("coin_flip", "pivotal")
+
 
 def read_assign_files(files: Files, spec: AssignSpec) -> None:
     files.read(units_file, spec.units, spec.roles)
@@ -44,7 +46,8 @@ def run_assign(session: Session, spec: AssignSpec, history: History) -> None:
 def _assign(session: Session, spec: AssignSpec, history: History) -> None:
     whole, rolling = history.spec, spec.keep_earlier
     study = None if "seed" in whole.data else whole.study_name
-    luck = Luck(whole.study.seed, study, len(history.entries) + 1 if rolling else None)
+    count = len(history.entries)
+    luck = Luck(whole.study.seed, study, count + 1 if rolling else None, count * history.reassign)
     units = session.made.get("assign.ingest.units") or enrolled(
         session, tested=session.made["design.test"]
     )
@@ -52,7 +55,9 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
 
     def model_of(table: Artifact) -> Artifact:
         drawn_wave = rolling and spec.draws > 0
-        rounding = luck if rolling and spec.treated_share and not spec.draws else None
+        rounding = (
+            luck if rolling and (spec.treated_share or spec.arms) and not spec.draws else None
+        )
         return ingest(
             session,
             spec=spec,
@@ -88,7 +93,9 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
             return []
         return [reuse.restore(session, delivered, stage.name) for stage in stages]
 
-    search = partial(_search, model.only("problem"), luck.seed)
+    search = partial(
+        _search, model.only("problem"), luck.own_seed if spec.method in _RANDOM else luck.seed
+    )
     # With draws the pick is the assignment, so the search may run again without moving anybody.
     bounds, solved = ([] if spec.draws else kept(precompute, solve)) or search(
         session, with_sufficient_limit(session, spec, solve.name, search)
@@ -119,7 +126,9 @@ def _look_for_former_self(session: Session, history: History, model: Artifact) -
     mend = f"To go on with that study, set `name: {old}`"
     if place != "the store":
         mend += f", or rename that ledger to {history.ledger.folder.name}"
-    if history.spec.data["assign"].get("keep_earlier"):
+    if name == old:
+        mend = f"To go on with that study, move that ledger to {history.ledger.folder}"
+    if history.spec.data["assign"].get("keep_earlier") or entries[-1].keeps_earlier:
         raise InputError(f"{fact} {mend}. To start afresh, run with `--reassign`.")
     session.warn(f"{fact} They are assigned afresh. {mend}.")
 

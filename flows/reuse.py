@@ -107,7 +107,7 @@ def same_ids(now: Artifact, then: Artifact) -> bool:
     from optrial.tables.units import id_index
 
     new, old = (id_index(load_labels(model).ids) for model in (now, then))
-    return bool(new.sort_values().equals(old.sort_values()))
+    return bool(new.is_unique and new.sort_values().equals(old.sort_values()))
 
 
 def same_order(now: Artifact, then: Artifact) -> bool:

@@ -104,6 +104,21 @@ def run_once(request: Request, session: Session) -> RunResult:
         entered = None
         if history and "assign.test" in session.made:  # before anybody can see the assignment
             entered = history.record(run, session.made, session.warn)
+        elif spec.study.pin.assign and "assign.test" in session.made:
+            pinned = find_run(store, spec.study.pin.assign)
+            History.read(spec, store, request.root).check_pin(
+                pinned, session.made["assign.test"], session.warn
+            )
+        out = request.out
+        if (
+            history
+            and entered
+            and entered["moved"]
+            and spec.what_if
+            and history.rolling
+            and not spec.swept_from
+        ):
+            out = out / "what-if"  # people act on the assignment.csv that is in its place
         result = assemble_result(run, session.made, [*session.warnings(), *session.notices])
         if not result.keys() & {"design", "assign", "variance"}:
             raise NoSolutionError("Interrupted before anything was solved.")
@@ -111,4 +126,4 @@ def run_once(request: Request, session: Session) -> RunResult:
             result["assign"]["ledger"] = entered
         run.result = result | {"what_if": spec.what_if}
         run.status = "interrupted" if session.stop.is_set() else "completed"
-        return publish(store, run, session.made, request.out, notify=session.notify)
+        return publish(store, run, session.made, out, notify=session.notify)

@@ -34,11 +34,11 @@ class Assignment(Displayed):
     """An assignment. The scalar fields are those of `assign` in result.json."""
 
     table: pd.DataFrame
-    """Every unit, with `treated`, and with `probability` if there are draws."""
+    """Every unit, with `treated` or `arm`, and with `probability` if there are draws."""
     treated: Bools
-    """One value a unit, in order; False for units dropped for missing values."""
+    """One value a unit, in order; False for the control, and for units that were left out."""
     draws: pd.DataFrame | None
-    """The randomized design: `draw`, and the `id` of each unit that it treats."""
+    """The randomized design: `draw`, and the `id` and any `arm` of each unit that it treats."""
     diagnostics: pd.DataFrame
     """Each unit's leverage, and the predictive variance of its treatment effect."""
     forecast: pd.DataFrame | None
@@ -72,10 +72,12 @@ def partition(
     seed: int = 0,
     id: str | None = None,
     model: str | None = None,
+    where: str | None = None,
+    arms: Sequence[str] | Mapping[str, float] | None = None,
     max_treated: int | None = None,
     treated: int | Mapping[str, int] | None = None,
     treated_share: float | None = None,
-    strata: str | None = None,
+    strata: str | Sequence[str] | None = None,
     clusters: str | None = None,
     assigned: str | None = None,
     draws: int = 0,
@@ -97,10 +99,12 @@ def partition(
         seed: Fixes the search and the draws.
         id: The column that names the units. Default: `id`, else the row number from 0.
         model: A formula of the covariates with which the treatment effect may vary.
+        where: Picks the rows to assign.
+        arms: Named arms of equal size, or each with its relative size. The first is the control.
         max_treated: A budget on the total.
         treated: The exact number. With `strata`: in each stratum, or by the stratum's name.
         treated_share: The share treated among the units being assigned, also in each stratum.
-        strata: The column within whose values the counts hold.
+        strata: The columns within whose values the counts hold.
         clusters: The column whose values are assigned whole. Counts then count clusters.
         assigned: A column with the arm of units already assigned, and empty for the others.
         draws: Above 0, a randomized design of that many balanced assignments.

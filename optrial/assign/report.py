@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optrial.report.plots import BLUE, GREY, ORANGE, Tables, history_plot, name_rows, plot
+from optrial.report.plots import BLUE, GREY, ORANGE, Tables, history_plot, name_rows, plot, short
 from optrial.report.section import Listing, Plot, Section, forecast_listing
 
 _MOST_TERMS, _MOST_POINTS = 25, 3000
@@ -22,13 +22,15 @@ def assign_section(result: Mapping[str, Any], tables: Tables, history: pd.DataFr
     best = result["draws"]["best_value"] if "draws" in result else result["value"]
     section.figures += [_balance(balance)] if len(balance) else []
     section.figures += [
-        _map(tables("map"), units["treated"] == 1),
+        _map(tables("map"), units.get("arm", units["treated"].map({0: "untreated", 1: "treated"}))),
         *([] if result["value"] is None else [_variances(units)]),
         history_plot(
             history, best, result["bound"], "sum of the arms' log-determinants", lower=False
         ),
     ]
-    leverage = units.nlargest(10, "leverage")[["id", "treated", "leverage", "predictive_variance"]]
+    leverage = units.nlargest(10, "leverage")[
+        ["id", "arm" if "arm" in units else "treated", "leverage", "predictive_variance"]
+    ]
     bounds = pd.DataFrame(
         [(name.replace("_", " "), f"{bound:.4f}") for name, bound in result["bounds"].items()],
         columns=["source", "bound"],
@@ -50,7 +52,7 @@ def assign_section(result: Mapping[str, Any], tables: Tables, history: pd.DataFr
 
 def _arms_first(assignment: pd.DataFrame) -> pd.DataFrame:
     """So that a wide table shows its answer without scrolling."""
-    front = [assignment.columns[0], "treated", "probability"]
+    front = [assignment.columns[0], "treated", "arm", "probability"]
     return assignment[sorted(assignment.columns, key=lambda name: name not in front)]
 
 
@@ -73,7 +75,8 @@ def _balance(balance: pd.DataFrame) -> Plot:
         axes.set_xlim(-reach, reach)
         name_rows(axes, shown["term"])
 
-    caption = "Treated less untreated. A bar is the root mean square under random assignment."
+    caption = "Treated less untreated, or the furthest arm less the first."
+    caption += " A bar is the root mean square under random assignment."
     caption += (
         f" The {_MOST_TERMS} least balanced are shown; balance.csv has all."
         if len(balance) > len(shown)
@@ -85,27 +88,23 @@ def _balance(balance: pd.DataFrame) -> Plot:
     )
 
 
-def _map(places: pd.DataFrame, treated: pd.Series) -> Plot:
+def _map(places: pd.DataFrame, arms: pd.Series) -> Plot:
     shown = places.sample(min(len(places), _MOST_POINTS), random_state=0)
-    on, area = treated[shown.index], 26 if len(shown) < 400 else 7
+    area = 26 if len(shown) < 400 else 7
 
     def draw(axes: Any) -> None:
-        for rows, colour, marker, label in (
-            (shown[~on], ORANGE, "^", "untreated"),
-            (shown[on], BLUE, "o", "treated"),
-        ):
+        for number, (label, rows) in enumerate(shown.groupby(arms)):
             axes.scatter(
                 rows["first"],
                 rows["second"],
                 s=area,
-                color=colour,
-                marker=marker,
+                marker="o^sDv"[number % 5],
                 alpha=0.65,
                 linewidths=0,
-                label=label,
+                label=short(label),
             )
 
-    caption = "Both arms should reach every region."
+    caption = "Each arm should reach every region."
     caption += f" A random {_MOST_POINTS:,} are shown." if len(places) > len(shown) else ""
     return plot(
         "Units by arm", caption, draw, "first principal component", "second principal component"

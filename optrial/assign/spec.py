@@ -7,12 +7,15 @@ from pydantic import Field, model_validator
 from optrial import limits
 from optrial.errors import InputError
 from optrial.spec.base import (
+    Columns,
+    ExpressionText,
     FormulaText,
     MipSolver,
     Planning,
     Seconds,
     Section,
     Source,
+    as_list,
     column_roles,
 )
 
@@ -40,15 +43,21 @@ class AssignSpec(Section):
     from 0."""
     model: FormulaText
     """The covariates with which the treatment effect may vary."""
+    where: ExpressionText | None = None
+    """Picks the rows to assign. The others stay in the results, without an arm."""
+    arms: list[str] | dict[str, Annotated[float, Field(gt=0)]] | None = None
+    """Named arms of equal size, or each with its relative size, in every stratum. The first is the
+    control. Default: treated and untreated."""
     max_treated: Count | None = None
     """A budget on the total."""
     treated: Count | dict[str, Count] | None = None
-    """The exact number. With `strata`: in each stratum, or by the stratum's name."""
+    """The exact number. With `strata`: in each stratum, or by the stratum's name, such as
+    `north/female` for two columns."""
     treated_share: float | None = Field(default=None, gt=0, lt=1)
     """The share treated among the units being assigned. Each stratum's count and the total round
     either way, at random under `draws`. With `strata` alone, half of each stratum is treated."""
-    strata: str | None = None
-    """The column within whose values the counts hold."""
+    strata: Columns | None = None
+    """The columns within whose values the counts hold."""
     clusters: str | None = None
     """The column whose values are assigned whole."""
     assigned: str | None = None
@@ -82,11 +91,16 @@ class AssignSpec(Section):
 
     @property
     def roles(self) -> dict[str, str]:
-        return column_roles(self.id, [self.strata, self.clusters], [self.model])
+        roles = column_roles(
+            self.id, [*as_list(self.strata), self.clusters], [self.model, self.where or ""]
+        )
+        return roles | ({self.assigned: "label"} if self.arms and self.assigned else {})
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         self.at_most_one("treated", "treated_share")
+        if self.arms is not None:
+            self._fits_arms(self.arms)
         if self.strata is None:
             self.at_most_one("treated", "max_treated")
         if isinstance(self.treated, dict) and self.strata is None:
@@ -98,3 +112,16 @@ class AssignSpec(Section):
         if self.keep_earlier and self.id is None:
             raise InputError("`keep_earlier` needs `id`, to know the units again.")
         return self
+
+    def _fits_arms(self, arms: list[str] | dict[str, float]) -> None:
+        names = [" ".join(name.split()).casefold() for name in arms]
+        if not 2 <= len(set(names)) == len(names) <= limits.ARMS or "" in names:
+            raise InputError(f"`arms` needs from 2 to {limits.ARMS} different names.")
+        for key in ("treated", "treated_share", "max_treated"):
+            self.at_most_one("arms", key)
+        fields = type(self).model_fields
+        for key in ("aim", "min_probability", "method", "branches"):
+            if getattr(self, key) != fields[key].default:
+                raise InputError(f"`{key}` goes only with two unnamed arms. Remove it or `arms`.")
+        if self.relaxations:
+            raise InputError("`relaxations` go only with two unnamed arms. Remove them or `arms`.")

@@ -5,15 +5,21 @@ from optrial.report.words import Result, at_least, forecast_sentences
 
 def assign_sentences(result: Result) -> list[str]:
     sentences = [f"Treat {result['treated']:,} of {result['units']:,} units."]
+    if arms := result.get("arms"):
+        sizes = ", ".join(f"{size:,} to {name}" for name, size in arms.items())
+        sentences = [f"Of {result['units']:,} units, assign {sizes}."]
     if draws := result.get("draws"):
         low, high = (f"{draws[f'{end}_probability']:.0%}" for end in ("lowest", "highest"))
+        chance = low if low == high else f"from {low} to {high}"
         if draws["lowest_probability"] <= draws["highest_probability"]:
             sentences.append(
                 f"This is a random pick from {draws['count']:,} balanced draws, in which a unit's"
-                f" chance of treatment is {low if low == high else f'from {low} to {high}'}."
+                f" chance of {'each arm' if arms else 'treatment'} is {chance}."
             )
     sentences += forecast_sentences(result)
     sentences += [result["ledger"]["note"]] if "ledger" in result else []
+    if result.get("settled"):
+        return [*sentences, "Every unit's arm was settled before, so there was nothing to choose."]
     return [*sentences, _efficiency_sentence(result)]
 
 

@@ -10,7 +10,7 @@ from optrial.store.artifact import file_digest
 from optrial.store.store import write_json
 from optrial.text import spare_name
 
-_OWNED = ".optrial-files"
+OWNED = ".optrial-files"
 """For each file that runs wrote in a folder, the hashes that it may have."""
 
 PAGES = ("report.html", "result.json")
@@ -21,7 +21,7 @@ Owned = dict[str, list[str]]
 def owned_files(out: Path) -> Owned:
     """The first release listed only the names, so those have no hashes."""
     try:
-        listed = json.loads((out / _OWNED).read_bytes())
+        listed = json.loads((out / OWNED).read_bytes())
         names = [name for name in listed if name and name == Path(name).name != ".."]
         return {name: listed[name] if isinstance(listed, dict) else [] for name in names}
     except (FileNotFoundError, NotADirectoryError, ValueError, TypeError):
@@ -89,10 +89,10 @@ class Replacement:
                 " it, or choose another `--out`. The work so far is cached."
             )
         after: Owned = {name: [] for name in folders}
-        after |= {name: owned[name] for name in self.instead}
+        after |= {name: owned[name] for name in self.stay}
         after |= delivered
         during = {name: owned.get(name, []) + after.get(name, []) for name in owned | after}
-        write_json(out / _OWNED, during)
+        write_json(out / OWNED, during)
         for name, other in self.aside.items():
             (out / name).rename(out / other)
         # Without result.json the folder is visibly unfinished, so it goes first and comes last.
@@ -101,7 +101,7 @@ class Replacement:
             _remove(out / name)
         for name in sorted(delivered.keys() - self.stay, key=lambda name: name == "result.json"):
             (draft / name).replace(out / name)
-        write_json(out / _OWNED, after)
+        write_json(out / OWNED, after)
 
 
 def _remove(path: Path) -> None:
@@ -112,6 +112,6 @@ def _remove(path: Path) -> None:
     owned = owned_files(path)
     for name in owned.keys() - set(edited_files(path, owned)):
         _remove(path / name)
-    if not any(other.name != _OWNED for other in path.iterdir()):
-        (path / _OWNED).unlink(missing_ok=True)
+    if not any(other.name != OWNED for other in path.iterdir()):
+        (path / OWNED).unlink(missing_ok=True)
         path.rmdir()

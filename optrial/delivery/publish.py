@@ -11,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from optrial.delivery.folder import PAGES, Owned, Replacement, owned_files
+from optrial.delivery.folder import OWNED, PAGES, Owned, Replacement, owned_files
 from optrial.delivery.result import RunResult
 from optrial.errors import InputError, OptrialError
 from optrial.store.artifact import Artifact, file_digest
@@ -126,7 +126,10 @@ def known_files(store: Store, out: Path) -> Owned:
     owned = owned_files(out)
     if not owned or any(owned.values()):
         return owned
-    owned |= {name: [file_digest(out / name)] for name in PAGES if (out / name).is_file()}
+    # Today's pages differ from that release's, so only their age can tell whether they were edited.
+    written = (out / OWNED).stat().st_mtime + 5
+    pages = [out / name for name in PAGES if (out / name).is_file()]
+    owned |= {page.name: [file_digest(page)] for page in pages if page.stat().st_mtime < written}
     with (
         suppress(OptrialError, OSError, ValueError, KeyError),
         tempfile.TemporaryDirectory() as name,

@@ -7,8 +7,9 @@ entries' rows, for people.
 
 import hashlib
 import json
+import shutil
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -94,6 +95,8 @@ class Ledger:
 
     def _read(self, entry: dict[str, Any]) -> Entry:
         rows = (self.folder / "entries" / f"{entry['rows']}.csv").read_bytes()
+        if _digest(rows) != entry["rows"]:  # as git may check it out on Windows
+            rows = rows.replace(b"\r\n", b"\n")
         if _digest(rows) != entry["rows"]:
             raise ValueError("its rows were changed")
         stages = [StageRecord(**record) for record in entry["run"]["stages"]]
@@ -119,6 +122,21 @@ class Ledger:
             path = self.folder / "entries" / f"{len(self._batches()) + 1:06}.json"
             write_json(path, {"format": _FORMAT, "entries": batch})
 
+    def is_behind_table(self, entries: Sequence[Entry]) -> bool:
+        """Whether ledger.csv goes on after these entries with rows whose file is still there."""
+        path = self.folder / "ledger.csv"
+        table = path.read_bytes().replace(b"\r\n", b"\n") if path.exists() else b""
+        rows, known = table.partition(b"\n")[2], b"".join(entry.rows for entry in entries)
+        extra = rows.removeprefix(known) if rows.startswith(known) else b""
+        files = self.folder.glob("entries/*.csv") if extra else ()
+        return any(extra.startswith(own) for file in files if (own := file.read_bytes()))
+
+    def discard_if_empty(self) -> None:
+        """Taking the lock made the folder, which would be in the way of a renamed ledger."""
+        with suppress(OSError):
+            if [path.name for path in self.folder.iterdir()] == ["locks"]:
+                shutil.rmtree(self.folder)
+
     def write_table(
         self, header: bytes, entries: Sequence[Entry], warn: Callable[[str], None]
     ) -> None:
@@ -128,7 +146,7 @@ class Ledger:
             old = path.read_bytes() if path.exists() else b""
             if old == text:
                 return
-            if not text.startswith(old):
+            if not text.startswith((old, old.replace(b"\r\n", b"\n"))):
                 write_bytes(kept := spare_name(path, "edited"), old)
                 warn(f"{path} was edited, which moves nobody. Your version is kept as {kept.name}.")
             write_bytes(path, text)

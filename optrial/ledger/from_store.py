@@ -4,16 +4,13 @@ from collections.abc import Collection
 from dataclasses import replace
 
 from optrial.ledger.book import Entry, entry_of
-from optrial.store.runs import assignments
+from optrial.store.runs import real_assignments
 from optrial.store.store import Store
 
 
 def stored_entries(store: Store, name: str) -> list[Entry]:
     """The last run's assignment. Under `keep_earlier`, the runs that made it wave by wave."""
-    runs = [
-        entry_of(run, store) for run in assignments(store, name) if not run.result.get("what_if")
-    ]
-    runs = [entry for entry in runs if not entry.run.spec.get("pin", {}).get("assign")]
+    runs = [entry_of(run, store) for run in real_assignments(store, name)]
     if not runs:
         return []
     from optrial.ledger.rows import arms_of, new_rows
@@ -45,7 +42,9 @@ def stored_entries(store: Store, name: str) -> list[Entry]:
 
 
 def _was_free(entry: Entry) -> list[bool]:
-    from optrial.assign.core.problem import FREE, PartitionProblem
+    from optrial.assign.core.arms.problem import ArmsProblem
+    from optrial.assign.core.grouped import FREE
+    from optrial.assign.core.problem import PartitionProblem
 
-    problem = entry.artifact("assign.ingest").load("problem", PartitionProblem)
+    problem = entry.artifact("assign.ingest").load("problem", PartitionProblem, ArmsProblem)
     return list((problem.fixed == FREE)[problem.group])

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from optrial.errors import InputError
 from optrial.ledger.book import Entry, Ledger, entry_of
 from optrial.store.artifact import Artifact
-from optrial.store.runs import Run
+from optrial.store.runs import Run, real_assignments
 from optrial.store.store import Store
 from optrial.study.load import Spec
 from optrial.text import confined, slug
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 Warn = Callable[[str], None]
 
-_DECISIVE = ("assign.ingest", "assign.solve", "assign.solve.draws")
+_DECISIVE = ("assign.ingest", "assign.solve.draws")
 
 
 @dataclass
@@ -40,8 +40,19 @@ class History:
         from optrial.ledger.from_store import stored_entries
 
         ledger = _ledger_of(spec, root)
-        entries = ledger.entries()
-        found = entries or stored_entries(store, spec.study_name)
+        entries, runs = ledger.entries(), real_assignments(store, spec.study_name)
+        own = [
+            run for run in runs if run.ledger and place_of(store, run) == ledger.folder.resolve()
+        ]
+        if entries and not reassign:
+            _require_latest(ledger, entries, own)
+        # Another spec of this name may use the same store, and have a ledger of its own.
+        others = any(
+            (place_of(store, run) / "entries").is_dir()
+            for run in runs
+            if run.ledger and run not in own
+        )
+        found = entries or ([] if others and spec.file else stored_entries(store, spec.study_name))
         return cls(spec, store, ledger, found, bool(entries), reassign)
 
     @property
@@ -62,9 +73,10 @@ class History:
 
         arms, before = arms_of(made["assign.test"]), arms_in(rows_of(self.current))
         new = arms.index.difference(before.index)
-        moved = int((arms - before.reindex(arms.index)).abs().sum())
-        self._announce_moves(moved, len(arms) - len(new), warn)
-        entry = self._entry(run, made, new if self.binding else arms.index)
+        moved = _moves(arms, before)
+        self._announce_moves(moved, len(arms) - len(new), len(before), warn)
+        same = not moved and not len(new) and len(arms) == len(before)
+        entry = self._entry(run, made, new if self.binding else arms.index, same)
         writes = self.writable and not self.spec.what_if
         if self.spec.what_if and self.binding and len(new):
             warn(
@@ -74,7 +86,12 @@ class History:
         if writes:
             if adding := ([] if self.recorded else self.entries) + ([entry] if entry else []):
                 self.ledger.append(adding)
-            self.ledger.write_table(HEADER, self.entries + ([entry] if entry else []), warn)
+            self.ledger.write_table(
+                HEADER, entries := self.entries + ([entry] if entry else []), warn
+            )
+            with suppress(ValueError):  # on Windows, another drive has no relative path
+                run.ledger = os.path.relpath(self.ledger.folder.resolve(), self.store.root)
+                run.entries = len(entries)
         elif entry and not self.spec.what_if:
             self._unwritable(warn)
         return {
@@ -85,13 +102,43 @@ class History:
             "note": self._note(entry, writes, len(new)),
         }
 
-    def _announce_moves(self, moved: int, shared: int, warn: Warn) -> None:
+    @property
+    def rolling(self) -> bool:
+        """Whether people have been assigned under `keep_earlier`."""
+        return any(entry.keeps_earlier for entry in self.current)
+
+    def check_pin(self, pinned: Run, tested: Artifact, warn: Warn) -> None:
+        """A pin enters nothing, so it must not deliver arms other than the ledger's."""
+        from optrial.ledger.rows import arms_in, arms_of
+
+        arms, before = arms_of(tested), arms_in(rows_of(self.current))
+        moved, unknown = _moves(arms, before), len(arms.index.difference(before.index))
+        if not self.recorded or not (moved or unknown):
+            return
+        fact = (
+            f"`pin.assign`: run {pinned.id} is not what {self.ledger.folder.name} holds. It moves"
+            f" {moved:,} units, and has {unknown:,} that the ledger lacks."
+        )
+        if self.rolling and not self.spec.what_if:
+            raise InputError(f"{fact} Pin a run that is in the ledger, or remove the pin.")
+        warn(fact)
+
+    def _announce_moves(self, moved: int, shared: int, known: int, warn: Warn) -> None:
+        if shared < known and self.rolling and not (self.spec.what_if or self.reassign):
+            raise InputError(
+                f"Without `keep_earlier` this run would forget {known - shared:,} units of"
+                f" {self.ledger.folder.name}. Put `keep_earlier: true` back, use another `name`, or"
+                " run with `--reassign`."
+            )
         if not shared or self.binding or not (moved or self.reassign):
             return
         fact = f"{moved:,} of the {shared:,} units that run {self.current[-1].run.id} had assigned"
         if self.spec.what_if:
-            warn(f"This run is a what-if. It would move {fact}; the ledger stays as it is.")
-        elif self.current[-1].keeps_earlier and not self.reassign:
+            warn(
+                f"This run is a what-if. It would move {fact}. The ledger stays as it is: do not"
+                " act on this run's assignment.csv."
+            )
+        elif self.rolling and not self.reassign:
             raise InputError(
                 f"Without `keep_earlier` this run would move {fact}. Put `keep_earlier: true` back,"
                 " or run with `--reassign`."
@@ -99,7 +146,9 @@ class History:
         else:
             warn(f"This is a new assignment: it moves {fact}. The ledger keeps the old one too.")
 
-    def _entry(self, run: Run, made: dict[str, Artifact], ids: "pd.Index") -> Entry | None:
+    def _entry(
+        self, run: Run, made: dict[str, Artifact], ids: "pd.Index", same_arms: bool
+    ) -> Entry | None:
         from optrial.ledger.rows import new_rows
 
         if not len(ids):
@@ -107,8 +156,9 @@ class History:
         entry = entry_of(run, self.store, self.spec.file)
         if self.current and not self.binding and not self.reassign:
             last = self.current[-1]
-            same = all(last.content(stage) == entry.content(stage) for stage in _DECISIVE)
-            if same and last.run.spec.get("assign") == run.spec.get("assign"):
+            if same_arms and (
+                self.rolling or all(last.content(s) == entry.content(s) for s in _DECISIVE)
+            ):
                 return None
         event = "wave" if self.binding else "reassigned" if self.current else "first"
         drawn, wave = made.get("assign.solve.draws"), len(self.binding) + 1
@@ -131,6 +181,26 @@ class History:
         if self.binding:
             return f"Wave {len(self.binding) + 1}, of {new:,}, is entered in {name}; nobody moved."
         return f"{opening}It is entered in {name}."
+
+
+def _moves(arms: "pd.Series", before: "pd.Series") -> int:
+    shared = arms.index.intersection(before.index)
+    return int((arms[shared] != before[shared]).sum())
+
+
+def place_of(store: Store, run: Run) -> Path:
+    return (store.root / (run.ledger or "")).resolve()
+
+
+def _require_latest(ledger: Ledger, entries: list[Entry], runs: list[Run]) -> None:
+    """An old backup would assign the latest waves again."""
+    ahead = bool(runs) and runs[-1].entries > len(entries)
+    if ahead or ledger.is_behind_table(entries):
+        witness = f"run {runs[-1].id}" if ahead else "its own ledger.csv"
+        raise InputError(
+            f"The ledger {ledger.folder} has lost entries that {witness} shows it had. Restore a"
+            " newer copy, or move it aside so that it is made again from the store."
+        )
 
 
 def rows_of(entries: list[Entry]) -> bytes:
@@ -159,4 +229,9 @@ def opened_history(
         if not spec.what_if:
             in_store = store.locked(f"name-{slug(spec.name)}")
             stack.enter_context(ledger.locked() if writable else in_store)
-        yield replace(History.read(spec, store, root, reassign), writable=writable)
+        try:
+            yield replace(History.read(spec, store, root, reassign), writable=writable)
+        except InputError:
+            if not spec.what_if:
+                ledger.discard_if_empty()
+            raise

@@ -8,7 +8,7 @@ from typing import Any
 from optrial.errors import OptrialError
 from optrial.ledger.book import SUFFIX, Entry, Ledger
 from optrial.ledger.from_store import stored_entries
-from optrial.ledger.history import History, rows_of
+from optrial.ledger.history import History, place_of, rows_of
 from optrial.store.runs import all_runs
 
 
@@ -22,7 +22,8 @@ def former_self(history: History, ids: Collection[str]) -> tuple[str, list[Entry
 
     for place, entries in _others(history):
         current = replace(history, entries=entries).current
-        related = current and _related(history, current[-1])
+        nearby = "/" not in place and "\\" not in place
+        related = current and _related(history, current[-1], nearby)
         if related and arms_in(rows_of(current)).index.isin(ids).any():
             return place, current
     return None
@@ -30,9 +31,11 @@ def former_self(history: History, ids: Collection[str]) -> tuple[str, list[Entry
 
 def _others(history: History) -> list[tuple[str, list[Entry]]]:
     found = []
-    for folder in sorted(history.spec.folder.glob(f"*{SUFFIX}")):
+    beside = {folder.resolve(): folder.name for folder in history.spec.folder.glob(f"*{SUFFIX}")}
+    used = {place_of(history.store, run) for run in all_runs(history.store) if run.ledger}
+    for folder in sorted(beside.keys() | used):
         with suppress(OptrialError):  # another study's damage is for its own runs to report
-            found.append((f"the ledger {folder.name}", Ledger(folder).entries()))
+            found.append((f"the ledger {beside.get(folder, folder)}", Ledger(folder).entries()))
     known = {entry.run.name for _, entries in found for entry in entries}
     if history.spec.data["assign"].get("keep_earlier"):
         runs = [run for run in all_runs(history.store) if run.name not in known]
@@ -41,10 +44,10 @@ def _others(history: History) -> list[tuple[str, list[Entry]]]:
     return found
 
 
-def _related(history: History, other: Entry) -> bool:
+def _related(history: History, other: Entry, nearby: bool) -> bool:
     spec, source = history.spec, other.source
     orphan = source is not None and (source == spec.file or not (spec.folder / source).exists())
-    return orphan or _same_rolling_table(spec.data, other.run.spec)
+    return (nearby and orphan) or _same_rolling_table(spec.data, other.run.spec)
 
 
 def _same_rolling_table(*specs: dict[str, Any]) -> bool:

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from optrial.errors import OptrialError
-from optrial.store.runs import DELIVERED, Run, all_runs, assignments, is_alive, is_pinned
+from optrial.store.runs import (
+    DELIVERED,
+    Run,
+    all_runs,
+    assignments,
+    is_alive,
+    is_pinned,
+    real_assignments,
+)
 from optrial.store.store import Store, writing
 
 
@@ -35,13 +43,18 @@ def _kept(store: Store, runs: list[Run], keep: int | None) -> list[Run]:
 
 
 def _in_the_field(store: Store, name: str) -> list[Run]:
-    """The latest assignment. If no ledger has its earlier waves, their runs too."""
+    """The latest assignment, and the runs that added waves, which can replace a lost ledger."""
     runs = [run for run in assignments(store, name) if not run.result.get("what_if")]
-    unpinned = [run for run in runs if not run.spec.get("pin", {}).get("assign")]
-    if unpinned and unpinned[-1].spec.get("assign", {}).get("keep_earlier"):
-        recorded = unpinned[-1].result["assign"].get("ledger", {}).get("recorded")
-        return runs[-1:] + unpinned[-1 if recorded else 0 :]
-    return runs[-1:] + unpinned[-1:]
+    real = real_assignments(store, name)
+    if real and real[-1].spec.get("assign", {}).get("keep_earlier"):
+        adding = [
+            run
+            for run in real
+            if run.result["assign"].get("ledger", {}).get("new", 1)
+            or run.result["assign"]["ledger"]["moved"]
+        ]
+        return runs[-1:] + real[-1:] + adding
+    return runs[-1:] + real[-1:]
 
 
 def collect(store: Store, keep: int | None, dry_run: bool) -> Garbage:

@@ -42,6 +42,10 @@ class Run:
     format: int = FORMAT
     out: str | None = None
     """The results folder, relative to the store."""
+    ledger: str | None = None
+    """Likewise the ledger that has its assignment."""
+    entries: int = 0
+    """How many entries that ledger then had."""
 
     def artifact(self, store: Store, stage: StageRecord) -> Artifact:
         if found := Artifact.intact(store.folder(stage.key, stage.content)):
@@ -132,6 +136,12 @@ def assignments(store: Store, name: str) -> list[Run]:
     """The runs of this name that delivered an assignment, oldest first."""
     runs = [run for run in all_runs(store) if run.name == name and run.status in DELIVERED]
     return [run for run in runs if "assign" in run.result]
+
+
+def real_assignments(store: Store, name: str) -> list[Run]:
+    """Without what-ifs, and runs that only repeated a pinned one."""
+    runs = [run for run in assignments(store, name) if not run.result.get("what_if")]
+    return [run for run in runs if not run.spec.get("pin", {}).get("assign")]
 
 
 def manifest_of(store: Store, stage: StageRecord) -> dict[str, Any]:

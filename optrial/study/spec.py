@@ -127,8 +127,8 @@ class Study(Section):
             )
         if variance.where and not variance.randomization:
             raise InputError(
-                "`variance.where` goes with `variance.randomization`. The units of `assign` were all"
-                " in the experiment: use `assign.where`, or `variance.by` for subgroups."
+                "`variance.where` goes with `variance.randomization`. The units of `assign` were"
+                " all in the experiment: use `assign.where`, or `variance.by` for subgroups."
             )
         if variance.randomization and variance.units is None:
             raise InputError(

@@ -7,6 +7,9 @@ from optrial.tasks.stage import stage
 
 @stage("assign.ingest.earlier")
 def earlier(monitor: Monitor, *, rows: bytes) -> Output:
-    from optrial.ledger.rows import read_rows
+    from optrial.ledger.rows import arm_labels, read_rows
 
-    return Output(tables={"rows": read_rows(rows)[["id", "treated", "probability", "wave"]]})
+    table = read_rows(rows)
+    return Output(
+        tables={"rows": table[["id", "probability", "wave"]].assign(arm=arm_labels(table))}
+    )

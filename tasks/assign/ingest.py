@@ -10,13 +10,13 @@ from optrial.tasks.ingest import file_stage, load_table
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
-    from optrial.assign.core.problem import PartitionProblem
+    from optrial.assign.core.arms.problem import AnyProblem
     from optrial.assign.steps.prepare import UnitLabels
     from optrial.tables.units import Enrolment
 
 _KEYS = (
     *("id", "model", "missing", "max_treated", "treated", "treated_share", "strata", "clusters"),
-    *("assigned", "keep_earlier"),
+    *("assigned", "keep_earlier", "where", "arms"),
 )
 
 units_file = file_stage("assign.ingest.units", "units")
@@ -35,7 +35,7 @@ def ingest(
     """`rounding` is given for a wave that has a share and no draws."""
     from optrial.assign.steps.prepare import prepare_assignment
 
-    arms = dict(earlier.table("rows")[["id", "treated"]].to_numpy()) if earlier else {}
+    arms = dict(earlier.table("rows")[["id", "arm"]].to_numpy()) if earlier else {}
     problem, labels = prepare_assignment(spec, load_table(units), arms, monitor.warn, drawn_wave)
     if rounding:
         from optrial.assign.steps.waves import with_rounded_share
@@ -44,10 +44,11 @@ def ingest(
     return Output(objects={"problem": problem, "labels": labels})
 
 
-def load_problem(model: Artifact) -> "PartitionProblem":
+def load_problem(model: Artifact) -> "AnyProblem":
+    from optrial.assign.core.arms.problem import ArmsProblem
     from optrial.assign.core.problem import PartitionProblem
 
-    problem: PartitionProblem = model.load("problem", PartitionProblem)
+    problem: AnyProblem = model.load("problem", PartitionProblem, ArmsProblem)
     return problem
 
 

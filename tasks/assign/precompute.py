@@ -9,6 +9,7 @@ from optrial.tasks.assign.ingest import load_problem
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
+    from optrial.assign.core.arms.certificate import Tangent
     from optrial.assign.core.results import Relaxations
 
 
@@ -21,8 +22,9 @@ def precompute(monitor: Monitor, *, spec: AssignSpec, model: Artifact, seed: int
     return Output(objects={"relaxations": relaxations}, tables={"_history": history_frame(monitor)})
 
 
-def load_relaxations(artifact: Artifact) -> "Relaxations":
+def load_relaxations(artifact: Artifact) -> "Relaxations | Tangent":
+    from optrial.assign.core.arms.certificate import Tangent
     from optrial.assign.core.results import Leaf, Relaxations
 
-    relaxations: Relaxations = artifact.load("relaxations", Relaxations, Leaf)
+    relaxations: Relaxations | Tangent = artifact.load("relaxations", Relaxations, Leaf, Tangent)
     return relaxations

@@ -14,6 +14,9 @@ def waves(monitor: Monitor, /, *, model: Artifact, tested: Artifact, **each: Art
 
     pairs = [(each[f"model_{k}"], each[f"drawn_{k}"]) for k in range(len(each) // 2)]
     known = [Wave(load_problem(old), load_labels(old), load_draws(drawn)) for old, drawn in pairs]
-    treated = tested.table("units")["treated"].to_numpy() == 1
-    joined = joined_draws(load_problem(model), load_labels(model), treated, known)
+    units, labels = tested.table("units"), load_labels(model)
+    treated = units["treated"].to_numpy() == 1
+    if labels.arms:
+        treated = units["arm"].map(labels.arms.index).to_numpy(dtype="int8")
+    joined = joined_draws(load_problem(model), labels, treated, known)
     return Output(objects=joined._asdict())

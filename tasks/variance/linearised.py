@@ -33,5 +33,7 @@ def linearised(
         )
     design = with_model(load_experiment(experiment), covariates)
     bound = linearised_bound(monitor, spec, design, known, covariates, aim, aimed)
-    matrices = {} if bound is None else {"bound": bound}
-    return Output(facts={"aimed": aimed}, matrices=matrices, notes={"proven": not monitor.hurried})
+    output = Output(facts={"aimed": aimed}, notes={"proven": not monitor.hurried})
+    if bound is not None:
+        output.matrices["bound"] = bound
+    return output

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def load_plans(planned: Mapping[str, Artifact]) -> "list[Plan]":
     """One for each arm but the control. `planned` has `experiment` and `model`, and then either
-    `structured`, or `moments`, `solved` and `linearised`. The first release had none of the last."""
+    `structured`, or `moments`, `solved` and `linearised`. Old runs lack the last."""
     from optrial.variance.core.interval.plan import DensePlan
     from optrial.variance.core.structured.plan import StructuredPlan
     from optrial.variance.steps.declare import with_model

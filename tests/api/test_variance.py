@@ -178,7 +178,7 @@ def test_a_treatment_that_the_design_cannot_produce_is_refused(design, message):
 
 def test_too_many_units_are_refused_at_once_with_the_memory_needed():
     with pytest.raises(optrial.InputError, match=r"GB.*independent parts"):
-        optrial.variance_bound(10**6, {"treated": 5})
+        optrial.variance_bound(10**6, {"treated": 5}, bound="aronow_samii")
 
 
 def test_covariates_of_whole_clusters_do_not_hide_the_variance():

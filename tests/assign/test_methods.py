@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 
 from optrial.assign.check.recheck import recheck_partition
 from optrial.assign.core.exact.enumeration import enumerate_all
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.grouped import FREE
+from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.results import Randomized
 from optrial.assign.core.search.tabu import tabu_search
 from optrial.assign.core.solve import relax, solve_partition

@@ -81,6 +81,7 @@ def test_one_cell_reruns_only_what_uses_it(rerun):
 
 def test_one_parameter_reruns_only_what_follows_it(rerun):
     expected = {"variance.solve", "variance.solve.admissibility", "variance.test", "report"}
+    expected |= {"variance.solve.linearised", "variance.appraise"}
     assert computed(rerun(changes={"variance.objective": {"frobenius": 1}})) == expected
 
 
@@ -104,6 +105,7 @@ def test_a_change_to_the_code_reruns_the_stages_that_can_reach_it(rerun, folder)
     assert after_adding("variance/core/bound/projection.py", "CHANGED = 1\n") == {
         "variance.solve",
         "variance.solve.admissibility",
+        "variance.solve.linearised",
     }
 
 
@@ -227,7 +229,7 @@ def test_gc_removes_only_what_no_kept_run_uses(rerun):
     )
     assert "Removed 0 runs and 0 artifacts" in cli("gc").stdout
     assert (
-        "Would remove 2 runs and 4 artifacts" in cli("gc", "--keep", 1, "--dry-run").stdout
+        "Would remove 2 runs and 6 artifacts" in cli("gc", "--keep", 1, "--dry-run").stdout
         and dropped.exists()
     )
     cli("gc", "--keep", 1)

@@ -111,7 +111,7 @@ def test_dask_gives_the_same_results_as_one_process(folder):
     distributed = pytest.importorskip("distributed")
     households(30).to_csv("u.csv", index=False)
     study = {
-        "assign": {"units": "u.csv", "model": "age", "max_treated": 10, "draws": 100},
+        "assign": {"units": "u.csv", "model": "age", "max_treated": 10, "draws": 1000},
         "variance": {
             "units": "u.csv",
             "randomization": {"kind": "bernoulli", "probability": 0.5},

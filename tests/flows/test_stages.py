@@ -26,7 +26,7 @@ from optrial.variance.spec import VarianceSpec
 
 ONLY_IN_A_SPEC = {
     *("write_mps", "covariance_bounds", "effect_size", "keep_earlier", "diagnostics"),
-    *("bound_file", "target_file", "outcomes"),
+    *("bound_file", "target_file", "outcomes", "matrices"),
 }
 
 
@@ -91,7 +91,14 @@ def test_an_unknown_criterion_or_estimator_is_an_error():
 
 def same_fields(found, result):
     shared = {field.name for field in dataclasses.fields(found)} & result.keys()
-    shared -= {"seconds", "treated", "draws", "simulation"}  # in Python these are tables
+    shared -= {
+        "seconds",
+        "treated",
+        "draws",
+        "simulation",
+        "forecast",
+        "cautions",
+    }  # in Python these are tables
     assert len(shared) >= 5
     for name in shared:
         value = getattr(found, name)

@@ -63,7 +63,7 @@ def test_a_renamed_study_is_refused_until_its_ledger_follows(first):
     Path("weekly.yaml").rename("renamed.yaml")
     with pytest.raises(optrial.InputError, match=r"name: weekly.*renamed\.ledger.*--reassign"):
         optrial.run("renamed.yaml", store="new")
-    shutil.rmtree("renamed.ledger", ignore_errors=True)
+    assert not Path("renamed.ledger").exists()
     Path("weekly.ledger").rename("renamed.ledger")
     assert kept(first, optrial.run("renamed.yaml", store="new"))
 
@@ -164,3 +164,71 @@ def test_a_pin_says_which_arrivals_it_leaves_out(first):
     pinned = {"pin.assign": pd.read_csv(LEDGER)["run"][0]}
     done = optrial.run("weekly.yaml", changes=pinned)
     assert len(arms(done)) == 20 and "leaves out 10 units" in done.result["warnings"][-1]
+
+
+def test_a_what_if_that_would_move_people_leaves_their_file_alone(first):
+    real = optrial.run("weekly.yaml")
+    before = (real.out / "assignment.csv").read_bytes()
+    tried = optrial.run("weekly.yaml", changes={"seed": 3}, reassign=True)
+    assert (
+        tried.out == real.out / "what-if" and (real.out / "assignment.csv").read_bytes() == before
+    )
+
+
+@pytest.mark.parametrize("store", [".optrial", "another"])
+def test_a_ledger_that_lost_its_last_entry_is_refused(first, store):
+    later = arms(optrial.run("weekly.yaml"))
+    Path("weekly.ledger/entries/000002.json").unlink()
+    if store == ".optrial":
+        LEDGER.unlink()
+    enrol(40)
+    with pytest.raises(optrial.InputError, match="has lost entries"):
+        optrial.run("weekly.yaml", store=store)
+    cli("gc", "--keep", 1)
+    shutil.rmtree("weekly.ledger")
+    assert kept(later, optrial.run("weekly.yaml"))
+
+
+def test_other_units_without_keep_earlier_cannot_end_the_trial(first):
+    households(60).tail(20).to_csv("pilot.csv", index=False)
+    with pytest.raises(optrial.InputError, match="would forget 20 units"):
+        optrial.run(weekly(units="pilot.csv", keep_earlier=False))
+
+
+def test_a_pin_cannot_deliver_what_the_ledger_lacks(first):
+    tried = optrial.run("weekly.yaml", changes={"seed": 5})
+    spec = yaml.safe_load(Path("weekly.yaml").read_text()) | {"pin": {"assign": tried.id}}
+    with pytest.raises(optrial.InputError, match="10 that the ledger lacks"):
+        optrial.run(write_spec("weekly.yaml", spec))
+
+
+def test_a_spec_of_the_same_name_elsewhere_does_not_take_the_ledger(first):
+    Path("south").mkdir()
+    households(60).tail(20).to_csv("south/units.csv", index=False)
+    assert "No earlier assignment" in repr(optrial.run(weekly("south/weekly.yaml"), out="o"))
+
+
+def test_windows_line_ends_do_not_damage_it(first):
+    for path in LEDGER.parent.rglob("*.csv"):
+        path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    done = optrial.run("weekly.yaml")
+    assert kept(first, done) and not done.result["warnings"]
+
+
+def test_corrections_and_a_new_category_never_stop_it():
+    settings = {"model": "age + kind", "strata": "site", "draws": 0}
+    units = households(21).assign(kind="usual", site=np.arange(21) % 2)
+    units.head(20).to_csv("units.csv", index=False)
+    first = arms(optrial.run(weekly(**settings)))
+    treated = np.flatnonzero(first)
+    units.loc[treated, "site"], units.loc[treated[:2], "kind"], units.loc[20, "kind"] = 0, "x", "y"
+    units.to_csv("units.csv", index=False)
+    done = optrial.run("weekly.yaml")
+    assert kept(first, done) and "kind[y] is left out" in " ".join(done.result["warnings"])
+
+
+def test_a_count_that_is_used_up_is_announced():
+    for count in (20, 24):
+        enrol(count)
+        done = optrial.run(weekly(treated=10))
+    assert "without a chance of the other arm" in done.result["warnings"][0]

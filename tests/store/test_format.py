@@ -24,8 +24,21 @@ NEWER_STAGES = {
     "assign.appraise",
     "variance.appraise",
     "variance.solve.linearised",
+    "variance.ingest.where",
+    "variance.ingest.questions",
+    "variance.solve.structure",
+    "variance.matrices",
 }
-NEWER_CLASSES = {"Waves"}
+NEWER_CLASSES = {
+    "Waves",
+    "SeveralArms",
+    "Enrolment",
+    "Questions",
+    "Structure",
+    "SparseBound",
+    "ArmsProblem",
+    "Tangent",
+}
 WRITER = runpy.run_path(str(ROOT / "scripts/write_store_fixture.py"))
 
 

@@ -130,7 +130,7 @@ def test_probabilities_on_a_network_are_exact_in_blocks_of_clusters(share, secon
     settings = {"network": ring(14, [1, 5]), "contrast": ["z == 1", f"z == 0 and {second}"]}
     with warned(maybe=["below 0.01", "never receive", "arm is empty"]):
         found = optrial.variance_bound(units, design, unreachable="drop", **settings)
-    experiment = found._plan.experiment
+    experiment = found._plans[0].experiment
     table, weights = experiment.randomization.support(10**5)
     seen = indicators(experiment.exposure(table), 2) * 1.0
     joint = exact_joint(experiment.randomization, experiment.exposure, Monitor())

@@ -13,7 +13,7 @@ from optrial.variance.core.bound.admissibility import decide_admissibility
 from optrial.variance.core.bound.solve import find_bound
 from optrial.variance.core.objective import Objective
 from optrial.variance.estimators import ESTIMATORS
-from optrial.variance.steps import analyse
+from optrial.variance.steps import effects
 
 UNITS = pd.DataFrame({"pair": np.arange(20) // 2, "x": np.random.default_rng(0).normal(size=20)})
 PAIRS = {"blocks": "pair", "treated": 1}
@@ -21,7 +21,7 @@ Z, Y = np.arange(20) % 2 == 1, np.random.default_rng(1).normal(size=20)
 
 
 def solved(kind):
-    plan = optrial.variance_bound(UNITS, PAIRS)._plan
+    plan = optrial.variance_bound(UNITS, PAIRS)._plans[0]
     moments, objective = plan.moments, Objective(np.zeros((40, 0)), frobenius=1.0)
     bound, claim = find_bound(moments, plan.experiment.ids, kind, objective, "auto", Monitor())
     hidden = moments.unobservable
@@ -59,18 +59,18 @@ def test_a_wrong_estimate(estimator):
     bound = optrial.variance_bound(
         UNITS, PAIRS, estimator=estimator, model="x", bound="aronow_samii"
     )
-    point, plan = optrial.estimate_effect(bound, Z, Y).estimate, bound._plan
+    point, plan = optrial.estimate_effect(bound, Z, Y).estimate, bound._plans[0]
     with pytest.raises(optrial.CheckError, match="estimate is really"):
         recheck_estimate(plan.experiment, plan.chances, Z, Y, point + 1e-5, np.ones(20, bool))
 
 
 def test_estimate_effect_rechecks_too(monkeypatch):
-    honest = analyse.estimate
+    honest = effects.estimate
 
     def spoilt(*arguments, **settings):
         found = honest(*arguments, **settings)
         return replace(found, interval=found.interval._replace(estimate=9.0))
 
-    monkeypatch.setattr(analyse, "estimate", spoilt)
+    monkeypatch.setattr(effects, "estimate", spoilt)
     with pytest.raises(optrial.CheckError):
         optrial.estimate_effect(optrial.variance_bound(UNITS, PAIRS), Z, Y)

@@ -4,11 +4,14 @@ import math
 
 import numpy as np
 
+from optrial.assign.core.arms.certificate import Tangent, certify_tangent
+from optrial.assign.core.arms.problem import AnyProblem, ArmsProblem
 from optrial.assign.core.certificates import certify_leaf, certify_shares, symmetric_root
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.grouped import FREE
+from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.results import Leaf, Partition, Randomized, Relaxations
 from optrial.errors import confirm
-from optrial.numerics.linalg import Bools, Ints, log_det_gram, unit_columns
+from optrial.numerics.linalg import Ints, log_det_gram, unit_columns
 
 
 def recheck_partition(
@@ -29,14 +32,30 @@ def recheck_partition(
         checked += [f"{name} certificate"] if name in found.bounds else []
     if draws is not None:
         _recheck_value(problem, draws.realised(problem, found))
-        checked += _recheck_draws(problem, draws.table, draws.min_probability)
+        checked += _recheck_draws(problem, draws)
     return checked
 
 
-def _recheck_value(problem: PartitionProblem, found: Partition) -> None:
+def recheck_arms(
+    problem: ArmsProblem, found: Partition, tangent: Tangent, draws: Randomized | None
+) -> list[str]:
+    _recheck_value(problem, found)
+    bound = certify_tangent(problem, tangent.roots, tangent.prices)
+    confirm(bound <= found.bounds["tangent"] + 1e-7, f"the tangent bound is really {bound}")
+    checked = ["counts", "value", "bounds above the value", "tangent certificate"]
+    if draws is not None:
+        _recheck_value(problem, draws.realised(problem, found))
+        checked += _recheck_draws(problem, draws)
+    return checked
+
+
+def _recheck_value(problem: AnyProblem, found: Partition) -> None:
     confirm(problem.allows(found.treated), "the assignment breaks a count or moves a fixed unit")
-    on = found.treated[problem.group]
-    value = log_det_gram(problem.matrix[on]) + log_det_gram(problem.matrix[~on])
+    own, count = (
+        found.treated[problem.group],
+        problem.arms if isinstance(problem, ArmsProblem) else 2,
+    )
+    value = sum(log_det_gram(problem.matrix[own == arm]) for arm in range(count))
     tolerance = 1e-7 + 1e-14 * np.linalg.cond(unit_columns(problem.matrix)[0])
     confirm(
         math.isclose(value, found.value, rel_tol=0, abs_tol=tolerance),
@@ -61,9 +80,10 @@ def _cover(root: Ints, leaves: list[Leaf]) -> bool:
     return all(_cover(side, inside) for side in sides)
 
 
-def _recheck_draws(problem: PartitionProblem, table: Bools, min_probability: float) -> list[str]:
-    confirm(all(problem.allows(draw) for draw in table), "a draw breaks a count")
-    shares = table[:, problem.free].mean(axis=0)
-    rarest = np.minimum(shares, 1 - shares).min(initial=0.5)
-    confirm(rarest >= min_probability - 1e-9, f"a unit has a probability of only {rarest:.3g}")
+def _recheck_draws(problem: AnyProblem, draws: Randomized) -> list[str]:
+    confirm(all(problem.allows(draw) for draw in draws.table), "a draw breaks a count")
+    rarest = draws.chances()[:, problem.free].min(initial=0.5)
+    confirm(
+        rarest >= draws.min_probability - 1e-9, f"a unit has a probability of only {rarest:.3g}"
+    )
     return ["counts in every draw", "probabilities"]

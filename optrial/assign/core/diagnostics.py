@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optrial.assign.core.problem import PartitionProblem
-from optrial.numerics.linalg import Bools, Floats, row_squares, whitener
+from optrial.assign.core.arms.problem import AnyProblem, ArmsProblem
+from optrial.numerics.linalg import Arms, Bools, Floats, row_squares, whitener
 
 
 @dataclass(frozen=True)
@@ -23,23 +23,32 @@ class Comparison:
     """Its root mean square under random assignment."""
 
 
-def predictive_variance(problem: PartitionProblem, treated: Bools) -> Floats:
-    """The variance of each unit's estimated treatment effect, for an error variance of 1."""
-    if problem.value(treated) == -np.inf:
+def _members(problem: AnyProblem, arms: Arms) -> list[Bools]:
+    own = arms[problem.group]
+    return [own == arm for arm in range(problem.arms if isinstance(problem, ArmsProblem) else 2)]
+
+
+def predictive_variance(problem: AnyProblem, arms: Arms) -> Floats:
+    """The variance of each unit's estimated treatment effect, for an error variance of 1. With
+    several arms it is the mean over their comparisons with the first."""
+    if problem.value(arms) == -np.inf:
         return np.full(len(problem.matrix), np.inf)
-    matrix, on = problem.matrix, treated[problem.group]
-    first, second = (row_squares(matrix @ whitener(matrix[arm])) for arm in (on, ~on))
-    return first + second
+    matrix = problem.matrix
+    first, *others = (row_squares(matrix @ whitener(matrix[on])) for on in _members(problem, arms))
+    return np.asarray(first + np.mean(others, axis=0))
 
 
-def _imbalance(problem: PartitionProblem, treated: Bools) -> Floats:
-    on = treated[problem.group]
-    contrast = on / max(on.sum(), 1) - ~on / max((~on).sum(), 1)
-    return contrast @ problem.matrix
+def _imbalance(problem: AnyProblem, arms: Arms) -> Floats:
+    """For the arm that is furthest from the first."""
+    means = np.array([on / max(on.sum(), 1) for on in _members(problem, arms)]) @ problem.matrix
+    differences = means[1:] - means[0]
+    return np.asarray(
+        differences[np.abs(differences).argmax(axis=0), np.arange(problem.parameters)]
+    )
 
 
 def compare_with_chance(
-    problem: PartitionProblem, treated: Bools, value: float, rng: np.random.Generator
+    problem: AnyProblem, treated: Arms, value: float, rng: np.random.Generator
 ) -> Comparison:
     total = int(treated[problem.free].sum())
     count = int(np.clip(2e6 / problem.groups, 20, 400))

@@ -4,26 +4,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse
 
-from optrial.numerics.linalg import Bools, Floats, Ints, log_det_gram, row_squares, whitener
+from optrial.assign.core.grouped import FREE, Grouped
+from optrial.numerics.linalg import Bools, Floats, Ints, log_det_gram
 from optrial.numerics.outliers import shrinkage
-
-FREE = -1
 
 
 @dataclass(frozen=True)
-class PartitionProblem:
+class PartitionProblem(Grouped):
     """Maximise log det X₁'X₁ + log det X₀'X₀ over which groups are treated.
 
-    A group is a cluster, or one unit. Counts count groups: stratum s treats from `low[s]` to
+    Counts count groups: stratum s treats from `low[s]` to
     `high[s]`, and all together from `least` to `most`. `fixed` is 0, 1 or FREE for each group.
     `quota` is each stratum's count before rounding, if the counts come from a share.
     """
 
-    matrix: Floats
-    group: Ints
-    stratum: Ints
     low: Ints
     high: Ints
     least: int
@@ -38,20 +33,6 @@ class PartitionProblem:
         most = count if most is None else most
         stratum, ends = np.zeros(count, dtype=np.int64), (np.array([0]), np.array([count]))
         return cls(matrix, np.arange(count), stratum, *ends, least, most, np.full(count, FREE))
-
-    @property
-    def groups(self) -> int:
-        return len(self.stratum)
-
-    @property
-    def parameters(self) -> int:
-        return int(self.matrix.shape[1])
-
-    @cached_property
-    def basis(self) -> Floats:
-        """U, an orthonormal basis of the model matrix."""
-        rough = self.matrix @ whitener(self.matrix)
-        return rough @ whitener(rough)
 
     @cached_property
     def offset(self) -> float:
@@ -72,27 +53,9 @@ class PartitionProblem:
         """The value if each arm had half of the information: `value` less log det(I − D²)."""
         return self.offset - 2 * self.parameters * float(np.log(2))
 
-    @property
-    def leverage(self) -> Floats:
-        return row_squares(self.basis)
-
     @cached_property
     def free(self) -> Ints:
         return np.flatnonzero(self.fixed == FREE)
-
-    @cached_property
-    def membership(self) -> scipy.sparse.csr_array:
-        """groups × units."""
-        units = np.arange(len(self.group))
-        return scipy.sparse.csr_array((np.ones(len(units)), (self.group, units)))
-
-    @cached_property
-    def grams(self) -> Floats:
-        """Each group's information, flattened: groups × d²."""
-        basis = self.basis
-        return np.hstack(
-            [self.membership @ (basis * basis[:, [a]]) for a in range(self.parameters)]
-        )
 
     def tally(self, marked: Bools) -> Ints:
         return np.bincount(self.stratum[marked], minlength=len(self.low))

@@ -11,7 +11,8 @@ import scipy.linalg
 import scipy.sparse
 
 from optrial import limits
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.grouped import FREE
+from optrial.assign.core.problem import PartitionProblem
 from optrial.numerics.linalg import Bools, Floats, eigen_seconds
 from optrial.runtime.monitor import Monitor
 

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from optrial import limits
-from optrial.assign.core.problem import PartitionProblem
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.assign.core.arms.problem import AnyProblem
+from optrial.numerics.linalg import Arms, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class Relaxations:
 
 @dataclass(frozen=True)
 class Partition:
-    treated: Bools
+    treated: Arms
+    """Each group's arm."""
     value: float
     bounds: dict[str, float]
     method: str
@@ -57,10 +60,15 @@ class Partition:
 class Randomized:
     """The draws (draws × groups), and the one that was picked."""
 
-    table: Bools
+    table: Arms
     picked: int
     min_probability: float
 
-    def realised(self, problem: PartitionProblem, best: Partition) -> Partition:
+    def chances(self) -> Floats:
+        """arms × groups."""
+        arms = range(max(int(self.table.max()), 1) + 1)
+        return np.array([np.mean(self.table == arm, axis=0) for arm in arms])
+
+    def realised(self, problem: AnyProblem, best: Partition) -> Partition:
         treated = self.table[self.picked]
         return replace(best, treated=treated, value=problem.value(treated))

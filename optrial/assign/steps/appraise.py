@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from optrial.assign.core.problem import PartitionProblem
+from optrial.assign.core.arms.problem import AnyProblem
 from optrial.assign.core.results import Randomized
 from optrial.assign.spec import AssignSpec
 from optrial.numerics.forecast import Prospect, cautions, effective_draws
@@ -15,31 +15,32 @@ _LEVEL, _STRIP = 0.95, 100
 
 
 def appraise(
-    monitor: Monitor, spec: AssignSpec, problem: PartitionProblem, draws: Randomized
+    monitor: Monitor, spec: AssignSpec, problem: AnyProblem, draws: Randomized
 ) -> dict[str, Any]:
-    """Among the units that chance puts in either arm."""
-    chances = draws.table.mean(axis=0)[problem.group]
-    units = np.flatnonzero((chances > 0) & (chances < 1))
+    """For the first arm against the smallest other, among the units that chance puts in either."""
+    chances = draws.chances()[:, problem.group]
+    arm = 1 + int(chances[1:].sum(axis=1).argmin())
+    units = np.flatnonzero((chances[[0, arm]] > 0).all(axis=0))
     if not len(units):
         return {}
-    group, chances = problem.group[units], chances[units]
+    group, chances = problem.group[units], chances[[arm, 0]][:, units]
 
     def variance_at(outcomes: Floats) -> float:
-        centred = (outcomes - outcomes.mean(axis=0)) / (chances * (1 - chances))[:, None]
-        total = sum(
-            np.sum(((draws.table[start : start + _STRIP][:, group] - chances) @ centred) ** 2)
-            for start in range(0, len(draws.table), _STRIP)
-        )
+        centred, total = outcomes - outcomes.mean(axis=0), 0.0
+        for start in range(0, len(draws.table), _STRIP):
+            strip = draws.table[start : start + _STRIP][:, group]
+            total += np.sum(
+                (((strip == arm) / chances[0] - (strip == 0) / chances[1]) @ centred) ** 2
+            )
         return float(total) / len(draws.table) / len(units) ** 2
 
-    df = len(np.unique(group)) - problem.parameters - 1
-    strata, share = problem.stratum[group], np.array([chances.mean(), 1 - chances.mean()])
-    prospect, guesses = (
-        Prospect(variance_at, problem.matrix[units], group, strata, share, df),
-        spec.planning,
+    shares, guesses = chances.mean(axis=1), spec.planning
+    df = len(np.unique(group)) * shares.sum() - problem.parameters - 1
+    prospect = Prospect(
+        variance_at, problem.matrix[units], group, problem.stratum[group], shares, df
     )
     distinct = effective_draws(draws.table, np.ones(len(draws.table)))
     return {
         "forecast": prospect.rows(guesses.explained, guesses.intraclass, _LEVEL, guesses.power),
-        "cautions": cautions(distinct, np.array([chances, 1 - chances]), group, _LEVEL),
+        "cautions": cautions(distinct, chances, group, _LEVEL),
     }

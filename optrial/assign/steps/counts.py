@@ -4,12 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optrial.assign.core.problem import FREE
+from optrial.assign.core.grouped import FREE
 from optrial.assign.spec import AssignSpec
 from optrial.errors import InputError
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.table import Warn
 from optrial.tables.units import counts_by_name
+
+_MOST_PARTS = 2000
 
 
 class Counts(NamedTuple):
@@ -54,8 +56,22 @@ def treated_counts(
             f"`treated_share` applies to the {free.sum():,} that are being assigned. With those"
             f" already assigned, {quota.sum() / len(stratum):.1%} are treated."
         )
+    if spec.keep_earlier:  # a corrected stratum may already be past its share
+        low, high = np.minimum(low, settled + free), np.maximum(high, settled)
     least, most = map(int, _either_side(quota.sum()))
     return Counts(low, high, min(least, budget), min(most, budget), quota)
+
+
+def whole_ratios(arms: list[str] | dict[str, float]) -> Ints:
+    """The arms' relative sizes as the smallest whole numbers."""
+    sizes = np.array(list(arms.values())) if isinstance(arms, dict) else np.ones(len(arms))
+    for total in range(len(sizes), _MOST_PARTS + 1):
+        parts = total * sizes / sizes.sum()
+        if parts.round().min() >= 1 and np.abs(parts - parts.round()).max() <= 1e-9 * total:
+            return np.asarray(parts.round(), dtype=np.int64)
+    raise InputError(
+        f"`assign.arms`: give sizes as whole numbers that add up to {_MOST_PARTS:,} or less."
+    )
 
 
 def _either_side(numbers: np.ndarray) -> tuple[Ints, Ints]:

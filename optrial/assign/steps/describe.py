@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optrial.assign.core.arms.problem import AnyProblem
 from optrial.assign.core.diagnostics import Comparison
-from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.results import Partition, Randomized
 from optrial.assign.steps.prepare import UnitLabels
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Floats, Ints
 from optrial.report.frames import with_columns
 from optrial.tables.table import Warn
 
@@ -18,21 +18,25 @@ def present_ids(labels: UnitLabels) -> list[str]:
     return [name for name, present in zip(labels.ids, labels.present, strict=True) if present]
 
 
+def _named(labels: UnitLabels, arms: Arms) -> Any:
+    return pd.array(labels.arms, dtype="str").take(arms)
+
+
 def assignment_table(
     units: pd.DataFrame,
-    problem: PartitionProblem,
+    problem: AnyProblem,
     labels: UnitLabels,
-    treated: Bools,
+    treated: Arms,
     probability: Floats | None,
     wave: Ints | None,
     warn: Warn,
 ) -> pd.DataFrame:
-    """Every unit in file order. `treated` is empty for those dropped for missing values."""
+    """Every unit in file order. Those that were left out have no arm."""
     rows = np.flatnonzero(labels.present)
     columns: dict[str, Any] = {} if labels.id_column else {"id": labels.ids}
-    columns["treated"] = pd.Series(treated[problem.group], index=rows, dtype="Int8").reindex(
-        units.index
-    )
+    name, own = ("arm", _named(labels, treated)) if labels.arms else ("treated", treated)
+    column = pd.Series(own[problem.group], index=rows, dtype="str" if labels.arms else "Int8")
+    columns[name] = column.reindex(units.index)
     if probability is not None:
         columns["probability"] = pd.Series(probability, index=rows)
     if wave is not None:
@@ -41,18 +45,24 @@ def assignment_table(
     return table if labels.id_column else table[["id", *table.columns.drop("id")]]
 
 
-def draws_table(problem: PartitionProblem, labels: UnitLabels, draws: Randomized) -> pd.DataFrame:
-    draw, unit = np.nonzero(draws.table[:, problem.group])
-    return pd.DataFrame({"draw": draw, "id": pd.array(present_ids(labels), dtype="str").take(unit)})
+def draws_table(problem: AnyProblem, labels: UnitLabels, draws: Randomized) -> pd.DataFrame:
+    """The treated units, or with named arms all that are not in the first."""
+    table = draws.table[:, problem.group]
+    draw, unit = np.nonzero(table)
+    columns = {"draw": draw, "id": pd.array(present_ids(labels), dtype="str").take(unit)}
+    return pd.DataFrame(
+        columns | ({"arm": _named(labels, table[draw, unit])} if labels.arms else {})
+    )
 
 
 def unit_table(
-    problem: PartitionProblem, labels: UnitLabels, treated: Bools, chance: Comparison
+    problem: AnyProblem, labels: UnitLabels, treated: Arms, chance: Comparison
 ) -> pd.DataFrame:
     return pd.DataFrame(
         {
             "id": present_ids(labels),
-            "treated": treated[problem.group].astype(np.int8),
+            "treated": (treated[problem.group] > 0).astype(np.int8),
+            **({"arm": _named(labels, treated[problem.group])} if labels.arms else {}),
             "leverage": problem.leverage,
             "predictive_variance": chance.predictive_variance,
             "random_predictive_variance": chance.random_predictive_variance,
@@ -60,7 +70,7 @@ def unit_table(
     )
 
 
-def unit_map(problem: PartitionProblem) -> pd.DataFrame:
+def unit_map(problem: AnyProblem) -> pd.DataFrame:
     """The units on the first two principal components of their standardised covariates."""
     spread = problem.matrix.std(axis=0)
     varied = spread > 1e-12 * np.abs(problem.matrix).max(axis=0)
@@ -81,7 +91,11 @@ def balance_table(labels: UnitLabels, chance: Comparison) -> pd.DataFrame:
 
 
 def assignment_result(
-    problem: PartitionProblem, best: Partition, draws: Randomized | None, chance: Comparison
+    problem: AnyProblem,
+    labels: UnitLabels,
+    best: Partition,
+    draws: Randomized | None,
+    chance: Comparison,
 ) -> dict[str, Any]:
     found = best if draws is None else draws.realised(problem, best)
     singular = found.value == -np.inf
@@ -97,11 +111,16 @@ def assignment_result(
         "method": found.method,
         "stopped": found.stopped if draws is None else "picked from the draws",
         "units": len(problem.matrix),
-        "treated": int(found.treated[problem.group].sum()),
+        "treated": int(np.count_nonzero(found.treated[problem.group])),
+        "settled": len(problem.free) == 0,
     }
+    if labels.arms:
+        sizes = np.bincount(found.treated[problem.group], minlength=len(labels.arms))
+        result["arms"] = dict(zip(labels.arms, sizes.tolist(), strict=True))
     if draws is not None:
-        values = [problem.value(draw) for draw in draws.table[:: 1 + len(draws.table) // 5000]]
-        top, shares = max(best.value, *values), draws.table[:, problem.free].mean(axis=0)
+        most = max(int(2e7 // problem.matrix.size), 20) if labels.arms else 5000
+        values = [problem.value(draw) for draw in draws.table[:: 1 + len(draws.table) // most]]
+        top, shares = max(best.value, *values), draws.chances()[not labels.arms :, problem.free]
         mean = float(np.mean([problem.efficiency(value, top) for value in values]))
         result["draws"] = {
             "count": len(draws.table),

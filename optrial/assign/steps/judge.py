@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from optrial.assign.check.recheck import recheck_partition
+from optrial.assign.check.recheck import recheck_arms, recheck_partition
+from optrial.assign.core.arms.certificate import Tangent
+from optrial.assign.core.arms.problem import AnyProblem, ArmsProblem
 from optrial.assign.core.diagnostics import compare_with_chance
-from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.results import Partition, Randomized, Relaxations
 from optrial.assign.steps.describe import (
     assignment_result,
@@ -24,7 +25,7 @@ from optrial.runtime.monitor import Monitor, stream
 class Judged(NamedTuple):
     result: dict[str, Any]
     treated: Bools
-    """One value for each of the table's units; False for those that were dropped."""
+    """One value for each of the table's units; False for the control, and for those left out."""
     assignment: pd.DataFrame
     units: pd.DataFrame
     balance: pd.DataFrame
@@ -33,31 +34,39 @@ class Judged(NamedTuple):
 def judge(
     monitor: Monitor,
     units: pd.DataFrame,
-    problem: PartitionProblem,
+    problem: AnyProblem,
     labels: UnitLabels,
-    bounds: Relaxations,
+    bounds: Relaxations | Tangent,
     best: Partition,
     draws: Randomized | None,
     seed: int,
     earlier: pd.DataFrame | None = None,
 ) -> Judged:
     """`earlier` has the ledger's rows, under `keep_earlier`."""
-    checks = recheck_partition(problem, best, bounds, draws)
+    if isinstance(problem, ArmsProblem):
+        assert isinstance(bounds, Tangent)
+        checks = recheck_arms(problem, best, bounds, draws)
+    else:
+        assert isinstance(bounds, Relaxations)
+        checks = recheck_partition(problem, best, bounds, draws)
     found = best if draws is None else draws.realised(problem, best)
     if found.value == -np.inf:
         monitor.warn(
             "In this draw an arm cannot estimate `model`, as when it lacks a rare category. The"
-            " average effect is not harmed. Only `aim: variation` rules such draws out."
+            " average effect is not harmed."
         )
     reference = found.value if found.value > -np.inf else best.value
     chance = compare_with_chance(problem, found.treated, reference, stream(seed, "chance"))
     treated = np.zeros(len(units), dtype=bool)
     treated[labels.present] = found.treated[problem.group]
-    wave, probability = None, None if draws is None else draws.table.mean(axis=0)[problem.group]
+    wave, probability = None, None
+    if draws is not None:  # of treatment, or with named arms of the arm that the unit got
+        shown = found.treated if labels.arms else np.ones(problem.groups, dtype=int)
+        probability = draws.chances()[shown, np.arange(problem.groups)][problem.group]
     if earlier is not None:
-        wave, probability = earlier_columns(earlier, problem, labels, draws)
+        wave, probability = earlier_columns(earlier, problem, labels, probability)
     return Judged(
-        assignment_result(problem, best, draws, chance) | {"checks": checks},
+        assignment_result(problem, labels, best, draws, chance) | {"checks": checks},
         treated,
         assignment_table(units, problem, labels, found.treated, probability, wave, monitor.warn),
         unit_table(problem, labels, found.treated, chance),

@@ -1,18 +1,24 @@
 """From the `assign` section and its units to a partitioning problem."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.arms.problem import AnyProblem, ArmsProblem
+from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.spec import AssignSpec
-from optrial.assign.steps.counts import treated_counts
+from optrial.assign.steps.counts import treated_counts, whole_ratios
+from optrial.assign.steps.settled import estimable_terms, settled_arms
 from optrial.errors import InfeasibleError, InputError, listing
 from optrial.formulas.model_matrix import ModelMatrix, covariate_matrix
-from optrial.numerics.linalg import Bools, Ints, log_det_gram
+from optrial.formulas.rows import picked_rows
+from optrial.numerics.linalg import Bools, log_det_gram
+from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn
-from optrial.tables.units import Enrolment, grouping, id_column, id_index, per_group, unit_ids
+from optrial.tables.units import Enrolment, grouping, id_column, per_group
 
 
 @dataclass(frozen=True)
@@ -23,29 +29,29 @@ class UnitLabels:
     ids: list[str]
     id_column: str | None
     present: Bools
+    arms: list[str] | None = None
 
 
-def enrolment_of(problem: PartitionProblem, labels: UnitLabels) -> Enrolment:
-    return Enrolment(labels.ids, labels.id_column, labels.present, problem.matrix)
+def enrolment_of(problem: AnyProblem, labels: UnitLabels) -> Enrolment:
+    return Enrolment(labels.ids, labels.id_column, labels.present, problem.matrix, labels.arms)
 
 
 def prepare_assignment(
     spec: AssignSpec,
     table: Table,
-    earlier: Mapping[str, int],
+    earlier: Mapping[str, str],
     warn: Warn,
     drawn_wave: bool = False,
-) -> tuple[PartitionProblem, UnitLabels]:
-    """`earlier` gives the arm of the units that an earlier run assigned, by id. In a `drawn_wave`,
-    the others are to be assigned by draws."""
-    id_name = id_column(table, spec.id, "assign.id", (spec.clusters, spec.strata))
-    ids = unit_ids(table, id_name, "assign.id", warn)
-    matrix, present = covariate_matrix(spec.model, table, "assign.model", spec.missing, warn)
-    labels = UnitLabels(matrix.terms, ids, id_name, present)
-    units, ids = (
-        table.rows(present),
-        [name for name, kept in zip(ids, present, strict=True) if kept],
+) -> tuple[AnyProblem, UnitLabels]:
+    """`earlier` gives the arm of the units that an earlier run assigned, by id; unnamed arms are
+    "0" and "1". In a `drawn_wave`, the others are to be assigned by draws."""
+    id_name = id_column(table, spec.id, "assign.id", (spec.clusters, *as_list(spec.strata)))
+    present, every = picked_rows(table, spec.where, id_name, "assign", warn)
+    matrix, complete = covariate_matrix(
+        spec.model, table.rows(present), "assign.model", spec.missing, warn
     )
+    present[present] = complete
+    units, ids = table.rows(present), list(itertools.compress(every, present))
     group, groups = grouping(units, spec.clusters, "assign.clusters", warn) or (
         np.arange(len(ids)),
         ids,
@@ -55,41 +61,51 @@ def prepare_assignment(
         [""],
     )
     stratum = per_group(stratum, group, units, "`assign.strata`: a cluster must lie in one stratum")
-    fixed = _fixed(spec, units, ids, group, earlier, warn)
-    low, high, least, most, quota = treated_counts(spec, stratum, fixed, strata, drawn_wave, warn)
-    problem = PartitionProblem(matrix.values, group, stratum, low, high, least, most, fixed, quota)
-    _require_room(spec, problem, matrix.terms)
+    names = None if spec.arms is None else list(spec.arms)
+    fixed = settled_arms(spec, units, ids, group, names, earlier, warn)
+    if earlier:
+        matrix = estimable_terms(matrix, group, fixed, len(names or "01"), warn)
+    problem: AnyProblem
+    if spec.arms is None:
+        low, high, least, most, quota = treated_counts(
+            spec, stratum, fixed, strata, drawn_wave, warn
+        )
+        problem = PartitionProblem(
+            matrix.values, group, stratum, low, high, least, most, fixed, quota
+        )
+        _require_room(spec, problem, matrix.terms)
+        _, _, least, most = problem.open_range
+        if earlier and len(problem.free) and (most == 0 or least == len(problem.free)):
+            warn(
+                "The counts are totals for the whole trial, and leave every new unit without a"
+                " chance of the other arm. For a share of each wave, use `treated_share` alone."
+            )
+    else:
+        problem = ArmsProblem(matrix.values, group, stratum, whole_ratios(spec.arms), fixed)
+        _require_room_in_arms(problem, list(spec.arms), matrix)
     _require_two_of_each(problem, matrix, groups, "cluster" if spec.clusters else "unit")
-    return problem, labels
+    return problem, UnitLabels(matrix.terms, every, id_name, present, names)
 
 
-def _fixed(
-    spec: AssignSpec,
-    units: Table,
-    ids: list[str],
-    group: Ints,
-    earlier: Mapping[str, int],
-    warn: Warn,
-) -> Ints:
-    places = id_index(ids).get_indexer(id_index(earlier))
-    if gone := sorted(name for name, place in zip(earlier, places, strict=True) if place < 0):
-        raise InputError(
-            f"`assign.keep_earlier`: units {listing(gone)} were assigned before, but {units.name}"
-            " no longer has them with complete covariates. Put them back: they are part of the"
-            " experiment."
-        )
-    arms = [np.full(len(ids), np.nan)]
-    arms[0][places] = list(earlier.values())
-    if spec.assigned is not None:
-        arms.append(units.arms(spec.assigned, "assign.assigned", warn, complete=False))
-    treated, control = (
-        np.bincount(group, (np.array(arms) == arm).any(axis=0)) > 0 for arm in (1, 0)
-    )
-    if (both := treated & control).any():
-        raise InputError(
-            f"`assign.assigned`: {units.place(both[group])} would be in both arms. Correct them."
-        )
-    return np.where(treated, 1, np.where(control, 0, FREE))
+def _require_room_in_arms(problem: ArmsProblem, names: list[str], matrix: ModelMatrix) -> None:
+    sizes, size = np.bincount(problem.group), problem.parameters
+    largest = np.sort(sizes[problem.free])[::-1]
+    for arm, name in enumerate(names):
+        room = sizes[problem.fixed == arm].sum() + largest[: int(problem.limits[1][-1, arm])].sum()
+        if room < size or len(problem.matrix) < size * len(names):
+            raise InputError(
+                f"`assign.arms` leaves {min(room, len(problem.matrix) // len(names))} units or"
+                f" fewer for an arm such as {name}, but each needs {size}, one for each parameter"
+                f" ({listing(matrix.terms, 12)}). Simplify `assign.model`."
+            )
+    for factor, values in matrix.categories.items():
+        holders = pd.Series(problem.group).groupby(values.to_numpy()).nunique()
+        if holders.min() < len(names) and len(problem.free) == problem.groups:
+            raise InputError(
+                f"`assign.model`: the category {holders.idxmin()!r} of `{factor}` has only"
+                f" {holders.min()} to assign, so it cannot be in all {len(names)} arms. Merge it"
+                " with another, or leave it out with `where`."
+            )
 
 
 def _require_room(spec: AssignSpec, problem: PartitionProblem, terms: list[str]) -> None:
@@ -120,7 +136,7 @@ def _require_room(spec: AssignSpec, problem: PartitionProblem, terms: list[str])
 
 
 def _require_two_of_each(
-    problem: PartitionProblem, matrix: ModelMatrix, names: list[str], noun: str
+    problem: AnyProblem, matrix: ModelMatrix, names: list[str], noun: str
 ) -> None:
     """A group that alone carries some direction of the model can be in only one arm."""
     for group in np.flatnonzero(problem.membership @ problem.leverage > 1 - 1e-9):

@@ -18,6 +18,8 @@ from optrial.report.frames import with_columns
 from optrial.runtime.monitor import Monitor
 from optrial.tables.table import Warn
 
+_SHOWN = ("D", "A", "I", "G", "MV")
+
 
 def point_counts(setup: DesignSetup, counts: Ints) -> Ints:
     """The runs at each of `setup.points`. A fixed run at a candidate counts there."""
@@ -113,8 +115,8 @@ def criteria_table(
     """Every criterion, and the efficiency that is proven against its own optimal approximate
     design: the same number of runs, placed freely on the candidates."""
     problem, root, rows = setup.problem, _root(setup, counts), []
-    criteria = [Criterion.named(name, problem.regressors) for name in ("D", "A", "I", "G", "MV")]
-    criteria += [problem.criterion] if problem.criterion.name in ("c", "minimax") else []
+    criteria = [Criterion.named(name, problem.regressors) for name in _SHOWN]
+    criteria += [] if problem.criterion.name in _SHOWN else [problem.criterion]
     runs = problem.runs + len(problem.fixed)
     most = max(setup.labels.max_replicates, -(-runs // problem.candidates))
     free = replace(

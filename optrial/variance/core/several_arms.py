@@ -20,7 +20,7 @@ class SeveralArms(Complete):
 
     @cached_property
     def expected(self) -> Floats:
-        return self.counts * 1.0
+        return self.counts.astype(float)
 
     @property
     def assignments(self) -> float:

@@ -46,7 +46,7 @@ class Waves(Randomization):
         return math.prod(min(draws.assignments, 1e6) for _, draws in self.parts)
 
     def marginal(self, arm: int) -> Floats:
-        chances = (self.settled == arm) * 1.0
+        chances: Floats = np.equal(self.settled, arm).astype(float)
         for units, draws in self.parts:
             chances[units] = draws.marginal(arm)
         return chances

@@ -16,7 +16,7 @@ from optrial.variance.steps.arms import TREATMENT, as_arms, joined_rows
 def arms_in(table: Table, column: str, key: str, names: list[str] | None, warn: Warn) -> Arms:
     """Every row must have one."""
     if names is None:
-        return table.arms(column, key, warn) == 1
+        return as_arms(table.arms(column, key, warn), None)
     table.column(column, key, warn)
     return as_arms(table.arms_named(column, key, names, warn), names)
 

@@ -30,9 +30,7 @@ def prepare_questions(spec: VarianceSpec, units: Table, warn: Warn) -> Questions
         mend = "Group its values in a column of their own, or put it in `effect_model`."
         limits.require_within(len(values), limits.SUBGROUPS, f"subgroups by `{name}`", mend)
         if (codes < 0).any():
-            warn(
-                f"`{name}` is missing in {units.place(codes < 0)}. They are in none of its subgroups."
-            )
+            warn(f"`{name}` is missing in {units.place(codes < 0)}. They are in no subgroup.")
         groups.append(np.asarray(codes))
         names.append([f"{name}={text}" for text in as_text(pd.Series(values))])
     if spec.effect_model is None:

@@ -11,7 +11,8 @@ from optrial.assign.core.certificates import (
     mixed_information,
     symmetric_root,
 )
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.grouped import FREE
+from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.quadratic import abandoned, count_rules, sign_map
 from optrial.assign.core.results import Leaf
 from optrial.numerics.linalg import Floats, Ints, row_squares

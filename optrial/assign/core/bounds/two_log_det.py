@@ -4,7 +4,8 @@ import numpy as np
 
 from optrial.assign.core.bounds.mixture import best_mixture
 from optrial.assign.core.certificates import arms, log_det, tangent
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.grouped import FREE
+from optrial.assign.core.problem import PartitionProblem
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
 

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial import limits
+from optrial.assign.core.grouped import FREE
 from optrial.assign.core.outliers import graded_rows
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.problem import PartitionProblem
 from optrial.numerics.linalg import Bools, Floats, Ints, row_squares
 from optrial.runtime.monitor import Monitor
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from optrial.assign.core.bounds.two_log_det import even_shares
 from optrial.assign.core.certificates import arms, tangent
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.grouped import FREE
+from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.quadratic import coupling, signs_of
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.numerics.mip.program import Cut, Program, Verdict

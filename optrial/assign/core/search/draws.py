@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optrial import limits
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.grouped import FREE
+from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.results import Randomized
 from optrial.assign.core.search.tabu import Searcher, compile_search
 from optrial.errors import InputError, NoSolutionError

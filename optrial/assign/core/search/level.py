@@ -3,7 +3,8 @@
 import numpy as np
 
 from optrial import limits
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.grouped import FREE
+from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.results import Randomized
 from optrial.assign.core.search.balanced import Terms, balance
 from optrial.errors import InputError

@@ -8,7 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from optrial.assign.core.problem import FREE, PartitionProblem
+from optrial.assign.core.grouped import FREE
+from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.results import Randomized
 from optrial.assign.core.search.draws import randomize
 from optrial.numerics.linalg import log_det_gram, triangle

@@ -154,7 +154,7 @@ def _within_blocks(
         -1,
     ]
     if ways > math.log(_EXACT + 0.5):
-        design = Complete(np.arange(len(block)), block, counts * 1.0, [])
+        design = Complete(np.arange(len(block)), block, counts.astype(float), [])
         large = _normal(statistic, treated, (counts / sizes)[block], block)
         return large or _sampled(statistic, treated, lambda count: design.sample(rng, count))
     mixed = (counts > 0) & (counts < sizes)

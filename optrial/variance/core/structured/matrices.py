@@ -73,7 +73,7 @@ class Written:
             offset = exposure * units + own.start
             slack = np.trace(bound, offset) - np.trace(covariance, offset)
             squares = [np.vdot(matrix, matrix) for matrix in (bound, covariance)]
-            totals += [*squares, np.count_nonzero(joint == 0), slack]
+            totals += np.array([*squares, np.count_nonzero(joint == 0), slack])
             rarest = min(rarest, joint.min(where=bound != 0, initial=1.0))
         claimed = self.structure.slack_trace
         if claimed is not None and self.structure.network is None:

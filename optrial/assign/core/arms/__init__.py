@@ -1,0 +1,1 @@
+"""Assignment to named arms, of any number and in any proportions."""

@@ -1,0 +1,76 @@
+"""A good tangent for `certify_tangent`, by L-BFGS on a smoothed form of its bound."""
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from optrial.assign.core.arms.certificate import Tangent, certify_tangent, scores
+from optrial.assign.core.arms.problem import ArmsProblem
+from optrial.assign.core.grouped import FREE
+from optrial.numerics.linalg import Floats, one_blas_thread
+from optrial.runtime.monitor import Monitor
+
+_SOFTNESS = (0.3, 0.05, 0.01, 0.001)
+"""Of the maxima, as a share of a group's usual score."""
+
+
+def tangent_bound(problem: ArmsProblem, monitor: Monitor) -> Tangent:
+    monitor.logarithmic = True
+    arms, size = problem.arms, problem.parameters
+    unit, shape = arms * size / problem.groups, problem.limits[0].shape
+    roots, prices = np.tile(np.sqrt(arms) * np.eye(size), (arms, 1, 1)), np.zeros(shape)
+    best = Tangent({"tangent": certify_tangent(problem, roots, prices)}, roots, prices)
+    # Each price moves the bound by its count, so it is scaled to match the roots.
+    scale = unit / np.sqrt(unit * np.maximum(problem.limits[1], 1))
+    point = np.append(roots, prices)
+
+    def split(point: Floats) -> tuple[Floats, Floats]:
+        return point[: roots.size].reshape(roots.shape), point[roots.size :].reshape(shape) * scale
+
+    def smoothed(point: Floats, softness: float) -> tuple[float, Floats]:
+        value, by_roots, by_prices = _smoothed(problem, *split(point), softness * unit)
+        return value, np.append(by_roots, by_prices * scale)
+
+    def halt(intermediate_result: object) -> None:
+        if monitor.expired:
+            raise StopIteration
+
+    even = np.ptp(problem.quota, axis=1).max() == 0 and len(problem.free) == problem.groups
+    with one_blas_thread(problem.matrix.size < 1e6):
+        for softness in () if even else _SOFTNESS:  # equal shares are the relaxation's optimum
+            if monitor.expired:
+                break
+            settings = {"jac": True, "method": "L-BFGS-B", "callback": halt}
+            point = scipy.optimize.minimize(
+                smoothed, point, (softness,), options={"maxiter": 100}, **settings
+            ).x
+            if (bound := certify_tangent(problem, *split(point))) < best.bounds["tangent"]:
+                best = Tangent({"tangent": bound}, *split(point))
+    monitor.report(-np.inf, best.bounds["tangent"])
+    return best
+
+
+def _smoothed(
+    problem: ArmsProblem, roots: Floats, prices: Floats, softness: float
+) -> tuple[float, Floats, Floats]:
+    """Up to a constant, with its gradients."""
+    worth, free, (low, high) = scores(problem, roots), problem.free, problem.limits
+    net = (worth - prices[problem.stratum] - prices[-1])[free] / softness
+    tops = scipy.special.logsumexp(net, axis=1)
+    shares = np.where(
+        problem.fixed[:, None] == FREE, 0.0, problem.fixed[:, None] == np.arange(problem.arms)
+    )
+    value = np.vdot(shares, worth) + softness * tops.sum() - 2 * np.linalg.slogdet(roots)[1].sum()
+    value += np.sum(prices * low + (high - low) * softness * np.logaddexp(0, prices / softness))
+    shares[free] = np.exp(net - tops[:, None])
+    used = np.zeros(prices.shape)
+    np.add.at(used, problem.stratum[free], shares[free])
+    used[-1] = used.sum(axis=0)
+    basis = problem.basis
+    grams = np.array([(basis.T * own) @ basis for own in shares[problem.group].T])
+    by_roots = 2 * (grams @ roots - np.linalg.pinv(roots).swapaxes(1, 2))
+    return (
+        float(value),
+        by_roots,
+        low + (high - low) * scipy.special.expit(prices / softness) - used,
+    )

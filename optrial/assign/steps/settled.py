@@ -1,0 +1,80 @@
+"""The units whose arms are already decided, by the ledger or by `assigned`."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from optrial.assign.core.grouped import FREE, Grouped
+from optrial.assign.spec import AssignSpec
+from optrial.errors import InputError, listing
+from optrial.formulas.model_matrix import ModelMatrix
+from optrial.numerics.linalg import Ints, dependent_columns
+from optrial.tables.table import Table, Warn
+from optrial.tables.units import id_index
+
+
+def settled_arms(
+    spec: AssignSpec,
+    units: Table,
+    ids: list[str],
+    group: Ints,
+    names: list[str] | None,
+    earlier: Mapping[str, str],
+    warn: Warn,
+) -> Ints:
+    """Each group's arm, or FREE."""
+    places, known = id_index(ids).get_indexer(id_index(earlier)), names or ["0", "1"]
+    if gone := sorted(name for name, place in zip(earlier, places, strict=True) if place < 0):
+        zeros = gone[0].lstrip("0") in ids
+        raise InputError(
+            f"`assign.keep_earlier`: units {listing(gone)} were assigned before, but {units.name}"
+            f" no longer has them with complete covariates{', within `where`' * bool(spec.where)}."
+            " Put them back: they are part of the experiment."
+            + " A spreadsheet may have removed their ids' leading zeros."
+            * zeros
+        )
+    if lost := sorted(set(earlier.values()) - set(known)):
+        raise InputError(
+            f"`assign.arms`: the ledger has units in the arms {listing(lost)}, but the arms are now"
+            f" {listing(known)}. Put them back, or run with `--reassign`."
+        )
+    arms = [np.full(len(ids), np.nan)]
+    arms[0][places] = [known.index(arm) for arm in earlier.values()]
+    if spec.assigned is not None:
+        arms.append(units.arms_named(spec.assigned, "assign.assigned", names, warn))
+    least, most = np.full((2, group.max() + 1), np.nan)
+    for own in arms:
+        np.fmin.at(least, group, own)
+        np.fmax.at(most, group, own)
+    if (both := least < most).any():
+        key = "assigned" if spec.assigned else "clusters"
+        raise InputError(
+            f"`assign.{key}`: {units.place(both[group])} would be in both arms"
+            f"{', given the ledger' * bool(earlier)}. Correct them."
+        )
+    return np.where(np.isnan(least), FREE, least).astype(np.int64)
+
+
+def estimable_terms(
+    matrix: ModelMatrix, group: Ints, fixed: Ints, arms: int, warn: Warn
+) -> ModelMatrix:
+    """Without the terms that some arm cannot have yet. A rolling trial must not stop for a new
+    category with a single member, nor for a correction."""
+    values, terms = matrix.values, matrix.terms
+    while len(terms) > 1:
+        units = Grouped(values, group, np.zeros(len(fixed), dtype=np.int64))
+        heavy = np.flatnonzero(units.membership @ units.leverage > 1 - 1e-9)
+        reach = [(fixed == arm) | (fixed == FREE) for arm in range(arms)]
+        reach += [np.arange(len(fixed)) != lone for lone in heavy]
+        lacking = [
+            k for held in reach if held.any() for k in dependent_columns(values[held[group]])
+        ]
+        if not lacking:
+            break
+        warn(f"`assign.model`: {terms[max(lacking)]} is left out, since some arm lacks it.")
+        values, terms = (
+            np.delete(values, max(lacking), axis=1),
+            terms[: max(lacking)] + terms[max(lacking) + 1 :],
+        )
+    return replace(matrix, values=values, terms=terms)
