@@ -150,6 +150,43 @@ def rivals():
     show("Rivals", ["units", "outcome", "covers", "width / pairs'", "/ rerandomization's"], rows)
 
 
+def subgroups():
+    units = HOUSEHOLDS.head(160).sort_values("income").reset_index(drop=True)
+    units = units.assign(
+        pair=units.index // 2, site=np.random.default_rng(0).integers(40, size=160)
+    )
+    x, outcomes = (
+        np.column_stack([np.ones(160), units[["age", "income"]]]),
+        potential(units, "varying"),
+    )
+    network = nx.to_pandas_edgelist(nx.watts_strogatz_graph(160, 2, 0.2, seed=0))
+    spillover = {"network": network, "contrast": SPILLOVER["contrast"]}
+    bounds = {
+        "60 of 160": optrial.variance_bound(units, {"treated": 60}),
+        "80 pairs": optrial.variance_bound(units, {"blocks": "pair", "treated": 1}),
+        "40 clusters": optrial.variance_bound(units, {"clusters": "site", "probability": 0.5}),
+        "draws, 80 of 160": balanced(units, 80),
+        "draws, 50 of 160": balanced(units, 50),
+        "a network": optrial.variance_bound(units, {"treated": 48}, **spillover),
+    }
+    rows = []
+    for name, bound in bounds.items():
+        hits = []
+        for run, z in enumerate(sampled(bound)):
+            gains = np.subtract(*(pair := outcomes[run % SETS]))
+            truth = [
+                *pd.Series(gains).groupby(units["married"]).mean(),
+                *np.linalg.lstsq(x, gains)[0][1:],
+            ]
+            found = optrial.estimate_effect(
+                bound, z, np.where(z, *pair), by="married", effect_model="age + income"
+            )
+            ends = pd.DataFrame(found._result["effects"]).iloc[[1, 2, 4, 5]]
+            hits.append((ends["low"] <= truth) & (truth <= ends["high"]))
+        rows.append([name, *(f"{share:.1%}" for share in np.mean(hits, axis=0))])
+    show("Subgroups", ["design", "unmarried", "married", "age", "income"], rows)
+
+
 def waves():
     rows = []
     for name, sizes, shares in (
@@ -178,4 +215,4 @@ def waves():
     show("Waves", ["waves", "covers", "width / ideal"], rows)
 
 
-BENCHMARKS = [coverage, rivals, waves]
+BENCHMARKS = [coverage, rivals, subgroups, waves]

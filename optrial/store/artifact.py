@@ -4,6 +4,7 @@ import hashlib
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -107,6 +108,11 @@ class Artifact:
     @property
     def notes(self) -> dict[str, Any]:
         return dict(self.manifest["notes"])
+
+    @cached_property
+    def loaded(self) -> dict[str, Any]:
+        """For a large object that several stages of a run load, and none changes."""
+        return {}
 
     def has(self, name: str) -> bool:
         return f"{name}.parquet" in self.manifest["files"]

@@ -8,14 +8,51 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+_LONG = 100_000
+
+
+def _pattern(flat: Any) -> dict[str, Any] | None:
+    """A large design is mostly 0, 1, 2, …, or one or two values over and over."""
+    half = len(flat) // 2
+    if (
+        flat.dtype.kind == "i"
+        and flat[-1] == len(flat) - 1
+        and (flat == np.arange(len(flat))).all()
+    ):
+        return {"rule": "count"}
+    if not np.isfinite(flat[[0, 1, -1]]).all():
+        return None
+    if flat[0] == flat[2] and (flat[2:] == flat[:-2]).all():
+        return {"rule": "alternate", "values": flat[:2].tolist()}
+    if (
+        flat[0] == flat[half - 1]
+        and (flat[:half] == flat[0]).all()
+        and (flat[half:] == flat[-1]).all()
+    ):
+        return {"rule": "halves", "values": flat[[0, -1]].tolist()}
+    return None
+
+
+def _repeated(pattern: dict[str, Any]) -> Any:
+    size, kind = math.prod(pattern["shape"]), pattern["dtype"]
+    if pattern["rule"] == "count":
+        return np.arange(size, dtype=kind)
+    values = np.array(pattern["values"], dtype=kind)
+    if pattern["rule"] == "halves":
+        return np.repeat(values, [size // 2, size - size // 2])
+    return np.tile(values, (size + 1) // 2)[:size]
+
 
 def encode(value: Any, path: str, arrays: dict[str, Any]) -> Any:
     """JSON for `value`. Its arrays go to `arrays`, named by where they were."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, np.ndarray):
+        form = {"shape": list(value.shape), "dtype": value.dtype.name}
+        if value.size > _LONG and (pattern := _pattern(value.ravel())):
+            return {"$": "pattern", **pattern, **form}
         arrays[path] = value.ravel()
-        return {"$": "array", "name": path, "shape": list(value.shape), "dtype": value.dtype.name}
+        return {"$": "array", "name": path, **form}
     if isinstance(value, list) and len(value) > 50 and isinstance(value[0], str):
         arrays[path] = np.array(value, dtype=object)
         return {"$": "texts", "name": path}
@@ -52,6 +89,8 @@ def decode(value: Any, arrays: Mapping[str, Any], kinds: Mapping[str, type]) -> 
     match value["$"]:
         case "array":
             return np.array(arrays[value["name"]], dtype=value["dtype"]).reshape(value["shape"])
+        case "pattern":
+            return _repeated(value).reshape(value["shape"])
         case "texts":
             return arrays[value["name"]].tolist()
         case "float":

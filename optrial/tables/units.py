@@ -1,10 +1,10 @@
 """Naming units, grouping them, and matching other tables to them."""
 
 import itertools
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
-from typing import NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -57,12 +57,29 @@ def unit_ids(table: Table, column: str | None, key: str, warn: Warn) -> list[str
     return list(ids.tolist())
 
 
+@dataclass(frozen=True)
+class RowNumbers(Sequence[str]):
+    """The ids of units that have none. A million strings would take longer than their analysis."""
+
+    size: int
+
+    def __len__(self) -> int:
+        return self.size
+
+    def __iter__(self) -> Iterator[str]:
+        return map(str, range(self.size))
+
+    def __getitem__(self, place: Any) -> Any:
+        rows = range(self.size)[place]
+        return list(map(str, rows)) if isinstance(place, slice) else str(rows)
+
+
 def id_index(ids: Iterable[str]) -> pd.Index:
     """For matching ids. 7 and 7.0 match, since many programs save the one as the other."""
     return pd.Index(as_text(pd.Series(list(ids), dtype="str")))
 
 
-def positions(ids: list[str], table: Table, column: str, key: str, warn: Warn) -> Ints:
+def positions(ids: Sequence[str], table: Table, column: str, key: str, warn: Warn) -> Ints:
     """Which unit each row of `table` refers to."""
     given = as_text(table.column(column, key, warn))
     found = np.asarray(id_index(ids).get_indexer(given))
@@ -134,7 +151,7 @@ def per_group(values: np.ndarray, group: Ints, table: Table, what: str) -> np.nd
 class Enrolment:
     """Which of a table's units are in the experiment, as `assign` or a `where` has it."""
 
-    ids: list[str]
+    ids: Sequence[str]
     id_column: str | None
     present: Bools
     """False for the units that were left out."""
@@ -144,7 +161,7 @@ class Enrolment:
     """Their names, if they have any."""
 
     @property
-    def present_ids(self) -> list[str]:
+    def present_ids(self) -> Sequence[str]:
         return self.ids if self.present.all() else list(itertools.compress(self.ids, self.present))
 
 

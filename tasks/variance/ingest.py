@@ -89,13 +89,24 @@ def load_drawn(assigned: Artifact, model: Artifact) -> tuple["Drawn", "Arms"]:
 
 
 def load_experiment(artifact: Artifact) -> "Experiment":
+    from optrial.tables.units import RowNumbers
     from optrial.variance.core.experiment import Experiment
     from optrial.variance.core.exposure import NeighbourExposure
     from optrial.variance.core.randomization import Bernoulli, Complete, Draws
     from optrial.variance.core.several_arms import SeveralArms
     from optrial.variance.core.waves import Waves
 
-    experiment: Experiment = artifact.load(
-        "experiment", Experiment, NeighbourExposure, Bernoulli, Complete, Draws, Waves, SeveralArms
-    )
+    if "experiment" not in artifact.loaded:
+        artifact.loaded["experiment"] = artifact.load(
+            "experiment",
+            Experiment,
+            NeighbourExposure,
+            Bernoulli,
+            Complete,
+            Draws,
+            Waves,
+            SeveralArms,
+            RowNumbers,
+        )
+    experiment: Experiment = artifact.loaded["experiment"]
     return experiment

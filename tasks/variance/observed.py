@@ -1,4 +1,4 @@
-"""What each unit really got, and its outcome."""
+"""What each unit really got, and its outcomes, in the experiment's order."""
 
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
@@ -43,7 +43,7 @@ def observed(
     if delivered is not None and (treated != delivered).any():
         monitor.warn("The treatment given is one of the draws, but not the one in assignment.csv.")
     columns = dict(zip(outcome_columns(len(values)), values.values(), strict=True))
-    frame = pd.DataFrame({"id": design.ids, "treated": treated, **columns})
+    frame = pd.DataFrame({"treated": treated, **columns})
     return Output(facts={"outcomes": list(values)}, tables={"observed": frame})
 
 

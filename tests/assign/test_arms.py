@@ -106,6 +106,13 @@ def test_draws_in_strata_on_two_columns_of_clusters_that_where_picks():
     assert (counts.sub(sizes / 4).abs() < 1).all()
 
 
+@pytest.mark.parametrize("sizes", [[60], [1] * 60, [1, 2, 2, 4, 5, 7, 7, 8, 10, 14]])
+def test_draws_keep_no_trace_of_their_layouts(sizes):
+    units = gaussian(60, 1).assign(site=np.repeat(np.arange(len(sizes)), sizes))
+    found = optrial.partition(units, model="x1", arms=["a", "b", "c"], strata="site", draws=1500)
+    assert np.linalg.eigvalsh(np.corrcoef(found._table_of_draws.T == 1))[-1] < 4  # it would be 30
+
+
 @pytest.mark.parametrize(
     ("settings", "message"),
     [

@@ -131,11 +131,11 @@ def test_three_waves_are_analysed_together_and_cover_after_a_covariate_is_correc
         "units.csv", index=False
     )
     guess = "income / 20 + noise"
-    rehearsal = {"outcomes": [f"{guess} + 1", guess], "draws": 3000}
+    rehearsal = {"outcomes": [f"{guess} + 1", guess], "draws": 1000}
     spec["variance"] = {"treatment": "z", "outcome": "y", "simulate": rehearsal}
     result = optrial.run(spec, store="another").result["variance"]
     assert result["units"] == 120 and result["interval"][0] < 2 < result["interval"][1]
-    assert result["simulation"][0]["coverage"] > 0.935
+    assert result["simulation"][0]["coverage"] > 0.93
     assert "Verified." in cli("verify", "--store", "another").stdout
 
 

@@ -32,6 +32,7 @@ NEWER_STAGES = {
 NEWER_CLASSES = {
     "Waves",
     "SeveralArms",
+    "RowNumbers",
     "Enrolment",
     "Questions",
     "Structure",

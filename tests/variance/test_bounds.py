@@ -197,7 +197,7 @@ def test_the_papers_value_of_the_dependence_norm():
         estimator="horvitz_thompson",
         bound="aronow_samii",
     )
-    plan = found._plan
+    plan = found._plans[0]
     assert design_dependence(
         plan.experiment, plan.moments, found.matrix, np.random.default_rng(0)
     ) == (

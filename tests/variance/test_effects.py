@@ -179,16 +179,16 @@ def test_the_normal_limit_agrees_with_sampling(monkeypatch, design):
 
 
 def test_counts_by_name_and_two_labelled_arms_in_another_file(folder):
-    units = TRIAL.assign(id=range(72), given=np.where(TRIAL["z"], "drug", "NA"))
+    units = TRIAL.assign(id=range(72), given=np.where(TRIAL["z"], "drug", "None"))
     units[["id", "given", "reading"]][::-1].to_csv("y.csv", index=False)
     expected = by_blocks(TRIAL["school"].to_numpy(), TRIAL["z"], ~TRIAL["z"], Y)
     for counts in ({"treated": {"north": 6, "south": 8, "West": 10}}, {}):
         design = {"blocks": "school"} | counts
-        settings = {"outcomes": "y.csv", "treatment": "given", "control": "NA"}
+        settings = {"outcomes": "y.csv", "treatment": "given", "control": "None"}
         row = effects_of(units[["id", "school"]], randomization=design, **settings)[1].iloc[0]
         assert (row["estimate"], row["std_error"]) == pytest.approx(expected) and row[
             "versus"
-        ] == "NA"
+        ] == "None"
 
 
 def test_where_drops_the_edges_of_units_outside_the_experiment():

@@ -11,6 +11,7 @@ from support import cli, gaussian, warned, write_spec
 
 import optrial
 from optrial.variance.check.structure import recheck_structure
+from optrial.variance.core.interval.bounded import Bounded, DenseMatrices
 from optrial.variance.steps import form
 
 RNG = np.random.default_rng(0)
@@ -70,16 +71,11 @@ def test_a_sparse_bound_gives_the_interval_that_its_matrix_gives(always, estimat
     z, y = np.arange(32) % 6 == 0, UNITS["x1"] + RNG.normal(size=32)
     design, settings = {"kind": "bernoulli", "probability": 0.2}, SPILLOVER | {"model": "x1"}
     sparse = optrial.variance_bound(UNITS, design, estimator=estimator, **settings)
-    dense = optrial.variance_bound(
-        UNITS, design, estimator="horvitz_thompson", bound=sparse.matrix, **settings
-    )
-    plan = dense._plans[0]
-    # Its bound is for residuals, so the same matrix must serve every estimator.
-    plan.__dict__["everyone"] = replace(plan.everyone, experiment=sparse._plans[0].experiment)
+    everyone = sparse._plans[0].everyone
+    dense = DenseMatrices(np.arange(32), sparse.covariance, sparse.probabilities, sparse.matrix)
     with warned(maybe=["too small to fit"]):
         found = optrial.estimate_effect(sparse, z, y)
-        trial = plan.everyone.trial(z)
-        expected = plan.methods(plan.everyone, True)["file"](trial, y.to_numpy(), lambda _: None)
+    expected = Bounded(everyone, dense, True)(everyone.trial(z), y.to_numpy(), lambda _: None)
     assert (found.variance, found.df) == pytest.approx(tuple(expected))
 
 

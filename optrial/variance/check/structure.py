@@ -22,7 +22,12 @@ def recheck_structure(contrast: Experiment, found: Structure) -> list[str]:
 
 def _recheck_chances(contrast: Experiment, found: Structure) -> None:
     """Against some draws of the design itself. Only an error of twelve deviations is one."""
-    count = int(np.clip(_SAMPLED_CELLS // len(contrast.ids), 1, 400))
+    confirm(
+        found.chances.min() > 0 and found.chances.sum(axis=0).max() < 1 + 1e-9,
+        "a probability is impossible",
+    )
+    if not (count := min(_SAMPLED_CELLS // len(contrast.ids), 400)):
+        return
     drawn = contrast.randomization.sample(np.random.default_rng(0), count)
     labels, tied = contrast.exposure(drawn)[:, found.kept], np.bincount(contrast.clusters) * 1.0
     deviation = np.sqrt(tied @ tied / count) / len(found.kept)
@@ -32,7 +37,7 @@ def _recheck_chances(contrast: Experiment, found: Structure) -> None:
         seen = np.mean(labels == exposure)
         agrees = abs(seen - chances.mean()) <= 6 * deviation or found.form == "table"
         confirm(
-            agrees and chances.min() > 0,
+            agrees,
             f"exposure {exposure + 1} has a mean probability of {seen:.3g}",
         )
 

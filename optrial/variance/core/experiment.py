@@ -1,5 +1,6 @@
 """An experiment as the variance part sees it, and the moments of its estimator."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -13,7 +14,7 @@ from optrial.variance.estimators import Estimator
 
 @dataclass(frozen=True)
 class Experiment:
-    ids: list[str]
+    ids: Sequence[str]
     randomization: Randomization
     exposure: Exposure
     estimator: Estimator

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -44,7 +44,7 @@ class Randomization:
         """Pr(z_i = first and z_j = second) in closed form, with impossible pairs exactly 0."""
         return None
 
-    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
         """Why this assignment cannot have been drawn, if it cannot."""
         return None
 
@@ -98,7 +98,7 @@ class _ByCluster(Randomization):
         some: Bools = np.bincount(self.cluster, treated) > 0
         return some
 
-    def _split_cluster(self, treated: Bools, ids: list[str]) -> str | None:
+    def _split_cluster(self, treated: Bools, ids: Sequence[str]) -> str | None:
         odd = np.flatnonzero(self._per_cluster(treated)[self.cluster] != treated)
         return (
             f"unit {ids[odd[0]]} is untreated in a cluster with treated units" if len(odd) else None
@@ -131,7 +131,7 @@ class Bernoulli(_ByCluster):
             np.outer(chances[first], chances[second]), chances[first], first == second
         )
 
-    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
         barred = np.flatnonzero(self.probability[self.cluster] == ~treated)
         if len(barred):
             return f"unit {ids[barred[0]]} had probability 0 of the treatment it got"
@@ -221,7 +221,7 @@ class Complete(_ByCluster):
                 known[unknown] = np.arange(len(unknown)) < left
         return self._spread(known, arms)
 
-    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
         if split := self._split_cluster(treated, ids):
             return split
         counts = np.bincount(self.block, self._per_cluster(treated))
@@ -269,7 +269,7 @@ class Draws(Randomization):
         fitting = self.table[(self.weights > 0) & (self.table[:, known] == arms[known]).all(axis=1)]
         return fitting[0] if len(fitting) and (fitting == fitting[0]).all() else None
 
-    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
         differences = (self.table[self.weights > 0] != treated).sum(axis=1)
         if differences.min() == 0:
             return None

@@ -1,5 +1,6 @@
 """Complete randomization with more than two arms."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -43,7 +44,7 @@ class SeveralArms(Complete):
     def completed(self, arms: Floats, strictly: bool) -> None:
         return None
 
-    def obstacle(self, treated: Arms, ids: list[str]) -> str | None:
+    def obstacle(self, treated: Arms, ids: Sequence[str]) -> str | None:
         own = np.zeros(len(self.block), dtype=np.int64)
         own[self.cluster] = treated
         if len(odd := np.flatnonzero(own[self.cluster] != treated)):

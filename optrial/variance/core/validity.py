@@ -1,6 +1,6 @@
 """Valid bounds: B − A is positive semidefinite, and B is zero on the unobservable pairs."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import scipy.linalg
@@ -79,5 +79,5 @@ def flaw(
     return None
 
 
-def outcome_names(ids: list[str]) -> Callable[[int], str]:
+def outcome_names(ids: Sequence[str]) -> Callable[[int], str]:
     return lambda k: f"unit {ids[k % len(ids)]} under exposure {k // len(ids) + 1} (index {k})"

@@ -6,6 +6,7 @@ variances would still add.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -81,7 +82,7 @@ class Waves(Randomization):
             joint[np.ix_(units, units)] = weighted @ (draws.table == second)
         return joint
 
-    def obstacle(self, treated: Bools, ids: list[str]) -> str | None:
+    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
         if len(moved := np.flatnonzero((self.wave < 0) & (treated != self.settled))):
             return f"unit {ids[moved[0]]} had probability 0 of the treatment it got"
         for units, draws in self.parts:

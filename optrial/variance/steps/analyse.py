@@ -73,6 +73,10 @@ def appraise(monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan]) -> dic
 def _usual_df(plan: Plan) -> float:
     """The degrees of freedom depend on the assignment, but not on the outcomes."""
     comparison, units = plan.everyone, len(plan.experiment.ids)
+    if (
+        fewest := plan.chances.sum(axis=1).min() / np.bincount(plan.experiment.clusters).max()
+    ) > 1000:
+        return float(fewest)  # at least, and t is then as good as normal
     method = next(iter(plan.methods(comparison, True).values()))
     drawn = plan.experiment.randomization.sample(np.random.default_rng(0), 9 if units < 1000 else 1)
     trials = filter(None, map(comparison.trial, drawn))

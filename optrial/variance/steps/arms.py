@@ -1,5 +1,6 @@
 """The arms' names, and what each unit got."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +41,9 @@ def as_arms(codes: Floats | Ints, names: list[str] | None) -> Arms:
     return codes.astype(np.int8 if len(names or ()) > 2 else bool)
 
 
-def joined_rows(ids: list[str], units: Table, outcomes: Table, id_name: str, warn: Warn) -> Ints:
+def joined_rows(
+    ids: Sequence[str], units: Table, outcomes: Table, id_name: str, warn: Warn
+) -> Ints:
     """Which unit each row of the outcomes is."""
     found = positions(ids, outcomes, id_name, "variance.outcomes", warn)
     times = np.bincount(found, minlength=len(ids))
@@ -68,7 +71,7 @@ class Received:
         return names_in(tables, self.column, TREATMENT, warn)
 
     def codes(
-        self, ids: list[str], id_name: str, units: Table, names: list[str] | None, warn: Warn
+        self, ids: Sequence[str], id_name: str, units: Table, names: list[str] | None, warn: Warn
     ) -> Ints:
         units = self.aligned or units
         codes, outcomes = np.full(len(ids), np.nan), self.outcomes

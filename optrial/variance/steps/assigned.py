@@ -1,5 +1,6 @@
 """The draws of `assign`, as the randomization of `variance`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,14 +14,14 @@ from optrial.variance.core.waves import Waves
 
 @dataclass(frozen=True)
 class Drawn:
-    ids: list[str]
+    ids: Sequence[str]
     arms: list[str] | None
     draws: Arms | WaveDraws
     """A table is draws × units."""
 
-    def _places(self, ids: list[str]) -> Ints | slice:
+    def _places(self, ids: Sequence[str]) -> Ints | slice:
         """Each unit's column. One that `assign` did not have gets −1, and is never treated."""
-        if ids == self.ids:
+        if list(ids) == list(self.ids):
             return slice(None)
         own, others = id_index(self.ids), id_index(ids)
         if len(lost := own[~own.isin(others)]):
@@ -29,7 +30,7 @@ class Drawn:
             )
         return np.asarray(own.get_indexer(others))
 
-    def recoded(self, table: Arms, ids: list[str] | None, arms: list[str] | None) -> Arms:
+    def recoded(self, table: Arms, ids: Sequence[str] | None, arms: list[str] | None) -> Arms:
         """For these units, and the arms in this order."""
         if self.arms and arms:
             codes = np.array([arms.index(name) for name in self.arms])
@@ -38,7 +39,7 @@ class Drawn:
             return table
         return np.asarray(table[..., places] * (places >= 0))
 
-    def randomization(self, ids: list[str], arms: list[str] | None) -> Draws | Waves:
+    def randomization(self, ids: Sequence[str], arms: list[str] | None) -> Draws | Waves:
         if not isinstance(self.draws, WaveDraws):
             return Draws(
                 self.recoded(self.draws, ids, arms), np.full(len(self.draws), 1 / len(self.draws))

@@ -1,5 +1,6 @@
 """The steps that need no outcomes: the covariance, the bound, and its admissibility."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +34,7 @@ def choose_bound(
     monitor: Monitor,
     spec: VarianceSpec,
     moments: Moments,
-    ids: list[str],
+    ids: Sequence[str],
     model: Model,
     given: Floats | None,
     target: Floats | None,

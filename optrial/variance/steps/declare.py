@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optrial import limits
 from optrial.errors import InputError, listing
 from optrial.formulas.model_matrix import covariate_matrix
 from optrial.formulas.rows import picked_rows
 from optrial.numerics.linalg import Floats
 from optrial.tables.edges import ENDS
 from optrial.tables.table import Table, Warn, as_text, fold
-from optrial.tables.units import Enrolment, doubt_row_numbers, id_column, id_index
+from optrial.tables.units import Enrolment, RowNumbers, doubt_row_numbers, id_column, id_index
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.exposure import Exposure
 from optrial.variance.core.randomization import Randomization
@@ -45,6 +46,8 @@ def enrol(spec: VarianceSpec, units: Table, linked: bool, warn: Warn) -> Enrolme
     """The units that `where` picks. If they are `linked`, the edges need ids that name units."""
     groups = () if linked else group_columns(spec.randomization)
     id_name = id_column(units, spec.id, "variance.id", groups)
+    if id_name is None and spec.where is None and len(units) <= limits.UNITS:
+        return Enrolment(RowNumbers(len(units)), None, np.ones(len(units), dtype=bool))
     picked, ids = picked_rows(units, spec.where, id_name, "variance", warn)
     return Enrolment(ids, id_name, picked)
 

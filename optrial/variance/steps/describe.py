@@ -52,7 +52,7 @@ def bound_result(
     }
 
 
-def exposure_table(ids: list[str], kept: Ints, chances: Floats) -> pd.DataFrame:
+def exposure_table(ids: Sequence[str], kept: Ints, chances: Floats) -> pd.DataFrame:
     """Each unit's index in the matrices, and its probability of each exposure."""
     columns = {f"exposure_{k + 1}": row for k, row in enumerate(chances)}
     return pd.DataFrame(

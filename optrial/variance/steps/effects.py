@@ -60,12 +60,13 @@ class Effects:
             tests = [self._test(row, seed) for row in self.rows]
             table["p_randomization"] = [test.p_value for test in tests]
             table["randomization_test"] = pd.array([test.method or "" for test in tests], "str")
-        return table.assign(units=[len(row.comparison.units) for row in self.rows])
+        return table.assign(units=[int(row.comparison.present.sum()) for row in self.rows])
 
     def _test(self, row: Row, seed: int) -> Test:
-        if (trial := row.comparison.trial(self.arms)) is None:
+        if row.found is None:
             return Test()
-        return randomization_test(row.comparison, trial, row.outcomes, stream(seed, "test"))
+        rng = stream(seed, "test")
+        return randomization_test(replace(row.comparison), self.arms, row.outcomes, rng)
 
 
 def holm(p_values: Floats) -> Floats:
@@ -113,7 +114,8 @@ def analyse(
                     found = _estimated(
                         monitor, plan, Row(names, comparison, values, None), arms, settings
                     )
-                    effects.rows.append(Row(names, comparison, values, found))
+                    # A fresh copy has none of the large arrays that a comparison keeps.
+                    effects.rows.append(Row(names, replace(comparison), values, found))
             if not effects.result:
                 first = effects.rows[0]
                 assert first.found is not None

@@ -1,5 +1,7 @@
 """From the `variance` section and its tables to a randomization and exposures."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import scipy.sparse
 
@@ -77,7 +79,7 @@ def declared_randomization(
     return Complete(cluster, blocks, counts, names)
 
 
-def listed_draws(table: Table, ids: list[str], arms: list[str] | None, warn: Warn) -> Draws:
+def listed_draws(table: Table, ids: Sequence[str], arms: list[str] | None, warn: Warn) -> Draws:
     """A row with an empty id stands for a draw that treats nobody. With a column `arm`, a unit that
     a draw does not list is in the control."""
     key = f"{_KEY}.file"
@@ -114,7 +116,7 @@ def listed_draws(table: Table, ids: list[str], arms: list[str] | None, warn: War
 
 
 def _network(
-    edges: Table | None, ids: list[str], directed: bool, warn: Warn
+    edges: Table | None, ids: Sequence[str], directed: bool, warn: Warn
 ) -> scipy.sparse.csr_array:
     shape = (len(ids), len(ids))
     if edges is None:
@@ -139,7 +141,7 @@ def _network(
 
 
 def contrast_exposure(
-    spec: VarianceSpec, units: Table, ids: list[str], edges: Table | None, warn: Warn
+    spec: VarianceSpec, units: Table, ids: Sequence[str], edges: Table | None, warn: Warn
 ) -> NeighbourExposure:
     """Evaluate both exposures for every unit in every state that it could be in."""
     used = {name for text in spec.contrast for name in parse_expression(text).names}

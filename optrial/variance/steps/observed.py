@@ -1,5 +1,6 @@
 """What each unit really got, and its outcome, from the units and the table of outcomes."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -66,8 +67,8 @@ def observations(
     return as_arms(arms, experiment.arms), dict(zip(measured, values, strict=True))
 
 
-def _named(ids: list[str], marked: Bools) -> str:
-    return listing(ids[unit] for unit in np.flatnonzero(marked))
+def _named(ids: Sequence[str], marked: Bools) -> str:
+    return listing(ids[unit] for unit in np.flatnonzero(marked).tolist())
 
 
 def _completed(

@@ -7,6 +7,7 @@ from optrial.assign.core.arms.problem import ArmsProblem
 from optrial.assign.core.results import Randomized
 from optrial.assign.core.search.balanced import Terms, balance
 from optrial.assign.core.search.level import group_features
+from optrial.numerics.linalg import Ints
 from optrial.runtime.monitor import Monitor
 
 
@@ -29,7 +30,19 @@ def arm_draws(
         groups = problem.free[order]
         features = group_features(problem.matrix, problem.group, groups)
         terms = Terms(stratum[order], np.round(problem.quota[used], 6), features)
-        start = problem.layouts[:, order][np.sort(np.arange(count) % period)]
+        rounds = range(-(-count // period))
+        layouts = problem.layouts[:, order]
+        start = np.vstack([layouts[:, _reshuffled(terms.stratum, rng)] for _ in rounds])[:count]
         table[:, groups] = balance(terms, start, True, rng, monitor)
     least = problem.ratios.min() * (count // period) / count
     return Randomized(table, int(rng.integers(count)), float(least))
+
+
+def _reshuffled(stratum: Ints, rng: np.random.Generator) -> Ints:
+    """A permutation that keeps the strata together, and exchanges those of equal size. Swaps in
+    pairs could not undo the layouts' pattern, in which two groups may never trade arms."""
+    sizes = np.bincount(stratum)
+    keys = rng.random(len(stratum)), rng.random(len(sizes))[stratum], sizes[stratum]
+    places = np.empty(len(stratum), dtype=np.int64)
+    places[np.argsort(sizes[stratum], kind="stable")] = np.lexsort(keys)
+    return places

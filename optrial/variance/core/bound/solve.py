@@ -1,5 +1,7 @@
 """Choosing a variance bound: optimized, classical, or given."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from optrial.numerics.linalg import Floats, eigen_seconds
@@ -15,7 +17,7 @@ from optrial.variance.core.validity import outcome_names
 
 def find_bound(
     moments: Moments,
-    ids: list[str],
+    ids: Sequence[str],
     kind: str,
     objective: Objective,
     solver: str,

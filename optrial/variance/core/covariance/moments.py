@@ -1,6 +1,6 @@
 """The covariance and the joint probabilities: in closed form, by enumeration, or simulated."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 
@@ -155,7 +155,7 @@ def _closed_form(experiment: Experiment, joint: Floats) -> Floats | None:
     return horvitz_thompson_covariance(joint)
 
 
-def with_threshold(moments: Moments, min_probability: float, ids: list[str]) -> Moments:
+def with_threshold(moments: Moments, min_probability: float, ids: Sequence[str]) -> Moments:
     """Count pairs below `min_probability` as unobservable."""
     widened = replace(moments, min_probability=min_probability)
     if len(hidden := np.flatnonzero(np.diag(widened.unobservable))):

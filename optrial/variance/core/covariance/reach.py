@@ -1,5 +1,6 @@
 """Which units can be compared, and whether their probabilities suit the estimator."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,11 +33,11 @@ def kept_units(
 
 
 def _reachable(
-    ids: list[str], chances: Floats, noise: float, settings: MomentSettings, monitor: Monitor
+    ids: Sequence[str], chances: Floats, noise: float, settings: MomentSettings, monitor: Monitor
 ) -> Ints:
     never = (chances == 0).any(axis=0)
     if never.any():
-        names = listing(ids[unit] for unit in np.flatnonzero(never))
+        names = listing(ids[unit] for unit in np.flatnonzero(never).tolist())
         evidence = f" in {settings.draws:,} simulated draws" if noise else ""
         fact = f"{never.sum():,} of {len(ids):,} units never receive one of the exposures{evidence}"
         if never.all():

@@ -32,7 +32,7 @@ def account_for(
     experiment, counted = plans[0].experiment, np.any([plan.everyone.present for plan in plans], 0)
     lost, sizes = (by_arm(experiment.arms, arms, marked) for marked in (missing, counted))
     *others, last = (f"{lost[name]:,} of {size:,} {name}" for name, size in sizes.items())
-    names = listing(experiment.ids[unit] for unit in np.flatnonzero(missing))
+    names = listing(experiment.ids[unit] for unit in np.flatnonzero(missing).tolist())
     fact = (
         f"{missing.sum():,} of {counted.sum():,} {what} are missing: {', '.join(others)} and {last}"
         f" (units {names})"

@@ -23,6 +23,7 @@ from optrial.variance.core.interval.quadratic import (
     Spread,
     Symmetric,
     Updated,
+    renumbered,
     summing,
 )
 
@@ -46,8 +47,7 @@ class Drawn:
 
     @cached_property
     def _clusters(self) -> Ints:
-        together = self.comparison.experiment.clusters[self.comparison.units]
-        return np.unique(together, return_inverse=True)[1]
+        return renumbered(self.comparison.experiment.clusters[self.comparison.units])
 
     @cached_property
     def _weighted(self) -> Symmetric:

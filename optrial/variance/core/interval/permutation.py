@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints
 from optrial.variance.core.exposure import NeighbourExposure
-from optrial.variance.core.interval.comparison import Comparison, Fit, Trial
-from optrial.variance.core.interval.quadratic import summing
+from optrial.variance.core.interval.comparison import Comparison, Fit
+from optrial.variance.core.interval.quadratic import renumbered, summing
 from optrial.variance.core.randomization import Bernoulli, Complete, Draws
 from optrial.variance.estimators import rule_of
 
@@ -55,43 +55,41 @@ class _Statistic(NamedTuple):
 
 
 def randomization_test(
-    comparison: Comparison, trial: Trial, outcomes: Floats, rng: np.random.Generator
+    comparison: Comparison, arms: Arms, outcomes: Floats, rng: np.random.Generator
 ) -> Test:
-    experiment, units = comparison.experiment, np.flatnonzero(trial.labels >= 0)
+    experiment = comparison.experiment
     design, exposure = experiment.randomization, experiment.exposure
     if experiment.interference or rule_of(experiment.estimator) is None:
         return Test()
     assert isinstance(exposure, NeighbourExposure)
     if exposure.own_arms not in ((0, 1), (1, 0)):
         return Test()
+    exposed = exposure(arms[None])[0, comparison.units] >= 0
+    units = comparison.units[exposed]
     values = outcomes[units]
     if comparison.fits != "nothing":
-        rows = comparison.design[np.searchsorted(comparison.units, units)]
-        values = Fit.least_squares(units, rows).residuals(outcomes)
+        values = Fit.least_squares(units, comparison.design[exposed]).residuals(outcomes)
     weights = (
         comparison.influence[units]
         / comparison.chances[:, units][:: 1 if exposure.own_arms[0] else -1]
     )
-    _, first, cluster = np.unique(
-        experiment.clusters[units], return_index=True, return_inverse=True
-    )
+    cluster = renumbered(experiment.clusters[units])
     each = np.column_stack([weights[0] * values, weights[0], weights[1] * values, weights[1]])
     statistic = _Statistic(
         summing(cluster) @ each, comparison.fits != "nothing" and comparison.model is None
     )
-    leaders = units[first]
-    treated = trial.arms[leaders] > 0
+    leaders = np.zeros(len(statistic.columns), dtype=np.int64)
+    leaders[cluster] = units
+    treated = arms[leaders] > 0
     if isinstance(design, Complete):
-        block = np.unique(design.block[design.cluster[leaders]], return_inverse=True)[1]
+        block = renumbered(design.block[design.cluster[leaders]])
         return _within_blocks(statistic, treated, block, rng)
     if isinstance(design, Bernoulli):
         return _by_coins(statistic, treated, design.probability[design.cluster[leaders]], rng)
     if len(experiment.arms or ()) > 2:  # hardly any other draw has the same units in these arms
         return Test()
     observed = treated @ statistic.columns
-    if support := design.support(
-        _EXACT if isinstance(design, Draws) else _CELLS // len(trial.arms)
-    ):
+    if support := design.support(_EXACT if isinstance(design, Draws) else _CELLS // len(arms)):
         strips = np.array_split(support[0], 1 + support[0].size // _CELLS)
         sums = np.vstack([strip[:, leaders] @ statistic.columns for strip in strips])
         return Test(statistic.share(observed, sums, support[1]), "exact")
@@ -112,7 +110,7 @@ def _sampled(statistic: _Statistic, treated: Bools, sample: Callable[[int], Bool
 def _normal(
     statistic: _Statistic, treated: Bools, chances: Floats, block: Ints | None
 ) -> Test | None:
-    """For many clusters, if none has a thousandth of the variance."""
+    """For many clusters, if none can move the statistic by a tenth of its spread."""
     if len(treated) * _FEWEST <= _CELLS:
         return None
     columns = statistic.columns
@@ -125,7 +123,7 @@ def _normal(
             steps - np.bincount(block, steps)[block] / counts,
             spreads * counts / np.maximum(counts - 1, 1),
         )
-    if not (variance := spreads @ apart**2) > 1000 * np.max(apart**2 * (spreads > 0)):
+    if not (variance := spreads @ apart**2) > 200 * np.max(apart**2 * (spreads > 0)):
         return None
     mean, reach = start + chances @ steps, abs(start + treated @ steps)
     tails = scipy.special.ndtr((np.array([mean, -mean]) - reach) / np.sqrt(variance))

@@ -81,6 +81,8 @@ class Centred:
 
     @cached_property
     def _offsets(self) -> Floats:
+        if not self.pull.any():
+            return self.pull
         totals = np.bincount(self.cell, self.own)[self.cell]
         return np.asarray(self._share * (self._share * totals / 2 - self.own))
 
@@ -91,6 +93,8 @@ class Centred:
     @property
     def squares(self) -> float:
         weights, offsets = self.factors**2, self._offsets
+        if not self.pull.any():
+            return float(np.sum((weights * self.own) ** 2))
         plain, first, second = (np.bincount(self.cell, weights * offsets**k) for k in range(3))
         alone = (weights**2 * self.own) @ (self.own + 4 * offsets)
         return float(alone + 2 * (plain @ second + first @ first))
@@ -108,6 +112,11 @@ class Centred:
 
     def scaled(self, factors: Floats) -> "Centred":
         return Centred(self.own, self.cell, self.pull, self.factors * factors)
+
+
+def renumbered(codes: Ints) -> Ints:
+    """From 0, without gaps."""
+    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
 
 
 def summing(group: Ints, weights: Floats | None = None, groups: int | None = None) -> Any:

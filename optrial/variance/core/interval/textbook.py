@@ -15,7 +15,14 @@ import numpy as np
 
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.variance.core.interval.comparison import Comparison, Fit, Trial
-from optrial.variance.core.interval.quadratic import UNKNOWN, Centred, Spread, Updated, summing
+from optrial.variance.core.interval.quadratic import (
+    UNKNOWN,
+    Centred,
+    Spread,
+    Updated,
+    renumbered,
+    summing,
+)
 from optrial.variance.core.randomization import Bernoulli, Complete
 
 
@@ -95,23 +102,19 @@ def _cells(design: Bernoulli | Complete, arm: Ints, compared: Bools, centred: bo
     return _Cells(np.where(small, len(arm) + block, alone), cell, pull, boost, small)
 
 
-def _renumbered(codes: Ints) -> Ints:
-    return np.asarray((np.cumsum(np.bincount(codes) > 0) - 1)[codes])
-
-
 def _sums(
     cells: _Cells, used: Bools, cluster: Ints, fit: Fit, weights: Floats, outcomes: Floats
 ) -> _Sums:
     """For the `used` clusters. Those without outcomes still count in their cell's mean."""
     score = np.zeros(len(used), dtype=np.int64)
-    score[used] = _renumbered(cells.score[used])
+    score[used] = renumbered(cells.score[used])
     first = np.zeros(score.max() + 1, dtype=np.int64)
     first[score[used]] = np.flatnonzero(used)
     owner, own = score[cluster[fit.units]], weights[fit.units]
     adding = summing(owner, own, len(first))
     plain = Centred(
         adding @ own,
-        _renumbered(cells.cell[first]),
+        renumbered(cells.cell[first]),
         cells.pull[first],
         np.sqrt(cells.boost[first]),
     )

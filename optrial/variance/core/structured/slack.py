@@ -4,7 +4,6 @@ The least trace of all belongs to a slack of rank one, but its estimate has a si
 freedom. Keeping each column local is what keeps the estimate precise.
 """
 
-import os
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,8 @@ from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.structured.structure import SparseBound
 
-_SWEEPS = int(os.environ.get("SW", 60))
+_PENALTIES = np.geomspace(0.1, 3, 50)
+"""One for each sweep. Three times as many gain under 1% of the trace."""
 _WORK, _MOST_WORK = 2e7, 3e8
 """Products in a sweep: what a small network may always take, and what none may."""
 
@@ -97,9 +97,7 @@ def local_bound(covariance: Any, hidden: Ints, monitor: Monitor) -> SparseBound:
 
     with compiling(monitor):
         run(rows[:1], multipliers, 1.0)
-    for penalty in np.geomspace(
-        float(os.environ.get("P0", 0.3)), float(os.environ.get("P1", 10)), _SWEEPS
-    ):
+    for penalty in _PENALTIES:
         if monitor.expired:
             monitor.warn(
                 "Time ran out before the bound was fully optimized. It is valid, but wider. Raise"
