@@ -105,6 +105,8 @@ class Drawn:
         every = np.hstack([design, beside])
         used = np.delete(np.arange(every.shape[1]), list(dependent_columns(every, 1e-6)))
         smoother, own = self._smoother, used < design.shape[1]
+        if comparison.model is not None:  # its weights undo the balance, so every direction counts
+            smoother = _Smoother(every[:, :0], every[:, :0])
         reader: Floats = np.asarray(np.linalg.pinv(smoother @ every[:, used], 1e-9), float).T[
             :, own
         ]
