@@ -67,7 +67,8 @@ def _peers(kind):
         and ["Rscript", "-e", f"d <- data.table::fread('units.csv'); cat(estimatr::{r})"],
         _python(
             "pyfixest",
-            f"{centre}import pyfixest as pf\nprint(pf.feols('{formula}', d, vcov={fixest}).se()['z'])",
+            f"{centre}import pyfixest as pf\n"
+            f"print(pf.feols('{formula}', d, vcov={fixest}).se()['z'])",
         ),
         _python(
             "statsmodels",

@@ -46,7 +46,9 @@ def test_every_example_runs_where_init_puts_it(folder, name):
         not result["warnings"]
         and result.get("design", {"status": "optimal"})["status"] == "optimal"
     )
-    assert result.get("assign", {"efficiency": 1})["efficiency"] > 0.99
+    assign = result.get("assign", {"efficiency": 1})
+    # Unequal arms with level probabilities cannot give the small ones the extreme units.
+    assert assign["efficiency"] > (0.9 if "arms" in assign else 0.99)
     if name in TRUE_EFFECTS:
         low, high = result["variance"]["interval"]
         assert result["variance"]["admissible"] and low < TRUE_EFFECTS[name] < high

@@ -67,7 +67,7 @@ def test_a_failed_allocation_is_a_clear_error(folder, monkeypatch):
 def test_a_variance_that_cannot_fit_is_refused_before_the_system_kills_it(monkeypatch):
     monkeypatch.setattr(memory, "memory_limit", lambda: 10**9)
     with pytest.raises(optrial.OptrialError, match=r"5,000 units needs over 3\.2 GB"):
-        optrial.variance_bound(5000, {"treated": 9})
+        optrial.variance_bound(5000, {"treated": 9}, objective={"trace": 1})
 
 
 CALLER = """

@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -153,8 +154,10 @@ def write_output(output: Output, folder: Path) -> dict[str, Any]:
             write_arrays(arrays, folder / f"{name}.arrays.parquet")
     for name, frame in output.tables.items():
         write_frame(frame, folder / f"{name}.parquet")
-    for name, matrix in output.matrices.items():
-        write_matrix(matrix, folder / f"{name}.parquet")
+    paths = [folder / f"{name}.parquet" for name in output.matrices]
+    with ThreadPoolExecutor() as pool:
+        large = any(len(matrix) > 1000 for matrix in output.matrices.values())
+        list((pool.map if large else map)(write_matrix, output.matrices.values(), paths))
     files: Iterable[Path] = sorted(folder.iterdir())
     return {
         "files": {path.name: file_digest(path) for path in files},

@@ -51,9 +51,17 @@ def write_matrix(matrix: Rows, path: Path) -> None:
     packed = {"row": "DELTA_BINARY_PACKED", "col": "DELTA_BINARY_PACKED"}
     with pq.ParquetWriter(path, schema, use_dictionary=["value"], column_encoding=packed) as writer:
         for start in range(0, len(matrix), step):
-            strip = np.triu(matrix[start : start + step], start)
-            rows, cols = np.nonzero(strip)
-            writer.write_table(pa.table([rows + start, cols, strip[rows, cols]], schema=schema))
+            strip = matrix[start : start + step][:, start:]
+            cols, rows = (
+                np.arange(start, start + size, dtype=np.int32) for size in strip.shape[::-1]
+            )
+            kept = (strip != 0) & (cols >= rows[:, None])
+            entries = [
+                np.repeat(rows, kept.sum(axis=1)),
+                np.broadcast_to(cols, kept.shape)[kept],
+                strip[kept],
+            ]
+            writer.write_table(pa.table(entries, schema=schema))
 
 
 def read_matrix(path: Path) -> Floats:

@@ -92,7 +92,9 @@ class _ByCluster(Randomization):
     def _expand(self, clusters: Floats, own: Floats, same_arm: bool) -> Floats:
         """From a matrix over clusters to one over units. `own` is each cluster's marginal."""
         np.fill_diagonal(clusters, own if same_arm else 0.0)
-        return np.asarray(clusters[np.ix_(self.cluster, self.cluster)])
+        if np.array_equal(self.cluster, np.arange(len(clusters))):
+            return clusters
+        return np.asarray(clusters[self.cluster][:, self.cluster])
 
     def _per_cluster(self, treated: Bools) -> Bools:
         some: Bools = np.bincount(self.cluster, treated) > 0

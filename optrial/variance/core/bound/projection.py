@@ -4,8 +4,10 @@ The dual, min ½‖(C + Y)₊‖² − ⟨Y, wanted⟩ over symmetric Y on the p
 costs one eigendecomposition; its conjugate gradients cost only matrix products.
 """
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,15 +48,24 @@ class Projector:
     barrier: float = 0.0
     """The weight μ of a barrier −log det X, which rounds off the corner of (·)₊. Not with `top`."""
 
+    @cached_property
+    def _pattern(self) -> tuple[Any, Ints]:
+        """A symmetric matrix on the pairs, and the pair that each of its entries holds."""
+        size, count = len(self.centre if self.lift is None else self.lift), self.pairs.shape[1]
+        half = scipy.sparse.csr_array((np.arange(1, count + 1), tuple(self.pairs)), (size, size))
+        whole = half + half.T
+        return whole, whole.data - 1
+
     def _sparse(self, values: Floats) -> scipy.sparse.csr_array:
-        size = len(self.centre if self.lift is None else self.lift)
-        half = scipy.sparse.csr_array((values, tuple(self.pairs)), shape=(size, size))
-        return half + half.T
+        whole, order = self._pattern
+        matrix = copy.copy(whole)  # building one anew would take longer than multiplying by it
+        matrix.data = values[order]
+        return matrix
 
     def _entries(self, left: Floats, right: Floats) -> Floats:
         """(left right')[pairs], symmetrised."""
         i, j = self.pairs
-        if len(i) * 40 > len(left) ** 2:
+        if len(i) * 100 > len(left) ** 2:
             product = left @ right.T
             return np.asarray((product[i, j] + product[j, i]) / 2)
         pieces = [
@@ -139,7 +150,7 @@ class Projector:
         spectrum, used, slopes = point.spectrum, point.clipped > 0, self._slopes(point)
         # Single precision halves the cost, and a Newton direction need not be exact.
         kind: Any = (
-            np.float32 if len(spectrum) > 300 and (self.barrier or damping > 1e-7) else np.float64
+            np.float32 if len(spectrum) > 100 and (self.barrier or damping > 1e-7) else np.float64
         )
         axes, slopes = point.axes.astype(kind), slopes.astype(kind)
         active = np.ascontiguousarray(axes[:, used])

@@ -59,13 +59,15 @@ def _check_chances(
     settings: MomentSettings,
     monitor: Monitor,
 ) -> None:
-    if len(rare := np.flatnonzero(chances.min(axis=0) < 0.01)):
+    mean = chances.mean(axis=1, keepdims=True)
+    # A small share of a large trial is no harm, if it is the same for everyone.
+    harmful = (chances < mean / 3) | (mean * chances.shape[1] < 30)
+    if len(rare := np.flatnonzero(((chances < 0.01) & harmful).any(axis=0))):
         monitor.warn(
             f"{len(rare):,} units have an exposure probability below 0.01 (the least is "
             f"{chances.min():.2g}): {listing(experiment.ids[unit] for unit in kept[rare])}. "
             "Their large weights make the estimate and its interval unreliable."
         )
-    mean = chances.mean(axis=1, keepdims=True)
     grain = np.minimum(experiment.randomization.grain, mean / 50)
     unequal = np.abs(chances - mean) > 1e-9 + grain + 6 * np.sqrt(mean * (1 - mean) * noise)
     if (rule := rule_of(experiment.estimator)) and not rule.weighted and unequal.any():

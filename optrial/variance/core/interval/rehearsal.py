@@ -55,16 +55,16 @@ def rehearse(
             reaches.append([Interval.around(0.0, spread, level).high for spread in found.values()])
     if not points:
         raise InputError("`variance.simulate`: an arm was empty in every draw. Raise `draws`.")
-    estimates = np.array(points)
+    estimates, rounding = np.array(points), 1e-10 * np.abs(potential).max()
     return [
         Performance(
             bound=name,
             effect=float(effect),
             bias=float(estimates.mean() - effect),
             true_std_error=float(estimates.std()),
-            coverage=float(np.mean(np.abs(estimates - effect) <= reach)),
+            coverage=float(np.mean(np.abs(estimates - effect) <= reach + rounding)),
             width=float(2 * np.nansum(reach) / max(np.isfinite(reach).sum(), 1)),
-            power=float(np.mean(np.abs(estimates) > reach)),
+            power=float(np.mean(np.abs(estimates) > reach + rounding)),
             negative=float(np.isnan(reach).mean()),
         )
         for name, reach in zip(methods, np.transpose(reaches), strict=True)

@@ -35,7 +35,7 @@ def effect_correlation(contrast: Experiment) -> Floats:
     between = -1 / np.maximum(np.bincount(group)[group] - 1, 1)
     matrix = (group[:, None] == group) * between
     np.fill_diagonal(matrix, 1.0)
-    return np.asarray(matrix[member][:, member])
+    return np.asarray(matrix.take(member, axis=0).take(member, axis=1))
 
 
 def total_variance(contrast: Experiment, outcomes: Floats) -> float:

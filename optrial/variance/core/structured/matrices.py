@@ -15,7 +15,7 @@ from optrial.variance.core.randomization import Draws
 from optrial.variance.core.structured.blocks import effect_correlation
 from optrial.variance.core.structured.structure import Structure
 
-_STRIP_CELLS = 500_000
+_STRIP_CELLS = 50_000
 
 
 @dataclass(frozen=True)
@@ -127,7 +127,7 @@ class Written:
             return np.asarray(network.covariance[self._outcomes(exposure, units)].toarray())
         chances = self.structure.chances
         found = joint / (chances[exposure, units, None] * chances.ravel()) - 1
-        found[np.abs(found) < 1e-14] = 0.0
+        found *= np.abs(found) >= 1e-14
         found[:, self._outcomes(1 - exposure, slice(0, chances.shape[1]))] *= -1
         return np.asarray(found)
 
@@ -154,7 +154,8 @@ class Written:
             own = self._correlation[units]
             slack = np.hstack([-own, own] if exposure else [own, -own])
         bound, hidden = covariance + slack, joint == 0
-        left = np.abs(bound, where=hidden, out=slack * 0).sum(axis=1)
-        bound[hidden | (np.abs(bound) < 1e-14)] = 0.0
+        sizes = np.abs(bound, out=slack)
+        left = np.add.reduce(sizes, axis=1, where=hidden)
+        bound *= ~hidden & (sizes >= 1e-14)
         bound[np.arange(len(bound)), np.arange(rows.start, rows.stop)] += left
         return joint, covariance, bound
