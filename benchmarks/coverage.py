@@ -4,6 +4,7 @@ The covariates are real. Each scenario has 25 fixed sets of simulated outcomes, 
 only the assignment is redrawn.
 """
 
+import itertools
 import tempfile
 from contextlib import chdir
 from functools import partial
@@ -103,9 +104,38 @@ def _declared():
         yield name, many, {"treated": 24}, settings, potential(many), None
 
 
+def _hard():
+    site = np.repeat(np.arange(12), [30, 40] + [2, 3, 4, 5, 3] * 2)
+    units = HOUSEHOLDS.head(len(site)).assign(site=site)
+    outcomes, design = potential(units), {"clusters": "site", "treated": 6}
+    outcomes[:, 0] += 2 * (site < 2)
+    yield (
+        "2 of 12 clusters hold 67%, and gain more",
+        units,
+        design,
+        {},
+        outcomes,
+        partial(standard, cluster=site),
+    )
+
+
+def _smooth_spillover():
+    ring = nx.to_pandas_edgelist(nx.cycle_graph(120))
+    contrast = ["z == 0 and treated_neighbors > 0", "z == 0 and treated_neighbors == 0"]
+    design = {"kind": "bernoulli", "probability": 0.5}
+    units = pd.DataFrame(
+        {"y": 2 * np.sin(np.arange(120) / 5) + np.random.default_rng(0).normal(size=120) / 3}
+    )
+    rehearsal = {"outcomes": ["y + 1", "y"], "draws": RUNS}
+    found = optrial.variance_bound(
+        units, design, network=ring, contrast=contrast, simulate=rehearsal
+    )
+    return ["spillover on a smooth ring of 120", f"{found.simulation['coverage'][0]:.1%}", "", ""]
+
+
 def coverage():
     rows = []
-    for name, units, design, settings, outcomes, peer in _declared():
+    for name, units, design, settings, outcomes, peer in itertools.chain(_declared(), _hard()):
         bound = optrial.variance_bound(units, design, **settings)
         covered, width = score(partial(ours, bound), sampled(bound), outcomes)
         theirs, usual = score(peer, sampled(bound), outcomes) if peer else (None, None)
@@ -120,6 +150,7 @@ def coverage():
         theirs, usual = score(partial(standard, slopes=units[COLUMNS].to_numpy()), plain, outcomes)
         name = f"draws, {treated} of {size}" + ", unequal spread" * (shape == "spread")
         rows.append([name, f"{covered:.1%}", f"{theirs:.1%}", width / usual])
+    rows.append(_smooth_spillover())
     show("Coverage", ["design", "optrial", "standard", "width / standard's"], rows)
 
 

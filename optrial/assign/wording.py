@@ -27,7 +27,9 @@ def _efficiency_sentence(result: Result) -> str:
     if result["value"] is None:
         return "It cannot show how the effect varies with every covariate."
     opening, value = "For learning how the effect varies, it is", f"{result['value']:.4f}"
-    chance = f"A random assignment would be {result['random_efficiency']:.1%} as efficient."
+    chance = (
+        f"A random assignment would be {result['random_efficiency']:.1%} as efficient as this one."
+    )
     if result["status"] == "optimal":
         return f"{opening} proven optimal (log-determinant {value}). {chance}"
     return (

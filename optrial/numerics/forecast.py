@@ -89,6 +89,9 @@ def cautions(draws: float, chances: Floats, clusters: Ints, level: float) -> lis
     if min(seen) < 2 - 1e-6:
         noun = "units" if np.bincount(clusters).max() == 1 else "clusters"
         found.append(f"an arm has fewer than two {noun} on average")
+    sizes = np.bincount(clusters)[np.bincount(clusters) > 0] * 1.0
+    if (even := sizes.sum() ** 2 / (sizes @ sizes) / len(sizes)) < 0.5 and even * min(seen) < 5:
+        found.append("a few large clusters hold most of the units")
     if is_extreme(chances):
         found.append(
             f"a few units have extreme weights (one has a probability of {chances.min():.2g}), so"

@@ -35,10 +35,18 @@ def roughly(count: float) -> str:
     return f"{float(f'{count:.3g}'):,.0f}"
 
 
+def caution_reasons(result: Result) -> list[str]:
+    """The design's, and what attrition added."""
+    reasons = list(result.get("cautions", ()))
+    if result.get("lone_arm") and not any(reason.startswith("an arm has") for reason in reasons):
+        reasons.append("an arm has a single unit or cluster with an outcome")
+    return reasons
+
+
 def caution_sentences(result: Result) -> list[str]:
-    reasons, level = list(result.get("cautions", ())), result.get("level", 0.95)
-    for row in result.get("simulation", ())[:1]:
-        if row["coverage"] < level - 0.02:
+    reasons, level = caution_reasons(result), result.get("level", 0.95)
+    for row in (rows := result.get("simulation", ())):
+        if row["bound"] == rows[0]["bound"] and row["coverage"] < level - 0.02:
             reasons.append(f"it covered only {row['coverage']:.1%} of the simulated experiments")
     return [f"Do not trust the interval: {'; '.join(reasons)}."] if reasons else []
 

@@ -53,6 +53,8 @@ class VarianceBound(Displayed):
     _units: Table
     _present: Bools
     """Which rows of `units` are analysed: all but those that `partition` or `where` left out."""
+    _index: pd.Index | None
+    """That of `units`."""
     _seed: int
     _dense: Callable[[], "VarianceBound"]
     """The same call, solved with dense matrices."""

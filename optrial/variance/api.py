@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from optrial.errors import InputError
 from optrial.numerics.linalg import Bools
 from optrial.report.display import from_result
+from optrial.report.words import caution_reasons
 from optrial.runtime.in_memory import Steps
 from optrial.spec.keywords import public, settings_for
 from optrial.tables.read import frame_table
 from optrial.tables.units import Assigned
 from optrial.variance.answers import Admissibility, Effect, VarianceBound
 from optrial.variance.arguments import (
+    doubt_order,
     enrolled_units,
     observed_arms,
     observed_outcomes,
@@ -156,7 +158,11 @@ def variance_bound(
     experiment = declare(spec, table, enrolment, edges, design, steps.warn, own, received)[0]
     covariates = prepare_model(spec, table, enrolment, steps.warn)
     experiment = with_model(replace(experiment, estimator=estimator), covariates)
-    problem = Problem(spec, experiment, covariates, rows, enrolment.present, seed, bound, target)
+    index = units.index if isinstance(units, pd.DataFrame) else None
+    doubt_order(index, steps.warn, treatment=treatment)
+    problem = Problem(
+        spec, experiment, covariates, rows, enrolment.present, index, seed, bound, target
+    )
     return problem.solved(steps)
 
 
@@ -229,6 +235,7 @@ def estimate_effect(
     if spec.variance_estimator != "assisted" and bound.form != "dense":
         bound = bound._dense()  # the paper's estimate is of the paper's bound
     units, present, plans = bound._units, bound._present, bound._plans
+    doubt_order(bound._index, steps.warn, treatment=treatment, outcome=outcome)
     if spec.control is not None:
         plans = with_control(plans, units, treatment, spec.control, present, steps.warn)
     arms = observed_arms(units, treatment, plans[0].experiment.arms, present, steps.warn)
@@ -243,7 +250,7 @@ def estimate_effect(
         steps,
         interval=result["interval"] and tuple(result["interval"]),
         variance=np.nan if result["variance"] is None else result["variance"],
-        cautions=bound.cautions,
+        cautions=tuple(caution_reasons(result | {"cautions": bound.cautions})),
         _result=result,
         _tabulate=partial(effects.table, bound._seed),
     )

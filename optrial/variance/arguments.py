@@ -82,6 +82,19 @@ def square(given: ArrayLike, name: str, size: int | None = None) -> Floats:
     return np.asarray((matrix + matrix.T) / 2)
 
 
+def doubt_order(index: pd.Index | None, warn: Warn, **given: object) -> None:
+    """Values are taken by position, which a sorted Series defeats."""
+    for name, values in given.items():
+        own = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+        if own is None or index is None or own.equals(index) or len(own) != len(index):
+            continue
+        if own.isin(index).all() and not own.equals(pd.RangeIndex(len(own))):
+            warn(
+                f"`{name}` has the index of `units` in another order, but it is read by position."
+                " If it was sorted, pass it as `.loc[units.index]`."
+            )
+
+
 def _column(given: ArrayLike, name: str, role: str | None, present: Bools) -> Table:
     """It may cover every row, or only the `present` ones."""
     values = given.reset_index(drop=True) if isinstance(given, pd.Series) else np.asarray(given)

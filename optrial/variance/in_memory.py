@@ -38,6 +38,7 @@ class Problem:
     units: Table
     """The analysed ones."""
     present: Bools
+    index: pd.Index | None
     seed: int
     bound: ArrayLike
     target: ArrayLike | None
@@ -71,6 +72,7 @@ class Problem:
             _plans=plans,
             _units=self.units,
             _present=self.present,
+            _index=self.index,
             _seed=self.seed,
             _dense=self._again,
         )

@@ -123,6 +123,7 @@ def test_the_forecast_of_draws_comes_true():
     ("variance", "reason"),
     [
         ({"randomization": {"clusters": "site", "treated": 2}}, "only 10 different assignments"),
+        ({"randomization": {"clusters": "town", "treated": 6}}, "a few large clusters"),
         ({"randomization": {"kind": "bernoulli", "probability": "p"}}, "extreme weights"),
         (
             {
@@ -135,7 +136,7 @@ def test_the_forecast_of_draws_comes_true():
 )
 def test_the_summary_begins_with_why_the_interval_cannot_be_trusted(folder, variance, reason):
     units = gaussian(50, 1).assign(site=np.arange(50) // 10, p=[0.011] * 10 + [0.5] * 40)
-    units.to_csv("units.csv", index=False)
+    units.assign(town=np.arange(50).clip(max=11)).to_csv("units.csv", index=False)
     with warned():
         done = optrial.run({"variance": variance | {"units": "units.csv"}})
     first = repr(done).splitlines()[0]

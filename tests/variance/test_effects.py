@@ -224,3 +224,20 @@ def test_where_drops_the_edges_of_units_outside_the_experiment():
 def test_refusals(folder, variance, message):
     with pytest.raises(optrial.InputError, match=message):
         effects_of(TRIAL, **{"treatment": "arm", "randomization": {}} | variance)
+
+
+def test_rows_are_named_for_what_the_contrast_compares():
+    settings = {"treatment": "arm", "control": "none"}
+    turned = optrial.variance_bound(TRIAL, {}, contrast=["z == 0", "z == 1"], **settings)
+    row = optrial.estimate_effect(turned, "arm", "reading").effects.iloc[0]
+    means = TRIAL.groupby("arm")["reading"].mean()
+    assert row["estimate"] == pytest.approx(means[row["arm"]] - means[row["versus"]])
+    network = pd.DataFrame({"from": range(0, 70), "to": range(2, 72)})
+    contrast = ["z == 0 and treated_neighbors > 1", "z == 0 and treated_neighbors <= 1"]
+    with warned("never receive"):
+        spill = optrial.variance_bound(
+            TRIAL, {}, network=network, contrast=contrast, unreachable="drop", **settings
+        )
+    units = TRIAL.sample(frac=1, random_state=1)
+    table = optrial.estimate_effect(spill, units["arm"].to_numpy(), "reading").effects
+    assert table["arm"].tolist() == ["none, exposure 1"]

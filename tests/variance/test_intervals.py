@@ -174,3 +174,27 @@ def test_a_lone_treated_unit_borrows_the_others_variance_with_a_caution():
     with warned("no interval"):
         two = optrial.estimate_effect(optrial.variance_bound(2, {"treated": 1}), [0, 1], [3, 3])
     assert two.interval is None
+
+
+def test_pairs_that_never_disagree_give_no_certainty():
+    units = pd.DataFrame({"pair": np.arange(40) // 2})
+    bound = optrial.variance_bound(units, {"blocks": "pair", "treated": 1})
+    with warned("Two more at each"):
+        found = optrial.estimate_effect(bound, np.arange(40) % 2, np.arange(40) < 20)
+    assert found.estimate == pytest.approx(0) and found.interval[1] > 0.13
+
+
+def test_attrition_that_leaves_one_unit_in_an_arm_is_a_caution():
+    y = np.where(Z & (np.arange(40) != Z.argmax()), np.nan, Y)
+    with warned("leverage 1", "are missing", "Attrition differs"):
+        found = optrial.estimate_effect(
+            optrial.variance_bound(40, {"treated": 9}), Z, y, missing_outcomes="drop"
+        )
+    assert repr(found).startswith("Do not trust") and "single unit" in found.cautions[0]
+
+
+def test_a_sorted_series_is_doubted():
+    with warned("read by position"):
+        optrial.estimate_effect(
+            optrial.variance_bound(X, {"treated": 9}), Z, pd.Series(Y).sort_values()
+        )

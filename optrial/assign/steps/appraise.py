@@ -35,7 +35,9 @@ def appraise(
         return float(total) / len(draws.table) / len(units) ** 2
 
     shares, guesses = chances.mean(axis=1), spec.planning
-    df = len(np.unique(group)) * shares.sum() - problem.parameters - 1
+    sizes = np.maximum(len(np.unique(group)) * shares, 1.5)
+    df = np.sum(1 / sizes) ** 2 / np.sum(sizes**-2 / (sizes - 1))  # Welch's, less any slopes
+    df *= 1 - (problem.parameters - 1) * (sizes.min() >= 2 * problem.parameters) / sizes.sum()
     prospect = Prospect(
         variance_at, problem.matrix[units], group, problem.stratum[group], shares, df
     )

@@ -27,11 +27,11 @@ class Experiment:
 
     @cached_property
     def contrasts(self) -> "list[Experiment]":
-        """One for each arm but the control, in which the first exposure is that arm's."""
+        """One for each arm but the control, unless `contrast` compares controls alone."""
         if len(self.arms or ()) <= 2:
             return [self]
         assert self.arms and isinstance(self.exposure, NeighbourExposure)
-        arms = range(1, len(self.arms))
+        arms = range(1, 2 if self.exposure.own_arms == (0, 0) else len(self.arms))
         return [replace(self, exposure=replace(self.exposure, arm=arm)) for arm in arms]
 
     @property

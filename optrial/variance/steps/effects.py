@@ -11,6 +11,7 @@ from optrial.errors import InputError
 from optrial.numerics.linalg import Arms, Bools, Floats, one_blas_thread
 from optrial.runtime.monitor import Monitor, stream
 from optrial.variance.check.recheck import recheck_coefficient, recheck_estimate
+from optrial.variance.core.exposure import NeighbourExposure
 from optrial.variance.core.interval.attrition import account_for, by_arm
 from optrial.variance.core.interval.comparison import Comparison
 from optrial.variance.core.interval.estimate import Estimate, estimate, require_possible
@@ -94,7 +95,8 @@ def analyse(
             "If the draws balance covariates, name them in `model`. Without them the interval "
             "covers too seldom."
         )
-    labels, drop = experiment.arms or ["0", "1"], settings.missing_outcomes == "drop"
+    drop = settings.missing_outcomes == "drop"
+    apart = ["outcome"] * (len(outcomes) > 1) + ["arm"] * (len(plans) > 1)
     with one_blas_thread(len(arms) <= SMALL):
         for name, given in outcomes.items():
             missing = _missing(plans, arms, given, drop)
@@ -102,42 +104,61 @@ def analyse(
                 what = "outcomes" if len(outcomes) == 1 else f"values of `{name}`"
                 account_for(plans, arms, missing, what, drop, monitor)
             values = np.nan_to_num(given)
-            for plan, arm in zip(plans, labels[1:], strict=True):
+            for plan in plans:
                 for group, term, comparison in _comparisons(plan, missing, questions):
                     names = {
                         "outcome": name,
-                        "arm": arm,
-                        "versus": labels[0],
+                        **_compared(plan),
                         "group": group,
                         "term": term,
                     }
                     found = _estimated(
-                        monitor, plan, Row(names, comparison, values, None), arms, settings
+                        monitor, plan, Row(names, comparison, values, None), arms, settings, apart
                     )
                     # A fresh copy has none of the large arrays that a comparison keeps.
                     effects.rows.append(Row(names, replace(comparison), values, found))
             if not effects.result:
                 first = effects.rows[0]
-                assert first.found is not None
+                if first.found is None:
+                    raise InputError(
+                        f"No unit with a value of `{name}` received one of the exposures"
+                        f" ({first.names['arm']} or {first.names['versus']}), so there is no"
+                        " estimate."
+                    )
                 effects.result.update(
                     estimate_result(first.found, settings.level),
                     analysed_units=len(first.comparison.units),
                     missing_by_arm=by_arm(experiment.arms, arms, missing),
                     variance_estimator=settings.variance_estimator,
                 )
+    effects.result["lone_arm"] = any(
+        row.found and row.found.lone and not row.comparison.special for row in effects.rows
+    )
     if len(effects.rows) > 1 or experiment.arms:
         shown = effects.table(None).drop(columns=["df", "units"]).astype(object)
         effects.result["effects"] = shown.where(shown.notna(), None).to_dict("records")
     return effects
 
 
+def _compared(plan: Plan) -> dict[str, str]:
+    """By the arms' names if the exposures differ in `z`, and otherwise by their place."""
+    experiment, exposure = plan.experiment, plan.experiment.exposure
+    names, sides = experiment.arms or ["0", "1"], ["exposure 1", "exposure 2"]
+    if isinstance(exposure, NeighbourExposure) and exposure.own_arms:
+        arms = [names[z * exposure.arm] for z in exposure.own_arms]
+        sides = arms if arms[0] != arms[1] else [f"{arms[0]}, {side}" for side in sides]
+    return dict(zip(("arm", "versus"), sides, strict=True))
+
+
 def _missing(plans: Sequence[Plan], arms: Arms, outcomes: Floats, drop: bool) -> Bools:
-    """An unexposed unit needs no outcome, unless the variance comes from the draws."""
-    needed = np.zeros(len(arms), dtype=bool)
+    """An unexposed unit needs no outcome, unless the variance comes from the draws. But if others
+    are dropped, so is it: who counts must not depend on the assignment."""
+    needed, counted = np.zeros((2, len(arms)), dtype=bool)
     for plan in plans if (absent := np.isnan(outcomes)).any() else ():
         exposed = plan.experiment.exposure(arms[None])[0] >= 0
-        needed |= plan.everyone.present & (exposed | drop | (plan.route == "draws"))
-    return np.asarray(needed & absent)
+        needed |= plan.everyone.present & (exposed | (plan.route == "draws"))
+        counted |= plan.everyone.present
+    return np.asarray(absent & (counted if drop and (needed & absent).any() else needed))
 
 
 def _comparisons(
@@ -154,15 +175,12 @@ def _comparisons(
 
 
 def _estimated(
-    monitor: Monitor, plan: Plan, row: Row, arms: Arms, settings: Settings
+    monitor: Monitor, plan: Plan, row: Row, arms: Arms, settings: Settings, apart: list[str]
 ) -> Estimate | None:
+    """`apart` are the names that tell this row from others, for its warnings."""
     names, comparison, outcomes, _ = row
     own, assisted = Monitor(), settings.variance_estimator == "assisted"
     found = estimate(plan, comparison, arms, outcomes, assisted, settings.level, own)
-    if found is None and not comparison.special:
-        raise InputError(
-            "No unit with an outcome received one of the exposures, so there is no estimate."
-        )
     given = plan.experiment, plan.chances, arms, outcomes
     if found is None:
         own.warn("An arm has too few different units for an estimate, so its row is empty.")
@@ -171,9 +189,8 @@ def _estimated(
     else:
         column = comparison.model, comparison.term
         recheck_coefficient(*given, found.interval.estimate, comparison.present, *column)
-    place = (
-        f"In {names['group']}: " if names["group"] else "In `effect_model`: " * bool(names["term"])
-    )
+    where = [names[key] for key in apart] + [names["group"], names["term"] and "`effect_model`"]
+    place = f"In {', '.join(filter(None, where))}: " * any(where)
     for warning in own.warnings:
         monitor.warn(place + warning)
     return found

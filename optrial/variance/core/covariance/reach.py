@@ -44,7 +44,8 @@ def _reachable(
             raise InputError(f"{fact}. Check `contrast` and `randomization`.")
         if not settings.drop_unreachable:
             raise InputError(
-                f"{fact}, so their effect cannot be estimated: {names}. Change `contrast`, or set "
+                f"{fact}, so their effect cannot be estimated: {names}. Their block may lack an"
+                " arm. Change `contrast` or `randomization`, or set "
                 "`unreachable: drop` to estimate the effect among the other units."
             )
         monitor.warn(f"{fact}: {names}. The estimate is the effect among the other units.")

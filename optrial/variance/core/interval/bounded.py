@@ -124,6 +124,8 @@ class Bounded:
         if freedom < 0.5:
             return UNKNOWN
         scale = max((wanted - fitted) / residual, 1.0) if residual > 1e-9 * wanted else 1.0
+        clumps = self._df_of_clumps(seen, trial.weights[fit.units])
+        scale = max(scale, 1 + 1 / clumps)  # a fitted mean takes a whole clump's variance
         form = Updated.less_both_ways(
             base.scaled(np.full(len(seen), np.sqrt(scale))),
             fit.reader,
@@ -138,7 +140,24 @@ class Bounded:
         apart *= len(seen) / freedom
         if comparison.experiment.interference:
             variance = max(variance, _FLOOR * apart)
-        return Spread(float(variance if variance > 0 else apart), form.df)
+        return Spread(float(variance if variance > 0 else apart), min(form.df, clumps))
+
+    def _df_of_clumps(self, seen: Ints, weights: Floats) -> float:
+        """Neighbours are seen together. If their outcomes are alike, they count as fewer units."""
+        if not self.comparison.experiment.interference:
+            return np.inf
+        parts, size = [], len(self.matrices.kept)
+        for exposure in np.unique(seen // size):
+            own = seen[seen // size == exposure]
+            block, sizes = (
+                self.matrices.covariance[own][:, own],
+                np.abs(weights[seen // size == exposure]),
+            )
+            scaled = sizes / np.sqrt(block.diagonal().clip(1e-300))
+            spread = scaled @ ((block + abs(block)) @ scaled) / 2
+            parts.append((spread, max(sizes.sum() ** 2 / max(spread, 1e-300) - 1, 1.0)))
+        spreads, counts = np.transpose(parts)
+        return float(spreads.sum() ** 2 / np.sum(spreads**2 / counts)) if spreads.any() else np.inf
 
     def _stretch(self, trial: Trial, units: Ints, inverses: list[Floats]) -> Floats:
         """The weights that this assignment gave, over those that B assumes."""

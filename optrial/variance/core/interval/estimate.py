@@ -10,7 +10,7 @@ from optrial.runtime.monitor import Monitor
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.interval.comparison import Comparison, Trial
 from optrial.variance.core.interval.plan import Method, Plan
-from optrial.variance.core.interval.quadratic import Spread
+from optrial.variance.core.interval.quadratic import UNKNOWN, Spread
 from optrial.variance.core.interval.student import RARE, Interval, rare_allowance
 
 
@@ -22,6 +22,8 @@ class Estimate:
     """Under each bound that applies."""
     equivalent_units: float
     method: str
+    lone: bool
+    """Whether an arm has a single unit or cluster with an outcome."""
 
 
 def require_possible(experiment: Experiment, treated: Arms) -> None:
@@ -41,17 +43,18 @@ def spreads(
     monitor: Monitor,
 ) -> dict[str, Spread]:
     """Only the first method may warn."""
-    extra = rare_allowance(trial, outcomes, comparison.experiment.clusters) if assisted else 0.0
-    if extra:
-        monitor.warn(
-            f"An arm has fewer than {RARE} units at one of the outcome's two values. Two more at"
-            " each were added to its variance, so that the interval covers."
-        )
-    found = {}
-    for place, (name, method) in enumerate(methods.items()):
-        spread = method(trial, outcomes, (Monitor() if place else monitor).warn)
-        found[name] = spread._replace(variance=spread.variance + extra)
-    return found
+    found = {
+        name: method(trial, outcomes, (Monitor() if place else monitor).warn)
+        for place, (name, method) in enumerate(methods.items())
+    }
+    clusters, chosen = comparison.experiment.clusters, next(iter(found.values())).variance
+    if not (extra := assisted and rare_allowance(trial, outcomes, clusters, chosen)):
+        return found
+    monitor.warn(
+        f"The outcome has two values, and fewer than {RARE} units show how it varies in an arm or"
+        " within blocks. Two more at each were added to the variance, so that the interval covers."
+    )
+    return {name: Spread(variance + extra, df) for name, (variance, df) in found.items()}
 
 
 def estimate(
@@ -75,27 +78,40 @@ def estimate(
     found = spreads(
         plan.methods(comparison, assisted), comparison, trial, outcomes, assisted, monitor
     )
-    point, chosen = float(trial.weights @ outcomes), next(iter(found.values()))
-    _explain(chosen.variance, np.ptp(outcomes[trial.labels >= 0]) if trial.fits else 1.0, monitor)
+    seen, clusters = outcomes[trial.labels >= 0], comparison.experiment.clusters
+    lone = any(
+        len(own := clusters[trial.labels == e]) and not np.ptp(own)
+        for e in range(len(comparison.chances))
+    )
+    if lone and comparison.special:
+        found = dict.fromkeys(found, UNKNOWN)
+    flat = bool(trial.fits) and not np.ptp(seen)
+    point, chosen = 0.0 if flat else float(trial.weights @ outcomes), next(iter(found.values()))
+    _explain(chosen.variance, np.abs(seen).max(initial=0), monitor)
     return Estimate(
         Interval.around(point, chosen, level),
         chosen.variance,
         {name: Interval.around(point, spread, level).std_error for name, spread in found.items()},
         _plain_variance(comparison, trial, outcomes) / (chosen.variance or np.nan),
         plan.route if assisted else "unbiased",
+        lone,
     )
 
 
-def _explain(variance: float, outcome_range: float, monitor: Monitor) -> None:
+def _explain(variance: float, size: float, monitor: Monitor) -> None:
     if variance < 0:
         monitor.warn(
             f"The variance estimate is negative ({variance:.3g}), so there is no interval. Use"
             " `variance_estimator: assisted`."
         )
     elif np.isnan(variance):
-        monitor.warn("The estimator fits every outcome exactly, so there is no interval.")
-    elif outcome_range == 0 and variance < 1e-20:
-        monitor.warn("Every outcome is the same, so the interval has no width. Do not rely on it.")
+        monitor.warn(
+            "Too few units are left to show how the outcomes vary, so there is no interval."
+        )
+    elif variance <= (1e-13 * size) ** 2:
+        monitor.warn(
+            "The outcomes leave no error, so the interval has no width. Do not rely on it."
+        )
 
 
 def _plain_variance(comparison: Comparison, trial: Trial, outcomes: Floats) -> float:

@@ -69,6 +69,10 @@ def randomization_test(
     values = outcomes[units]
     if comparison.fits != "nothing":
         values = Fit.least_squares(units, comparison.design[exposed]).residuals(outcomes)
+    if isinstance(design, Complete) and len(comparison.units) < len(arms):
+        # A block's share of these units may not be the design's, so its level would not cancel.
+        own = renumbered(design.block[design.cluster[units]])
+        values = values - (np.bincount(own, values) / np.bincount(own))[own] * (own.max() > 0)
     weights = (
         comparison.influence[units]
         / comparison.chances[:, units][:: 1 if exposure.own_arms[0] else -1]

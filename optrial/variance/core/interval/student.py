@@ -37,11 +37,14 @@ class Interval(NamedTuple):
         return cls(estimate, error, spread.df, estimate - reach, estimate + reach, p_value)
 
 
-def rare_allowance(trial: Trial, outcomes: Floats, clusters: Ints) -> float:
+def rare_allowance(trial: Trial, outcomes: Floats, clusters: Ints, variance: float) -> float:
     """For an outcome with two values, what two more units at each would add to an arm's variance.
 
     A handful of events says little about their spread, and none says nothing. One more at each
     covered only 88% at worst in lopsided trials. An outcome that is all 0 or all 1 has two values.
+
+    Blocks can leave as little to go on, as when few pairs are discordant. `variance` is then that
+    of fewer than RARE units, and gets that of two more.
     """
     seen = outcomes[trial.labels >= 0]
     low, high = seen.min(initial=np.inf), seen.max(initial=-np.inf)
@@ -49,14 +52,17 @@ def rare_allowance(trial: Trial, outcomes: Floats, clusters: Ints) -> float:
         low, high = 0.0, 1.0
     if not low < high or not ((seen == low) | (seen == high)).all():
         return 0.0
-    extra = 0.0
+    extra, steps = 0.0, []
     for exposure in range(trial.labels.max() + 1):
         units = np.flatnonzero(trial.labels == exposure)
         events, weights = outcomes[units] == high, np.abs(trial.weights[units])
+        steps += [np.mean(weights**2)] if len(units) else []
         if weights.any() and min(events.sum(), (~events).sum()) < RARE:
             totals = np.bincount(clusters[units], weights)
             count, share = totals.sum() ** 2 / (totals @ totals), weights @ events / weights.sum()
             padded = (count * share + 2) / (count + 4)
             counted = share * (1 - share) * count / max(count - 1, 1)
             extra += float(totals @ totals) * max(padded * (1 - padded) - counted, 0.0)
+    if variance < (RARE - 0.5) * np.mean(steps) * (high - low) ** 2:
+        extra = max(extra, 2 * float(np.mean(steps)))
     return float(extra * (high - low) ** 2)
