@@ -24,7 +24,8 @@ test: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile
 
 test-long: $(READY)
-	$(BIN)/pytest -m 'not browser' tests/test_enumeration.py tests/ledger/test_faults.py
+	$(BIN)/pytest -m 'not browser' tests/test_enumeration.py tests/assign/test_arms.py \
+		tests/ledger/test_faults.py
 
 # Uses Chromium or Chrome from PATH or $CHROMIUM. Without one, it installs Chromium.
 test-browser: $(READY)

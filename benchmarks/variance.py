@@ -87,7 +87,8 @@ def _pipeline(name):
         if name == "ring":
             for table, file in zip(ring(1000), ("units.csv", "edges.csv"), strict=True):
                 table.to_csv(file, index=False)
-            spec["model"] = "x"
+            # The default would be structured at this size.
+            spec |= {"model": "x", "objective": {"target": 1, "frobenius": 0.1}}
         else:
             folder = Path(name)
             spec |= {
@@ -102,8 +103,7 @@ def _pipeline(name):
     return (
         found["units"],
         found["estimator"],
-        found["groups"],
-        f"{found['gap']:.1e}",
+        found["status"],
         found["admissible"],
         seconds,
     )
@@ -118,8 +118,8 @@ def large_networks():
     results = in_processes(_pipeline, [(name,) for name in names.values()])
     rows = [[name, *result, memory] for name, (result, memory) in zip(names, results, strict=True)]
     show(
-        "Large networks, default objective",
-        ["network", "units", "estimator", "groups", "gap", "admissible", "s", "GB"],
+        "Large networks",
+        ["network", "units", "estimator", "status", "admissible", "s", "GB"],
         rows,
     )
 
