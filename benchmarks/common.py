@@ -2,6 +2,8 @@
 
 import multiprocessing
 import re
+import subprocess
+import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -30,6 +32,16 @@ def in_processes(work, jobs, at_once=1):
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(at_once, context, max_tasks_per_child=1) as pool:
         return list(pool.map(_measured, [work] * len(jobs), jobs))
+
+
+def peers_python():
+    """pyoptex needs an older pandas, so the design peers get an environment of their own."""
+    folder, uv = Path(sys.prefix, "peers"), Path(sys.executable).with_name("uv")
+    if not folder.exists():
+        subprocess.run([uv, "venv", "--quiet", "--python", sys.executable, folder], check=True)
+    packages = ["pyoptex==1.2.1", "pydoe==1.8.0"]
+    subprocess.run([uv, "pip", "install", "--quiet", "--python", folder, *packages], check=True)
+    return folder / "bin/python"
 
 
 def show(title, header, rows):

@@ -3,13 +3,12 @@
 import itertools
 import json
 import subprocess
-import sys
 from pathlib import Path
 
 import numpy as np
 
 import optrial
-from benchmarks.common import in_processes, show, timed
+from benchmarks.common import in_processes, peers_python, show, timed
 
 
 def line(levels, degree):
@@ -112,15 +111,7 @@ def proofs():
 
 
 def exchange():
-    """pyoptex needs an older pandas, so the peers get an environment of their own."""
-    folder, uv = Path(sys.prefix, "peers"), Path(sys.executable).with_name("uv")
-    if not folder.exists():
-        subprocess.run([uv, "venv", "--quiet", "--python", sys.executable, folder], check=True)
-    subprocess.run(
-        [uv, "pip", "install", "--quiet", "--python", folder, "pyoptex==1.2.1", "pydoe==1.8.0"],
-        check=True,
-    )
-    rows = []
+    python, rows = peers_python(), []
     for (levels, factors, runs), criterion in itertools.product([(5, 3, 15), (3, 5, 28)], "DI"):
         points = surface(levels, factors)
         settings = {"criterion": criterion, "method": "exchange", "max_replicates": runs}
@@ -129,7 +120,7 @@ def exchange():
         )[1]
         row = [f"{levels}^{factors} quadratic, {runs} runs, {criterion}", f"{value:.4f}", seconds]
         command = [
-            folder / "bin/python",
+            python,
             "-P",
             Path(__file__).with_name("exchange_peers.py"),
             *map(str, (levels, factors, runs, criterion)),

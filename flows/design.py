@@ -35,7 +35,7 @@ def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
         seed=seed,
         effect_size=spec.effect_size,
         gaussian=spec.family == "gaussian",
-        seconds=min(0.5 + spec.time_limit / 10, 5.0),
+        seconds=min(0.5 + spec.seconds / 10, 5.0),
     )
 
 
@@ -46,11 +46,15 @@ def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
         spec=spec,
         candidates=session.made.get("design.ingest.candidates"),
         fixed=session.made.get("design.ingest.fixed_runs"),
+        needs_list=spec.needs_list,
     )
     if spec.method in ("milp", "misocp"):
         solver = with_chosen_solver(spec).solver
         check_method(session, model=model.only("problem"), method=spec.method, solver=solver)
-    search = partial(_search, model, seed)
+    # Only a search that can stall minds whether the limit was asked for.
+    stalls = spec.method == "exchange" or model.facts.get("layout") or model.facts.get("large")
+    search = partial(_search, model, seed, bool(stalls and spec.time_limit))
+    spec = spec.model_copy(update={"time_limit": spec.seconds})
     spec = with_sufficient_limit(session, spec, solve.name, search)
     start, solved, _ = search(session, spec)
     test(session, model=model, start=start, solved=solved)
@@ -58,13 +62,19 @@ def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
 
 
 def _search(
-    model: Artifact, seed: int, session: Session, spec: DesignSpec
-) -> tuple[Artifact, Artifact, Artifact | None]:
-    problem, limit, bounds = model.only("problem"), spec.time_limit, None
-    start = precompute(
-        session, model=problem, seed=seed, time_limit=limit, need_feasible=spec.bounds_covariance
-    )
-    if spec.bounds_covariance:
+    model: Artifact, seed: int, patient: bool, session: Session, spec: DesignSpec
+) -> tuple[Artifact | None, Artifact, Artifact | None]:
+    problem, limit, start, bounds = model.only("problem"), spec.seconds, None, None
+    layout = ["layout"] if model.facts.get("layout") else []
+    if not layout:
+        start = precompute(
+            session,
+            model=problem,
+            seed=seed,
+            time_limit=limit,
+            need_feasible=spec.bounds_covariance,
+        )
+    if start and spec.bounds_covariance:
         named, solver = model.only("problem", "terms"), convex_solver(spec)
         bounds = covariance_bounds(
             session, model=named, start=start, solver=solver, time_limit=limit
@@ -72,9 +82,10 @@ def _search(
     solved = solve(
         session,
         spec=with_chosen_solver(spec),
-        model=problem,
+        model=model.only("problem", "interactions", *layout),
         start=start,
         bounds=bounds if spec.method == "milp" else None,
         seed=seed,
+        patient=patient,
     )
     return start, solved, bounds

@@ -43,6 +43,7 @@ def report(
                 described.matrix("covariance"),
                 described.facts["effect_size"],
                 made["design.solve"].table("_history"),
+                described.facts.get("components", []),
             )
         )
     if tested := made.get("assign.test"):

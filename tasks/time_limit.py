@@ -27,6 +27,7 @@ def with_sufficient_limit(
     """
     notes = [found.get("notes", {}) for found in recent_manifests(session.store, solver_stage)]
     limits: set[float] = {note["time_limit"] for note in notes if "time_limit" in note}
+    assert spec.time_limit is not None
     shorter: list[float] = [limit for limit in limits if limit < spec.time_limit]
     probe = Session(session.store, session.refresh, lambda message: None, probing=True)
     for limit in [spec.time_limit, *sorted(shorter, reverse=True)] if shorter else []:

@@ -25,7 +25,8 @@ def no_plots(monkeypatch):
 
     for part in ("design", "assign", "variance"):
         monkeypatch.setattr(f"optrial.{part}.report.plot", lambda *_: Plot("", "", ""))
-    monkeypatch.setattr("optrial.report.plots.plot", lambda *_: Plot("", "", ""))
+    for module in ("report", "design"):
+        monkeypatch.setattr(f"optrial.{module}.plots.plot", lambda *_: Plot("", "", ""))
 
 
 @pytest.fixture

@@ -7,11 +7,14 @@ from typing import Any
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from optrial.design.spec import CriterionName, DesignMethod, DesignSpec, Family, Formulation
-from optrial.design.steps.describe import covariance_table
+from optrial.design.core.results import Placement, Solution, Start
+from optrial.design.spec import Coding, CriterionName, DesignMethod, DesignSpec, Family, Formulation
+from optrial.design.steps.describe import aliases, covariance_table, design_figures
 from optrial.design.steps.judge import judge
 from optrial.design.steps.prepare import prepare_design
-from optrial.design.steps.search import bound_covariance, check_method, find_start, search
+from optrial.design.steps.runs import candidate_counts, design_runs
+from optrial.design.steps.search import bound_covariance, check_method, find_start, place, search
+from optrial.design.steps.setup import DesignSetup
 from optrial.design.steps.solvers import convex_solver
 from optrial.design.wording import design_sentences
 from optrial.errors import InputError
@@ -32,14 +35,15 @@ class Design(Displayed):
     table: pd.DataFrame
     """The chosen points, fixed runs included, with their `count`."""
     counts: Ints
-    """The runs at each candidate that `where` kept."""
+    """The runs at each candidate that `where` kept. For continuous factors and for grids too large
+    to list, the runs at each row of `table`."""
     covariance: pd.DataFrame
     """Σ = M⁻¹, by term."""
     status: str
     value: float
-    bound: float
-    gap: float
-    efficiency: float
+    bound: float | None
+    gap: float | None
+    efficiency: float | None
     criterion: str
     method: str
     stopped: str
@@ -48,6 +52,13 @@ class Design(Displayed):
     candidates: int
     seconds: float
     warnings: tuple[str, ...]
+    listed: bool = True
+    blocks: list[int] | None = None
+    mean_prediction_variance: float | None = None
+    pure_error_df: int | None = None
+    lack_of_fit_df: int | None = None
+    aliases: pd.DataFrame | None = None
+    """As in aliases.csv."""
 
     def _sentences(self) -> list[str]:
         return design_sentences(vars(self))
@@ -70,6 +81,9 @@ def optimal_design(
     parameters: Mapping[str, float] | ArrayLike | None = None,
     family: Family = "gaussian",
     coded: bool = False,
+    coding: Coding = "reference",
+    blocks: Mapping[str, Any] | None = None,
+    hard_to_change: str | Sequence[str] | None = None,
     criterion: CriterionName = "D",
     contrasts: Mapping[str, float] | Sequence[Any] | ArrayLike | None = None,
     weights: str | None = None,
@@ -81,7 +95,7 @@ def optimal_design(
     method: DesignMethod = "auto",
     solver: MipSolver = "auto",
     formulation: Formulation = "strengthened",
-    time_limit: float = 60,
+    time_limit: float | None = None,
 ) -> Design:
     """The exact design of `runs` runs that minimises a criterion, with a proof or a gap.
 
@@ -92,13 +106,16 @@ def optimal_design(
         runs: The total, fixed runs included.
         fixed_runs: Runs already made, in the form of `candidates`.
         seed: Fixes the search.
-        factors: A grid: for each factor its levels, or `min`, `max` and optionally `levels`.
+        factors: For each its levels, or `min`, `max` and optionally `levels` or `step`.
         where: Keeps the candidates for which this expression is true.
         model: A linear model's formula, such as "x + I(x**2)".
         mean: A nonlinear mean, instead of `model`. It is linearised at `parameters`.
         parameters: Guessed values, for `mean` or for a binomial or Poisson `model`.
         family: The response's distribution.
         coded: Scales numeric factors to [-1, 1] before the model.
+        coding: Categories as 0/1 columns against their first level, or as orthogonal contrasts.
+        blocks: As in {"count": 4} or {"sizes": [4, 3], "variance_ratio": 2}; or with "fixed": True.
+        hard_to_change: Factors that stay the same within each block.
         criterion: What is minimised.
         contrasts: For c, coefficients by term or in order. For minimax, a list of blocks of them.
         weights: For I, an expression for each candidate's weight.
@@ -110,7 +127,8 @@ def optimal_design(
         method: How to search; `auto` is branch and bound.
         solver: For `milp` and `misocp`. `auto` is MOSEK if it is licensed, else SCIP.
         formulation: For `milp`: `printed` is the paper's model without cuts.
-        time_limit: Seconds for the search.
+        time_limit: Seconds for the search, which uses them all unless it closes its gap. Without it
+            the limit is 60, and a search that cannot end in a proof stops once it has stalled.
 
     Raises:
         InputError: An argument is wrong, or the model cannot be estimated.
@@ -129,22 +147,39 @@ def optimal_design(
 
 
 def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: int) -> Design:
-    steps, limit, bounded = Steps(), spec.time_limit, None
-    setup = prepare_design(spec, table, fixed, steps.warn)
-    problem = setup.problem
+    steps = Steps()
+    setup = prepare_design(spec, table, fixed, spec.needs_list, steps.warn)
+    start, found = _solve(steps, spec, setup, seed)
+    judged, runs = steps.run(judge, setup, start, found), design_runs(setup, found)
+    counts = candidate_counts(spec, setup, found)
+    return from_result(
+        Design,
+        judged.result | design_figures(setup, runs),
+        steps,
+        table=judged.table,
+        counts=judged.table["count"].to_numpy() if counts is None else counts,
+        covariance=covariance_table(setup, runs),
+        aliases=aliases(setup, runs),
+    )
+
+
+def _solve(
+    steps: Steps, spec: DesignSpec, setup: DesignSetup, seed: int
+) -> tuple[Start | None, Solution | Placement]:
+    problem, limit, patient, bounded = (
+        setup.problem,
+        spec.seconds,
+        spec.time_limit is not None,
+        None,
+    )
+    spec = spec.model_copy(update={"time_limit": limit})
+    if setup.layout:
+        return None, steps.solve(place, spec, setup.layout, setup.interactions, patient, seed)
     check_method(problem, spec.method, spec.solver)
     start = steps.solve(find_start, problem, spec.bounds_covariance, limit, seed)
     if spec.bounds_covariance:
         left = limit - steps.seconds
         bounded = steps.solve(bound_covariance, problem, start, convex_solver(spec), left)
     intervals = bounded.intervals if bounded else None
-    solution, _ = steps.solve(search, spec, problem, start, intervals, steps.seconds, seed)
-    judged = steps.run(judge, setup, start, solution)
-    return from_result(
-        Design,
-        judged.result,
-        steps,
-        table=judged.table,
-        counts=judged.counts[: problem.candidates],
-        covariance=covariance_table(setup, solution.counts),
-    )
+    arguments = (spec, problem, start, intervals, steps.seconds, seed, patient, setup.interactions)
+    return start, steps.solve(search, *arguments)[0]

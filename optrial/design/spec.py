@@ -6,38 +6,73 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from optrial import limits
 from optrial.errors import InputError
-from optrial.spec.base import ExpressionText, FormulaText, MipSolver, Seconds, Section, Source
+from optrial.spec.base import (
+    Columns,
+    ExpressionText,
+    FormulaText,
+    MipSolver,
+    Seconds,
+    Section,
+    Source,
+)
 
 CriterionName = Literal["A", "I", "G", "MV", "D", "c", "minimax"]
 DesignMethod = Literal["auto", "branch_and_bound", "milp", "misocp", "exchange"]
 Family = Literal["gaussian", "binomial", "poisson"]
+Coding = Literal["reference", "effect"]
 Formulation = Literal["strengthened", "printed"]
 Contrast = dict[str, float] | list[float]
 Contrasts = Contrast | list[Contrast | list[Contrast]]
 
 
 class Factor(Section):
-    """One factor of a grid. A plain list stands for `values`."""
+    """One factor. A plain list stands for `values`."""
 
     min: float | None = None
     """The lowest level."""
     max: float | None = None
     """The highest level."""
     levels: int | None = Field(default=None, ge=2)
-    """How many evenly spaced levels. Without it the range is continuous, and searched on a
-    fine grid."""
+    """How many evenly spaced levels. Without it or `step`, the factor is continuous."""
+    step: float | None = Field(default=None, gt=0)
+    """The finest setting that can be made: the levels are `min`, `min` + `step`, and so on."""
     values: list[float | str] | None = Field(default=None, min_length=1)
     """The levels themselves: numbers, or the names of categories."""
 
     @model_validator(mode="after")
     def _one_form(self) -> Self:
         if self.values is not None:
-            for name in ("min", "max", "levels"):
+            for name in ("min", "max", "levels", "step"):
                 self.at_most_one("values", name)
             if len(set(self.values)) < len(self.values):
                 raise InputError("`values` lists a level twice.")
         elif self.min is None or self.max is None or self.min >= self.max:
             raise InputError("give `values`, or a `min` that is below a `max`.")
+        elif self.step is not None and self.step > (self.max - self.min) * (1 + 1e-9):
+            raise InputError("`step` is larger than the range, which leaves only one level.")
+        self.at_most_one("levels", "step")
+        return self
+
+
+class Blocking(Section):
+    """Groups of runs that share a day, a batch or a whole plot."""
+
+    count: int | None = Field(default=None, ge=1)
+    """How many. If it does not divide the runs, the first blocks have one more."""
+    sizes: list[Annotated[int, Field(ge=1)]] | None = Field(default=None, min_length=1)
+    """Each block's runs, instead of `count`."""
+    variance_ratio: float | None = Field(default=None, ge=0, le=1e6)
+    """The variance between blocks over that of a run's own error. Default: 1."""
+    fixed: bool = False
+    """Estimates each block's effect in place of the intercept, and assumes nothing about them."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.at_most_one("count", "sizes")
+        if self.count is None and self.sizes is None:
+            raise InputError("give the blocks' `count`, or their `sizes`.")
+        if self.fixed and self.variance_ratio is not None:
+            raise InputError("fixed blocks have no `variance_ratio`.")
         return self
 
 
@@ -130,11 +165,11 @@ class DesignSpec(_Judged):
     """Which runs to make, or whom to enrol."""
 
     factors: dict[str, _AnyFactor] | None = Field(default=None, min_length=1)
-    """A grid: every combination of these factors' levels."""
+    """Every combination of these factors' levels and ranges."""
     candidates: Source | None = None
     """A table with one candidate a row, instead of `factors`."""
     where: ExpressionText | None = None
-    """Keeps the candidates for which it is true."""
+    """Keeps the candidates, or the part of the factors' ranges, for which it is true."""
     model: FormulaText | None = None
     """A linear model's formula."""
     mean: ExpressionText | None = None
@@ -147,8 +182,15 @@ class DesignSpec(_Judged):
     coded: bool = False
     """Scales numeric factors to [-1, 1] before the model. `where` and `constraints` keep
     their units."""
+    coding: Coding = "reference"
+    """Categories as 0/1 columns against their first level, or as orthogonal contrasts of mean
+    square 1."""
     runs: int = Field(ge=1, le=limits.RUNS)
     """The total, fixed runs included."""
+    blocks: Blocking | None = None
+    """Divides the runs into blocks."""
+    hard_to_change: Columns | None = None
+    """Factors that stay the same within each block: a split-plot design."""
     max_replicates: int | None = Field(default=None, ge=1)
     """The most runs at one point. Default: unlimited for `factors`, 1 for `candidates`."""
     fixed_runs: Source | None = None
@@ -173,12 +215,48 @@ class DesignSpec(_Judged):
     """Computes `covariance_bounds.parquet` even when the method does not need it."""
     effect_size: float = Field(default=1.0, gt=0)
     """The coefficient, in error standard deviations, at which the report gives power."""
-    time_limit: Seconds = 60
-    """Seconds for the search."""
+    time_limit: Seconds | None = None
+    """Seconds for the search, which uses them all unless it closes its gap. Without it the limit is
+    60, and a search that cannot end in a proof stops once it has stalled."""
 
     @property
     def bounds_covariance(self) -> bool:
         return self.method == "milp" or self.covariance_bounds
+
+    @property
+    def needs_list(self) -> bool:
+        return self.method == "misocp" or self.bounds_covariance
+
+    @property
+    def seconds(self) -> float:
+        return self.time_limit or 60.0
+
+    @model_validator(mode="after")
+    def _blocks_are_possible(self) -> Self:
+        if self.blocks is None:
+            if self.hard_to_change is not None:
+                raise InputError("`hard_to_change` needs `blocks`, which are the whole plots.")
+            return self
+        if self.blocks.sizes and (total := sum(self.blocks.sizes)) != self.runs:
+            raise InputError(f"`blocks.sizes` sum to {total}, but `runs` is {self.runs}.")
+        if (self.blocks.count or 0) > self.runs:
+            raise InputError(f"{self.runs} runs cannot fill {self.blocks.count} blocks.")
+        unsupported = {
+            f"criterion {self.criterion}": self.criterion in ("G", "MV", "minimax"),
+            f"`method: {self.method}`": self.method in ("milp", "misocp"),
+            f"`family: {self.family}`": self.family != "gaussian",
+            "`limits`": self.limits,
+            "`max_abs_covariance`": self.max_abs_covariance is not None,
+            "`covariance_constraints`": self.covariance_constraints,
+            "`covariance_bounds`": self.covariance_bounds,
+        }
+        for what, given in unsupported.items():
+            if given:
+                raise InputError(
+                    f"`blocks` cannot go with {what}. They take a Gaussian response, criterion D,"
+                    " A, I or c, `constraints`, and the default method or `exchange`."
+                )
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

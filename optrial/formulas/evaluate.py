@@ -73,10 +73,11 @@ class Evaluator:
         warn: Warn,
         extra: Mapping[str, Any] | None = None,
         undefined_is_false: bool = False,
+        tolerance: float = 1e-14,
     ) -> None:
         """`undefined_is_false` lets an isolated unit fail `treated_neighbors / neighbors > 0.5`."""
         self.table, self.key, self.warn, self.extra = table, key, warn, extra or {}
-        self.undefined_is_false = undefined_is_false
+        self.undefined_is_false, self.tolerance = undefined_is_false, tolerance
 
     def values(self, expression: Expression) -> Values:
         with np.errstate(all="ignore"):
@@ -196,7 +197,7 @@ class Evaluator:
         # Grid levels carry rounding, and 0.1 + 0.2 + 0.7 == 1 must hold for a mixture.
         scale = max(np.abs(side[np.isfinite(side)]).max(initial=0) for side in (left, right))
         return np.asarray(
-            compare(np.where(np.abs(difference) <= 1e-14 * scale, 0.0, difference), 0)
+            compare(np.where(np.abs(difference) <= self.tolerance * scale, 0.0, difference), 0)
         )
 
 

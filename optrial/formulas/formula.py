@@ -21,6 +21,8 @@ class Formula:
 
     algebra: str
     factors: tuple[Expression, ...]
+    squares: tuple[tuple[int, int], ...] = ()
+    """The factors that `quadratic` added, each with the one that it squares."""
 
     @property
     def names(self) -> list[str]:
@@ -32,15 +34,27 @@ def parse_formula(text: str) -> Formula:
     text, position = text.strip().removeprefix("~"), 0
     factors: dict[str, Expression] = {}
     tokens: list[str] = []
+    squares: list[tuple[int, int]] = []
+
+    def number(source: str) -> int:
+        factor = parse_expression(source)
+        identity = ast.dump(factor.tree) + repr(factor.names)
+        factors.setdefault(identity, factor)
+        return list(factors).index(identity)
+
     while token := _TOKEN.match(text, position):
         position, other = token.end(), (token["other"] or "").replace("^", "**")
         if token["call"]:
             position = _closing(text, position)
-        if token["name"]:
-            factor = parse_expression(text[token.start("name") : position])
-            identity = ast.dump(factor.tree) + repr(factor.names)
-            factors.setdefault(identity, factor)
-            tokens.append(f"f{list(factors).index(identity)}_")
+        if token["call"] and token["name"] == "quadratic":
+            sources = _arguments(text[token.end() : position - 1])
+            mains = list(dict.fromkeys(map(number, sources)))
+            own = [(number(f"I({source}**2)"), number(source)) for source in sources]
+            crossed = f"( {' + '.join(f'f{k}_' for k in mains)} )" + " ** 2" * (len(mains) > 1)
+            tokens += f"( {crossed} + {' + '.join(f'f{k}_' for k, _ in own)} )".split()
+            squares += own
+        elif token["name"]:
+            tokens.append(f"f{number(text[token.start('name') : position])}_")
         elif other in (*_AS_PYTHON, "0", "1") or (
             tokens[-1:] == ["**"] and re.fullmatch("[2-9]", other)
         ):
@@ -48,7 +62,21 @@ def parse_formula(text: str) -> Formula:
         else:
             raise InputError(f"`{other}` is not allowed in a formula: {_advice(other)}")
     _check_size(tokens, text)
-    return Formula(" ".join(tokens), tuple(factors.values()))
+    return Formula(" ".join(tokens), tuple(factors.values()), tuple(squares))
+
+
+def _arguments(text: str) -> list[str]:
+    """Those of `quadratic`: each a name, or one call such as log(x)."""
+    found, position = [], 0
+    while (token := _TOKEN.match(text, position)) and token["name"]:
+        end = _closing(text, token.end()) if token["call"] else token.end()
+        found.append(text[token.start("name") : end])
+        if not text[end:].strip():
+            return found
+        if not text[end:].lstrip().startswith(","):
+            break
+        position = text.index(",", end) + 1
+    raise InputError("`quadratic` takes factors between commas, as in quadratic(a, b, log(c)).")
 
 
 def _advice(symbol: str) -> str:

@@ -4,6 +4,7 @@ import ast
 import math
 import re
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,25 +18,53 @@ from optrial.numerics.linalg import Bools, Floats, dependent_columns
 from optrial.tables.table import Table, Warn, as_text
 
 
+class Part(NamedTuple):
+    """One factor of a column: an expression, and for a category its value at each level."""
+
+    factor: Expression
+    by_level: dict[str, float] | None
+
+
 @dataclass(frozen=True)
 class ModelMatrix:
     values: Floats
     terms: list[str]
     categories: dict[str, pd.Series]
     """The values of each categorical factor."""
+    parts: tuple[tuple[Part, ...], ...] = ()
+    """What each column is the product of."""
+    contrasted: tuple[str, ...] = ()
+    """The categorical factors that have one column fewer than levels."""
 
 
-def model_matrix(text: str, table: Table, key: str, warn: Warn) -> ModelMatrix:
-    """Categories become 0/1 columns against their alphabetically first level."""
+def helmert(levels: int, level: int) -> Floats:
+    """The contrast of one level with those before it, of mean square 1."""
+    contrast = np.concatenate([-np.ones(level), [level], np.zeros(levels - level - 1)])
+    return np.asarray(contrast / np.sqrt(np.mean(contrast**2)))
+
+
+def model_matrix(
+    text: str, table: Table, key: str, warn: Warn, effect: bool = False
+) -> ModelMatrix:
+    """Categories become 0/1 columns against their alphabetically first level, or with `effect`
+    orthogonal contrasts."""
     import formulaic  # it takes a while, and a model of 1 does without it
 
     formula = parse_formula(text)
     evaluator = Evaluator(table, key, warn)
-    factors = {f"f{k}_": _factor(factor, evaluator) for k, factor in enumerate(formula.factors)}
+    factors: dict[str, pd.Series] = {}
+    for k, factor in enumerate(formula.factors):
+        base = factors.get(f"f{dict(formula.squares).get(k)}_")
+        if base is None or base.dtype != "category":  # a category has no square
+            factors[f"f{k}_"] = _factor(factor, evaluator)
     names = {f"f{k}_": factor.text.strip("`") for k, factor in enumerate(formula.factors)}
     levels = {name: len(f.cat.categories) for name, f in factors.items() if f.dtype == "category"}
     try:
         terms = formulaic.Formula(formula.algebra)
+        if absent := names.keys() - factors.keys():
+            terms = formulaic.Formula(
+                [t for t in terms if not absent & {f.expr for f in t.factors}]
+            )
         size = sum(math.prod(levels.get(f.expr, 2) - 1 for f in term.factors) for term in terms)
         widest = max(levels, key=levels.__getitem__, default=None)
         mend = "Use fewer terms."
@@ -48,23 +77,41 @@ def model_matrix(text: str, table: Table, key: str, warn: Warn) -> ModelMatrix:
         limits.require_within(
             size * len(table), limits.MODEL_CELLS, f"cells in the matrix of `{key}`", mend
         )
-        data = pd.DataFrame(factors, index=range(len(table)))
+        numbered = {
+            name: factors[name].cat.rename_categories(range(n)) for name, n in levels.items()
+        }
+        data = pd.DataFrame(factors | numbered, index=range(len(table)))
         matrix = terms.get_model_matrix(data, output="numpy", na_action="ignore", context={})
     except formulaic.errors.FormulaicError:
         raise InputError(f"`{key}`: `{text}` cannot be read as a formula.") from None
     if not matrix.shape[1]:
         raise InputError(f"`{key}`: `{text}` has no terms.")
-    labels = [
-        re.sub(
-            r"(f[0-9]+_)(?:\[(?:T\.)?(.*?)\](?=:f[0-9]+_|$))?",
-            lambda m: names[m[1]] + (f"[{m[2]}]" if m[2] else ""),
-            column,
-        )
-        for column in matrix.model_spec.column_names
-    ]
-    values = np.ascontiguousarray(matrix, dtype=float)
+    values = np.array(matrix, dtype=float, order="C", copy=True if effect else None)
+    labels, parts, contrasted = [], [], {}
+    for index, column in enumerate(matrix.model_spec.column_names):
+        words, own, product = [], [], 1.0
+        for name, reduced, number in re.findall(r"(f[0-9]+_)(?:\[(T\.)?([0-9]+)\])?", column):
+            by_level, word, series = None, names[name], factors[name]
+            if number:
+                known, level = series.cat.categories, int(number)
+                weights = (
+                    helmert(len(known), level)
+                    if effect and reduced
+                    else 1.0 * (known == known[level])
+                )
+                by_level, word = dict(zip(known, weights, strict=True)), f"{word}[{known[level]}]"
+                contrasted |= {names[name]: None} if reduced else {}
+            if effect:
+                product = product * (weights[series.cat.codes] if number else series.to_numpy())
+            words.append(word)
+            own.append(Part(formula.factors[int(name[1:-1])], by_level))
+        if effect:
+            values[:, index] = product
+        labels.append(":".join(words) or column)
+        parts.append(tuple(own))
     evaluator.finite(np.einsum("ij,ij->i", values, values), text)
-    return ModelMatrix(values, labels, {names[name]: factors[name] for name in levels})
+    categories = {names[name]: factors[name] for name in levels}
+    return ModelMatrix(values, labels, categories, tuple(parts), tuple(contrasted))
 
 
 def _factor(factor: Expression, evaluator: Evaluator) -> pd.Series:

@@ -70,7 +70,9 @@ def name_rows(axes: Any, names: Iterable[object], most: int = 22) -> None:
     axes.set_ylim(len(labels) - 0.4, -0.6)
 
 
-def history_plot(history: pd.DataFrame, value: float, bound: float, name: str, lower: bool) -> Plot:
+def history_plot(
+    history: pd.DataFrame, value: float, bound: float | None, name: str, lower: bool
+) -> Plot:
     steps = history.replace([np.inf, -np.inf], np.nan)
     values = steps["value"].cummin() if lower else steps["value"].cummax()
     bounds = steps["bound"].cummax() if lower else steps["bound"].cummin()
@@ -79,21 +81,16 @@ def history_plot(history: pd.DataFrame, value: float, bound: float, name: str, l
 
     def draw(axes: Any) -> None:
         axes.step(seconds, [*values.ffill(), value], where="post", color=BLUE, label="best found")
-        axes.step(
-            seconds,
-            [*bounds.ffill(), bound],
-            "--",
-            where="post",
-            color=ORANGE,
-            label="proven bound",
-        )
+        if bound is not None:
+            ends = [*bounds.ffill(), bound]
+            axes.step(seconds, ends, "--", where="post", color=ORANGE, label="proven bound")
         axes.set_xlim(left=0)
         if np.ptp(axes.get_ylim()) < 1e-6 * abs(value):
             axes.set_ylim(value - 1e-3 * abs(value), value + 1e-3 * abs(value))
 
     return plot(
         "Value and bound over time",
-        "The optimum lies between the two lines.",
+        "There is no bound." if bound is None else "The optimum lies between the two lines.",
         draw,
         "seconds",
         name,

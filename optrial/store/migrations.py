@@ -61,6 +61,10 @@ def _began_without_a_design(arguments: Arguments) -> bool:
     return arguments["start"].manifest["objects"]["start"]["fields"]["counts"] is None
 
 
+def _had_ranges(arguments: Arguments) -> bool:
+    return bool(arguments["model"].manifest["objects"]["labels"]["fields"]["continuous"])
+
+
 MIGRATIONS = (
     Migration(2, "variance.estimate", _estimate_by_spec_keys),
     Migration(2, "design.describe", lambda old: old | {"seconds": 5.0}),
@@ -108,6 +112,13 @@ CORRECTIONS = (
         ("status", "bound", "gap", "efficiency"),
         "the tolerances for singular designs and for constraints were too loose",
         failures=("is singular", "breaks a constraint", "approximate design's bound"),
+    ),
+    Correction(
+        2,
+        "design.test",
+        ("bound", "gap", "efficiency", "scope", "stopped"),
+        "the bound for continuous factors covered only a grid",
+        _had_ranges,
     ),
     Correction(
         2,

@@ -3,6 +3,7 @@
 from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_setup
+from optrial.tasks.design.solve import load_solution
 from optrial.tasks.stage import stage
 
 _PLOTTED_CANDIDATES = 4000
@@ -20,33 +21,32 @@ def describe(
     seconds: float,
 ) -> Output:
     """`seconds` is the time for bounding the efficiency under each criterion."""
-    from optrial.design.core.results import Solution
-    from optrial.design.steps.describe import (
-        covariance_table,
-        criteria_table,
-        prediction_curve,
-        run_sheet,
-        slack_table,
-        term_table,
-    )
+    from optrial.design.steps import describe as steps
+    from optrial.design.steps.runs import design_runs, run_sheet
 
-    setup, counts = load_setup(model), solved.load("solution", Solution).counts
+    setup, found = load_setup(model), load_solution(solved)
+    runs = design_runs(setup, found)
     monitor.restart(seconds)
-    criteria = criteria_table(setup, counts, stream(seed, "criteria"), monitor)
-    points = setup.points.frame[setup.labels.factors].iloc[: len(counts)]
+    criteria = steps.criteria_table(setup, runs, found, stream(seed, "criteria"), monitor)
+    points = setup.points.frame[list(dict.fromkeys(setup.labels.factors))].iloc[
+        : setup.problem.candidates
+    ]
+    values = dict(zip(criteria.criterion, criteria.value, strict=True))
     return Output(
         facts={
             "effect_size": effect_size,
-            "result": {"criteria": dict(zip(criteria.criterion, criteria.value, strict=True))},
+            "components": steps.mixture_components(setup),
+            "result": {"criteria": values} | steps.design_figures(setup, runs),
         },
         tables={
-            "run_sheet": run_sheet(setup, counts, stream(seed, "order"), monitor.warn),
-            "terms": term_table(setup, counts, effect_size, gaussian),
+            "run_sheet": run_sheet(runs, stream(seed, "order"), monitor.warn),
+            "terms": steps.term_table(setup, runs, effect_size, gaussian),
             "criteria": criteria,
-            "slacks": slack_table(setup, counts),
-            "prediction": prediction_curve(setup, counts),
+            "aliases": steps.aliases(setup, runs),
+            "slacks": steps.slack_table(setup, runs, found),
+            "prediction": steps.prediction_curve(setup, runs),
             "candidates": points.sample(min(len(points), _PLOTTED_CANDIDATES), random_state=0),
         },
-        matrices={"covariance": covariance_table(setup, counts).to_numpy()},
-        exports=["run_sheet.csv", "terms.csv", "criteria.csv"],
+        matrices={"covariance": steps.covariance_table(setup, runs).to_numpy()},
+        exports=["run_sheet.csv", "terms.csv", "criteria.csv", "aliases.csv"],
     )

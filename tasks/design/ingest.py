@@ -1,5 +1,6 @@
 """The candidates, their regressors and the constraints."""
 
+from dataclasses import fields
 from typing import TYPE_CHECKING
 
 from optrial.design.spec import DesignSpec
@@ -9,13 +10,15 @@ from optrial.tasks.ingest import file_stage, load_table, table_output
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
+    from optrial.design.core.aliasing import Interactions
+    from optrial.design.core.layout.problem import Layout
     from optrial.design.core.problem import DesignProblem
-    from optrial.design.steps.prepare import DesignSetup
+    from optrial.design.steps.setup import DesignSetup
 
 _KEYS = (
     *("factors", "where", "model", "mean", "parameters", "family", "coded", "criterion", "runs"),
     *("contrasts", "weights", "max_replicates", "constraints", "limits", "max_abs_covariance"),
-    "covariance_constraints",
+    *("covariance_constraints", "coding", "blocks", "hard_to_change"),
 )
 
 candidates_file = file_stage("design.ingest.candidates", "candidates")
@@ -24,14 +27,26 @@ fixed_runs_file = file_stage("design.ingest.fixed_runs", "fixed_runs")
 
 @stage("design.ingest", keys=_KEYS)
 def ingest(
-    monitor: Monitor, *, spec: DesignSpec, candidates: Artifact | None, fixed: Artifact | None
+    monitor: Monitor,
+    *,
+    spec: DesignSpec,
+    candidates: Artifact | None,
+    fixed: Artifact | None,
+    needs_list: bool,
 ) -> Output:
+    from optrial.design.core.search.large import LARGE
     from optrial.design.steps.prepare import prepare_design
 
     tables = [load_table(artifact) if artifact else None for artifact in (candidates, fixed)]
-    setup = prepare_design(spec, tables[0], tables[1], monitor.warn)
+    setup = prepare_design(spec, tables[0], tables[1], needs_list, monitor.warn)
     output = table_output(setup.points)
     output.objects = {"problem": setup.problem, "labels": setup.labels, "terms": setup.labels.terms}
+    output.objects["interactions"] = setup.interactions
+    if layout := setup.layout:
+        output.objects["layout"] = {
+            f.name: getattr(layout, f.name) for f in fields(layout) if f.name != "problem"
+        }
+    output.facts |= {"layout": layout is not None, "large": setup.problem.candidates > LARGE}
     return output
 
 
@@ -42,7 +57,32 @@ def load_problem(model: Artifact) -> "DesignProblem":
     return problem
 
 
-def load_setup(model: Artifact) -> "DesignSetup":
-    from optrial.design.steps.prepare import DesignLabels, DesignSetup
+def load_layout(model: Artifact, problem: "DesignProblem") -> "Layout | None":
+    from optrial.design.core.layout.blocks import Blocks
+    from optrial.design.core.layout.problem import Layout
+    from optrial.design.core.region.region import Region
+    from optrial.design.core.region.tape import Tape
 
-    return DesignSetup(load_problem(model), load_table(model), model.load("labels", DesignLabels))
+    if "layout" not in model.manifest["objects"]:
+        return None
+    return Layout(problem, **model.load("layout", Region, Tape, Blocks))
+
+
+def load_interactions(model: Artifact) -> "Interactions | None":
+    from optrial.design.core.aliasing import Interactions
+
+    found: Interactions | None = model.load("interactions", Interactions)
+    return found
+
+
+def load_setup(model: Artifact) -> "DesignSetup":
+    from optrial.design.steps.averages import Average
+    from optrial.design.steps.factors import Factors
+    from optrial.design.steps.regressors import Regression
+    from optrial.design.steps.setup import DesignLabels, DesignSetup
+
+    labels, problem = (
+        model.load("labels", DesignLabels, Regression, Factors, Average),
+        load_problem(model),
+    )
+    return DesignSetup(problem, load_table(model), labels, load_layout(model, problem))

@@ -1,11 +1,16 @@
 """The exact design."""
 
+from typing import TYPE_CHECKING
+
 from optrial.design.spec import DesignSpec
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
-from optrial.tasks.design.ingest import load_problem
+from optrial.tasks.design.ingest import load_interactions, load_layout, load_problem
 from optrial.tasks.design.precompute import load_start
 from optrial.tasks.stage import spent, stage
+
+if TYPE_CHECKING:
+    from optrial.design.core.results import Placement, Solution
 
 
 @stage(
@@ -20,19 +25,38 @@ def solve(
     *,
     spec: DesignSpec,
     model: Artifact,
-    start: Artifact,
+    start: Artifact | None,
     bounds: Artifact | None,
     seed: int,
+    patient: bool,
 ) -> Output:
+    """A layout has no `start`: its whole search is here."""
     import pandas as pd
 
-    from optrial.design.steps.search import search
+    from optrial.design.steps.search import place, search
     from optrial.report.frames import history_frame
 
+    problem, interactions = load_problem(model), load_interactions(model)
+    if layout := load_layout(model, problem):
+        placement = place(monitor, spec, layout, interactions, patient, seed)
+        return Output(
+            objects={"solution": placement},
+            tables={"_history": history_frame(monitor)},
+            notes={"time_limit": spec.time_limit, "proven": placement.stopped == "proven"},
+        )
+    assert start is not None
     intervals = bounds and {name: bounds.load(name) for name in bounds.manifest["objects"]}
     before = spent(start, bounds)
     solution, mps = search(
-        monitor, spec, load_problem(model), load_start(start), intervals or None, before, seed
+        monitor,
+        spec,
+        problem,
+        load_start(start),
+        intervals or None,
+        before,
+        seed,
+        patient,
+        interactions,
     )
     output = Output(
         objects={"solution": solution},
@@ -42,3 +66,11 @@ def solve(
     if mps:
         output.tables["design"], output.exports = pd.DataFrame({"text": [mps]}), ["design.mps"]
     return output
+
+
+def load_solution(solved: Artifact) -> "Solution | Placement":
+    from optrial.design.core.layout.certificate import RegionCertificate
+    from optrial.design.core.results import Placement, Solution
+
+    found: Solution | Placement = solved.load("solution", Solution, Placement, RegionCertificate)
+    return found

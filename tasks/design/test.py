@@ -4,22 +4,21 @@ from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_setup
 from optrial.tasks.design.precompute import load_start
+from optrial.tasks.design.solve import load_solution
 from optrial.tasks.ingest import table_output
 from optrial.tasks.stage import stage
 
 
 @stage("design.test", recheck=True, reported=True, shown="design")
-def test(monitor: Monitor, *, model: Artifact, start: Artifact, solved: Artifact) -> Output:
-    import numpy as np
-
-    from optrial.design.core.results import Solution
+def test(
+    monitor: Monitor, *, model: Artifact, solved: Artifact, start: Artifact | None = None
+) -> Output:
     from optrial.design.steps.judge import judge
 
-    setup = load_setup(model)
-    result, table, counts = judge(
-        monitor, setup, load_start(start), solved.load("solution", Solution)
+    result, table, units = judge(
+        monitor, load_setup(model), load_start(start) if start else None, load_solution(solved)
     )
-    output = table_output(setup.points.rows(np.repeat(np.arange(len(counts)), counts)))
+    output = table_output(units)
     output.facts["result"], output.tables["design"] = result, table
     output.exports = ["design.parquet", "design.csv"]
     return output

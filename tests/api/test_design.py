@@ -131,12 +131,6 @@ def test_a_mixture_gets_the_simplex_lattice():
         optrial.optimal_design(model="a + b + c", **settings)
 
 
-def test_a_continuous_range_is_never_called_optimal():
-    found = design(factors={"x": {"min": -1, "max": 1}}, runs=6)
-    assert found.table["x"].tolist() == [-1, 0, 1]
-    assert found.status == "feasible" and "grid" in found.scope
-
-
 def test_an_existing_design_is_evaluated_or_augmented():
     made = pd.DataFrame({"x": [-0.9, 0.123, 0.123, 1.0]})
     rows = np.vander(made["x"], 3)

@@ -39,6 +39,8 @@ NEWER_CLASSES = {
     "SparseBound",
     "ArmsProblem",
     "Tangent",
+    *("Region", "Tape", "Blocks", "Interactions", "Regression", "Factors", "Average"),
+    *("Placement", "RegionCertificate"),
 }
 WRITER = runpy.run_path(str(ROOT / "scripts/write_store_fixture.py"))
 

@@ -1,4 +1,4 @@
-"""Compiling the design kernels ahead of the clock, half of them in a second process."""
+"""Compiling the kernels for lists ahead of the clock, and only those that a method needs."""
 
 import numpy as np
 
@@ -24,17 +24,24 @@ def _compile_exchange() -> None:
     )
 
 
-def compile_kernels(monitor: Monitor) -> None:
-    if getattr(iterated_exchange, "signatures", None):
+def compile_exchange(monitor: Monitor) -> None:
+    if not getattr(iterated_exchange, "signatures", None):
+        with compiling(monitor):
+            _compile_exchange()
+
+
+def compile_kernels(monitor: Monitor, tree: bool = True) -> None:
+    """The relaxation and perhaps the tree search, and the exchange in a second process."""
+    if getattr(explore if tree else relax, "signatures", None):
         return
     with compiling(monitor, helper=__name__):
         model, nothing = _tiny_model(), np.zeros((0, 2), dtype=np.int64)
         node, work = root_node(model, np.ones(2)), workspace(model)
         gather(model, node, work)
         relax(model, node, work, 1.0, 1, 1.0)
-        explore(model, node[None], 0, work, 0.0, model.upper, 0, nothing, np.arange(0))
-    with monitor.paused():
-        _compile_exchange()
+        if tree:
+            explore(model, node[None], 0, work, 0.0, model.upper, 0, nothing, np.arange(0))
+    compile_exchange(monitor)
 
 
 if __name__ == "__main__":

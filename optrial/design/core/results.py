@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from optrial.design.core.layout.certificate import RegionCertificate
 from optrial.design.core.tangent import Certificate
-from optrial.numerics.linalg import Ints
+from optrial.numerics.linalg import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -54,3 +55,18 @@ class Solution:
     nodes: int
     scope: str
     """What limits the proof, in words; empty if it covers the whole problem."""
+
+
+@dataclass(frozen=True)
+class Placement:
+    """A design on a region or in blocks: one point for each new run."""
+
+    points: Floats
+    value: float
+    bound: float
+    """Minus infinity if there is none."""
+    certificate: RegionCertificate | None
+    by_tree: bool
+    """Whether the bound is a tree search's, and so above the certificate's."""
+    method: str
+    stopped: str

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optrial import limits
+from optrial.design.core.aliasing import Interactions
 from optrial.design.core.exact.approximate import approximate_design
 from optrial.design.core.exact.branch_and_bound import branch_and_bound
 from optrial.design.core.milp.covariance_bounds import (
@@ -16,7 +17,9 @@ from optrial.design.core.milp.formulations import Formulation, conic, linear_con
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.results import Approximate, Search, Solution, Start
 from optrial.design.core.search.exchange import exchange
+from optrial.design.core.search.hadamard import orthogonal_start
 from optrial.design.core.search.large import LARGE, exchange_on_subsets, search_support
+from optrial.design.core.search.ties import least_aliased
 from optrial.design.core.tangent import Certificate, tangent_plane
 from optrial.errors import InfeasibleError, InputError, NoSolutionError, listing
 from optrial.numerics.linalg import Floats, Ints
@@ -29,6 +32,8 @@ class Method:
     name: str
     solver: str
     printed: bool
+    patient: bool = False
+    """Whether a search that cannot end in a proof goes on until the time is up."""
 
     @classmethod
     def named(cls, name: str, solver: str = "auto", formulation: str = "") -> "Method":
@@ -43,16 +48,16 @@ def find_start(
     monitor.logarithmic = problem.criterion.logarithmic
     if problem.runs == 0:
         nothing = np.zeros(problem.candidates, dtype=np.int64)
-        terms = white.criterion.terms(white.softened_root(nothing))
-        worst = (terms == terms.max()).astype(float)
-        certificate = Certificate(nothing.astype(float), worst, np.zeros(len(white.on_counts)))
-        bound = tangent_plane(white, certificate).bound(white) + white.shift
-        return Start(
-            nothing if white.value(nothing) < np.inf else None, Approximate(certificate, bound)
-        )
+        return Start(nothing if white.value(nothing) < np.inf else None, _at_design(white, nothing))
+    orthogonal = orthogonal_start(problem, rng)
+    if orthogonal is not None:
+        own = _at_design(white, orthogonal)
+        if gap_between(white.value(orthogonal), own.bound, monitor.logarithmic) < 1e-7:
+            monitor.report(white.value(orthogonal), own.bound)
+            return Start(orthogonal, own)
     large = problem.candidates > LARGE
     search = exchange_on_subsets if large else exchange
-    counts = search(white, rng, monitor.share(0.3 if large else 0.8))
+    counts = search(white, rng, monitor.share(0.3 if large else 0.8), orthogonal)
     if counts is None and problem.on_counts:
         feasible = _meet_linear_constraints(white, monitor)
         if feasible is not None and not large:
@@ -61,9 +66,17 @@ def find_start(
     if large:
         counts = exchange_on_subsets(white, rng, monitor, counts, approximate)
     if counts is None and need_feasible:
-        counts = _require_design(white, branch_and_bound(white, None, rng, monitor), monitor)
+        counts = require_design(white, branch_and_bound(white, None, rng, monitor), monitor)
     monitor.report(white.value(counts), approximate.bound)
     return Start(counts, approximate)
+
+
+def _at_design(white: DesignProblem, counts: Ints) -> Approximate:
+    """The bound at a design's own information."""
+    terms = white.criterion.terms(white.softened_root(counts))
+    worst = (terms >= terms.max() - 1e-12 * abs(terms.max())).astype(float)
+    certificate = Certificate(counts.astype(float), worst, np.zeros(len(white.on_counts)))
+    return Approximate(certificate, tangent_plane(white, certificate).bound(white) + white.shift)
 
 
 def _meet_linear_constraints(white: DesignProblem, monitor: Monitor) -> Ints | None:
@@ -74,13 +87,13 @@ def _meet_linear_constraints(white: DesignProblem, monitor: Monitor) -> Ints | N
         return None
     verdict = solve_program(linear_constraints(white).program, "scip", monitor.share(0.5))
     if verdict.bound == np.inf:
-        _require_design(
+        require_design(
             replace(white, limits=(), on_covariance=()), Search(None, np.inf, True), monitor
         )
     return None if verdict.solution is None else np.round(verdict.solution).astype(np.int64)
 
 
-def _require_design(problem: DesignProblem, search: Search, monitor: Monitor) -> Ints:
+def require_design(problem: DesignProblem, search: Search, monitor: Monitor) -> Ints:
     if search.counts is not None:
         return search.counts
     names = [rule.name for rule in (*problem.on_counts, *problem.on_covariance)]
@@ -142,6 +155,28 @@ def formulate(
     return mccormick(model, low, high, start, method.printed, monitor)
 
 
+def _use_the_time(
+    white: DesignProblem,
+    search: Search,
+    approximate: Approximate,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> Search:
+    """Go on exchanging, from fresh starts, while the gap is open."""
+    best, bound = search.counts, max(search.bound, approximate.bound)
+    while bound < np.inf and not monitor.expired:
+        value = white.value(best)
+        if value < np.inf and gap_between(value, bound, monitor.logarithmic) <= limits.OPTIMAL_GAP:
+            break
+        silent = monitor.share(1.0, silent=True)
+        if white.candidates > LARGE:
+            best = exchange_on_subsets(white, rng, silent, best, approximate)
+        else:
+            best = exchange(white, rng, silent, best)
+        monitor.report(white.value(best), bound)
+    return replace(search, counts=best)
+
+
 def solve_design(
     problem: DesignProblem,
     start: Start,
@@ -149,6 +184,7 @@ def solve_design(
     rng: np.random.Generator,
     monitor: Monitor,
     milp: Formulation | None = None,
+    interactions: Interactions | None = None,
 ) -> Solution:
     """Search from `start` by `method`. `milp` comes from `formulate`."""
     white, root_bound, name, scope = problem.whitened, start.approximate.bound, method.name, ""
@@ -181,13 +217,23 @@ def solve_design(
         )
     else:
         search = branch_and_bound(white, start.counts, rng, monitor, root_bound)
-    counts = _require_design(white, search, monitor)
+    if method.patient and problem.runs and (name == "exchange" or scope):
+        before, search = (
+            search.counts,
+            _use_the_time(white, search, start.approximate, rng, monitor),
+        )
+        if scope and white.value(search.counts) < white.value(before):
+            scope = "There are too many candidates for a proof, but the bound holds for them all."
+    counts, cut_short = require_design(white, search, monitor), monitor.expired
+    if interactions and problem.runs:
+        extra = Monitor(0.3 + min(monitor.time_limit / 20, 2.0), monitor.stop, monitor.announce)
+        counts = least_aliased(problem, interactions, counts, rng, extra)
     value = white.value(counts)
     bound = min(max(search.bound, root_bound), value)
     monitor.report(value, bound)
     gap = gap_between(value, bound, logarithmic)
     optimal = gap <= limits.OPTIMAL_GAP
-    stopped = monitor.cause if monitor.expired else "search complete"
+    stopped = monitor.cause if cut_short else "search complete"
     return Solution(
         counts=counts,
         value=value,

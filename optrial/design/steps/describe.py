@@ -1,4 +1,4 @@
-"""A design in the user's terms, and what else is worth knowing about it."""
+"""What is worth knowing about a design beyond its value."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,130 +8,169 @@ import pandas as pd
 import scipy.special
 
 from optrial.design.core.exact.approximate import approximate_design
+from optrial.design.core.layout.certificate import Maximiser, certified_bound
+from optrial.design.core.layout.problem import Layout
+from optrial.design.core.layout.relaxation import relaxed_certificate
 from optrial.design.core.milp.covariance_bounds import CovarianceBounds
-from optrial.design.core.problem import Criterion
-from optrial.design.core.results import Solution
-from optrial.design.steps.prepare import DesignSetup
-from optrial.errors import listing
-from optrial.numerics.linalg import Floats, Ints, dependent_columns, row_squares
-from optrial.report.frames import with_columns
+from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.region.points import uniform_points
+from optrial.design.core.results import Placement, Solution
+from optrial.design.steps.aliases import alias_table, omitted_interactions
+from optrial.design.steps.runs import Runs
+from optrial.design.steps.setup import DesignSetup
+from optrial.design.steps.strata import degrees_of_freedom, term_strata
+from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares
 from optrial.runtime.monitor import Monitor
-from optrial.tables.table import Warn
 
 _SHOWN = ("D", "A", "I", "G", "MV")
 
 
-def point_counts(setup: DesignSetup, counts: Ints) -> Ints:
-    """The runs at each of `setup.points`. A fixed run at a candidate counts there."""
-    at = setup.labels.fixed_at
-    return np.append(counts + np.bincount(at[at >= 0], minlength=len(counts)), at < 0)
+def covariance_table(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
+    return pd.DataFrame(
+        runs.root @ runs.root.T, index=setup.labels.terms, columns=setup.labels.terms
+    )
 
 
-def design_table(setup: DesignSetup, counts: Ints, warn: Warn) -> pd.DataFrame:
-    totals, candidates = point_counts(setup, counts), len(counts)
-    outside = setup.points.frame.iloc[candidates:][totals[candidates:] > 0]
-    if len(outside):  # replicates among the fixed runs that are not candidates
-        twins = outside.groupby(list(outside.columns), dropna=False, sort=False).ngroup()
-        totals[outside.index] = np.where(twins.duplicated(), 0, twins.map(twins.value_counts()))
-    used = totals > 0
-    return with_columns(setup.points.frame[used].reset_index(drop=True), warn, count=totals[used])
-
-
-def run_sheet(
-    setup: DesignSetup, counts: Ints, rng: np.random.Generator, warn: Warn
-) -> pd.DataFrame:
-    """The runs already made, then the new ones in random order."""
-    made = np.arange(len(counts), len(setup.points))
-    rows = np.append(made, rng.permutation(np.repeat(np.arange(len(counts)), counts)))
-    flags = {"fixed": np.arange(len(rows)) < len(made)} if len(made) else {}
-    sheet = setup.points.frame.iloc[rows].reset_index(drop=True)
-    sheet = with_columns(sheet, warn, run=np.arange(1, len(rows) + 1), **flags)
-    return sheet[["run", *sheet.columns.drop("run")]]
-
-
-def design_result(setup: DesignSetup, solution: Solution) -> dict[str, Any]:
-    problem, labels, scope = setup.problem, setup.labels, solution.scope
-    if labels.continuous and problem.runs:
-        scope += (
-            f" The ranges of {listing(labels.continuous)} were searched on a grid of "
-            f"{problem.candidates:,} points. The bound covers that grid, not what lies between."
-        )
+def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
+    average, problem = setup.labels.average, setup.problem
+    variances = row_squares((average.rows if average else problem.regressors) @ runs.root)
+    pure, lack = degrees_of_freedom(runs, setup.labels.factors)
     return {
-        "status": "feasible" if scope else solution.status,
-        "value": solution.value,
-        "bound": solution.bound,
-        "gap": solution.gap,
-        "efficiency": problem.criterion.efficiency(solution.value, solution.bound),
-        "criterion": problem.criterion.name,
-        "method": solution.method,
-        "stopped": solution.stopped,
-        "scope": scope.strip() or None,
-        "runs": problem.runs + len(problem.fixed),
-        "candidates": problem.candidates,
-        "terms": labels.terms,
+        "mean_prediction_variance": float(variances.sum() if average else variances.mean()),
+        "pure_error_df": pure,
+        "lack_of_fit_df": lack,
     }
 
 
-def _root(setup: DesignSetup, counts: Ints) -> Floats:
-    root = setup.problem.covariance_root(counts)
-    assert root is not None
-    return root
+def aliases(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
+    labels, rows = setup.labels, setup.problem.regressors
+    omitted = labels.regression and omitted_interactions(
+        labels.regression, setup.points, rows, labels.gridded
+    )
+    return alias_table(labels.regression, omitted, setup.points, runs.table, runs.blocks)
 
 
-def covariance_table(setup: DesignSetup, counts: Ints) -> pd.DataFrame:
-    root, terms = _root(setup, counts), setup.labels.terms
-    return pd.DataFrame(root @ root.T, index=terms, columns=terms)
+def mixture_components(setup: DesignSetup) -> list[str]:
+    """Three or more of the model's factors that have the same sum in every candidate."""
+    frame = setup.points.frame[list(dict.fromkeys(setup.labels.factors))].iloc[
+        : setup.problem.candidates
+    ]
+    frame = frame.select_dtypes("number").iloc[:: 1 + len(frame) // 5000]
+    columns = np.column_stack([np.ones(len(frame)), frame])
+    for last, parts in dependent_columns(columns, 2e-3).items():
+        blend = frame.iloc[:, [column - 1 for column in (*parts, last) if column]]
+        totals = blend.sum(axis=1)
+        if (
+            blend.shape[1] >= 3
+            and blend.min(axis=None) >= 0
+            and np.ptp(totals) <= 3e-3 * totals.max()
+        ):
+            return list(blend)
+    return []
 
 
-def term_table(setup: DesignSetup, counts: Ints, effect: float, gaussian: bool) -> pd.DataFrame:
+def term_table(setup: DesignSetup, runs: Runs, effect: float, gaussian: bool) -> pd.DataFrame:
     """Standard errors for an error variance of 1, and the power of a two-sided test at 5%."""
-    errors = np.sqrt(row_squares(_root(setup, counts)))
-    spare = counts.sum() + len(setup.problem.fixed) - len(errors) if gaussian else 10**6
+    errors, strata = np.sqrt(row_squares(runs.root)), term_strata(runs) if runs.blocks.ratio else {}
+    spare = strata.get("df", len(runs.rows) - len(errors) if gaussian else 10**6)
     critical = scipy.special.fdtri(1, spare, 0.95)
     power = 1 - scipy.special.ncfdtr(1, spare, np.minimum(effect / errors, 200) ** 2, critical)
-    return pd.DataFrame({"term": setup.labels.terms, "std_error": errors, "power": power})
+    return pd.DataFrame({"term": setup.labels.terms, "std_error": errors, "power": power} | strata)
 
 
-def prediction_curve(setup: DesignSetup, counts: Ints) -> pd.DataFrame:
-    """The prediction variance that a given fraction of the candidates stays below."""
-    fractions = np.linspace(0, 1, 201)
-    variances = row_squares(setup.problem.regressors @ _root(setup, counts))
-    return pd.DataFrame({"fraction": fractions, "variance": np.quantile(variances, fractions)})
+def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
+    """The prediction variance that a given fraction of the candidates or the region stays below."""
+    fractions, rows, weighing = np.linspace(0, 1, 201), setup.problem.regressors, {}
+    if setup.layout and not setup.layout.complete:
+        points, weights = uniform_points(setup.layout.region, 20_000, np.random.default_rng(0))
+        if len(points) > 200:
+            rows, weighing = (
+                setup.layout.region.regressors(points),
+                {"weights": weights, "method": "inverted_cdf"},
+            )
+    variances = np.quantile(row_squares(rows @ runs.root), fractions, **weighing)
+    return pd.DataFrame({"fraction": fractions, "variance": variances})
 
 
-def slack_table(setup: DesignSetup, counts: Ints) -> pd.DataFrame:
-    slacks = [
-        (name, slack) for name, slack, _ in setup.problem.slacks(counts, _root(setup, counts))
-    ]
+def slack_table(setup: DesignSetup, runs: Runs, found: Solution | Placement) -> pd.DataFrame:
+    problem = setup.problem
+    if isinstance(found, Placement):
+        assert setup.layout
+        problem = replace(problem, on_counts=setup.layout.at(found.points).on_counts)
+    counts = found.counts if isinstance(found, Solution) else np.ones(problem.runs, dtype=np.int64)
+    slacks = [(name, slack) for name, slack, _ in problem.slacks(counts, runs.root)]
     table = pd.DataFrame(slacks, columns=["constraint", "slack"]).astype(
         {"constraint": "str", "slack": float}
     )
     return table.groupby("constraint", sort=False, as_index=False).min()
 
 
+def _named(setup: DesignSetup, name: str) -> Criterion:
+    labels, rows = setup.labels, setup.problem.regressors
+    if name == "I" and labels.average:
+        return Criterion.total("I", labels.average.rows * np.sqrt(float(labels.size or 1)))
+    if (
+        name == "G"
+        and setup.layout
+        and setup.layout.region.is_box
+        and name != setup.problem.criterion.name
+    ):
+        extremes = Maximiser(setup.layout).extremes
+        rows = rows if extremes is None else extremes
+    return Criterion.named(name, rows)
+
+
 def criteria_table(
-    setup: DesignSetup, counts: Ints, rng: np.random.Generator, monitor: Monitor
+    setup: DesignSetup,
+    runs: Runs,
+    found: Solution | Placement,
+    rng: np.random.Generator,
+    monitor: Monitor,
 ) -> pd.DataFrame:
     """Every criterion, and the efficiency that is proven against its own optimal approximate
-    design: the same number of runs, placed freely on the candidates."""
-    problem, root, rows = setup.problem, _root(setup, counts), []
-    criteria = [Criterion.named(name, problem.regressors) for name in _SHOWN]
+    design: the same number of runs, free of constraints."""
+    problem, layout, rows = setup.problem, setup.layout, []
+    criteria = [_named(setup, name) for name in _SHOWN]
     criteria += [] if problem.criterion.name in _SHOWN else [problem.criterion]
-    runs = problem.runs + len(problem.fixed)
-    most = max(setup.labels.max_replicates, -(-runs // problem.candidates))
-    free = replace(
+    free = replace(problem, on_counts=(), on_covariance=(), limits=())
+    if layout is None:
+        most = max(setup.labels.max_replicates, -(-len(runs.rows) // problem.candidates))
+        free = replace(
+            free,
+            runs=len(runs.rows),
+            upper=np.full(problem.candidates, most),
+            fixed=problem.fixed[:0],
+        )
+    # A bound for a grid is none for the ranges that it lies in.
+    bounded = not dependent_columns(problem.regressors) and (layout or not setup.labels.continuous)
+    for position, criterion in enumerate(criteria):
+        value, best = criterion.value(runs.root), np.nan
+        if bounded and monitor.affords(3e-9 * problem.regressors.size * problem.parameters):
+            part, own = (
+                monitor.share(1 / (len(criteria) - position), silent=True),
+                replace(free, criterion=criterion),
+            )
+            if isinstance(found, Solution):
+                best = approximate_design(own, None, rng, part).bound
+            elif layout and criterion.size == 1:
+                best = _region_bound(layout, own, rng, part)
+        rows.append((criterion.name, value, criterion.efficiency(value, best)))
+    return pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
+
+
+def _region_bound(
+    layout: Layout, problem: DesignProblem, rng: np.random.Generator, monitor: Monitor
+) -> float:
+    """With every run new, in the same blocks."""
+    runs = len(layout.blocks.of)
+    most = max(layout.most, -(-runs // problem.candidates))
+    problem = replace(
         problem, runs=runs, upper=np.full(problem.candidates, most), fixed=problem.fixed[:0]
     )
-    free = replace(free, on_counts=(), on_covariance=(), limits=())
-    spans = not dependent_columns(problem.regressors)
-    for position, criterion in enumerate(criteria):
-        value, efficiency = criterion.value(root), np.nan
-        if spans and monitor.affords(3e-9 * problem.regressors.size * problem.parameters):
-            part = monitor.share(1 / (len(criteria) - position), silent=True)
-            best = approximate_design(replace(free, criterion=criterion), None, rng, part).bound
-            efficiency = criterion.efficiency(value, best)
-        rows.append((criterion.name, value, efficiency))
-    return pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
+    layout = replace(layout, problem=problem, made=layout.made[:0], most=most)
+    with one_blas_thread():
+        certificate = relaxed_certificate(Maximiser(layout), None, np.ones(1), rng, monitor)
+    return certified_bound(layout, certificate) if certificate else np.nan
 
 
 def bounds_table(bounds: CovarianceBounds, terms: list[str]) -> pd.DataFrame:

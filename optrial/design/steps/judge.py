@@ -1,28 +1,103 @@
 """Rechecking a design, and only then putting it in the user's terms."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from optrial import limits
+from optrial.design.check.placement import recheck_placement
 from optrial.design.check.recheck import recheck_design
-from optrial.design.core.results import Solution, Start
-from optrial.design.steps.describe import design_result, design_table, point_counts
-from optrial.design.steps.prepare import DesignSetup
-from optrial.numerics.linalg import Ints
-from optrial.runtime.monitor import Monitor
+from optrial.design.core.results import Placement, Solution, Start
+from optrial.design.steps.fixed_runs import joined
+from optrial.design.steps.runs import design_runs, listed_table, placed_table, point_counts
+from optrial.design.steps.setup import DesignSetup
+from optrial.errors import listing
+from optrial.formulas.evaluate import Evaluator
+from optrial.runtime.monitor import Monitor, gap_between
+from optrial.tables.table import Table
 
 
 class Judged(NamedTuple):
     result: dict[str, Any]
     table: pd.DataFrame
-    counts: Ints
-    """The runs at each of the setup's points."""
+    units: Table
+    """One row a run."""
 
 
-def judge(monitor: Monitor, setup: DesignSetup, start: Start, solution: Solution) -> Judged:
-    checks = recheck_design(setup.problem, solution, start.approximate)
+def judge(
+    monitor: Monitor, setup: DesignSetup, start: Start | None, found: Solution | Placement
+) -> Judged:
+    if isinstance(found, Placement):
+        return _judge_placement(monitor, setup, found)
+    assert start is not None
+    checks = recheck_design(setup.problem, found, start.approximate)
+    bound, scope, ranges = found.bound, found.scope, setup.labels.continuous
+    if ranges and setup.problem.runs:
+        bound, scope = (
+            -np.inf,
+            (
+                f"This method needs a list, so it searched a grid of {setup.problem.candidates:,}"
+                f" points in the ranges of {listing(ranges)}. Its bound would not cover"
+                " what lies between."
+            ),
+        )
+    counts = point_counts(setup, found.counts)
     return Judged(
-        design_result(setup, solution) | {"checks": checks},
-        design_table(setup, solution.counts, monitor.warn),
-        point_counts(setup, solution.counts),
+        _result(setup, found, bound, scope, not scope) | {"checks": checks},
+        listed_table(setup, found.counts, monitor.warn),
+        setup.points.rows(np.repeat(np.arange(len(counts)), counts)),
     )
+
+
+def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> Judged:
+    assert setup.layout
+    runs, labels, allowed = design_runs(setup, found), setup.labels, True
+    if labels.where and labels.variables:
+        both = joined(
+            labels.variables.table(found.points), labels.variables.table(setup.layout.sample)
+        )
+        truths = [
+            Evaluator(both, "design.where", monitor.warn, tolerance=t).truths(labels.where)
+            for t in (1e-14, 1e-10)
+        ]
+        allowed = bool(np.any(truths, axis=0)[: len(found.points)].all())
+    checks = recheck_placement(setup.layout, found, runs.rows[runs.made :], allowed)
+    remarks = [labels.estimated]
+    if found.bound == -np.inf:
+        remarks.append(
+            "There is no bound: it needs the largest prediction variance in the whole region, and"
+            " this region has too many dimensions, or this model is too rough, to find that."
+        )
+    elif setup.problem.on_counts and found.stopped != "proven" and not found.by_tree:
+        remarks.append(
+            "The bound leaves out the constraints, so the design may be better than it shows."
+        )
+    result = _result(setup, found, found.bound, " ".join(remarks).strip(), not labels.estimated)
+    units = replace(runs.table, frame=runs.table.frame.assign(**runs.block_column))
+    return Judged(result | {"checks": checks}, placed_table(runs, monitor.warn), units)
+
+
+def _result(
+    setup: DesignSetup, found: Solution | Placement, bound: float, scope: str, exact: bool
+) -> dict[str, Any]:
+    """`exact` is whether a closed gap would be a proof."""
+    problem, layout, criterion = setup.problem, setup.layout, setup.problem.criterion
+    gap, bounded = gap_between(found.value, bound, criterion.logarithmic), bound > -np.inf
+    return {
+        "status": "optimal" if exact and gap <= limits.OPTIMAL_GAP else "feasible",
+        "value": found.value,
+        "bound": bound if bounded else None,
+        "gap": gap if bounded else None,
+        "efficiency": criterion.efficiency(found.value, bound) if bounded else None,
+        "criterion": criterion.name,
+        "method": found.method,
+        "stopped": "search complete" if found.stopped == "proven" and not exact else found.stopped,
+        "scope": scope or None,
+        "runs": problem.runs + len(problem.fixed),
+        "candidates": setup.labels.size or problem.candidates,
+        "listed": layout is None or layout.complete,
+        "blocks": layout.blocks.sizes.tolist() if layout and layout.blocks.ratio else None,
+        "terms": setup.labels.terms,
+    }

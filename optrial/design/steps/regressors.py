@@ -1,6 +1,6 @@
 """Each point's regressors f, whose outer product is the information of one run."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,12 +9,33 @@ from optrial.errors import InputError, listing, suggestion
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.formula import parse_formula
-from optrial.formulas.model_matrix import model_matrix
+from optrial.formulas.model_matrix import ModelMatrix, model_matrix
 from optrial.numerics.linalg import Floats
 from optrial.tables.table import Table, Warn, fold
 
 
-def model_columns(spec: DesignSpec, table: Table) -> list[str]:
+@dataclass(frozen=True)
+class Regression:
+    """The keys of the spec that turn a point into its regressors."""
+
+    model: str | None
+    mean: str | None = None
+    parameters: dict[str, float] | list[float] | None = None
+    family: str = "gaussian"
+    coded: bool = False
+    coding: str = "reference"
+    intercept: bool = True
+    """False if fixed blocks take its place."""
+
+    @classmethod
+    def of(cls, spec: DesignSpec) -> "Regression":
+        intercept = not (spec.blocks and spec.blocks.fixed)
+        return cls(
+            spec.model, spec.mean, spec.parameters, spec.family, spec.coded, spec.coding, intercept
+        )
+
+
+def model_columns(spec: Regression, table: Table) -> list[str]:
     if spec.mean is None:
         return [table.find(name, "design.model") for name in parse_formula(spec.model or "").names]
     names = [
@@ -45,22 +66,37 @@ def term_vector(given: dict[str, float] | list[float], terms: list[str], key: st
     return vector
 
 
-def regressors(
-    spec: DesignSpec, points: Table, candidates: int, warn: Warn
-) -> tuple[Floats, list[str]]:
-    """`points` has the candidates first, then the fixed runs."""
-    if spec.coded:
-        frame = points.frame.copy()
-        for name in model_columns(spec, points):
-            if frame[name].dtype.kind in "fi":
-                low, high = frame[name][:candidates].min(), frame[name][:candidates].max()
-                frame[name] = (2 * frame[name] - low - high) / ((high - low) or 1.0)
-        points = replace(points, frame=frame)
+def coded_ranges(
+    spec: Regression, points: Table, candidates: int
+) -> dict[str, tuple[float, float]]:
+    """The ends that `coded` takes to −1 and 1."""
+    columns = (
+        points.frame[name][:candidates] for name in model_columns(spec, points) if spec.coded
+    )
+    return {own.name: (own.min(), own.max()) for own in columns if own.dtype.kind in "fi"}
+
+
+def regressors(spec: Regression, points: Table, candidates: int, warn: Warn) -> ModelMatrix:
+    """`points` has the candidates first, then any runs."""
+    coded = {
+        name: (2 * points.frame[name] - low - high) / ((high - low) or 1.0)
+        for name, (low, high) in coded_ranges(spec, points, candidates).items()
+    }
+    points = replace(points, frame=points.frame.assign(**coded))
     if spec.mean is not None:
-        return _linearised(spec, spec.mean, points, warn)
-    matrix = model_matrix(spec.model or "", points, "design.model", warn)
+        return ModelMatrix(*_linearised(spec, spec.mean, points, warn), {})
+    matrix = model_matrix(spec.model or "", points, "design.model", warn, spec.coding == "effect")
+    if not spec.intercept and not matrix.parts[0]:
+        if len(matrix.terms) == 1:
+            raise InputError("`design.model` has only the intercept, which fixed blocks replace.")
+        return replace(
+            matrix,
+            values=matrix.values[:, 1:].copy(),
+            terms=matrix.terms[1:],
+            parts=matrix.parts[1:],
+        )
     if spec.family == "gaussian" or spec.parameters is None:
-        return matrix.values, matrix.terms
+        return matrix
     coefficients = term_vector(spec.parameters, matrix.terms, "design.parameters")
     if len(spec.parameters) < len(matrix.terms):
         raise InputError(
@@ -70,10 +106,10 @@ def regressors(
     with np.errstate(over="ignore"):
         roots = np.exp(linear / 2) if spec.family == "poisson" else 0.5 / np.cosh(linear / 2)
     Evaluator(points, "design.parameters", warn).finite(roots**2, "the mean")
-    return matrix.values * roots[:, None], matrix.terms
+    return replace(matrix, values=matrix.values * roots[:, None])
 
 
-def _linearised(spec: DesignSpec, text: str, points: Table, warn: Warn) -> tuple[Floats, list[str]]:
+def _linearised(spec: Regression, text: str, points: Table, warn: Warn) -> tuple[Floats, list[str]]:
     """Derivatives by the complex step, which is exact to rounding and copes with 0**b."""
     assert isinstance(spec.parameters, dict)
     expression, guesses = parse_expression(text), spec.parameters

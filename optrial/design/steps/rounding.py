@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.regressors import model_columns, regressors
+from optrial.design.steps.regressors import Regression, model_columns, regressors
 from optrial.errors import InputError
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.formula import parse_formula
@@ -58,7 +58,7 @@ def rounded_dependency(
     if not coarse and not fine:
         return None
     rows = _telling_rows(points, list(coarse | fine), matrix)
-    sample = _Sample(spec, points.rows(rows), int(np.sum(rows < candidates)))
+    sample = _Sample(Regression.of(spec), points.rows(rows), int(np.sum(rows < candidates)))
     for errors in (fine, coarse):
         if errors and (found := sample.dependency({k: v[rows] for k, v in errors.items()})):
             return Confounding(*found, certain=errors is fine) if sample.fits(matrix) else None
@@ -75,7 +75,7 @@ def _smooth_factors(spec: DesignSpec, points: Table) -> list[str]:
             called = isinstance(node, ast.Name) and node.id in ("C", "floor", "ceil")
             if called or isinstance(node, ast.Compare | ast.Mod | ast.FloorDiv):
                 stepped.update(points.lookup(name) or "" for name in piece.names)
-    names = dict.fromkeys(model_columns(spec, points))
+    names = dict.fromkeys(model_columns(Regression.of(spec), points))
     numeric = [name for name in names if points.frame[name].dtype.kind in "fi"]
     columns = np.column_stack([np.ones(len(points)), points.frame[numeric].to_numpy(dtype=float)])
     tied = {k - 1 for last, parts in dependent_columns(columns).items() for k in (last, *parts)}
@@ -131,7 +131,7 @@ def _telling_rows(points: Table, names: list[str], matrix: Floats) -> Ints:
 
 @dataclass
 class _Sample:
-    spec: DesignSpec
+    spec: Regression
     points: Table
     candidates: int
     columns: int = 0
@@ -155,7 +155,7 @@ class _Sample:
             frame=pd.concat([frame, moved], ignore_index=True),
             lines=np.tile(self.points.lines, 2),
         )
-        values = regressors(self.spec, both, self.candidates, lambda warning: None)[0]
+        values = regressors(self.spec, both, self.candidates, lambda warning: None).values
         self.columns = values.shape[1]
         return values[: len(frame)], values[len(frame) :] - values[: len(frame)]
 

@@ -1,11 +1,17 @@
 """The steps that share `time_limit`: a start, the covariance bounds, and the search."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
+
 from optrial.design.core import solve as core
+from optrial.design.core.aliasing import Interactions
+from optrial.design.core.layout.certificate import block_kinds
+from optrial.design.core.layout.problem import Layout
 from optrial.design.core.milp.covariance_bounds import CovarianceBounds
 from optrial.design.core.problem import DesignProblem
-from optrial.design.core.results import Solution, Start
+from optrial.design.core.results import Placement, Solution, Start
 from optrial.design.spec import DesignSpec
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor, stream
@@ -51,10 +57,14 @@ def search(
     intervals: Intervals | None,
     spent: float,
     seed: int,
+    patient: bool = False,
+    interactions: Interactions | None = None,
 ) -> tuple[Solution, str | None]:
     """The design, and the MILP as MPS if it was asked for. `intervals` go with `method: milp`."""
+    assert spec.time_limit is not None
     monitor.restart(spec.time_limit - spent)
-    method, milp, mps = core.Method.named(spec.method, spec.solver, spec.formulation), None, None
+    method = replace(core.Method.named(spec.method, spec.solver, spec.formulation), patient=patient)
+    milp, mps = None, None
     if intervals and start.counts is not None and problem.runs:
         low, high = intervals["user" if method.printed else "whitened"]
         milp = core.formulate(problem, start.counts, method, low, high, monitor)
@@ -63,4 +73,28 @@ def search(
             from optrial.numerics.mip.scip import as_mps
 
             mps = as_mps(milp.program)
-    return core.solve_design(problem, start, method, stream(seed, "design"), monitor, milp), mps
+    rng = stream(seed, "design")
+    return core.solve_design(problem, start, method, rng, monitor, milp, interactions), mps
+
+
+def place(
+    monitor: Monitor,
+    spec: DesignSpec,
+    layout: Layout,
+    interactions: Interactions | None,
+    patient: bool,
+    seed: int,
+) -> Placement:
+    """The whole search, for blocks or a region. Like blocks are then put in a random order."""
+    from optrial.design.core.place import place_runs
+
+    assert spec.time_limit is not None
+    monitor.restart(spec.time_limit)
+    found = place_runs(
+        layout, interactions, spec.method != "exchange", patient, stream(seed, "design"), monitor
+    )
+    points, rng = found.points.copy(), stream(seed, "blocks")
+    for kind in block_kinds(layout):
+        runs = kind.new.reshape(len(np.unique(layout.new_blocks[kind.new])) or 1, -1)
+        points[runs] = points[rng.permutation(runs)]
+    return replace(found, points=points)

@@ -27,7 +27,6 @@ def approximate_design(
     problem: DesignProblem, start: Ints | None, rng: np.random.Generator, monitor: Monitor
 ) -> Approximate:
     """Solve the relaxation, on a growing working set if the problem is large."""
-    compile_kernels(monitor)
     white = replace(problem.whitened, limits=(), on_covariance=())
     logarithmic = white.criterion.logarithmic
     even = white.upper * white.runs / white.upper.sum()
@@ -40,6 +39,7 @@ def approximate_design(
     solved = not white.on_counts and gap_between(value, best.bound, logarithmic) < 1e-7
     if solved or not monitor.affords(1e-9 * white.regressors.size * white.parameters):
         return replace(best, bound=best.bound + white.shift)
+    compile_kernels(monitor, tree=False)
     subset = WorkingSet(white, rng, 1000)
     subset.add(np.flatnonzero(weights) if start is not None else np.zeros(0, dtype=np.int64))
     for _ in range(40):

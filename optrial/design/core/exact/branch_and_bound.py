@@ -83,13 +83,18 @@ def branch_and_bound(
     rng: np.random.Generator,
     monitor: Monitor,
     known_bound: float = -np.inf,
+    to_beat: float = np.inf,
 ) -> Search:
-    """Improve on `start` until the best design is proven optimal or time runs out."""
+    """Improve on `start` until the best design is proven optimal or time runs out.
+
+    Without a start, designs that are not better than `to_beat` count as infeasible.
+    """
     compile_kernels(monitor)
     white = problem.whitened
     symmetries = find_symmetries(white, monitor.share(0.3))
     with monitor.alarm() as halt:
-        return _search(white, flatten(white, halt), symmetries, start, rng, monitor, known_bound)
+        model = flatten(white, halt)
+        return _search(white, model, symmetries, start, rng, monitor, known_bound, to_beat)
 
 
 def _search(
@@ -100,17 +105,19 @@ def _search(
     rng: np.random.Generator,
     monitor: Monitor,
     known_bound: float,
+    to_beat: float,
 ) -> Search:
     shift = white.shift
     uniform = model.upper * model.runs / max(model.upper.sum(), 1)
     root = root_node(model, uniform if start is None else start.astype(float))
     root[STATE, BOUND] = known_bound - shift
-    ceiling = _singular_level(white)
 
     def cutoff_for(value: float) -> float:
         return value - MARGIN * (1.0 if white.criterion.logarithmic else value)
 
-    incumbent = start
+    incumbent, ceiling = start, _singular_level(white)
+    if to_beat < np.inf:
+        ceiling = min(ceiling, cutoff_for(to_beat - shift))
     cutoff = ceiling if start is None else cutoff_for(white.value(start) - shift)
     workers = [_Worker(model, root, symmetries) for _ in range(_WORKERS)]
     node_cost = 30.0 * (white.candidates / 2 + len(model.rows) + 30) * white.parameters**2

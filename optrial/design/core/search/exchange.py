@@ -46,7 +46,7 @@ def exchange(
     patience: int = 2,
 ) -> Ints | None:
     """The best design found before `patience` rounds in a row bring nothing, or time runs out."""
-    compile_kernels(monitor)
+    compile_kernels(monitor, tree=False)
     white = problem.whitened
     best, lowest, idle = start, white.value(start) - white.shift, 0
     with monitor.alarm() as halt:

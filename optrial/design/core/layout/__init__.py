@@ -1,0 +1,1 @@
+"""Designs that are tables of points, perhaps in blocks: their value and their bounds."""

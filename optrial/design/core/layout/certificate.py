@@ -1,0 +1,178 @@
+"""The inequality of `tangent.py`, for a region and for blocks.
+
+It needs ⟨M, W⟩ from above, for W = SGS or S. A block of n runs has
+
+    ⟨M_block, W⟩ = min over u of Σ (‖f − u‖²_W + ‖u‖²_W / (nη)),
+
+so any u that is the same for all its runs will do. Here u is linear in the regressors that no
+block can vary. Each run's term is then ‖(f, 1) @ probe‖², which is maximised over the region.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from optrial.design.core.layout.problem import Layout
+from optrial.design.core.region.polynomial import Expansion, expansion
+from optrial.design.core.region.polytope import extreme_points
+from optrial.design.core.region.subdivision import can_subdivide, subdivided_maximum
+from optrial.design.core.tangent import Plane, most_score, plane_at
+from optrial.numerics.linalg import Floats, Ints, row_squares
+
+
+@dataclass(frozen=True)
+class RegionCertificate:
+    root: Floats
+    """S = root root', triangular and whitened."""
+    rows: Floats
+    """G = rows' rows, a mean of the criterion's blocks by `shares`."""
+    shares: Floats
+    centres: Floats
+    """For each kind of block, u = (f, 1) @ plot_basis @ centres[kind]."""
+    ceilings: Floats
+    """For each kind, the most that its new runs' terms can sum to."""
+    rounds: int = 0
+    """The most rounds of subdivision that a ceiling took."""
+
+
+class Kind(NamedTuple):
+    """Blocks of one size without fixed runs, or one block with some."""
+
+    absorbed: float
+    new: Ints
+    made: Ints
+
+
+def block_kinds(layout: Layout) -> list[Kind]:
+    blocks, made = layout.blocks, len(layout.made)
+    begun = np.isin(np.arange(len(blocks.sizes)), blocks.of[:made])
+    keys = np.where(begun, -1 - np.arange(len(begun)), blocks.sizes)[blocks.of]
+    return [
+        Kind(
+            float(blocks.absorbed[blocks.of[runs[0]]]), runs[runs >= made] - made, runs[runs < made]
+        )
+        for runs in (np.flatnonzero(keys == key) for key in np.unique(keys))
+    ]
+
+
+def mean_block(layout: Layout, shares: Floats) -> Floats:
+    criterion = layout.white.criterion
+    return criterion.rows * np.sqrt(np.repeat(shares, np.diff(criterion.starts)))[:, None]
+
+
+def lifting(layout: Layout) -> Floats:
+    """(f, 1) @ this is the whitened f, followed by the plot basis."""
+    assert layout.white.axes is not None
+    return np.hstack([np.pad(layout.white.axes, ((0, 1), (0, 0))), layout.plot_basis])
+
+
+def lifted_probe(root: Floats, rows: Floats, centre: Floats, absorbed: float) -> Floats:
+    """The probe for lifted points."""
+    probe = root @ (root.T @ rows.T) if len(rows) else root
+    if not absorbed:
+        return np.pad(probe, ((0, len(centre)), (0, 0)))
+    prior = np.sqrt(1 / absorbed - 1) * centre @ probe
+    both = np.block([[probe, np.zeros_like(probe)], [-centre @ probe, prior]])
+    # The same norms from fewer columns.
+    return np.asarray(scipy.linalg.qr(both.T, mode="r")[0][: len(both)].T)
+
+
+def probes(layout: Layout, certificate: RegionCertificate) -> list[Floats]:
+    return [
+        lifting(layout) @ lifted_probe(certificate.root, certificate.rows, centre, kind.absorbed)
+        for kind, centre in zip(block_kinds(layout), certificate.centres, strict=True)
+    ]
+
+
+def scores(rows: Floats, probe: Floats) -> Floats:
+    return row_squares(rows @ probe[:-1] + probe[-1])
+
+
+def certified_bound(layout: Layout, certificate: RegionCertificate) -> float:
+    """In the user's units, given that the ceilings hold."""
+    white, total = layout.white, float(certificate.ceilings.sum())
+    for kind, probe in zip(block_kinds(layout), probes(layout, certificate), strict=True):
+        total += scores(layout.problem.fixed[kind.made], probe).sum()
+    if not np.isfinite(total):
+        return -np.inf
+    plane = plane_at(white, certificate.root, certificate.rows)
+    rounding = plane.rounding + 4 * white.noise * float(np.linalg.norm(certificate.root))
+    return Plane(plane.level, 0 * plane.scores, total, rounding).bound(white) + white.shift
+
+
+class Maximiser:
+    """The ways in which a score can be bounded over this layout's region."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout, self.region = layout, layout.region
+
+    @cached_property
+    def extremes(self) -> Floats | None:
+        """Regressors that have all the others in their convex hull."""
+        if self.layout.complete:
+            return self.layout.problem.regressors
+        points = extreme_points(self.region)
+        if points is None or len(points) * len(self.region.rows) > 5e7:
+            return None
+        rows = self.region.regressors(points)
+        return rows if np.isfinite(rows).all() else None
+
+    @cached_property
+    def polynomial(self) -> Expansion | None:
+        """A bound from the box around a flat region would say nothing."""
+        flat = self.layout.complete or len(self.region.equations)
+        return None if flat else expansion(self.region)
+
+    @property
+    def is_general(self) -> bool:
+        """Whether it does well for any S, and not only for a symmetric one."""
+        return self.extremes is not None or can_subdivide(self.region)
+
+    def reached(self, rows: Floats, probe: Floats, runs: int) -> float:
+        """The most that so many runs score on the sample or at these regressors."""
+        problem = self.layout.problem
+        if self.layout.complete:
+            return most_score(scores(problem.regressors, probe), problem.upper, runs)
+        return runs * float(
+            scores(problem.regressors, probe).max(initial=scores(rows, probe).max(initial=0))
+        )
+
+    def ceiling(
+        self,
+        probe: Floats,
+        runs: int,
+        attained: float,
+        tolerance: float,
+        goes_on: Callable[[int], bool],
+    ) -> tuple[float, int]:
+        """For the sum of so many runs' scores, of which one may try to reach `attained`."""
+        if self.layout.complete or not runs:
+            return self.reached(self.layout.problem.fixed[:0], probe, runs), 0
+        found, rounds, each = np.inf, 0, attained / runs
+        if self.polynomial:
+            found = self.polynomial.maximum(probe)
+        if found > each * (1 + tolerance) and self.extremes is not None:
+            found = min(found, float(scores(self.extremes, probe).max()))
+            if self.region.is_box:
+                return runs * found, 0
+        if found > each * (1 + tolerance) and can_subdivide(self.region):
+            divided, rounds = subdivided_maximum(self.region, probe, each, tolerance, goes_on)
+            found = min(found, divided)
+        return runs * found, rounds
+
+    def completed(
+        self, sampled: RegionCertificate, tolerance: float, goes_on: Callable[[int], bool]
+    ) -> RegionCertificate:
+        """`sampled` has ceilings that only some points are known to stay below."""
+        kinds = zip(
+            block_kinds(self.layout), probes(self.layout, sampled), sampled.ceilings, strict=True
+        )
+        found = [
+            self.ceiling(probe, len(k.new), own, tolerance, goes_on) for k, probe, own in kinds
+        ]
+        ceilings, rounds = zip(*found, strict=True)
+        return replace(sampled, ceilings=np.array(ceilings), rounds=max(rounds))

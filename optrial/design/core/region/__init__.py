@@ -1,0 +1,1 @@
+"""Regions that are not listed: their points, their means, and maxima over them."""

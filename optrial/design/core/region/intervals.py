@@ -1,0 +1,104 @@
+"""Enclosures of a tape's nodes over boxes, in interval arithmetic."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.special
+
+from optrial.design.core.region import tape as op
+from optrial.design.core.region.tape import Tape
+from optrial.numerics.linalg import Floats, Ints
+
+Interval = tuple[Floats, Floats]
+
+
+def _times(a: Interval, b: Interval) -> Interval:
+    corners = [np.where((x == 0) | (y == 0), 0.0, x * y) for x in a for y in b]
+    low = np.minimum(np.minimum(*corners[:2]), np.minimum(*corners[2:]))
+    return low, np.maximum(np.maximum(*corners[:2]), np.maximum(*corners[2:]))
+
+
+def _reciprocal(a: Interval) -> Interval:
+    crosses = (a[0] < 0) & (a[1] > 0)
+    low = np.where(crosses | (a[1] == 0), -np.inf, 1 / a[1])
+    return low, np.where(crosses | (a[0] == 0), np.inf, 1 / a[0])
+
+
+def _power(a: Interval, b: Interval) -> Interval:
+    if b[0].ndim == 0 and b[0] == b[1] and b[0] % 1 == 0:
+        first, last = a[0] ** abs(b[0]), a[1] ** abs(b[0])
+        dips = (b[0] % 2 == 0) & (b[0] != 0) & (a[0] < 0) & (a[1] > 0)
+        raised = np.where(dips, 0.0, np.minimum(first, last)), np.maximum(first, last)
+        return raised if b[0] >= 0 else _reciprocal(raised)
+    # A negative base has a power only if the exponent is whole.
+    unknown = (a[0] < 0) & (np.floor(b[1]) >= b[0])
+    corners = np.array(np.broadcast_arrays(*(np.maximum(x, 0) ** y for x in a for y in b)))
+    return np.where(unknown, -np.inf, corners.min(0)), np.where(unknown, np.inf, corners.max(0))
+
+
+def _sine(a: Interval) -> Interval:
+    def reaches(angle: float) -> Floats:
+        return np.asarray(np.floor((a[1] - angle) / (2 * np.pi)) >= (a[0] - angle) / (2 * np.pi))
+
+    first, last = np.sin(a[0]), np.sin(a[1])
+    low = np.where(reaches(-np.pi / 2), -1.0, np.minimum(first, last))
+    return low, np.where(reaches(np.pi / 2), 1.0, np.maximum(first, last))
+
+
+def _step(operation: int, a: Interval, b: Interval) -> Interval:
+    less = op.POINTWISE[op.LESS]
+    match operation:
+        case op.ADD:
+            return op.POINTWISE[op.ADD](a[0], b[0]), op.POINTWISE[op.ADD](a[1], b[1])
+        case op.TIMES:
+            return _times(a, b)
+        case op.DIVIDE:
+            if b[0].ndim == 0:
+                return np.minimum(a[0] / b[0], a[1] / b[0]), np.maximum(a[0] / b[0], a[1] / b[0])
+            return _times(a, _reciprocal(b))
+        case op.POWER:
+            return _power(a, b)
+        case op.EXP:
+            return np.exp(a[0]), np.exp(a[1])
+        case op.LOG:
+            return np.log(np.maximum(a[0], 0)), np.log(np.maximum(a[1], 0))
+        case op.SIN:
+            return _sine(a)
+        case op.EXPIT:
+            return scipy.special.expit(a[0]), scipy.special.expit(a[1])
+        case op.FLOOR:
+            return np.floor(a[0]), np.floor(a[1])
+        case op.MAXIMUM:
+            return np.maximum(a[0], b[0]), np.maximum(a[1], b[1])
+        case op.LESS:
+            unbounded = np.isinf(a[0]) | np.isinf(b[1])
+            return less(a[1], b[0]), np.where(unbounded, 1.0, less(a[0], b[1]))
+        case op.EQUAL:
+            apart = np.maximum(less(a[1], b[0]), less(b[1], a[0]))
+            return (1 - apart) * (a[0] == a[1]) * (b[0] == b[1]), 1 - apart
+    moves = np.where(a[0] == a[1], 0.0, np.inf)
+    return -moves, moves
+
+
+def enclose(tape: Tape, nodes: Sequence[int] | Ints, low: Floats, high: Floats) -> Interval:
+    """One row a box and one column a node. A variable that indexes a table must not vary.
+
+    Rounding is not directed, so the caller adds a margin.
+    """
+    known: dict[int, Interval] = {}
+    with np.errstate(all="ignore"):
+        for node in tape.needed(nodes).tolist():
+            operation, a, b = tape.steps[node].tolist()
+            if operation == op.VARIABLE:
+                known[node] = low[:, node], high[:, node]
+            elif operation == op.CONSTANT:
+                known[node] = (np.asarray(tape.constants[node]),) * 2
+            elif operation == op.TABLE:
+                known[node] = (tape.tables[(known[a][0] + known[b][0]).astype(int)],) * 2
+            else:
+                least, most = _step(operation, known[a], known[b])
+                known[node] = np.fmax(least, -np.inf), np.fmin(most, np.inf)
+    ends = np.empty((2, len(nodes), len(low)))
+    for column, node in enumerate(nodes):
+        ends[0, column], ends[1, column] = known[node]
+    return ends[0].T, ends[1].T

@@ -1,0 +1,121 @@
+"""The settings that a run may take, and what is computed from them."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from optrial.design.core.region.tape import Tape
+from optrial.numerics.linalg import Bools, Floats, Ints
+
+SLACK = 1e-11
+"""The share of its terms' sizes by which a point may miss a linear condition."""
+
+
+@dataclass(frozen=True)
+class Region:
+    """Points x with low ≤ x ≤ high, on `levels` where there are any, that meet the conditions.
+
+    A category's levels are 0, 1, 2 and so on. The fields from `rows` on are nodes of `tape`.
+    """
+
+    low: Floats
+    high: Floats
+    levels: tuple[Floats, ...]
+    walls: Floats
+    """Rows (a, b) with a'x ≤ b."""
+    equations: Floats
+    """Rows (a, b) with a'x = b."""
+    tape: Tape
+    rows: Ints
+    """The regressors f."""
+    slopes: Ints
+    """Their derivatives, one row a variable; no rows if there are too many variables."""
+    costs: Ints
+    """What a run adds to each constraint on the counts."""
+    effects: Ints
+    """The coded main effects."""
+    inside: int
+    """Whether the conditions that are not linear hold."""
+    margins: Ints
+    """Those of them that say g(x) ≤ 0, as g."""
+
+    @property
+    def size(self) -> int:
+        return len(self.low)
+
+    @cached_property
+    def continuous(self) -> Bools:
+        return np.array([len(levels) == 0 for levels in self.levels])
+
+    @cached_property
+    def spans(self) -> Floats:
+        return np.where(self.high > self.low, self.high - self.low, 1.0)
+
+    @cached_property
+    def linked(self) -> Bools:
+        """The variables in the linear conditions."""
+        return np.asarray(np.vstack([self.walls, self.equations])[:, :-1].any(axis=0))
+
+    @cached_property
+    def degrees(self) -> Floats:
+        """Of each node in each variable."""
+        return self.tape.degrees(np.eye(self.size, dtype=bool))
+
+    @cached_property
+    def conditioned(self) -> Bools:
+        """The variables in the other conditions."""
+        return np.asarray(self.degrees[self.inside] > 0)
+
+    @property
+    def is_box(self) -> bool:
+        return not self.linked.any() and not self.conditioned.any()
+
+    def regressors(self, points: Floats) -> Floats:
+        return self.tape.values(self.rows, points)
+
+    def allowance(self, conditions: Floats) -> Floats:
+        largest = np.append(np.maximum(np.abs(self.low), np.abs(self.high)), 1.0)
+        return np.asarray(SLACK * np.abs(conditions) @ largest)
+
+    @cached_property
+    def sides(self) -> Floats:
+        """All the linear conditions as walls."""
+        return np.vstack([self.walls, self.equations, -self.equations])
+
+    def meets_linear(self, points: Floats) -> Bools:
+        excess = points @ self.sides[:, :-1].T - self.sides[:, -1]
+        within = ((points >= self.low) & (points <= self.high)).all(axis=1)
+        return np.asarray(within & (excess <= self.allowance(self.sides)).all(axis=1))
+
+    def contains(self, points: Floats) -> Bools:
+        """For points that are on their levels."""
+        return self.meets_linear(points) & (self.tape.values([self.inside], points)[:, 0] == 1)
+
+    def pivots(self, preferred: Ints) -> tuple[Ints, Floats]:
+        """The equations solved for the first variables of `preferred` that they can be: those
+        variables, and rows (a, b) in which each has coefficient 1 and the other pivots 0."""
+        scales = np.append(self.spans, 1.0)
+        rows = self.equations * scales
+        rows = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True, initial=1e-300)
+        chosen: list[int] = []
+        for variable in preferred.tolist():
+            done = len(chosen)
+            if done < len(rows) and np.abs(rows[done:, variable]).max() > 1e-9:
+                best = done + int(np.abs(rows[done:, variable]).argmax())
+                rows[[done, best]] = rows[[best, done]]
+                unit = rows[done] / rows[done, variable]
+                rows = rows - np.outer(rows[:, variable], unit)
+                rows[done] = unit
+                chosen.append(variable)
+        rows = rows[: len(chosen)]
+        rows[:, :-1][np.abs(rows[:, :-1]) < 1e-13] = 0.0
+        return np.array(chosen, dtype=np.int64), rows / scales * self.spans[chosen, None]
+
+
+def solve_pivots(points: Floats, pivots: Ints, rows: Floats) -> Floats:
+    """The points moved along their pivots until they meet the equations."""
+    points = points.copy()
+    points[:, pivots] = 0.0
+    points[:, pivots] = rows[:, -1] - points @ rows[:, :-1].T
+    return points

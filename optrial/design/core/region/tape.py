@@ -1,0 +1,209 @@
+"""Functions of a point as a straight-line program, which kernels and intervals can both run."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+import scipy.special
+
+from optrial import limits
+from optrial.numerics.linalg import Bools, Floats, Ints
+
+VARIABLE = 0
+CONSTANT = 1
+TABLE = 2  # tables[a + b]
+ADD = 3
+TIMES = 4  # 0 times anything is 0, which makes c·a + (1 − c)·b a choice and 0·log 0 a limit
+DIVIDE = 5
+POWER = 6
+EXP = 7
+LOG = 8
+SIN = 9
+EXPIT = 10
+FLOOR = 11
+MAXIMUM = 12
+LESS = 13
+EQUAL = 14
+JUMP = 15  # the derivative of a step function: 0 at a point, unbounded across its step
+
+CANCELLED, TIED = 4 * limits.ROUNDING, 1e-14
+"""As in the expression evaluator: a sum this small is 0, and numbers this close are equal."""
+
+
+def _tied(a: Floats, b: Floats) -> Bools:
+    return np.asarray(np.abs(a - b) <= TIED * np.maximum(np.abs(a), np.abs(b)))
+
+
+POINTWISE: dict[int, Callable[[Floats, Floats], Floats]] = {
+    ADD: lambda a, b: np.where(np.abs(a + b) < CANCELLED * np.abs(a), 0.0, a + b),
+    TIMES: lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    DIVIDE: np.divide,
+    POWER: np.power,
+    EXP: lambda a, b: np.exp(a),
+    LOG: lambda a, b: np.log(a),
+    SIN: lambda a, b: np.sin(a),
+    EXPIT: lambda a, b: scipy.special.expit(a),
+    FLOOR: lambda a, b: np.floor(a),
+    MAXIMUM: np.maximum,
+    LESS: lambda a, b: 1.0 * ((a < b) & ~_tied(a, b)),
+    EQUAL: lambda a, b: 1.0 * _tied(a, b),
+    JUMP: lambda a, b: np.zeros_like(a),
+}
+
+
+@dataclass(frozen=True)
+class Tape:
+    """Node i is `steps[i] = (operation, a, b)` on earlier nodes. The variables come first."""
+
+    steps: Ints
+    constants: Floats
+    tables: Floats
+
+    def needed(self, nodes: Iterable[int]) -> Ints:
+        """These nodes and all that they are computed from, in order."""
+        wanted = np.zeros(len(self.steps), dtype=bool)
+        wanted[list(nodes)] = True
+        for node, (operation, a, b) in reversed(list(enumerate(self.steps.tolist()))):
+            if wanted[node] and operation > CONSTANT:
+                wanted[a] = wanted[b] = True
+        return np.flatnonzero(wanted)
+
+    def values(self, nodes: Sequence[int] | Ints, points: Floats) -> Floats:
+        """One row a point, one column a node."""
+        order, found = self.needed(nodes).tolist(), np.empty((len(points), len(nodes)))
+        for start in range(0, len(points), chunk := 1 + 4_000_000 // (len(order) + 1)):
+            known: dict[int, Floats] = {}
+            for node in order:
+                operation, a, b = self.steps[node].tolist()
+                if operation == VARIABLE:
+                    known[node] = points[start : start + chunk, node]
+                elif operation == CONSTANT:
+                    known[node] = np.asarray(self.constants[node])
+                elif operation == TABLE:
+                    known[node] = self.tables[(known[a] + known[b]).astype(int)]
+                else:
+                    with np.errstate(all="ignore"):
+                        known[node] = POINTWISE[operation](known[a], known[b])
+            for column, node in enumerate(nodes):
+                found[start : start + chunk, column] = known[node]
+        return found
+
+    def degrees(self, groups: Bools) -> Floats:
+        """Each node's degree as a polynomial in each group (a row) of variables, or infinity."""
+        found = np.zeros((len(self.steps), len(groups)))
+        for node, (operation, a, b) in enumerate(self.steps.tolist()):
+            if operation <= CONSTANT:
+                found[node] = groups[:, node] if operation == VARIABLE else 0
+            elif operation == ADD:
+                found[node] = np.maximum(found[a], found[b])
+            elif operation == TIMES:
+                found[node] = found[a] + found[b]
+            elif operation == DIVIDE:
+                found[node] = np.where(found[b] > 0, np.inf, found[a])
+            elif operation == POWER and self.constants[b] in range(1, 30):
+                found[node] = found[a] * self.constants[b]
+            else:
+                found[node] = np.where(found[a] + found[b] > 0, np.inf, 0)
+        return found
+
+
+class Recorder:
+    """Builds a tape. Equal steps are recorded once, and constant ones are worked out."""
+
+    def __init__(self, variables: int) -> None:
+        self._steps = [(VARIABLE, 0, 0)] * variables
+        self._constants = [np.nan] * variables
+        self._tables = [np.zeros(1)]
+        self._known: dict[tuple[float, ...], int] = {}
+        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+
+    @property
+    def tape(self) -> Tape:
+        return Tape(np.array(self._steps), np.array(self._constants), np.concatenate(self._tables))
+
+    def _record(self, key: tuple[float, ...], step: tuple[int, int, int], value: float) -> int:
+        if key not in self._known:
+            self._known[key] = len(self._steps)
+            self._steps.append(step)
+            self._constants.append(value)
+        return self._known[key]
+
+    def constant(self, value: float) -> int:
+        return self._record((CONSTANT, float(value)), (CONSTANT, 0, 0), float(value))
+
+    def table(self, index: int, entries: Floats) -> int:
+        offset = self.constant(sum(map(len, self._tables)))
+        self._tables.append(np.asarray(entries, dtype=float))
+        return self.apply(TABLE, index, offset)
+
+    def apply(self, operation: int, a: int, b: int | None = None) -> int:
+        b = a if b is None else b
+        if self._steps[a][0] == self._steps[b][0] == CONSTANT:
+            with np.errstate(all="ignore"):
+                operands = np.asarray(self._constants[a]), np.asarray(self._constants[b])
+                return self.constant(float(POINTWISE[operation](*operands)))
+        if operation == TIMES and self.zero in (a, b):
+            return self.zero
+        neutral = self.zero if operation == ADD else self.one
+        if operation in (ADD, TIMES, DIVIDE, POWER) and b == neutral:
+            return a
+        if operation in (ADD, TIMES) and a == neutral:
+            return b
+        return self._record((operation, a, b), (operation, a, b), np.nan)
+
+    def sum(self, *nodes: int) -> int:
+        return reduce(lambda a, b: self.apply(ADD, a, b), nodes, self.zero)
+
+    def product(self, *nodes: int) -> int:
+        return reduce(lambda a, b: self.apply(TIMES, a, b), nodes, self.one)
+
+    def scaled(self, node: int, factor: float) -> int:
+        return self.product(self.constant(factor), node)
+
+    def minus(self, a: int, b: int) -> int:
+        return self.sum(a, self.scaled(b, -1.0))
+
+    def choice(self, test: int, yes: int, no: int) -> int:
+        return self.sum(self.product(test, yes), self.product(self.minus(self.one, test), no))
+
+    def cosine(self, node: int) -> int:
+        return self.apply(SIN, self.sum(node, self.constant(np.pi / 2)))
+
+    def parameter(self, value: float) -> int:
+        """A constant that is kept apart, so that `derivatives` can be taken by it."""
+        self._steps.append((ADD, self.constant(value), self.zero))
+        self._constants.append(np.nan)
+        return len(self._steps) - 1
+
+    def derivatives(self, nodes: Sequence[int], by: int) -> list[int]:
+        slopes = {by: self.one}
+        for node in self.tape.needed(nodes).tolist():
+            operation, a, b = self._steps[node]
+            da, db = slopes.get(a, self.zero), slopes.get(b, self.zero)
+            if node != by and operation > CONSTANT and (da != self.zero or db != self.zero):
+                slopes[node] = self._chain(node, da, db)
+        return [slopes.get(node, self.zero) for node in nodes]
+
+    def _chain(self, node: int, da: int, db: int) -> int:
+        (operation, a, b), times = self._steps[node], self.product
+        if operation == ADD:
+            return self.sum(da, db)
+        if operation == TIMES:
+            return self.sum(times(da, b), times(a, db))
+        if operation == DIVIDE:
+            return self.apply(DIVIDE, self.minus(da, times(node, db)), b)
+        if operation == POWER:
+            lowered = self.apply(POWER, a, self.minus(b, self.one))
+            return self.sum(times(da, b, lowered), times(db, node, self.apply(LOG, a)))
+        if operation == EXP:
+            return times(da, node)
+        if operation == LOG:
+            return times(da, self.apply(DIVIDE, self.one, a))
+        if operation == SIN:
+            return times(da, self.cosine(a))
+        if operation == EXPIT:
+            return times(da, node, self.apply(EXPIT, self.scaled(a, -1.0)))
+        if operation == MAXIMUM:
+            return self.choice(self.apply(LESS, a, b), db, da)
+        return self.apply(JUMP, node)

@@ -1,0 +1,1 @@
+"""The search that moves runs along lines, for designs that are not counts on a list."""

@@ -1,0 +1,149 @@
+"""The pictures of a design."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+
+from optrial.numerics.linalg import Floats
+from optrial.report.plots import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, plot, short
+from optrial.report.section import Plot
+
+_COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, RED, PINK, SKY), "os^Dv"
+_CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, np.sqrt(0.75)]])
+
+
+def _blocks(runs: pd.DataFrame, blocked: bool) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
+    """Each block's runs, with its style. Beyond twelve blocks there is no legend."""
+    if not blocked:
+        yield runs, {"color": BLUE, "label": "runs"}
+        return
+    count = int(runs["block"].max())
+    for block, own in runs.groupby("block"):
+        style = {
+            "color": _COLOURS[(block - 1) % 6],
+            "marker": _MARKERS[(block - 1) // 6 % 5],
+            "label": f"block {block}",
+        }
+        yield own, style if count <= 12 else {"color": colormaps["viridis"]((block - 1) / count)}
+
+
+def _draw_runs(axes: Any, design: pd.DataFrame, places: Floats, blocked: bool) -> None:
+    """Runs of different blocks at one place stand in a ring around it."""
+    runs = design[["block"] * blocked + ["count"]].assign(
+        x=places[:, 0].round(12), y=places[:, 1].round(12)
+    )
+    runs = runs.groupby(["x", "y"] + ["block"] * blocked, as_index=False)["count"].sum()
+    together = runs.groupby(["x", "y"])
+    sharing = together["count"].transform("size")
+    angle = 2 * np.pi * together.cumcount() / sharing
+    radius = 0.022 * (sharing > 1) * np.sqrt(sharing / 2)
+    width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
+    runs["x"] += radius * width * np.cos(angle)
+    runs["y"] += radius * height * np.sin(angle) * (1.0 if axes.get_aspect() == 1 else 1.7)
+    area = (30 if len(runs) > 40 or blocked else 55) / max(runs["count"].max() / 4, 1)
+    for own, style in _blocks(runs, blocked):
+        axes.scatter(own["x"], own["y"], s=area * own["count"], alpha=0.85, **style)
+
+
+def _caption(blocked: bool) -> str:
+    return "A marker's area is its number of runs" + (
+        ", and its colour its block." if blocked else "."
+    )
+
+
+def points_plot(
+    design: pd.DataFrame, candidates: pd.DataFrame, blocked: bool, listed: bool
+) -> Plot:
+    names = list(candidates.nunique().sort_values(ascending=False, kind="stable").index[:2])
+    spots, among = candidates[names].drop_duplicates(), "candidates" if listed else "region"
+
+    def along(frame: pd.DataFrame, position: int) -> Any:
+        values = frame[names[position]]
+        return values if values.dtype.kind in "fiM" else values.astype("str").map(short)
+
+    def draw(axes: Any) -> None:
+        heights = along(spots, 1) if len(names) > 1 else np.zeros(len(spots))
+        axes.scatter(along(spots, 0), heights, s=7 if listed else 2, color=GREY, label=among)
+        if len(names) > 1:
+            pairs = zip((axes.xaxis, axes.yaxis), (along(design, 0), along(design, 1)), strict=True)
+            places = []
+            for axis, values in pairs:
+                axis.update_units(values.to_numpy())
+                places.append(axis.convert_units(values.to_numpy()))
+            _draw_runs(axes, design, np.array(places, dtype=float).T, blocked)
+            return
+        stacked = design.groupby([names[0]] + ["block"] * blocked, as_index=False)["count"].sum()
+        stacked["top"] = stacked.groupby(names[0])["count"].cumsum()
+        for own, style in _blocks(stacked, blocked):
+            axes.scatter(along(own, 0), own["top"], s=45, alpha=0.85, **style)
+            axes.vlines(along(own, 0), own["top"] - own["count"], own["top"], color=style["color"])
+        axes.yaxis.get_major_locator().set_params(integer=True)
+
+    caption = "The height is the number of runs." if len(names) == 1 else _caption(blocked)
+    caption += " The two factors with the most levels are shown." if candidates.shape[1] > 2 else ""
+    title = "Runs among the candidates" if listed else "Runs in the region"
+    return plot(title, caption, draw, names[0], names[1] if len(names) > 1 else "runs")
+
+
+def triangle_plot(
+    design: pd.DataFrame, candidates: pd.DataFrame, components: list[str], blocked: bool
+) -> Plot:
+    """The two components that vary most have a corner each, and the others share the third."""
+    widest = list((candidates[components].max() - candidates[components].min()).nlargest(2).index)
+    groups = [[name] for name in components if name in widest] + [
+        [n for n in components if n not in widest]
+    ]
+    allowed, chosen = (
+        np.column_stack([frame[group].sum(axis=1) for group in groups])
+        for frame in (candidates, design)
+    )
+    floors, total = np.vstack([allowed, chosen]).min(axis=0), allowed.sum(axis=1).mean()
+    side = total - floors.sum()
+
+    def draw(axes: Any) -> None:
+        axes.set_aspect(1)
+        axes.set_axis_off()
+        axes.fill(*_CORNERS.T, fill=False, color=GREY)
+        axes.scatter(
+            *((allowed - floors) / side @ _CORNERS).T,
+            s=2,
+            color=GREY,
+            alpha=0.6,
+            label="possible blends",
+        )
+        for corner, group, floor in zip(_CORNERS, groups, floors, strict=True):
+            text, offset = (
+                f"{short(' + '.join(group), 28)} = {floor + side:.4g}",
+                12 if corner[1] else -20,
+            )
+            axes.annotate(text, corner, xytext=(0, offset), textcoords="offset points", ha="center")
+        axes.set(xlim=(-0.2, 1.2), ylim=(-0.12, 1.0))
+        _draw_runs(axes, design, (chosen - floors) / side @ _CORNERS, blocked)
+
+    caption = f"At a corner the other components are at their least. {_caption(blocked)}"
+    return plot("Blends", caption, draw, "", "", 4.4)
+
+
+def correlation_plot(covariance: Floats, terms: list[str]) -> Plot:
+    errors = np.sqrt(np.diag(covariance))
+
+    def draw(axes: Any) -> None:
+        image = axes.imshow(covariance / np.outer(errors, errors), cmap="PuOr", vmin=-1, vmax=1)
+        axes.figure.colorbar(image, label="correlation", shrink=0.8)
+        if len(terms) <= 20:
+            labels = [short(term, 14) for term in terms]
+            axes.set_xticks(range(len(terms)), labels, rotation=60, ha="right", fontsize=8.5)
+            axes.set_yticks(range(len(terms)), labels, fontsize=8.5)
+
+    axis = "term" if len(terms) <= 20 else "term, numbered from 0 as in the table"
+    return plot(
+        "Correlation of the estimates",
+        "White cells are terms that are estimated independently.",
+        draw,
+        axis,
+        axis,
+        4.2,
+    )

@@ -1,0 +1,101 @@
+"""Refusing a model that cannot be estimated, and warning where its coding matters."""
+
+import numpy as np
+
+from optrial.design.core.problem import DesignProblem
+from optrial.design.spec import DesignSpec
+from optrial.design.steps.rounding import Confounding
+from optrial.errors import InputError, listing
+from optrial.formulas.model_matrix import ModelMatrix
+from optrial.numerics.linalg import Floats, dependent_columns
+from optrial.tables.table import Table, Warn
+
+
+def _faults(rows: Floats, terms: list[str], tolerance: float = 1e-10) -> list[str]:
+    return [
+        (
+            f"{terms[k]} is confounded with {listing(terms[p] for p in parts)}"
+            if parts
+            else f"{terms[k]} is always 0"
+        )
+        for k, parts in dependent_columns(rows, tolerance).items()
+    ]
+
+
+def require_estimable(problem: DesignProblem, terms: list[str], warn: Warn) -> None:
+    size, made = len(terms), len(problem.fixed)
+    total, everything = problem.runs + made, np.vstack([problem.regressors, problem.fixed])
+    nearly = _faults(everything, terms, 1e-7)
+    if nearly and (faults := _faults(everything, terms)):
+        raise InputError(
+            "The candidates cannot estimate the model, however many runs are made:"
+            f" {listing(faults)}. Add levels or drop those terms. A mixture needs `0 +`, and a"
+            " factor far from 0 `coded: true`."
+        )
+    if nearly:
+        warn(f"To seven digits, {listing(nearly)}. Drop those terms, or set `coded: true`.")
+    if total < size:
+        raise InputError(
+            f"`design.runs` is {total}, but the model has {size} parameters ({listing(terms, 12)})."
+            f" The number of runs is the cause: raise it to at least {size}, or drop terms."
+        )
+    faults = _faults(problem.fixed, terms) if made else terms
+    if len(faults) > problem.runs:
+        raise InputError(
+            f"In the {made} fixed runs, {listing(faults)}. The number of runs is the cause: raise "
+            f"`design.runs` to at least {made + len(faults)}."
+        )
+    if problem.upper.sum() < problem.runs:
+        raise InputError(
+            f"`design.runs` asks for {problem.runs} new runs, but the candidates hold only "
+            f"{problem.upper.sum()}. Raise `max_replicates`, or add candidates."
+        )
+
+
+def refuse_confounding(found: Confounding, terms: list[str], source: str, warn: Warn) -> None:
+    fact = (
+        f"within the rounding of {source}, {terms[found.term]} is confounded with"
+        f" {listing(terms[part] for part in found.parts)}"
+    )
+    mend = "Drop that term, or add points that tell them apart. A mixture needs `0 +`."
+    if found.certain:
+        raise InputError(
+            f"The candidates cannot estimate the model, however many runs are made: {fact}. {mend}"
+            " If the values are exact, give them in units that make them whole numbers."
+        )
+    warn(f"If its values were rounded, the model cannot be estimated: {fact}. {mend}")
+
+
+def warn_of_scales(spec: DesignSpec, candidates: Table, factors: list[str], warn: Warn) -> None:
+    numeric = candidates.frame[factors].select_dtypes("number")
+    ranges = (numeric.max() - numeric.min()).loc[lambda spread: spread > 0]
+    if (
+        spec.criterion in ("A", "MV")
+        and not spec.coded
+        and len(ranges)
+        and ranges.max() > 10 * ranges.min()
+    ):
+        warn(
+            f"Criterion {spec.criterion} depends on the factors' units, and the range of"
+            f" {ranges.idxmax()} is {ranges.max() / ranges.min():,.0f} times that of"
+            f" {ranges.idxmin()}. Set `coded: true`, or use I or D."
+        )
+
+
+def warn_of_coding(spec: DesignSpec, matrix: ModelMatrix, warn: Warn) -> None:
+    criteria = {spec.criterion, *(limit.criterion for limit in spec.limits)}
+    named = [
+        n
+        for n in matrix.contrasted
+        if spec.coding == "reference" or matrix.categories[n].nunique() > 2
+    ]
+    if named and "A" in criteria and spec.coding == "reference":
+        warn(
+            f"Criterion A favours the level of {listing(named)} that sorts first, since the others"
+            " are compared with it. Set `coding: effect` to treat all levels alike."
+        )
+    if named and "MV" in criteria:
+        warn(
+            f"Criterion MV depends on the order in which the levels of {listing(named)} sort, under"
+            " either `coding`. Use A with `coding: effect`, or `minimax` with your own contrasts."
+        )

@@ -1,0 +1,92 @@
+"""The spec's factors: their levels, their grid, and their settings as a region's variables."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from optrial import limits
+from optrial.design.core.region.points import spaced
+from optrial.design.spec import DesignSpec, Factor
+from optrial.numerics.linalg import Floats
+from optrial.tables.table import Table, Warn, as_text
+
+GRID = "the factor grid"
+_FINE_GRID = 200_000
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A category's variable is the place of its level among `labels`."""
+
+    names: list[str]
+    labels: dict[str, list[str]]
+
+    def table(self, points: Floats) -> Table:
+        columns = {
+            name: pd.array(self.labels[name], "str").take(own.astype(int))
+            if name in self.labels
+            else own
+            for name, own in zip(self.names, points.T, strict=True)
+        }
+        return Table.of(pd.DataFrame(columns), GRID)
+
+    def points(self, table: Table) -> Floats:
+        """NaN where a setting is missing, or is no level of its category."""
+        frame = table.frame.reindex(columns=self.names)
+        for name, labels in self.labels.items():
+            frame[name] = as_text(frame[name]).map({label: k for k, label in enumerate(labels)})
+        return np.array(frame.apply(pd.to_numeric, errors="coerce"), dtype=float)
+
+
+def factor_levels(name: str, factor: Factor, warn: Warn) -> pd.Series | None:
+    """None for a continuous factor."""
+    if factor.values is not None:
+        levels = pd.Series(factor.values)
+        return levels if pd.api.types.is_numeric_dtype(levels) else as_text(levels)
+    assert factor.min is not None and factor.max is not None
+    count, highest = factor.levels, factor.max
+    if factor.step is not None:
+        steps = (factor.max - factor.min) / factor.step
+        count = math.floor(min(steps + 1e-9 * steps, 1e19)) + 1
+        if steps - (count - 1) > 1e-9 * steps:
+            highest = float(f"{factor.min + (count - 1) * factor.step:.14g}")
+            warn(
+                f"`design.factors.{name}`: steps of {factor.step:g} from {factor.min:g} end at"
+                f" {highest:g}, short of its `max` of {factor.max:g}."
+            )
+    if count is None:
+        return None
+    mend = "Use fewer, or leave out `levels` and `step` to make it continuous."
+    limits.require_within(count, limits.CANDIDATES, f"levels of `{name}`", mend)
+    return pd.Series(spaced(factor.min, highest, count))
+
+
+def grid_size(levels: dict[str, pd.Series | None]) -> int:
+    return math.prod(1 if own is None else len(own) for own in levels.values())
+
+
+def whole_grid(spec: DesignSpec, given: dict[str, pd.Series | None]) -> Table:
+    """Every combination. A continuous factor gets an odd number of levels, so with its centre."""
+    size, ranges = grid_size(given), sum(own is None for own in given.values())
+    fine = int(np.clip((_FINE_GRID / min(size, _FINE_GRID)) ** (1 / max(ranges, 1)), 3, 10_001) - 1)
+    fine = fine // 2 * 2 + 1
+    mend = "Use fewer levels, or the default method without `covariance_bounds`."
+    limits.require_within(
+        size * fine**ranges, limits.CANDIDATES, "points in `design.factors`", mend
+    )
+    levels = {
+        name: pd.Series(spaced(factor.min or 0.0, factor.max or 0.0, fine)) if own is None else own
+        for (name, own), factor in zip(given.items(), (spec.factors or {}).values(), strict=True)
+    }
+    places = np.meshgrid(
+        *(np.arange(len(each), dtype=np.int32) for each in levels.values()),
+        indexing="ij",
+        copy=False,
+    )
+    grid = {
+        name: each.array.take(place.ravel())
+        for (name, each), place in zip(levels.items(), places, strict=True)
+    }
+    return Table.of(pd.DataFrame(grid), GRID)

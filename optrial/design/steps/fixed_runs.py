@@ -1,0 +1,86 @@
+"""The runs already made, in the candidates' terms."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.numerics.linalg import Ints
+from optrial.tables.spellings import lookalikes
+from optrial.tables.table import Table, Warn, as_text, fold
+
+KEY = "design.fixed_runs"
+
+
+def one_row_a_run(candidates: Table, fixed: Table | None, warn: Warn) -> Table | None:
+    if fixed is None or not fixed.lookup("count") or candidates.lookup("count"):
+        return fixed
+    counts = fixed.numbers("count", KEY, warn)
+    if (odd := (counts < 0) | (counts % 1 != 0)).any() or counts.sum() > limits.RUNS:
+        raise InputError(f"`{KEY}`: `count` must be a small whole number; see {fixed.place(odd)}.")
+    return fixed.rows(np.repeat(np.arange(len(fixed)), counts.astype(int)))
+
+
+def joined(first: Table, second: Table) -> Table:
+    if not len(second):
+        return first
+    frame = pd.concat([first.frame, second.frame], ignore_index=True)
+    frame = frame.astype({name: "str" for name in frame if frame[name].dtype == object})
+    lines, name = np.append(first.lines, second.lines), f"{first.name} or {second.name}"
+    return replace(first, frame=frame, lines=lines, name=name)
+
+
+def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn: Warn) -> Table:
+    """With the candidates' columns and spellings."""
+    if fixed is None:
+        return candidates.rows(np.zeros(0, dtype=np.int64))
+    columns: dict[str, object] = {}
+    for name, own in candidates.frame.items():
+        if name not in needed:
+            columns |= {name: fixed.frame[found]} if (found := fixed.lookup(name)) else {}
+        elif isinstance(own.dtype, pd.StringDtype):
+            spelling = {fold(level): level for level in own.dropna().unique()}
+            levels = set(spelling.values())
+            given = [
+                label if label in levels else spelling.get(fold(label), label)
+                for label in fixed.labels(name, KEY, warn)
+            ]
+            if not levels.issuperset(given) and (alike := lookalikes([*sorted(levels), *given])):
+                warn(f"`{KEY}`, column `{name}`: {alike}")
+            columns[name] = pd.array(given, "str")
+        elif own.dtype.kind in "fi":
+            columns[name] = fixed.numbers(name, KEY, warn)
+        else:
+            columns[name] = fixed.column(name, KEY, warn)
+    return replace(
+        fixed,
+        frame=pd.DataFrame(columns, index=range(len(fixed))),
+        problems={},
+        notices={},
+        codes={},
+    )
+
+
+def locate(candidates: Table, fixed: Table, most: int) -> Ints:
+    """The candidate at which each fixed run was made, or −1."""
+    found, used = np.full(len(fixed), -1), np.zeros(len(candidates), dtype=np.int64)
+    matches = [np.arange(len(candidates))] * len(fixed)
+    for name in fixed.frame:
+        ours, theirs = candidates.frame[name], fixed.frame[name]
+        if ours.dtype.kind in "fi" and theirs.dtype.kind in "fi":
+            values, reach = ours.to_numpy(dtype=float), 1e-7 * (ours.max() - ours.min())
+            matches = [
+                m[~(np.abs(values[m] - x) > reach)] for m, x in zip(matches, theirs, strict=True)
+            ]
+        else:
+            words = as_text(ours).fillna("").to_numpy()
+            matches = [
+                m[words[m] == x] for m, x in zip(matches, as_text(theirs).fillna(""), strict=True)
+            ]
+    for run, options in enumerate(matches):
+        if len(options):
+            found[run] = options[np.argmax(used[options] < most)]
+            used[found[run]] += 1
+    return found

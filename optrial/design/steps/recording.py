@@ -1,0 +1,223 @@
+"""Expressions and models as nodes of a tape. They have already passed the evaluator."""
+
+import ast
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial.design.core.region import tape as op
+from optrial.design.core.region.tape import Recorder
+from optrial.design.steps.factors import Factors
+from optrial.design.steps.regressors import Regression, term_vector
+from optrial.formulas.expression import Expression, parse_expression
+from optrial.formulas.model_matrix import ModelMatrix, Part
+from optrial.tables.table import fold
+
+
+class Comparison(NamedTuple):
+    """One of the conditions that must all hold. If it has a `margin`, it says margin ≤ 0."""
+
+    holds: int
+    margin: int | None = None
+    equality: bool = False
+    strict: bool = False
+
+
+class Recording:
+    def __init__(self, factors: Factors) -> None:
+        self.factors, self.recorder = factors, Recorder(len(factors.names))
+        self._words: dict[str, int] = {}
+        self.names = {
+            name: self.recorder.table(
+                variable, np.array(list(map(self._word, factors.labels[name])))
+            )
+            if name in factors.labels
+            else variable
+            for variable, name in enumerate(factors.names)
+        }
+
+    def _word(self, text: str) -> int:
+        return self._words.setdefault(fold(text), len(self._words))
+
+    def _own_name(self, name: str, names: dict[str, int]) -> str:
+        return name if name in names else next(own for own in names if fold(own) == fold(name))
+
+    def expression(self, text: str, names: dict[str, int] | None = None) -> int:
+        expression = parse_expression(text)
+        return self._walk(expression.tree, expression, names or self.names)
+
+    def conditions(self, text: str) -> Iterator[Comparison]:
+        """The parts of a condition that `and` joins."""
+        expression, recorder = parse_expression(text), self.recorder
+        pending = [expression.tree]
+        while pending:
+            node = pending.pop(0)
+            if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
+                pending += node.values
+            elif isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.In | ast.NotIn):
+                sides = [
+                    self._walk(side, expression, self.names)
+                    for side in (node.left, *node.comparators)
+                ]
+                for (left, right), action in zip(itertools.pairwise(sides), node.ops, strict=True):
+                    holds = self._compare(left, action, right)
+                    smaller, larger = (
+                        (right, left) if isinstance(action, ast.Gt | ast.GtE) else (left, right)
+                    )
+                    margin = (
+                        None if isinstance(action, ast.NotEq) else recorder.minus(smaller, larger)
+                    )
+                    yield Comparison(
+                        holds,
+                        margin,
+                        isinstance(action, ast.Eq),
+                        isinstance(action, ast.Lt | ast.Gt),
+                    )
+            else:
+                yield Comparison(self._walk(node, expression, self.names))
+
+    def rows(
+        self, spec: Regression, matrix: ModelMatrix, ranges: dict[str, tuple[float, float]]
+    ) -> list[int]:
+        recorder, names = self.recorder, dict(self.names)
+        for name, (low, high) in ranges.items():
+            centred = recorder.sum(
+                recorder.scaled(names[name], 2.0), recorder.constant(-low), recorder.constant(-high)
+            )
+            names[name] = recorder.apply(op.DIVIDE, centred, recorder.constant((high - low) or 1.0))
+        if spec.mean is not None:
+            assert isinstance(spec.parameters, dict)
+            guesses = {name: recorder.parameter(guess) for name, guess in spec.parameters.items()}
+            mean = self.expression(spec.mean, guesses | names)
+            rows = [recorder.derivatives([mean], guess)[0] for guess in guesses.values()]
+            variance = {
+                "binomial": recorder.product(mean, recorder.minus(recorder.one, mean)),
+                "poisson": mean,
+            }
+            weight = recorder.apply(
+                op.POWER, variance.get(spec.family, recorder.one), recorder.constant(-0.5)
+            )
+        else:
+            rows = [
+                recorder.product(*(self._part(part, names) for part in parts))
+                for parts in matrix.parts
+            ]
+            weight = recorder.one
+            if spec.parameters is not None:
+                coefficients = term_vector(spec.parameters, matrix.terms, "design.parameters")
+                linear = recorder.sum(*map(recorder.scaled, rows, coefficients))
+                weight = recorder.apply(op.EXP, recorder.scaled(linear, 0.5))
+                if spec.family == "binomial":
+                    weight = recorder.product(
+                        weight, recorder.apply(op.EXPIT, recorder.scaled(linear, -1.0))
+                    )
+        return [recorder.product(row, weight) for row in rows]
+
+    def _part(self, part: Part, names: dict[str, int]) -> int:
+        recorder, factor = self.recorder, part.factor
+        node = self._walk(factor.tree, factor, names)
+        if part.by_level is None:
+            return node
+        for name in (self._own_name(name, names) for name in factor.names):
+            if node == names[name] and name in self.factors.labels:
+                weights = [part.by_level.get(label, np.nan) for label in self.factors.labels[name]]
+                return recorder.table(self.factors.names.index(name), np.array(weights))
+        numbers = [float({"True": 1, "False": 0}.get(label, label)) for label in part.by_level]
+        matches = [recorder.apply(op.EQUAL, node, recorder.constant(number)) for number in numbers]
+        # A value that was no level in the sample has no row.
+        weighted = recorder.sum(*map(recorder.scaled, matches, part.by_level.values()))
+        return recorder.sum(weighted, recorder.apply(op.LOG, recorder.sum(*matches)))
+
+    def _compare(self, left: int, action: ast.cmpop, right: int) -> int:
+        if isinstance(action, ast.Gt | ast.LtE):
+            left, right = right, left
+        holds = self.recorder.apply(
+            op.EQUAL if isinstance(action, ast.Eq | ast.NotEq) else op.LESS, left, right
+        )
+        negated = isinstance(action, ast.NotEq | ast.LtE | ast.GtE)
+        return self.recorder.minus(self.recorder.one, holds) if negated else holds
+
+    def _walk(self, node: ast.expr, expression: Expression, names: dict[str, int]) -> int:
+        recorder = self.recorder
+
+        def walk(child: ast.expr) -> int:
+            return self._walk(child, expression, names)
+
+        def either(options: Iterator[int]) -> int:
+            return recorder.minus(
+                recorder.one, recorder.product(*(recorder.minus(recorder.one, o) for o in options))
+            )
+
+        match node:
+            case ast.Constant(value=str(text)):
+                return recorder.constant(self._word(text))
+            case ast.Constant(value=int(value) | float(value)):
+                return recorder.constant(value)
+            case ast.Name(id=placeholder):
+                return names[self._own_name(expression.names[int(placeholder[1:])], names)]
+            case ast.UnaryOp(op=ast.Not(), operand=inner):
+                return recorder.minus(recorder.one, walk(inner))
+            case ast.UnaryOp(op=sign, operand=inner):
+                return recorder.scaled(walk(inner), -1.0 if isinstance(sign, ast.USub) else 1.0)
+            case ast.BinOp(left=left, op=action, right=right):
+                return _functions(recorder)[type(action).__name__](walk(left), walk(right))
+            case ast.BoolOp(op=action, values=parts):
+                return (
+                    recorder.product(*map(walk, parts))
+                    if isinstance(action, ast.And)
+                    else either(map(walk, parts))
+                )
+            case ast.Compare(
+                left=left, ops=[action], comparators=[ast.List(elts=items) | ast.Tuple(elts=items)]
+            ):
+                among = either(self._compare(walk(left), ast.Eq(), walk(item)) for item in items)
+                return among if isinstance(action, ast.In) else recorder.minus(recorder.one, among)
+            case ast.Compare(left=left, ops=actions, comparators=rest):
+                sides = [walk(side) for side in (left, *rest)]
+                return recorder.product(*map(self._compare, sides, actions, sides[1:]))
+            case ast.Call(func=ast.Name(id=function), args=arguments):
+                return _functions(recorder)[function](*map(walk, arguments))
+        raise AssertionError("the allow-list let an unknown node through")
+
+
+def _functions(recorder: Recorder) -> dict[str, Callable[..., int]]:
+    apply, scaled, one = recorder.apply, recorder.scaled, recorder.one
+
+    def negative(a: int) -> int:
+        return scaled(a, -1.0)
+
+    def floored(a: int, b: int) -> int:
+        return apply(op.FLOOR, apply(op.DIVIDE, a, b))
+
+    return {
+        "Add": recorder.sum,
+        "Sub": recorder.minus,
+        "Mult": recorder.product,
+        "Div": lambda a, b: apply(op.DIVIDE, a, b),
+        "Pow": lambda a, b: apply(op.POWER, a, b),
+        "Mod": lambda a, b: recorder.minus(a, recorder.product(b, floored(a, b))),
+        "FloorDiv": floored,
+        "I": lambda a: a,
+        "C": lambda a: a,
+        "abs": lambda a: apply(op.MAXIMUM, apply(op.MAXIMUM, recorder.zero, a), negative(a)),
+        "ceil": lambda a: negative(apply(op.FLOOR, negative(a))),
+        "cos": recorder.cosine,
+        "exp": lambda a: apply(op.EXP, a),
+        "expit": lambda a: apply(op.EXPIT, a),
+        "floor": lambda a: apply(op.FLOOR, a),
+        "log": lambda a: apply(op.LOG, a),
+        "log10": lambda a: scaled(apply(op.LOG, a), 1 / np.log(10)),
+        "log1p": lambda a: apply(op.LOG, recorder.sum(one, a)),
+        "log2": lambda a: scaled(apply(op.LOG, a), 1 / np.log(2)),
+        "max": lambda a, b: apply(op.MAXIMUM, a, b),
+        "min": lambda a, b: negative(apply(op.MAXIMUM, negative(a), negative(b))),
+        "sin": lambda a: apply(op.SIN, a),
+        "sqrt": lambda a: apply(op.POWER, a, recorder.constant(0.5)),
+        "tan": lambda a: apply(op.DIVIDE, apply(op.SIN, a), recorder.cosine(a)),
+        "tanh": lambda a: recorder.minus(
+            apply(op.EXPIT, scaled(a, 2.0)), apply(op.EXPIT, scaled(a, -2.0))
+        ),
+        "where": recorder.choice,
+    }

@@ -1,0 +1,101 @@
+"""The spec's criteria and constraints, as arrays."""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+
+from optrial import limits
+from optrial.design.core.problem import Criterion, Inequality
+from optrial.design.spec import CountConstraint, CovarianceConstraint, CriterionLimit, DesignSpec
+from optrial.design.steps.averages import point_weights
+from optrial.design.steps.regressors import term_index, term_vector
+from optrial.errors import InputError
+from optrial.formulas.evaluate import Evaluator
+from optrial.numerics.linalg import Floats
+from optrial.tables.table import Table, Warn
+
+
+def criterion_of(
+    spec: DesignSpec | CriterionLimit,
+    key: str,
+    matrix: Floats,
+    terms: list[str],
+    table: Table,
+    warn: Warn,
+) -> Criterion:
+    if spec.weights is not None:
+        weights = point_weights(spec.weights, table, f"{key}.weights", warn)
+        if not (weights @ np.abs(matrix)).any():
+            raise InputError(f"`{key}.weights` must not be negative, nor all zero.")
+        return Criterion.total("I", matrix * np.sqrt(weights)[:, None])
+    if spec.contrasts is None:
+        return Criterion.named(spec.criterion, matrix)
+
+    def single(given: object) -> bool:
+        return not isinstance(given, list) or all(isinstance(item, float) for item in given)
+
+    def rows(block: Any) -> Floats:
+        contrasts = block if isinstance(block, list) and not single(block) else [block]
+        found = np.array([term_vector(one, terms, f"{key}.contrasts") for one in contrasts])
+        if not found.any(axis=1).all():
+            raise InputError(f"`{key}.contrasts`: a contrast is all zero.")
+        return found
+
+    blocks = [
+        rows(block) for block in ([spec.contrasts] if single(spec.contrasts) else spec.contrasts)
+    ]
+    if spec.criterion == "c":
+        return Criterion.total("c", np.vstack(blocks))
+    if spec.criterion == "minimax":
+        return Criterion.minimax("minimax", blocks)
+    raise InputError(f"`{key}`: criterion {spec.criterion} takes no `contrasts`.")
+
+
+def sides(rule: CountConstraint | CovarianceConstraint) -> list[tuple[str, float, float]]:
+    """As inequalities: wording, sign, and the most that sign × value may be."""
+    low, high = (rule.min, rule.max) if rule.equals is None else (rule.equals, rule.equals)
+    below = [] if low is None else [(f"≥ {low:g}", -1.0, -low)]
+    return below + ([] if high is None else [(f"≤ {high:g}", 1.0, high)])
+
+
+def count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> list[Inequality]:
+    evaluator, rules = Evaluator(points, "design.constraints", warn), []
+    for rule in spec.constraints:
+        each = evaluator.numbers(rule.sum or "1") * evaluator.truths(rule.where or "True")
+        name = (f"sum of {rule.sum}" if rule.sum else "runs") + (
+            f" where {rule.where}" if rule.where else ""
+        )
+        for wording, sign, most in sides(rule):
+            left = most - sign * math.fsum(each[count:])
+            scale = float(np.abs(each[count:]).max(initial=abs(most)))
+            rules.append(Inequality(f"[{name}] {wording}", sign * each[:count], left, scale))
+    return rules
+
+
+def covariance_rules(spec: DesignSpec, terms: list[str]) -> list[Inequality]:
+    size, key, rules = len(terms), "design.covariance_constraints", []
+
+    def entry(row: int, column: int) -> Floats:
+        form = np.zeros((size, size))
+        form[row, column] = 0.5
+        return form + form.T
+
+    if (most := spec.max_abs_covariance) is not None:
+        limits.require_within(
+            size, 60, "parameters under `max_abs_covariance`", "Constrain single entries."
+        )
+        for (j, k), sign in itertools.product(itertools.combinations(range(size), 2), (1, -1)):
+            rules.append(Inequality(f"max_abs_covariance {most:g}", sign * entry(j, k), most))
+    for rule in spec.covariance_constraints:
+        forms = [
+            e.weight * entry(term_index(e.row, terms, key), term_index(e.col, terms, key))
+            for e in rule.entries
+        ]
+        name = " + ".join(f"{e.weight:g} cov({e.row}, {e.col})" for e in rule.entries)
+        rules += [
+            Inequality(f"[{name}] {text}", sign * np.sum(forms, axis=0), most)
+            for text, sign, most in sides(rule)
+        ]
+    return rules

@@ -1,0 +1,120 @@
+"""A design as a table with one row a run, whichever way it was found."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from optrial import limits
+from optrial.design.core.layout.blocks import Blocks
+from optrial.design.core.results import Placement, Solution
+from optrial.design.spec import DesignSpec
+from optrial.design.steps.aliases import quietly
+from optrial.design.steps.factors import factor_levels
+from optrial.design.steps.fixed_runs import joined
+from optrial.design.steps.setup import DesignSetup
+from optrial.numerics.linalg import Floats, Ints, whitener
+from optrial.report.frames import with_columns
+from optrial.tables.table import Table, Warn
+
+
+@dataclass(frozen=True)
+class Runs:
+    """The fixed runs come first."""
+
+    table: Table
+    rows: Floats
+    made: int
+    blocks: Blocks
+    root: Floats
+    """Σ = root root'."""
+
+    @property
+    def block_column(self) -> dict[str, Ints]:
+        return {"block": self.blocks.of + 1} if self.blocks.ratio else {}
+
+
+def design_runs(setup: DesignSetup, found: Solution | Placement) -> Runs:
+    problem, points, labels = setup.problem, setup.points, setup.labels
+    made = np.arange(problem.candidates, len(points))
+    if isinstance(found, Solution):
+        chosen = np.repeat(np.arange(problem.candidates), found.counts)
+        root = problem.covariance_root(found.counts)
+        assert root is not None
+        rows = np.vstack([problem.fixed, problem.regressors[chosen]])
+        return Runs(
+            points.rows(np.append(made, chosen)), rows, len(made), Blocks.none(len(rows)), root
+        )
+    assert setup.layout and labels.regression
+    if labels.variables:
+        points = joined(points, labels.variables.table(found.points))
+        chosen = np.arange(len(setup.points), len(points))
+        new = quietly(labels.regression, points, problem.candidates).values[chosen]
+    else:
+        chosen = found.points[:, 0].astype(np.int64)
+        new = problem.regressors[chosen]
+    rows, blocks = np.vstack([problem.fixed, new]), setup.layout.blocks
+    table = replace(points.rows(np.append(made, chosen)), name=setup.points.name)
+    return Runs(table, rows, len(made), blocks, whitener(blocks.decorrelated(rows)))
+
+
+def point_counts(setup: DesignSetup, counts: Ints) -> Ints:
+    """The runs at each of `setup.points`. A fixed run at a candidate counts there."""
+    at = setup.labels.fixed_at
+    return np.append(counts + np.bincount(at[at >= 0], minlength=len(counts)), at < 0)
+
+
+def candidate_counts(
+    spec: DesignSpec, setup: DesignSetup, found: Solution | Placement
+) -> Ints | None:
+    """The runs at each candidate; None if they are too many to list."""
+    count, labels, layout = setup.problem.candidates, setup.labels, setup.layout
+    if isinstance(found, Solution):
+        return point_counts(setup, found.counts)[:count]
+    assert layout is not None
+    if layout.complete:
+        which = np.unique(np.vstack([layout.sample, found.points]), axis=0, return_inverse=True)[1]
+        return point_counts(setup, np.bincount(which[count:], minlength=count)[which[:count]])[
+            :count
+        ]
+    if not labels.size or labels.size > limits.CANDIDATES:
+        return None
+    frame, places, shape = design_runs(setup, found).table.frame, [], []
+    for name, factor in (spec.factors or {}).items():
+        levels = pd.Index(factor_levels(name, factor, lambda warning: None))
+        places.append(levels.get_indexer(frame[name]))
+        shape.append(len(levels))
+    on_grid = np.array(places)[:, np.min(places, axis=0) >= 0]
+    return np.bincount(np.ravel_multi_index(tuple(on_grid), shape), minlength=labels.size)
+
+
+def listed_table(setup: DesignSetup, counts: Ints, warn: Warn) -> pd.DataFrame:
+    totals, candidates = point_counts(setup, counts), len(counts)
+    outside = setup.points.frame.iloc[candidates:][totals[candidates:] > 0]
+    if len(outside):  # replicates among the fixed runs that are not candidates
+        twins = outside.groupby(list(outside.columns), dropna=False, sort=False).ngroup()
+        totals[outside.index] = np.where(twins.duplicated(), 0, twins.map(twins.value_counts()))
+    used = totals > 0
+    return with_columns(setup.points.frame[used].reset_index(drop=True), warn, count=totals[used])
+
+
+def placed_table(runs: Runs, warn: Warn) -> pd.DataFrame:
+    frame = runs.table.frame.assign(**runs.block_column)
+    frame = frame[[*runs.block_column, *runs.table.frame]]
+    groups = frame.groupby(list(frame), dropna=False).ngroup().to_numpy()
+    _, first, counts = np.unique(groups, return_index=True, return_counts=True)
+    return with_columns(frame.iloc[first].reset_index(drop=True), warn, count=counts)
+
+
+def run_sheet(runs: Runs, rng: np.random.Generator, warn: Warn) -> pd.DataFrame:
+    """Block by block: the runs already made, then the new ones in random order."""
+    order = np.append(np.arange(runs.made), runs.made + rng.permutation(len(runs.rows) - runs.made))
+    order = order[np.argsort(runs.blocks.of[order], kind="stable")]
+    leading = {"run": np.arange(1, len(order) + 1)} | {
+        k: own[order] for k, own in runs.block_column.items()
+    }
+    flags = {"fixed": order < runs.made} if runs.made else {}
+    sheet = with_columns(
+        runs.table.frame.iloc[order].reset_index(drop=True), warn, **leading, **flags
+    )
+    return sheet[[*leading, *sheet.columns.drop(list(leading))]]

@@ -1,0 +1,163 @@
+"""Where runs may go: a list of candidates, or a region of which only a sample is made."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from optrial import limits
+from optrial.design.core.region.points import grid_points, listed, spread_points
+from optrial.design.core.region.region import Region
+from optrial.design.core.search.large import LARGE
+from optrial.design.spec import DesignSpec
+from optrial.design.steps.factors import Factors, factor_levels, grid_size, whole_grid
+from optrial.design.steps.recording import Recording
+from optrial.design.steps.regressors import Regression, regressors
+from optrial.errors import InputError
+from optrial.formulas.evaluate import Evaluator
+from optrial.numerics.linalg import Floats
+from optrial.tables.table import Table, Warn
+
+_SPREAD, _GRID = 3000, 10_300
+_WORTH_LISTING = 200_000
+_STRICTLY = 1e-7
+"""The share of its range by which a continuous factor stays clear of a strict inequality."""
+
+
+@dataclass(frozen=True)
+class Space:
+    candidates: Table
+    complete: bool = True
+    """False if they are only a sample."""
+    recording: Recording | None = None
+    region: Region | None = None
+    """For `factors`, unless a list is all that is needed. It has no model yet."""
+    size: int | None = None
+    """How many points a grid has that is not listed, if that is known."""
+
+
+def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Warn) -> Space:
+    if table is not None:
+        limits.require_within(len(table), limits.CANDIDATES, "candidates", "Use a sample of them.")
+        return Space(_kept(spec, table, warn))
+    levels = {name: factor_levels(name, own, warn) for name, own in (spec.factors or {}).items()}
+    size, continuous = grid_size(levels), any(own is None for own in levels.values())
+    if not continuous and size <= LARGE and not spec.blocks:
+        return Space(_kept(spec, whole_grid(spec, levels), warn))
+    recording, region = _region(spec, levels, warn)
+    factors = recording.factors
+    whole = Space(factors.table(np.zeros((0, region.size))), True, recording, region)
+    if not continuous and size > limits.CANDIDATES and region.linked.any():
+        points = listed(region, 5 * _WORTH_LISTING)
+        if points is not None and len(points) <= _WORTH_LISTING:
+            return replace(whole, candidates=_kept(spec, factors.table(points), warn))
+    if continuous or size > LARGE:
+        sample = factors.table(_sample(region))
+        must_list = (
+            not continuous
+            and size <= limits.CANDIDATES
+            and (not len(sample) or _better_listed(spec, sample, size))
+        )
+        if not needs_list and not must_list:
+            if not len(sample):
+                raise InputError(
+                    f"`design.where`: no point within the factors' ranges was found that satisfies"
+                    f" `{spec.where}`. Loosen it. An equation on continuous factors must be linear."
+                )
+            known = None if continuous or spec.where else size
+            return Space(sample, False, recording, region, known)
+    return replace(whole, candidates=_kept(spec, whole_grid(spec, levels), warn))
+
+
+def _better_listed(spec: DesignSpec, sample: Table, size: int) -> bool:
+    """For a grid that could be. A list gives the tighter bound, and a region the better search."""
+    parameters = len(regressors(Regression.of(spec), sample, len(sample), lambda _: None).terms)
+    if size * parameters > limits.MODEL_CELLS or (spec.blocks and not spec.where):
+        return False
+    special = (spec.where, spec.weights, spec.mean, spec.parameters, spec.constraints)
+    rules = (spec.limits, spec.covariance_constraints, spec.max_abs_covariance is not None)
+    plain = spec.criterion in ("D", "A", "I") and not any(special) and not any(rules)
+    return (
+        not plain
+        or len(sample.frame.columns) < 6
+        or (spec.runs > 4 * parameters and size < 500_000)
+    )
+
+
+def _kept(spec: DesignSpec, table: Table, warn: Warn) -> Table:
+    if spec.where is None:
+        return table
+    kept = Evaluator(table, "design.where", warn).truths(spec.where)
+    if not kept.any():
+        raise InputError(f"`design.where`: no candidate satisfies `{spec.where}`. Loosen it.")
+    return table.rows(kept)
+
+
+def _sample(region: Region) -> Floats:
+    """The same for every seed, since the coding and the G criterion depend on it."""
+    points = np.vstack(
+        [grid_points(region, _GRID), spread_points(region, _SPREAD, np.random.default_rng(0))]
+    )
+    keys = np.round((points - region.low) / region.spans, 11)
+    return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
+
+
+def bare_region(recording: Recording, low: Floats, high: Floats, levels: list[Floats]) -> Region:
+    """A box without a model."""
+    none, conditions = np.zeros(0, dtype=np.int64), np.zeros((0, len(low) + 1))
+    tape, one = recording.recorder.tape, recording.recorder.one
+    return Region(
+        low, high, tuple(levels), conditions, conditions, tape, none, none, none, none, one, none
+    )
+
+
+def _region(
+    spec: DesignSpec, given: dict[str, pd.Series | None], warn: Warn
+) -> tuple[Recording, Region]:
+    labels = {
+        n: own.tolist() for n, own in given.items() if own is not None and own.dtype.kind != "f"
+    }
+    recording, levels, ends = Recording(Factors(list(given), labels)), [], []
+    for (name, own), factor in zip(given.items(), (spec.factors or {}).values(), strict=True):
+        settings = [] if own is None else range(len(own)) if name in labels else own
+        levels.append(np.sort(np.array(settings, dtype=float)))
+        ends.append([factor.min, factor.max] if own is None else levels[-1][[0, -1]])
+    low, high = np.array(ends, dtype=float).T.copy()
+    box = bare_region(recording, low, high, levels)
+    if spec.where is None:
+        return recording, box
+    trial = recording.factors.table(spread_points(box, _SPREAD, np.random.default_rng(0)))
+    Evaluator(trial, "design.where", warn).truths(spec.where)  # for its errors and warnings
+    return recording, _with_conditions(recording, box, spec.where)
+
+
+def _with_conditions(recording: Recording, box: Region, where: str) -> Region:
+    recorder, conditions = recording.recorder, list(recording.conditions(where))
+    walls, equations, others, margins = [box.walls], [box.equations], [], []
+    degrees = recorder.tape.degrees(np.ones((1, box.size), dtype=bool))[:, 0]
+    for holds, margin, equality, strict in conditions:
+        if margin is None or degrees[margin] != 1:
+            others.append(holds)
+            margins += [] if margin is None or equality else [margin]
+            continue
+        nodes = [recorder.derivatives([margin], variable)[0] for variable in range(box.size)]
+        row = recorder.tape.values([*nodes, margin], np.zeros((1, box.size))) * np.append(
+            np.ones(box.size), -1
+        )
+        if strict and row[0, :-1][box.continuous].any():
+            row[0, -1] -= _STRICTLY * np.abs(row[0, :-1] * box.spans)[box.continuous].min(
+                initial=np.inf, where=row[0, :-1][box.continuous] != 0
+            )
+        elif strict or not row[0, :-1].any():
+            others.append(holds)
+        if row[0, :-1].any():
+            (equations if equality else walls).append(row)
+    inside = recorder.product(*others)
+    return replace(
+        box,
+        walls=np.vstack(walls),
+        equations=np.vstack(equations),
+        tape=recorder.tape,
+        inside=inside,
+        margins=np.array(margins, dtype=np.int64),
+    )
