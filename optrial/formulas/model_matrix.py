@@ -87,7 +87,7 @@ def model_matrix(
     if not matrix.shape[1]:
         raise InputError(f"`{key}`: `{text}` has no terms.")
     values = np.array(matrix, dtype=float, order="C", copy=True if effect else None)
-    labels, parts, contrasted = [], [], {}
+    labels, parts, contrasted = [], [], []
     for index, column in enumerate(matrix.model_spec.column_names):
         words, own, product = [], [], 1.0
         for name, reduced, number in re.findall(r"(f[0-9]+_)(?:\[(T\.)?([0-9]+)\])?", column):
@@ -100,7 +100,7 @@ def model_matrix(
                     else 1.0 * (known == known[level])
                 )
                 by_level, word = dict(zip(known, weights, strict=True)), f"{word}[{known[level]}]"
-                contrasted |= {names[name]: None} if reduced else {}
+                contrasted += [names[name]] if reduced else []
             if effect:
                 product = product * (weights[series.cat.codes] if number else series.to_numpy())
             words.append(word)
@@ -111,7 +111,7 @@ def model_matrix(
         parts.append(tuple(own))
     evaluator.finite(np.einsum("ij,ij->i", values, values), text)
     categories = {names[name]: factors[name] for name in levels}
-    return ModelMatrix(values, labels, categories, tuple(parts), tuple(contrasted))
+    return ModelMatrix(values, labels, categories, tuple(parts), tuple(dict.fromkeys(contrasted)))
 
 
 def _factor(factor: Expression, evaluator: Evaluator) -> pd.Series:

@@ -174,6 +174,7 @@ def test_fixed_blocks_of_treatments_give_the_fano_plane():
         runs=21,
         blocks={"count": 7, "fixed": True},
     )
+    assert found.status == "optimal"
     incidence = pd.crosstab(found.table["variety"], found.table["block"]).to_numpy()
     assert (
         incidence @ incidence.T == 1 + 2 * np.eye(7)

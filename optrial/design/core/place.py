@@ -163,7 +163,7 @@ class _Placer:
         if self.design is None or self.finished or not layout.region.continuous.any():
             return
         design, value = self.design, self.value
-        if self.smooth and not self.proven:
+        if self.smooth and self.rounds:
             chains = self.chains
             with extra.alarm() as halt:
                 design = chains.descended(design, halt, 1e-14)
@@ -227,8 +227,8 @@ def _search(placer: _Placer, tree: bool, patient: bool) -> str:
     if placer.gap < 0.01 * layout.problem.parameters:
         placer.finish()
     if tree and not placer.proven and can_prove(layout):
-        design, bound = prove_blocked(layout, placer.design, rng, monitor.share(0.75))
-        placer.offer(design)
+        best, bound = prove_blocked(layout, placer.design, rng, monitor.share(0.75))
+        placer.offer(best)
         method = "branch_and_bound"
         if bound > placer.bound:
             placer.bound, placer.by_tree = bound, True

@@ -38,11 +38,11 @@ def _within(model: Floats, columns: Floats) -> Bools:
 
 
 def omitted_interactions(
-    spec: Regression, points: Table, matrix: Floats, gridded: bool
+    spec: Regression | None, points: Table, matrix: Floats, gridded: bool
 ) -> Omitted | None:
     """None unless there are some. `matrix` has the candidates' regressors. In a table, a column
     that seldom repeats is a measurement and not a factor."""
-    if spec.mean is not None or spec.family != "gaussian":
+    if spec is None or spec.mean is not None or spec.family != "gaussian":
         return None
     frame = points.frame.iloc[: len(matrix)]
     names = [
@@ -56,8 +56,9 @@ def omitted_interactions(
     rows = [np.random.default_rng(0).permutation(len(frame))[: _ROWS + 10 * matrix.shape[1]]]
     for name in names:
         own = frame[name]
+        numeric = own.dtype.kind in "fi"
         rows.append(
-            [own.argmin(), own.argmax()] if own.dtype.kind in "fi" else own.drop_duplicates().index
+            np.array([own.argmin(), own.argmax()] if numeric else own.drop_duplicates().index)
         )
     chosen = np.unique(np.concatenate(rows))
     terms = (f"C(`{name}`)" if frame[name].dtype.kind == "b" else f"`{name}`" for name in names)

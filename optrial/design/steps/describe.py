@@ -44,9 +44,7 @@ def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
 
 def aliases(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
     labels, rows = setup.labels, setup.problem.regressors
-    omitted = labels.regression and omitted_interactions(
-        labels.regression, setup.points, rows, labels.gridded
-    )
+    omitted = omitted_interactions(labels.regression, setup.points, rows, labels.gridded)
     return alias_table(labels.regression, omitted, setup.points, runs.table, runs.blocks)
 
 
@@ -80,15 +78,14 @@ def term_table(setup: DesignSetup, runs: Runs, effect: float, gaussian: bool) ->
 
 def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
     """The prediction variance that a given fraction of the candidates or the region stays below."""
-    fractions, rows, weighing = np.linspace(0, 1, 201), setup.problem.regressors, {}
+    fractions, rows, weighing = np.linspace(0, 1, 201), setup.problem.regressors, None
     if setup.layout and not setup.layout.complete:
         points, weights = uniform_points(setup.layout.region, 20_000, np.random.default_rng(0))
         if len(points) > 200:
-            rows, weighing = (
-                setup.layout.region.regressors(points),
-                {"weights": weights, "method": "inverted_cdf"},
-            )
-    variances = np.quantile(row_squares(rows @ runs.root), fractions, **weighing)
+            rows, weighing = setup.layout.region.regressors(points), weights
+    variances = np.quantile(
+        row_squares(rows @ runs.root), fractions, weights=weighing, method="inverted_cdf"
+    )
     return pd.DataFrame({"fraction": fractions, "variance": variances})
 
 

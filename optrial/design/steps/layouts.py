@@ -137,7 +137,7 @@ def table_layout(
     everything = np.column_stack([np.append(np.arange(count), fixed_at), settings]).astype(float)
     columns = {
         "rows": problem.regressors.T,
-        "costs": [rule.coefficients for rule in problem.on_counts],
+        "costs": np.array([rule.coefficients for rule in problem.on_counts]),
         "effects": effects[:count].T,
     }
     nodes = {

@@ -15,13 +15,18 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.spatial.distance
 
 from optrial.design.core.layout.problem import Layout
+from optrial.design.core.region.bernstein import Simplices, simplex_cells
+from optrial.design.core.region.boxes import Boxes, fits_boxes
 from optrial.design.core.region.polynomial import Expansion, expansion
 from optrial.design.core.region.polytope import extreme_points
-from optrial.design.core.region.subdivision import can_subdivide, subdivided_maximum
+from optrial.design.core.region.subdivision import Cells, subdivided_maximum
 from optrial.design.core.tangent import Plane, most_score, plane_at
 from optrial.numerics.linalg import Floats, Ints, row_squares
+
+_MOST_PAIRED = 1100
 
 
 @dataclass(frozen=True)
@@ -104,6 +109,23 @@ def certified_bound(layout: Layout, certificate: RegionCertificate) -> float:
     return Plane(plane.level, 0 * plane.scores, total, rounding).bound(white) + white.shift
 
 
+def _by_pairs(layout: Layout, certificate: RegionCertificate, kind: Kind) -> float:
+    """A run's share of ⟨M_block, W⟩ at most, knowing that a small block holds only n points:
+
+    ⟨M_block, W⟩ = (1 − θ) Σ ‖f_i‖²_W + (θ / n) Σ_{i<j} ‖f_i − f_j‖²_W.
+    """
+    if not kind.absorbed or len(kind.made) or layout.problem.candidates > _MOST_PAIRED:
+        return np.inf
+    size = layout.blocks.sizes[layout.new_blocks[kind.new[0]]]
+    plain = layout.white.regressors @ lifted_probe(
+        certificate.root, certificate.rows, np.zeros(0), 0
+    )
+    hard, own = layout.sample[:, layout.hard], (1 - kind.absorbed) * row_squares(plain) / 2
+    apart = scipy.spatial.distance.cdist(plain, plain, "sqeuclidean")
+    pairs = own[:, None] + own + kind.absorbed * (size - 1) / (2 * size) * apart
+    return float(pairs[(hard[:, None] == hard).all(axis=2)].max())
+
+
 class Maximiser:
     """The ways in which a score can be bounded over this layout's region."""
 
@@ -127,19 +149,31 @@ class Maximiser:
         flat = self.layout.complete or len(self.region.equations)
         return None if flat else expansion(self.region)
 
+    @cached_property
+    def simplices(self) -> Floats | None:
+        return simplex_cells(self.region)
+
+    def cells(self, probe: Floats) -> Cells | None:
+        if self.simplices is not None:
+            return Simplices(self.region, probe, self.simplices)
+        return Boxes(self.region, probe) if fits_boxes(self.region) else None
+
     @property
     def is_general(self) -> bool:
         """Whether it does well for any S, and not only for a symmetric one."""
-        return self.extremes is not None or can_subdivide(self.region)
+        return self.extremes is not None or fits_boxes(self.region) or self.simplices is not None
 
-    def reached(self, rows: Floats, probe: Floats, runs: int) -> float:
-        """The most that so many runs score on the sample or at these regressors."""
-        problem = self.layout.problem
-        if self.layout.complete:
-            return most_score(scores(problem.regressors, probe), problem.upper, runs)
-        return runs * float(
-            scores(problem.regressors, probe).max(initial=scores(rows, probe).max(initial=0))
-        )
+    def sampled(self, found: RegionCertificate, rows: Floats) -> RegionCertificate:
+        """With the ceilings that the sample and these regressors reach. On a list, those hold."""
+        layout, ceilings = self.layout, []
+        for kind, probe in zip(block_kinds(layout), probes(layout, found), strict=True):
+            own, runs = scores(layout.problem.regressors, probe), len(kind.new)
+            if layout.complete:
+                by_runs = most_score(own, layout.problem.upper, runs)
+                ceilings.append(min(by_runs, runs * _by_pairs(layout, found, kind)) if runs else 0)
+            else:
+                ceilings.append(runs * own.max(initial=scores(rows, probe).max(initial=0)))
+        return replace(found, ceilings=np.array(ceilings, dtype=float))
 
     def ceiling(
         self,
@@ -150,17 +184,21 @@ class Maximiser:
         goes_on: Callable[[int], bool],
     ) -> tuple[float, int]:
         """For the sum of so many runs' scores, of which one may try to reach `attained`."""
-        if self.layout.complete or not runs:
-            return self.reached(self.layout.problem.fixed[:0], probe, runs), 0
+        if not runs:
+            return 0.0, 0
         found, rounds, each = np.inf, 0, attained / runs
         if self.polynomial:
             found = self.polynomial.maximum(probe)
         if found > each * (1 + tolerance) and self.extremes is not None:
             found = min(found, float(scores(self.extremes, probe).max()))
-            if self.region.is_box:
+            if (
+                self.region.continuous[self.region.linked].all()
+                and not self.region.conditioned.any()
+            ):
                 return runs * found, 0
-        if found > each * (1 + tolerance) and can_subdivide(self.region):
-            divided, rounds = subdivided_maximum(self.region, probe, each, tolerance, goes_on)
+        if found > each * (1 + tolerance) and (cells := self.cells(probe)):
+            batch = int(np.clip(1e7 / probe.size / (self.region.size + 1), 50, 2000))
+            divided, rounds = subdivided_maximum(cells, batch, each, tolerance, goes_on)
             found = min(found, divided)
         return runs * found, rounds
 
@@ -168,6 +206,8 @@ class Maximiser:
         self, sampled: RegionCertificate, tolerance: float, goes_on: Callable[[int], bool]
     ) -> RegionCertificate:
         """`sampled` has ceilings that only some points are known to stay below."""
+        if self.layout.complete:
+            return self.sampled(sampled, self.layout.problem.fixed[:0])
         kinds = zip(
             block_kinds(self.layout), probes(self.layout, sampled), sampled.ceilings, strict=True
         )

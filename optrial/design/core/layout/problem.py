@@ -65,6 +65,7 @@ class Layout:
     def on(self, rows: Floats, costs: Floats, upper: Ints) -> DesignProblem:
         """The whitened problem without blocks, on other candidates."""
         white = self.white
+        assert white.axes is not None
         rules = zip(white.on_counts, self.problem.on_counts, costs.T, strict=True)
         return replace(
             white,
@@ -79,6 +80,7 @@ class Layout:
         """The problem of making each of these new runs once, which has the design's M."""
         both, made = self.blocks.decorrelated(np.vstack([self.problem.fixed, rows])), len(self.made)
         once = self.on(both[made:], costs, np.ones(len(rows), dtype=np.int64))
+        assert once.axes is not None
         return replace(once, fixed=both[:made] @ once.axes)
 
     def at(self, design: Floats) -> DesignProblem:

@@ -5,7 +5,6 @@ algorithm. Whatever it reaches, the certificate is valid.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +35,7 @@ _MOST_ROUNDS = 150
 class _Points(NamedTuple):
     """The Gram matrix of some lifted points under weights, and their scores under a probe."""
 
-    count: int
+    size: int
     gram: Callable[[Floats], Floats]
     scores: Callable[[Floats], Floats]
 
@@ -83,7 +82,9 @@ def _tangent(layout: Layout, grams: list[Floats], shares: Floats) -> RegionCerti
     root = np.linalg.inv(triangle((axes * np.sqrt(np.maximum(sizes, 1e-12 * sizes.max()))).T))
     rows = mean_block(layout, shares)
     rows = triangle(rows) if len(rows) > size else rows
-    return RegionCertificate(root, rows, shares, np.array(centres), np.zeros(len(grams)))
+    return RegionCertificate(
+        np.asarray(root, dtype=float), rows, shares, np.array(centres), np.zeros(len(grams))
+    )
 
 
 def _fixed_gram(layout: Layout, kind: Kind) -> Floats:
@@ -106,7 +107,7 @@ def _relaxed(
 ) -> RegionCertificate:
     kinds, power = block_kinds(layout), 1.0 if layout.problem.criterion.logarithmic else 0.5
     fixed = [_fixed_gram(layout, kind) for kind in kinds]
-    weights = [_capped(np.ones(points.count), caps, len(kind.new)) for kind in kinds]
+    weights = [_capped(np.ones(points.size), caps, len(kind.new)) for kind in kinds]
     for _ in range(2000):
         grams = [points.gram(w) + own for w, own in zip(weights, fixed, strict=True)]
         found, excess = _tangent(layout, grams, shares), 0.0
@@ -136,15 +137,6 @@ def _subset(
     return np.union1d(np.argsort(-rough)[: most // 3], rng.permutation(count)[: most - most // 3])
 
 
-def _sampled(maximiser: Maximiser, rows: Floats, found: RegionCertificate) -> RegionCertificate:
-    """With the ceilings that the sample and these regressors reach."""
-    layout = maximiser.layout
-    each = zip(block_kinds(layout), probes(layout, found), strict=True)
-    return replace(
-        found, ceilings=np.array([maximiser.reached(rows, p, len(k.new)) for k, p in each])
-    )
-
-
 def _completed(
     maximiser: Maximiser, found: RegionCertificate, tolerance: float, monitor: Monitor
 ) -> RegionCertificate:
@@ -166,7 +158,7 @@ def own_certificate(
     """The one at the design's own information, if that may prove it optimal."""
     layout = maximiser.layout
     rows = layout.region.regressors(design)
-    own = _sampled(maximiser, rows, _at_design(layout, rows, shares))
+    own = maximiser.sampled(_at_design(layout, rows, shares), rows)
     if -layout.excess(certified_bound(layout, own), layout.value(design)) > limits.OPTIMAL_GAP:
         return None
     return _completed(
@@ -191,19 +183,20 @@ def relaxed_certificate(
     if maximiser.polynomial:
         points = _mirrored(layout, maximiser.polynomial, np.vstack([layout.sample[subset], design]))
         trials.append(
-            _relaxed(layout, points, np.full(points.count, np.inf), shares, monitor.share(0.5))
+            _relaxed(layout, points, np.full(points.size, np.inf), shares, monitor.share(0.5))
         )
     if maximiser.is_general:
-        few = maximiser.extremes is not None and len(maximiser.extremes) <= len(subset)
-        extra = [] if layout.complete else [rows, *([maximiser.extremes] if few else [])]
+        extra, extremes = [] if layout.complete else [rows], maximiser.extremes
+        if extra and extremes is not None and len(extremes) <= len(subset):
+            extra.append(extremes)
         points = _plain(layout, np.vstack([layout.problem.regressors[subset], *extra]))
-        caps = layout.problem.upper[subset] if layout.complete else np.full(points.count, np.inf)
-        trials.append(_relaxed(layout, points, caps * 1.0, shares, monitor.share(0.4)))
+        caps = layout.problem.upper[subset] if layout.complete else np.full(points.size, np.inf)
+        trials.append(_relaxed(layout, points, caps.astype(float), shares, monitor.share(0.4)))
     best, highest = None, -np.inf
     worthwhile = (
         2 * _ROUGHLY * (layout.problem.parameters if layout.problem.criterion.logarithmic else 1)
     )
-    hopes = [_sampled(maximiser, rows, trial) for trial in trials]
+    hopes = [maximiser.sampled(trial, rows) for trial in trials]
     if (
         len(hopes) > 1
         and layout.excess(*(certified_bound(layout, hope) for hope in hopes)) < -worthwhile

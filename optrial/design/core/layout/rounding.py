@@ -68,7 +68,7 @@ class _Rounder:
             self._rounded(decimals, np.round),
             *ends.copy()[: 2 * bool(len(layout.region.costs))],
         ]:
-            for run in np.flatnonzero(~layout.region.contains(points)):
+            for run in np.flatnonzero(~layout.region.contains(points)).tolist():
                 if (mended := self._mended(run, points[run], ends[:, run])) is None:
                     break
                 points[run] = mended

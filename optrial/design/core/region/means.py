@@ -48,7 +48,7 @@ def product_rule(region: Region, every: bool) -> tuple[Floats, Floats, bool] | N
         if (found := simplices(region)) is None:
             return None
         cells, shares = found
-        degree = np.inf if every else region.tape.degrees(region.linked[None])[region.rows].max()
+        degree = np.inf if every else region.linked_degree
         count, exact = int(min(degree, 11) + 1), bool(degree < 12)
         if len(cells) * count ** (cells.shape[1] - 1) > most:
             return None

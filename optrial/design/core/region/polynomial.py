@@ -7,6 +7,7 @@ polynomial of low degree is *cyclic*: its levels are the L-th roots of unity, so
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import polynomial
@@ -17,7 +18,8 @@ from optrial.design.core.region.points import crossed
 from optrial.design.core.region.region import Region
 from optrial.numerics.linalg import Floats, Ints
 
-Numbers = NDArray[np.complex128] | Floats
+Numbers = NDArray[Any]
+"""Real, or complex if a variable has more than two cyclic levels."""
 _MOST_MONOMIALS = 700
 
 
@@ -34,9 +36,9 @@ class Expansion:
     def coded(self, variable: int, settings: Floats) -> Numbers:
         region, order = self.region, self.orders[variable]
         if not order:
-            return 2 * (settings - region.low[variable]) / region.spans[variable] - 1
+            return np.asarray(2 * (settings - region.low[variable]) / region.spans[variable] - 1)
         roots = np.exp(2j * np.pi * np.searchsorted(region.levels[variable], settings) / order)
-        return roots.real if order <= 2 else roots
+        return np.asarray(roots.real if order <= 2 else roots)
 
     def monomials(self, points: Floats) -> Numbers:
         found = np.ones((len(points), len(self.exponents)), dtype=self.coefficients.dtype)

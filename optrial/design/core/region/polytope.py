@@ -8,10 +8,10 @@ import scipy.spatial
 
 from optrial.design.core.region.points import crossed
 from optrial.design.core.region.region import Region
-from optrial.numerics.linalg import Floats
+from optrial.numerics.linalg import Floats, Ints
 
 _MOST_TRIES = 1_000_000
-_MOST_EXTREMES = 5_000_000
+_MOST_SETTINGS = 20_000_000
 
 
 def vertices(region: Region) -> Floats | None:
@@ -75,22 +75,23 @@ def simplices(region: Region) -> tuple[Floats, Floats] | None:
     return corners[cells[solid]], volumes[solid] / volumes[solid].sum()
 
 
-def extreme_points(region: Region) -> Floats | None:
-    """Points whose regressors have all the region's in their convex hull, if a few do.
-
-    So it is for levels, and for the ends or vertices of whatever the model is linear in.
-    """
+def end_settings(region: Region) -> list[tuple[Ints, Floats]]:
+    """For each variable outside the linear conditions, the settings at which a convex function of
+    f can peak: the ends if f is linear in it, and else its levels, so none if it is continuous."""
     degrees, parts = region.degrees[region.rows].max(axis=0), []
-    linked = np.flatnonzero(region.linked)
-    if len(linked):
-        if region.tape.degrees(region.linked[None])[region.rows].max() > 1:
-            return None
-        if (corners := vertices(region)) is None:
-            return None
-        parts.append((linked, corners))
     for variable in np.flatnonzero(~region.linked & (degrees > 0)):
         ends = np.array([region.low[variable], region.high[variable]])
         settings = ends if degrees[variable] == 1 else region.levels[variable]
         parts.append((np.array([variable]), settings[:, None]))
+    return parts
+
+
+def extreme_points(region: Region) -> Floats | None:
+    """Points whose regressors have all the region's in their convex hull, if a few do."""
+    parts = end_settings(region)
+    if region.linked.any():
+        if region.linked_degree > 1 or (corners := vertices(region)) is None:
+            return None
+        parts.append((np.flatnonzero(region.linked), corners))
     count = math.prod(len(settings) for _, settings in parts)
-    return crossed(region, parts) if 0 < count * region.size <= 4 * _MOST_EXTREMES else None
+    return crossed(region, parts) if 0 < count * region.size <= _MOST_SETTINGS else None

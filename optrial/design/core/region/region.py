@@ -63,6 +63,11 @@ class Region:
         return self.tape.degrees(np.eye(self.size, dtype=bool))
 
     @cached_property
+    def linked_degree(self) -> float:
+        """Of the regressors in the linked variables together."""
+        return float(self.tape.degrees(self.linked[None])[self.rows].max())
+
+    @cached_property
     def conditioned(self) -> Bools:
         """The variables in the other conditions."""
         return np.asarray(self.degrees[self.inside] > 0)
@@ -90,7 +95,9 @@ class Region:
 
     def contains(self, points: Floats) -> Bools:
         """For points that are on their levels."""
-        return self.meets_linear(points) & (self.tape.values([self.inside], points)[:, 0] == 1)
+        return self.meets_linear(points) & np.equal(
+            self.tape.values([self.inside], points)[:, 0], 1
+        )
 
     def pivots(self, preferred: Ints) -> tuple[Ints, Floats]:
         """The equations solved for the first variables of `preferred` that they can be: those

@@ -46,8 +46,8 @@ POINTWISE: dict[int, Callable[[Floats, Floats], Floats]] = {
     EXPIT: lambda a, b: scipy.special.expit(a),
     FLOOR: lambda a, b: np.floor(a),
     MAXIMUM: np.maximum,
-    LESS: lambda a, b: 1.0 * ((a < b) & ~_tied(a, b)),
-    EQUAL: lambda a, b: 1.0 * _tied(a, b),
+    LESS: lambda a, b: ((a < b) & ~_tied(a, b)).astype(float),
+    EQUAL: lambda a, b: _tied(a, b).astype(float),
     JUMP: lambda a, b: np.zeros_like(a),
 }
 

@@ -104,7 +104,11 @@ def blocked_design(
     easy: int, hard: int, blocks: int, size: int, rng: np.random.Generator
 ) -> Floats | None:
     """The easy columns, which sum to 0 in each block, then the hard ones, which are constant."""
-    matrices = [np.kron(a, b) for a in hadamard_matrices(blocks) for b in hadamard_matrices(size)]
+    matrices: list[Floats] = [
+        np.asarray(np.kron(a, b), dtype=float)
+        for a in hadamard_matrices(blocks)
+        for b in hadamard_matrices(size)
+    ]
     matrices += [m[np.argsort(m[:, 1], kind="stable")] for m in hadamard_matrices(blocks * size)]
     for matrix in matrices:
         sums = np.abs(matrix.reshape(blocks, size, -1).sum(axis=1))

@@ -16,7 +16,7 @@ from optrial.runtime.monitor import Monitor
 
 _CHAINS = 4
 """It is fixed, so that the result does not depend on the number of cores."""
-_FIRST_EFFORT, _FULL_EFFORT = 2e6, 3e8
+_FIRST_EFFORT, _MOST_EFFORT = 2e6, 3e8
 _POOL, _JUMPS = 2000, 256
 
 
@@ -111,6 +111,8 @@ class Chains:
         )
         self.settings = np.unique(layout.sample[:, layout.hard], axis=0, return_inverse=True)[1]
         self.effort = _FIRST_EFFORT
+        size = 3e4 * layout.problem.runs * layout.region.size * layout.problem.parameters
+        self.full_effort = float(np.clip(size, 3 * _FIRST_EFFORT, _MOST_EFFORT))
         self.chains = [self._fresh(number) for number in range(_CHAINS)]
         if start is not None:
             self.chains[1] = _Chain(self._runs(start), True, 0.03, 0)
@@ -204,5 +206,5 @@ class Chains:
             chain.age += self.effort
             if chain.idle > max(0.6 * chain.age, 1.5 * self.effort):
                 self.chains[number] = self._fresh(number)
-        self.effort = min(1.5 * self.effort, _FULL_EFFORT)
+        self.effort = min(1.5 * self.effort, self.full_effort)
         return [self._design(best) for _, _, best in found]

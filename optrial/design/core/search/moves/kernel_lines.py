@@ -242,7 +242,7 @@ def on_level(plan: Plan, work: Work, run: int, line: int, step: float, further: 
     leader = plan.variables[line, 1]
     first, end = plan.first_level[leader], plan.first_level[leader + 1]
     if end == first:
-        return step + further * 1e-5 * (plan.ranges[1, leader] - plan.ranges[0, leader])
+        return float(step + further * 1e-5 * (plan.ranges[1, leader] - plan.ranges[0, leader]))
     level = nearest_level(plan.levels, first, end, work.runs[run, leader] + step) + further
     return float(plan.levels[min(max(level, first), end - 1)] - work.runs[run, leader])
 

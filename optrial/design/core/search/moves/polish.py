@@ -1,6 +1,8 @@
 """Moving all runs at once, by gradient. One at a time they stick at a curved wall or a budget."""
 
 import warnings
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import scipy.optimize
@@ -131,7 +133,10 @@ def polished(layout: Layout, design: Floats, monitor: Monitor) -> Floats:
         return design
     start = smooth.start()
     pivots, solved = region.pivots(np.lexsort([-region.spans, ~region.continuous]))
-    kinds = {"ineq": smooth.inequalities, "eq": lambda shares: smooth.linear(solved, shares)}
+    kinds: dict[str, Callable[[Floats], tuple[Floats, Floats]]] = {
+        "ineq": smooth.inequalities,
+        "eq": partial(smooth.linear, solved),
+    }
     constraints = [
         {
             "type": kind,
