@@ -21,7 +21,7 @@ PROBLEMS = {
     "continuous, 5 factors in 25": (5, 0, 0, 25, 0, True, "D"),
     "continuous, 10 factors in 72": (10, 0, 0, 72, 0, True, "D"),
 }
-TRIES, PEER_LEVELS = 100, 5
+TRIES, PEER_LEVELS = 10, 5
 
 
 def _regressors(x, quadratic):

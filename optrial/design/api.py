@@ -12,7 +12,7 @@ from optrial.design.spec import Coding, CriterionName, DesignMethod, DesignSpec,
 from optrial.design.steps.describe import aliases, covariance_table, design_figures
 from optrial.design.steps.judge import judge
 from optrial.design.steps.prepare import prepare_design
-from optrial.design.steps.runs import candidate_counts, design_runs
+from optrial.design.steps.runs import candidate_counts
 from optrial.design.steps.search import bound_covariance, check_method, find_start, place, search
 from optrial.design.steps.setup import DesignSetup
 from optrial.design.steps.solvers import convex_solver
@@ -150,8 +150,8 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
     steps = Steps()
     setup = prepare_design(spec, table, fixed, spec.needs_list, steps.warn)
     start, found = _solve(steps, spec, setup, seed)
-    judged, runs = steps.run(judge, setup, start, found), design_runs(setup, found)
-    counts = candidate_counts(spec, setup, found)
+    judged = steps.run(judge, setup, start, found)
+    runs, counts = judged.runs, candidate_counts(spec, setup, found)
     return from_result(
         Design,
         judged.result | design_figures(setup, runs),

@@ -4,7 +4,8 @@ import ast
 import math
 import re
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import lru_cache
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -43,6 +44,34 @@ def helmert(levels: int, level: int) -> Floats:
     return np.asarray(contrast / np.sqrt(np.mean(contrast**2)))
 
 
+@lru_cache(maxsize=16)
+def _terms(algebra: str) -> Any:
+    import formulaic
+
+    return formulaic.Formula(algebra)
+
+
+def _columns(
+    terms: Any, factors: dict[str, pd.Series], levels: dict[str, int], rows: int
+) -> tuple[Floats, list[str]]:
+    """The values and formulaic's names. Products of numbers alone are quicker without it."""
+    products = [[factor.expr for factor in term.factors] for term in terms]
+    if levels or any("1" in own and len(own) > 1 for own in products):
+        numbered = {
+            name: factors[name].cat.rename_categories(range(n)) for name, n in levels.items()
+        }
+        data = pd.DataFrame(factors | numbered, index=range(rows))
+        matrix = terms.get_model_matrix(data, output="numpy", na_action="ignore", context={})
+        return np.require(np.asarray(matrix), float, ["C", "W"]), list(
+            matrix.model_spec.column_names
+        )
+    numbers = {"1": np.ones(rows)} | {name: own.to_numpy() for name, own in factors.items()}
+    with np.errstate(over="ignore", invalid="ignore"):
+        values = np.array([math.prod(numbers[name] for name in own) for own in products])
+    names = ["Intercept" if own == ["1"] else ":".join(own) for own in products]
+    return np.ascontiguousarray(values.reshape(len(names), rows).T), names
+
+
 def model_matrix(
     text: str, table: Table, key: str, warn: Warn, effect: bool = False
 ) -> ModelMatrix:
@@ -60,7 +89,7 @@ def model_matrix(
     names = {f"f{k}_": factor.text.strip("`") for k, factor in enumerate(formula.factors)}
     levels = {name: len(f.cat.categories) for name, f in factors.items() if f.dtype == "category"}
     try:
-        terms = formulaic.Formula(formula.algebra)
+        terms = _terms(formula.algebra)
         if absent := names.keys() - factors.keys():
             terms = formulaic.Formula(
                 [t for t in terms if not absent & {f.expr for f in t.factors}]
@@ -77,18 +106,13 @@ def model_matrix(
         limits.require_within(
             size * len(table), limits.MODEL_CELLS, f"cells in the matrix of `{key}`", mend
         )
-        numbered = {
-            name: factors[name].cat.rename_categories(range(n)) for name, n in levels.items()
-        }
-        data = pd.DataFrame(factors | numbered, index=range(len(table)))
-        matrix = terms.get_model_matrix(data, output="numpy", na_action="ignore", context={})
+        values, columns = _columns(terms, factors, levels, len(table))
     except formulaic.errors.FormulaicError:
         raise InputError(f"`{key}`: `{text}` cannot be read as a formula.") from None
-    if not matrix.shape[1]:
+    if not columns:
         raise InputError(f"`{key}`: `{text}` has no terms.")
-    values = np.array(matrix, dtype=float, order="C", copy=True if effect else None)
     labels, parts, contrasted = [], [], []
-    for index, column in enumerate(matrix.model_spec.column_names):
+    for index, column in enumerate(columns):
         words, own, product = [], [], 1.0
         for name, reduced, number in re.findall(r"(f[0-9]+_)(?:\[(T\.)?([0-9]+)\])?", column):
             by_level, word, series = None, names[name], factors[name]
@@ -101,11 +125,11 @@ def model_matrix(
                 )
                 by_level, word = dict(zip(known, weights, strict=True)), f"{word}[{known[level]}]"
                 contrasted += [names[name]] if reduced else []
-            if effect:
+            if effect and levels:
                 product = product * (weights[series.cat.codes] if number else series.to_numpy())
             words.append(word)
             own.append(Part(formula.factors[int(name[1:-1])], by_level))
-        if effect:
+        if effect and levels:
             values[:, index] = product
         labels.append(":".join(words) or column)
         parts.append(tuple(own))

@@ -76,13 +76,14 @@ def load_interactions(model: Artifact) -> "Interactions | None":
 
 
 def load_setup(model: Artifact) -> "DesignSetup":
+    from optrial.design.steps.aliases import Omitted
     from optrial.design.steps.averages import Average
     from optrial.design.steps.factors import Factors
     from optrial.design.steps.regressors import Regression
     from optrial.design.steps.setup import DesignLabels, DesignSetup
 
     labels, problem = (
-        model.load("labels", DesignLabels, Regression, Factors, Average),
+        model.load("labels", DesignLabels, Regression, Factors, Average, Omitted),
         load_problem(model),
     )
     return DesignSetup(problem, load_table(model), labels, load_layout(model, problem))

@@ -15,7 +15,7 @@ def test(
 ) -> Output:
     from optrial.design.steps.judge import judge
 
-    result, table, units = judge(
+    result, table, units, _ = judge(
         monitor, load_setup(model), load_start(start) if start else None, load_solution(solved)
     )
     output = table_output(units)

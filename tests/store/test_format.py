@@ -40,7 +40,7 @@ NEWER_CLASSES = {
     "ArmsProblem",
     "Tangent",
     *("Region", "Tape", "Blocks", "Interactions", "Regression", "Factors", "Average"),
-    *("Placement", "RegionCertificate"),
+    *("Omitted", "Placement", "RegionCertificate"),
 }
 WRITER = runpy.run_path(str(ROOT / "scripts/write_store_fixture.py"))
 

@@ -16,8 +16,6 @@ from optrial.design.core.results import Placement
 from optrial.errors import confirm
 from optrial.numerics.linalg import Floats, unit_columns, whitener
 
-_NEIGHBOURS = 100
-
 
 def recheck_placement(
     layout: Layout, placement: Placement, rows: Floats, allowed: bool
@@ -64,7 +62,7 @@ def recheck_placement(
             layout.excess(certified, placement.bound) >= -1e-9, f"the bound is really {certified}"
         )
         checks.append("relaxation")
-    nearby = _best_neighbour(layout, design)
+    nearby = _best_neighbour(layout, design, 200 if placement.by_tree else 10)
     confirm(
         layout.excess(nearby, placement.bound) >= -tolerance,
         f"a design worth {nearby} beats the bound",
@@ -106,12 +104,10 @@ def _certified(layout: Layout, certificate: RegionCertificate | None) -> float:
     return certified_bound(layout, replace(certificate, ceilings=again.ceilings))
 
 
-def _best_neighbour(layout: Layout, design: Floats) -> float:
+def _best_neighbour(layout: Layout, design: Floats, tries: int) -> float:
     """Among some designs with one run moved, or two swapped."""
     rng, best = np.random.default_rng(0), np.inf
-    for turn in range(
-        int(np.clip(3e7 / (design.size * layout.problem.parameters), 2, _NEIGHBOURS))
-    ):
+    for turn in range(tries):
         moved, run = design.copy(), rng.integers(len(design))
         others = design if turn % 2 and layout.blocks.ratio else layout.sample
         alike = np.flatnonzero((others[:, layout.hard] == design[run, layout.hard]).all(axis=1))

@@ -1,8 +1,7 @@
 """The two-factor interactions that a linear model leaves out, and what they would bias."""
 
 import itertools
-from dataclasses import replace
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -16,10 +15,11 @@ from optrial.formulas.model_matrix import ModelMatrix
 from optrial.numerics.linalg import Bools, Floats, Ints, orthonormal_basis
 from optrial.tables.table import Table
 
-_MOST_PAIRS, _ROWS = 5000, 2000
+_MOST_PAIRS, _ROWS = 5000, 300
 
 
-class Omitted(NamedTuple):
+@dataclass(frozen=True)
+class Omitted:
     effects: Regression
     """The coded main effects."""
     pairs: Ints
@@ -38,11 +38,11 @@ def _within(model: Floats, columns: Floats) -> Bools:
 
 
 def omitted_interactions(
-    spec: Regression | None, points: Table, matrix: Floats, gridded: bool
+    spec: Regression, points: Table, matrix: Floats, gridded: bool
 ) -> Omitted | None:
     """None unless there are some. `matrix` has the candidates' regressors. In a table, a column
     that seldom repeats is a measurement and not a factor."""
-    if spec is None or spec.mean is not None or spec.family != "gaussian":
+    if spec.mean is not None or spec.family != "gaussian":
         return None
     frame = points.frame.iloc[: len(matrix)]
     names = [

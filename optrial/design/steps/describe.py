@@ -15,7 +15,7 @@ from optrial.design.core.milp.covariance_bounds import CovarianceBounds
 from optrial.design.core.problem import Criterion, DesignProblem
 from optrial.design.core.region.points import uniform_points
 from optrial.design.core.results import Placement, Solution
-from optrial.design.steps.aliases import alias_table, omitted_interactions
+from optrial.design.steps.aliases import alias_table
 from optrial.design.steps.runs import Runs
 from optrial.design.steps.setup import DesignSetup
 from optrial.design.steps.strata import degrees_of_freedom, term_strata
@@ -43,9 +43,8 @@ def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
 
 
 def aliases(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
-    labels, rows = setup.labels, setup.problem.regressors
-    omitted = omitted_interactions(labels.regression, setup.points, rows, labels.gridded)
-    return alias_table(labels.regression, omitted, setup.points, runs.table, runs.blocks)
+    labels = setup.labels
+    return alias_table(labels.regression, labels.omitted, setup.points, runs.table, runs.blocks)
 
 
 def mixture_components(setup: DesignSetup) -> list[str]:

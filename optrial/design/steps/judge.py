@@ -11,7 +11,7 @@ from optrial.design.check.placement import recheck_placement
 from optrial.design.check.recheck import recheck_design
 from optrial.design.core.results import Placement, Solution, Start
 from optrial.design.steps.fixed_runs import joined
-from optrial.design.steps.runs import design_runs, listed_table, placed_table, point_counts
+from optrial.design.steps.runs import Runs, design_runs, listed_table, placed_table, point_counts
 from optrial.design.steps.setup import DesignSetup
 from optrial.errors import listing
 from optrial.formulas.evaluate import Evaluator
@@ -24,6 +24,7 @@ class Judged(NamedTuple):
     table: pd.DataFrame
     units: Table
     """One row a run."""
+    runs: Runs
 
 
 def judge(
@@ -35,19 +36,18 @@ def judge(
     checks = recheck_design(setup.problem, found, start.approximate)
     bound, scope, ranges = found.bound, found.scope, setup.labels.continuous
     if ranges and setup.problem.runs:
-        bound, scope = (
-            -np.inf,
-            (
-                f"This method needs a list, so it searched a grid of {setup.problem.candidates:,}"
-                f" points in the ranges of {listing(ranges)}. Its bound would not cover"
-                " what lies between."
-            ),
+        bound = -np.inf
+        scope = (
+            f"This method needs a list, so it searched a grid of {setup.problem.candidates:,}"
+            f" points in the ranges of {listing(ranges)}. Its bound would not cover what lies"
+            " between."
         )
     counts = point_counts(setup, found.counts)
     return Judged(
         _result(setup, found, bound, scope, not scope) | {"checks": checks},
         listed_table(setup, found.counts, monitor.warn),
         setup.points.rows(np.repeat(np.arange(len(counts)), counts)),
+        design_runs(setup, found),
     )
 
 
@@ -76,7 +76,7 @@ def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> 
         )
     result = _result(setup, found, found.bound, " ".join(remarks).strip(), not labels.estimated)
     units = replace(runs.table, frame=runs.table.frame.assign(**runs.block_column))
-    return Judged(result | {"checks": checks}, placed_table(runs, monitor.warn), units)
+    return Judged(result | {"checks": checks}, placed_table(runs, monitor.warn), units, runs)
 
 
 def _result(

@@ -98,7 +98,7 @@ def prepare_design(
         fixed_at=fixed_at,
         max_replicates=most,
         regression=regression,
-        gridded=table is None,
+        omitted=omitted,
         variables=variables,
         where=spec.where,
         average=criteria.average,

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from optrial.design.spec import DesignSpec
 from optrial.errors import InputError, listing, suggestion
@@ -70,19 +71,23 @@ def coded_ranges(
     spec: Regression, points: Table, candidates: int
 ) -> dict[str, tuple[float, float]]:
     """The ends that `coded` takes to −1 and 1."""
-    columns = (
-        points.frame[name][:candidates] for name in model_columns(spec, points) if spec.coded
-    )
-    return {own.name: (own.min(), own.max()) for own in columns if own.dtype.kind in "fi"}
+    columns = {name: points.frame[name] for name in model_columns(spec, points) if spec.coded}
+    numbers = {
+        name: own.to_numpy()[:candidates] for name, own in columns.items() if own.dtype.kind in "fi"
+    }
+    return {name: (float(own.min()), float(own.max())) for name, own in numbers.items()}
 
 
 def regressors(spec: Regression, points: Table, candidates: int, warn: Warn) -> ModelMatrix:
     """`points` has the candidates first, then any runs."""
+    ranges = coded_ranges(spec, points, candidates).items()
     coded = {
-        name: (2 * points.frame[name] - low - high) / ((high - low) or 1.0)
-        for name, (low, high) in coded_ranges(spec, points, candidates).items()
+        name: (2 * points.frame[name].to_numpy() - low - high) / ((high - low) or 1.0)
+        for name, (low, high) in ranges
+        if (low, high) != (-1, 1)
     }
-    points = replace(points, frame=points.frame.assign(**coded))
+    if coded:
+        points = replace(points, frame=pd.DataFrame(dict(points.frame.items()) | coded, copy=False))
     if spec.mean is not None:
         return ModelMatrix(*_linearised(spec, spec.mean, points, warn), {})
     matrix = model_matrix(spec.model or "", points, "design.model", warn, spec.coding == "effect")

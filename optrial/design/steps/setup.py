@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.layout.problem import Layout
 from optrial.design.core.problem import DesignProblem
+from optrial.design.steps.aliases import Omitted
 from optrial.design.steps.averages import Average
 from optrial.design.steps.factors import Factors
 from optrial.design.steps.regressors import Regression
@@ -22,8 +23,7 @@ class DesignLabels:
     max_replicates: int
     regression: Regression | None = None
     """Early releases did not store it."""
-    gridded: bool = False
-    """Whether the spec has `factors`."""
+    omitted: Omitted | None = None
     variables: Factors | None = None
     """What the points of a layout stand for, unless they are rows of a table."""
     where: str | None = None
