@@ -24,6 +24,10 @@ contrast = ["z == 1", "z + treated_neighbors == 0"]
 coins = {"kind": "bernoulli", "probability": 0.5}
 optrial.variance_bound(3, coins, network=edges, contrast=contrast)
 """
+_A_REGION = """
+import optrial
+optrial.optimal_design(factors={"x": {"min": 0, "max": 1}}, model="x + I(x**2)", runs=3)
+"""
 
 
 def startup():
@@ -45,10 +49,14 @@ def startup():
         cold, warm = (
             seconds(sys.executable, "-c", _EVERY_KERNEL, NUMBA_CACHE_DIR=folder) for _ in range(2)
         )
+        first, again = (
+            seconds(sys.executable, "-c", _A_REGION, NUMBA_CACHE_DIR=folder) for _ in range(2)
+        )
         rows = [
             ["`import optrial`", seconds(sys.executable, "-c", "import optrial", repeats=3)],
             ["`optrial --help`", seconds(optrial, "--help", repeats=3)],
-            ["compiling all kernels, once", cold - warm],
+            ["compiling for lists, `assign` and `variance`, once", cold - warm],
+            ["compiling for regions and blocks, once", first - again],
             ["the demo study", seconds(optrial, "run", study, "--no-server")],
             [
                 "the demo study, all cached",
