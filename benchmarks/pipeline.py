@@ -14,8 +14,8 @@ from benchmarks.common import show, timed
 from optrial.spec.base import Reading
 from optrial.tables.read import read_table
 
-# Compiles every kernel: those of designs, of assignments, and of networks.
-_EVERY_KERNEL = """
+# Compiles the kernels of listed designs, of assignments, and of networks.
+_MOST_KERNELS = """
 import optrial, pandas
 optrial.optimal_design([[1, 0], [0, 1]], 2)
 optrial.partition([[1], [2]])
@@ -47,7 +47,7 @@ def startup():
             return timed(subprocess.run, command, repeats=repeats, **options)[1]
 
         cold, warm = (
-            seconds(sys.executable, "-c", _EVERY_KERNEL, NUMBA_CACHE_DIR=folder) for _ in range(2)
+            seconds(sys.executable, "-c", _MOST_KERNELS, NUMBA_CACHE_DIR=folder) for _ in range(2)
         )
         first, again = (
             seconds(sys.executable, "-c", _A_REGION, NUMBA_CACHE_DIR=folder) for _ in range(2)

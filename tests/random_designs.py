@@ -169,7 +169,9 @@ def _draw(rng, criteria):
         frame_table(rows, "", {}) if len(rows) else None for rows in (table, table.iloc[made])
     ]
     try:
-        problem = prepare_design(DesignSpec(**settings), *tables, lambda warning: None).problem
+        problem = prepare_design(
+            DesignSpec(**settings), *tables, False, lambda warning: None
+        ).problem
     except InputError:
         return None
     return Case(problem, every.counts, values, every.surely, every.possibly, blur)

@@ -165,7 +165,10 @@ def test_an_existing_design_is_evaluated_or_augmented():
         ({"where": "x < 9**9**9 - 9**9**9"}, "not a finite number"),
         ({"constraints": [{"sum": "9**9**9", "max": 1}]}, "not a finite number"),
         (
-            {"factors": {name: {"min": 0, "max": 1, "levels": 10} for name in "abcdefghijkx"}},
+            {
+                "factors": {name: {"min": 0, "max": 1, "levels": 10} for name in "abcdefghijkx"},
+                "covariance_bounds": True,
+            },
             "1,000,000,000,000 points",
         ),
     ],

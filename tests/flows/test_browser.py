@@ -71,6 +71,4 @@ def test_the_report_is_self_contained_and_fits_a_phone(folder, page):
     page.goto((done.out / "report.html").resolve().as_uri())
     assert len([url for url in requests if not url.startswith("data:")]) == 1
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    assert (
-        page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length") == 10
-    )
+    assert page.evaluate("[...document.images].filter(image => image.naturalWidth > 0).length") == 9
