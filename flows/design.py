@@ -8,12 +8,14 @@ from optrial.flows.files import Files
 from optrial.store.artifact import Artifact
 from optrial.tasks.design.covariance_bounds import covariance_bounds
 from optrial.tasks.design.describe import describe
+from optrial.tasks.design.fewest import fewest
 from optrial.tasks.design.ingest import candidates_file, fixed_runs_file, ingest
 from optrial.tasks.design.method import check_method
 from optrial.tasks.design.precompute import precompute
 from optrial.tasks.design.solve import solve
 from optrial.tasks.design.test import test
 from optrial.tasks.session import Session
+from optrial.tasks.stage import PENDING
 from optrial.tasks.time_limit import with_sufficient_limit
 
 
@@ -34,6 +36,8 @@ def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
         solved=session.made[solve.name],
         seed=seed,
         effect_size=spec.effect_size,
+        alpha=spec.alpha,
+        power=spec.power,
         gaussian=spec.family == "gaussian",
         seconds=min(0.5 + spec.seconds / 10, 5.0),
     )
@@ -41,12 +45,16 @@ def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
 
 def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
     """Returns the spec with the time limit that was used."""
+    candidates, fixed = (
+        session.made.get(f"design.ingest.{name}") for name in ("candidates", "fixed_runs")
+    )
+    if spec.power:
+        sized = fewest(
+            session, spec=spec, candidates=candidates, fixed=fixed, seconds=spec.seconds, seed=seed
+        )
+        spec = spec if sized is PENDING else spec.model_copy(update={"runs": sized.facts["runs"]})
     model = ingest(
-        session,
-        spec=spec,
-        candidates=session.made.get("design.ingest.candidates"),
-        fixed=session.made.get("design.ingest.fixed_runs"),
-        needs_list=spec.needs_list,
+        session, spec=spec, candidates=candidates, fixed=fixed, needs_list=spec.needs_list
     )
     if spec.method in ("milp", "misocp"):
         solver = with_chosen_solver(spec).solver

@@ -80,12 +80,9 @@ def _unchanged(session: Session, history: History, entry: Entry) -> bool:
         parts["design"] = study.design
     files = {name: made for name, made in session.made.items() if name.split(".")[0] in parts}
     for part, section in parts.items():
-        keys = type(section).model_fields.keys() - {
-            "effect_size",
-            "planning",
-            "units",
-            "candidates",
-        }
+        keys = type(section).model_fields.keys() - {"planning", "units", "candidates"}
+        if not getattr(section, "power", None):  # then these only describe the design
+            keys -= {"effect_size", "alpha"}
         if not same_settings(entry, history, part, keys):
             return False
     drawn = bool(entry.record(_DRAWS)) == bool(study.assign.draws)

@@ -24,7 +24,7 @@ AT_ONCE = max(2, min(os.cpu_count() or 1, 16) // 2)
 """Combinations that run together. Each solver uses several cores itself."""
 
 _FIGURES = {
-    "design": ("status", "value", "gap"),
+    "design": ("status", "value", "gap", "least_power"),
     "assign": ("status", "value", "gap"),
     "variance": ("estimate", "std_error", "objective", "admissible"),
 }

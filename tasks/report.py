@@ -35,15 +35,16 @@ def report(
 
     output, sections = Output(), []
     if described := made.get("design.describe"):
+        sized = made.get("design.solve.runs")
         sections.append(
             design_section(
                 result("design"),
                 made["design.test"].table("design"),
                 described.table,
                 described.matrix("covariance"),
-                described.facts["effect_size"],
+                described.facts,
                 made["design.solve"].table("_history"),
-                described.facts.get("components", []),
+                (sized.table("power_curve"), sized.facts["power"]) if sized else None,
             )
         )
     if tested := made.get("assign.test"):

@@ -2,14 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from optrial.design.core.results import Placement, Solution, Start
 from optrial.design.spec import Coding, CriterionName, DesignMethod, DesignSpec, Family, Formulation
-from optrial.design.steps.describe import aliases, covariance_table, design_figures
+from optrial.design.steps.describe import appraisal, covariance_table
+from optrial.design.steps.fewest import fewest_runs
 from optrial.design.steps.judge import judge
 from optrial.design.steps.prepare import prepare_design
 from optrial.design.steps.runs import candidate_counts
@@ -59,6 +60,14 @@ class Design(Displayed):
     lack_of_fit_df: int | None = None
     aliases: pd.DataFrame | None = None
     """As in aliases.csv."""
+    new_runs: int | None = None
+    least_power: float | None = None
+    power: pd.DataFrame | None = None
+    """As in power.csv."""
+    prior: dict[str, Any] | None = None
+    fit: dict[str, Any] | None = None
+    coefficients: pd.DataFrame | None = None
+    """As in fit.csv."""
 
     def _sentences(self) -> list[str]:
         return design_sentences(vars(self))
@@ -77,8 +86,8 @@ def optimal_design(
     factors: Mapping[str, Sequence[float | str] | Mapping[str, Any]] | None = None,
     where: str | None = None,
     model: str | None = None,
-    mean: str | None = None,
-    parameters: Mapping[str, float] | ArrayLike | None = None,
+    mean: str | Sequence[str] | None = None,
+    parameters: Mapping[str, float | Mapping[str, float]] | ArrayLike | None = None,
     family: Family = "gaussian",
     coded: bool = False,
     coding: Coding = "reference",
@@ -95,6 +104,12 @@ def optimal_design(
     method: DesignMethod = "auto",
     solver: MipSolver = "auto",
     formulation: Formulation = "strengthened",
+    effect_size: float = 1.0,
+    alpha: float = 0.05,
+    power: float | None = None,
+    response: str | Sequence[str] | None = None,
+    goal: Literal["max", "min"] | float = "max",
+    batch: int | None = None,
     time_limit: float | None = None,
 ) -> Design:
     """The exact design of `runs` runs that minimises a criterion, with a proof or a gap.
@@ -109,8 +124,10 @@ def optimal_design(
         factors: For each its levels, or `min`, `max` and optionally `levels` or `step`.
         where: Keeps the candidates for which this expression is true.
         model: A linear model's formula, such as "x + I(x**2)".
-        mean: A nonlinear mean, instead of `model`. It is linearised at `parameters`.
-        parameters: Guessed values, for `mean` or for a binomial or Poisson `model`.
+        mean: A nonlinear mean, instead of `model`. It is linearised at `parameters`. A list stands
+            for several responses a run.
+        parameters: For `mean`, or for a binomial or Poisson `model`: guessed values, or priors such
+            as {"min": 1, "max": 2} and {"mean": 5, "sd": 1}.
         family: The response's distribution.
         coded: Scales numeric factors to [-1, 1] before the model.
         coding: Categories as 0/1 columns against their first level, or as orthogonal contrasts.
@@ -127,6 +144,12 @@ def optimal_design(
         method: How to search; `auto` is branch and bound.
         solver: For `milp` and `misocp`. `auto` is MOSEK if it is licensed, else SCIP.
         formulation: For `milp`: `printed` is the paper's model without cuts.
+        effect_size: The coefficient at which a linear model's power is given, in coded units.
+        alpha: The level of the tests.
+        power: Makes the fewest runs, up to `runs`, that give every effect this power.
+        response: The column of `fixed_runs` to fit the model to. The estimates replace the guesses.
+        goal: What the best predicted setting is best at: the most, the least, or a number.
+        batch: Proposes only so many further runs, counting fixed ones that await their response.
         time_limit: Seconds for the search, which uses them all unless it closes its gap. Without it
             the limit is 60, and a search that cannot end in a proof stops once it has stalled.
 
@@ -148,18 +171,27 @@ def optimal_design(
 
 def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: int) -> Design:
     steps = Steps()
+    if spec.power:
+        spec = spec.model_copy(
+            update={"runs": steps.run(fewest_runs, spec, table, fixed, spec.seconds, seed)[0]}
+        )
     setup = prepare_design(spec, table, fixed, spec.needs_list, steps.warn)
     start, found = _solve(steps, spec, setup, seed)
     judged = steps.run(judge, setup, start, found)
     runs, counts = judged.runs, candidate_counts(spec, setup, found)
+    figures, tables = appraisal(
+        setup, runs, spec.effect_size, spec.alpha, spec.power, spec.family == "gaussian", steps.warn
+    )
     return from_result(
         Design,
-        judged.result | design_figures(setup, runs),
+        judged.result | figures,
         steps,
         table=judged.table,
         counts=judged.table["count"].to_numpy() if counts is None else counts,
         covariance=covariance_table(setup, runs),
-        aliases=aliases(setup, runs),
+        aliases=tables["aliases"],
+        power=tables["power"],
+        coefficients=tables.get("fit"),
     )
 
 

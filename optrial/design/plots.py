@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy.special
 from matplotlib import colormaps
 
 from optrial.numerics.linalg import Floats
@@ -147,3 +148,67 @@ def correlation_plot(covariance: Floats, terms: list[str]) -> Plot:
         axis,
         4.2,
     )
+
+
+def power_plot(curve: pd.DataFrame, wanted: float, runs: int) -> Plot:
+    def draw(axes: Any) -> None:
+        axes.plot(*curve.dropna().to_numpy().T, marker="o", markersize=4, label="least power")
+        axes.axhline(wanted, color=ORANGE, linestyle="--", label="asked for")
+        axes.axvline(runs, color=GREY)
+        axes.set_ylim(0, 1)
+
+    caption = (
+        "The power of the weakest effect, in the best design found at each size that was tried."
+    )
+    return plot("Power against runs", caption, draw, "runs", "power")
+
+
+def prior_plot(table: pd.DataFrame) -> Plot:
+    values, efficiency = table.iloc[:, :-1], table.iloc[:, -1]
+    ranks = values.rank()
+    explained = [np.polyfit(ranks[name], efficiency, 2, full=True)[1].sum() for name in values]
+    name = values.columns[np.argmin(explained)]
+
+    def draw(axes: Any) -> None:
+        axes.scatter(values[name], efficiency, s=14, color=BLUE)
+        axes.set_ylim(0, 1.02)
+
+    caption = (
+        "Against a design with divisible runs that was made for each draw from the prior; this is"
+        " approximate. The parameter that matters most is shown."
+    )
+    return plot("Efficiency across the prior", caption, draw, name, "efficiency")
+
+
+def residual_plots(residuals: pd.DataFrame) -> list[Plot]:
+    ranks = (residuals["residual"].rank(method="first") - 0.5) / len(residuals)
+    views = {
+        "Residuals against the fit": (
+            "fitted value",
+            residuals["fitted"],
+            "A curve or a funnel speaks against the model.",
+        ),
+        "Residuals in run order": (
+            "row of the fixed runs",
+            residuals["row"],
+            "A trend suggests drift.",
+        ),
+        "Normal plot of the residuals": (
+            "normal quantile",
+            scipy.special.ndtri(ranks),
+            "Normal errors lie on a line.",
+        ),
+    }
+
+    def drawing(along: pd.Series) -> Any:
+        def draw(axes: Any) -> None:
+            axes.axhline(0, color=GREY)
+            for name, own in residuals.groupby("response", sort=False):
+                axes.scatter(along[own.index], own["residual"], s=18, label=short(name))
+
+        return draw
+
+    return [
+        plot(title, caption, drawing(along), axis, "residual")
+        for title, (axis, along, caption) in views.items()
+    ]

@@ -5,7 +5,14 @@ from typing import Any
 
 import pandas as pd
 
-from optrial.design.plots import correlation_plot, points_plot, triangle_plot
+from optrial.design.plots import (
+    correlation_plot,
+    points_plot,
+    power_plot,
+    prior_plot,
+    residual_plots,
+    triangle_plot,
+)
 from optrial.numerics.linalg import Floats
 from optrial.report.plots import Tables, history_plot, plot
 from optrial.report.section import Listing, Section
@@ -16,10 +23,11 @@ def design_section(
     design: pd.DataFrame,
     tables: Tables,
     covariance: Floats,
-    effect: float,
+    facts: Mapping[str, Any],
     history: pd.DataFrame,
-    components: list[str],
+    sizing: tuple[pd.DataFrame, float] | None,
 ) -> Section:
+    """`facts` are those of the describing stage. `sizing` has the power by runs, and its aim."""
     section = Section("design", "Design: which runs to make", checks=result["checks"])
     section.tables.append(
         Listing("Runs", "Make them in the random order of run_sheet.csv.", design)
@@ -27,10 +35,18 @@ def design_section(
     candidates, curve = tables("candidates"), tables("prediction")
     blocked, listed = bool(result.get("blocks")), result.get("listed", True)
     if len(candidates.columns) and set(candidates.columns) <= set(design.columns):
-        if components:
+        if components := facts.get("components"):
             section.figures.append(triangle_plot(design, candidates, components, blocked))
         else:
             section.figures.append(points_plot(design, candidates, blocked, listed))
+    if sizing:
+        section.figures.append(power_plot(*sizing, result["runs"]))
+    if result.get("prior"):
+        section.figures.append(prior_plot(tables("prior")))
+    if (result.get("fit") or {}).get("fitted"):
+        caption = "The interval at the best setting does not allow for its having been picked as the best."
+        section.tables.append(Listing("Fit", caption, tables("fit")))
+        section.figures += residual_plots(tables("residuals"))
     among = "candidates" if listed else "region"
     section.figures += [
         plot(
@@ -50,18 +66,26 @@ def design_section(
             lower=True,
         ),
     ]
-    power = (
-        "Standard errors are for an error standard deviation of 1. Power is that of a two-sided 5%"
-        f" test when the coefficient is {effect:g}; it needs more runs than terms."
-    )
+    errors = "Standard errors are for an error standard deviation of 1. Power is that of the term's effect."
     if blocked:
-        power += " They allow for the blocks, and each term is tested in its own stratum."
+        errors += " They allow for the blocks, and each term is tested in its own stratum."
+    if "alpha" in facts:
+        size = (
+            "at the guessed parameters"
+            if facts["guessed"]
+            else f"for a coefficient of {facts['effect_size']:g} error standard deviations"
+        )
+        caption = (
+            f"Of a {facts['alpha']:.3g} test {size}, with numeric factors on [−1, 1] and categories in"
+            " effect coding. A category is tested as a whole."
+        )
+        section.details.append(Listing("Power", caption, tables("power"), ("power",)))
     efficiency = (
         "Lower values are better. Efficiency is at least this, relative to the best approximate"
         " design for that criterion: as many runs, divisible and free of constraints."
     )
     section.details += [
-        Listing("Terms", power, tables("terms"), ("power",)),
+        Listing("Terms", errors, tables("terms"), ("power",)),
         Listing("Criteria", efficiency, tables("criteria"), ("efficiency",)),
     ]
     if "pure_error_df" in result:

@@ -1,5 +1,6 @@
 """The `design` section."""
 
+from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -14,7 +15,9 @@ from optrial.spec.base import (
     Seconds,
     Section,
     Source,
+    as_list,
 )
+from optrial.spec.validation import validate
 
 CriterionName = Literal["A", "I", "G", "MV", "D", "c", "minimax"]
 DesignMethod = Literal["auto", "branch_and_bound", "milp", "misocp", "exchange"]
@@ -73,6 +76,30 @@ class Blocking(Section):
             raise InputError("give the blocks' `count`, or their `sizes`.")
         if self.fixed and self.variance_ratio is not None:
             raise InputError("fixed blocks have no `variance_ratio`.")
+        return self
+
+
+class Prior(Section):
+    """What is believed of a parameter: uniform from `min` to `max`, or normal."""
+
+    min: float | None = None
+    """The least that it can be. For a normal prior the default is 3 `sd` below the mean."""
+    max: float | None = None
+    """The most that it can be. For a normal prior the default is 3 `sd` above the mean."""
+    mean: float | None = None
+    """A normal prior's mean."""
+    sd: float | None = Field(default=None, gt=0)
+    """A normal prior's standard deviation."""
+
+    @model_validator(mode="after")
+    def _one_form(self) -> Self:
+        self.needs("sd", self.mean is not None, "a prior's `mean`")
+        if self.mean is None and (self.min is None or self.max is None):
+            raise InputError("a prior needs `min` and `max`, or `mean` and `sd`.")
+        reach = 3 * (self.sd or 0.0)
+        low = (self.mean or 0.0) - reach if self.min is None else self.min
+        if low >= ((self.mean or 0.0) + reach if self.max is None else self.max):
+            raise InputError("a prior's `min` must be below its `max`.")
         return self
 
 
@@ -161,6 +188,14 @@ _AnyFactor = Annotated[
 ]
 
 
+def _belief(given: object) -> object:
+    """So that a faulty prior is reported as one, and not also as a faulty number."""
+    return validate(Prior, dict(given), "a prior") if isinstance(given, Mapping) else given
+
+
+_Belief = Annotated[float | Prior, BeforeValidator(_belief)]
+
+
 class DesignSpec(_Judged):
     """Which runs to make, or whom to enrol."""
 
@@ -172,10 +207,11 @@ class DesignSpec(_Judged):
     """Keeps the candidates, or the part of the factors' ranges, for which it is true."""
     model: FormulaText | None = None
     """A linear model's formula."""
-    mean: ExpressionText | None = None
-    """A nonlinear mean, instead of `model`. It is linearised at `parameters`."""
-    parameters: dict[str, float] | list[float] | None = None
-    """Guessed values: of the parameters in `mean`, or of the coefficients of a binomial or
+    mean: ExpressionText | Annotated[list[ExpressionText], Field(min_length=1)] | None = None
+    """A nonlinear mean, instead of `model`. It is linearised at `parameters`. A list stands for
+    several responses a run, with independent errors of equal variance."""
+    parameters: dict[str, _Belief] | list[_Belief] | None = None
+    """Guessed values or priors: of the parameters in `mean`, or of the coefficients of a binomial or
     Poisson `model`."""
     family: Family = "gaussian"
     """The response's distribution. With `model` the link is logit or log."""
@@ -214,7 +250,20 @@ class DesignSpec(_Judged):
     covariance_bounds: bool = False
     """Computes `covariance_bounds.parquet` even when the method does not need it."""
     effect_size: float = Field(default=1.0, gt=0)
-    """The coefficient, in error standard deviations, at which the report gives power."""
+    """The coefficient at which a linear model's power is given, in error standard deviations, with
+    numeric factors on [-1, 1] and categories in effect coding."""
+    alpha: float = Field(default=0.05, gt=0, lt=1)
+    """The level of the two-sided tests. Intervals have confidence 1 - `alpha`."""
+    power: float | None = Field(default=None, gt=0, lt=1)
+    """Makes the fewest runs, up to `runs`, that give every effect this power."""
+    response: Columns | None = None
+    """The column of `fixed_runs` to which the model is fitted; one for each of several means. The
+    estimates replace the guesses."""
+    goal: Literal["max", "min"] | float = "max"
+    """What the best predicted setting is best at: the most, the least, or nearest to a number."""
+    batch: int | None = Field(default=None, ge=1)
+    """Proposes only so many further runs, up to `runs` in all. Fixed runs that still await their
+    `response` count towards it."""
     time_limit: Seconds | None = None
     """Seconds for the search, which uses them all unless it closes its gap. Without it the limit is
     60, and a search that cannot end in a proof stops once it has stalled."""
@@ -232,6 +281,34 @@ class DesignSpec(_Judged):
         return self.time_limit or 60.0
 
     @model_validator(mode="after")
+    def _learning_is_possible(self) -> Self:
+        self.at_most_one("power", "batch")
+        if self.power is not None and self.blocks and self.blocks.sizes:
+            raise InputError("`power` chooses the number of runs, so give the blocks' `count`.")
+        means = len(as_list(self.mean)) or 1
+        if self.response is not None and len(as_list(self.response)) != means:
+            raise InputError(f"`response` must name {means} column(s), one for each mean.")
+        beliefs = self.parameters.values() if isinstance(self.parameters, dict) else self.parameters
+        prior = any(isinstance(belief, Prior) for belief in beliefs or ())
+        unsupported = {"`blocks`": self.blocks} | self._beyond_layouts()
+        if prior and self.criterion in ("G", "MV", "minimax"):
+            unsupported[f"criterion {self.criterion}"] = True
+        for what, given in unsupported.items():
+            if given and (prior or means > 1):
+                kind = "a prior" if prior else "a list of means"
+                raise InputError(f"{kind} cannot go with {what}. Leave one of them out.")
+        return self
+
+    def _beyond_layouts(self) -> dict[str, object]:
+        return {
+            f"`method: {self.method}`": self.method in ("milp", "misocp"),
+            "`limits`": self.limits,
+            "`max_abs_covariance`": self.max_abs_covariance is not None,
+            "`covariance_constraints`": self.covariance_constraints,
+            "`covariance_bounds`": self.covariance_bounds,
+        }
+
+    @model_validator(mode="after")
     def _blocks_are_possible(self) -> Self:
         if self.blocks is None:
             if self.hard_to_change is not None:
@@ -243,12 +320,8 @@ class DesignSpec(_Judged):
             raise InputError(f"{self.runs} runs cannot fill {self.blocks.count} blocks.")
         unsupported = {
             f"criterion {self.criterion}": self.criterion in ("G", "MV", "minimax"),
-            f"`method: {self.method}`": self.method in ("milp", "misocp"),
             f"`family: {self.family}`": self.family != "gaussian",
-            "`limits`": self.limits,
-            "`max_abs_covariance`": self.max_abs_covariance is not None,
-            "`covariance_constraints`": self.covariance_constraints,
-            "`covariance_bounds`": self.covariance_bounds,
+            **self._beyond_layouts(),
         }
         for what, given in unsupported.items():
             if given:

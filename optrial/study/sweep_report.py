@@ -7,7 +7,13 @@ import pandas as pd
 from optrial.report.plots import plot, short
 from optrial.report.section import Listing, Plot, Section
 
-_PLOTTED = ("design.value", "assign.value", "variance.std_error", "variance.objective")
+_PLOTTED = (
+    "design.value",
+    "design.least_power",
+    "assign.value",
+    "variance.std_error",
+    "variance.objective",
+)
 
 
 def sweep_table(rows: list[dict[str, Any]]) -> pd.DataFrame:

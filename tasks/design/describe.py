@@ -9,7 +9,9 @@ from optrial.tasks.stage import stage
 _PLOTTED_CANDIDATES = 4000
 
 
-@stage("design.describe", keys=("effect_size",), stoppable=True, recheck=True, reported=True)
+@stage(
+    "design.describe", keys=("effect_size", "alpha"), stoppable=True, recheck=True, reported=True
+)
 def describe(
     monitor: Monitor,
     *,
@@ -19,6 +21,8 @@ def describe(
     effect_size: float,
     gaussian: bool,
     seconds: float,
+    alpha: float = 0.05,
+    power: float | None = None,
 ) -> Output:
     """`seconds` is the time for bounding the efficiency under each criterion."""
     from optrial.design.steps import describe as steps
@@ -32,21 +36,25 @@ def describe(
         : setup.problem.candidates
     ]
     values = dict(zip(criteria.criterion, criteria.value, strict=True))
+    figures, delivered = steps.appraisal(
+        setup, runs, effect_size, alpha, power, gaussian, monitor.warn
+    )
+    sheet = run_sheet(runs, setup.labels.responses, stream(seed, "order"), monitor.warn)
+    delivered = {"run_sheet": sheet, "criteria": criteria} | delivered
     return Output(
         facts={
             "effect_size": effect_size,
+            "alpha": alpha,
+            "guessed": bool(setup.labels.regression and setup.labels.regression.parameters),
             "components": steps.mixture_components(setup),
-            "result": {"criteria": values} | steps.design_figures(setup, runs),
+            "result": {"criteria": values} | figures,
         },
-        tables={
-            "run_sheet": run_sheet(runs, stream(seed, "order"), monitor.warn),
-            "terms": steps.term_table(setup, runs, effect_size, gaussian),
-            "criteria": criteria,
-            "aliases": steps.aliases(setup, runs),
+        tables=delivered
+        | {
             "slacks": steps.slack_table(setup, runs, found),
             "prediction": steps.prediction_curve(setup, runs),
             "candidates": points.sample(min(len(points), _PLOTTED_CANDIDATES), random_state=0),
         },
         matrices={"covariance": steps.covariance_table(setup, runs).to_numpy()},
-        exports=["run_sheet.csv", "terms.csv", "criteria.csv", "aliases.csv"],
+        exports=[f"{name}.csv" for name in delivered],
     )

@@ -15,17 +15,17 @@ if TYPE_CHECKING:
     from optrial.design.core.problem import DesignProblem
     from optrial.design.steps.setup import DesignSetup
 
-_KEYS = (
+PROBLEM_KEYS = (
     *("factors", "where", "model", "mean", "parameters", "family", "coded", "criterion", "runs"),
     *("contrasts", "weights", "max_replicates", "constraints", "limits", "max_abs_covariance"),
-    *("covariance_constraints", "coding", "blocks", "hard_to_change"),
+    *("covariance_constraints", "coding", "blocks", "hard_to_change", "response", "goal", "batch"),
 )
 
 candidates_file = file_stage("design.ingest.candidates", "candidates")
 fixed_runs_file = file_stage("design.ingest.fixed_runs", "fixed_runs")
 
 
-@stage("design.ingest", keys=_KEYS)
+@stage("design.ingest", keys=PROBLEM_KEYS)
 def ingest(
     monitor: Monitor,
     *,
@@ -62,10 +62,12 @@ def load_layout(model: Artifact, problem: "DesignProblem") -> "Layout | None":
     from optrial.design.core.layout.problem import Layout
     from optrial.design.core.region.region import Region
     from optrial.design.core.region.tape import Tape
+    from optrial.design.core.stacked.problem import StackedLayout
 
     if "layout" not in model.manifest["objects"]:
         return None
-    return Layout(problem, **model.load("layout", Region, Tape, Blocks))
+    parts = model.load("layout", Region, Tape, Blocks)
+    return (StackedLayout if "nodes" in parts else Layout)(problem, **parts)
 
 
 def load_interactions(model: Artifact) -> "Interactions | None":
@@ -76,14 +78,27 @@ def load_interactions(model: Artifact) -> "Interactions | None":
 
 
 def load_setup(model: Artifact) -> "DesignSetup":
+    from optrial.design.core.fitting import Estimates
     from optrial.design.steps.aliases import Omitted
     from optrial.design.steps.averages import Average
     from optrial.design.steps.factors import Factors
+    from optrial.design.steps.fit import Responses
+    from optrial.design.steps.priors import Priors
     from optrial.design.steps.regressors import Regression
     from optrial.design.steps.setup import DesignLabels, DesignSetup
 
     labels, problem = (
-        model.load("labels", DesignLabels, Regression, Factors, Average, Omitted),
+        model.load(
+            "labels",
+            DesignLabels,
+            Regression,
+            Factors,
+            Average,
+            Omitted,
+            Priors,
+            Responses,
+            Estimates,
+        ),
         load_problem(model),
     )
     return DesignSetup(problem, load_table(model), labels, load_layout(model, problem))

@@ -71,6 +71,9 @@ def solve(
 def load_solution(solved: Artifact) -> "Solution | Placement":
     from optrial.design.core.layout.certificate import RegionCertificate
     from optrial.design.core.results import Placement, Solution
+    from optrial.design.core.stacked.certificate import StackedCertificate
 
-    found: Solution | Placement = solved.load("solution", Solution, Placement, RegionCertificate)
+    found: Solution | Placement = solved.load(
+        "solution", Solution, Placement, RegionCertificate, StackedCertificate
+    )
     return found

@@ -18,6 +18,7 @@ from optrial.store.store import Store
 from optrial.tasks.registry import all_stages
 
 NEWER_STAGES = {
+    "design.solve.runs",
     "assign.ingest.earlier",
     "assign.ingest.ordered",
     "assign.solve.waves",
@@ -40,7 +41,15 @@ NEWER_CLASSES = {
     "ArmsProblem",
     "Tangent",
     *("Region", "Tape", "Blocks", "Interactions", "Regression", "Factors", "Average"),
-    *("Omitted", "Placement", "RegionCertificate"),
+    *(
+        "Priors",
+        "Responses",
+        "Estimates",
+        "StackedCertificate",
+        "Omitted",
+        "Placement",
+        "RegionCertificate",
+    ),
 }
 WRITER = runpy.run_path(str(ROOT / "scripts/write_store_fixture.py"))
 

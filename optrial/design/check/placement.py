@@ -13,6 +13,8 @@ from optrial.design.core.layout.certificate import (
 from optrial.design.core.layout.problem import Layout
 from optrial.design.core.problem import CLEARLY
 from optrial.design.core.results import Placement
+from optrial.design.core.stacked.certificate import StackedCertificate, completed, stacked_bound
+from optrial.design.core.stacked.problem import StackedLayout
 from optrial.errors import confirm
 from optrial.numerics.linalg import Floats, unit_columns, whitener
 
@@ -25,7 +27,7 @@ def recheck_placement(
     `rows`, the new runs' regressors, and `allowed`, whether they meet `where`, come from the spec's
     text and not from the tape. A tree search is not replayed.
     """
-    region, design, criterion = layout.region, placement.points, layout.problem.criterion
+    region, design = layout.region, placement.points
     confirm(len(design) == layout.problem.runs, "the design has the wrong number of runs")
     on_levels = (
         np.isin(own, levels).all()
@@ -39,12 +41,11 @@ def recheck_placement(
     hard = np.column_stack([layout.blocks.of, np.vstack([layout.made, design])[:, layout.hard]])
     distinct = len(np.unique(np.nan_to_num(hard, nan=np.inf), axis=0))
     confirm(distinct == len(layout.blocks.sizes), "a hard factor changes within a block")
-    once = layout.of_runs(rows, region.tape.values(region.costs, design))
-    confirm(once.value(once.upper) < np.inf, "the design is singular or breaks a constraint")
-    strata = _strata(layout, np.vstack([layout.problem.fixed, rows]))
-    value = criterion.value(whitener(strata))
-    tolerance = 1e-8 + 1e-14 * np.linalg.cond(unit_columns(strata)[0])
-    tolerance += 10 * once.noise * float(np.linalg.norm(once.softened_root(once.upper)))
+    costs = region.tape.values(region.costs, design)
+    if isinstance(layout, StackedLayout):
+        value, tolerance = _stacked_value(layout, rows, costs)
+    else:
+        value, tolerance = _value(layout, rows, costs)
     confirm(abs(layout.excess(value, placement.value)) <= tolerance, f"the value is really {value}")
     confirm(placement.bound <= placement.value, "the bound is above the value")
     checks = [
@@ -70,6 +71,26 @@ def recheck_placement(
     return [*checks, "neighbours"]
 
 
+def _value(layout: Layout, rows: Floats, costs: Floats) -> tuple[float, float]:
+    """With its tolerance."""
+    once = layout.of_runs(rows, costs)
+    confirm(once.value(once.upper) < np.inf, "the design is singular or breaks a constraint")
+    strata = _strata(layout, np.vstack([layout.problem.fixed, rows]))
+    tolerance = 1e-8 + 1e-14 * np.linalg.cond(unit_columns(strata)[0])
+    tolerance += 10 * once.noise * float(np.linalg.norm(once.softened_root(once.upper)))
+    return layout.problem.criterion.value(whitener(strata)), tolerance
+
+
+def _stacked_value(layout: StackedLayout, rows: Floats, costs: Floats) -> tuple[float, float]:
+    confirm(layout.value_of(rows, costs) < np.inf, "the design is singular or breaks a constraint")
+    values, tolerance = [], 1e-8
+    for node, targets in enumerate(layout.targets):
+        own = np.concatenate([layout.fixed_rows, rows])[:, node].reshape(-1, rows.shape[-1])
+        values.append(replace(layout.problem.criterion, rows=targets).value(whitener(own)))
+        tolerance = max(tolerance, 1e-14 * np.linalg.cond(unit_columns(own)[0]))
+    return float(layout.weights @ values), tolerance
+
+
 def _strata(layout: Layout, rows: Floats) -> Floats:
     """Rows for the information within the blocks, and for that between them."""
     blocks = layout.blocks
@@ -80,9 +101,17 @@ def _strata(layout: Layout, rows: Floats) -> Floats:
     return np.vstack([rows - means[blocks.of], between])
 
 
-def _certified(layout: Layout, certificate: RegionCertificate | None) -> float:
+def _certified(layout: Layout, certificate: RegionCertificate | StackedCertificate | None) -> float:
     confirm(certificate, "the bound has no certificate")
     assert certificate is not None
+    if isinstance(certificate, StackedCertificate):
+        assert isinstance(layout, StackedLayout)
+        sound = not np.triu(certificate.roots, 1).any() and (certificate.shares >= 0).all()
+        confirm(sound, "the certificate is malformed")
+        most = 2 * certificate.rounds + 2
+        return stacked_bound(
+            layout, completed(layout, certificate, 1e-12, lambda rounds: rounds < most)
+        )
     shares, size = certificate.shares, layout.problem.parameters
     gram, wanted = (
         rows.T @ rows for rows in (certificate.rows, mean_block(layout, np.abs(shares)))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial.design.core.layout.certificate import RegionCertificate
+from optrial.design.core.stacked.certificate import StackedCertificate
 from optrial.design.core.tangent import Certificate
 from optrial.numerics.linalg import Floats, Ints
 
@@ -65,7 +66,7 @@ class Placement:
     value: float
     bound: float
     """Minus infinity if there is none."""
-    certificate: RegionCertificate | None
+    certificate: RegionCertificate | StackedCertificate | None
     by_tree: bool
     """Whether the bound is a tree search's, and so above the certificate's."""
     method: str

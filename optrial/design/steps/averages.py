@@ -14,7 +14,7 @@ from optrial.formulas.evaluate import Evaluator
 from optrial.numerics.linalg import Floats, triangle
 from optrial.tables.table import Table, Warn
 
-_RANDOM_CELLS = 4_000_000
+_MOST_CELLS = 15_000_000
 
 
 @dataclass(frozen=True)
@@ -32,22 +32,36 @@ def point_weights(text: str, table: Table, key: str, warn: Warn) -> Floats:
     return weights
 
 
-def region_average(
-    region: Region, factors: Factors, sample: Floats, weights: str | None, key: str, warn: Warn
-) -> Average:
-    if weights is None and region.is_box and (polynomial := expansion(region)):
-        return Average(triangle(polynomial.mean_rows()))
-    if rule := product_rule(region, every=weights is not None):
+def mean_rule(
+    region: Region,
+    factors: Factors,
+    sample: Floats,
+    weights: str | None,
+    key: str,
+    most: int,
+    warn: Warn,
+) -> tuple[Floats, Floats, str]:
+    """Up to about `most` points and their masses, and how they estimate the mean if not exactly."""
+    if rule := product_rule(region, weights is not None, most):
         points, masses, exact = rule
         estimate = "" if exact else f"by quadrature on {len(points):,} points"
     else:
-        count = min(_RANDOM_CELLS // max(len(region.rows), region.size), 200_000)
-        points, masses = uniform_points(region, count, np.random.default_rng(0))
+        points, masses = uniform_points(region, max(most // 3, 2000), np.random.default_rng(0))
         if len(points) < 20 * len(region.rows):  # too thin a region to hit by chance
             points, masses = sample, np.full(len(sample), 1 / len(sample))
         estimate = f"from a sample of {len(points):,} points"
     if weights is not None:
         masses = masses * point_weights(weights, factors.table(points), key, warn)
+    return points, masses, estimate
+
+
+def region_average(
+    region: Region, factors: Factors, sample: Floats, weights: str | None, key: str, warn: Warn
+) -> Average:
+    if weights is None and region.is_box and (polynomial := expansion(region)):
+        return Average(triangle(polynomial.mean_rows()))
+    most = min(_MOST_CELLS // max(len(region.rows), region.size), 400_000)
+    points, masses, estimate = mean_rule(region, factors, sample, weights, key, most, warn)
     rows = region.regressors(points)
     if not np.isfinite(rows).all():
         where = factors.table(points[~np.isfinite(rows).all(axis=1)][:1]).frame.iloc[0]

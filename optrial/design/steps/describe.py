@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.special
 
 from optrial.design.core.exact.approximate import approximate_design
 from optrial.design.core.layout.certificate import Maximiser, certified_bound
@@ -15,12 +14,17 @@ from optrial.design.core.milp.covariance_bounds import CovarianceBounds
 from optrial.design.core.problem import Criterion, DesignProblem
 from optrial.design.core.region.points import uniform_points
 from optrial.design.core.results import Placement, Solution
+from optrial.design.core.stacked.problem import StackedLayout
 from optrial.design.steps.aliases import alias_table
+from optrial.design.steps.findings import findings
+from optrial.design.steps.power import powers
+from optrial.design.steps.robustness import across_prior, stacked_criteria
 from optrial.design.steps.runs import Runs
 from optrial.design.steps.setup import DesignSetup
-from optrial.design.steps.strata import degrees_of_freedom, term_strata
+from optrial.design.steps.strata import degrees_of_freedom, point_numbers
 from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares
 from optrial.runtime.monitor import Monitor
+from optrial.tables.table import Warn
 
 _SHOWN = ("D", "A", "I", "G", "MV")
 
@@ -34,12 +38,47 @@ def covariance_table(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
 def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
     average, problem = setup.labels.average, setup.problem
     variances = row_squares((average.rows if average else problem.regressors) @ runs.root)
-    pure, lack = degrees_of_freedom(runs, setup.labels.factors)
-    return {
-        "mean_prediction_variance": float(variances.sum() if average else variances.mean()),
-        "pure_error_df": pure,
-        "lack_of_fit_df": lack,
+    mean = float(variances.sum() if average else variances.mean())
+    if isinstance(setup.layout, StackedLayout):
+        mean = stacked_criteria(setup, setup.layout, runs)["mean"]
+    points = point_numbers(runs.table.frame, setup.labels.factors)
+    pure, lack = degrees_of_freedom(points, runs.rows, runs.blocks, runs.root)
+    return {"mean_prediction_variance": mean, "pure_error_df": pure, "lack_of_fit_df": lack}
+
+
+def appraisal(
+    setup: DesignSetup,
+    runs: Runs,
+    effect_size: float,
+    alpha: float,
+    wanted: float | None,
+    gaussian: bool,
+    warn: Warn,
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """The figures and the delivered tables that both a run and the Python function give."""
+    power, found = powers(setup, runs, effect_size, alpha, gaussian), findings(setup, alpha)
+    figures = design_figures(setup, runs) | {
+        "least_power": power.least,
+        "fit": found.result,
+        "prior": None,
     }
+    tables = {
+        "terms": power.terms,
+        "power": power.effects,
+        "aliases": aliases(setup, runs),
+    } | found.tables
+    if wanted and (power.least or 0) < wanted:
+        reached = (
+            "some effect cannot be tested"
+            if power.least is None
+            else f"the least is {power.least:.1%}"
+        )
+        warn(
+            f"{len(runs.table)} runs do not give every effect {wanted:.0%} power: {reached}. Allow more `runs`, or see power.csv."
+        )
+    if isinstance(setup.layout, StackedLayout) and len(setup.layout.nodes) > 1:
+        figures["prior"], tables["prior"] = across_prior(setup, setup.layout, runs)
+    return figures, tables
 
 
 def aliases(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
@@ -66,15 +105,6 @@ def mixture_components(setup: DesignSetup) -> list[str]:
     return []
 
 
-def term_table(setup: DesignSetup, runs: Runs, effect: float, gaussian: bool) -> pd.DataFrame:
-    """Standard errors for an error variance of 1, and the power of a two-sided test at 5%."""
-    errors, strata = np.sqrt(row_squares(runs.root)), term_strata(runs) if runs.blocks.ratio else {}
-    spare = strata.get("df", len(runs.rows) - len(errors) if gaussian else 10**6)
-    critical = scipy.special.fdtri(1, spare, 0.95)
-    power = 1 - scipy.special.ncfdtr(1, spare, np.minimum(effect / errors, 200) ** 2, critical)
-    return pd.DataFrame({"term": setup.labels.terms, "std_error": errors, "power": power} | strata)
-
-
 def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
     """The prediction variance that a given fraction of the candidates or the region stays below."""
     fractions, rows, weighing = np.linspace(0, 1, 201), setup.problem.regressors, None
@@ -82,9 +112,16 @@ def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
         points, weights = uniform_points(setup.layout.region, 20_000, np.random.default_rng(0))
         if len(points) > 200:
             rows, weighing = setup.layout.region.regressors(points), weights
-    variances = np.quantile(
-        row_squares(rows @ runs.root), fractions, weights=weighing, method="inverted_cdf"
+    each = (
+        row_squares(rows.reshape(-1, len(runs.root)) @ runs.root).reshape(len(rows), -1).sum(axis=1)
     )
+    if (
+        isinstance(layout := setup.layout, StackedLayout)
+        and layout.table is not None
+        and len(layout.nodes) == 1
+    ):
+        each = ((layout.table @ runs.root) ** 2).sum(axis=(1, 2, 3))
+    variances = np.quantile(each, fractions, weights=weighing, method="inverted_cdf")
     return pd.DataFrame({"fraction": fractions, "variance": variances})
 
 
@@ -92,7 +129,12 @@ def slack_table(setup: DesignSetup, runs: Runs, found: Solution | Placement) -> 
     problem = setup.problem
     if isinstance(found, Placement):
         assert setup.layout
-        problem = replace(problem, on_counts=setup.layout.at(found.points).on_counts)
+        costs = setup.layout.region.tape.values(setup.layout.region.costs, found.points).T
+        rules = (
+            replace(rule, coefficients=own)
+            for rule, own in zip(problem.on_counts, costs, strict=True)
+        )
+        problem = replace(problem, on_counts=tuple(rules))
     counts = found.counts if isinstance(found, Solution) else np.ones(problem.runs, dtype=np.int64)
     slacks = [(name, slack) for name, slack, _ in problem.slacks(counts, runs.root)]
     table = pd.DataFrame(slacks, columns=["constraint", "slack"]).astype(
@@ -126,6 +168,19 @@ def criteria_table(
     """Every criterion, and the efficiency that is proven against its own optimal approximate
     design: the same number of runs, free of constraints."""
     problem, layout, rows = setup.problem, setup.layout, []
+    if isinstance(layout, StackedLayout):
+        assert isinstance(found, Placement)
+        values, name = stacked_criteria(setup, layout, runs), problem.criterion.name
+        known = (
+            problem.criterion.efficiency(found.value, found.bound)
+            if found.bound > -np.inf and not found.by_tree
+            else np.nan
+        )
+        rows = [
+            (own, values[own], known if own == name and not len(problem.fixed) else np.nan)
+            for own in dict.fromkeys([*_SHOWN, name])
+        ]
+        return pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
     criteria = [_named(setup, name) for name in _SHOWN]
     criteria += [] if problem.criterion.name in _SHOWN else [problem.criterion]
     free = replace(problem, on_counts=(), on_covariance=(), limits=())

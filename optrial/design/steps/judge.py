@@ -10,9 +10,11 @@ from optrial import limits
 from optrial.design.check.placement import recheck_placement
 from optrial.design.check.recheck import recheck_design
 from optrial.design.core.results import Placement, Solution, Start
+from optrial.design.core.stacked.problem import StackedLayout
 from optrial.design.steps.fixed_runs import joined
 from optrial.design.steps.runs import Runs, design_runs, listed_table, placed_table, point_counts
 from optrial.design.steps.setup import DesignSetup
+from optrial.design.steps.stacking import rows_under
 from optrial.errors import listing
 from optrial.formulas.evaluate import Evaluator
 from optrial.runtime.monitor import Monitor, gap_between
@@ -63,14 +65,17 @@ def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> 
             for t in (1e-14, 1e-10)
         ]
         allowed = bool(np.any(truths, axis=0)[: len(found.points)].all())
-    checks = recheck_placement(setup.layout, found, runs.rows[runs.made :], allowed)
-    remarks = [labels.estimated]
+    rows = runs.rows[runs.made :]
+    if isinstance(setup.layout, StackedLayout):
+        rows = rows_under(setup, found.points, setup.layout.nodes)
+    checks = recheck_placement(setup.layout, found, rows, allowed)
+    remarks, priced = [labels.estimated], labels.priors and setup.layout.complete
     if found.bound == -np.inf:
         remarks.append(
             "There is no bound: it needs the largest prediction variance in the whole region, and"
             " this region has too many dimensions, or this model is too rough, to find that."
         )
-    elif setup.problem.on_counts and found.stopped != "proven" and not found.by_tree:
+    elif setup.problem.on_counts and found.stopped != "proven" and not (found.by_tree or priced):
         remarks.append(
             "The bound leaves out the constraints, so the design may be better than it shows."
         )
@@ -96,6 +101,7 @@ def _result(
         "stopped": "search complete" if found.stopped == "proven" and not exact else found.stopped,
         "scope": scope or None,
         "runs": problem.runs + len(problem.fixed),
+        "new_runs": problem.runs,
         "candidates": setup.labels.size or problem.candidates,
         "listed": layout is None or layout.complete,
         "blocks": layout.blocks.sizes.tolist() if layout and layout.blocks.ratio else None,

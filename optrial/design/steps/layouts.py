@@ -85,6 +85,7 @@ def modelled_region(
         "rows": rows,
         "slopes": slopes,
         "costs": costs,
+        "parameters": recording.parameters,
         "effects": effects[0] if effects else [],
     }
     arrays = {name: np.array(own, dtype=np.int64) for name, own in nodes.items()}

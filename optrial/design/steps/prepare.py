@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from optrial.design.core.aliasing import Interactions
+from optrial.design.core.layout.blocks import Blocks
 from optrial.design.core.problem import Criterion, DesignProblem, Limit
 from optrial.design.core.region.region import Region
 from optrial.design.spec import CriterionLimit, DesignSpec
-from optrial.design.steps.aliases import omitted_interactions, quietly
+from optrial.design.steps.aliases import omitted_interactions
 from optrial.design.steps.averages import Average, region_average
 from optrial.design.steps.blocking import (
     hard_factors,
@@ -22,6 +23,7 @@ from optrial.design.steps.estimability import (
     warn_of_coding,
     warn_of_scales,
 )
+from optrial.design.steps.fit import Responses, fitted, read_responses
 from optrial.design.steps.fixed_runs import fixed_table, joined, locate, one_row_a_run
 from optrial.design.steps.layouts import (
     modelled_region,
@@ -29,11 +31,13 @@ from optrial.design.steps.layouts import (
     table_layout,
     with_begun_plots,
 )
-from optrial.design.steps.regressors import Regression, model_columns, regressors
+from optrial.design.steps.priors import Priors
+from optrial.design.steps.regressors import Regression, model_columns, quietly, regressors
 from optrial.design.steps.rounding import rounded_dependency
 from optrial.design.steps.rules import count_rules, covariance_rules, criterion_of, sides
 from optrial.design.steps.setup import DesignLabels, DesignSetup
 from optrial.design.steps.space import Space, find_space
+from optrial.design.steps.stacking import with_stack
 from optrial.errors import InputError
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.model_matrix import ModelMatrix
@@ -52,72 +56,131 @@ def prepare_design(
         model_columns(regression, space.candidates),
         hard_factors(spec, space.candidates),
     )
+    responses = read_responses(spec, space.candidates, done, warn)
     done = one_row_a_run(space.candidates, done, warn)
     fixed = _fixed_runs(spec, space.candidates, done, factors + hard, warn)
-    blocks = run_blocks(spec, space.candidates, done, warn)
+    blocks = _so_far(spec, run_blocks(spec, space.candidates, done, warn), len(fixed), responses)
     require_constant(blocks, fixed, hard)
     space = with_begun_plots(space, fixed, blocks, hard)
     points, count = joined(space.candidates, fixed), len(space.candidates)
-    matrix = regressors(regression, points, count, warn)
-    rows, terms, models = matrix.values[:count], matrix.terms, [(regression, matrix)]
-    omitted = omitted_interactions(regression, points, rows, table is None)
+    matrix, priors = regressors(regression, points, count, warn), Priors.of(spec.parameters)
+    if responses:
+        responses = fitted(responses, regression, matrix.terms, points, count, blocks, warn)
+    if responses and (estimates := responses.estimates):
+        blocks = replace(blocks, ratio=estimates.ratio)
+        if regression.parameters:
+            regression = replace(
+                regression,
+                parameters=dict(zip(matrix.terms, estimates.values.tolist(), strict=True)),
+            )
+            matrix, priors = (
+                regressors(regression, points, count, warn),
+                Priors.of(regression.parameters),
+            )
+    most = min(spec.max_replicates or (spec.runs if table is None else 1), len(blocks.of))
+    stacked = bool(priors.uncertain) or len(regression.means) > 1
+    labels = DesignLabels(
+        terms=matrix.terms,
+        factors=factors,
+        continuous=space.continuous,
+        fixed_at=locate(space.candidates, fixed, most),
+        max_replicates=most,
+        regression=regression,
+        omitted=omitted_interactions(regression, points, matrix.values[:count], table is None),
+        variables=space.recording.factors
+        if space.recording and not (stacked and space.complete)
+        else None,
+        where=spec.where,
+        size=space.size,
+        priors=priors if stacked else None,
+        responses=responses,
+    )
+    warn_of_scales(spec, space.candidates, factors, warn)
+    warn_of_coding(spec, matrix, warn)
+    return _posed(spec, space, fixed, blocks, matrix, labels, warn)
+
+
+def _posed(
+    spec: DesignSpec,
+    space: Space,
+    fixed: Table,
+    blocks: Blocks,
+    matrix: ModelMatrix,
+    labels: DesignLabels,
+    warn: Warn,
+) -> DesignSetup:
+    assert labels.regression
+    points, count, omitted = joined(space.candidates, fixed), len(space.candidates), labels.omitted
+    rows, models, effects = (
+        matrix.values[:count],
+        [(labels.regression, matrix)],
+        np.zeros((len(points), 0)),
+    )
     if omitted and count * (omitted.pairs.max() + 1) <= _MOST_EFFECT_CELLS:
         models.append((omitted.effects, quietly(omitted.effects, points, count)))
-    on_counts, region = tuple(count_rules(spec, points, count, warn)), space.region
-    ranged = region is not None and (region.continuous.any() or not space.complete)
-    if region and (ranged or spec.blocks):
+        effects = models[1][1].values
+    on_counts, region = tuple(count_rules(spec, points, count, warn)), None
+    ranged, at, most = (
+        bool(labels.continuous) or not space.complete,
+        labels.fixed_at,
+        labels.max_replicates,
+    )
+    if labels.variables and (ranged or spec.blocks):
         signed = [(rule, sign) for rule in spec.constraints for _, sign, _ in sides(rule)]
         region = modelled_region(space, points, models, signed)
-    criteria = _Criteria(space, region if ranged else None, matrix, warn)
-    most = min(spec.max_replicates or (spec.runs if table is None else 1), spec.runs)
-    fixed_at = locate(space.candidates, fixed, most)
+    criteria = _Criteria(space, region if ranged and not labels.priors else None, matrix, warn)
     problem = DesignProblem(
         regressors=rows,
-        runs=spec.runs - len(fixed),
+        runs=len(blocks.of) - len(fixed),
         criterion=criteria.of(spec, "design"),
-        upper=np.maximum(most - np.bincount(fixed_at[fixed_at >= 0], minlength=count), 0),
+        upper=np.maximum(most - np.bincount(at[at >= 0], minlength=count), 0),
         fixed=matrix.values[count:],
         on_counts=on_counts,
-        on_covariance=tuple(covariance_rules(spec, terms)),
+        on_covariance=tuple(covariance_rules(spec, labels.terms)),
         limits=tuple(
             Limit(criteria.of(limit, "design.limits"), limit.max) for limit in spec.limits
         ),
     )
-    require_estimable(problem, terms, warn)
-    if confounding := rounded_dependency(spec, points, count, matrix.values):
-        refuse_confounding(confounding, terms, points.name, warn)
-    warn_of_scales(spec, space.candidates, factors, warn)
-    warn_of_coding(spec, matrix, warn)
-    variables = space.recording.factors if space.recording else None
-    labels = DesignLabels(
-        terms=terms,
-        factors=factors,
-        continuous=[n for n, own in zip(variables.names, region.continuous, strict=True) if own]
-        if variables and region
-        else [],
-        fixed_at=fixed_at,
-        max_replicates=most,
-        regression=regression,
-        omitted=omitted,
-        variables=variables,
-        where=spec.where,
-        average=criteria.average,
-        size=space.size,
-        estimated=" ".join(criteria.estimated),
-    )
-    setup, effects = DesignSetup(problem, points, labels), np.zeros((len(points), 0))
-    if omitted and len(models) > 1:
-        effects = models[1][1].values
+    if spec.batch and len(blocks.of) < min(
+        spec.runs, len(labels.terms) / max(len(labels.regression.means), 1)
+    ):
+        raise InputError(
+            f"`design.batch` brings the runs to {len(blocks.of)}, too few for the model's"
+            f" {len(labels.terms)} parameters. Make the first batch larger."
+        )
+    if not labels.priors:
+        require_estimable(problem, labels.terms, warn)
+        if confounding := rounded_dependency(spec, labels.regression, points, count, matrix.values):
+            refuse_confounding(confounding, labels.terms, points.name, warn)
+    labels = replace(labels, average=criteria.average, estimated=" ".join(criteria.estimated))
+    setup = DesignSetup(problem, points, labels)
+    if omitted and effects.size:
         moments = labels.average.rows if labels.average else triangle(rows) / np.sqrt(count)
         setup = replace(setup, interactions=Interactions(effects, omitted.pairs, moments))
-    if space.complete and not spec.blocks:
+    if space.complete and not spec.blocks and not labels.priors:
         return setup
+    hard = hard_factors(spec, space.candidates)
     if region:
         layout = region_layout(problem, space, region, fixed, blocks, hard, most)
     else:
-        layout = table_layout(problem, points, effects, fixed_at, blocks, hard, most)
-    require_estimable_in_blocks(layout, terms, warn)
+        layout = table_layout(problem, points, effects, at, blocks, hard, most)
+    if labels.priors:
+        return with_stack(spec, setup, layout, warn)
+    require_estimable_in_blocks(layout, labels.terms, warn)
     return replace(setup, layout=layout)
+
+
+def _so_far(spec: DesignSpec, blocks: Blocks, made: int, responses: Responses | None) -> Blocks:
+    """The blocks of the fixed runs, and of those that are to be chosen now."""
+    if spec.batch is None:
+        return blocks
+    kept = blocks.of[: made + max(spec.batch - (responses.pending if responses else 0), 0)]
+    if not (sizes := np.bincount(kept)).all():
+        raise InputError(
+            f"`design.batch` fills the blocks in their order, but block {sizes.argmin() + 1} would be"
+            " empty while a later one is not. Renumber `block` in the fixed runs."
+        )
+    return replace(blocks, of=kept)
 
 
 def _fixed_runs(

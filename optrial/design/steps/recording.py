@@ -10,7 +10,7 @@ import numpy as np
 from optrial.design.core.region import tape as op
 from optrial.design.core.region.tape import Recorder
 from optrial.design.steps.factors import Factors
-from optrial.design.steps.regressors import Regression, term_vector
+from optrial.design.steps.regressors import Regression
 from optrial.formulas.expression import Expression, parse_expression
 from optrial.formulas.model_matrix import ModelMatrix, Part
 from optrial.tables.table import fold
@@ -29,6 +29,7 @@ class Recording:
     def __init__(self, factors: Factors) -> None:
         self.factors, self.recorder = factors, Recorder(len(factors.names))
         self._words: dict[str, int] = {}
+        self.parameters: list[int] = []
         self.names = {
             name: self.recorder.table(
                 variable, np.array(list(map(self._word, factors.labels[name])))
@@ -81,39 +82,48 @@ class Recording:
     def rows(
         self, spec: Regression, matrix: ModelMatrix, ranges: dict[str, tuple[float, float]]
     ) -> list[int]:
+        """Of several responses, one after another."""
         recorder, names = self.recorder, dict(self.names)
         for name, (low, high) in ranges.items():
             centred = recorder.sum(
                 recorder.scaled(names[name], 2.0), recorder.constant(-low), recorder.constant(-high)
             )
             names[name] = recorder.apply(op.DIVIDE, centred, recorder.constant((high - low) or 1.0))
-        if spec.mean is not None:
-            assert isinstance(spec.parameters, dict)
-            guesses = {name: recorder.parameter(guess) for name, guess in spec.parameters.items()}
-            mean = self.expression(spec.mean, guesses | names)
-            rows = [recorder.derivatives([mean], guess)[0] for guess in guesses.values()]
-            variance = {
+        if spec.mean is None and spec.parameters is None:
+            return self._columns(matrix, names)
+        self.parameters = list(map(recorder.parameter, spec.guesses(matrix.terms)))
+        if spec.mean is None:
+            rows = self._columns(matrix, names)
+            linear = recorder.sum(*map(recorder.product, rows, self.parameters))
+            weight = recorder.apply(op.EXP, recorder.scaled(linear, 0.5))
+            if spec.family == "binomial":
+                weight = recorder.product(
+                    weight, recorder.apply(op.EXPIT, recorder.scaled(linear, -1.0))
+                )
+            return [recorder.product(row, weight) for row in rows]
+        rows = []
+        for text in spec.means:
+            mean = self.expression(
+                text, dict(zip(matrix.terms, self.parameters, strict=True)) | names
+            )
+            variances = {
                 "binomial": recorder.product(mean, recorder.minus(recorder.one, mean)),
                 "poisson": mean,
             }
             weight = recorder.apply(
-                op.POWER, variance.get(spec.family, recorder.one), recorder.constant(-0.5)
+                op.POWER, variances.get(spec.family, recorder.one), recorder.constant(-0.5)
             )
-        else:
-            rows = [
-                recorder.product(*(self._part(part, names) for part in parts))
-                for parts in matrix.parts
+            rows += [
+                recorder.product(recorder.derivatives([mean], by)[0], weight)
+                for by in self.parameters
             ]
-            weight = recorder.one
-            if spec.parameters is not None:
-                coefficients = term_vector(spec.parameters, matrix.terms, "design.parameters")
-                linear = recorder.sum(*map(recorder.scaled, rows, coefficients))
-                weight = recorder.apply(op.EXP, recorder.scaled(linear, 0.5))
-                if spec.family == "binomial":
-                    weight = recorder.product(
-                        weight, recorder.apply(op.EXPIT, recorder.scaled(linear, -1.0))
-                    )
-        return [recorder.product(row, weight) for row in rows]
+        return rows
+
+    def _columns(self, matrix: ModelMatrix, names: dict[str, int]) -> list[int]:
+        return [
+            self.recorder.product(*(self._part(part, names) for part in parts))
+            for parts in matrix.parts
+        ]
 
     def _part(self, part: Part, names: dict[str, int]) -> int:
         recorder, factor = self.recorder, part.factor

@@ -1,17 +1,21 @@
 """Each point's regressors f, whose outer product is the information of one run."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optrial.design.spec import DesignSpec
+from optrial.design.steps.priors import Priors
 from optrial.errors import InputError, listing, suggestion
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.formula import parse_formula
 from optrial.formulas.model_matrix import ModelMatrix, model_matrix
-from optrial.numerics.linalg import Floats
+from optrial.numerics.linalg import Floats, Ints
+from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn, fold
 
 
@@ -20,8 +24,9 @@ class Regression:
     """The keys of the spec that turn a point into its regressors."""
 
     model: str | None
-    mean: str | None = None
+    mean: str | list[str] | None = None
     parameters: dict[str, float] | list[float] | None = None
+    """The guesses; for a prior, its centre."""
     family: str = "gaussian"
     coded: bool = False
     coding: str = "reference"
@@ -31,18 +36,46 @@ class Regression:
     @classmethod
     def of(cls, spec: DesignSpec) -> "Regression":
         intercept = not (spec.blocks and spec.blocks.fixed)
+        centre = Priors.of(spec.parameters).centre.tolist()
+        guesses = (
+            dict(zip(spec.parameters, centre, strict=True))
+            if isinstance(spec.parameters, dict)
+            else centre
+        )
         return cls(
-            spec.model, spec.mean, spec.parameters, spec.family, spec.coded, spec.coding, intercept
+            spec.model, spec.mean, guesses or None, spec.family, spec.coded, spec.coding, intercept
+        )
+
+    @property
+    def means(self) -> list[str]:
+        return as_list(self.mean)
+
+    @property
+    def linear(self) -> "Regression":
+        """A `model` without its family's weights."""
+        return replace(self, family="gaussian", parameters=None)
+
+    def by_term(self, given: Floats, terms: list[str]) -> Floats:
+        """Rows in the order of `parameters`, put in that of the terms."""
+        if self.mean is not None or not isinstance(self.parameters, dict):
+            return given
+        places = [term_index(name, terms, "design.parameters") for name in self.parameters]
+        return np.asarray(given @ np.eye(len(terms))[places])
+
+    def guesses(self, terms: list[str]) -> Floats:
+        given = self.parameters or [0.0] * len(terms)
+        return self.by_term(
+            np.array(list(given.values()) if isinstance(given, dict) else given), terms
         )
 
 
 def model_columns(spec: Regression, table: Table) -> list[str]:
     if spec.mean is None:
         return [table.find(name, "design.model") for name in parse_formula(spec.model or "").names]
-    names = [
-        name for name in parse_expression(spec.mean).names if name not in (spec.parameters or {})
+    names = dict.fromkeys(name for text in spec.means for name in parse_expression(text).names)
+    return [
+        table.find(name, "design.mean") for name in names if name not in (spec.parameters or {})
     ]
-    return [table.find(name, "design.mean") for name in names]
 
 
 def term_index(name: str, terms: list[str], key: str) -> int:
@@ -78,18 +111,35 @@ def coded_ranges(
     return {name: (float(own.min()), float(own.max())) for name, own in numbers.items()}
 
 
-def regressors(spec: Regression, points: Table, candidates: int, warn: Warn) -> ModelMatrix:
-    """`points` has the candidates first, then any runs."""
+def coded_points(spec: Regression, points: Table, candidates: int) -> Table:
     ranges = coded_ranges(spec, points, candidates).items()
     coded = {
         name: (2 * points.frame[name].to_numpy() - low - high) / ((high - low) or 1.0)
         for name, (low, high) in ranges
         if (low, high) != (-1, 1)
     }
-    if coded:
-        points = replace(points, frame=pd.DataFrame(dict(points.frame.items()) | coded, copy=False))
+    if not coded:
+        return points
+    return replace(points, frame=pd.DataFrame(dict(points.frame.items()) | coded, copy=False))
+
+
+def quietly(spec: Regression, points: Table, candidates: int) -> ModelMatrix:
+    return regressors(spec, points, candidates, lambda warning: None)
+
+
+def regressors(spec: Regression, points: Table, candidates: int, warn: Warn) -> ModelMatrix:
+    """`points` has the candidates first, then any runs. Of several responses, the first's."""
+    points = coded_points(spec, points, candidates)
     if spec.mean is not None:
-        return ModelMatrix(*_linearised(spec, spec.mean, points, warn), {})
+        assert isinstance(spec.parameters, dict)
+        named = {name for text in spec.means for name in parse_expression(text).names}
+        for name in spec.parameters:
+            if name not in named or name in points.frame:
+                raise InputError(
+                    f"`design.parameters`: `{name}` must occur in `mean`, and not be a factor too."
+                )
+        rows = _linearised(spec, spec.means[0], points, spec.parameters, warn)
+        return ModelMatrix(rows, list(spec.parameters), {})
     matrix = model_matrix(spec.model or "", points, "design.model", warn, spec.coding == "effect")
     if not spec.intercept and not matrix.parts[0]:
         if len(matrix.terms) == 1:
@@ -107,34 +157,69 @@ def regressors(spec: Regression, points: Table, candidates: int, warn: Warn) -> 
         raise InputError(
             f"`design.parameters` needs a value for each of {listing(matrix.terms, 30)}."
         )
-    linear = matrix.values @ coefficients
-    with np.errstate(over="ignore"):
-        roots = np.exp(linear / 2) if spec.family == "poisson" else 0.5 / np.cosh(linear / 2)
+    roots = _weight_roots(spec, matrix.values @ coefficients)
     Evaluator(points, "design.parameters", warn).finite(roots**2, "the mean")
     return replace(matrix, values=matrix.values * roots[:, None])
 
 
-def _linearised(spec: Regression, text: str, points: Table, warn: Warn) -> tuple[Floats, list[str]]:
+def _weight_roots(spec: Regression, linear: Floats) -> Floats:
+    with np.errstate(over="ignore"):
+        return np.asarray(
+            np.exp(linear / 2) if spec.family == "poisson" else 0.5 / np.cosh(linear / 2)
+        )
+
+
+def variance_of(family: str, mean: Floats) -> Floats:
+    return {"gaussian": np.ones_like(mean), "binomial": mean * (1 - mean), "poisson": mean}[family]
+
+
+def mean_and_slopes(
+    text: str, points: Table, guesses: Mapping[str, Any], warn: Warn
+) -> tuple[Floats, Floats]:
     """Derivatives by the complex step, which is exact to rounding and copes with 0**b."""
-    assert isinstance(spec.parameters, dict)
-    expression, guesses = parse_expression(text), spec.parameters
-    for name in guesses:
-        if name not in expression.names or name in points.frame:
-            raise InputError(
-                f"`design.parameters`: `{name}` must occur in `mean`, and not be a factor too."
-            )
-    evaluator = Evaluator(points, "design.mean", warn, guesses)
+    expression, evaluator = parse_expression(text), Evaluator(points, "design.mean", warn, guesses)
     mean, columns = evaluator.numbers(text), []
     for name, guess in guesses.items():
-        step = 1e-30 * (abs(guess) or 1.0)
-        moved = Evaluator(points, "design.mean", warn, {**guesses, name: complex(guess, step)})
+        step = 1e-30 * np.where(guess == 0, 1.0, np.abs(guess))
+        moved = Evaluator(points, "design.mean", warn, {**guesses, name: guess + 1j * step})
         slope = moved.values(expression).imag / step
         columns.append(evaluator.finite(slope, f"the derivative of the mean by {name}"))
-    variance = {"gaussian": np.ones(len(mean)), "binomial": mean * (1 - mean), "poisson": mean}[
-        spec.family
-    ]
-    if (outside := variance <= 0).any():
+    return mean, np.column_stack(columns)
+
+
+def _linearised(
+    spec: Regression, text: str, points: Table, guesses: Mapping[str, Any], warn: Warn
+) -> Floats:
+    mean, slopes = mean_and_slopes(text, points, guesses, warn)
+    if (outside := (variance := variance_of(spec.family, mean)) <= 0).any():
         raise InputError(
             f"`design.mean` is not a possible {spec.family} mean in {points.place(outside)}."
         )
-    return np.column_stack(columns) / np.sqrt(variance)[:, None], list(guesses)
+    return np.asarray(slopes / np.sqrt(variance)[:, None])
+
+
+def stacked_rows(
+    spec: Regression, points: Table, candidates: int, chosen: Ints, nodes: Floats
+) -> Floats:
+    """The chosen points' regressors for each row of `nodes` as the terms' coefficients:
+    points × nodes × responses × terms."""
+    if spec.mean is None:
+        plain = quietly(spec.linear, points, candidates).values[chosen]
+        return np.asarray(
+            plain[:, None, None] * _weight_roots(spec, plain @ nodes.T)[:, :, None, None]
+        )
+    assert isinstance(spec.parameters, dict)
+    coded = coded_points(spec, points, candidates)
+    coded = replace(coded, frame=coded.frame[model_columns(spec, coded)]).rows(
+        np.repeat(chosen, len(nodes))
+    )
+    guesses = dict(zip(spec.parameters, np.tile(nodes, (len(chosen), 1)).T, strict=True))
+    try:
+        rows = [
+            _linearised(spec, text, coded, guesses, lambda warning: None) for text in spec.means
+        ]
+    except InputError as error:
+        raise InputError(
+            f"{error}{' That is at some values of the prior.' * (len(nodes) > 1)}"
+        ) from None
+    return np.stack(rows, axis=1).reshape(len(chosen), len(nodes), len(rows), nodes.shape[1])

@@ -24,6 +24,7 @@ from optrial.numerics.linalg import (
     unit_columns,
     whitener,
 )
+from optrial.spec.base import as_list
 from optrial.tables.table import Table
 
 _SAMPLE = 1000
@@ -40,7 +41,7 @@ class Confounding:
 
 
 def rounded_dependency(
-    spec: DesignSpec, points: Table, candidates: int, matrix: Floats
+    spec: DesignSpec, regression: Regression, points: Table, candidates: int, matrix: Floats
 ) -> Confounding | None:
     """`matrix` has the regressors of `points`, and full rank. The candidates come first."""
     fine: dict[str, Floats] = {}
@@ -58,7 +59,7 @@ def rounded_dependency(
     if not coarse and not fine:
         return None
     rows = _telling_rows(points, list(coarse | fine), matrix)
-    sample = _Sample(Regression.of(spec), points.rows(rows), int(np.sum(rows < candidates)))
+    sample = _Sample(regression, points.rows(rows), int(np.sum(rows < candidates)))
     for errors in (fine, coarse):
         if errors and (found := sample.dependency({k: v[rows] for k, v in errors.items()})):
             return Confounding(*found, certain=errors is fine) if sample.fits(matrix) else None
@@ -69,7 +70,9 @@ def _smooth_factors(spec: DesignSpec, points: Table) -> list[str]:
     """The numeric factors, except those that enter through a step, such as `x > 0` or `C(x)`,
     and those in an exact linear relation, which rounding would have broken."""
     stepped: set[str] = set()
-    pieces = [parse_expression(spec.mean)] if spec.mean else parse_formula(spec.model or "").factors
+    pieces = (
+        list(map(parse_expression, as_list(spec.mean))) or parse_formula(spec.model or "").factors
+    )
     for piece in pieces:
         for node in ast.walk(piece.tree):
             called = isinstance(node, ast.Name) and node.id in ("C", "floor", "ceil")

@@ -9,9 +9,10 @@ from optrial import limits
 from optrial.design.core.layout.blocks import Blocks
 from optrial.design.core.results import Placement, Solution
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.aliases import quietly
 from optrial.design.steps.factors import factor_levels
+from optrial.design.steps.fit import Responses
 from optrial.design.steps.fixed_runs import joined
+from optrial.design.steps.regressors import quietly, stacked_rows
 from optrial.design.steps.setup import DesignSetup
 from optrial.numerics.linalg import Floats, Ints, whitener
 from optrial.report.frames import with_columns
@@ -24,6 +25,7 @@ class Runs:
 
     table: Table
     rows: Floats
+    """With several responses, each run has one for each. Under a prior, they are at its centre."""
     made: int
     blocks: Blocks
     root: Floats
@@ -54,6 +56,12 @@ def design_runs(setup: DesignSetup, found: Solution | Placement) -> Runs:
         chosen = found.points[:, 0].astype(np.int64)
         new = problem.regressors[chosen]
     rows, blocks = np.vstack([problem.fixed, new]), setup.layout.blocks
+    if labels.priors:
+        centre = labels.regression.guesses(labels.terms)[None]
+        rows = stacked_rows(
+            labels.regression, points, problem.candidates, np.append(made, chosen), centre
+        )
+        rows = rows.reshape(-1, problem.parameters)
     table = replace(points.rows(np.append(made, chosen)), name=setup.points.name)
     return Runs(table, rows, len(made), blocks, whitener(blocks.decorrelated(rows)))
 
@@ -106,9 +114,13 @@ def placed_table(runs: Runs, warn: Warn) -> pd.DataFrame:
     return with_columns(frame.iloc[first].reset_index(drop=True), warn, count=counts)
 
 
-def run_sheet(runs: Runs, rng: np.random.Generator, warn: Warn) -> pd.DataFrame:
+def run_sheet(
+    runs: Runs, responses: Responses | None, rng: np.random.Generator, warn: Warn
+) -> pd.DataFrame:
     """Block by block: the runs already made, then the new ones in random order."""
-    order = np.append(np.arange(runs.made), runs.made + rng.permutation(len(runs.rows) - runs.made))
+    order = np.append(
+        np.arange(runs.made), runs.made + rng.permutation(len(runs.table) - runs.made)
+    )
     order = order[np.argsort(runs.blocks.of[order], kind="stable")]
     leading = {"run": np.arange(1, len(order) + 1)} | {
         k: own[order] for k, own in runs.block_column.items()
@@ -117,4 +129,9 @@ def run_sheet(runs: Runs, rng: np.random.Generator, warn: Warn) -> pd.DataFrame:
     sheet = with_columns(
         runs.table.frame.iloc[order].reset_index(drop=True), warn, **leading, **flags
     )
+    if responses:
+        known = np.pad(
+            responses.values, ((0, len(order) - runs.made), (0, 0)), constant_values=np.nan
+        )
+        sheet = sheet.assign(**dict(zip(responses.names, known[order].T, strict=True)))
     return sheet[[*leading, *sheet.columns.drop(list(leading))]]

@@ -8,6 +8,8 @@ from optrial.design.core.problem import DesignProblem
 from optrial.design.steps.aliases import Omitted
 from optrial.design.steps.averages import Average
 from optrial.design.steps.factors import Factors
+from optrial.design.steps.fit import Responses
+from optrial.design.steps.priors import Priors
 from optrial.design.steps.regressors import Regression
 from optrial.numerics.linalg import Ints
 from optrial.tables.table import Table
@@ -33,6 +35,9 @@ class DesignLabels:
     """How many points a grid has that is not listed, if that is known."""
     estimated: str = ""
     """In words, which of the criterion and the limits only estimate what they are on the region."""
+    priors: Priors | None = None
+    """Set for a stacked layout, even if all are mere guesses."""
+    responses: Responses | None = None
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Where runs may go: a list of candidates, or a region of which only a sample is made."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,6 +12,7 @@ from optrial.design.core.region.region import Region
 from optrial.design.core.search.large import LARGE
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.factors import Factors, factor_levels, grid_size, whole_grid
+from optrial.design.steps.priors import Priors
 from optrial.design.steps.recording import Recording
 from optrial.design.steps.regressors import Regression, regressors
 from optrial.errors import InputError
@@ -34,6 +36,12 @@ class Space:
     """For `factors`, unless a list is all that is needed. It has no model yet."""
     size: int | None = None
     """How many points a grid has that is not listed, if that is known."""
+
+    @property
+    def continuous(self) -> list[str]:
+        if self.recording is None or self.region is None:
+            return []
+        return list(itertools.compress(self.recording.factors.names, self.region.continuous))
 
 
 def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Warn) -> Space:
@@ -71,6 +79,8 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
 
 def _better_listed(spec: DesignSpec, sample: Table, size: int) -> bool:
     """For a grid that could be. A list gives the tighter bound, and a region the better search."""
+    if Priors.of(spec.parameters).uncertain or len(Regression.of(spec).means) > 1:
+        return False
     parameters = len(regressors(Regression.of(spec), sample, len(sample), lambda _: None).terms)
     if size * parameters > limits.MODEL_CELLS or (spec.blocks and not spec.where):
         return False

@@ -156,7 +156,9 @@ class Maximiser:
     def cells(self, probe: Floats) -> Cells | None:
         if self.simplices is not None:
             return Simplices(self.region, probe, self.simplices)
-        return Boxes(self.region, probe) if fits_boxes(self.region) else None
+        return (
+            Boxes(self.region, probe[None], np.zeros((1, 0))) if fits_boxes(self.region) else None
+        )
 
     @property
     def is_general(self) -> bool:

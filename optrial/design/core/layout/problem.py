@@ -103,6 +103,21 @@ class Layout:
         once = self.at(design)
         return once.value(once.upper, leeway) if np.isfinite(once.regressors).all() else np.inf
 
+    def rows_at(self, points: Floats) -> Floats:
+        return self.region.regressors(points)
+
+    def loss(self, rows: Floats) -> tuple[float, Floats]:
+        """log det Σ or m log tr BΣB' for these new runs, and its gradient in their rows."""
+        both, size = self.blocks.decorrelated(np.vstack([self.problem.fixed, rows])), rows.shape[1]
+        probe, criterion = whitener(both), self.problem.criterion
+        loss = criterion.value(probe)
+        if not criterion.logarithmic:
+            loss, probe = (
+                size * np.log(loss),
+                probe @ (criterion.rows @ probe).T * np.sqrt(size / loss),
+            )
+        return loss, -2 * self.blocks.decorrelated(both @ probe @ probe.T)[len(self.made) :]
+
     def excess(self, value: float, reference: float) -> float:
         """How much worse a value is, on the scale of the gap."""
         if not np.isfinite(reference):

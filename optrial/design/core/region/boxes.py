@@ -38,8 +38,9 @@ def fits_boxes(region: Region) -> bool:
 class Boxes:
     """A cell is the free variables' low and high ends. The equations give the others."""
 
-    def __init__(self, region: Region, probe: Floats) -> None:
-        self.region, self.probe = region, probe
+    def __init__(self, region: Region, probes: Floats, scenarios: Floats) -> None:
+        """g is summed over the scenarios of the parameters, each with its probe."""
+        self.region, self.probes, self.scenarios = region, probes, scenarios
         self.pivots, self.solved = region.pivots(np.argsort(-region.spans, kind="stable"))
         self.enumerated = _enumerated(region)
         matters = (region.degrees[region.rows] > 0).any(axis=0) | region.linked | region.conditioned
@@ -59,7 +60,11 @@ class Boxes:
 
     def bounds(self, cells: Floats) -> tuple[Floats, Ints, float]:
         low, high = cells[:, 0], cells[:, 1]
-        region, probe, moving = self.region, self.probe[:-1], np.flatnonzero(self.moves.any(axis=0))
+        region, probes, moving = (
+            self.region,
+            self.probes[:, :-1],
+            np.flatnonzero(self.moves.any(axis=0)),
+        )
         half = (high - low)[:, self.free] / 2
         centre = solve_pivots((low + high) / 2, self.pivots, self.solved)
         reach = np.zeros_like(low)
@@ -68,16 +73,28 @@ class Boxes:
         low[:, self.pivots] = (centre - reach)[:, self.pivots]
         high[:, self.pivots] = (centre + reach)[:, self.pivots]
         nodes = np.concatenate([[region.inside], region.rows, region.slopes[moving].ravel()])
-        least, most = enclose(region.tape, nodes, low, high)
-        size, rows = len(probe), region.regressors(centre)
+        count, size, offset = len(probes), probes.shape[1], self.probes[:, -1].ravel()
+        repeated = (np.repeat(end, count, axis=0) for end in (low, high))
+        least, most = enclose(
+            region.tape,
+            nodes,
+            next(repeated),
+            next(repeated),
+            region.under(self.scenarios, len(low)),
+        )
         middle, radius = (
-            ends[:, 1:].reshape(len(low), -1, size)
+            ends[:, 1:].reshape(len(low), count, -1, size)
             for ends in ((least + most) / 2, (most - least) / 2)
         )
-        here, sizes = rows @ probe + self.probe[-1], np.abs(probe)
-        steps = (self.moves[:, moving] @ middle[:, 1:] * half[:, :, None]) @ probe
-        doubt = np.abs(self.moves[:, moving]) @ radius[:, 1:]
-        doubt = np.where(half[:, :, None] > 0, doubt * half[:, :, None], 0.0) @ sizes
+        rows, sizes, reaches = (
+            region.stacked(centre, self.scenarios),
+            np.abs(probes),
+            half[:, None, :, None],
+        )
+        here = _through(rows[:, :, None], probes)[:, 0] + offset
+        steps = _through(self.moves[:, moving] @ middle[:, :, 1:] * reaches, probes)
+        doubt = np.abs(self.moves[:, moving]) @ radius[:, :, 1:]
+        doubt = _through(np.where(reaches > 0, doubt * reaches, 0.0), sizes)
         rises, bends = (
             2 * np.einsum("ir,ijr->ij", here, steps),
             np.abs(steps @ steps.mT).sum(axis=2),
@@ -86,11 +103,15 @@ class Boxes:
         normals = (self.walls[:, :-1] @ self.moves.T)[None] * half[:, None]
         linear = row_squares(here) + _highest(rises, normals, slack) + bends.sum(axis=1)
         centred = np.sqrt(np.maximum(linear, 0)) + np.linalg.norm(doubt.sum(axis=1), axis=1)
-        plain = np.abs(middle[:, 0] @ probe + self.probe[-1]) + radius[:, 0] @ sizes
+        plain = (
+            np.abs(_through(middle[:, :, :1], probes) + offset) + _through(radius[:, :, :1], sizes)
+        )[:, 0]
         found = np.fmin(np.fmin(centred, np.linalg.norm(plain, axis=1)), np.inf)
-        scale = np.nan_to_num(np.abs(middle[:, 0]) + radius[:, 0], nan=np.inf)
-        found += np.fmin(16 * limits.ROUNDING * np.linalg.norm(scale @ sizes, axis=1), np.inf)
-        empty = (most[:, 0] == 0) | (slack + np.abs(normals).sum(axis=2) < 0).any(axis=1)
+        scale = np.nan_to_num(np.abs(middle[:, :, :1]) + radius[:, :, :1], nan=np.inf)
+        found += np.fmin(
+            16 * limits.ROUNDING * np.linalg.norm(_through(scale, sizes)[:, 0], axis=1), np.inf
+        )
+        empty = (most[::count, 0] == 0) | (slack + np.abs(normals).sum(axis=2) < 0).any(axis=1)
         widths = half / region.spans[self.free]
         blame = bends + np.linalg.norm(doubt, axis=2) * np.linalg.norm(here, axis=1)[:, None]
         blame = np.nan_to_num(blame / (blame.max(axis=1, initial=1e-300)[:, None]), nan=0.0)
@@ -113,6 +134,12 @@ class Boxes:
                 levels[above.clip(max=len(levels) - 1)], high[own, variable]
             )
         return np.stack([np.vstack([low, raised]), np.vstack([lowered, high])], axis=1)
+
+
+def _through(rows: Floats, probes: Floats) -> Floats:
+    """Rows (cells × scenarios × any × m) by their scenarios' probes, side by side."""
+    moved = (rows @ probes).transpose(0, 2, 1, 3)
+    return np.asarray(moved.reshape(*moved.shape[:2], probes.shape[0] * probes.shape[2]))
 
 
 def _highest(rises: Floats, normals: Floats, slack: Floats) -> Floats:

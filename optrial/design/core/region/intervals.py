@@ -1,6 +1,6 @@
 """Enclosures of a tape's nodes over boxes, in interval arithmetic."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import scipy.special
@@ -80,7 +80,13 @@ def _step(operation: int, a: Interval, b: Interval) -> Interval:
     return -moves, moves
 
 
-def enclose(tape: Tape, nodes: Sequence[int] | Ints, low: Floats, high: Floats) -> Interval:
+def enclose(
+    tape: Tape,
+    nodes: Sequence[int] | Ints,
+    low: Floats,
+    high: Floats,
+    given: Mapping[int, Floats] | None = None,
+) -> Interval:
     """One row a box and one column a node. A variable that indexes a table must not vary.
 
     Rounding is not directed, so the caller adds a margin.
@@ -89,7 +95,9 @@ def enclose(tape: Tape, nodes: Sequence[int] | Ints, low: Floats, high: Floats) 
     with np.errstate(all="ignore"):
         for node in tape.needed(nodes).tolist():
             operation, a, b = tape.steps[node].tolist()
-            if operation == op.VARIABLE:
+            if given and node in given:
+                known[node] = given[node], given[node]
+            elif operation == op.VARIABLE:
                 known[node] = low[:, node], high[:, node]
             elif operation == op.CONSTANT:
                 known[node] = (np.asarray(tape.constants[node]),) * 2

@@ -11,7 +11,6 @@ from optrial.design.core.region.polytope import simplices
 from optrial.design.core.region.region import Region
 from optrial.numerics.linalg import Floats, Ints
 
-_MOST_CELLS = 20_000_000
 _PANEL = 10
 
 
@@ -35,13 +34,12 @@ def _simplex_rule(dimensions: int, count: int) -> tuple[Floats, Floats]:
     return np.column_stack([*shares, left]), weights / weights.sum()
 
 
-def product_rule(region: Region, every: bool) -> tuple[Floats, Floats, bool] | None:
-    """Points, weights and whether they give the mean of ff' exactly; None if no small rule does
-    well. With `every`, the rule also suits other functions of every variable."""
+def product_rule(region: Region, every: bool, most: int) -> tuple[Floats, Floats, bool] | None:
+    """Points, weights and whether they give the mean of ff' exactly; None if no rule of `most`
+    points does well. With `every`, the rule also suits other functions of every variable."""
     if region.conditioned.any() or not region.continuous[region.linked].all():
         return None
     degrees = np.full(region.size, np.inf) if every else region.degrees[region.rows].max(axis=0)
-    most = min(_MOST_CELLS // len(region.rows), 400_000)
     parts: list[tuple[Ints, Floats]] = []
     masses, exact = [], True
     if region.linked.any():

@@ -1,6 +1,6 @@
 """The settings that a run may take, and what is computed from them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -39,6 +39,8 @@ class Region:
     """Whether the conditions that are not linear hold."""
     margins: Ints
     """Those of them that say g(x) ≤ 0, as g."""
+    parameters: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
+    """The model's coefficients, which a prior varies."""
 
     @property
     def size(self) -> int:
@@ -78,6 +80,16 @@ class Region:
 
     def regressors(self, points: Floats) -> Floats:
         return self.tape.values(self.rows, points)
+
+    def under(self, scenarios: Floats, points: int) -> dict[int, Floats]:
+        """The parameters for so many points, each repeated for every scenario (a row)."""
+        return dict(zip(self.parameters.tolist(), np.tile(scenarios, (points, 1)).T, strict=False))
+
+    def stacked(self, points: Floats, scenarios: Floats) -> Floats:
+        """The regressors: points × scenarios × rows."""
+        repeated = np.repeat(points, len(scenarios), axis=0)
+        found = self.tape.values(self.rows, repeated, self.under(scenarios, len(points)))
+        return found.reshape(len(points), len(scenarios), len(self.rows))
 
     def allowance(self, conditions: Floats) -> Floats:
         largest = np.append(np.maximum(np.abs(self.low), np.abs(self.high)), 1.0)

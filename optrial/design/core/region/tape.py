@@ -1,6 +1,6 @@
 """Functions of a point as a straight-line program, which kernels and intervals can both run."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -69,14 +69,18 @@ class Tape:
                 wanted[a] = wanted[b] = True
         return np.flatnonzero(wanted)
 
-    def values(self, nodes: Sequence[int] | Ints, points: Floats) -> Floats:
-        """One row a point, one column a node."""
+    def values(
+        self, nodes: Sequence[int] | Ints, points: Floats, given: Mapping[int, Floats] | None = None
+    ) -> Floats:
+        """One row a point, one column a node. `given` sets some parameters for each point."""
         order, found = self.needed(nodes).tolist(), np.empty((len(points), len(nodes)))
         for start in range(0, len(points), chunk := 1 + 4_000_000 // (len(order) + 1)):
             known: dict[int, Floats] = {}
             for node in order:
                 operation, a, b = self.steps[node].tolist()
-                if operation == VARIABLE:
+                if given and node in given:
+                    known[node] = given[node][start : start + chunk]
+                elif operation == VARIABLE:
                     known[node] = points[start : start + chunk, node]
                 elif operation == CONSTANT:
                     known[node] = np.asarray(self.constants[node])
@@ -171,7 +175,7 @@ class Recorder:
         return self.apply(SIN, self.sum(node, self.constant(np.pi / 2)))
 
     def parameter(self, value: float) -> int:
-        """A constant that is kept apart, so that `derivatives` can be taken by it."""
+        """A constant that is kept apart, so that it can be varied."""
         self._steps.append((ADD, self.constant(value), self.zero))
         self._constants.append(np.nan)
         return len(self._steps) - 1

@@ -6,10 +6,11 @@ import math
 import numpy as np
 import scipy.linalg
 
+from optrial.design.core.layout.problem import Layout
 from optrial.design.core.region.region import Region
 from optrial.numerics.linalg import Floats
 
-_MOST_PER_SYSTEM = 200
+_MOST_PER_SYSTEM, _NEARBY = 200, 1200
 
 
 def directions(region: Region, rng: np.random.Generator) -> Floats:
@@ -36,3 +37,24 @@ def directions(region: Region, rng: np.random.Generator) -> Floats:
     lines = np.array(found).reshape(-1, region.size)
     leading = lines[np.arange(len(lines)), (lines != 0).argmax(axis=1), None]
     return lines[np.sort(np.unique(np.round(lines / leading, 10), axis=0, return_index=True)[1])]
+
+
+def nearby_points(layout: Layout, design: Floats, reach: float, rng: np.random.Generator) -> Floats:
+    region, lines = layout.region, directions(layout.region, rng)
+    if not len(lines):
+        return design
+    lines = lines / np.abs(lines / region.spans).max(axis=1, keepdims=True)
+    steps = (
+        rng.choice([-1, 1], _NEARBY)
+        * reach ** rng.choice([0, 1, 1, 1], _NEARBY)
+        * rng.random(_NEARBY)
+    )
+    points = rng.choice(design, _NEARBY) + steps[:, None] * rng.choice(lines, _NEARBY)
+    points = np.clip(points, region.low, region.high)
+    for variable in np.flatnonzero(~region.continuous):
+        levels = region.levels[variable]
+        points[:, variable] = levels[
+            np.searchsorted((levels[1:] + levels[:-1]) / 2, points[:, variable])
+        ]
+    points = points[region.contains(points)]
+    return np.asarray(points[np.isfinite(region.regressors(points)).all(axis=1)])

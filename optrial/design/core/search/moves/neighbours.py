@@ -4,52 +4,30 @@ import numpy as np
 
 from optrial.design.core.layout.problem import Layout
 from optrial.design.core.search.large import exchange_on_subsets
-from optrial.design.core.search.moves.lines import directions
-from optrial.numerics.linalg import Floats
+from optrial.design.core.search.moves.lines import nearby_points
+from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
 
-_NEARBY, _FAR = 1200, 300
+_FAR = 300
 
 
-def _nearby(layout: Layout, design: Floats, reach: float, rng: np.random.Generator) -> Floats:
-    region, lines = layout.region, directions(layout.region, rng)
-    if not len(lines):
-        return design
-    lines = lines / np.abs(lines / region.spans).max(axis=1, keepdims=True)
-    steps = (
-        rng.choice([-1, 1], _NEARBY)
-        * reach ** rng.choice([0, 1, 1, 1], _NEARBY)
-        * rng.random(_NEARBY)
+def pool_of(layout: Layout, design: Floats, others: Floats) -> tuple[Floats, Ints, Ints]:
+    """The different points, the most new runs that each may have, and where the design's are."""
+    pool, which = np.unique(np.vstack([design, others]), axis=0, return_inverse=True)
+    used = np.array([(pool == point).all(axis=1) for point in layout.made]).sum(axis=0)
+    return (
+        pool,
+        np.maximum(np.full(len(pool), layout.most) - used, 0).astype(np.int64),
+        which[: len(design)],
     )
-    points = rng.choice(design, _NEARBY) + steps[:, None] * rng.choice(lines, _NEARBY)
-    points = np.clip(points, region.low, region.high)
-    for variable in np.flatnonzero(~region.continuous):
-        levels = region.levels[variable]
-        points[:, variable] = levels[
-            np.searchsorted((levels[1:] + levels[:-1]) / 2, points[:, variable])
-        ]
-    points = points[region.contains(points)]
-    return np.asarray(points[np.isfinite(region.regressors(points)).all(axis=1)])
 
 
 def exchanged_nearby(
     layout: Layout, design: Floats, turn: int, rng: np.random.Generator, monitor: Monitor
 ) -> Floats:
-    region = layout.region
-    options = [
-        design,
-        _nearby(layout, design, 0.3 ** (1 + turn % 8), rng),
-        rng.choice(layout.sample, _FAR),
-    ]
-    pool, which = np.unique(np.vstack([layout.made, *options]), axis=0, return_inverse=True)
-    made, own = np.split(which[: len(layout.made) + len(design)], [len(layout.made)])
-    upper = np.maximum(layout.most - np.bincount(made, minlength=len(pool)), 0)
-    usable = np.union1d(which[len(made) :], own)
-    pool, upper, counts = (
-        pool[usable],
-        upper[usable],
-        np.bincount(own, minlength=len(upper))[usable],
-    )
+    region, nearby = layout.region, nearby_points(layout, design, 0.3 ** (1 + turn % 8), rng)
+    pool, upper, own = pool_of(layout, design, np.vstack([nearby, rng.choice(layout.sample, _FAR)]))
     problem = layout.on(region.regressors(pool), region.tape.values(region.costs, pool), upper)
+    counts = np.bincount(own, minlength=len(pool))
     found = exchange_on_subsets(problem, rng, monitor.share(1.0, silent=True), counts)
     return design if found is None else np.repeat(pool, found, axis=0)

@@ -9,7 +9,7 @@ import scipy.optimize
 
 from optrial.design.core.layout.problem import Layout
 from optrial.design.core.region.region import solve_pivots
-from optrial.numerics.linalg import Floats, Ints, whitener
+from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
 
 _MOST_VARIABLES = 200
@@ -42,9 +42,8 @@ class _Smooth:
         self.layout, self.design, self.owners = layout, design, _owners(layout, design)
         self.moving, self.count = self.owners >= 0, int(self.owners.max()) + 1
         region = layout.region
-        self.nodes = np.concatenate([region.rows, region.costs, region.margins])
+        self.nodes = np.concatenate([region.costs, region.margins])
         self.scales = np.ptp(region.tape.values(self.nodes, layout.sample), axis=0) + 1e-300
-        self._last: tuple[bytes, Floats, Floats] | None = None
 
     def start(self) -> Floats:
         shares, region = np.zeros(self.count), self.layout.region
@@ -59,44 +58,26 @@ class _Smooth:
         )
         return np.where(self.moving, settings, self.design)
 
-    def _nodes(self, shares: Floats) -> tuple[Floats, Floats]:
-        """Their values (runs × nodes), and their slopes (variables × runs × nodes)."""
-        if self._last is None or self._last[0] != shares.tobytes():
-            region, points = self.layout.region, self.points(shares)
-            steps = (np.diag(region.spans * region.continuous) * _STEP)[:, None]
-            ends = np.clip([points - steps, points + steps], region.low, region.high)
-            values = region.tape.values(
-                self.nodes, np.vstack([points, ends.reshape(-1, region.size)])
-            )
-            below, above = values[len(points) :].reshape(2, region.size, len(points), -1)
-            widths = ((ends[1] - ends[0]) / region.spans).sum(axis=2, keepdims=True)
-            self._last = (
-                shares.tobytes(),
-                values[: len(points)],
-                (above - below) / (widths + 1e-300),
-            )
-        return self._last[1:]
+    def _differenced(
+        self, function: Callable[[Floats], Floats], shares: Floats
+    ) -> tuple[Floats, Floats]:
+        """Its values, one row a run; and their slopes, flat (variables × runs × any)."""
+        region, points = self.layout.region, self.points(shares)
+        steps = (np.diag(region.spans * region.continuous) * _STEP)[:, None]
+        ends = np.clip([points - steps, points + steps], region.low, region.high)
+        values = function(np.vstack([points, ends.reshape(-1, region.size)]))
+        below, above = values[len(points) :].reshape(2, region.size, len(points), values[0].size)
+        widths = ((ends[1] - ends[0]) / region.spans).sum(axis=2, keepdims=True)
+        return values[: len(points)], (above - below) / (widths + 1e-300)
 
     def _gathered(self, slopes: Floats) -> Floats:
         """From slopes by setting (runs × variables)."""
         return np.bincount(self.owners[self.moving], slopes[self.moving], self.count).astype(float)
 
     def loss(self, shares: Floats) -> tuple[float, Floats]:
-        layout, size, (values, slopes) = (
-            self.layout,
-            self.layout.problem.parameters,
-            self._nodes(shares),
-        )
-        rows = layout.blocks.decorrelated(np.vstack([layout.problem.fixed, values[:, :size]]))
-        root, criterion = whitener(rows), layout.problem.criterion
-        loss, probe = criterion.value(root), root
-        if not criterion.logarithmic:
-            loss, probe = (
-                size * np.log(loss),
-                root @ (criterion.rows @ root).T * np.sqrt(size / loss),
-            )
-        by_row = -2 * layout.blocks.decorrelated(rows @ probe @ probe.T)[len(layout.made) :]
-        return loss, self._gathered(np.einsum("vrm,rm->rv", slopes[:, :, :size], by_row))
+        rows, slopes = self._differenced(self.layout.rows_at, shares)
+        loss, by_row = self.layout.loss(rows)
+        return loss, self._gathered(np.einsum("vrm,rm->rv", slopes, by_row.reshape(len(rows), -1)))
 
     def _per_run(self, slopes: Floats) -> Floats:
         """One gradient for each run and condition, from slopes (runs × conditions × variables)."""
@@ -113,9 +94,13 @@ class _Smooth:
         return slack.ravel(), self._per_run(np.tile(-scaled[:, :-1] * spans, (len(slack), 1, 1)))
 
     def inequalities(self, shares: Floats) -> tuple[Floats, Floats]:
-        problem, (values, slopes) = self.layout.problem, self._nodes(shares)
+        problem, conditions = (
+            self.layout.problem,
+            partial(self.layout.region.tape.values, self.nodes),
+        )
+        values, slopes = self._differenced(conditions, shares)
         values, slopes = -values / self.scales, -slopes / self.scales
-        costs = range(problem.parameters, first := problem.parameters + len(problem.on_counts))
+        costs = np.arange(first := len(problem.on_counts))
         most = np.array([rule.most for rule in problem.on_counts]) / self.scales[costs]
         spending = np.array([self._gathered(slopes[:, :, cost].T) for cost in costs])
         walls, wall_slopes = self.linear(self.layout.region.walls, shares)
@@ -126,10 +111,11 @@ class _Smooth:
         )
 
 
-def polished(layout: Layout, design: Floats, monitor: Monitor) -> Floats:
+def polished(layout: Layout, design: Floats, monitor: Monitor, accuracy: float = 1e-12) -> Floats:
     """Perhaps worse, or outside the region: the caller compares."""
     region, smooth = layout.region, _Smooth(layout, design)
-    if not 0 < smooth.count <= _MOST_VARIABLES:
+    free = region.is_box and not len(region.costs)
+    if not 0 < smooth.count <= (np.inf if free else _MOST_VARIABLES):
         return design
     start = smooth.start()
     pivots, solved = region.pivots(np.lexsort([-region.spans, ~region.continuous]))
@@ -144,7 +130,7 @@ def polished(layout: Layout, design: Floats, monitor: Monitor) -> Floats:
             "jac": lambda x, f=f, own=own: f(x)[1][own],
         }
         for kind, f in kinds.items()
-        if (own := f(start)[1].any(axis=1)).any()
+        if not free and (own := f(start)[1].any(axis=1)).any()
     ]
 
     def stop_in_time(intermediate_result: object) -> None:
@@ -158,11 +144,11 @@ def polished(layout: Layout, design: Floats, monitor: Monitor) -> Floats:
                 smooth.loss,
                 start,
                 jac=True,
-                method="SLSQP",
+                method="L-BFGS-B" if free else "SLSQP",
                 bounds=[(0, 1)] * smooth.count,
                 constraints=constraints,
                 callback=stop_in_time,
-                options={"maxiter": 200, "ftol": 1e-12},
+                options={"maxiter": 200, "ftol": accuracy} | ({"gtol": accuracy} if free else {}),
             )
         except (np.linalg.LinAlgError, StopIteration):
             return design

@@ -1,0 +1,192 @@
+"""Fitting a mean to responses: by least squares, in blocks by REML, or by maximum likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.optimize
+import scipy.special
+
+from optrial.design.core.layout.blocks import Blocks
+from optrial.numerics.linalg import Floats, dependent_columns, unit_columns, whitener
+
+Mean = Callable[[Floats], tuple[Floats, Floats]]
+"""The mean and its Jacobian at some parameters; not finite where they are not possible."""
+
+_STARTS = 8
+
+
+class NoFitError(Exception):
+    """Its message completes "The model was not fitted: ..."."""
+
+
+@dataclass(frozen=True)
+class Estimates:
+    values: Floats
+    root: Floats
+    """Their covariance is root root', for an error variance of 1."""
+    sigma: float
+    """The error's standard deviation: 1 if the family fixes it, NaN if nothing is left for it."""
+    ratio: float
+
+
+def starts_around(guess: Floats) -> list[Floats]:
+    """The guess, then others around it, since a poor one can lead to a poor local fit."""
+    return [
+        guess,
+        *(guess * np.exp(np.random.default_rng(0).normal(size=(_STARTS - 1, len(guess))))),
+    ]
+
+
+def _require_stationary(jacobian: Floats, residuals: Floats, scale: float) -> Floats:
+    """Returns the covariance root. A step of Gauss and Newton must have nothing left to gain."""
+    if not np.isfinite(jacobian).all() or dependent_columns(jacobian, 1e-6):
+        raise NoFitError(
+            "the fit does not converge, because some estimates run off or cannot be told apart"
+        )
+    root = whitener(jacobian)
+    if np.linalg.norm(residuals @ jacobian @ root) > 1e-3 * scale:
+        raise NoFitError("the fit does not converge from these guesses")
+    return root
+
+
+def _least_squares(mean: Mean, observed: Floats, blocks: Blocks, starts: list[Floats]) -> Floats:
+    def residuals(values: Floats) -> Floats:
+        return blocks.decorrelated((mean(values)[0] - observed)[:, None])[:, 0]
+
+    fits = [
+        scipy.optimize.least_squares(
+            residuals,
+            start,
+            lambda values: blocks.decorrelated(mean(values)[1]),
+            x_scale="jac",
+            xtol=1e-13,
+            ftol=1e-13,
+            gtol=None,
+            max_nfev=200,
+        )
+        for start in starts
+        if np.isfinite(residuals(start)).all()
+    ]
+    least = min(fit.cost for fit in fits)
+    return np.asarray(next(fit.x for fit in fits if fit.cost <= least + 1e-9 * least))
+
+
+def _reml_ratio(rows: Floats, observed: Floats, blocks: Blocks) -> float:
+    """The variance ratio of highest restricted likelihood, with the error variance profiled out."""
+    both = np.column_stack([np.linalg.qr(unit_columns(rows)[0])[0], observed])
+
+    def deviance(log_ratio: float) -> float:
+        trial = Blocks(blocks.of, float(np.exp(log_ratio)))
+        pivots = 2 * np.log(
+            np.abs(np.diag(np.linalg.qr(trial.decorrelated(both), mode="r"))) + 1e-300
+        )
+        spare = len(observed) - rows.shape[1]
+        return float(
+            spare * pivots[-1] + pivots[:-1].sum() + np.log1p(blocks.sizes * trial.ratio).sum()
+        )
+
+    grid = np.arange(-16.0, 14.0, 0.5)
+    near = grid[np.argmin(list(map(deviance, grid)))]
+    found = scipy.optimize.minimize_scalar(
+        deviance, bounds=(near - 0.5, near + 0.5), options={"xatol": 1e-8}
+    )
+    return float(np.exp(found.x)) if found.x > -15 else 1e-12
+
+
+def gaussian_fit(
+    mean: Mean, observed: Floats, blocks: Blocks, guess: Floats | None, reml: bool
+) -> Estimates:
+    """Without a guess the mean is linear. With `reml`, a nonlinear one is linearised in turns."""
+    values = np.zeros(mean(np.zeros(0))[1].shape[1]) if guess is None else guess
+    for turn in range(50):
+        if guess is not None:
+            values = _least_squares(
+                mean, observed, blocks, [values] if turn else starts_around(guess)
+            )
+        fitted, jacobian = mean(values)
+        before = blocks.ratio
+        if reml:
+            blocks = Blocks(blocks.of, _reml_ratio(jacobian, observed - fitted, blocks))
+        if guess is None or not reml or abs(blocks.ratio - before) <= 1e-6 * (1 + before):
+            break
+    rows, residuals = (
+        blocks.decorrelated(jacobian),
+        blocks.decorrelated((observed - fitted)[:, None])[:, 0],
+    )
+    if guess is None:
+        root = whitener(rows)
+        values = root @ (residuals @ rows @ root)
+        residuals = residuals - rows @ values
+    else:
+        root = _require_stationary(
+            rows, residuals, float(np.linalg.norm(residuals) + 1e-6 * np.linalg.norm(observed))
+        )
+    spare = len(observed) - len(values) - len(blocks.sizes) * (blocks.ratio == np.inf)
+    return Estimates(
+        values,
+        root,
+        float(np.linalg.norm(residuals) / np.sqrt(spare)) if spare else np.nan,
+        blocks.ratio,
+    )
+
+
+def deviances(family: str, observed: Floats, mean: Floats) -> Floats:
+    other = scipy.special.kl_div(1 - observed, 1 - mean) if family == "binomial" else 0.0
+    return np.asarray(2 * (scipy.special.kl_div(observed, mean) + other))
+
+
+def separated(family: str, rows: Floats, observed: Floats) -> bool:
+    """Whether the likelihood rises for ever in some direction, which a linear program finds."""
+    basis = np.linalg.qr(unit_columns(rows)[0])[0]
+    signs = np.where(observed == 0, -1.0, 1.0 * (family == "binomial"))
+    edge, inner = (basis * signs[:, None])[signs != 0], basis[signs == 0]
+    found = scipy.optimize.linprog(
+        -edge.sum(axis=0), -edge, np.zeros(len(edge)), inner, np.zeros(len(inner)), bounds=(-1, 1)
+    )
+    return bool(found.fun < -1e-5)
+
+
+def likelihood_fit(family: str, mean: Mean, observed: Floats, starts: list[Floats]) -> Estimates:
+    """Binomial or Poisson, by Fisher scoring in a trust region."""
+
+    def pearson(values: Floats) -> tuple[Floats, Floats]:
+        fitted, jacobian = mean(values)
+        errors = np.sqrt(
+            np.maximum(fitted * (1 - fitted) if family == "binomial" else fitted, 1e-300)
+        )
+        return np.nan_to_num(jacobian / errors[:, None]), np.nan_to_num(
+            (observed - fitted) / errors
+        )
+
+    def loss(values: Floats) -> float:
+        return float(
+            np.nan_to_num(
+                deviances(family, observed, mean(values)[0]).sum() / 2, nan=np.inf, posinf=np.inf
+            )
+        )
+
+    def fitted_from(start: Floats) -> Floats:
+        axes = whitener(pearson(start)[0])
+        found = scipy.optimize.minimize(
+            lambda step: loss(start + axes @ step),
+            np.zeros(len(start)),
+            method="trust-exact",
+            jac=lambda step: -(own := pearson(start + axes @ step))[1] @ own[0] @ axes,
+            hess=lambda step: (own := pearson(start + axes @ step)[0] @ axes).T @ own,
+            options={"gtol": 1e-8, "maxiter": 200, "max_trust_radius": 1e6},
+        )
+        return np.asarray(start + axes @ found.x)
+
+    usable = [s for s in starts if loss(s) < np.inf and not dependent_columns(pearson(s)[0])]
+    if not usable:
+        raise NoFitError("the guesses make some response impossible")
+    values = min(map(fitted_from, usable), key=loss)
+    fitted = mean(values)[0]
+    root = _require_stationary(*pearson(values), 1.0)
+    if (
+        len(starts) > 1
+        and np.minimum(fitted, 1 - fitted if family == "binomial" else 1).max() < 1e-5
+    ):
+        raise NoFitError("the responses are separated, so the estimates run off without end")
+    return Estimates(values, root, 1.0, 0.0)

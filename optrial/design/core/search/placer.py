@@ -1,0 +1,215 @@
+"""The search for a design on a region or in blocks, its bound, and on small lists its proof."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+
+from optrial import limits
+from optrial.design.core.aliasing import TIED, Interactions
+from optrial.design.core.exact.blocked import can_prove, prove_blocked
+from optrial.design.core.exact.branch_and_bound import branch_and_bound
+from optrial.design.core.layout.certificate import Maximiser, RegionCertificate, certified_bound
+from optrial.design.core.layout.problem import Layout
+from optrial.design.core.layout.relaxation import own_certificate, relaxed_certificate
+from optrial.design.core.layout.rounding import ROUNDING_COST, rounded
+from optrial.design.core.problem import CLEARLY
+from optrial.design.core.search.hadamard import blocked_design, two_level_designs
+from optrial.design.core.search.moves.chains import Chains
+from optrial.design.core.search.moves.neighbours import exchanged_nearby
+from optrial.design.core.search.moves.polish import polished
+from optrial.design.core.solve import find_start
+from optrial.design.core.stacked.certificate import StackedCertificate
+from optrial.errors import InfeasibleError
+from optrial.numerics.linalg import Floats
+from optrial.runtime.monitor import Monitor
+
+STALL = 20
+"""A search has stalled after so many rounds without progress, and twice as many as led to it."""
+
+
+def _orthogonal_designs(layout: Layout, rng: np.random.Generator) -> Iterator[Floats]:
+    region, sizes = layout.region, layout.blocks.sizes
+    two_ends = (region.degrees[region.rows].max(axis=0) <= 1) | (
+        np.array(list(map(len, region.levels))) == 2
+    )
+    if layout.listed or len(region.equations) or not two_ends.all():
+        return
+    designs = (
+        [] if len(layout.hard) else list(two_level_designs(region.size, layout.problem.runs, rng))
+    )
+    if layout.blocks.ratio and not len(layout.made) and not np.ptp(sizes):
+        order = np.append(np.setdiff1d(np.arange(region.size), layout.hard), layout.hard)
+        found = blocked_design(
+            region.size - len(layout.hard), len(layout.hard), len(sizes), sizes[0], rng
+        )
+        designs += [] if found is None else [found[:, np.argsort(order)]]
+    yield from (np.where(design > 0, region.high, region.low) for design in designs)
+
+
+class Placer:
+    """The best design and bound so far."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        interactions: Interactions | None,
+        rng: np.random.Generator,
+        monitor: Monitor,
+    ) -> None:
+        self.layout, self.interactions, self.rng, self.monitor = layout, interactions, rng, monitor
+        self.design: Floats | None = None
+        self.certificate: RegionCertificate | StackedCertificate | None = None
+        self.value, self.bound, self.by_tree = np.inf, -np.inf, False
+        self.rounds, self.improved_at, self.finished = 0, 0, False
+        problem, self.maximiser = layout.problem, Maximiser(layout)
+        self.shares = np.ones(problem.criterion.size) / problem.criterion.size
+        self.smooth = (
+            problem.criterion.size == 1 and not problem.limits and not problem.on_covariance
+        )
+
+    @cached_property
+    def chains(self) -> Chains:
+        return Chains(self.layout, self.rng, self.monitor, self.design)
+
+    @property
+    def gap(self) -> float:
+        return np.inf if self.design is None else -self.layout.excess(self.bound, self.value)
+
+    @property
+    def proven(self) -> bool:
+        return self.gap <= limits.OPTIMAL_GAP
+
+    def aliasing(self, design: Floats | None) -> tuple[float, float]:
+        layout, interactions = self.layout, self.interactions
+        if interactions is None or design is None:
+            return 0.0, 0.0
+        rows = np.vstack([layout.problem.fixed, layout.region.regressors(design)])
+        effects = layout.region.tape.values(layout.region.effects, design)
+        return interactions.aliasing(
+            rows, np.vstack([interactions.effects[len(layout.sample) :], effects]), layout.blocks
+        )
+
+    def offer(self, design: Floats | None) -> None:
+        value = self.layout.value(design, CLEARLY)
+        excess = self.layout.excess(value, self.value)
+        if excess < -TIED or (
+            excess <= TIED and self.aliasing(design) < self.aliasing(self.design)
+        ):
+            self.design, self.value, self.finished = design, value, False
+            self.improved_at = self.rounds if excess < -1e-5 else self.improved_at
+            self.monitor.report(value, self.bound)
+
+    def certify(self, certificate: RegionCertificate | None) -> None:
+        if certificate and (bound := certified_bound(self.layout, certificate)) > self.bound:
+            self.certificate, self.bound, self.by_tree = certificate, bound, False
+            self.monitor.report(self.value, bound)
+
+    def certify_itself(self, monitor: Monitor) -> None:
+        if self.design is not None and not self.proven:
+            self.certify(own_certificate(self.maximiser, self.design, self.shares, monitor))
+
+    def start_on_sample(self, monitor: Monitor) -> None:
+        """The methods for lists know every criterion, and how to meet constraints."""
+        layout, silent = self.layout, monitor.share(1.0, silent=True)
+        with suppress(InfeasibleError):  # of the sample, which says nothing of the region
+            start = find_start(layout.problem, self.rng, silent)
+            counts, terms = start.counts, np.maximum(start.approximate.certificate.terms, 0)
+            self.shares = terms / terms.sum()
+            if counts is None:
+                counts = branch_and_bound(
+                    layout.white, None, self.rng, self.monitor.share(0.7, silent=True)
+                ).counts
+            self.offer(None if counts is None else np.repeat(layout.sample, counts, axis=0))
+
+    def one_round(self, monitor: Monitor) -> None:
+        layout, self.rounds = self.layout, self.rounds + 1
+        if not self.smooth:
+            if self.design is not None:
+                self.offer(exchanged_nearby(layout, self.design, self.rounds, self.rng, monitor))
+            return
+        chains = self.chains
+        with monitor.alarm() as halt:
+            designs = chains.round(halt)
+        for design in designs:
+            self.offer(design)
+        if self.sticks and not monitor.expired:
+            self.offer(polished(layout, min(designs, key=layout.value), monitor))
+
+    @property
+    def sticks(self) -> bool:
+        """Whether moving one run at a time can stop short of a local optimum."""
+        region = self.layout.region
+        return bool(
+            region.continuous.any() and len(region.margins) + len(region.costs) + len(region.walls)
+        )
+
+    def search(self, monitor: Monitor, patience: float) -> None:
+        """Until the gap is closed, time is up, or it has stalled for `patience` rounds."""
+        while not self.proven and (self.smooth or self.design is not None):
+            before = self.value
+            self.one_round(monitor)
+            if self.layout.excess(self.value, before) < -1e-5:
+                self.certify_itself(monitor)
+            if monitor.expired or self.rounds - self.improved_at >= max(
+                patience, 2 * self.improved_at
+            ):
+                break
+
+    def converged(self, design: Floats, monitor: Monitor) -> Floats:
+        with monitor.alarm() as halt:
+            return self.chains.descended(design, halt, 1e-14)
+
+    def finish(self) -> None:
+        """Converge in full and round. This may run a little over the time."""
+        layout, extra = self.layout, Monitor(0.3 + min(self.monitor.time_limit / 20, 2.0))
+        if self.design is None or self.finished or not layout.region.continuous.any():
+            return
+        design, value = self.design, self.value
+        if self.smooth and self.rounds:
+            design = min(
+                self.converged(design, extra),
+                self.design,
+                key=lambda own: layout.value(own, CLEARLY),
+            )
+            self.design, self.value = design, (value := layout.value(design))
+            self.certify_itself(extra)
+        # A proof is worth one more digit.
+        self.design = rounded(layout, design, ROUNDING_COST)
+        self.value, self.finished = layout.value(self.design), True
+        self.certify_itself(extra)
+        spare = limits.OPTIMAL_GAP + layout.excess(self.bound, value)
+        if not self.proven and spare > 0:
+            self.design = rounded(layout, design, 0.9 * spare)
+            self.value = layout.value(self.design)
+
+    def run(self, tree: bool, patient: bool) -> str:
+        """Returns the method's name."""
+        layout, rng, monitor, method = self.layout, self.rng, self.monitor, "exchange"
+        for design in _orthogonal_designs(layout, rng):
+            self.offer(design)
+        self.certify_itself(monitor.share(0.2))
+        if self.proven:
+            return "hadamard"
+        if not layout.blocks.ratio and (not self.smooth or layout.problem.on_counts):
+            self.start_on_sample(monitor.share(0.3))
+        self.search(monitor.share(0.5), STALL / 4)
+        if self.design is not None and not self.proven:
+            part = monitor.share(min(0.4, 10 / (monitor.remaining + 1e-9)))
+            self.certify(relaxed_certificate(self.maximiser, self.design, self.shares, rng, part))
+        if self.gap < 0.01 * layout.problem.parameters:
+            self.finish()
+        if tree and not self.proven and can_prove(layout):
+            best, bound = prove_blocked(layout, self.design, rng, monitor.share(0.75))
+            self.offer(best)
+            method = "branch_and_bound"
+            if bound > self.bound:
+                self.bound, self.by_tree = bound, True
+        if not monitor.expired and self.bound < np.inf:
+            self.search(monitor, np.inf if patient else STALL)
+        if self.proven and self.smooth and any(self.aliasing(self.design)):
+            while self.rounds < STALL / 2 and not monitor.expired:
+                self.one_round(monitor)
+        self.finish()
+        return method

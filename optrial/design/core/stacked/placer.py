@@ -1,0 +1,107 @@
+"""The search for a design with several responses or under a prior, its bound and its proof."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from optrial import limits
+from optrial.design.core.search.moves.lines import nearby_points
+from optrial.design.core.search.moves.neighbours import pool_of
+from optrial.design.core.search.moves.polish import polished
+from optrial.design.core.search.placer import STALL, Placer
+from optrial.design.core.stacked.certificate import (
+    StackedCertificate,
+    completed,
+    point_scores,
+    sampled,
+    stacked_bound,
+)
+from optrial.design.core.stacked.exchange import exchanged
+from optrial.design.core.stacked.problem import StackedLayout
+from optrial.design.core.stacked.relaxation import Relaxation
+from optrial.design.core.stacked.tree import fits_tree, prove_stacked
+from optrial.numerics.linalg import Floats
+from optrial.runtime.monitor import Monitor
+
+_POOL_CELLS = 400_000
+
+
+class StackedPlacer(Placer):
+    layout: StackedLayout
+
+    def _some(self, cells: float) -> Floats:
+        """As much of the sample as has so many numbers."""
+        layout = self.layout
+        each = (
+            np.prod(layout.fixed_rows.shape[1:]) + layout.targets.shape[0] * layout.targets.shape[1]
+        )
+        count = max(int(cells / each), 100, 2 * layout.problem.runs)
+        return layout.sample[self.rng.permutation(len(layout.sample))[:count]]
+
+    def one_round(self, monitor: Monitor) -> None:
+        layout, rng, self.rounds = self.layout, self.rng, self.rounds + 1
+        options, runs = self._some(_POOL_CELLS)[:3000], layout.problem.runs
+        design = rng.choice(options, runs, replace=layout.most > 1 or len(options) < runs)
+        if self.design is not None and self.rounds % 3:
+            kept = rng.permutation(runs)[rng.integers(1, 5) :]
+            design[kept] = self.design[kept]
+            if not layout.listed:
+                nearby = nearby_points(layout, self.design, 0.3 ** (1 + self.rounds % 4), rng)
+                options = np.vstack([options[::2], nearby[: len(options) // 2]])
+        design = exchanged(layout, *pool_of(layout, design, options), rng, monitor)
+        self.offer(design)
+        if layout.region.continuous.any() and not monitor.expired:
+            self.offer(polished(layout, design, monitor, 1e-7))
+
+    def converged(self, design: Floats, monitor: Monitor) -> Floats:
+        return polished(self.layout, design, monitor, 1e-15)
+
+    def _offer_bound(
+        self, certificate: StackedCertificate, tolerance: float, monitor: Monitor
+    ) -> None:
+        found = completed(
+            self.layout, certificate, tolerance, lambda rounds: rounds < 150 and not monitor.expired
+        )
+        if (bound := stacked_bound(self.layout, found)) > self.bound:
+            self.certificate, self.bound, self.by_tree = found, bound, False
+            self.monitor.report(self.value, bound)
+
+    def certify_itself(self, monitor: Monitor) -> None:
+        if self.design is None or self.proven:
+            return
+        layout, ones = self.layout, np.ones(len(self.design))
+        own = Relaxation(layout, self.design).certificate(ones, ones, 1, lambda: False)
+        own = sampled(layout, own, np.vstack([self.design, self._some(_POOL_CELLS)]))
+        if -layout.excess(stacked_bound(layout, own), self.value) <= limits.OPTIMAL_GAP:
+            self._offer_bound(own, limits.OPTIMAL_GAP / (10 * layout.problem.parameters), monitor)
+
+    def _relax(self, design: Floats, monitor: Monitor) -> None:
+        layout, others = self.layout, self._some(20 * _POOL_CELLS)
+        points = np.vstack([design, others[: max(len(others) // 10, 300)]])
+        for part in (monitor.share(0.15), monitor.share(0.3)):
+            pool, upper, _ = pool_of(layout, design, points)
+            relaxation, even = Relaxation(layout, pool), upper * layout.problem.runs / upper.sum()
+            found = relaxation.certificate(upper * 1.0, even, 500, lambda part=part: part.expired)  # type: ignore[misc]
+            best = np.argsort(-point_scores(layout, found, others))[: len(points) // 2]
+            points = np.vstack([points, others[best]])
+        if not layout.complete:
+            found = replace(found, prices=0 * found.prices)
+        self._offer_bound(sampled(layout, found, points), 1e-3, monitor)
+
+    def run(self, tree: bool, patient: bool) -> str:
+        layout, monitor, method, self.smooth = self.layout, self.monitor, "exchange", True
+        self.search(monitor.share(0.4), STALL / 2)
+        if self.design is not None and not self.proven:
+            self._relax(self.design, monitor.share(min(0.4, 15 / (monitor.remaining + 1e-9))))
+        if self.gap < 0.01 * layout.problem.parameters:
+            self.finish()
+        if tree and not self.proven and fits_tree(layout):
+            best, bound = prove_stacked(layout, self.design, monitor.share(0.85))
+            self.offer(best)
+            method = "branch_and_bound"
+            if bound > self.bound:
+                self.bound, self.by_tree = bound, True
+        if not monitor.expired and self.bound < np.inf:
+            self.search(monitor, np.inf if patient else 2 * STALL)
+        self.finish()
+        return method

@@ -1,0 +1,101 @@
+"""The power to detect each effect, in units that do not depend on how the spec was written."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.special
+
+from optrial.design.steps.coding import coded_model, telling_rows
+from optrial.design.steps.fixed_runs import joined
+from optrial.design.steps.regressors import quietly
+from optrial.design.steps.runs import Runs
+from optrial.design.steps.setup import DesignSetup
+from optrial.design.steps.strata import contrast_strata
+from optrial.numerics.linalg import Floats, row_squares, whitener
+
+_MANY = 10**6
+"""Degrees of freedom that stand for a known variance."""
+
+
+class Powers(NamedTuple):
+    effects: pd.DataFrame
+    terms: pd.DataFrame
+    least: float | None
+    """Among the effects, those guessed to be 0 aside; None if one cannot be tested."""
+
+
+class _Judged(NamedTuple):
+    """The runs' rows in the model that is judged, each term's effect, and any guessed values."""
+
+    rows: Floats
+    effects: list[str]
+    guesses: Floats | None
+
+
+def _judged(setup: DesignSetup, runs: Runs) -> _Judged:
+    labels, spec = setup.labels, setup.labels.regression
+    if spec is None:
+        return _Judged(runs.rows, labels.terms, None)
+    if spec.mean is not None:
+        estimates = labels.responses and labels.responses.estimates
+        sigma = estimates.sigma if estimates and estimates.sigma > 0 else 1.0
+        return _Judged(runs.rows, labels.terms, spec.guesses(labels.terms) / sigma)
+    frame = setup.points.frame.iloc[: setup.problem.candidates]
+    chosen = telling_rows(frame, labels.factors, len(labels.terms))
+    both = joined(setup.points.rows(chosen), runs.table)
+    coded = coded_model(spec, both, len(chosen))
+    effects = [
+        ":".join(part.factor.text.strip("`") for part in parts) or "Intercept"
+        for parts in coded.parts
+    ]
+    rows = coded.values[len(chosen) :]
+    if spec.family == "gaussian":
+        return _Judged(rows, effects, None)
+    own = quietly(spec.linear, both, len(chosen)).values
+    guesses = np.linalg.lstsq(coded.values, own @ spec.guesses(labels.terms), rcond=None)[0]
+    weights = row_squares(runs.rows) / np.maximum(row_squares(own[len(chosen) :]), 1e-300)
+    return _Judged(
+        rows * np.sqrt(weights)[:, None], effects, np.where(np.abs(guesses) > 1e-10, guesses, 0.0)
+    )
+
+
+def powers(
+    setup: DesignSetup, runs: Runs, effect_size: float, alpha: float, gaussian: bool
+) -> Powers:
+    """Of F tests, and for other families of Wald tests. A linear model's effect has coefficients of
+    length `effect_size`, in their least favourable direction."""
+    rows, effects, guesses = _judged(setup, runs)
+    root, size = whitener(runs.blocks.decorrelated(rows)), len(effects)
+    inside, spare = (
+        np.ones(size, dtype=bool),
+        np.full(size, len(rows) - size if gaussian else _MANY),
+    )
+    if runs.blocks.ratio:
+        inside, spare = contrast_strata(rows, runs.blocks, root, np.eye(size))
+    found = {}
+    for effect in dict.fromkeys(effects):
+        own = np.flatnonzero(np.array(effects) == effect)
+        if guesses is None:
+            signal = (effect_size / np.linalg.norm(root[own], 2)) ** 2
+        else:
+            signal = float(np.sum(np.linalg.lstsq(root[own], guesses[own], rcond=None)[0] ** 2))
+        df = int(spare[own].min() if inside[own].all() else spare[own][~inside[own]].min())
+        critical = scipy.special.fdtri(len(own), df, 1 - alpha)
+        missed = scipy.special.ncfdtr(len(own), df, min(signal, 200.0**2), critical)
+        power = 1 - (0.0 if np.isnan(missed) and df else missed) if signal else alpha
+        found[effect] = (len(own), df if gaussian else np.inf, power, signal > 0)
+    table = pd.DataFrame.from_dict(found, "index", columns=["df", "error_df", "power", "real"])
+    terms = pd.DataFrame(
+        {
+            "term": setup.labels.terms,
+            "std_error": np.sqrt(row_squares(runs.root)),
+            "power": table["power"][effects].to_numpy(),
+        }
+    )
+    if runs.blocks.ratio:
+        terms = terms.assign(stratum=np.where(inside, "within blocks", "between blocks"), df=spare)
+    table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
+    least = table["power"][table["real"]].min(skipna=False)
+    shown = table.drop(columns="real").rename_axis("effect").reset_index()
+    return Powers(shown, terms, float(least) if np.isfinite(least) else None)

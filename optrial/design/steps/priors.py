@@ -1,0 +1,87 @@
+"""Priors on the parameters, and the nodes at which a mean over them is taken."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+from optrial.numerics.linalg import Floats
+
+_GAUSS = {1: 32, 2: 14, 3: 7}
+"""Nodes on each axis. More parameters than this get Sobol points."""
+_SOBOL = 512
+
+
+@dataclass(frozen=True)
+class Priors:
+    """In the order of the spec's `parameters`. A guess has low = high, and a uniform prior sd 0."""
+
+    low: Floats
+    high: Floats
+    mean: Floats
+    sd: Floats
+
+    @classmethod
+    def of(cls, parameters: dict[str, Any] | list[Any] | None) -> "Priors":
+        rows = []
+        for given in parameters.values() if isinstance(parameters, dict) else parameters or ():
+            if isinstance(given, int | float):
+                rows.append([given, given, given, 0.0])
+                continue
+            mean, sd = given.mean or 0.0, given.sd or 0.0
+            low = mean - 3 * sd if given.min is None else given.min
+            rows.append([low, mean + 3 * sd if given.max is None else given.max, mean, sd])
+        return cls(*np.array(rows, dtype=float).reshape(-1, 4).T.copy())
+
+    @property
+    def uncertain(self) -> list[int]:
+        return list(np.flatnonzero(self.high > self.low).tolist())
+
+    @property
+    def centre(self) -> Floats:
+        return np.where(
+            self.sd > 0, np.clip(self.mean, self.low, self.high), (self.low + self.high) / 2
+        )
+
+    def gauss(self) -> tuple[Floats, Floats]:
+        """Nodes as rows, and weights that sum to 1."""
+        if (count := _GAUSS.get(len(self.uncertain))) is None:
+            return self.sobol(_SOBOL if self.uncertain else 1, seed=0)
+        nodes, weights = self.centre[None], np.ones(1)
+        for k in self.uncertain:
+            settings, masses = self._rule(k, count)
+            nodes, weights = np.repeat(nodes, count, axis=0), np.outer(weights, masses).ravel()
+            nodes[:, k] = np.tile(settings, len(nodes) // count)
+        return nodes, weights
+
+    def _quantiles(self, k: int, shares: Floats) -> Floats:
+        if not self.sd[k]:
+            return np.asarray(self.low[k] + shares * (self.high[k] - self.low[k]))
+        from scipy.stats import truncnorm
+
+        ends = (np.array([self.low[k], self.high[k]]) - self.mean[k]) / self.sd[k]
+        return np.asarray(truncnorm.ppf(shares, *ends, self.mean[k], self.sd[k]))
+
+    def _rule(self, k: int, count: int) -> tuple[Floats, Floats]:
+        """Gauss's rule for this prior, from its Jacobi matrix in the Legendre polynomials."""
+        low, high = self._quantiles(k, np.array([1e-12, 1 - 1e-12]))
+        fine, masses = scipy.special.roots_legendre(200)
+        if self.sd[k]:
+            exponents = ((low + (fine + 1) * (high - low) / 2 - self.mean[k]) / self.sd[k]) ** 2 / 2
+            masses = masses * np.exp(exponents.min() - exponents)
+        powers = np.polynomial.legendre.legvander(fine, count - 1) * np.sqrt(masses)[:, None]
+        basis = np.linalg.qr(powers)[0]
+        places, vectors = np.linalg.eigh((basis.T * fine) @ basis)
+        return low + (places + 1) * (high - low) / 2, vectors[0] ** 2
+
+    def sobol(self, count: int, seed: int) -> tuple[Floats, Floats]:
+        """`count` is a power of 2."""
+        nodes = np.tile(self.centre, (count, 1))
+        if self.uncertain:
+            from scipy.stats import qmc
+
+            shares = qmc.Sobol(len(self.uncertain), rng=seed).random(count)
+            for k, own in zip(self.uncertain, shares.T, strict=True):
+                nodes[:, k] = self._quantiles(k, own)
+        return nodes, np.full(count, 1 / count)

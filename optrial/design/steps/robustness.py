@@ -1,0 +1,107 @@
+"""A stacked design's criteria, and how it fares across the prior."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optrial.design.core.stacked.problem import (
+    StackedLayout,
+    covariance_roots,
+    node_values,
+    outer_products,
+)
+from optrial.design.steps.fixed_runs import joined
+from optrial.design.steps.regressors import stacked_rows
+from optrial.design.steps.runs import Runs
+from optrial.design.steps.setup import DesignSetup
+from optrial.design.steps.stacking import MOST_CELLS, mean_rows, targets_under
+from optrial.numerics.linalg import Floats
+
+_FRESH, _SHOWN, _REFERENCE = 4096, 128, 600
+
+
+def _roots(setup: DesignSetup, runs: Runs, nodes: Floats) -> Floats | None:
+    assert setup.labels.regression
+    both, first = joined(setup.points, runs.table), len(setup.points)
+    chosen = np.arange(first, len(both))
+    return covariance_roots(
+        stacked_rows(setup.labels.regression, both, setup.problem.candidates, chosen, nodes)
+    )
+
+
+def stacked_criteria(setup: DesignSetup, layout: StackedLayout, runs: Runs) -> dict[str, float]:
+    """The prior mean of each, and of the mean prediction variance as `mean`."""
+    roots, size = _roots(setup, runs, layout.nodes), layout.problem.parameters
+    assert roots is not None
+    points, masses = layout.rule[:2]
+    rows, whole = layout.rows_at(points), np.array([0, size])
+    units = np.tile(np.eye(size), (len(roots), 1, 1))
+    values = {
+        "D": node_values(roots, units[:, :0], whole),
+        "A": node_values(roots, units, whole),
+        "mean": ((rows @ roots) ** 2).sum(axis=(2, 3)).T @ masses,
+        "G": ((rows @ roots) ** 2).sum(axis=(2, 3)).max(axis=0),
+        "MV": node_values(roots, units, np.arange(size + 1)),
+    }
+    values["I"] = values["mean"] * (
+        len(points) if layout.complete else float(setup.labels.size or 1)
+    )
+    values[layout.problem.criterion.name] = node_values(
+        roots, layout.targets, layout.problem.criterion.starts
+    )
+    return {name: float(layout.weights @ own) for name, own in values.items()}
+
+
+def across_prior(
+    setup: DesignSetup, layout: StackedLayout, runs: Runs
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The criterion on nodes that the search never saw, and at some of them the efficiency
+    against the best divisible design for those values, on some of the candidates."""
+    labels, criterion = setup.labels, layout.problem.criterion
+    assert labels.priors and labels.regression
+    weighted, cells = (
+        (layout.rule[2], layout.rule[3]),
+        len(runs.table) * layout.fixed_rows.shape[2] * layout.problem.parameters,
+    )
+    cells += len(weighted[0]) * layout.problem.parameters * (criterion.name == "I")
+    count = int(np.clip(2 ** np.floor(np.log2(MOST_CELLS / 8 / cells)), _SHOWN, _FRESH))
+    nodes = labels.regression.by_term(labels.priors.sobol(count, seed=1)[0], labels.terms)
+    roots, targets = _roots(setup, runs, nodes), targets_under(setup, weighted, nodes)
+    values = (
+        np.full(count, np.inf) if roots is None else node_values(roots, targets, criterion.starts)
+    )
+    some = np.sort(np.random.default_rng(0).permutation(len(setup.points))[:_REFERENCE])
+    both = joined(setup.points, runs.table)
+    chosen = np.append(some, np.arange(len(setup.points), len(both)))
+    rows = stacked_rows(labels.regression, both, setup.problem.candidates, chosen, nodes[:_SHOWN])
+    best = _local_optima(rows, targets[:_SHOWN], len(runs.table))
+    shares = np.minimum(
+        [criterion.efficiency(*pair) for pair in zip(values, best, strict=False)], 1.0
+    )
+    table = pd.DataFrame(nodes[:_SHOWN], columns=labels.terms).loc[:, lambda own: own.nunique() > 1]
+    figures = {
+        "nodes": len(layout.nodes),
+        "fresh_value": float(values.mean()) if roots is not None else None,
+        "least_efficiency": float(shares.min()),
+        "median_efficiency": float(np.median(shares)),
+    }
+    return figures, pd.concat([table, pd.Series(shares, name="efficiency")], axis=1)
+
+
+def _local_optima(rows: Floats, targets: Floats, runs: int) -> Floats:
+    """By the multiplicative algorithm, at every node at once."""
+    size, axes = rows.shape[3], np.linalg.inv(mean_rows(rows, np.ones(len(rows))))
+    outer = outer_products(rows @ axes).transpose(1, 0, 2, 3).reshape(len(axes), len(rows), -1)
+    weights, aims = np.full(outer.shape[:2], runs / len(rows)), targets @ axes
+    for _ in range(200):
+        covariances = np.linalg.inv(
+            (weights[:, None] @ outer).reshape(-1, size, size) + 1e-12 * np.eye(size)
+        )
+        probes = covariances @ aims.mT @ aims @ covariances if aims.size else covariances
+        scores = (outer @ probes.reshape(len(axes), -1, 1))[..., 0]
+        weights = weights * np.maximum(scores, 1e-300) ** (0.5 if aims.size else 1.0)
+        weights *= runs / weights.sum(axis=1, keepdims=True)
+    if aims.size:
+        return np.asarray(((aims @ covariances) * aims).sum(axis=(1, 2)))
+    return np.asarray(np.linalg.slogdet(covariances)[1] + 2 * np.linalg.slogdet(axes)[1])
