@@ -25,7 +25,8 @@ test: $(READY)
 
 test-long: $(READY)
 	$(BIN)/pytest -m 'not browser' tests/test_enumeration.py tests/assign/test_arms.py \
-		tests/design/test_blocks.py tests/design/test_regions.py tests/ledger/test_faults.py
+		tests/design/test_blocks.py tests/design/test_regions.py tests/design/test_stacked.py \
+		tests/ledger/test_faults.py
 
 # Uses Chromium or Chrome from PATH or $CHROMIUM. Without one, it installs Chromium.
 test-browser: $(READY)

@@ -5,6 +5,7 @@ from functools import partial
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.solvers import convex_solver, with_chosen_solver
 from optrial.flows.files import Files
+from optrial.spec.base import as_list
 from optrial.store.artifact import Artifact
 from optrial.tasks.design.covariance_bounds import covariance_bounds
 from optrial.tasks.design.describe import describe
@@ -24,7 +25,7 @@ def read_design_files(files: Files, spec: DesignSpec, roles: dict[str, str]) -> 
     factors = (spec.factors or {}).items()
     named = {name: "category" for name, f in factors if f.values and isinstance(f.values[0], str)}
     files.read(candidates_file, spec.candidates, roles)
-    files.read(fixed_runs_file, spec.fixed_runs, named | roles)
+    files.read(fixed_runs_file, spec.fixed_runs, named | roles, as_list(spec.response) or None)
 
 
 def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
@@ -48,6 +49,7 @@ def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
     candidates, fixed = (
         session.made.get(f"design.ingest.{name}") for name in ("candidates", "fixed_runs")
     )
+    fixed = None if fixed and fixed.manifest.get("facts", {}).get("empty") else fixed
     if spec.power:
         sized = fewest(
             session, spec=spec, candidates=candidates, fixed=fixed, seconds=spec.seconds, seed=seed

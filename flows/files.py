@@ -18,8 +18,21 @@ class Files:
     root: Path | None
     """The served folder, outside which nothing is read."""
 
-    def read(self, stage: FileStage, source: TableFile | None, roles: dict[str, str]) -> None:
+    def read(
+        self,
+        stage: FileStage,
+        source: TableFile | None,
+        roles: dict[str, str],
+        awaited: list[str] | None = None,
+    ) -> None:
         if source is not None:
             path = confined(self.folder / source.path, self.root)
             raw = read_file(path, limits.FILE_BYTES)
-            stage(self.session, file=raw, name=path.name, reading=source.reading, roles=roles)
+            stage(
+                self.session,
+                file=raw,
+                name=path.name,
+                reading=source.reading,
+                roles=roles,
+                awaited=awaited,
+            )

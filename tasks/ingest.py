@@ -13,11 +13,25 @@ if TYPE_CHECKING:
 
 
 def _ingest_file(
-    monitor: Monitor, *, file: bytes, name: str, reading: Reading, roles: dict[str, str]
+    monitor: Monitor,
+    *,
+    file: bytes,
+    name: str,
+    reading: Reading,
+    roles: dict[str, str],
+    awaited: list[str] | None = None,
 ) -> Output:
+    """A file may have only its header if that names the `awaited` columns."""
+    from optrial.tables.layout import NoRowsError
     from optrial.tables.read import read_table
+    from optrial.tables.table import fold
 
-    table, how = read_table(file, name, reading, roles, monitor.warn)
+    try:
+        table, how = read_table(file, name, reading, roles, monitor.warn)
+    except NoRowsError as error:
+        if awaited and set(map(fold, awaited)) <= set(map(fold, error.names)):
+            return Output(facts={"empty": True})
+        raise
     output = table_output(table)
     output.notes["reading"] = how
     return output
@@ -33,6 +47,7 @@ class FileStage(Protocol):
         name: str,
         reading: Reading,
         roles: dict[str, str],
+        awaited: list[str] | None = None,
     ) -> Artifact: ...
 
 

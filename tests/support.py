@@ -79,6 +79,14 @@ def add_outcomes(out, path):
     }
 
 
+def fill_in_doses(folder):
+    """Make the runs that the example `dose_response` asks for, and save its run sheet."""
+    sheet = pd.read_csv(folder / "results/dose_response/run_sheet.csv")
+    noise = np.random.default_rng(len(sheet)).normal(size=len(sheet))
+    sheet["effect"] = sheet["effect"].fillna(60 * sheet["dose"] / (8 + sheet["dose"]) + noise)
+    sheet.round(2).to_csv(folder / "data/doses.csv", index=False)
+
+
 def copy_package(folder):
     """The package as it is installed, for a test that changes it."""
     skipped = shutil.ignore_patterns("__pycache__", "flows", "tasks")

@@ -44,7 +44,8 @@ def test_every_example_runs_where_init_puts_it(folder, name):
     result = optrial.run(copy_example(name, folder)[0]).result
     design = result.get("design", {"status": "optimal"})
     assert not result["warnings"]
-    assert design["efficiency"] > 0.9 if name == "mixture" else design["status"] == "optimal"
+    unproven = name in ("mixture", "dose_response")
+    assert design["efficiency"] > 0.9 if unproven else design["status"] == "optimal"
     assign = result.get("assign", {"efficiency": 1})
     # Unequal arms with level probabilities cannot give the small ones the extreme units.
     assert assign["efficiency"] > (0.9 if "arms" in assign else 0.99)

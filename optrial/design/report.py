@@ -44,7 +44,7 @@ def design_section(
     if result.get("prior"):
         section.figures.append(prior_plot(tables("prior")))
     if (result.get("fit") or {}).get("fitted"):
-        caption = "The interval at the best setting does not allow for its having been picked as the best."
+        caption = "The best setting's interval does not allow for its having been picked."
         section.tables.append(Listing("Fit", caption, tables("fit")))
         section.figures += residual_plots(tables("residuals"))
     among = "candidates" if listed else "region"
@@ -66,7 +66,7 @@ def design_section(
             lower=True,
         ),
     ]
-    errors = "Standard errors are for an error standard deviation of 1. Power is that of the term's effect."
+    errors = "Standard errors are for an error standard deviation of 1. Power is the effect's."
     if blocked:
         errors += " They allow for the blocks, and each term is tested in its own stratum."
     if "alpha" in facts:
@@ -76,8 +76,8 @@ def design_section(
             else f"for a coefficient of {facts['effect_size']:g} error standard deviations"
         )
         caption = (
-            f"Of a {facts['alpha']:.3g} test {size}, with numeric factors on [−1, 1] and categories in"
-            " effect coding. A category is tested as a whole."
+            f"Of a {facts['alpha']:.3g} test {size}, with numeric factors on [−1, 1] and"
+            " categories in effect coding. A category is tested as a whole."
         )
         section.details.append(Listing("Power", caption, tables("power"), ("power",)))
     efficiency = (

@@ -211,8 +211,8 @@ class DesignSpec(_Judged):
     """A nonlinear mean, instead of `model`. It is linearised at `parameters`. A list stands for
     several responses a run, with independent errors of equal variance."""
     parameters: dict[str, _Belief] | list[_Belief] | None = None
-    """Guessed values or priors: of the parameters in `mean`, or of the coefficients of a binomial or
-    Poisson `model`."""
+    """Guessed values or priors: of the parameters in `mean`, or of the coefficients of a binomial
+    or Poisson `model`."""
     family: Family = "gaussian"
     """The response's distribution. With `model` the link is logit or log."""
     coded: bool = False

@@ -10,8 +10,8 @@ def design_sentences(result: Result) -> list[str]:
         fresh = "singular" if prior["fresh_value"] is None else f"{prior['fresh_value']:.6g}"
         sentences.append(
             f"On fresh nodes the mean is {fresh}. Across the prior the design is typically"
-            f" {prior['median_efficiency']:.0%} as efficient as one made for the true values, and at"
-            f" worst about {prior['least_efficiency']:.0%}."
+            f" {prior['median_efficiency']:.0%} as efficient as one made for the true values,"
+            f" and at worst about {prior['least_efficiency']:.0%}."
         )
     return sentences + (_fit(result["fit"]) if result.get("fit") else [])
 

@@ -32,6 +32,11 @@ class Layout:
     header_row: int
 
 
+class NoRowsError(InputError):
+    names: list[str]
+    """The cells of its only row."""
+
+
 def filled_cells(cells: pd.DataFrame) -> Bools:
     """Which cells have more than spaces."""
     columns = [_filled(cells[column]) for column in cells]
@@ -48,7 +53,9 @@ def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
     filled = filled_cells(grid.cells)
     rows = np.flatnonzero(filled.any(axis=1)) if filled.size else np.zeros(0, dtype=np.int64)
     if len(rows) < 2:
-        raise InputError(f"{source} has no rows of data below a header.")
+        error = NoRowsError(f"{source} has no rows of data below a header.")
+        error.names = [tidy(cell) for row in rows for cell in grid.cells.iloc[row]]
+        raise error
     header = _header(grid, filled, rows, source, reading.header_row)
     if reading.header_row is None and header != rows[0]:
         warn(

@@ -74,7 +74,8 @@ def appraisal(
             else f"the least is {power.least:.1%}"
         )
         warn(
-            f"{len(runs.table)} runs do not give every effect {wanted:.0%} power: {reached}. Allow more `runs`, or see power.csv."
+            f"{len(runs.table)} runs do not give every effect {wanted:.0%} power: {reached}."
+            " Allow more `runs`, or see power.csv."
         )
     if isinstance(setup.layout, StackedLayout) and len(setup.layout.nodes) > 1:
         figures["prior"], tables["prior"] = across_prior(setup, setup.layout, runs)

@@ -75,7 +75,8 @@ def read_responses(
                 spec.family, "finite"
             )
             raise InputError(
-                f"`{key}`: `{name}` must be {wanted}, but is {own[wrong][0]:g} in {done.place(wrong)}."
+                f"`{key}`: `{name}` must be {wanted}, but is {own[wrong][0]:g} in"
+                f" {done.place(wrong)}."
             )
     if (
         done
@@ -190,7 +191,8 @@ def _estimates(
             )
             if not reml:
                 warn(
-                    "The responses so far cannot estimate the variance between blocks, so the fit takes `variance_ratio` as given."
+                    "The responses so far cannot estimate the variance between blocks, so the fit"
+                    " takes `variance_ratio` as given."
                 )
         return gaussian_fit(mean, observed, blocks, guess if spec.mean else None, reml)
     if spec.mean is not None:
@@ -202,7 +204,8 @@ def _estimates(
             else "zeros from the other counts"
         )
         raise NoFitError(
-            f"the responses are separated. The model can split the {what} perfectly, so the estimates run off without end"
+            f"the responses are separated. The model can split the {what} perfectly, so the"
+            " estimates run off without end"
         )
     start = np.linalg.lstsq(rows, np.log(observed + 0.5), rcond=None)[0] * (
         spec.family == "poisson"

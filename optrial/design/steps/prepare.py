@@ -177,8 +177,8 @@ def _so_far(spec: DesignSpec, blocks: Blocks, made: int, responses: Responses | 
     kept = blocks.of[: made + max(spec.batch - (responses.pending if responses else 0), 0)]
     if not (sizes := np.bincount(kept)).all():
         raise InputError(
-            f"`design.batch` fills the blocks in their order, but block {sizes.argmin() + 1} would be"
-            " empty while a later one is not. Renumber `block` in the fixed runs."
+            f"`design.batch` fills the blocks in their order, but block {sizes.argmin() + 1}"
+            " would be empty while a later one is not. Renumber `block` in the fixed runs."
         )
     return replace(blocks, of=kept)
 

@@ -10,7 +10,8 @@ from optrial.numerics.linalg import Floats
 
 _GAUSS = {1: 32, 2: 14, 3: 7}
 """Nodes on each axis. More parameters than this get Sobol points."""
-_SOBOL = 512
+_FEWEST_SOBOL, _MOST_SOBOL = 256, 2048
+"""A search fits itself to its nodes: on 512, a steep logistic design seems 1% better than it is."""
 
 
 @dataclass(frozen=True)
@@ -44,10 +45,11 @@ class Priors:
             self.sd > 0, np.clip(self.mean, self.low, self.high), (self.low + self.high) / 2
         )
 
-    def gauss(self) -> tuple[Floats, Floats]:
-        """Nodes as rows, and weights that sum to 1."""
+    def quadrature(self, room: float) -> tuple[Floats, Floats]:
+        """Nodes as rows, and weights that sum to 1. There is `room` for about so many."""
         if (count := _GAUSS.get(len(self.uncertain))) is None:
-            return self.sobol(_SOBOL if self.uncertain else 1, seed=0)
+            most = 2 ** int(np.log2(np.clip(room, _FEWEST_SOBOL, _MOST_SOBOL)))
+            return self.sobol(most if self.uncertain else 1, seed=0)
         nodes, weights = self.centre[None], np.ones(1)
         for k in self.uncertain:
             settings, masses = self._rule(k, count)

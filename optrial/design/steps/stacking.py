@@ -7,9 +7,7 @@ import numpy as np
 from optrial import limits
 from optrial.design.core.layout.problem import Layout
 from optrial.design.core.problem import Criterion
-from optrial.design.core.stacked.problem import (
-    StackedLayout,
-)
+from optrial.design.core.stacked.problem import StackedLayout
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.averages import mean_rule, point_weights
 from optrial.design.steps.fixed_runs import joined
@@ -64,9 +62,11 @@ def _rules(
 def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn) -> DesignSetup:
     labels, problem, count = setup.labels, setup.problem, setup.problem.candidates
     assert labels.regression and labels.priors
-    nodes, weights = labels.priors.gauss()
-    nodes = labels.regression.by_term(nodes, labels.terms)
-    cells = nodes.size * max(len(labels.regression.means), 1)
+    each = problem.parameters * max(len(labels.regression.means), 1)
+    nodes, weights = labels.priors.quadrature(
+        MOST_CELLS / 4 / each / (count if layout.complete else 500)
+    )
+    nodes, cells = labels.regression.by_term(nodes, labels.terms), len(nodes) * each
     some = np.arange(count)
     if layout.complete:
         limits.require_within(
@@ -94,9 +94,11 @@ def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn)
         criterion = Criterion.total("I", targets[0])
     if criterion.size > 1 and not layout.complete:
         raise InputError(
-            f"With several responses, criterion {criterion.name} needs at most 10,000 listed candidates. Give `levels`."
+            f"With several responses, criterion {criterion.name} needs at most 10,000 listed"
+            " candidates. Give `levels`."
         )
     own = {field.name: getattr(layout, field.name) for field in fields(layout)}
+    own["problem"] = replace(problem, criterion=criterion)
     remarks = [f"The mean in criterion I is estimated {estimate}."] * bool(
         estimate and criterion.name == "I"
     )
@@ -104,7 +106,7 @@ def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn)
         f"The value, the bound and the gap are means over {len(nodes)} nodes of the prior."
     ] * (len(nodes) > 1)
     stacked = StackedLayout(
-        **own | {"problem": replace(problem, criterion=criterion)},
+        **own,
         nodes=nodes,
         weights=weights,
         whiteners=whiteners,

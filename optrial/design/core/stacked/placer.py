@@ -28,10 +28,11 @@ _POOL_CELLS = 400_000
 
 class StackedPlacer(Placer):
     layout: StackedLayout
+    best_coarse = np.inf
+    """The best value of a design that had seen only one batch of the nodes."""
 
-    def _some(self, cells: float) -> Floats:
+    def _some(self, layout: StackedLayout, cells: float) -> Floats:
         """As much of the sample as has so many numbers."""
-        layout = self.layout
         each = (
             np.prod(layout.fixed_rows.shape[1:]) + layout.targets.shape[0] * layout.targets.shape[1]
         )
@@ -39,8 +40,8 @@ class StackedPlacer(Placer):
         return layout.sample[self.rng.permutation(len(layout.sample))[:count]]
 
     def one_round(self, monitor: Monitor) -> None:
-        layout, rng, self.rounds = self.layout, self.rng, self.rounds + 1
-        options, runs = self._some(_POOL_CELLS)[:3000], layout.problem.runs
+        layout, rng, self.rounds = self.layout.coarse(self.rounds), self.rng, self.rounds + 1
+        options, runs = self._some(layout, _POOL_CELLS)[:3000], layout.problem.runs
         design = rng.choice(options, runs, replace=layout.most > 1 or len(options) < runs)
         if self.design is not None and self.rounds % 3:
             kept = rng.permutation(runs)[rng.integers(1, 5) :]
@@ -50,8 +51,16 @@ class StackedPlacer(Placer):
                 options = np.vstack([options[::2], nearby[: len(options) // 2]])
         design = exchanged(layout, *pool_of(layout, design, options), rng, monitor)
         self.offer(design)
-        if layout.region.continuous.any() and not monitor.expired:
-            self.offer(polished(layout, design, monitor, 1e-7))
+        ranged, whole = layout.region.continuous.any(), self.layout
+        if ranged and not monitor.expired:
+            self.offer(design := polished(layout, design, monitor, 1e-7))
+        if layout is whole or whole.excess(value := whole.value(design), self.best_coarse) > 0.02:
+            return
+        self.best_coarse = min(value, self.best_coarse)
+        if value < np.inf and ranged:
+            self.offer(polished(whole, design, monitor, 1e-5))
+        elif value < np.inf:
+            self.offer(exchanged(whole, *pool_of(whole, design, options), rng, monitor))
 
     def converged(self, design: Floats, monitor: Monitor) -> Floats:
         return polished(self.layout, design, monitor, 1e-15)
@@ -70,18 +79,18 @@ class StackedPlacer(Placer):
         if self.design is None or self.proven:
             return
         layout, ones = self.layout, np.ones(len(self.design))
-        own = Relaxation(layout, self.design).certificate(ones, ones, 1, lambda: False)
-        own = sampled(layout, own, np.vstack([self.design, self._some(_POOL_CELLS)]))
+        own = Relaxation(layout, self.design).certificate(ones, ones, 1, monitor)
+        own = sampled(layout, own, np.vstack([self.design, self._some(layout, _POOL_CELLS)]))
         if -layout.excess(stacked_bound(layout, own), self.value) <= limits.OPTIMAL_GAP:
             self._offer_bound(own, limits.OPTIMAL_GAP / (10 * layout.problem.parameters), monitor)
 
     def _relax(self, design: Floats, monitor: Monitor) -> None:
-        layout, others = self.layout, self._some(20 * _POOL_CELLS)
+        layout, others = self.layout, self._some(self.layout, 20 * _POOL_CELLS)
         points = np.vstack([design, others[: max(len(others) // 10, 300)]])
         for part in (monitor.share(0.15), monitor.share(0.3)):
             pool, upper, _ = pool_of(layout, design, points)
             relaxation, even = Relaxation(layout, pool), upper * layout.problem.runs / upper.sum()
-            found = relaxation.certificate(upper * 1.0, even, 500, lambda part=part: part.expired)  # type: ignore[misc]
+            found = relaxation.certificate(upper.astype(float), even, 500, part)
             best = np.argsort(-point_scores(layout, found, others))[: len(points) // 2]
             points = np.vstack([points, others[best]])
         if not layout.complete:

@@ -1,6 +1,6 @@
 """A criterion that is a mean over the nodes of a prior, with several rows for each run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,6 +10,8 @@ from optrial.design.core.layout.problem import Layout
 from optrial.design.core.problem import NEARLY
 from optrial.numerics.linalg import Floats, Ints
 
+_BATCH = 256
+"""Each such batch of Sobol points is spread evenly too."""
 _SINGULAR = 1e-9
 """A whitened design is singular if a pivot of its triangular root is below this."""
 
@@ -55,6 +57,22 @@ class StackedLayout(Layout):
     """For a list, the candidates' rows."""
     rule: tuple[Floats, Floats, Floats, Floats]
     """Points and masses for the mean prediction variance, then for criterion I."""
+
+    def coarse(self, turn: int) -> "StackedLayout":
+        """With one batch of the nodes, if they are many."""
+        if len(self.nodes) < 2 * _BATCH:
+            return self
+        first = turn * _BATCH % len(self.nodes)
+        own = slice(first, first + _BATCH)
+        return replace(
+            self,
+            nodes=self.nodes[own],
+            weights=self.weights[own] / self.weights[own].sum(),
+            whiteners=self.whiteners[own],
+            targets=self.targets[own],
+            fixed_rows=self.fixed_rows[:, own],
+            table=None if self.table is None else self.table[:, own],
+        )
 
     def rows_at(self, points: Floats) -> Floats:
         """Points × nodes × responses × m."""

@@ -1,6 +1,5 @@
 """The relaxation to divisible runs, for many branches at once, by multiplicative updates."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from optrial import limits
 from optrial.design.core.stacked.certificate import StackedCertificate
 from optrial.design.core.stacked.problem import StackedLayout, outer_products
 from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.runtime.monitor import Monitor
 
 _RIDGE = 1e-9
 
@@ -159,7 +159,7 @@ class Relaxation:
         return found
 
     def certificate(
-        self, upper: Floats, weights: Floats, steps: int, expired: Callable[[], bool]
+        self, upper: Floats, weights: Floats, steps: int, monitor: Monitor
     ) -> StackedCertificate:
         """At the best of so many steps from these weights. It has no ceiling yet."""
         branches, highest = self.whole(upper, weights), -np.inf
@@ -168,8 +168,10 @@ class Relaxation:
             covariances = self.step(branches).covariances[0]
             if not step or branches.bounds[0] > highest:
                 best, highest = (covariances, shares, prices / self.scales), branches.bounds[0]
-            if expired():
+            if monitor.expired:
                 break
         sizes, axes = np.linalg.eigh(best[0])
         halves = axes * np.sqrt(np.maximum(sizes, 1e-18 * sizes.max()))[:, None]
-        return StackedCertificate(np.linalg.qr(halves.mT, mode="r").mT, best[1], best[2])
+        return StackedCertificate(
+            np.asarray(np.linalg.qr(halves.mT, mode="r")).mT, best[1], best[2]
+        )
