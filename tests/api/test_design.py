@@ -167,7 +167,8 @@ def test_an_existing_design_is_evaluated_or_augmented():
         (
             {
                 "factors": {name: {"min": 0, "max": 1, "levels": 10} for name in "abcdefghijkx"},
-                "covariance_bounds": True,
+                "method": "milp",
+                "criterion": "A",
             },
             "1,000,000,000,000 points",
         ),

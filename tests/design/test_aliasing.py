@@ -87,3 +87,8 @@ def test_replicates_give_pure_error_and_spare_points_lack_of_fit():
     assert found.mean_prediction_variance == pytest.approx(
         np.vdot(found.covariance, [[1, 0], [0, 2 / 3]])
     )
+
+
+def test_a_product_that_is_0_in_every_blend_biases_nothing():
+    blends = {"factors": dict.fromkeys("abc", (0, 0.5, 1)), "where": "a + b + c == 1"}
+    assert optrial.optimal_design(model="0 + a + b + c", runs=3, **blends).aliases.empty

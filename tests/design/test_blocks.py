@@ -83,9 +83,10 @@ def test_proofs_and_bounds_agree_with_enumeration(seed):
         with pytest.raises((optrial.NoSolutionError, optrial.InputError)):
             optrial.optimal_design(**problem)
         return
-    found = optrial.optimal_design(**problem)
+    with warned(maybe=["With fixed blocks, criterion I"]):
+        found = optrial.optimal_design(**problem)
+        relaxed = optrial.optimal_design(**problem, method="exchange", time_limit=0.1)
     assert found.status == "optimal" and found.value == pytest.approx(best, rel=1e-6, abs=1e-6)
-    relaxed = optrial.optimal_design(**problem, method="exchange", time_limit=0.1)
     assert relaxed.bound <= best + 1e-9 and best <= relaxed.value + 1e-9
 
 
@@ -227,3 +228,11 @@ def test_many_factors_are_orthogonal_to_their_blocks():
 def test_what_cannot_be_done_is_refused(change, words):
     with pytest.raises(optrial.InputError, match=words):
         optrial.optimal_design(**SPLIT_PLOT | change)
+
+
+def test_criterion_i_in_fixed_blocks_asks_for_a_centre():
+    given = {"factors": {"x": [150, 160, 170, 180, 190]}, "model": "quadratic(x)", "runs": 12}
+    given |= {"criterion": "I", "blocks": {"count": 2, "fixed": True}}
+    with warned("Set `coded: true` to make that the centre"):
+        optrial.optimal_design(**given)
+    assert optrial.optimal_design(coded=True, **given).counts.tolist() == [4, 0, 4, 0, 4]

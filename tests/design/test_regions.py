@@ -268,3 +268,31 @@ def test_the_recheck_refuses_false_claims():
     ):
         with pytest.raises(CheckError):
             judge(Monitor(), setup, None, false)
+
+
+OVEN = {"T": {"min": 20, "max": 90}, "pH": {"min": 2, "max": 12}, "cat": ["acid", "enzyme"]}
+
+
+@pytest.mark.parametrize(
+    "enzyme", ["T == 37", "T in [36.7, 37.1]", "36.5 <= T <= 37.5 and 7.35 <= pH <= 7.45"]
+)
+def test_a_level_that_only_a_thin_part_allows_stays_in_the_model(enzyme):
+    found = design(8, factors=OVEN, model="T + pH + cat", where=f"cat == 'acid' or ({enzyme})")
+    used = found.table.query("cat == 'enzyme'")
+    assert len(found.covariance) == 4 and len(used) and used["T"].between(36.5, 37.5).all()
+
+
+def test_the_best_design_may_lie_on_a_thin_part():
+    factors = {"T": OVEN["T"], "k": [0, 1, 5]}
+    found = design(4, factors=factors, model="T + k", where="k < 5 or T == 37")
+    rows = np.array([[1, 20, 0], [1, 90, 0], [1, 37, 5], [1, 37, 5]])
+    assert found.value <= 1e-5 - np.linalg.slogdet(rows.T @ rows)[1]
+
+
+def test_a_level_that_was_not_found_is_named_but_one_that_is_excluded_is_not():
+    settings = {"factors": OVEN, "model": "T + pH + cat"}
+    with warned("No point with cat = enzyme", maybe=["has the category"]):
+        found = design(4, where="not (cat == 'enzyme' and T != 37.3)", **settings)
+    assert found.status == "feasible" and "enzyme" in found.scope
+    with warned(maybe=["has the category"]):
+        assert design(4, where="cat != 'enzyme'", **settings).status == "optimal"

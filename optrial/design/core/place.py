@@ -32,7 +32,8 @@ def place_runs(
         else:
             method = placer.run(tree, patient)
     if placer.design is None:
-        require_design(layout.problem, Search(None, placer.bound, True), monitor)
+        nothing = Search(None, placer.bound, True)
+        require_design(layout.problem, nothing, monitor, bool(layout.blocks.ratio))
     assert placer.design is not None
     stopped = "proven" if placer.proven else monitor.cause if monitor.expired else "search complete"
     value = layout.value(placer.design)

@@ -93,21 +93,24 @@ def _meet_linear_constraints(white: DesignProblem, monitor: Monitor) -> Ints | N
     return None if verdict.solution is None else np.round(verdict.solution).astype(np.int64)
 
 
-def require_design(problem: DesignProblem, search: Search, monitor: Monitor) -> Ints:
+def require_design(
+    problem: DesignProblem, search: Search, monitor: Monitor, blocked: bool = False
+) -> Ints:
     if search.counts is not None:
         return search.counts
     names = [rule.name for rule in (*problem.on_counts, *problem.on_covariance)]
     names += [f"the limit on {limit.criterion.name}" for limit in problem.limits]
-    rules = listing(dict.fromkeys(names)) or "the number of runs"
+    rules = listing(dict.fromkeys(names + ["the blocks' sizes"] * blocked)) or "the number of runs"
+    larger = " Each block may need more runs." * blocked
     if search.bound == np.inf:
         raise InfeasibleError(
             "The design problem is infeasible: it is proven that no design which can estimate "
-            f"the model meets {rules}. Loosen a constraint, or allow more runs."
+            f"the model meets {rules}. Loosen a constraint, or allow more runs.{larger}"
         )
     cause = monitor.cause if monitor.expired else "the method is not exhaustive"
     raise NoSolutionError(
         f"No design that meets {rules} was found ({cause}), though one may exist. Raise "
-        "`time_limit` and use `method: auto`, or loosen a constraint."
+        f"`time_limit` and use `method: auto`, or loosen a constraint.{larger}"
     )
 
 

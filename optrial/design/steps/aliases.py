@@ -44,7 +44,10 @@ def omitted_interactions(
         return None
     chosen = telling_rows(frame, names, matrix.shape[1])
     terms = (f"C(`{name}`)" if frame[name].dtype.kind == "b" else f"`{name}`" for name in names)
-    effects = Regression(" + ".join(terms), coded=True, coding="effect", intercept=False)
+    # Without an intercept, as in a mixture, an interaction is the plain product.
+    coded = spec.coded or not spec.intercept or bool((np.ptp(matrix[chosen], axis=0) == 0).any())
+    coded |= not all(frame[name].dtype.kind in "fi" for name in names)
+    effects = Regression(" + ".join(terms), coded=coded, coding="effect", intercept=False)
     found = quietly(
         effects, points.rows(np.append(chosen, np.arange(len(frame), len(points)))), len(chosen)
     )
@@ -69,7 +72,8 @@ def alias_table(
             {"term": "str", "interaction": "str"}
         )
     count, both = len(omitted.rows), joined(points.rows(omitted.rows), runs)
-    model, effects = coded_model(spec, both, count), quietly(omitted.effects, both, count)
+    model = (coded_model if omitted.effects.coded else quietly)(spec, both, count)
+    effects = quietly(omitted.effects, both, count)
     first, second = omitted.pairs
     columns = effects.values[count:, first] * effects.values[count:, second]
     weights = alias_matrix(model.values[count:], columns, blocks)

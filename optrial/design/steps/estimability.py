@@ -29,8 +29,8 @@ def require_estimable(problem: DesignProblem, terms: list[str], warn: Warn) -> N
     if nearly and (faults := _faults(everything, terms)):
         raise InputError(
             "The candidates cannot estimate the model, however many runs are made:"
-            f" {listing(faults)}. Add levels or drop those terms. A mixture needs `0 +`, and a"
-            " factor far from 0 `coded: true`."
+            f" {listing(faults)}. Add levels or drop those terms. A mixture needs `0 +` and no"
+            " `coded`; any other factor that is far from 0 needs `coded: true`."
         )
     if nearly:
         warn(f"To seven digits, {listing(nearly)}. Drop those terms, or set `coded: true`.")
@@ -79,6 +79,21 @@ def warn_of_scales(spec: DesignSpec, candidates: Table, factors: list[str], warn
             f"Criterion {spec.criterion} depends on the factors' units, and the range of"
             f" {ranges.idxmax()} is {ranges.max() / ranges.min():,.0f} times that of"
             f" {ranges.idxmin()}. Set `coded: true`, or use I or D."
+        )
+
+
+def warn_of_origin(spec: DesignSpec, candidates: Table, factors: list[str], warn: Warn) -> None:
+    """Fixed blocks take the intercept, so a prediction is a difference from where f = 0."""
+    if spec.criterion != "I" or not (spec.blocks and spec.blocks.fixed) or spec.mean is not None:
+        return
+    numeric = candidates.frame[list(dict.fromkeys(factors))].select_dtypes("number")
+    off = (numeric.max() + numeric.min()).abs() > 0.1 * (numeric.max() - numeric.min())
+    mends = ["`coded: true`"] * bool(off.any() and not spec.coded)
+    mends += ["`coding: effect`"] * (len(off) < len(set(factors)) and spec.coding == "reference")
+    if mends:
+        warn(
+            "With fixed blocks, criterion I is for differences from the setting at which every term"
+            f" is 0. Set {' and '.join(mends)} to make that the centre."
         )
 
 

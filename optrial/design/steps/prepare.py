@@ -21,6 +21,7 @@ from optrial.design.steps.estimability import (
     refuse_confounding,
     require_estimable,
     warn_of_coding,
+    warn_of_origin,
     warn_of_scales,
 )
 from optrial.design.steps.fit import Responses, fitted, read_responses
@@ -97,6 +98,7 @@ def prepare_design(
     )
     warn_of_scales(spec, space.candidates, factors, warn)
     warn_of_coding(spec, matrix, warn)
+    warn_of_origin(spec, space.candidates, factors, warn)
     return _posed(spec, space, fixed, blocks, matrix, labels, warn)
 
 
@@ -207,7 +209,7 @@ class _Criteria:
     ) -> None:
         self.space, self.region, self.terms, self.warn = space, region, matrix.terms, warn
         self.rows: Floats = matrix.values[: len(space.candidates)]
-        self.estimated: dict[str, None] = {}
+        self.estimated = dict.fromkeys(filter(None, [space.doubts]))
         self.average = self._average(None, "") if region else None
 
     def _average(self, weights: str | None, key: str) -> Average:

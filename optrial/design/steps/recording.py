@@ -51,8 +51,16 @@ class Recording:
 
     def conditions(self, text: str) -> Iterator[Comparison]:
         """The parts of a condition that `and` joins."""
-        expression, recorder = parse_expression(text), self.recorder
-        pending = [expression.tree]
+        expression = parse_expression(text)
+        return self._comparisons([expression.tree], expression)
+
+    def alternatives(self, text: str) -> Iterator[list[Comparison]]:
+        """Sets of conditions, of which one must hold in full."""
+        expression = parse_expression(text)
+        return (list(self._comparisons(way, expression)) for way in _ways(expression.tree))
+
+    def _comparisons(self, pending: list[ast.expr], expression: Expression) -> Iterator[Comparison]:
+        recorder = self.recorder
         while pending:
             node = pending.pop(0)
             if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
@@ -190,6 +198,24 @@ class Recording:
             case ast.Call(func=ast.Name(id=function), args=arguments):
                 return _functions(recorder)[function](*map(walk, arguments))
         raise AssertionError("the allow-list let an unknown node through")
+
+
+def _ways(node: ast.expr) -> Iterator[list[ast.expr]]:
+    """With `and` multiplied out over `or` and `in`."""
+    match node:
+        case ast.BoolOp(op=ast.Or(), values=parts):
+            for part in parts:
+                yield from _ways(part)
+        case ast.BoolOp(values=parts):
+            each = (list(itertools.islice(_ways(part), 100)) for part in parts)
+            yield from (list(itertools.chain(*way)) for way in itertools.product(*each))
+        case ast.Compare(
+            left=left, ops=[ast.In()], comparators=[ast.List(elts=items) | ast.Tuple(elts=items)]
+        ):
+            for item in items:
+                yield [ast.Compare(left, [ast.Eq()], [item])]
+        case _:
+            yield [node]
 
 
 def _functions(recorder: Recorder) -> dict[str, Callable[..., int]]:

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.design.core.region.points import grid_points, listed, spread_points
+from optrial.design.core.region.points import listed, spread_points
 from optrial.design.core.region.region import Region
 from optrial.design.core.search.large import LARGE
 from optrial.design.spec import DesignSpec
+from optrial.design.steps.conditions import SPREAD, sample_of, with_conditions
 from optrial.design.steps.factors import Factors, factor_levels, grid_size, whole_grid
 from optrial.design.steps.priors import Priors
 from optrial.design.steps.recording import Recording
@@ -20,10 +21,7 @@ from optrial.formulas.evaluate import Evaluator
 from optrial.numerics.linalg import Floats
 from optrial.tables.table import Table, Warn
 
-_SPREAD, _GRID = 3000, 10_300
 _WORTH_LISTING = 200_000
-_STRICTLY = 1e-7
-"""The share of its range by which a continuous factor stays clear of a strict inequality."""
 
 
 @dataclass(frozen=True)
@@ -36,6 +34,8 @@ class Space:
     """For `factors`, unless a list is all that is needed. It has no model yet."""
     size: int | None = None
     """How many points a grid has that is not listed, if that is known."""
+    doubts: str = ""
+    """What the sample may have missed."""
 
     @property
     def continuous(self) -> list[str]:
@@ -60,11 +60,12 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
         if points is not None and len(points) <= _WORTH_LISTING:
             return replace(whole, candidates=_kept(spec, factors.table(points), warn))
     if continuous or size > LARGE:
-        sample = factors.table(_sample(region))
+        points, doubts = sample_of(recording, region, spec.where)
+        sample = factors.table(points)
         must_list = (
             not continuous
             and size <= limits.CANDIDATES
-            and (not len(sample) or _better_listed(spec, sample, size))
+            and (not len(sample) or doubts or _better_listed(spec, sample, size))
         )
         if not needs_list and not must_list:
             if not len(sample):
@@ -73,7 +74,9 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
                     f" `{spec.where}`. Loosen it. An equation on continuous factors must be linear."
                 )
             known = None if continuous or spec.where else size
-            return Space(sample, False, recording, region, known)
+            if doubts:
+                warn(f"`design.where`: {doubts}")
+            return Space(sample, False, recording, region, known, doubts)
     return replace(whole, candidates=_kept(spec, whole_grid(spec, levels), warn))
 
 
@@ -103,15 +106,6 @@ def _kept(spec: DesignSpec, table: Table, warn: Warn) -> Table:
     return table.rows(kept)
 
 
-def _sample(region: Region) -> Floats:
-    """The same for every seed, since the coding and the G criterion depend on it."""
-    points = np.vstack(
-        [grid_points(region, _GRID), spread_points(region, _SPREAD, np.random.default_rng(0))]
-    )
-    keys = np.round((points - region.low) / region.spans, 11)
-    return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]
-
-
 def bare_region(recording: Recording, low: Floats, high: Floats, levels: list[Floats]) -> Region:
     """A box without a model."""
     none, conditions = np.zeros(0, dtype=np.int64), np.zeros((0, len(low) + 1))
@@ -136,38 +130,6 @@ def _region(
     box = bare_region(recording, low, high, levels)
     if spec.where is None:
         return recording, box
-    trial = recording.factors.table(spread_points(box, _SPREAD, np.random.default_rng(0)))
+    trial = recording.factors.table(spread_points(box, SPREAD, np.random.default_rng(0)))
     Evaluator(trial, "design.where", warn).truths(spec.where)  # for its errors and warnings
-    return recording, _with_conditions(recording, box, spec.where)
-
-
-def _with_conditions(recording: Recording, box: Region, where: str) -> Region:
-    recorder, conditions = recording.recorder, list(recording.conditions(where))
-    walls, equations, others, margins = [box.walls], [box.equations], [], []
-    degrees = recorder.tape.degrees(np.ones((1, box.size), dtype=bool))[:, 0]
-    for holds, margin, equality, strict in conditions:
-        if margin is None or degrees[margin] != 1:
-            others.append(holds)
-            margins += [] if margin is None or equality else [margin]
-            continue
-        nodes = [recorder.derivatives([margin], variable)[0] for variable in range(box.size)]
-        row = recorder.tape.values([*nodes, margin], np.zeros((1, box.size))) * np.append(
-            np.ones(box.size), -1
-        )
-        if strict and row[0, :-1][box.continuous].any():
-            row[0, -1] -= _STRICTLY * np.abs(row[0, :-1] * box.spans)[box.continuous].min(
-                initial=np.inf, where=row[0, :-1][box.continuous] != 0
-            )
-        elif strict or not row[0, :-1].any():
-            others.append(holds)
-        if row[0, :-1].any():
-            (equations if equality else walls).append(row)
-    inside = recorder.product(*others)
-    return replace(
-        box,
-        walls=np.vstack(walls),
-        equations=np.vstack(equations),
-        tape=recorder.tape,
-        inside=inside,
-        margins=np.array(margins, dtype=np.int64),
-    )
+    return recording, with_conditions(recording, box, list(recording.conditions(spec.where)))

@@ -118,7 +118,7 @@ def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn)
     return replace(
         setup,
         problem=stacked.problem,
-        labels=replace(labels, estimated=" ".join(remarks)),
+        labels=replace(labels, estimated=" ".join([labels.estimated, *remarks]).strip()),
         layout=stacked,
     )
 
