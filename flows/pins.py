@@ -21,7 +21,8 @@ def adopt(session: Session, part: str, run: Run) -> None:
     for record in run.stages:
         if record.name.startswith(f"{part}.") and record.name not in session.made:
             pinned = StageRecord(record.name, record.key, record.content, True, 0.0, True)
-            session.keep(pinned, run.artifact(session.store, record))
+            session.show(record.name, artifact := run.artifact(session.store, record))
+            session.keep(pinned, artifact)
 
 
 def warn_of_arrivals(files: Files, spec: AssignSpec, run: Run) -> None:

@@ -5,58 +5,31 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any
+from uuid import UUID
 
+import httpx
+import prefect.runtime
 from prefect import flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
-from prefect.exceptions import MissingContextError
+from prefect.context import SyncClientContext
 from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
-from prefect.states import Completed, Failed
+from prefect.states import Cancelled, Completed, Failed
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from optrial.delivery.prefect_artifacts import publish_artifacts
 from optrial.delivery.result import RunResult
+from optrial.delivery.traces import leave_trace
 from optrial.errors import OptrialError
+from optrial.flows.prefect_cancel import stopping_on_cancel
+from optrial.flows.prefect_stages import as_task, log
 from optrial.flows.study import Request
 from optrial.flows.sweep import AT_ONCE, run_request
 from optrial.runtime.cluster import Sealed, apply_sealed, capacity, dask_client, in_order
 from optrial.runtime.monitor import Mapper
-from optrial.tasks.session import Outcome, Session, to_stderr
+from optrial.tasks.session import Session, to_stderr
 
 FLOW_NAME = "optrial"
-
-
-def log(message: str) -> None:
-    to_stderr(message)
-    try:
-        get_run_logger().log(30 if "warning: " in message[:20] else 20, message)
-    except MissingContextError:
-        return
-
-
-def as_task(name: str, work: Callable[[], Outcome]) -> Outcome:
-    """Run a stage as a task in this thread, so that signals reach it."""
-    outcomes: list[Outcome] = []
-    errors: list[OptrialError] = []
-
-    @task(name=name, task_run_name=name, cache_policy=NO_CACHE, persist_result=False)
-    def stage() -> State[Any]:
-        try:
-            outcomes.append(work())
-        except OptrialError as error:  # a state, so that the log has the message and no traceback
-            errors.append(error)
-            return Failed(message=str(error))
-        artifact, cached = outcomes[0]
-        return Completed(
-            name="Cached" if cached else "Completed", message=f"Artifact {artifact.key}"
-        )
-
-    state = stage(return_state=True)
-    if not outcomes and not errors:
-        state.result()
-    if errors:
-        raise errors[0]
-    return outcomes[0]
 
 
 def _mapper(runner: Any, name: str, ahead: int) -> Mapper:
@@ -78,17 +51,42 @@ def _dask(address: str | None) -> Iterator[Mapper | None]:
             yield _mapper(runner, "on dask", capacity(client))
 
 
-def run_in_flow(request: Request, session: Session, dask: str | None) -> RunResult:
-    """The body of a flow."""
+def run_in_flow(
+    request: Request, session: Session, dask: str | None
+) -> tuple[RunResult | OptrialError, State[Any]]:
+    """The body of a flow: what came of it, and the state in which to end."""
     session = replace(session, notify=log, execute=as_task)
-    with ThreadPoolTaskRunner[Any](max_workers=AT_ONCE) as threads, _dask(dask) as session.mapper:
-        try:
-            done = run_request(request, session, _mapper(threads, "combination", 10**6))
-        finally:
-            session.stop.set()  # on a cancellation, end the solvers before waiting for them
-    get_run_logger().info(repr(done))
-    publish_artifacts(done, session.made)
-    return done
+    flow_run, outcome = UUID(prefect.runtime.flow_run.id), None
+    leave_trace(session.store, flow_run)
+    try:
+        with stopping_on_cancel(session, flow_run) as cancelled:
+            outcome = _outcome(request, session, dask)
+            if isinstance(outcome, RunResult):
+                get_run_logger().info(repr(outcome))
+                publish_artifacts(session.store, outcome, session.made)
+    finally:
+        run = outcome.id if isinstance(outcome, RunResult) else None
+        leave_trace(session.store, flow_run, ended=True, run=run, error=None if run else outcome)
+    if not run:
+        get_run_logger().error(str(outcome))
+    if cancelled.is_set():
+        said = f"Run {run} delivered the best result so far." if run else str(outcome)
+        return outcome, Cancelled(message=said)
+    return outcome, Completed(message=f"Run {run}") if run else Failed(message=str(outcome))
+
+
+def _outcome(request: Request, session: Session, dask: str | None) -> RunResult | OptrialError:
+    try:
+        with (
+            ThreadPoolTaskRunner[Any](max_workers=AT_ONCE) as threads,
+            _dask(dask) as session.mapper,
+        ):
+            try:
+                return run_request(request, session, _mapper(threads, "combination", 10**6))
+            finally:
+                session.stop.set()  # on a crash, end the solvers before waiting for them
+    except OptrialError as error:
+        return error
 
 
 @dataclass
@@ -106,12 +104,8 @@ _call: ContextVar[_Call] = ContextVar("optrial_call")
 @flow(name=FLOW_NAME, persist_result=False)
 def _study(spec: str) -> State[Any]:
     call = _current_call()
-    try:
-        call.outcome = run_in_flow(*call.arguments)
-    except OptrialError as error:
-        call.outcome = error
-        return Failed(message=str(error))
-    return Completed(message=f"Run {call.outcome.id}")
+    call.outcome, state = run_in_flow(*call.arguments)
+    return state
 
 
 def _current_call() -> _Call:
@@ -119,13 +113,42 @@ def _current_call() -> _Call:
     return _call.get()
 
 
+class _Patience:
+    """Prefect tries each call again for a minute. This gives up at once if the server has gone."""
+
+    def __init__(self, answers: Callable[[], bool]) -> None:
+        self.answers, self.gone = answers, False
+
+    def __call__(self, request: httpx.Request) -> None:
+        if self.gone or request.extensions.get("tried"):
+            self.gone = not self.answers()
+        request.extensions["tried"] = True
+        if self.gone:
+            raise ConnectionError
+
+
 def run_on_server(
-    request: Request, session: Session, url: str, auth: str | None, dask: str | None
+    request: Request,
+    session: Session,
+    url: str,
+    auth: str | None,
+    dask: str | None,
+    answers: Callable[[], bool],
 ) -> RunResult:
-    """A run from the terminal or from Python, recorded by the server."""
+    """A run from the terminal or from Python, which the server records for as long as it answers."""
     _call.set(call := _Call((request, session, dask)))
-    with temporary_settings({PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: auth}):
-        state = _study(request.spec.source, return_state=True)
+    client = {"event_hooks": {"request": [_Patience(answers)]}, "timeout": 15}
+    try:
+        with (
+            temporary_settings({PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: auth}),
+            SyncClientContext(client),
+        ):
+            state = _study(request.spec.source, return_state=True)
+    except (ConnectionError, httpx.HTTPError):
+        lost = f"The Prefect server at {url} stopped answering"
+        if call.outcome is None:
+            raise OptrialError(f"{lost}. Start it, or run with `--no-server`.") from None
+        to_stderr(f"warning: {lost}, so it has not recorded the end of this run.")
     if isinstance(call.outcome, RunResult):
         return call.outcome
     if call.outcome is None:

@@ -13,7 +13,7 @@ from optrial.store.migrations import edition_of
 from optrial.store.runs import StageRecord, assignments
 from optrial.study.spec import Study
 from optrial.tasks.assign.ingest import load_labels, load_problem
-from optrial.tasks.session import Outcome, Session
+from optrial.tasks.session import Session
 
 _DRAWS = "assign.solve.draws"
 
@@ -48,12 +48,9 @@ def same_settings(entry: Entry, history: History, part: str, keys: Collection[st
 
 def restore(session: Session, entry: Entry, name: str) -> Artifact:
     """Take one stage's artifact from the delivery, into this store if it is not there."""
-
-    def fetch() -> Outcome:
-        artifact = entry.artifact(name)
-        return (artifact if session.scratch else session.store.take(artifact)), True
-
-    artifact, _ = fetch() if name in session.made else session.execute(name, fetch)
+    artifact = entry.artifact(name) if session.scratch else session.store.take(entry.artifact(name))
+    if name not in session.made:
+        session.show(name, artifact)
     session.keep(StageRecord(name, artifact.key, artifact.content, True, 0.0), artifact)
     return artifact
 

@@ -1,22 +1,27 @@
 """The flow that deployments run, and the form that the Prefect UI shows for it."""
 
 import os
+import threading
+import time
 from collections.abc import Callable
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
 from prefect import flow, get_run_logger
 from prefect.client.schemas.objects import State
-from prefect.states import Completed, Failed
+from prefect.context import FlowRunContext
+from prefect.states import Failed
 from pydantic import BaseModel, ConfigDict, Field, model_serializer
 
 from optrial.assign.spec import AssignMethod
+from optrial.delivery.traces import is_running
 from optrial.design.spec import CriterionName, DesignMethod
 from optrial.errors import InputError, OptrialError
 from optrial.flows.prefect_flow import FLOW_NAME, run_in_flow
 from optrial.flows.study import Request, require_known_stages
 from optrial.store.store import Store
-from optrial.study.load import load_spec, parse_changes
+from optrial.study.load import Spec, load_spec, parse_changes
 from optrial.tasks.session import Session
 from optrial.text import confined, slug
 from optrial.variance.estimators import EstimatorName
@@ -99,9 +104,27 @@ def study(spec: str, changes: Changes = Changes()) -> State[Any]:  # noqa: B008 
         loaded = load_spec(confined(root / spec, root)).changed(changes.dotted())
         require_known_stages(tuple(changes.refresh))
         session = Session(Store.open(Path(os.environ["OPTRIAL_STORE"])), tuple(changes.refresh))
-        request = Request(loaded, root / "results" / slug(loaded.name), root)
-        done = run_in_flow(request, session, os.environ.get("OPTRIAL_DASK") or None)
+        request = Request(loaded, _results_folder(root, loaded, changes), root)
     except OptrialError as error:
         get_run_logger().error(str(error))
         return Failed(message=str(error))
-    return Completed(message=f"Run {done.id}")
+    if parent := os.environ.get("OPTRIAL_SERVE_PID"):
+        threading.Thread(target=_end_with, args=(int(parent),), daemon=True).start()
+    return run_in_flow(request, session, os.environ.get("OPTRIAL_DASK") or None)[1]
+
+
+def _results_folder(root: Path, spec: Spec, changes: Changes) -> Path:
+    """A schedule's own parameters make no custom run, unless they could move somebody."""
+    usual, context = root / "results" / slug(spec.name), FlowRunContext.get()
+    assert context and context.flow_run
+    run = context.flow_run
+    if not (changes.dotted() or changes.refresh) or (run.auto_scheduled and not spec.study.assign):
+        return usual
+    return usual / "custom" / f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{run.id.hex[:8]}"
+
+
+def _end_with(serve: int) -> None:
+    """The store survives this at any moment, and the next `serve` marks the run as crashed."""
+    while is_running(serve):
+        time.sleep(1)
+    os._exit(1)

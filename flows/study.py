@@ -94,7 +94,7 @@ def run_once(request: Request, session: Session) -> RunResult:
         recording(store, spec.name, spec.data) as run,
         opened_history(spec, store, request.root, request.reassign) as history,
     ):
-        session.records, session.notices = run.stages, []
+        session.records, session.notices, session.study = run.stages, [], spec.name
         for warning in spec.warnings:
             session.warn(warning)
         skipped = run_stages(session, spec, history, request.root)

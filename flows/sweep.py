@@ -17,7 +17,7 @@ from optrial.runtime.monitor import Mapper
 from optrial.store.runs import recording
 from optrial.store.store import Store
 from optrial.tasks.report import report
-from optrial.tasks.session import Outcome, Session
+from optrial.tasks.session import Execute, Session
 from optrial.text import confined
 
 AT_ONCE = max(2, min(os.cpu_count() or 1, 16) // 2)
@@ -41,7 +41,7 @@ class _Shared(NamedTuple):
     store: Store
     refresh: tuple[str, ...]
     notify: Callable[[str], None]
-    execute: Callable[[str, Callable[[], Outcome]], Outcome]
+    execute: Execute
     stop: threading.Event | None
 
 
@@ -98,7 +98,7 @@ def run_sweep(request: Request, session: Session, local: Mapper | None = None) -
         list(enumerate(spec.combinations(), 1)),
     )
     with recording(store, spec.name, spec.data) as run:
-        session.records = run.stages
+        session.records, session.study = run.stages, spec.name
         rows = run_interruptibly(
             lambda: list(mapper(work, numbered)), session.stop, notify=session.notify
         )

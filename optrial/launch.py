@@ -55,6 +55,6 @@ def run(
         quiet_prefect()
         from optrial.flows.prefect_flow import run_on_server
 
-        return run_on_server(request, session, endpoint.url, endpoint.auth, dask)
+        return run_on_server(request, session, endpoint.url, endpoint.auth, dask, endpoint.is_up)
     with plain_cluster(dask) as session.mapper:
         return run_request(request, session)

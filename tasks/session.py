@@ -4,6 +4,7 @@ import sys
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 from optrial.runtime.monitor import Mapper
 from optrial.store.artifact import Artifact
@@ -12,6 +13,19 @@ from optrial.store.store import Store
 
 Outcome = tuple[Artifact, bool]
 """A stage's artifact, and whether it came from the cache."""
+
+
+Progress = Callable[[str, float], None]
+"""Hears how a stage is getting on: in words, and as the share of its time limit that is used."""
+
+Work = Callable[[Progress], Outcome]
+
+Execute = Callable[["Session", str, list[str], Work], Outcome]
+"""Runs a stage, given its name and its inputs' keys: in place, or as a Prefect task."""
+
+
+def in_place(session: "Session", name: str, inputs: list[str], work: Work) -> Outcome:
+    return work(lambda text, share: session.notify(text))
 
 
 def to_stderr(message: str) -> None:
@@ -24,13 +38,15 @@ class Session:
     refresh: tuple[str, ...] = ()
     notify: Callable[[str], None] = to_stderr
     stop: threading.Event = field(default_factory=threading.Event)
-    execute: Callable[[str, Callable[[], Outcome]], Outcome] = lambda name, work: work()
-    """Runs a stage under its name: in place, or as a Prefect task."""
+    execute: Execute = in_place
     mapper: Mapper | None = None
     scratch: Store | None = None
     """If set, only ingest stages run, and they write here. That is `optrial check`."""
     probing: bool = False
     """If set, stages are only looked up, and nothing is recorded."""
+    study: str = ""
+    tasks: dict[str, Any] = field(default_factory=dict)
+    """What `execute` remembers of each stage, by its key."""
     notices: list[str] = field(default_factory=list)
     records: list[StageRecord] = field(default_factory=list)
     made: dict[str, Artifact] = field(default_factory=dict)
@@ -47,6 +63,11 @@ class Session:
         for warning in artifact.manifest.get("warnings", []):
             if warning not in self.warnings(before=record.name):
                 self.notify(f"warning: {warning}")
+
+    def show(self, name: str, artifact: Artifact) -> None:
+        """Let an artifact that was taken from elsewhere appear as a cached stage."""
+        inputs = [parent["key"] for parent in artifact.manifest["inputs"].values()]
+        self.execute(self, name, inputs, lambda progress: (artifact, True))
 
     def warn(self, message: str) -> None:
         """A warning about this run, which no stage keeps."""

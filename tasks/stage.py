@@ -21,7 +21,7 @@ from optrial.store.fingerprint import fingerprint
 from optrial.store.migrations import EDITION
 from optrial.store.runs import StageRecord
 from optrial.store.versions import installed_versions
-from optrial.tasks.session import Outcome, Session
+from optrial.tasks.session import Outcome, Progress, Session
 
 Arguments = ParamSpec("Arguments")
 
@@ -70,7 +70,7 @@ class Stage(Generic[Arguments]):
                 return None
             return session.store.find(key, lambda: session.notify(notice))
 
-        def resolve() -> Outcome:
+        def resolve(progress: Progress) -> Outcome:
             store = session.scratch or session.store
             with store.locked(key):
                 if found := lookup():
@@ -78,13 +78,14 @@ class Stage(Generic[Arguments]):
                 if session.scratch and "ingest" not in self.name.split("."):
                     return PENDING, False
                 with within_memory(f"in stage {self.name}"):
-                    output, details, complete = self._compute(session, arguments)
+                    output, details, complete = self._compute(session, arguments, progress)
                     return store.add(key, output, header | details, complete), False
 
         if session.probing:
             return lookup() or PENDING
         started = time.perf_counter()
-        artifact, cached = session.execute(self.name, resolve)
+        inputs = [parent["key"] for parent in header["inputs"].values()]
+        artifact, cached = session.execute(session, self.name, inputs, resolve)
         if artifact is PENDING:
             return self._pending(session)
         seconds = round(time.perf_counter() - started, 3)
@@ -121,7 +122,7 @@ class Stage(Generic[Arguments]):
         return {"sha256": hashlib.sha256(value).hexdigest()} if isinstance(value, bytes) else value
 
     def _compute(
-        self, session: Session, arguments: dict[str, Any]
+        self, session: Session, arguments: dict[str, Any], progress: Progress
     ) -> tuple[Output, dict[str, Any], bool]:
         monitor = Monitor(
             stop=session.stop if self.stoppable else None,
@@ -136,7 +137,8 @@ class Stage(Generic[Arguments]):
 
         def tick() -> None:
             seconds = time.perf_counter() - started
-            session.notify(f"{self.name}: {seconds:.0f} s{_progress(monitor)}")
+            share = min(monitor.seconds / max(monitor.time_limit, 1e-9), 1.0)
+            progress(f"{self.name}: {seconds:.0f} s{_progress(monitor)}", share)
 
         output = run_interruptibly(
             lambda: function(monitor, **arguments), session.stop, tick, session.notify

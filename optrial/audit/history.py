@@ -8,6 +8,7 @@ from typing import Any
 from optrial.errors import InputError, OptrialError
 from optrial.report.words import columns
 from optrial.store.artifact import Artifact
+from optrial.store.changes import causes, differences
 from optrial.store.runs import Run, StageRecord, all_runs, is_alive, is_pinned, manifest_of
 from optrial.store.store import Store
 from optrial.study.summary import answers, summary_text
@@ -112,36 +113,6 @@ def _previews(artifact: Artifact) -> Iterator[str]:
         yield f"{name}: {file.metadata.num_rows:,} rows\n{rows}"
 
 
-def _differences(before: Any, after: Any, path: str = "") -> Iterator[str]:
-    if isinstance(before, dict) and isinstance(after, dict):
-        for key in dict.fromkeys([*before, *after]):
-            yield from _differences(
-                before.get(key), after.get(key), f"{path}.{key}" if path else key
-            )
-    elif before != after:
-        shown = [
-            "(not set)" if value is None else json.dumps(value, ensure_ascii=False)[:70]
-            for value in (before, after)
-        ]
-        yield f"{path}: {shown[0]} -> {shown[1]}"
-
-
-def _causes(before: dict[str, Any], after: dict[str, Any], names: dict[str, str]) -> list[str]:
-    if not before or not after:
-        return ["its manifest is missing"]
-    causes = [
-        f"the file {after['notes']['name']} changed"
-        if change.startswith("file.sha256")
-        else change.removeprefix("spec.")
-        for change in _differences(before["parameters"], after["parameters"])
-    ]
-    for role in dict.fromkeys([*before["inputs"], *after["inputs"]]):
-        old, new = before["inputs"].get(role, {}), after["inputs"].get(role, {})
-        if old.get("part", old.get("content")) != new.get("part", new.get("content")):
-            causes.append(f"{names.get(new.get('key', ''), role)} changed")
-    return causes + ["its code changed"] * (before["code"] != after["code"])
-
-
 def _headlines(run: Run) -> dict[str, dict[str, Any]]:
     keys = ("status", "value", "bound", "objective", "estimate", "std_error")
     parts = ("design", "assign", "variance")
@@ -158,7 +129,7 @@ def diff_runs(store: Store, first: Run, second: Run) -> str:
         elif (old[name].key, old[name].content) != (new[name].key, new[name].content) or not new[
             name
         ].cached:
-            causes = _causes(manifest_of(store, old[name]), manifest_of(store, new[name]), names)
+            why = causes(manifest_of(store, old[name]), manifest_of(store, new[name]), names)
             outcome = "same result" if old[name].content == new[name].content else "new result"
             reran = "cached" if new[name].cached else "reran"
             rows.append(
@@ -166,11 +137,11 @@ def diff_runs(store: Store, first: Run, second: Run) -> str:
                     name,
                     reran,
                     outcome,
-                    "; ".join(causes) or "same inputs: refreshed, rebuilt or resumed",
+                    "; ".join(why) or "same inputs: refreshed, rebuilt or resumed",
                 )
             )
-    settings = "\n".join(_differences(first.spec, second.spec)) or "The specs are the same."
-    results = list(_differences(_headlines(first), _headlines(second)))
+    settings = "\n".join(differences(first.spec, second.spec)) or "The specs are the same."
+    results = list(differences(_headlines(first), _headlines(second)))
     stages = columns(rows) or "Every stage has the same artifact."
     return "\n\n".join(
         [

@@ -245,8 +245,18 @@ def main() -> None:
             app()
     except OptrialError as error:
         print(f"error: {error}", file=sys.stderr)
+        _leaving(error.exit_status)
         sys.exit(error.exit_status)
     except SystemExit as ending:
         if ending.code == 130:  # a second Ctrl-C: do not wait for the solver's threads
             os._exit(130)
+        _leaving(ending.code if isinstance(ending.code, int) else 0)
         raise
+
+
+def _leaving(status: int) -> None:
+    if "prefect" in sys.modules:
+        from optrial.server.endpoint import exit_without_the_server
+
+        sys.stdout.flush()
+        exit_without_the_server(status)

@@ -1,13 +1,76 @@
-"""The summary, the main tables and the plots, for the run's page in the Prefect UI."""
+"""What the Prefect UI shows of a run: its summary, links, main tables and plots."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import httpx
 from prefect.artifacts import create_markdown_artifact, create_table_artifact
+from prefect.exceptions import PrefectException
+from prefect.settings import PREFECT_API_URL
 
+from optrial.delivery.publish import delivered_files
 from optrial.delivery.result import RunResult
+from optrial.delivery.traces import read_notice
 from optrial.report.section import Listing
-from optrial.store.artifact import Artifact
+from optrial.store.artifact import MANIFEST, Artifact
+from optrial.store.runs import find_run
+from optrial.store.store import Store
 from optrial.study.summary import answers
 from optrial.tasks.registry import stage_named
 from optrial.text import escape_markdown
+
+
+@contextmanager
+def if_heard() -> Iterator[None]:
+    """For calls that only inform the server. No run fails for want of one."""
+    with suppress(ConnectionError, httpx.HTTPError, PrefectException):
+        yield
+
+
+def _files_address(store: Store) -> str | None:
+    """Relative on our own server, so that links hold at whatever address the UI is opened."""
+    notice = read_notice(store)
+    ours = (PREFECT_API_URL.value() or "").replace("//localhost:", "//127.0.0.1:").rstrip("/")
+    own = notice.get("own") and ours == notice["url"].replace("//localhost:", "//127.0.0.1:")
+    return "/files" if own else notice.get("files")
+
+
+def _link(text: str, address: str) -> str:
+    return f"[{escape_markdown(text)}]({address})"
+
+
+def publish_stage(store: Store, name: str, artifact: Artifact, why: str) -> None:
+    lines = [f"**{name}.** {escape_markdown(why)}"]
+    if files := _files_address(store):
+        folder = f"{files}/stages/{artifact.key}/{artifact.content}/"
+        links = [_link("View", folder), _link(MANIFEST, folder + MANIFEST)]
+        lines.append(" · ".join(links + [_link(n, folder + n) for n in artifact.manifest["files"]]))
+    with if_heard():
+        create_markdown_artifact("\n\n".join(lines), description=lines[0])
+
+
+def summary_markdown(store: Store, done: RunResult) -> tuple[str, str]:
+    """The summary, and a description for its card."""
+    lines, card = [f"# {escape_markdown(done.result['name'])}"], "Summary"
+    if files := _files_address(store):
+        folder, names = f"{files}/runs/{done.id}/", delivered_files(store, find_run(store, done.id))
+        card = (
+            f"{_link('Open the report', folder + names[0])} · {_link('Files and stages', folder)}"
+        )
+        lines += [card, " · ".join(_link(name, folder + name) for name in names)]
+        members = [
+            _link(str(number), f"{files}/runs/{row['run']}/")
+            for number, row in enumerate(done.result.get("sweep", []), 1)
+            if row["run"]
+        ]
+        lines += [f"Combinations: {' · '.join(members)}"] * bool(members)
+    lines += [
+        f"**{part}.** {escape_markdown(' '.join(text))}"
+        for part, text in answers(done.result).items()
+    ]
+    lines += [f"**Warning.** {escape_markdown(text)}" for text in done.result["warnings"]]
+    lines.append(f"Run `{done.id}`. The results are in {escape_markdown(str(done.out))}.")
+    return "\n\n".join(lines), card
 
 
 def _inert(cell: str) -> str:
@@ -15,31 +78,23 @@ def _inert(cell: str) -> str:
     return escape_markdown(cell) if set(cell) & set("[]<>*`") else cell
 
 
-def publish_artifacts(done: RunResult, made: dict[str, Artifact]) -> None:
-    lines = [f"# {escape_markdown(done.result['name'])}"]
-    lines += [
-        f"**{part}.** {escape_markdown(' '.join(text))}"
-        for part, text in answers(done.result).items()
+def _publish_table(name: str, table: Listing) -> None:
+    columns = list(map(_inert, table.shown.columns))
+    rows = [
+        dict(zip(columns, (_inert(text) for text, _ in row), strict=True)) for row in table.rows
     ]
-    lines += [f"**Warning.** {escape_markdown(text)}" for text in done.result["warnings"]]
-    lines.append(f"Run `{done.id}`. The results are in {escape_markdown(str(done.out))}.")
-    create_markdown_artifact("\n\n".join(lines), key="summary", description="Summary")
-    for stage, artifact in made.items():
-        if (declared := stage_named(stage)) and (name := declared.shown) and artifact.has(name):
-            table = Listing(name, "", artifact.table(name), most=500)
-            rows = [
-                dict(
-                    zip(
-                        map(_inert, table.shown.columns),
-                        (_inert(text) for text, _ in row),
-                        strict=True,
-                    )
-                )
-                for row in table.rows
-            ]
-            create_table_artifact(
-                rows, key=name, description=f"{len(rows):,} of {len(table.frame):,} rows"
-            )
+    create_table_artifact(rows, key=name, description=f"{len(rows):,} of {len(table.frame):,} rows")
+
+
+def publish_artifacts(store: Store, done: RunResult, made: dict[str, Artifact]) -> None:
+    """The summary comes last, and so is listed first."""
     figures = made["report"].table("figures").to_numpy()
     images = [f"### {escape_markdown(title)}\n\n![plot]({url})" for title, url in figures]
-    create_markdown_artifact("\n\n".join(images), key="plots", description="Plots")
+    with if_heard():
+        create_markdown_artifact("\n\n".join(images), key="plots", description="Plots")
+        for stage, artifact in made.items():
+            if (declared := stage_named(stage)) and (name := declared.shown) and artifact.has(name):
+                _publish_table(name, Listing(name, "", artifact.table(name), most=500))
+    with if_heard():
+        summary, card = summary_markdown(store, done)
+        create_markdown_artifact(summary, key="summary", description=card)

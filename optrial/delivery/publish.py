@@ -15,7 +15,7 @@ from optrial.delivery.folder import OWNED, PAGES, Owned, Replacement, owned_file
 from optrial.delivery.result import RunResult
 from optrial.errors import InputError, OptrialError
 from optrial.store.artifact import Artifact, file_digest
-from optrial.store.runs import DELIVERED, Run, find_run
+from optrial.store.runs import DELIVERED, Run, find_run, manifest_of
 from optrial.store.store import FORMAT, Store, write_json, writing
 from optrial.store.versions import merged_versions
 from optrial.study.page import render_page
@@ -62,23 +62,37 @@ def _located(run: Run, made: dict[str, Artifact]) -> dict[str, Any]:
     return run.result | {"stages": stages}
 
 
-def write_tables(made: dict[str, Artifact], folder: Path) -> None:
+def file_names(stage: str, manifest: dict[str, Any]) -> list[str]:
+    """Of a stage's files in the results folder."""
+    declared = stage_named(stage)
+    return [*manifest.get("exports", []), *filter(None, [declared and declared.history])]
+
+
+def write_table(artifact: Artifact, path: Path) -> None:
+    """In the form that the path's suffix asks for."""
     from optrial.tables.write import write_csv
 
+    if path.suffix == ".parquet":
+        stored = path.name if artifact.has(path.stem) else "_history.parquet"
+        shutil.copyfile(artifact.path / stored, path)
+    elif path.suffix == ".csv":
+        write_csv(artifact.table(path.stem), path)
+    else:
+        path.write_text(artifact.table(path.stem)["text"][0], encoding="utf-8")
+
+
+def write_tables(made: dict[str, Artifact], folder: Path) -> None:
     for stage, artifact in made.items():
-        for name in artifact.manifest["exports"]:
-            path = folder / name
-            if path.suffix == ".parquet":
-                shutil.copyfile(artifact.path / name, path)
-            elif path.suffix == ".csv":
-                write_csv(artifact.table(path.stem), path)
-            else:
-                path.write_text(artifact.table(path.stem)["text"][0], encoding="utf-8")
-        if (declared := stage_named(stage)) and declared.history:
-            shutil.copyfile(artifact.path / "_history.parquet", folder / declared.history)
+        for name in file_names(stage, artifact.manifest):
+            write_table(artifact, folder / name)
 
 
-def _write_pages(run: Run, made: dict[str, Artifact], folder: Path) -> None:
+def delivered_files(store: Store, run: Run) -> list[str]:
+    tables = {name for s in run.stages for name in file_names(s.name, manifest_of(store, s))}
+    return [*PAGES, *sorted(tables)] if run.status in DELIVERED else []
+
+
+def write_pages(run: Run, made: dict[str, Artifact], folder: Path) -> None:
     inputs = [
         a.notes | a.manifest["parameters"]["file"] for a in made.values() if "reading" in a.notes
     ]
@@ -114,7 +128,7 @@ def publish(
             files = [a.manifest["parameters"].get("file", {}) for a in made.values()]
             notices = list(replacement.plan(draft, folders or (), {f.get("sha256") for f in files}))
             shown = replace(run, result=run.result | {"warnings": run.result["warnings"] + notices})
-            _write_pages(shown, made, draft)
+            write_pages(shown, made, draft)
             replacement.carry_out(draft, folders or ())
     for notice in notices:
         notify(f"warning: {notice}")

@@ -4,7 +4,7 @@ import warnings
 from functools import cache
 from typing import Any
 
-from optrial.errors import InputError
+from optrial.errors import InputError, OptrialError
 
 
 @cache
@@ -20,6 +20,13 @@ def mosek_obstacle() -> str | None:
     except mosek.Error:
         return "no licence was found. Put one in ~/mosek/mosek.lic or set MOSEKLM_LICENSE_FILE"
     return None
+
+
+def mosek_failure(error: Exception) -> OptrialError:
+    """A licence can expire, be in use, or not cover the problem."""
+    return OptrialError(
+        f"MOSEK failed: {str(error).rstrip('.')}. Mend that, or name a free `solver`."
+    )
 
 
 def choose_solver(wanted: str, free: str) -> str:
@@ -52,4 +59,8 @@ def solve_convex(program: Any, solver: str, seconds: float) -> bool:
             program.solve(solver=solver.upper(), **options[solver])
         except cvxpy.SolverError:
             return False
+        except Exception as error:
+            if type(error).__module__.startswith("mosek"):
+                raise mosek_failure(error) from None
+            raise
     return program.status in (cvxpy.OPTIMAL, cvxpy.OPTIMAL_INACCURATE, cvxpy.USER_LIMIT)

@@ -2,16 +2,15 @@
 
 import base64
 import ipaddress
-import json
 import os
+import threading
+import time
 import urllib.error
 import urllib.request
 from dataclasses import dataclass
-from pathlib import Path
 from urllib.parse import urlsplit
 
-import psutil
-
+from optrial.delivery.traces import is_running, read_notice
 from optrial.errors import InputError, OptrialError
 from optrial.store.store import Store
 
@@ -55,7 +54,14 @@ class Endpoint:
     def page(self) -> str:
         return self.url.rstrip("/").removesuffix("/api")
 
-    def answers(self) -> bool:
+    def is_up(self) -> bool:
+        """For a server that has answered before."""
+        try:
+            return self.answers(seconds=3)
+        except InputError:
+            return False
+
+    def answers(self, seconds: float = 10) -> bool:
         """Raises if the server is there but refuses the password."""
         try:
             request = urllib.request.Request(f"{self.url.rstrip('/')}/admin/version")
@@ -67,7 +73,7 @@ class Endpoint:
                 {} if is_loopback(urlsplit(self.url).hostname or "") else None
             )
             urllib.request.build_opener(urllib.request.ProxyHandler(proxies)).open(
-                request, timeout=10
+                request, timeout=seconds
             ).close()
         except urllib.error.HTTPError as error:
             if error.code == 401 and "PREFECT_API_KEY" not in os.environ:
@@ -78,11 +84,6 @@ class Endpoint:
         except (OSError, ValueError):
             return False
         return True
-
-
-def notice_path(store: Store) -> Path:
-    """Where `optrial serve` says that it is up."""
-    return store.root / "server.json"
 
 
 def configured_server() -> Endpoint | None:
@@ -96,12 +97,26 @@ def configured_server() -> Endpoint | None:
     return endpoint
 
 
+_found: list[Endpoint] = []
+
+
 def find_server(store: Store) -> Endpoint | None:
-    if endpoint := configured_server():
-        return endpoint
-    try:
-        notice = json.loads(notice_path(store).read_bytes())
-    except (OSError, ValueError):
-        return None
-    endpoint = Endpoint(notice["url"], credentials())
-    return endpoint if psutil.pid_exists(notice["pid"]) and endpoint.answers() else None
+    endpoint = configured_server()
+    if not endpoint and (notice := read_notice(store)) and is_running(notice["pid"]):
+        served = Endpoint(notice["url"], credentials())
+        endpoint = served if served.answers() else None
+    _found[:] = [endpoint] if endpoint else []
+    return endpoint
+
+
+def exit_without_the_server(status: int) -> None:
+    """At exit Prefect sends what is left of its logs and events. Wait only while that can work."""
+
+    def watch() -> None:
+        time.sleep(1)
+        while _found[0].is_up():
+            time.sleep(1)
+        os._exit(status)
+
+    if _found:
+        threading.Thread(target=watch, daemon=True).start()

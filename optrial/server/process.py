@@ -1,18 +1,20 @@
-"""Starting a Prefect server of our own, and leaving no process behind."""
+"""Starting the server, and leaving no process behind."""
 
 import os
 import socket
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import suppress
+from pathlib import Path
 
 import psutil
+from filelock import FileLock, Timeout
 
 from optrial.errors import InputError, OptrialError
 from optrial.server.endpoint import Endpoint, credentials, is_loopback
 from optrial.store.store import Store
+from optrial.tasks.session import to_stderr
 
 _START_SECONDS = 180
 
@@ -43,53 +45,111 @@ def require_usable(host: str, port: int) -> None:
         ) from None
 
 
-@contextmanager
-def own_server(store: Store, host: str, port: int) -> Iterator[Endpoint]:
-    """Its database is in the store, so history and schedules outlive it."""
-    require_usable(host, port)
-    reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
-    page = f"http://[{reachable}]:{port}" if ":" in reachable else f"http://{reachable}:{port}"
-    home, endpoint = store.root / "prefect", Endpoint(f"{page}/api", credentials())
-    home.mkdir(exist_ok=True)
-    os.environ["PREFECT_HOME"] = str(home)
-    settings = {
-        "PREFECT_API_URL": endpoint.url,
-        # Relative, so that the UI calls the address at which it was opened, whichever that is.
-        "PREFECT_SERVER_UI_API_URL": "/api",
-        "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(home / "ui"),
-        "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
-        "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": page,
-        "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "WARNING",
-        **({"PREFECT_SERVER_API_AUTH_STRING": endpoint.auth} if endpoint.auth else {}),
-    }
-    command = [
-        sys.executable,
-        "-P",
-        "-m",
-        "prefect",
-        "server",
-        "start",
-        "--host",
-        host,
-        "--port",
-        str(port),
-    ]
-    with (home / "server.log").open("w") as log:
-        process = psutil.Popen(
-            command,
-            env=os.environ | settings,
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            start_new_session=True,
-        )
+def database_lock(store: Store) -> Path:
+    """The server's process holds it, so that there are never two."""
+    return store.root / "locks" / "database.lock"
+
+
+def _require_free_database(store: Store, home: Path) -> None:
+    """The server of a `serve` that was just killed is still leaving. One from 0.1.0 never leaves."""
     try:
+        with FileLock(database_lock(store), timeout=20):
+            pass
+    except Timeout:
+        raise OptrialError(f"Another server still has the database in {home}. Stop it.") from None
+    for other in psutil.process_iter(["cmdline"]):
+        with suppress(psutil.Error):
+            started = "prefect server start" in " ".join(other.info["cmdline"] or [])
+            if started and other.environ().get("PREFECT_HOME") == str(home):
+                raise OptrialError(
+                    f"Process {other.pid} is a Prefect server on the database in {home}. Stop it."
+                )
+
+
+def _spare_port(host: str, first: int) -> int:
+    """The server that was joined may well have the first."""
+    for port in range(first, min(first + 20, 65535)):
+        with suppress(InputError):
+            require_usable(host, port)
+            return port
+    require_usable(host, first)
+    return first
+
+
+class Server:
+    """Prefect with the files; or only the files, beside a server that was `joined`."""
+
+    def __init__(self, store: Store, host: str, port: int, joined: Endpoint | None) -> None:
+        self.own, self.home = joined is None, store.root / "prefect"
+        self.home.mkdir(exist_ok=True)
+        if joined and not is_loopback(host) and not credentials():
+            to_stderr("warning: Without OPTRIAL_PASSWORD, the files are served on 127.0.0.1 only.")
+            host = "127.0.0.1"
+        if joined:
+            port = _spare_port(host, port)
+        else:
+            _require_free_database(store, self.home)
+            require_usable(host, port)
+            os.environ["PREFECT_HOME"] = str(self.home)
+        reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+        page = _address(reachable, port)
+        self.endpoint = joined or Endpoint(f"{page}/api", credentials())
+        self.files = f"{_address(host if host == reachable else socket.gethostname(), port)}/files"
+        self.listening = reachable, port
+        self.arguments = [str(store.root), host, str(port), "own" if self.own else "files"]
+        auth = self.endpoint.auth
+        self.settings = {
+            "PREFECT_API_URL": self.endpoint.url,
+            # Relative, so that the UI calls the address at which it was opened, whichever that is.
+            "PREFECT_SERVER_UI_API_URL": "/api",
+            "PREFECT_SERVER_UI_STATIC_DIRECTORY": str(self.home / "ui"),
+            "PREFECT_SERVER_UI_SHOW_PROMOTIONAL_CONTENT": "false",
+            "PREFECT_SERVER_API_CORS_ALLOWED_ORIGINS": page,
+            "PREFECT_LOGGING_HANDLERS_CONSOLE_LEVEL": "WARNING",
+            **({"PREFECT_SERVER_API_AUTH_STRING": auth} if auth else {}),
+        }
+        self.log = self.home / "server.log"
+        self.log.write_text("")
+        self.process: subprocess.Popen[bytes] | None = None
+
+    @property
+    def alive(self) -> bool:
+        return self.process is not None and self.process.poll() is None
+
+    def start(self) -> None:
+        """Returns at once."""
+        self.stop()
+        with self.log.open("a") as log:
+            self.process = subprocess.Popen(
+                [sys.executable, "-P", "-m", "optrial.server.app", *self.arguments],
+                env=os.environ | self.settings,
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=log,
+                start_new_session=True,  # so that it outlasts the runs that Ctrl-C stops
+            )
+
+    def listens(self) -> bool:
+        with suppress(OSError), socket.create_connection(self.listening, timeout=3):
+            return True
+        return False
+
+    def wait_until_up(self) -> None:
         deadline = time.monotonic() + _START_SECONDS
-        while not endpoint.answers():
-            if process.poll() is not None or time.monotonic() > deadline:
-                raise OptrialError(f"The Prefect server did not start. See {home / 'server.log'}.")
+        while not self.listens():
+            if not self.alive or time.monotonic() > deadline:
+                raise OptrialError(f"The server did not start. See {self.log}.")
             time.sleep(0.3)
-        yield endpoint
-    finally:
-        with suppress(psutil.NoSuchProcess):
-            end_processes([process, *process.children(recursive=True)])
+
+    def stop(self) -> None:
+        if self.process and self.process.stdin:
+            self.process.stdin.close()
+            try:
+                self.process.wait(10)
+            except subprocess.TimeoutExpired:
+                self.process.kill()
+                self.process.wait()
+
+
+def _address(host: str, port: int) -> str:
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"

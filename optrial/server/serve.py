@@ -9,38 +9,22 @@ from pathlib import Path
 import psutil
 from filelock import FileLock, Timeout
 
+from optrial.delivery.traces import notice_path
 from optrial.errors import InputError
-from optrial.server.endpoint import configured_server, notice_path, quiet_prefect
-from optrial.server.process import end_processes, own_server
-from optrial.store.store import Store, write_json
-from optrial.study.load import Spec, load_spec
+from optrial.server.endpoint import configured_server, quiet_prefect
+from optrial.server.process import Server, end_processes
+from optrial.server.specs import SpecFolder
+from optrial.store.store import Store
 from optrial.tasks.session import to_stderr
-from optrial.text import confined, slug
-
-
-def find_specs(folder: Path) -> dict[str, Spec]:
-    """The sound specs by deployment name. Broken ones are reported."""
-    specs: dict[str, Spec] = {}
-    for path in sorted(
-        path for path in folder.glob("*") if path.suffix.lower() in (".yaml", ".yml")
-    ):
-        try:
-            spec = load_spec(confined(path, folder))
-            spec.study  # noqa: B018 - validates
-            if (name := slug(spec.name)) in specs:
-                raise InputError(f"{specs[name].source} has the same `name`. Change one.")
-        except InputError as error:
-            to_stderr(f"warning: {path.name} is not served. {error}")
-        else:
-            specs[name] = spec
-    if not specs:
-        raise InputError(f"{folder} has no spec to serve. `optrial init` copies an example.")
-    return specs
 
 
 def serve(folder: Path, store_path: Path, host: str, port: int, dask: str | None) -> None:
     """Runs until Ctrl-C or SIGTERM."""
-    specs, store = find_specs(folder.resolve()), Store.open(store_path)
+    specs = SpecFolder(folder.resolve())
+    specs.refresh()
+    if not specs.specs:
+        raise InputError(f"{specs.path} has no spec to serve. `optrial init` copies an example.")
+    store = Store.open(store_path)
     quiet_prefect()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
@@ -54,21 +38,22 @@ def serve(folder: Path, store_path: Path, host: str, port: int, dask: str | None
                 f"`optrial serve` is already up for the store {store_path}. Stop it first."
             ) from None
         stack.callback(lambda: end_processes(psutil.Process().children(recursive=True)))
-        if (endpoint := configured_server()) is None:
+        server = Server(store, host, port, configured_server())
+        if server.own:
             to_stderr("Starting the Prefect server.")
-            endpoint = stack.enter_context(own_server(store, host, port))
+        stack.callback(server.stop)
+        server.start()
+        endpoint = server.endpoint
         os.environ |= {
             "PREFECT_API_URL": endpoint.url,
-            "OPTRIAL_ROOT": str(folder.resolve()),
+            "OPTRIAL_ROOT": str(specs.path),
             "OPTRIAL_STORE": str(store.root),
             "OPTRIAL_DASK": dask or "",
+            "OPTRIAL_SERVE_PID": str(os.getpid()),
             **({"PREFECT_API_AUTH_STRING": endpoint.auth} if endpoint.auth else {}),
         }
-        from optrial.server.deployments import serve_deployments
+        from optrial.server.supervisor import supervise
 
-        def announce(names: list[str]) -> None:
-            write_json(notice_path(store), {"url": endpoint.url, "pid": os.getpid()})
-            print(f"Serving {', '.join(names)}. The UI is at {endpoint.page}", flush=True)
-
+        server.wait_until_up()
         stack.callback(notice_path(store).unlink, missing_ok=True)
-        serve_deployments(specs, announce)
+        supervise(server, specs, store)

@@ -152,10 +152,13 @@ def manifest_of(store: Store, stage: StageRecord) -> dict[str, Any]:
         return {}
 
 
-def recent_manifests(store: Store, stage: str) -> list[dict[str, Any]]:
-    """Those of this stage in the last hundred runs. A damaged record is passed over."""
-    records: dict[str, StageRecord] = {}
+def recent_runs(store: Store) -> Iterator[Run]:
+    """The last hundred, oldest first. A damaged record is passed over."""
     for path in sorted((store.root / "runs").glob("[0-9]*.json"))[-100:]:
         with suppress(OptrialError, OSError):
-            records |= {s.key: s for s in _read(store, path.stem).stages if s.name == stage}
+            yield _read(store, path.stem)
+
+
+def recent_manifests(store: Store, stage: str) -> list[dict[str, Any]]:
+    records = {s.key: s for run in recent_runs(store) for s in run.stages if s.name == stage}
     return [manifest_of(store, record) for record in records.values()]

@@ -7,6 +7,7 @@ import numpy as np
 
 from optrial.numerics.linalg import Floats
 from optrial.numerics.mip.program import Program, Verdict
+from optrial.numerics.solvers import mosek_failure
 from optrial.runtime.monitor import Monitor
 
 
@@ -48,7 +49,10 @@ def solve_with_mosek(program: Program, monitor: Monitor, hint: Floats | None) ->
         task.set_Progress(lambda _: int(monitor.stop.is_set()))
         if hint is not None:
             task.putxx(mosek.soltype.itg, np.nan_to_num(hint))
-        task.optimize()
+        try:
+            task.optimize()
+        except mosek.Error as error:
+            raise mosek_failure(error) from None
         if task.getprosta(mosek.soltype.itg) == mosek.prosta.prim_infeas:
             return Verdict(None, np.inf, True)
         status = task.getsolsta(mosek.soltype.itg)

@@ -1,0 +1,58 @@
+"""Making Cancel in the UI do what Ctrl-C does."""
+
+import contextvars
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from uuid import UUID
+
+from prefect import get_client
+
+from optrial.delivery.prefect_artifacts import if_heard
+from optrial.tasks.session import Session
+
+_EVERY = 3.0
+
+
+@contextmanager
+def stopping_on_cancel(session: Session, flow_run: UUID) -> Iterator[threading.Event]:
+    """Yields whether the run was cancelled.
+
+    Prefect cancels by SIGTERM, but that also comes when a worker shuts down, and then nobody wants
+    a hurried assignment. So the server is asked, and any other SIGTERM takes its course.
+    """
+    cancelled, woken, over, fatal = (threading.Event() for _ in range(4))
+    main, before = threading.main_thread(), signal.getsignal(signal.SIGTERM)
+    listens = threading.current_thread() is main and callable(before)
+
+    def on_signal(number: int, frame: object) -> None:
+        if fatal.is_set() and callable(before):
+            before(number, None)
+        woken.set()
+
+    def watch() -> None:
+        while not cancelled.is_set():
+            signalled = woken.wait(_EVERY)
+            if over.is_set():
+                return
+            with if_heard():
+                state = get_client(sync_client=True).read_flow_run(flow_run).state
+                if state and (state.is_cancelling() or state.is_cancelled()):
+                    cancelled.set()
+                    session.stop.set()
+                    session.notify("Cancelled. Stopping with the best result so far.")
+            if signalled and not cancelled.is_set():
+                fatal.set()
+                return signal.raise_signal(signal.SIGTERM)
+
+    if listens:
+        signal.signal(signal.SIGTERM, on_signal)
+    threading.Thread(target=contextvars.copy_context().run, args=(watch,), daemon=True).start()
+    try:
+        yield cancelled
+    finally:
+        over.set()
+        woken.set()
+        if listens and not cancelled.is_set():  # else Prefect's SIGTERM may be yet to come
+            signal.signal(signal.SIGTERM, before)

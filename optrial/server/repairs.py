@@ -1,0 +1,107 @@
+"""Putting right what an outage or a kill leaves on the server."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Any
+from uuid import UUID
+
+from prefect.client.orchestration import PrefectClient
+from prefect.client.schemas import filters
+from prefect.client.schemas.actions import ArtifactCreate
+from prefect.client.schemas.objects import State
+from prefect.client.schemas.sorting import FlowRunSort
+from prefect.exceptions import ObjectNotFound
+from prefect.states import Cancelled, Completed, Crashed, Failed
+
+from optrial.delivery.prefect_artifacts import summary_markdown
+from optrial.delivery.result import RunResult
+from optrial.delivery.traces import finished, is_traced
+from optrial.errors import OptrialError
+from optrial.flows.prefect_flow import FLOW_NAME
+from optrial.store.runs import find_run
+from optrial.store.store import Store
+
+_DIED = "Its process ended without a result. What it had computed is cached."
+_UNFINISHED = {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}
+
+
+async def _end(client: PrefectClient, flow_run: UUID, state: State[Any]) -> None:
+    """With the tasks that it left open."""
+    await client.set_flow_run_state(flow_run, state, force=True)
+    for task in await client.read_task_runs(
+        flow_run_filter=filters.FlowRunFilter(id={"any_": [flow_run]}),
+        task_run_filter=filters.TaskRunFilter(state=_UNFINISHED),
+    ):
+        await client.set_task_run_state(task.id, type(state)(type=state.type), force=True)
+
+
+async def _add_summary(client: PrefectClient, store: Store, flow_run: UUID, run_id: str) -> None:
+    with suppress(OptrialError):
+        run = find_run(store, run_id)
+        done = RunResult(run.id, Path(store.root, run.out or "").resolve(), run.result)
+        text, card = summary_markdown(store, done)
+        await client.create_artifact(
+            ArtifactCreate(
+                key="summary", type="markdown", data=text, description=card, flow_run_id=flow_run
+            )
+        )
+
+
+async def settle_finished(client: PrefectClient, store: Store) -> None:
+    """Give its true state to each run that died, or that ended while the server was away."""
+    for found in finished(store):
+        with suppress(ObjectNotFound):
+            state = (await client.read_flow_run(found.id)).state
+            if state and state.is_cancelling():
+                await _end(client, found.id, Cancelled())
+            elif state and not state.is_final() and found.run:
+                await _add_summary(client, store, found.id, found.run)
+                await _end(client, found.id, Completed(message=f"Run {found.run}"))
+            elif state and state.is_running():
+                ending = Failed(message=found.error) if found.error else Crashed(message=_DIED)
+                await _end(client, found.id, ending)
+            elif state and state.is_crashed():
+                await _end(client, found.id, state.fresh_copy())
+        found.trace.unlink(missing_ok=True)
+
+
+async def crash_untraced(
+    client: PrefectClient, store: Store, deployments: Collection[UUID] | None
+) -> None:
+    """At start, the runs that no process of this store answers for. On a server that others use
+    too, only those of our `deployments`."""
+    ours = None if deployments is None else {"any_": list(deployments)}
+    for run in await client.read_flow_runs(
+        flow_filter=filters.FlowFilter(name={"any_": [FLOW_NAME]}),
+        flow_run_filter=filters.FlowRunFilter(state=_UNFINISHED, deployment_id=ours),
+    ):
+        if not run.work_pool_name and not is_traced(store, run.id):
+            await _end(client, run.id, Crashed(message=_DIED))
+
+
+async def drop_missed(
+    client: PrefectClient, deployments: Collection[UUID], retired: Collection[UUID]
+) -> None:
+    """Of each schedule's overdue runs keep the latest, or none if its spec is gone."""
+    overdue = filters.FlowRunFilter(
+        deployment_id={"any_": list(deployments)},
+        state={"type": {"any_": ["SCHEDULED"]}},
+        expected_start_time={"before_": datetime.now(UTC)},
+    )
+    while True:
+        runs = await client.read_flow_runs(
+            flow_run_filter=overdue, sort=FlowRunSort.EXPECTED_START_TIME_DESC
+        )
+        seen, missed = set(), []
+        for run in (run for run in runs if run.auto_scheduled and not run.run_count):
+            schedule = run.deployment_id, run.created_by and run.created_by.id
+            if schedule in seen or run.deployment_id in retired:
+                missed.append(run.id)
+            seen.add(schedule)
+        for flow_run in missed:
+            with suppress(ObjectNotFound):
+                await client.delete_flow_run(flow_run)
+        if not missed:
+            return

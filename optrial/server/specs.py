@@ -1,0 +1,44 @@
+"""The specs in the served folder, as they come, change and go."""
+
+from contextlib import suppress
+from pathlib import Path
+
+from optrial.errors import InputError
+from optrial.study.load import Spec, load_spec
+from optrial.tasks.session import to_stderr
+from optrial.text import confined, slug
+
+
+class SpecFolder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.specs: dict[str, Spec] = {}
+        """The sound ones, by deployment name."""
+        self.broken: dict[str, str] = {}
+        """The fault of each other file."""
+        self._stamps: dict[Path, tuple[int, int]] | None = None
+
+    def refresh(self) -> bool:
+        """Whether anything changed. Each fault is reported once."""
+        stamps = {}
+        for path in sorted(self.path.glob("*")):
+            if path.suffix.lower() in (".yaml", ".yml"):
+                with suppress(OSError):
+                    stamps[path] = (found := path.stat()).st_mtime_ns, found.st_size
+        if stamps == self._stamps:
+            return False
+        # A copy of a spec must not take over the deployment of the original.
+        served, known = {spec.source for spec in self.specs.values()}, self.broken
+        self._stamps, self.specs, self.broken = stamps, {}, {}
+        for path in sorted(stamps, key=lambda path: path.name not in served):
+            try:
+                spec = load_spec(confined(path, self.path))
+                spec.study  # noqa: B018 - validates
+                if (name := slug(spec.name)) in self.specs:
+                    raise InputError(f"{self.specs[name].source} has the same `name`. Change one.")
+                self.specs[name] = spec
+            except InputError as error:
+                self.broken[path.name] = str(error)
+                if known.get(path.name) != str(error):
+                    to_stderr(f"warning: {path.name} is not served. {error}")
+        return True

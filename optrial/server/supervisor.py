@@ -1,0 +1,86 @@
+"""The loop of `optrial serve`: keep the server up, follow the specs, and start what is due."""
+
+import asyncio
+import os
+import signal
+import time
+from collections.abc import Awaitable, Callable
+from functools import partial
+
+import httpx
+from prefect import get_client
+from prefect.exceptions import PrefectException
+from prefect.runner import Runner
+
+from optrial.delivery.traces import notice_path
+from optrial.errors import InputError
+from optrial.flows.prefect_flow import FLOW_NAME
+from optrial.flows.sweep import AT_ONCE
+from optrial.server.deployments import Deployments
+from optrial.server.process import Server
+from optrial.server.repairs import crash_untraced, drop_missed, settle_finished
+from optrial.server.specs import SpecFolder
+from optrial.store.store import Store, write_json
+from optrial.tasks.session import to_stderr
+
+_EVERY, _LONGEST_PAUSE = 2, 60
+
+
+async def _keep_up(server: Server) -> None:
+    """One that keeps dying is started ever more slowly."""
+    pause, started = 0.0, time.monotonic()
+    while True:
+        await asyncio.sleep(0.5)
+        if not server.alive:
+            to_stderr(f"warning: The server died, and is started again. See {server.log}.")
+            pause = min(2 * pause + 1, _LONGEST_PAUSE) * (time.monotonic() < started + 120)
+            await asyncio.sleep(pause)
+            server.start()
+            started = time.monotonic()
+
+
+async def _repeat(server: Server, *steps: Callable[[], Awaitable[None]]) -> None:
+    """Through any outage, of which it tells once."""
+    failing = False
+    while True:
+        try:
+            if not server.own or server.listens():
+                for step in steps:
+                    await step()
+                failing = False
+        except (httpx.HTTPError, PrefectException) as error:
+            if not failing:
+                to_stderr(f"warning: The Prefect server does not answer ({error!r}). Trying on.")
+            failing = True
+        await asyncio.sleep(_EVERY)
+
+
+async def _supervise(server: Server, specs: SpecFolder, store: Store) -> None:
+    signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
+    runner = Runner(name=FLOW_NAME, prefetch_seconds=_EVERY, limit=AT_ONCE, pause_on_shutdown=False)
+    async with get_client() as client, runner:
+        # Runner.start could neither take on a deployment without rewriting it, nor let missed runs
+        # be dropped before each poll. These two private calls are why Prefect's version is capped.
+        register = runner._deployment_registry.register_deployment
+        start_due = runner._get_and_submit_flow_runs
+        deployments = Deployments(client, store, specs, server.own, register)
+        await deployments.follow()
+        if not deployments.served:
+            raise InputError("No spec could be served.")
+        notice = {"url": server.endpoint.url, "pid": os.getpid()}
+        write_json(notice_path(store), notice | {"files": server.files, "own": server.own})
+        await settle_finished(client, store)
+        await crash_untraced(client, store, None if server.own else deployments.ids)
+        names = ", ".join(deployments.served)
+        print(f"Serving {names}. The UI is at {server.endpoint.page}", flush=True)
+        steps = (
+            deployments.follow,
+            partial(settle_finished, client, store),
+            lambda: drop_missed(client, deployments.ids, deployments.retired),
+            start_due,
+        )
+        await asyncio.gather(_keep_up(server), _repeat(server, *steps))
+
+
+def supervise(server: Server, specs: SpecFolder, store: Store) -> None:
+    asyncio.run(_supervise(server, specs, store))
