@@ -135,7 +135,7 @@ def run_on_server(
     dask: str | None,
     answers: Callable[[], bool],
 ) -> RunResult:
-    """A run from the terminal or from Python, which the server records for as long as it answers."""
+    """A run from the terminal or from Python, which the server records while it answers."""
     _call.set(call := _Call((request, session, dask)))
     client = {"event_hooks": {"request": [_Patience(answers)]}, "timeout": 15}
     try:

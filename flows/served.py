@@ -43,6 +43,8 @@ class _Form(BaseModel):
 
 
 class DesignForm(_Form):
+    model_config = ConfigDict(title="Design")
+
     runs: int = _blank("The number of runs.")
     criterion: CriterionName = _blank("What is minimised.")
     method: DesignMethod = _blank("How to search.")
@@ -50,6 +52,8 @@ class DesignForm(_Form):
 
 
 class AssignForm(_Form):
+    model_config = ConfigDict(title="Assign")
+
     max_treated: int = _blank("The budget.")
     draws: int = _blank("The size of the randomized design.")
     method: AssignMethod = _blank("How to search.")
@@ -57,6 +61,8 @@ class AssignForm(_Form):
 
 
 class VarianceForm(_Form):
+    model_config = ConfigDict(title="Variance")
+
     estimator: EstimatorName = _blank("The point estimator.")
     bound: BoundName = _blank("The variance bound.")
     level: float = _blank("The confidence level.")

@@ -103,10 +103,9 @@ def slug(name: str) -> str:
 
 
 def escape_markdown(text: str) -> str:
-    """Character references, which markdown never takes for markup."""
-    return re.sub(
-        r"[\\`*_{}\[\]()<>#!|~&:@]", lambda match: f"&#{ord(match[0])};", " ".join(text.split())
-    )
+    """By backslashes, which both of Prefect's UIs read. `a_b` is no markup, and stays as it is."""
+    markup = r"[\\`*\[\]<>#|~&@]|:(?=//)|(?<![^\W_])_|_(?![^\W_])"
+    return re.sub(markup, r"\\\g<0>", " ".join(text.split()))
 
 
 def confined(path: Path, folder: Path | None) -> Path:

@@ -1,13 +1,14 @@
 """A real `optrial serve` on a free loopback port, and its REST interface."""
 
 import os
+import re
 import signal
 import socket
 import subprocess
 
 import httpx
 import psutil
-from support import OPTRIAL, wait_for
+from support import OPTRIAL, gaussian, wait_for
 
 
 def free_port():
@@ -16,10 +17,11 @@ def free_port():
 
 
 class Served:
-    def __init__(self, folder, password=None):
+    def __init__(self, folder, password=None, joins=None):
         self.folder, self.port, self.log = folder, free_port(), folder.parent / "serve.log"
         self.page = f"http://127.0.0.1:{self.port}"
         self.environment = os.environ | ({"OPTRIAL_PASSWORD": password} if password else {})
+        self.environment |= {"PREFECT_API_URL": f"{joins.page}/api"} if joins else {}
         self.client = httpx.Client(
             base_url=f"{self.page}/api",
             auth=password and ("optrial", password),
@@ -37,7 +39,7 @@ class Served:
             lambda: "The UI is at" in self.log.read_text() or self.process.poll() is not None,
             "the server",
         )
-        assert self.page in self.log.read_text(), self.log.read_text()
+        assert "The UI is at" in self.log.read_text(), self.log.read_text()
 
     def stop(self):
         """Returns the processes that it left behind."""
@@ -50,15 +52,36 @@ class Served:
             if child.is_running() and child.status() != psutil.STATUS_ZOMBIE
         ]
 
+    def server(self):
+        """The process that has the database."""
+        own = [c for c in self.process.children() if c.status() != psutil.STATUS_ZOMBIE]
+        return next((c for c in own if "optrial.server.app" in c.cmdline()), None)
+
+    def artifacts(self, run):
+        return self.post("/artifacts/filter", flow_runs={"id": {"any_": [run]}})
+
+    def links(self, run, key="summary"):
+        text = next(a["data"] for a in self.artifacts(run) if a["key"] == key)
+        return dict(re.findall(r"\[([^]]+)]\(([^)]+)\)", text))
+
+    def open(self, link):
+        return self.client.get(self.page + link)
+
     def get(self, path):
         return self._request("GET", path)
+
+    def patch(self, path, **body):
+        return self._request("PATCH", path, json=body)
 
     def post(self, path, **body):
         return self._request("POST", path, json=body)
 
     def _request(self, method, path, **options):
         def answer():  # 503 means that SQLite is busy, and Prefect's own client tries again too
-            response = self.client.request(method, path, **options)
+            try:
+                response = self.client.request(method, path, **options)
+            except httpx.TransportError:  # it is being restarted
+                return None
             return response.status_code != 503 and response
 
         response = wait_for(answer, "the database").raise_for_status()
@@ -89,12 +112,16 @@ class Served:
         )
 
     def tasks(self, run, count):
-        """Task states by name. They reach the server a little after the flow's own."""
+        """Their names and states."""
+        return [(task["name"], task["state_name"]) for task in self.task_runs(run, count)]
+
+    def task_runs(self, run, count):
+        """They reach the server a little after the flow's own state."""
 
         def finished():
             found = self.post("/task_runs/filter", flow_runs={"id": {"any_": [run]}})
             done = [task for task in found if task["state_type"] in ("COMPLETED", "FAILED")]
-            return len(done) >= count and [(task["name"], task["state_name"]) for task in done]
+            return len(done) >= count and done
 
         return wait_for(finished, "the tasks", every=1)
 
@@ -103,3 +130,17 @@ class Served:
             entry["message"]
             for entry in self.post("/logs/filter", logs={"flow_run_id": {"any_": [run]}})
         )
+
+
+def hard_design(folder):
+    """One whose search goes on until it is stopped."""
+    (table := gaussian(200, 15)).to_csv(folder / "points.csv", index=False)
+    design = {"candidates": "points.csv", "model": " + ".join(table), "runs": 20}
+    return {"design": design | {"criterion": "A", "time_limit": 900}}
+
+
+def wait_for_progress(served, run):
+    def bars():
+        return [a for a in served.artifacts(run) if "design.solve: " in (a["description"] or "")]
+
+    return wait_for(bars, "progress", every=1)[0]

@@ -45,8 +45,9 @@ def publish_stage(store: Store, name: str, artifact: Artifact, why: str) -> None
         folder = f"{files}/stages/{artifact.key}/{artifact.content}/"
         links = [_link("View", folder), _link(MANIFEST, folder + MANIFEST)]
         lines.append(" · ".join(links + [_link(n, folder + n) for n in artifact.manifest["files"]]))
+    key = f"stage-{name}".replace(".", "-").replace("_", "-")
     with if_heard():
-        create_markdown_artifact("\n\n".join(lines), description=lines[0])
+        create_markdown_artifact("\n\n".join(lines), key=key, description=escape_markdown(why))
 
 
 def summary_markdown(store: Store, done: RunResult) -> tuple[str, str]:
@@ -87,7 +88,6 @@ def _publish_table(name: str, table: Listing) -> None:
 
 
 def publish_artifacts(store: Store, done: RunResult, made: dict[str, Artifact]) -> None:
-    """The summary comes last, and so is listed first."""
     figures = made["report"].table("figures").to_numpy()
     images = [f"### {escape_markdown(title)}\n\n![plot]({url})" for title, url in figures]
     with if_heard():

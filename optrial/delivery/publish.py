@@ -65,7 +65,8 @@ def _located(run: Run, made: dict[str, Artifact]) -> dict[str, Any]:
 def file_names(stage: str, manifest: dict[str, Any]) -> list[str]:
     """Of a stage's files in the results folder."""
     declared = stage_named(stage)
-    return [*manifest.get("exports", []), *filter(None, [declared and declared.history])]
+    history = [declared.history] if declared and declared.history else []
+    return [*manifest.get("exports", []), *history]
 
 
 def write_table(artifact: Artifact, path: Path) -> None:

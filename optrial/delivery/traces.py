@@ -28,7 +28,7 @@ def is_running(pid: int, created: float | None = None) -> bool:
 
 
 def notice_path(store: Store) -> Path:
-    """Where `optrial serve` says that it is up: its `pid`, the API's `url`, and where `files` are."""
+    """Where `optrial serve` says that it is up: its `pid`, `url` and address for `files`."""
     return store.root / "server.json"
 
 

@@ -9,8 +9,8 @@ from typing import Any
 from uuid import UUID
 
 from prefect.client.orchestration import PrefectClient
-from prefect.client.schemas.actions import DeploymentUpdate
-from prefect.client.schemas.filters import FlowFilter
+from prefect.client.schemas.actions import DeploymentScheduleCreate, DeploymentUpdate
+from prefect.client.schemas.filters import FlowFilter, FlowFilterName
 from prefect.client.schemas.responses import DeploymentResponse
 from prefect.client.schemas.schedules import CronSchedule, IntervalSchedule
 from prefect.types.entrypoint import EntrypointType
@@ -86,7 +86,7 @@ class Deployments:
 
     async def _existing(self) -> dict[str, DeploymentResponse]:
         found: list[DeploymentResponse] = []
-        flows = FlowFilter(name={"any_": [FLOW_NAME]})
+        flows = FlowFilter(name=FlowFilterName(any_=[FLOW_NAME]))
         while page := await self.client.read_deployments(flow_filter=flows, offset=len(found)):
             found += page
         return {deployment.name: deployment for deployment in found}
@@ -110,7 +110,7 @@ class Deployments:
             if self.own and lost and not found.work_pool_name:
                 self.applied.setdefault(str(found.id), _inherited(found, None))
             if applied := self.applied.get(str(found.id)):
-                # Also a retired or broken one, so that a run fails with the cause and does not wait.
+                # Also a retired or broken one, so that a run fails with the cause.
                 self.register(found.id, name)
                 self.ids.append(found.id)
                 await self._retire(found, applied, self._is_gone(name, applied))
@@ -147,7 +147,7 @@ class Deployments:
         found = found or await client.read_deployment(await fresh.aapply())
         applied = self.applied.setdefault(str(found.id), _inherited(found, spec))
         form = fresh._parameter_openapi_schema.model_dump_for_openapi()
-        update = (
+        update: dict[str, Any] = (
             {"parameter_openapi_schema": form} if found.parameter_openapi_schema != form else {}
         )
         if applied.source != spec.source or "spec" not in found.parameters:
@@ -164,7 +164,9 @@ class Deployments:
         elif own:
             await client.delete_deployment_schedule(found.id, own.id)
         elif wanted:
-            created = await client.create_deployment_schedules(found.id, [(wanted, True)])
+            created = await client.create_deployment_schedules(
+                found.id, [DeploymentScheduleCreate(schedule=wanted)]
+            )
             applied.schedule_id = str(created[0].id)
         applied.schedule = said
         self._save()

@@ -51,7 +51,7 @@ def database_lock(store: Store) -> Path:
 
 
 def _require_free_database(store: Store, home: Path) -> None:
-    """The server of a `serve` that was just killed is still leaving. One from 0.1.0 never leaves."""
+    """The server of a `serve` that was just killed is leaving. One from 0.1.0 never does."""
     try:
         with FileLock(database_lock(store), timeout=20):
             pass

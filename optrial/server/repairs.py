@@ -27,12 +27,16 @@ _DIED = "Its process ended without a result. What it had computed is cached."
 _UNFINISHED = {"type": {"any_": ["PENDING", "RUNNING", "CANCELLING"]}}
 
 
+def _runs(**conditions: Any) -> filters.FlowRunFilter:
+    return filters.FlowRunFilter.model_validate(conditions)
+
+
 async def _end(client: PrefectClient, flow_run: UUID, state: State[Any]) -> None:
     """With the tasks that it left open."""
     await client.set_flow_run_state(flow_run, state, force=True)
     for task in await client.read_task_runs(
-        flow_run_filter=filters.FlowRunFilter(id={"any_": [flow_run]}),
-        task_run_filter=filters.TaskRunFilter(state=_UNFINISHED),
+        flow_run_filter=_runs(id={"any_": [flow_run]}),
+        task_run_filter=filters.TaskRunFilter.model_validate({"state": _UNFINISHED}),
     ):
         await client.set_task_run_state(task.id, type(state)(type=state.type), force=True)
 
@@ -60,8 +64,8 @@ async def settle_finished(client: PrefectClient, store: Store) -> None:
                 await _add_summary(client, store, found.id, found.run)
                 await _end(client, found.id, Completed(message=f"Run {found.run}"))
             elif state and state.is_running():
-                ending = Failed(message=found.error) if found.error else Crashed(message=_DIED)
-                await _end(client, found.id, ending)
+                ending = Failed if found.error else Crashed
+                await _end(client, found.id, ending(message=found.error or _DIED))
             elif state and state.is_crashed():
                 await _end(client, found.id, state.fresh_copy())
         found.trace.unlink(missing_ok=True)
@@ -74,8 +78,8 @@ async def crash_untraced(
     too, only those of our `deployments`."""
     ours = None if deployments is None else {"any_": list(deployments)}
     for run in await client.read_flow_runs(
-        flow_filter=filters.FlowFilter(name={"any_": [FLOW_NAME]}),
-        flow_run_filter=filters.FlowRunFilter(state=_UNFINISHED, deployment_id=ours),
+        flow_filter=filters.FlowFilter(name=filters.FlowFilterName(any_=[FLOW_NAME])),
+        flow_run_filter=_runs(state=_UNFINISHED, deployment_id=ours),
     ):
         if not run.work_pool_name and not is_traced(store, run.id):
             await _end(client, run.id, Crashed(message=_DIED))
@@ -85,7 +89,7 @@ async def drop_missed(
     client: PrefectClient, deployments: Collection[UUID], retired: Collection[UUID]
 ) -> None:
     """Of each schedule's overdue runs keep the latest, or none if its spec is gone."""
-    overdue = filters.FlowRunFilter(
+    overdue = _runs(
         deployment_id={"any_": list(deployments)},
         state={"type": {"any_": ["SCHEDULED"]}},
         expected_start_time={"before_": datetime.now(UTC)},

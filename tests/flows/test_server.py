@@ -1,11 +1,12 @@
 """Against a real Prefect server, which these tests start and stop."""
 
 import json
+import shutil
 
 import httpx
 import pytest
-from serving import Served, free_port
-from support import QUADRATIC, cli, gaussian, wait_for, write_spec
+from serving import Served, free_port, hard_design, wait_for_progress
+from support import QUADRATIC, cli, wait_for, write_spec
 
 STAGES = 6
 
@@ -14,18 +15,9 @@ STAGES = 6
 def served(tmp_path_factory):
     folder = tmp_path_factory.mktemp("server") / "specs"
     folder.mkdir()
-    table = gaussian(200, 15)
-    table.to_csv(folder / "points.csv", index=False)
-    table.to_csv(folder.parent / "secret.csv", index=False)
+    write_spec(folder / "hard.yaml", hard_design(folder))
+    shutil.copy(folder / "points.csv", folder.parent / "secret.csv")
     (folder / "link.csv").symlink_to(folder.parent / "secret.csv")
-    hard = {
-        "candidates": "points.csv",
-        "model": " + ".join(table),
-        "runs": 20,
-        "criterion": "A",
-        "time_limit": 900,
-    }
-    write_spec(folder / "hard.yaml", {"design": hard})
     write_spec(folder / "line.yaml", {"design": QUADRATIC})
     write_spec(
         folder / "weekly.yaml",
@@ -66,7 +58,9 @@ def test_a_terminal_run_is_a_flow_whose_cached_tasks_show_as_cached(served):
 def test_a_run_over_rest_with_changed_parameters(served):
     run = served.trigger("line", changes={"design": {"runs": 9}, "other": ["name=<b>nine"]})
     assert served.ended(run)["type"] == "COMPLETED"
-    result = json.loads(next(served.folder.glob("results/b-nine*/result.json")).read_text())
+    result = json.loads(
+        next(served.folder.glob("results/b-nine*/custom/*/result.json")).read_text()
+    )
     assert result["design"]["value"] == pytest.approx(-4.682131227)
     artifacts = {
         a["key"]: a["data"]
@@ -95,15 +89,74 @@ def test_a_served_run_reads_nothing_outside_its_folder(served):
         assert "outside the served folder" in served.ended(run)["message"]
 
 
-def test_progress_is_logged_and_cancelling_stops_the_solver(served):
+def test_a_custom_run_leaves_the_usual_folder_alone_and_its_links_last(served):
+    usual = served.trigger("line")
+    served.ended(usual)
+    files = {p.name: p.read_bytes() for p in (served.folder / "results/line").glob("[!.]*.*")}
+    custom = served.trigger("line", changes={"design": {"runs": 7}})
+    assert served.ended(custom)["type"] == "COMPLETED"
+    assert all((served.folder / "results/line" / n).read_bytes() == own for n, own in files.items())
+    terminal(served, "run", "line.yaml", "--set", "design.runs=6", "--no-server")
+    links = served.links(usual)
+    assert {name: served.open(links[name]).content for name in files} == files
+    assert "Make 7 runs" in served.open(served.links(custom)["Open the report"]).text
+
+    tasks = {task["name"]: task for task in served.task_runs(custom, STAGES)}
+    names = {task["id"]: name for name, task in tasks.items()}
+    fed = {names[parent["id"]] for parent in tasks["design.solve"]["task_inputs"]["wait_for"]}
+    assert fed == {"design.ingest", "design.precompute"}
+    assert "-> 7" in tasks["design.ingest"]["state"]["message"]
+    assert "design.ingest changed" in tasks["design.solve"]["state"]["message"]
+    stage = served.links(custom, "stage-design-test")
+    assert served.open(stage["manifest.json"]).json()["stage"] == "design.test"
+    assert served.open(stage["design.parquet"]).content.startswith(b"PAR1")
+    assert served.open(stage["View"] + "design.csv").text.startswith("x,count")
+
+
+def test_the_files_need_the_password_are_read_only_and_come_only_from_the_store(served):
+    terminal(served, "run", "line.yaml")
+    run = served.runs()[-1]["id"]
+    folder, stage = served.links(run)["Files and stages"], served.links(run, "stage-report")["View"]
+    for link in (folder, folder + "report.html", stage):
+        assert httpx.get(served.page + link, trust_env=False).status_code == 401
+        policy = served.open(link).raise_for_status().headers["content-security-policy"]
+        assert policy.startswith("sandbox") and "script" not in policy and "origin" not in policy
+        assert served.client.put(served.page + link).status_code == 405
+    for link in (
+        folder + "line.yaml",
+        folder + "..%2F..%2Fformat.json",
+        stage + "..%2Fcurrent.json",
+        "/files/runs/latest/",
+        "/files/stages/%2E%2E/%2E%2E/manifest.json",
+    ):
+        assert served.open(link).status_code == 404
+
+
+def test_progress_is_an_artifact_and_cancel_delivers_the_best_so_far(served):
     run = served.trigger("hard")
-    wait_for(lambda: "gap" in served.logs(run), "progress", every=1)
-    children = served.process.children(recursive=True)
-    solver = next(c for c in children if any("/locks/run-" in file.path for file in c.open_files()))
+    bar = wait_for_progress(served, run)
+    assert bar["type"] == "progress" and 0 <= bar["data"] < 100 and "gap" not in served.logs(run)
     served.post(f"/flow_runs/{run}/set_state", state={"type": "CANCELLING"})
     assert served.ended(run)["type"] == "CANCELLED"
-    wait_for(lambda: not solver.is_running(), "the solver to stop")
+    assert (
+        served.open(served.links(run)["result.json"]).json()["design"]["stopped"] == "interrupted"
+    )
+    assert (served.folder / "results/hard/design.csv").exists()
     assert "running" not in terminal(served, "runs").stdout
+
+
+def test_beside_a_server_that_it_joined_it_serves_the_files_itself(served, tmp_path):
+    (tmp_path / "specs").mkdir()
+    write_spec(tmp_path / "specs/guest.yaml", {"design": QUADRATIC})
+    guest = Served(tmp_path / "specs", "open sesame", joins=served)
+    guest.start()
+    try:
+        assert served.ended(run := served.trigger("guest"))["type"] == "COMPLETED"
+        link = served.links(run)["Open the report"]
+        assert link.startswith(guest.page) and "Make 5 runs" in guest.client.get(link).text
+        assert not served.deployment("line")["paused"]
+    finally:
+        assert not guest.stop()
 
 
 @pytest.mark.parametrize("dask", [[], ["--dask", "local"]])
@@ -145,22 +198,40 @@ def test_it_is_safe_by_default(served, tmp_path):
     assert "wants its password" in cli("run", "line.yaml", cwd=served.folder, status=2).stderr
 
 
-def test_a_restart_keeps_history_and_pauses_and_a_scheduled_run_is_all_cached(served):
-    terminal(served, "run", "line.yaml")
+def crons(served, name):
+    return {s["schedule"]["cron"]: s["active"] for s in served.deployment(name)["schedules"]}
+
+
+def test_specs_are_followed_while_serving(served):
+    def becomes(check):
+        wait_for(lambda: check(served.deployment("new")), "the deployment to follow")
+
+    path, spec = served.folder / "new.yaml", {"design": QUADRATIC}
+    write_spec(path, spec | {"schedule": {"cron": "0 6 1 1 *"}})
+    wait_for(lambda: served.client.get("/deployments/name/optrial/new").is_success, "the new spec")
+    becomes(lambda found: found["schedules"])
+    mine = [{"schedule": {"cron": "0 7 1 1 *"}}]
+    served.client.post(f"/deployments/{served.deployment('new')['id']}/schedules", json=mine)
+    write_spec(path, spec | {"schedule": {"cron": "0 8 1 1 *"}})
+    becomes(lambda _: crons(served, "new") == {"0 7 1 1 *": True, "0 8 1 1 *": True})
+    path.unlink()
+    becomes(lambda found: found["paused"])
+    assert "There is no file" in served.ended(served.trigger("new"))["message"]
+    write_spec(path, spec)
+    becomes(lambda found: not found["paused"] and crons(served, "new") == {"0 7 1 1 *": True})
+
+
+def test_a_restart_keeps_what_was_set_in_the_ui(served):
     weekly, history = served.deployment("weekly"), {run["id"] for run in served.runs()}
-    served.client.patch(
-        f"/deployments/{weekly['id']}/schedules/{weekly['schedules'][0]['id']}",
-        json={"active": False},
-    ).raise_for_status()
+    place = f"/deployments/{weekly['id']}"
+    served.patch(f"{place}/schedules/{weekly['schedules'][0]['id']}", active=False)
+    served.client.post(f"{place}/schedules", json=[{"schedule": {"cron": "0 7 1 1 *"}}])
+    parameters = {"spec": "weekly.yaml", "changes": {"design": {"runs": 9}}}
+    served.patch(place, parameters=parameters, concurrency_limit=1, tags=["mine"])
     assert not served.stop()
-    write_spec(served.folder / "often.yaml", {"design": QUADRATIC, "schedule": {"interval": 20}})
     served.start()
     assert history <= {run["id"] for run in served.runs()}
-    assert [
-        (s["schedule"]["cron"], s["active"]) for s in served.deployment("weekly")["schedules"]
-    ] == [("0 6 29 2 *", False)]
-    fired = wait_for(
-        lambda: [run for run in served.runs() if run["auto_scheduled"]], "the schedule", every=1
-    )[0]["id"]
-    assert served.ended(fired)["type"] == "COMPLETED"
-    assert {state for _, state in served.tasks(fired, STAGES)} == {"Cached"}
+    assert crons(served, "weekly") == {"0 6 29 2 *": False, "0 7 1 1 *": True}
+    after = served.deployment("weekly")
+    assert (after["parameters"], after["tags"]) == (parameters, ["mine"])
+    assert after["global_concurrency_limit"]["limit"] == 1

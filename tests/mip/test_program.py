@@ -2,9 +2,11 @@ import highspy
 import numpy as np
 import pytest
 
+from optrial.errors import OptrialError
 from optrial.numerics.mip.program import Program
 from optrial.numerics.mip.scip import as_mps
 from optrial.numerics.mip.solve import solve_program
+from optrial.numerics.solvers import mosek_obstacle, solve_convex
 from optrial.runtime.monitor import Monitor
 
 
@@ -39,3 +41,15 @@ def test_the_program_loads_into_mosek():
         task.putxx(mosek.soltype.itg, [2.0, 3.0, 5.0])
         first, second, root = task.evaluateacc(mosek.soltype.itg, 0)
     assert np.array([2 * first * second, root**2]).tolist() == [15, 4]
+
+
+def test_an_error_in_moseks_optimizer_is_a_message():
+    pytest.importorskip("mosek")
+    if not mosek_obstacle():
+        pytest.skip("only a missing licence makes it fail")
+    with pytest.raises(OptrialError, match=r"MOSEK failed.*[Ll]icense"):
+        solve_program(knapsack()[0], "mosek", Monitor())
+    import cvxpy
+
+    with pytest.raises(OptrialError, match="MOSEK failed"):
+        solve_convex(cvxpy.Problem(cvxpy.Minimize(cvxpy.abs(cvxpy.Variable()))), "mosek", 1)
