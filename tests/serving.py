@@ -70,6 +70,10 @@ class Served:
     def get(self, path):
         return self._request("GET", path)
 
+    def add_schedule(self, name, cron):
+        path = f"/deployments/{self.deployment(name)['id']}/schedules"
+        self._request("POST", path, json=[{"schedule": {"cron": cron}}])
+
     def patch(self, path, **body):
         return self._request("PATCH", path, json=body)
 

@@ -52,27 +52,25 @@ def _schedule(schedule: Schedule) -> CronSchedule | IntervalSchedule:
         ) from None
 
 
-def _inherited(found: DeploymentResponse, spec: Spec | None) -> _Applied:
+def _inherited(found: DeploymentResponse, spec: Spec) -> _Applied:
     """For a deployment that 0.1.0 made, which wrote the spec's schedule before any other."""
-    applied = _Applied(spec.source if spec else str(found.parameters.get("spec")))
-    if spec and spec.study.schedule and found.schedules:
+    applied = _Applied(spec.source)
+    if spec.study.schedule and found.schedules:
         applied.schedule_id = str(min(found.schedules, key=lambda own: str(own.created)).id)
     return applied
 
 
 class Deployments:
-    """`register` lets the runner start a deployment's runs. On our `own` server, those whose spec
-    was removed under 0.1.0 are retired too."""
+    """`register` lets the runner start a deployment's runs."""
 
     def __init__(
         self,
         client: PrefectClient,
         store: Store,
         folder: SpecFolder,
-        own: bool,
         register: Callable[[UUID, str], None],
     ) -> None:
-        self.client, self.folder, self.own, self.register = client, folder, own, register
+        self.client, self.folder, self.register = client, folder, register
         self.path, self.behind = store.root / "deployments.json", True
         self.applied: dict[str, _Applied] = {}
         self.ids: list[UUID] = []
@@ -105,10 +103,6 @@ class Deployments:
                 to_stderr(f"warning: {spec.source} is not served. {error}")
         self.ids = []
         for name, found in (await self._existing()).items():
-            # A copy that somebody made in the UI is theirs for as long as its spec is there.
-            lost = not (self.folder.path / str(found.parameters.get("spec"))).exists()
-            if self.own and lost and not found.work_pool_name:
-                self.applied.setdefault(str(found.id), _inherited(found, None))
             if applied := self.applied.get(str(found.id)):
                 # Also a retired or broken one, so that a run fails with the cause.
                 self.register(found.id, name)

@@ -63,7 +63,7 @@ async def _supervise(server: Server, specs: SpecFolder, store: Store) -> None:
         # be dropped before each poll. These two private calls are why Prefect's version is capped.
         register = runner._deployment_registry.register_deployment
         start_due = runner._get_and_submit_flow_runs
-        deployments = Deployments(client, store, specs, server.own, register)
+        deployments = Deployments(client, store, specs, register)
         await deployments.follow()
         if not deployments.served:
             raise InputError("No spec could be served.")

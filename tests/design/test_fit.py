@@ -92,6 +92,13 @@ def test_nonlinear_estimates_replace_poor_guesses():
     assert design.value == pytest.approx(told.value) and "replaced the guesses" in repr(design)
 
 
+def test_a_guess_in_other_units_still_converges():
+    runs = made().assign(y=lambda own: 6e7 * own.x / (8 + own.x) + 1e3 * np.sin(own.index))
+    assert fit(runs, **SATURATING).coefficients["estimate"].tolist() == pytest.approx(
+        [6e7, 8], 1e-3
+    )
+
+
 def test_two_responses_share_their_parameters():
     times, noise = np.arange(1.0, 7), np.random.default_rng(0).normal(size=12) / 10
 
@@ -181,3 +188,41 @@ def test_runs_that_await_their_response_count_towards_the_batch(folder):
         sheet.to_csv(Path("data/doses.csv"), index=False)
         after = pd.read_csv(optrial.run(spec).out / "run_sheet.csv")
         assert len(after) == 16 + known and after["dose"][:16].equals(sheet["dose"])
+
+
+def test_a_sheet_that_went_through_a_spreadsheet_loses_nothing_and_repeats_nobody(folder):
+    units = pd.DataFrame({"id": [f"{k:03}" for k in range(1, 13)], "x": range(12)})
+    units.to_csv("units.csv", index=False)
+    Path("done.csv").write_text("id,x,y\n")
+    design = {"candidates": "units.csv", "model": "x", "family": "binomial", "parameters": [0, 0.1]}
+    spec = {"design": design | {"fixed_runs": "done.csv", "response": "y", "runs": 12, "batch": 4}}
+    first = pd.read_csv(optrial.run(spec).out / "run_sheet.csv")
+    first = first.assign(y=["yes", "no", "no", "yes"], notes=["", "spilt", "", "late"]).drop(
+        index=2
+    )
+    first.to_csv("done.csv", index=False)
+    done = optrial.run(spec)
+    second = pd.read_csv(done.out / "run_sheet.csv", keep_default_na=False)
+    assert second["id"].is_unique and "leading zeros" in " ".join(done.result["warnings"])
+    assert second["run"].tolist() == [1, 2, 4, 5, 6, 7, 8]
+    assert (
+        second[["y", "notes"]][:3].to_numpy().tolist() == first[["y", "notes"]].to_numpy().tolist()
+    )
+
+
+def test_each_batch_gets_its_share_of_the_constraints():
+    rules = [{"sum": "1 + 9 * x", "max": 48}, {"where": "x == 0.5", "min": 4}]
+    given, runs = {"factors": {"x": [0, 0.5, 1]}, "model": "x", "runs": 12, "batch": 4}, None
+    for batch in (1, 2, 3):
+        table = optrial.optimal_design(constraints=rules, fixed_runs=runs, **given).table
+        runs = table.loc[table.index.repeat(table["count"]), ["x"]]
+        assert len(runs) == 4 * batch and (1 + 9 * runs["x"]).sum() <= 16 * batch
+    assert (runs["x"] == 0.5).sum() >= 4
+
+
+def test_a_fit_puts_no_pole_among_the_candidates():
+    runs = pd.DataFrame({"x": [0, 0, 0, 17, 18, 18, 100, 100]})
+    runs["y"] = [-4.8, -2.1, 1.9, 32.6, 47.4, 44.2, 44.9, 35.2]
+    with warned("does not converge"):
+        design = fit(runs, runs=10, factors={"x": {"min": 0, "max": 100, "step": 1}}, **SATURATING)
+    assert not design.fit["fitted"]

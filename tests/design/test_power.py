@@ -117,3 +117,14 @@ def test_a_run_delivers_the_curve_and_a_sweep_the_least_power(folder):
     swept = optrial.run({"design": design, "sweep": {"design.runs": [6, 12]}})
     least = pd.read_csv(swept.out / "sweep.csv")["design.least_power"]
     assert 0.05 < least[0] < least[1] < 1
+
+
+def test_without_an_intercept_levels_and_components_are_compared_with_each_other():
+    labels = {"factors": {"g": list("pqr")}, "runs": 9}
+    own, usual = (optrial.optimal_design(model=model, **labels).power for model in ("0 + g", "g"))
+    pd.testing.assert_frame_equal(own, usual)
+    made = pd.DataFrame(np.repeat(np.eye(3), [10, 2, 2], axis=0), columns=list("abc"))
+    blends = {"factors": dict.fromkeys("abc", (0, 0.5, 1)), "where": "a + b + c == 1"}
+    design = optrial.optimal_design(model="0 + a + b + c", runs=14, fixed_runs=made, **blends)
+    exact = scipy.stats.ncf.sf(scipy.stats.f.ppf(0.95, 1, 11), 1, 11, 2**2 / (1 / 10 + 1 / 4))
+    assert power_of(design)["a"] == pytest.approx(exact)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import scipy.integrate
 import scipy.stats
-from support import cli, computed
+from support import cli, computed, warned
 
 import optrial
 
@@ -126,6 +126,7 @@ def test_many_uncertain_coefficients_get_sobol_nodes():
         ({"parameters": {"a": 2, "k": {"mean": 2}}}, "sd"),
         ({"criterion": "G"}, "a prior cannot go with criterion G"),
         ({"blocks": {"count": 2}}, "a prior cannot go with `blocks`"),
+        ({"parameters": {"a": {"min": -1, "max": 1}, "k": 1}}, "cannot estimate k at a = 0"),
         ({"runs": 1}, "number of runs"),
         ({"mean": "a * exp(-sqrt(k - 1) * t)"}, "prior"),
     ],
@@ -137,3 +138,11 @@ def test_what_cannot_be_done_is_refused_by_name(changes, cause):
     }
     with pytest.raises(optrial.InputError, match=cause):
         optrial.optimal_design(**given | changes)
+
+
+def test_a_prior_mean_that_the_nodes_miss_is_a_warning():
+    parameters = {"a": {"min": -1, "max": 3}, "k": 1}
+    with warned("on fresh ones"):
+        optrial.optimal_design(
+            factors={"t": [0, 1, 2]}, parameters=parameters, criterion="A", **DECAY
+        )

@@ -33,7 +33,8 @@ def test_a_server_that_died_is_started_again_and_runs_go_on(served):
     wait_for(lambda: served.server() not in (None, first), "another server")
     wait_for(lambda: len(served.post("/deployments/filter")) == 2, "the new spec")
     for runs in (8, 16):
-        assert served.ended(run := served.trigger("dose_response"))["type"] == "COMPLETED"
+        run = served.trigger("dose_response")
+        assert served.ended(run)["type"] == "COMPLETED"
         assert served.open(served.links(run)["result.json"]).json()["design"]["runs"] == runs
         fill_in_doses(served.folder)
 

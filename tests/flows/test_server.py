@@ -151,7 +151,8 @@ def test_beside_a_server_that_it_joined_it_serves_the_files_itself(served, tmp_p
     guest = Served(tmp_path / "specs", "open sesame", joins=served)
     guest.start()
     try:
-        assert served.ended(run := served.trigger("guest"))["type"] == "COMPLETED"
+        run = served.trigger("guest")
+        assert served.ended(run)["type"] == "COMPLETED"
         link = served.links(run)["Open the report"]
         assert link.startswith(guest.page) and "Make 5 runs" in guest.client.get(link).text
         assert not served.deployment("line")["paused"]
@@ -204,14 +205,13 @@ def crons(served, name):
 
 def test_specs_are_followed_while_serving(served):
     def becomes(check):
-        wait_for(lambda: check(served.deployment("new")), "the deployment to follow")
+        wait_for(lambda: check(served.deployment("new")), "the deployment to follow", 60)
 
     path, spec = served.folder / "new.yaml", {"design": QUADRATIC}
     write_spec(path, spec | {"schedule": {"cron": "0 6 1 1 *"}})
     wait_for(lambda: served.client.get("/deployments/name/optrial/new").is_success, "the new spec")
     becomes(lambda found: found["schedules"])
-    mine = [{"schedule": {"cron": "0 7 1 1 *"}}]
-    served.client.post(f"/deployments/{served.deployment('new')['id']}/schedules", json=mine)
+    served.add_schedule("new", "0 7 1 1 *")
     write_spec(path, spec | {"schedule": {"cron": "0 8 1 1 *"}})
     becomes(lambda _: crons(served, "new") == {"0 7 1 1 *": True, "0 8 1 1 *": True})
     path.unlink()
@@ -225,7 +225,7 @@ def test_a_restart_keeps_what_was_set_in_the_ui(served):
     weekly, history = served.deployment("weekly"), {run["id"] for run in served.runs()}
     place = f"/deployments/{weekly['id']}"
     served.patch(f"{place}/schedules/{weekly['schedules'][0]['id']}", active=False)
-    served.client.post(f"{place}/schedules", json=[{"schedule": {"cron": "0 7 1 1 *"}}])
+    served.add_schedule("weekly", "0 7 1 1 *")
     parameters = {"spec": "weekly.yaml", "changes": {"design": {"runs": 9}}}
     served.patch(place, parameters=parameters, concurrency_limit=1, tags=["mine"])
     assert not served.stop()

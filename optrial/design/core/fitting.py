@@ -46,8 +46,24 @@ def _require_stationary(jacobian: Floats, residuals: Floats, scale: float) -> Fl
         )
     root = whitener(jacobian)
     if np.linalg.norm(residuals @ jacobian @ root) > 1e-3 * scale:
-        raise NoFitError("the fit does not converge from these guesses")
+        raise NoFitError(
+            "the fit does not converge from these guesses to a mean that is finite everywhere"
+        )
     return root
+
+
+def _rescaled(mean: Mean, observed: Floats, start: Floats) -> Floats:
+    """With the parameters that enter linearly fitted first, since a guess may be in other units."""
+    fitted, slopes = mean(start)
+    moved = start + np.diag(np.abs(start) + 1)
+    linear = np.array(
+        [np.allclose(mean(own)[1][:, k], slopes[:, k]) for k, own in enumerate(moved)]
+    )
+    if not linear.any() or not np.isfinite(fitted).all():
+        return start
+    better = start.copy()
+    better[linear] += np.linalg.lstsq(slopes[:, linear], observed - fitted)[0]
+    return better
 
 
 def _least_squares(mean: Mean, observed: Floats, blocks: Blocks, starts: list[Floats]) -> Floats:
@@ -101,9 +117,8 @@ def gaussian_fit(
     values = np.zeros(mean(np.zeros(0))[1].shape[1]) if guess is None else guess
     for turn in range(50):
         if guess is not None:
-            values = _least_squares(
-                mean, observed, blocks, [values] if turn else starts_around(guess)
-            )
+            others = [] if turn else [_rescaled(mean, observed, s) for s in starts_around(guess)]
+            values = _least_squares(mean, observed, blocks, [values, *others])
         fitted, jacobian = mean(values)
         before = blocks.ratio
         if reml:

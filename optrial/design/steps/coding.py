@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optrial.design.steps.regressors import Regression, quietly
+from optrial.design.steps.regressors import Regression, coded_points, quietly
 from optrial.errors import InputError
 from optrial.formulas.model_matrix import ModelMatrix
 from optrial.numerics.linalg import Bools, Floats, Ints, orthonormal_basis
@@ -49,6 +49,28 @@ def coded_model(spec: Regression, points: Table, candidates: int) -> ModelMatrix
         if same_model(columns):
             break
     return replace(own, values=columns)
+
+
+def judged_model(spec: Regression, points: Table, candidates: int) -> tuple[ModelMatrix, Ints]:
+    """The coded model, and the columns that sum to a constant if it has no intercept: a category's
+    levels, or a mixture's components. Those keep their proportions."""
+    plain, none = replace(spec.linear, coded=False, coding="effect"), np.zeros(0, dtype=np.int64)
+    own = quietly(plain, points, candidates)
+    rows, ones = own.values[:candidates], np.ones(candidates)
+    shares = np.linalg.lstsq(rows, ones)[0]
+    if not all(own.parts) or np.abs(rows @ shares - 1).max() > 5e-3:
+        return coded_model(spec, points, candidates), none
+    levels = np.flatnonzero(np.abs(shares * rows).max(axis=0) > 0.02)
+    if any(part.by_level for k in levels for part in own.parts[k]):
+        return coded_model(spec, points, candidates), levels
+    kept = [points.find(n, "") for k in levels for part in own.parts[k] for n in part.factor.names]
+    others = coded_points(replace(plain, coded=True), points, candidates)
+    others = replace(others, frame=others.frame.assign(**{n: points.frame[n] for n in kept}))
+    with suppress(InputError):
+        coded = quietly(plain, others, candidates)
+        if coded.terms == own.terms and within_span(own.values, coded.values).all():
+            return coded, levels
+    return own, levels
 
 
 def _parts_coded(

@@ -69,7 +69,7 @@ def appraisal(
     } | found.tables
     if wanted and (power.least or 0) < wanted:
         reached = (
-            "some effect cannot be tested"
+            "some effect cannot be tested, or all are guessed to be 0"
             if power.least is None
             else f"the least is {power.least:.1%}"
         )
@@ -78,7 +78,7 @@ def appraisal(
             " Allow more `runs`, or see power.csv."
         )
     if isinstance(setup.layout, StackedLayout) and len(setup.layout.nodes) > 1:
-        figures["prior"], tables["prior"] = across_prior(setup, setup.layout, runs)
+        figures["prior"], tables["prior"] = across_prior(setup, setup.layout, runs, warn)
     return figures, tables
 
 

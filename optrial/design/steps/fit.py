@@ -1,7 +1,8 @@
 """Reading the responses of the runs made so far, and fitting the model to them."""
 
+import ast
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.special
@@ -16,19 +17,23 @@ from optrial.design.core.fitting import (
 )
 from optrial.design.core.layout.blocks import Blocks
 from optrial.design.spec import DesignSpec
+from optrial.design.steps.coding import telling_rows
 from optrial.design.steps.fixed_runs import KEY
 from optrial.design.steps.regressors import (
     Regression,
     coded_points,
     mean_and_slopes,
+    model_columns,
     quietly,
     variance_of,
 )
 from optrial.design.steps.strata import within_blocks
 from optrial.errors import InputError, listing
-from optrial.numerics.linalg import Floats, Ints, dependent_columns, whitener
+from optrial.formulas.evaluate import Evaluator
+from optrial.formulas.expression import parse_expression
+from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns, whitener
 from optrial.spec.base import as_list
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table, Warn, as_text, fold
 
 
 @dataclass(frozen=True)
@@ -40,6 +45,8 @@ class Responses:
     estimates: Estimates | None = None
     failure: str = ""
     """Why there are no estimates, if there are responses."""
+    typed: dict[str, list[str]] = field(default_factory=dict)
+    """The file's columns that the next run sheet must repeat as they are."""
 
     @property
     def cells(self) -> tuple[Ints, Ints]:
@@ -88,7 +95,23 @@ def read_responses(
             f"`{key}` needs one row a run, but `count` is not 1 in {done.place(many)}. Fill in"
             " run_sheet.csv, not design.csv."
         )
-    return Responses(names, values, spec.goal)
+    if done and done.lookup("block") and not spec.blocks and not candidates.lookup("block"):
+        warn(f"`{KEY}` has a column `block`, which the fit ignores, as the spec has no `blocks`.")
+    return Responses(names, values, spec.goal, typed=_typed(spec, candidates, done))
+
+
+def _typed(spec: DesignSpec, candidates: Table, done: Table | None) -> dict[str, list[str]]:
+    """Run numbers, notes, and responses in words."""
+    if not done:
+        return {}
+    found, ours = {}, {"fixed", "count", *["block"] * bool(spec.blocks)}
+    responses = {done.find(name, "design.response"): name for name in as_list(spec.response)}
+    for name, column in done.frame.items():
+        numbers = name in responses and column.dtype.kind in "fi"
+        if not (numbers or candidates.lookup(name) or fold(name) in ours):
+            own = "run" if fold(name) == "run" else responses.get(name, name)
+            found[own] = as_text(column).fillna("").tolist()
+    return found
 
 
 def predictor(
@@ -154,6 +177,28 @@ def fitted(
         return replace(responses, failure=str(reason))
 
 
+def _pole_finder(spec: Regression, points: Table, candidates: int) -> Callable[[Floats], Bools]:
+    """At some parameters, which of the means' divisors change sign among the candidates. A fit
+    that puts a pole there would draw every further run to it."""
+    frame = points.frame.iloc[:candidates]
+    some = telling_rows(frame, model_columns(spec, points), 0)
+    table = coded_points(spec, points, candidates).rows(some)
+    divisors = [
+        replace(mean, tree=node.right)
+        for mean in map(parse_expression, spec.means)
+        for node in ast.walk(mean.tree)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div)
+    ]
+
+    def poles(values: Floats) -> Bools:
+        guesses = dict(zip(map(str, spec.parameters or ()), values, strict=False))
+        evaluator = Evaluator(table, "design.mean", lambda warning: None, guesses)
+        each = map(evaluator.values, divisors)
+        return np.array([own.min() < 0 < own.max() for own in each], dtype=bool)
+
+    return poles
+
+
 def _estimates(
     responses: Responses,
     spec: Regression,
@@ -167,10 +212,13 @@ def _estimates(
     predict, each = predictor(spec, points, candidates, candidates + runs), np.arange(len(runs))
     observed, blocks = responses.values[runs, which], observed_blocks(blocks, runs)
 
+    poles = _pole_finder(spec, points, candidates)
+    smooth = ~poles(guess)
+
     def mean(values: Floats) -> tuple[Floats, Floats]:
         linear, slopes = (own[each, which] for own in predict(values))
         if spec.mean is not None:
-            return linear, slopes
+            return linear * (np.nan if (poles(values) & smooth).any() else 1.0), slopes
         means = inverse_link(spec, linear)
         return means, slopes * variance_of(spec.family, means)[:, None]
 

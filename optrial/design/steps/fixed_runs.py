@@ -39,7 +39,8 @@ def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn:
     columns: dict[str, object] = {}
     for name, own in candidates.frame.items():
         if name not in needed:
-            columns |= {name: fixed.frame[found]} if (found := fixed.lookup(name)) else {}
+            if found := fixed.lookup(name):
+                columns[name] = _with_zeros(own, fixed.frame[found], warn)
         elif isinstance(own.dtype, pd.StringDtype):
             spelling = {fold(level): level for level in own.dropna().unique()}
             levels = set(spelling.values())
@@ -61,6 +62,23 @@ def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn:
         notices={},
         codes={},
     )
+
+
+def _with_zeros(ours: pd.Series, theirs: pd.Series, warn: Warn) -> pd.Series:
+    """A spreadsheet turns the id 007 into 7, and that unit would be chosen a second time."""
+    if not isinstance(ours.dtype, pd.StringDtype):
+        return theirs
+    padded = ours[ours.str.fullmatch(r"0\d+", na=False)].drop_duplicates()
+    bare = padded.str.replace(r"^0+(\d)", r"\1", regex=True)
+    clear = ~bare.duplicated(keep=False) & ~bare.isin(ours)
+    restored = as_text(theirs).map(dict(zip(bare[clear], padded[clear], strict=True)))
+    if restored.isna().all():
+        return theirs
+    warn(
+        f"`{KEY}`: `{ours.name}` has lost its leading zeros, so its values were matched with the"
+        f" candidates' that have them, such as {restored.dropna().iloc[0]}."
+    )
+    return restored.fillna(as_text(theirs)).astype("str")
 
 
 def locate(candidates: Table, fixed: Table, most: int) -> Ints:

@@ -6,13 +6,14 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from optrial.design.steps.coding import coded_model, telling_rows
+from optrial.design.steps.coding import judged_model, telling_rows
 from optrial.design.steps.fixed_runs import joined
 from optrial.design.steps.regressors import quietly
 from optrial.design.steps.runs import Runs
 from optrial.design.steps.setup import DesignSetup
 from optrial.design.steps.strata import contrast_strata
-from optrial.numerics.linalg import Floats, row_squares, whitener
+from optrial.formulas.model_matrix import ModelMatrix, helmert
+from optrial.numerics.linalg import Floats, Ints, row_squares, whitener
 
 _MANY = 10**6
 """Degrees of freedom that stand for a known variance."""
@@ -31,33 +32,54 @@ class _Judged(NamedTuple):
     rows: Floats
     effects: list[str]
     guesses: Floats | None
+    contrasts: dict[str, Floats]
+    """For the effects that are not simply their own coefficients."""
+
+
+def _contrasts(
+    coded: ModelMatrix, effects: list[str], levels: Ints, count: int
+) -> dict[str, Floats]:
+    """The `levels` are the columns that stand in for an intercept. Only their differences are
+    effects. `count` rows are candidates."""
+    units, reach = np.eye(len(effects)), np.ptp(coded.values[:count], axis=0) / 2
+    if len({effects[k] for k in levels}) == 1:  # a category
+        across = [helmert(len(levels), k) / len(levels) for k in range(1, len(levels))]
+        return {effects[levels[0]]: np.array(across) @ units[levels]}
+    blended = {part.factor.text for k in levels for part in coded.parts[k]}
+    found = {
+        effects[k]: units[[k]] * reach[k]
+        for k, parts in enumerate(coded.parts)
+        if effects.count(effects[k]) == 1 and blended & {part.factor.text for part in parts}
+    }
+    for k in levels:
+        found[effects[k]] = (units[[k]] - units[levels[levels != k]].mean(axis=0)) * reach[k]
+    return found
 
 
 def _judged(setup: DesignSetup, runs: Runs) -> _Judged:
     labels, spec = setup.labels, setup.labels.regression
     if spec is None:
-        return _Judged(runs.rows, labels.terms, None)
+        return _Judged(runs.rows, labels.terms, None, {})
     if spec.mean is not None:
         estimates = labels.responses and labels.responses.estimates
         sigma = estimates.sigma if estimates and estimates.sigma > 0 else 1.0
-        return _Judged(runs.rows, labels.terms, spec.guesses(labels.terms) / sigma)
+        return _Judged(runs.rows, labels.terms, spec.guesses(labels.terms) / sigma, {})
     frame = setup.points.frame.iloc[: setup.problem.candidates]
     chosen = telling_rows(frame, labels.factors, len(labels.terms))
     both = joined(setup.points.rows(chosen), runs.table)
-    coded = coded_model(spec, both, len(chosen))
+    coded, levels = judged_model(spec, both, len(chosen))
     effects = [
         ":".join(part.factor.text.strip("`") for part in parts) or "Intercept"
         for parts in coded.parts
     ]
     rows = coded.values[len(chosen) :]
+    contrasts = _contrasts(coded, effects, levels, len(chosen)) if len(levels) > 1 else {}
     if spec.family == "gaussian":
-        return _Judged(rows, effects, None)
+        return _Judged(rows, effects, None, contrasts)
     own = quietly(spec.linear, both, len(chosen)).values
-    guesses = np.linalg.lstsq(coded.values, own @ spec.guesses(labels.terms), rcond=None)[0]
+    guesses = np.linalg.lstsq(coded.values, own @ spec.guesses(labels.terms))[0].astype(float)
     weights = row_squares(runs.rows) / np.maximum(row_squares(own[len(chosen) :]), 1e-300)
-    return _Judged(
-        rows * np.sqrt(weights)[:, None], effects, np.where(np.abs(guesses) > 1e-10, guesses, 0.0)
-    )
+    return _Judged(rows * np.sqrt(weights)[:, None], effects, guesses, contrasts)
 
 
 def powers(
@@ -65,7 +87,7 @@ def powers(
 ) -> Powers:
     """Of F tests, and for other families of Wald tests. A linear model's effect has coefficients of
     length `effect_size`, in their least favourable direction."""
-    rows, effects, guesses = _judged(setup, runs)
+    rows, effects, guesses, contrasts = _judged(setup, runs)
     root, size = whitener(runs.blocks.decorrelated(rows)), len(effects)
     inside, spare = (
         np.ones(size, dtype=bool),
@@ -76,15 +98,19 @@ def powers(
     found = {}
     for effect in dict.fromkeys(effects):
         own = np.flatnonzero(np.array(effects) == effect)
+        tested = contrasts.get(effect, np.eye(size)[own])
         if guesses is None:
-            signal = (effect_size / np.linalg.norm(root[own], 2)) ** 2
+            signal = float((effect_size / np.linalg.norm(tested @ root, 2)) ** 2)
         else:
-            signal = float(np.sum(np.linalg.lstsq(root[own], guesses[own], rcond=None)[0] ** 2))
+            signal = float(np.sum(np.linalg.lstsq(tested @ root, tested @ guesses)[0] ** 2))
+            signal *= signal > 1e-16
         df = int(spare[own].min() if inside[own].all() else spare[own][~inside[own]].min())
-        critical = scipy.special.fdtri(len(own), df, 1 - alpha)
-        missed = scipy.special.ncfdtr(len(own), df, min(signal, 200.0**2), critical)
+        if effect in contrasts and runs.blocks.ratio:
+            df = int(contrast_strata(rows, runs.blocks, root, tested)[1].min())
+        critical = scipy.special.fdtri(len(tested), df, 1 - alpha)
+        missed = scipy.special.ncfdtr(len(tested), df, min(signal, 200.0**2), critical)
         power = 1 - (0.0 if np.isnan(missed) and df else missed) if signal else alpha
-        found[effect] = (len(own), df if gaussian else np.inf, power, signal > 0)
+        found[effect] = (len(tested), df if gaussian else np.inf, power, signal > 0)
     table = pd.DataFrame.from_dict(found, "index", columns=["df", "error_df", "power", "real"])
     terms = pd.DataFrame(
         {

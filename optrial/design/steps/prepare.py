@@ -70,6 +70,7 @@ def prepare_design(
     if responses and (estimates := responses.estimates):
         blocks = replace(blocks, ratio=estimates.ratio)
         if regression.parameters:
+            _warn_outside(priors, regression, matrix.terms, estimates.values, warn)
             regression = replace(
                 regression,
                 parameters=dict(zip(matrix.terms, estimates.values.tolist(), strict=True)),
@@ -121,7 +122,10 @@ def _posed(
     if omitted and count * (omitted.pairs.max() + 1) <= _MOST_EFFECT_CELLS:
         models.append((omitted.effects, quietly(omitted.effects, points, count)))
         effects = models[1][1].values
-    on_counts, region = tuple(count_rules(spec, points, count, warn)), None
+    on_counts, region = (
+        tuple(count_rules(spec, points, count, len(blocks.of) - len(fixed), warn)),
+        None,
+    )
     ranged, at, most = (
         bool(labels.continuous) or not space.complete,
         labels.fixed_at,
@@ -170,6 +174,17 @@ def _posed(
         return with_stack(spec, setup, layout, warn)
     require_estimable_in_blocks(layout, labels.terms, warn)
     return replace(setup, layout=layout)
+
+
+def _warn_outside(
+    priors: Priors, spec: Regression, terms: list[str], estimates: Floats, warn: Warn
+) -> None:
+    low, high = spec.by_term(np.array([priors.low, priors.high]), terms)
+    for k in np.flatnonzero((low < high) & ((estimates < low) | (estimates > high))):
+        warn(
+            f"The estimate of {terms[k]}, {estimates[k]:.4g}, is outside its prior of {low[k]:g} to"
+            f" {high[k]:g}. It replaces the prior all the same, so look at the fit."
+        )
 
 
 def _so_far(spec: DesignSpec, blocks: Blocks, made: int, responses: Responses | None) -> Blocks:

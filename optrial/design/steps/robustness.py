@@ -17,6 +17,7 @@ from optrial.design.steps.runs import Runs
 from optrial.design.steps.setup import DesignSetup
 from optrial.design.steps.stacking import MOST_CELLS, mean_rows, targets_under
 from optrial.numerics.linalg import Floats
+from optrial.tables.table import Warn
 
 _FRESH, _SHOWN, _REFERENCE = 4096, 128, 600
 
@@ -54,7 +55,7 @@ def stacked_criteria(setup: DesignSetup, layout: StackedLayout, runs: Runs) -> d
 
 
 def across_prior(
-    setup: DesignSetup, layout: StackedLayout, runs: Runs
+    setup: DesignSetup, layout: StackedLayout, runs: Runs, warn: Warn
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The criterion on nodes that the search never saw, and at some of them the efficiency
     against the best divisible design for those values, on some of the candidates."""
@@ -71,6 +72,12 @@ def across_prior(
     values = (
         np.full(count, np.inf) if roots is None else node_values(roots, targets, criterion.starts)
     )
+    claimed = stacked_criteria(setup, layout, runs)[criterion.name]
+    if not criterion.efficiency(float(values.mean()), claimed) > 0.8:
+        warn(
+            f"The prior mean is {claimed:.4g} on its nodes but {values.mean():.4g} on fresh ones."
+            " The prior has values at which the model can hardly be estimated. Narrow it, or use D."
+        )
     some = np.sort(np.random.default_rng(0).permutation(len(setup.points))[:_REFERENCE])
     both = joined(setup.points, runs.table)
     chosen = np.append(some, np.arange(len(setup.points), len(both)))

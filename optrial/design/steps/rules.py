@@ -60,7 +60,11 @@ def sides(rule: CountConstraint | CovarianceConstraint) -> list[tuple[str, float
     return below + ([] if high is None else [(f"≤ {high:g}", 1.0, high)])
 
 
-def count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> list[Inequality]:
+def count_rules(
+    spec: DesignSpec, points: Table, count: int, new: int, warn: Warn
+) -> list[Inequality]:
+    """If the `new` runs are only a batch, they get their share of what each constraint has left."""
+    later = spec.runs - (len(points) - count) - new
     evaluator, rules = Evaluator(points, "design.constraints", warn), []
     for rule in spec.constraints:
         each = evaluator.numbers(rule.sum or "1") * evaluator.truths(rule.where or "True")
@@ -70,6 +74,12 @@ def count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> list
         for wording, sign, most in sides(rule):
             left = most - sign * math.fsum(each[count:])
             scale = float(np.abs(each[count:]).max(initial=abs(most)))
+            if later and rule.sum and rule.equals is not None:  # no batch may hit its exact share
+                left -= later * (sign * each[:count]).min()
+            elif later:
+                left *= new / (new + later)
+                left = left if rule.sum else math.ceil(left - 1e-9)
+            wording += ", in this `batch`'s share" * bool(later)
             rules.append(Inequality(f"[{name}] {wording}", sign * each[:count], left, scale))
     return rules
 

@@ -134,4 +134,22 @@ def run_sheet(
             responses.values, ((0, len(order) - runs.made), (0, 0)), constant_values=np.nan
         )
         sheet = sheet.assign(**dict(zip(responses.names, known[order].T, strict=True)))
+        sheet = _with_typed(sheet, responses.typed, order, runs.made)
     return sheet[[*leading, *sheet.columns.drop(list(leading))]]
+
+
+def _with_typed(
+    sheet: pd.DataFrame, typed: dict[str, list[str]], order: Ints, made: int
+) -> pd.DataFrame:
+    """The sheet will be saved over the file that it came from, so it must have all that was there.
+    Runs keep their numbers too, which a notebook may refer to."""
+    columns = {
+        name: pd.Series(own, dtype="str").reindex(order).reset_index(drop=True)
+        for name, own in typed.items()
+    }
+    if "run" in columns:
+        numbers = pd.to_numeric(columns["run"], errors="coerce")
+        last = int(numbers.max()) if numbers.notna().any() else made
+        fresh = pd.Series(last + np.cumsum(order >= made)).astype("str")
+        columns["run"] = columns["run"].where(order < made, fresh)
+    return sheet.assign(**columns)

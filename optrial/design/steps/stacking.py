@@ -83,6 +83,12 @@ def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn)
         rows_under(setup, own, nodes) for own in (some, np.arange(count, len(setup.points)))
     )
     whiteners = _whiteners(setup, np.concatenate([rows, fixed]), nodes)
+    centre = labels.regression.guesses(labels.terms)[None]  # where the standard errors are given
+    _whiteners(
+        setup,
+        rows_under(setup, np.append(some, np.arange(count, len(setup.points))), centre),
+        centre,
+    )
     rule, weighted, estimate = _rules(
         spec, setup, layout, min(MOST_CELLS // 8 // cells, 20_000), warn
     )
