@@ -3,11 +3,21 @@
 import sys
 import warnings
 
-from benchmarks import assign, coverage, design, layouts, pipeline, stopping, trials, variance
+from benchmarks import (
+    assign,
+    coverage,
+    design,
+    layouts,
+    pipeline,
+    proofs,
+    stopping,
+    trials,
+    variance,
+)
 
 BENCHMARKS = {
     function.__name__: function
-    for module in (design, layouts, assign, variance, trials, coverage, stopping, pipeline)
+    for module in (design, proofs, layouts, assign, variance, trials, coverage, stopping, pipeline)
     for function in module.BENCHMARKS
 }
 

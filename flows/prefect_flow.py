@@ -1,5 +1,6 @@
 """The pipeline as a Prefect flow. The store stays the cache; Prefect only records."""
 
+import logging
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -13,6 +14,8 @@ from prefect import flow, get_run_logger, task
 from prefect.cache_policies import NO_CACHE
 from prefect.client.schemas.objects import State
 from prefect.context import SyncClientContext
+from prefect.events.worker import EventsWorker
+from prefect.logging.handlers import APILogWorker
 from prefect.settings import PREFECT_API_AUTH_STRING, PREFECT_API_URL, temporary_settings
 from prefect.states import Cancelled, Completed, Failed
 from prefect.task_runners import ThreadPoolTaskRunner
@@ -127,6 +130,14 @@ class _Patience:
             raise ConnectionError
 
 
+def _abandon_backlog() -> None:
+    """Prefect would offer each remaining log line and event to the server for minutes, at exit."""
+    logging.getLogger("prefect._internal.concurrency").setLevel(logging.CRITICAL)
+    for worker in [*EventsWorker._instances.values(), *APILogWorker._instances.values()]:
+        if worker._task and worker._loop:
+            worker._loop.call_soon_threadsafe(worker._task.cancel)
+
+
 def run_on_server(
     request: Request,
     session: Session,
@@ -145,6 +156,7 @@ def run_on_server(
         ):
             state = _study(request.spec.source, return_state=True)
     except (ConnectionError, httpx.HTTPError):
+        _abandon_backlog()
         lost = f"The Prefect server at {url} stopped answering"
         if call.outcome is None:
             raise OptrialError(f"{lost}. Start it, or run with `--no-server`.") from None

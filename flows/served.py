@@ -1,16 +1,20 @@
 """The flow that deployments run, and the form that the Prefect UI shows for it."""
 
 import os
+import signal
 import threading
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from prefect import flow, get_run_logger
+import prefect.runtime
+from prefect import flow, get_client, get_run_logger
 from prefect.client.schemas.objects import State
 from prefect.context import FlowRunContext
+from prefect.exceptions import Abort
 from prefect.states import Failed
 from pydantic import BaseModel, ConfigDict, Field, model_serializer
 
@@ -108,23 +112,29 @@ def study(spec: str, changes: Changes = Changes()) -> State[Any]:  # noqa: B008 
             raise InputError("Set OPTRIAL_ROOT and OPTRIAL_STORE in the worker's environment.")
         root = Path(os.environ["OPTRIAL_ROOT"])
         loaded = load_spec(confined(root / spec, root)).changed(changes.dotted())
+        loaded = replace(loaded, what_if=True) if changes.refresh else loaded
         require_known_stages(tuple(changes.refresh))
         session = Session(Store.open(Path(os.environ["OPTRIAL_STORE"])), tuple(changes.refresh))
-        request = Request(loaded, _results_folder(root, loaded, changes), root)
+        request = Request(loaded, _results_folder(root, loaded), root)
     except OptrialError as error:
         get_run_logger().error(str(error))
         return Failed(message=str(error))
     if parent := os.environ.get("OPTRIAL_SERVE_PID"):
         threading.Thread(target=_end_with, args=(int(parent),), daemon=True).start()
-    return run_in_flow(request, session, os.environ.get("OPTRIAL_DASK") or None)[1]
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C on `serve` asks for no hurried result
+    state = run_in_flow(request, session, os.environ.get("OPTRIAL_DASK") or None)[1]
+    if state.is_cancelled():  # returning it would log a traceback
+        get_client(sync_client=True).set_flow_run_state(prefect.runtime.flow_run.id, state, True)
+        raise Abort(state.message)
+    return state
 
 
-def _results_folder(root: Path, spec: Spec, changes: Changes) -> Path:
+def _results_folder(root: Path, spec: Spec) -> Path:
     """A schedule's own parameters make no custom run, unless they could move somebody."""
     usual, context = root / "results" / slug(spec.name), FlowRunContext.get()
     assert context and context.flow_run
     run = context.flow_run
-    if not (changes.dotted() or changes.refresh) or (run.auto_scheduled and not spec.study.assign):
+    if not spec.what_if or (run.auto_scheduled and not spec.study.assign):
         return usual
     return usual / "custom" / f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{run.id.hex[:8]}"
 

@@ -13,11 +13,13 @@ import pandas as pd
 import scipy.linalg
 
 from optrial.design.check.recheck import recheck_design
+from optrial.design.check.replay.tree import replay
 from optrial.design.core.exact.approximate import approximate_design
 from optrial.design.core.exact.branch_and_bound import branch_and_bound
 from optrial.design.core.solve import Method, find_start, solve_design
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.prepare import prepare_design
+from optrial.design.steps.replaying import replayed
 from optrial.errors import InfeasibleError, InputError
 from optrial.runtime.monitor import Monitor
 from optrial.tables.read import frame_table
@@ -210,9 +212,10 @@ def check_case(case):
     worse = np.flatnonzero(case.surely & (case.values > best + 1e-5 * scale))
     # The runner-up as a start gives the tightest cutoff that still hides the optimum.
     for start in [None, *case.counts[worse[np.argsort(case.values[worse])[:1]]]]:
-        search = branch_and_bound(problem, start, rng, Monitor())
+        search = branch_and_bound(problem, start, rng, Monitor(), recorded=True)
         assert search.finished
         check(search.counts, search.bound)
+        replay(problem, search.proof, search.bound)
     assert approximate_design(problem, None, rng, Monitor()).bound <= best + case.accuracy * scale
     try:
         start = find_start(problem, rng, Monitor())
@@ -223,3 +226,4 @@ def check_case(case):
         assert solution.status == "optimal"
         check(solution.counts, solution.bound)
         recheck_design(problem, solution, start.approximate)
+        assert replayed(problem, solution, start.approximate, print)[1] == "replayed"

@@ -16,7 +16,7 @@ from optrial.errors import CheckError, InputError, OptrialError, confirm, listin
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output, file_digest
 from optrial.store.migrations import EDITION, corrections_since, current_arguments, edition_of
-from optrial.store.runs import DELIVERED, Run, find_run
+from optrial.store.runs import DELIVERED, Run, find_run, manifest_of
 from optrial.store.store import Store
 from optrial.study.spec import SECTIONS
 from optrial.tasks.registry import stage_named
@@ -29,7 +29,8 @@ EDITED = "been edited"
 
 def verify_run(store: Store, run: Run) -> Iterator[str]:
     """Yields a line for each thing confirmed, corrected or edited. Raises at the first fault."""
-    if run.status not in DELIVERED:
+    refuted = any("infeasible" in manifest_of(store, s).get("facts", {}) for s in run.stages)
+    if run.status not in DELIVERED and not refuted:
         raise InputError(f"Run {run.id} delivered no result, so there is nothing to verify.")
     made = run.artifacts(store)
     if lost := [
@@ -44,7 +45,8 @@ def verify_run(store: Store, run: Run) -> Iterator[str]:
             raise _broken(f"the artifact of stage {name} was made by {artifact.manifest['stage']}")
         if (stage := stage_named(name)) and stage.recheck:
             yield from _recheck(stage, artifact, made, run.result.get(name.split(".")[0], {}))
-    yield from _folder_report(store, run, made)
+    if not refuted:
+        yield from _folder_report(store, run, made)
     for row in run.result.get("sweep", []):
         if row["run"]:
             yield from verify_run(store, find_run(store, row["run"]))

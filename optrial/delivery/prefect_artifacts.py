@@ -19,6 +19,8 @@ from optrial.study.summary import answers
 from optrial.tasks.registry import stage_named
 from optrial.text import escape_markdown
 
+SUMMARY = "The answer, the report and the files"
+
 
 @contextmanager
 def if_heard() -> Iterator[None]:
@@ -50,15 +52,14 @@ def publish_stage(store: Store, name: str, artifact: Artifact, why: str) -> None
         create_markdown_artifact("\n\n".join(lines), key=key, description=escape_markdown(why))
 
 
-def summary_markdown(store: Store, done: RunResult) -> tuple[str, str]:
-    """The summary, and a description for its card."""
-    lines, card = [f"# {escape_markdown(done.result['name'])}"], "Summary"
+def summary_markdown(store: Store, done: RunResult) -> str:
+    lines = [f"# {escape_markdown(done.result['name'])}"]
     if files := _files_address(store):
         folder, names = f"{files}/runs/{done.id}/", delivered_files(store, find_run(store, done.id))
-        card = (
+        main = (
             f"{_link('Open the report', folder + names[0])} · {_link('Files and stages', folder)}"
         )
-        lines += [card, " · ".join(_link(name, folder + name) for name in names)]
+        lines += [main, " · ".join(_link(name, folder + name) for name in names)]
         members = [
             _link(str(number), f"{files}/runs/{row['run']}/")
             for number, row in enumerate(done.result.get("sweep", []), 1)
@@ -71,7 +72,7 @@ def summary_markdown(store: Store, done: RunResult) -> tuple[str, str]:
     ]
     lines += [f"**Warning.** {escape_markdown(text)}" for text in done.result["warnings"]]
     lines.append(f"Run `{done.id}`. The results are in {escape_markdown(str(done.out))}.")
-    return "\n\n".join(lines), card
+    return "\n\n".join(lines)
 
 
 def _inert(cell: str) -> str:
@@ -96,5 +97,4 @@ def publish_artifacts(store: Store, done: RunResult, made: dict[str, Artifact]) 
             if (declared := stage_named(stage)) and (name := declared.shown) and artifact.has(name):
                 _publish_table(name, Listing(name, "", artifact.table(name), most=500))
     with if_heard():
-        summary, card = summary_markdown(store, done)
-        create_markdown_artifact(summary, key="summary", description=card)
+        create_markdown_artifact(summary_markdown(store, done), key="summary", description=SUMMARY)

@@ -7,12 +7,14 @@ from typing import Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from optrial.design.core.proof import RefutedError
 from optrial.design.core.results import Placement, Solution, Start
 from optrial.design.spec import Coding, CriterionName, DesignMethod, DesignSpec, Family, Formulation
 from optrial.design.steps.describe import appraisal, covariance_table
 from optrial.design.steps.fewest import fewest_runs
 from optrial.design.steps.judge import judge
 from optrial.design.steps.prepare import prepare_design
+from optrial.design.steps.replaying import refuse
 from optrial.design.steps.runs import candidate_counts
 from optrial.design.steps.search import bound_covariance, check_method, find_start, place, search
 from optrial.design.steps.setup import DesignSetup
@@ -68,6 +70,7 @@ class Design(Displayed):
     fit: dict[str, Any] | None = None
     coefficients: pd.DataFrame | None = None
     """As in fit.csv."""
+    proof: str | None = None
 
     def _sentences(self) -> list[str]:
         return design_sentences(vars(self))
@@ -176,7 +179,10 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
             update={"runs": steps.run(fewest_runs, spec, table, fixed, spec.seconds, seed)[0]}
         )
     setup = prepare_design(spec, table, fixed, spec.needs_list, steps.warn)
-    start, found = _solve(steps, spec, setup, seed)
+    try:
+        start, found = _solve(steps, spec, setup, seed)
+    except RefutedError as error:
+        refuse(setup.problem, str(error), error.proof)
     judged = steps.run(judge, setup, start, found)
     runs, counts = judged.runs, candidate_counts(spec, setup, found)
     figures, tables = appraisal(

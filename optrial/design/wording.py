@@ -74,7 +74,8 @@ def _design(result: Result) -> list[str]:
         else ", chosen from the whole region."
     )
     if result["status"] == "optimal":
-        return [opening, f"{value}, which is proven optimal."]
+        proof = f" The proof was {result['proof']}." if result.get("proof") else ""
+        return [opening, f"{value}, which is proven optimal.{proof}"]
     quality = f"{value}."
     if result["bound"] is not None:
         quality += (

@@ -118,7 +118,8 @@ class Deployments:
 
     def _is_gone(self, name: str, applied: _Applied) -> bool:
         """A spec with a typing mistake is not gone: its runs fail, and say why."""
-        return name not in self.folder.specs and applied.source not in self.folder.broken
+        broken = applied.source in self.folder.broken and not applied.retired
+        return name not in self.folder.specs and not broken
 
     async def _retire(self, found: DeploymentResponse, applied: _Applied, gone: bool) -> None:
         """Paused and not deleted, which would lose its settings and its link to its runs."""

@@ -15,7 +15,7 @@ from prefect.client.schemas.sorting import FlowRunSort
 from prefect.exceptions import ObjectNotFound
 from prefect.states import Cancelled, Completed, Crashed, Failed
 
-from optrial.delivery.prefect_artifacts import summary_markdown
+from optrial.delivery.prefect_artifacts import SUMMARY, summary_markdown
 from optrial.delivery.result import RunResult
 from optrial.delivery.traces import finished, is_traced
 from optrial.errors import OptrialError
@@ -45,10 +45,10 @@ async def _add_summary(client: PrefectClient, store: Store, flow_run: UUID, run_
     with suppress(OptrialError):
         run = find_run(store, run_id)
         done = RunResult(run.id, Path(store.root, run.out or "").resolve(), run.result)
-        text, card = summary_markdown(store, done)
+        text = summary_markdown(store, done)
         await client.create_artifact(
             ArtifactCreate(
-                key="summary", type="markdown", data=text, description=card, flow_run_id=flow_run
+                key="summary", type="markdown", data=text, description=SUMMARY, flow_run_id=flow_run
             )
         )
 

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
     from optrial.numerics.linalg import Floats
     from optrial.store.parquet import Rows
@@ -28,7 +29,7 @@ class Output:
 
     facts: dict[str, Any] = field(default_factory=dict)
     objects: dict[str, Any] = field(default_factory=dict)
-    tables: dict[str, "pd.DataFrame"] = field(default_factory=dict)
+    tables: dict[str, "pd.DataFrame | pa.Table"] = field(default_factory=dict)
     matrices: dict[str, "Rows"] = field(default_factory=dict)
     exports: list[str] = field(default_factory=list)
     """Files for the results folder. Each comes from the table or matrix of the same stem."""
@@ -122,6 +123,11 @@ class Artifact:
         from optrial.store.parquet import read_frame
 
         return read_frame(self.path / f"{name}.parquet")
+
+    def arrow(self, name: str) -> "pa.Table":
+        import pyarrow.parquet
+
+        return pyarrow.parquet.ParquetFile(self.path / f"{name}.parquet").read()
 
     def matrix(self, name: str) -> "Floats":
         from optrial.store.parquet import read_matrix

@@ -33,4 +33,4 @@ def causes(before: dict[str, Any], after: dict[str, Any], names: dict[str, str])
         old, new = before["inputs"].get(role, {}), after["inputs"].get(role, {})
         if old.get("part", old.get("content")) != new.get("part", new.get("content")):
             found.append(f"{names.get(new.get('key', ''), role)} changed")
-    return found + ["its code changed"] * (before["code"] != after["code"])
+    return list(dict.fromkeys(found)) + ["its code changed"] * (before["code"] != after["code"])

@@ -29,7 +29,10 @@ class Rows(Protocol):
     def __getitem__(self, rows: slice, /) -> Floats: ...
 
 
-def write_frame(frame: pd.DataFrame, path: Path) -> None:
+def write_frame(frame: pd.DataFrame | pa.Table, path: Path) -> None:
+    if isinstance(frame, pa.Table):  # masses of numbers that do not repeat
+        pq.write_table(frame, path, use_dictionary=False, write_statistics=False)
+        return
     # Without pandas' own metadata, the same cells give the same bytes.
     table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()
     pq.write_table(table.combine_chunks(), path)

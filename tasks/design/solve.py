@@ -1,5 +1,6 @@
 """The exact design."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from optrial.design.spec import DesignSpec
@@ -7,6 +8,7 @@ from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_interactions, load_layout, load_problem
 from optrial.tasks.design.precompute import load_start
+from optrial.tasks.design.proof import replay_in_full, with_proof
 from optrial.tasks.stage import spent, stage
 
 if TYPE_CHECKING:
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     "design.solve",
     keys=("method", "solver", "formulation", "write_mps", "time_limit"),
     solves=True,
+    recheck=replay_in_full,
     reported=True,
     history="design_history.parquet",
 )
@@ -33,6 +36,7 @@ def solve(
     """A layout has no `start`: its whole search is here."""
     import pandas as pd
 
+    from optrial.design.core.proof import RefutedError
     from optrial.design.steps.search import place, search
     from optrial.report.frames import history_frame
 
@@ -47,25 +51,28 @@ def solve(
     assert start is not None
     intervals = bounds and {name: bounds.load(name) for name in bounds.manifest["objects"]}
     before = spent(start, bounds)
-    solution, mps = search(
-        monitor,
-        spec,
-        problem,
-        load_start(start),
-        intervals or None,
-        before,
-        seed,
-        patient,
-        interactions,
-    )
+    try:
+        solution, mps = search(
+            monitor,
+            spec,
+            problem,
+            load_start(start),
+            intervals or None,
+            before,
+            seed,
+            patient,
+            interactions,
+        )
+    except RefutedError as error:  # the test stage refuses, once it has replayed the proof
+        return with_proof(Output(facts={"infeasible": str(error)}), error.proof)
     output = Output(
-        objects={"solution": solution},
+        objects={"solution": replace(solution, proof=None)},
         tables={"_history": history_frame(monitor, start.table("_history"), before)},
         notes={"time_limit": spec.time_limit, "proven": solution.status == "optimal"},
     )
     if mps:
         output.tables["design"], output.exports = pd.DataFrame({"text": [mps]}), ["design.mps"]
-    return output
+    return with_proof(output, solution.proof, solution.bound)
 
 
 def load_solution(solved: Artifact) -> "Solution | Placement":

@@ -1,9 +1,12 @@
 """Rechecking the design. Its table has one row a run, for `assign`."""
 
+from dataclasses import replace
+
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_setup
 from optrial.tasks.design.precompute import load_start
+from optrial.tasks.design.proof import load_proof
 from optrial.tasks.design.solve import load_solution
 from optrial.tasks.ingest import table_output
 from optrial.tasks.stage import stage
@@ -13,11 +16,17 @@ from optrial.tasks.stage import stage
 def test(
     monitor: Monitor, *, model: Artifact, solved: Artifact, start: Artifact | None = None
 ) -> Output:
+    from optrial.design.core.results import Solution
     from optrial.design.steps.judge import judge
+    from optrial.design.steps.replaying import refuse
 
-    result, table, units, _ = judge(
-        monitor, load_setup(model), load_start(start) if start else None, load_solution(solved)
-    )
+    setup = load_setup(model)
+    proof = load_proof(solved, setup.problem.candidates)
+    if "infeasible" in solved.facts:
+        refuse(setup.problem, solved.facts["infeasible"], proof)
+    found = load_solution(solved)
+    found = replace(found, proof=proof) if isinstance(found, Solution) else found
+    result, table, units, _ = judge(monitor, setup, load_start(start) if start else None, found)
     output = table_output(units)
     output.facts["result"], output.tables["design"] = result, table
     output.exports = ["design.parquet", "design.csv"]

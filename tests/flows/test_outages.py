@@ -1,6 +1,7 @@
 """Killing `serve`, or its server, under runs and schedules."""
 
 import subprocess
+import sys
 import time
 from datetime import UTC, datetime
 
@@ -44,13 +45,16 @@ def test_a_kill_leaves_nothing_behind_and_the_next_start_sets_the_record_straigh
     wait_for_progress(served, dying)
     command = [OPTRIAL, "run", "hard.yaml", "--set", "design.time_limit=12", "--set", "seed=1"]
     terminal = subprocess.Popen(command, cwd=served.folder, stdout=subprocess.PIPE, text=True)
+    script = "import optrial; optrial.run('hard.yaml', changes={'design.time_limit': 12}, out='o')"
+    python = subprocess.Popen([sys.executable, "-c", script], cwd=served.folder)
+    wait_for(lambda: len([r for r in served.runs() if not r["deployment_id"]]) == 2, "both runs")
     lasting = wait_for(lambda: [r for r in served.runs() if not r["deployment_id"]], "its run")[0]
     children = served.process.children(recursive=True)
     served.process.kill()
     served.process.wait()
     wait_for(lambda: gone(children), "the server and the run to end", 30)
     assert "Make 20 runs" in terminal.stdout.readline()
-    assert terminal.wait(40) == 0  # Prefect alone would try for minutes
+    assert terminal.wait(40) == python.wait(40) == 0  # Prefect alone would try for minutes
     terminal.stdout.close()
 
     served.start()

@@ -113,6 +113,12 @@ def test_a_custom_run_leaves_the_usual_folder_alone_and_its_links_last(served):
     assert served.open(stage["View"] + "design.csv").text.startswith("x,count")
 
 
+def test_a_custom_run_that_only_refreshes_is_a_what_if_too(served):
+    run = served.trigger("line", changes={"refresh": ["report"]})
+    served.ended(run)
+    assert served.open(served.links(run)["result.json"]).json()["what_if"]
+
+
 def test_the_files_need_the_password_are_read_only_and_come_only_from_the_store(served):
     terminal(served, "run", "line.yaml")
     run = served.runs()[-1]["id"]
@@ -142,6 +148,8 @@ def test_progress_is_an_artifact_and_cancel_delivers_the_best_so_far(served):
         served.open(served.links(run)["result.json"]).json()["design"]["stopped"] == "interrupted"
     )
     assert (served.folder / "results/hard/design.csv").exists()
+    wait_for(lambda: "best result so far" in served.logs(run), "the log")
+    assert "Traceback" not in served.logs(run)
     assert "running" not in terminal(served, "runs").stdout
 
 

@@ -18,7 +18,7 @@ def recheck_design(
 ) -> list[str]:
     """Raise CheckError on any mismatch; otherwise list what was confirmed.
 
-    A tree search is not replayed. Its bound is tested against the designs one exchange away.
+    Any bound is tested against the designs one exchange away. `replay/` follows a tree.
     """
     counts, logarithmic = solution.counts, problem.criterion.logarithmic
     confirm(counts.sum() == problem.runs, "the design has the wrong number of runs")

@@ -5,6 +5,7 @@ import numpy as np
 from optrial.design.core.exact.kernel_box import gather
 from optrial.design.core.exact.kernel_relaxation import relax
 from optrial.design.core.exact.kernel_search import explore
+from optrial.design.core.exact.recording import blank_record
 from optrial.design.core.kernel_data import Model, flatten, root_node, workspace
 from optrial.design.core.problem import Criterion, DesignProblem
 from optrial.design.core.search.kernel_exchange import iterated_exchange
@@ -40,7 +41,8 @@ def compile_kernels(monitor: Monitor, tree: bool = True) -> None:
         gather(model, node, work)
         relax(model, node, work, 1.0, 1, 1.0)
         if tree:
-            explore(model, node[None], 0, work, 0.0, model.upper, 0, nothing, np.arange(0))
+            record = blank_record(model, 1, 0, True)
+            explore(model, node[None], 0, work, 0.0, model.upper, 0, nothing, np.arange(0), record)
     compile_exchange(monitor)
 
 

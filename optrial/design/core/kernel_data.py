@@ -25,7 +25,9 @@ SYMMETRIES = 2  # how many symmetries, from the front of `order`, may map the no
 GROWS = 3  # the cell that has one more run in the next sibling, or −1 without siblings
 SHRINKS = 4  # the cell that has one fewer
 STEP_SIZE = 5  # of the update of λ
-MULTIPLIERS = 6  # from here on λ, one a term, and then μ, one a linear constraint
+PARENT = 6  # the number of its parent in the proof, or −1
+CHILD = 7  # which child it is
+MULTIPLIERS = 8  # from here on λ, one a term, and then μ, one a linear constraint
 
 
 class Model(NamedTuple):
@@ -195,6 +197,6 @@ def root_node(model: Model, weights: Floats) -> Floats:
     node[WEIGHT, :candidates] = weights
     node[HIGH, :candidates] = model.upper
     node[COUNT, 0] = model.runs
-    node[STATE, :MULTIPLIERS] = [-np.inf, 1, np.inf, -1, -1, 2.0]
+    node[STATE, :MULTIPLIERS] = [-np.inf, 1, np.inf, -1, -1, 2.0, -1, 0]
     node[STATE, MULTIPLIERS : MULTIPLIERS + terms] = 1 / terms
     return node

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial.design.core.layout.certificate import RegionCertificate
+from optrial.design.core.proof import Proof
 from optrial.design.core.stacked.certificate import StackedCertificate
 from optrial.design.core.tangent import Certificate
 from optrial.numerics.linalg import Floats, Ints
@@ -34,6 +35,7 @@ class Search:
     bound: float
     finished: bool
     nodes: int = 0
+    proof: Proof | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +58,8 @@ class Solution:
     nodes: int
     scope: str
     """What limits the proof, in words; empty if it covers the whole problem."""
+    proof: Proof | None = None
+    """It is stored apart, as tables."""
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from optrial import limits
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.exact.approximate import approximate_design
 from optrial.design.core.exact.branch_and_bound import branch_and_bound
+from optrial.design.core.exact.two_level import TwoLevel, search_grams
 from optrial.design.core.milp.covariance_bounds import (
     CovarianceBounds,
     covariance_bounds,
@@ -15,16 +16,20 @@ from optrial.design.core.milp.covariance_bounds import (
 )
 from optrial.design.core.milp.formulations import Formulation, conic, linear_constraints, mccormick
 from optrial.design.core.problem import DesignProblem
+from optrial.design.core.proof import RefutedError
 from optrial.design.core.results import Approximate, Search, Solution, Start
 from optrial.design.core.search.exchange import exchange
 from optrial.design.core.search.hadamard import orthogonal_start
 from optrial.design.core.search.large import LARGE, exchange_on_subsets, search_support
 from optrial.design.core.search.ties import least_aliased
 from optrial.design.core.tangent import Certificate, tangent_plane
-from optrial.errors import InfeasibleError, InputError, NoSolutionError, listing
+from optrial.errors import InputError, NoSolutionError, listing
 from optrial.numerics.linalg import Floats, Ints
 from optrial.numerics.solvers import choose_solver
 from optrial.runtime.monitor import Monitor, gap_between
+
+_BRIEF = 5000
+"""Nodes that the tree gets before a two-level factorial goes to its own method."""
 
 
 @dataclass(frozen=True)
@@ -103,9 +108,10 @@ def require_design(
     rules = listing(dict.fromkeys(names + ["the blocks' sizes"] * blocked)) or "the number of runs"
     larger = " Each block may need more runs." * blocked
     if search.bound == np.inf:
-        raise InfeasibleError(
+        raise RefutedError(
             "The design problem is infeasible: it is proven that no design which can estimate "
-            f"the model meets {rules}. Loosen a constraint, or allow more runs.{larger}"
+            f"the model meets {rules}. Loosen a constraint, or allow more runs.{larger}",
+            search.proof,
         )
     cause = monitor.cause if monitor.expired else "the method is not exhaustive"
     raise NoSolutionError(
@@ -180,6 +186,27 @@ def _use_the_time(
     return replace(search, counts=best)
 
 
+def _prove(
+    problem: DesignProblem, start: Start, rng: np.random.Generator, monitor: Monitor
+) -> tuple[Search, str]:
+    """And the method's name. The tree goes first, because its proof can be replayed."""
+    counts, bound, name = start.counts, start.approximate.bound, "branch_and_bound"
+    if counts is not None and (form := TwoLevel.of(problem)):
+        brief = monitor.share(0.3)
+        first = branch_and_bound(
+            problem, counts, rng, brief, bound, recorded=True, most_nodes=_BRIEF
+        )
+        if first.finished or first.counts is None:
+            return first, name
+        second = search_grams(problem, form, first.counts, monitor.share(0.6))
+        if second.finished:
+            return second, "information_matrices"
+        counts, bound = second.counts, max(bound, second.bound)
+    # A tree that takes over the matrices' bound is not the whole proof.
+    whole = bound == start.approximate.bound
+    return branch_and_bound(problem, counts, rng, monitor, bound, recorded=whole), name
+
+
 def solve_design(
     problem: DesignProblem,
     start: Start,
@@ -219,7 +246,7 @@ def solve_design(
             f"{problem.candidates:,} candidates."
         )
     else:
-        search = branch_and_bound(white, start.counts, rng, monitor, root_bound)
+        search, name = _prove(problem, start, rng, monitor)
     if method.patient and problem.runs and (name == "exchange" or scope):
         before, search = (
             search.counts,
@@ -247,4 +274,5 @@ def solve_design(
         stopped="proven" if optimal else stopped,
         nodes=search.nodes,
         scope="" if optimal else scope,
+        proof=search.proof if optimal and root_bound < search.bound else None,
     )

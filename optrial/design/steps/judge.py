@@ -12,6 +12,7 @@ from optrial.design.check.recheck import recheck_design
 from optrial.design.core.results import Placement, Solution, Start
 from optrial.design.core.stacked.problem import StackedLayout
 from optrial.design.steps.fixed_runs import joined
+from optrial.design.steps.replaying import NOT_REPLAYED, REPLAYED, replayed
 from optrial.design.steps.runs import Runs, design_runs, listed_table, placed_table, point_counts
 from optrial.design.steps.setup import DesignSetup
 from optrial.design.steps.stacking import rows_under
@@ -36,6 +37,7 @@ def judge(
         return _judge_placement(monitor, setup, found)
     assert start is not None
     checks = recheck_design(setup.problem, found, start.approximate)
+    found, proof = replayed(setup.problem, found, start.approximate, monitor.warn)
     bound, scope, ranges = found.bound, found.scope, setup.labels.continuous
     if ranges and setup.problem.runs:
         bound = -np.inf
@@ -46,7 +48,7 @@ def judge(
         )
     counts = point_counts(setup, found.counts)
     return Judged(
-        _result(setup, found, bound, scope, not scope) | {"checks": checks},
+        _result(setup, found, bound, scope, not scope, proof) | {"checks": checks},
         listed_table(setup, found.counts, monitor.warn),
         setup.points.rows(np.repeat(np.arange(len(counts)), counts)),
         design_runs(setup, found),
@@ -79,19 +81,27 @@ def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> 
         remarks.append(
             "The bound leaves out the constraints, so the design may be better than it shows."
         )
-    result = _result(setup, found, found.bound, " ".join(remarks).strip(), not labels.estimated)
+    scope, proof = " ".join(remarks).strip(), NOT_REPLAYED if found.by_tree else REPLAYED
+    result = _result(setup, found, found.bound, scope, not labels.estimated, proof)
     units = replace(runs.table, frame=runs.table.frame.assign(**runs.block_column))
     return Judged(result | {"checks": checks}, placed_table(runs, monitor.warn), units, runs)
 
 
 def _result(
-    setup: DesignSetup, found: Solution | Placement, bound: float, scope: str, exact: bool
+    setup: DesignSetup,
+    found: Solution | Placement,
+    bound: float,
+    scope: str,
+    exact: bool,
+    proof: str | None,
 ) -> dict[str, Any]:
     """`exact` is whether a closed gap would be a proof."""
     problem, layout, criterion = setup.problem, setup.layout, setup.problem.criterion
     gap, bounded = gap_between(found.value, bound, criterion.logarithmic), bound > -np.inf
+    proven = exact and gap <= limits.OPTIMAL_GAP
     return {
-        "status": "optimal" if exact and gap <= limits.OPTIMAL_GAP else "feasible",
+        "status": "optimal" if proven else "feasible",
+        "proof": proof if proven else None,
         "value": found.value,
         "bound": bound if bounded else None,
         "gap": gap if bounded else None,

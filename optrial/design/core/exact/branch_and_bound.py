@@ -2,11 +2,15 @@
 
 import heapq
 import itertools
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from optrial.design.core.compiled import compile_kernels
+from optrial.design.core.exact.kernel_record import Record
 from optrial.design.core.exact.kernel_search import MARGIN, explore
+from optrial.design.core.exact.recording import Recorder, blank_record, filled_part
 from optrial.design.core.exact.symmetry import find_symmetries
 from optrial.design.core.kernel_data import (
     BOUND,
@@ -33,18 +37,22 @@ _POOL_BYTES = 400e6
 class _Worker:
     """One thread's scratch space."""
 
-    def __init__(self, model: Model, root: Floats, symmetries: Ints) -> None:
-        self.model, self.symmetries = model, symmetries
+    def __init__(self, model: Model, root: Floats, symmetries: Ints, record: Record) -> None:
+        self.model, self.symmetries, self.record = model, symmetries, record
         self.work = workspace(model)
         self.stack = np.empty((int(np.clip(2e7 / root.nbytes, 16, 400)), *root.shape))
         self.order = np.arange(len(symmetries))
         self.incumbent = np.zeros(len(model.upper), dtype=np.int64)
 
-    def dive(self, nodes: list[Floats], cutoff: float, budget: int) -> tuple[int, float, int]:
+    def dive(
+        self, nodes: list[Floats], cutoff: float, budget: int, first_number: int
+    ) -> tuple[int, float, int, Record]:
         for height, node in enumerate(reversed(nodes)):
             self.stack[height] = node
+        self.record.filled[:] = [0, 0, 0, 0, first_number]
         arguments = (self.work, cutoff, self.incumbent, budget, self.symmetries, self.order)
-        return explore(self.model, self.stack, len(nodes), *arguments)
+        found = explore(self.model, self.stack, len(nodes), *arguments, self.record)
+        return *found, filled_part(self.record)
 
 
 class _Pool:
@@ -84,17 +92,22 @@ def branch_and_bound(
     monitor: Monitor,
     known_bound: float = -np.inf,
     to_beat: float = np.inf,
+    recorded: bool = False,
+    most_nodes: float = np.inf,
 ) -> Search:
     """Improve on `start` until the best design is proven optimal or time runs out.
 
-    Without a start, designs that are not better than `to_beat` count as infeasible.
+    Without a start, designs that are not better than `to_beat` count as infeasible. A `recorded`
+    search that finishes has its proof, unless that is too large.
     """
     compile_kernels(monitor)
     white = problem.whitened
     symmetries = find_symmetries(white, monitor.share(0.3))
     with monitor.alarm() as halt:
         model = flatten(white, halt)
-        return _search(white, model, symmetries, start, rng, monitor, known_bound, to_beat)
+        ends, recorder = (known_bound, to_beat, most_nodes), Recorder(recorded)
+        search = _search(white, model, symmetries, start, rng, monitor, recorder, *ends)
+    return replace(search, proof=recorder.proof(symmetries)) if search.finished else search
 
 
 def _search(
@@ -104,8 +117,10 @@ def _search(
     start: Ints | None,
     rng: np.random.Generator,
     monitor: Monitor,
+    recorder: Recorder,
     known_bound: float,
     to_beat: float,
+    most_nodes: float,
 ) -> Search:
     shift = white.shift
     uniform = model.upper * model.runs / max(model.upper.sum(), 1)
@@ -119,20 +134,22 @@ def _search(
     if to_beat < np.inf:
         ceiling = min(ceiling, cutoff_for(to_beat - shift))
     cutoff = ceiling if start is None else cutoff_for(white.value(start) - shift)
-    workers = [_Worker(model, root, symmetries) for _ in range(_WORKERS)]
     node_cost = 30.0 * (white.candidates / 2 + len(model.rows) + 30) * white.parameters**2
     full_budget = int(np.clip(_DIVE_COST / node_cost, 4, 2000))
+    blank = partial(blank_record, model, full_budget, len(symmetries), recorder.wanted)
+    workers = [_Worker(model, root, symmetries, blank()) for _ in range(_WORKERS)]
+    numbers = itertools.count(0, full_budget)
     perturbations = int(min(_DIVE_COST / descent_cost(model), 200))
     pool, searched = _Pool(root), 0
     for turn in itertools.count():
-        if not pool.heap or (turn and monitor.expired):
+        if not pool.heap or searched > most_nodes or (turn and monitor.expired):
             break
         # Short dives at first spread the tree over the workers.
         budget = min(full_budget, 20 * 2 ** min(turn, 10))
         each = min(len(workers[0].stack) // 4, 1 + len(pool.heap) // (4 * _WORKERS))
         batches = pool.pop_batches(each)
         dives = [
-            threads().submit(worker.dive, batch, cutoff, budget)
+            threads().submit(worker.dive, batch, cutoff, budget, next(numbers))
             for worker, batch in zip(workers, batches, strict=False)
         ]
         if turn > 10 and _is_exchange_turn(turn, white.candidates):
@@ -141,7 +158,8 @@ def _search(
             if value < cutoff:
                 incumbent, cutoff = counts, cutoff_for(value)
         for worker, dive in zip(workers, dives, strict=False):
-            height, reached, nodes = dive.result()
+            height, reached, nodes, record = dive.result()
+            recorder.add(record)
             searched += nodes
             if reached < cutoff:
                 incumbent, cutoff = worker.incumbent.copy(), reached

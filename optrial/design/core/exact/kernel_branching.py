@@ -2,11 +2,13 @@
 
 import math
 
+from optrial.design.core.exact.kernel_record import Record, note_member, note_step, note_symmetry
 from optrial.design.core.kernel_algebra import cross_products
 from optrial.design.core.kernel_data import (
     BASE,
     CELL,
     CELLS,
+    CHILD,
     COUNT,
     CROSS_LEVERAGE,
     FREE,
@@ -25,6 +27,7 @@ from optrial.design.core.kernel_data import (
     Model,
     Work,
 )
+from optrial.design.core.proof import BY_COUNT, BY_GROUP, UPPER
 from optrial.numerics.jit import inner_kernel
 from optrial.numerics.kernel_cholesky import copy_matrix
 from optrial.numerics.linalg import Floats, Ints
@@ -52,16 +55,20 @@ def keep_stabiliser(node: Floats, symmetries: Ints, order: Ints) -> None:
 
 
 @inner_kernel
-def orbital_fixing(node: Floats, symmetries: Ints, order: Ints) -> None:
+def orbital_fixing(node: Floats, symmetries: Ints, order: Ints, record: Record) -> None:
     """A count that cannot improve at one candidate cannot improve elsewhere in its orbit.
 
     `node` is 6 × width, `symmetries` P × n and `order` P.
     """
     for position in range(int(node[STATE, SYMMETRIES])):
+        used = False
         for i in range(symmetries.shape[1]):
             j = symmetries[order[position], i]
+            used |= node[LOW, j] > node[LOW, i] or node[HIGH, j] < node[HIGH, i]
             node[LOW, i] = max(node[LOW, i], node[LOW, j])
             node[HIGH, i] = min(node[HIGH, i], node[HIGH, j])
+        if used:
+            note_symmetry(record, order[position])
 
 
 @inner_kernel
@@ -73,6 +80,7 @@ def branch(
     log_weight: float,
     symmetries: Ints,
     order: Ints,
+    record: Record,
 ) -> None:
     """Replace the relaxed node `stack[top]` by two children, the one to search first above.
 
@@ -101,10 +109,13 @@ def branch(
         for i in range(work.first[cell], work.first[cell + 1]):
             if vectors[IN_GROUP, i] > 0:
                 node[CELL, work.candidate[i]] = new
+                note_member(record, work.candidate[i])
+        note_step(record, BY_GROUP, math.floor(total) + 0.0)
         node[STATE, CELLS] = new + 1
         node[COUNT, new] = math.floor(total)
         node[COUNT, cell] -= math.floor(total)
         copy_matrix(node, upper)
+        upper[STATE, CHILD] = UPPER
         upper[COUNT, new] += 1
         upper[COUNT, cell] -= 1
         upper[STATE, GROWS], upper[STATE, SHRINKS] = new, cell
@@ -112,12 +123,17 @@ def branch(
         return
     split = min(max(math.floor(node[WEIGHT, point]), node[LOW, point]), node[HIGH, point] - 1)
     copy_matrix(node, upper)
-    upper[LOW, point] = split + 1
+    upper[LOW, point], upper[STATE, CHILD] = split + 1, UPPER
     node[HIGH, point] = split
+    note_step(record, BY_COUNT, split)
+    note_member(record, point)
     # Orbital branching: a design with more elsewhere in the orbit has a twin in the upper child.
     for position in range(int(node[STATE, SYMMETRIES])):
         image = symmetries[order[position], point]
-        node[HIGH, image] = min(node[HIGH, image], split)
+        if node[HIGH, image] > split:
+            node[HIGH, image] = split
+            note_member(record, image)
+            note_symmetry(record, order[position])
 
 
 @inner_kernel

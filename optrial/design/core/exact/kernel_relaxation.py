@@ -103,13 +103,13 @@ def relax(
 
         mean = constant + value + log_weight * log_det  # Φ at Σ = S
         proven, threshold = _bound_mean(mean, value, mass, work.scalars[RANK], settled, top_score)
+        bound = -math.inf  # only the last turn's plane goes into the proof
         if on_criterion > 1e-6:
             # The limits' terms have φ_k ≤ 1, so proven ≤ Φ ≤ on_criterion · φ + on_limits, where
             # φ is the criterion's worst term. Solve for φ, and undo its scaling:
             #     criterion ≥ cutoff · φ        or, for D,        cutoff + (φ − 1) m.
             ratio = (proven - on_limits * (1.0 + relative)) / on_criterion
-            found = cutoff + (ratio - 1.0) * size if model.starts[1] == 0 else cutoff * ratio
-            bound = max(bound, found)
+            bound = cutoff + (ratio - 1.0) * size if model.starts[1] == 0 else cutoff * ratio
 
         worst = worst if terms > 1 else mean
         clear = worst - proven < gap_ratio * (1.0 - proven) and violation < gap_ratio

@@ -10,6 +10,13 @@ from optrial.design.core.exact.kernel_box import (
     tighten,
 )
 from optrial.design.core.exact.kernel_branching import branch, keep_stabiliser, orbital_fixing
+from optrial.design.core.exact.kernel_record import (
+    Record,
+    has_room,
+    note_changes,
+    note_step,
+    open_node,
+)
 from optrial.design.core.exact.kernel_relaxation import relax
 from optrial.design.core.kernel_algebra import exact_value, load_prior_root, rotate_in
 from optrial.design.core.kernel_data import (
@@ -17,6 +24,7 @@ from optrial.design.core.kernel_data import (
     BOUND,
     CELL,
     CELL_TOTAL,
+    CHILD,
     COUNT,
     FREE,
     GIVENS_ROW,
@@ -34,6 +42,7 @@ from optrial.design.core.kernel_data import (
     Model,
     Work,
 )
+from optrial.design.core.proof import LISTED, NARROWED, SIBLING
 from optrial.numerics.jit import inner_kernel, lean_kernel
 from optrial.numerics.kernel_cholesky import copy_matrix
 from optrial.numerics.linalg import Floats, Ints
@@ -53,6 +62,7 @@ def explore(
     budget: int,
     symmetries: Ints,
     order: Ints,
+    record: Record,
 ) -> tuple[int, float, int]:
     """Search up to `budget` nodes for designs below `cutoff`; the best goes to `incumbent` (n).
 
@@ -61,16 +71,20 @@ def explore(
     """
     searched = 0
     while 0 < height <= stack.shape[0] - 2 and searched < budget and not model.halt[0]:
+        if not has_room(record, symmetries.shape[1], symmetries.shape[0]):
+            break
         height -= 1
         node = stack[height]
         if node[STATE, BOUND] >= cutoff or not gather(model, node, work):
             continue
         searched += 1
         bound, top_score, threshold, log_weight = relax(model, node, work, cutoff, 12, 0.5)
+        open_node(record, model, node, work)
         if node[STATE, GROWS] >= 0 and _has_sibling(node, work, top_score, threshold):
             copy_matrix(node, stack[height + 1])
             node[COUNT, int(node[STATE, GROWS])] += 1
             node[COUNT, int(node[STATE, SHRINKS])] -= 1
+            node[STATE, CHILD] = SIBLING
             height += 1
             node = stack[height]
         if top_score <= threshold:
@@ -83,16 +97,19 @@ def explore(
             tighten(node, work, SCORE, top_score - threshold)
         if not propagate(model, node, work):
             continue
-        orbital_fixing(node, symmetries, order)
+        orbital_fixing(node, symmetries, order, record)
+        note_changes(record, node, work)
+        note_step(record, NARROWED, 0.0)
         if _weights_cut_off(node, work):
             height += 1
             continue
         left, free = _drop_settled(node, work)
         if left <= 1 or (left == 2 and free <= 30):
+            note_step(record, LISTED, 0.0)
             if gather(model, node, work):
                 cutoff = _try_completions(model, node, work, left, cutoff, incumbent)
         elif free > 0:
-            branch(model, stack, height, work, log_weight, symmetries, order)
+            branch(model, stack, height, work, log_weight, symmetries, order, record)
             height += 2
     return height, cutoff, searched
 

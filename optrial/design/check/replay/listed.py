@@ -1,0 +1,59 @@
+"""Leaves whose few designs are evaluated one by one."""
+
+import numpy as np
+
+from optrial.design.check.replay.claim import Claim, square_root
+from optrial.design.check.replay.nodes import Entries, Nodes
+from optrial.design.check.replay.planes import plane_inequality
+from optrial.errors import confirm
+from optrial.numerics.linalg import Floats, Ints
+
+_CELLS_AT_ONCE = 1_500_000
+
+
+def try_each(claim: Claim, nodes: Nodes, planes: Floats) -> None:
+    """For nodes with at most two runs left to place, evaluate each way that meets the plane."""
+    holding = ~Entries(nodes).is_empty()
+    if not holding.any():
+        return
+    nodes, planes = nodes.take(holding), planes[holding]
+    entries = Entries(nodes)
+    left = entries.left.sum(axis=1)
+    confirm((left <= 2).all(), "a leaf has too many designs to list")
+    scores, least = plane_inequality(claim, planes, entries)
+    node, added = _ways(entries, left)
+    points = np.append(entries.point, -1)[added]
+    viable = (
+        np.append(scores, 0)[added].sum(axis=1)
+        >= (least - entries.by_node(scores * entries.low))[node]
+    )
+    for costs, budget in zip(claim.costs, claim.budgets, strict=True):
+        viable &= (nodes.low @ costs)[node] + np.append(costs, 0)[points].sum(axis=1) <= budget
+    node, points = node[viable], points[viable]
+    used = np.argsort(nodes.low == 0, axis=1)[:, : (nodes.low > 0).sum(axis=1).max()]
+    rows = np.vstack([claim.problem.regressors, np.zeros(claim.problem.parameters)])
+    settled = np.sqrt(np.take_along_axis(nodes.low, used, axis=1))[..., None] * rows[used]
+    settled = square_root(np.hstack([settled, np.tile(claim.prior, (len(nodes), 1, 1))]))
+    for first in range(
+        0, len(node), step := 1 + _CELLS_AT_ONCE // (settled[0].size + claim.blocks.size)
+    ):
+        some = slice(first, first + step)
+        designs = np.hstack([settled[node[some]], rows[points[some]]])
+        confirm(not claim.is_better(designs).any(), "a design in the proof beats its bound")
+
+
+def _ways(entries: Entries, left: Ints) -> tuple[Ints, Ints]:
+    """Each way's node, and the two entries that get a run; −1 for none. Cells are ignored."""
+    free = np.flatnonzero(entries.room > 0)
+    owners = entries.node[free]
+    later = (np.searchsorted(owners, owners, side="right") - np.arange(len(free))) * (
+        left[owners] == 2
+    )
+    one = np.repeat(np.arange(len(free)), later)
+    two = one + np.arange(len(one)) - np.repeat(np.cumsum(later) - later, later)
+    pairs = np.column_stack([free[one], free[two]])[(one != two) | (entries.room[free[one]] > 1)]
+    singles, whole = free[left[owners] == 1], np.flatnonzero(left == 0)
+    added = np.vstack(
+        [pairs, np.column_stack([singles, 0 * singles - 1]), np.full((len(whole), 2), -1)]
+    )
+    return np.concatenate([entries.node[pairs[:, 0]], entries.node[singles], whole]), added

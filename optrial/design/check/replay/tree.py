@@ -1,0 +1,179 @@
+"""Following a proof from its root, to confirm that no design is better than its bound.
+
+The root holds every design. At each node the replay works out for itself which of its designs could
+be better. It confirms that the limits which the proof goes on with keep all of those, and builds
+the children itself, so that they cover the node. A child that holds any design must be in the
+proof. So if the replay reaches the end, no better design exists.
+"""
+
+import numpy as np
+
+from optrial.design.check.replay.claim import Claim
+from optrial.design.check.replay.listed import try_each
+from optrial.design.check.replay.nodes import Entries, Filling, Nodes
+from optrial.design.check.replay.planes import plane_inequality
+from optrial.design.check.replay.symmetry import confirm_symmetries, orbits
+from optrial.design.core.problem import DesignProblem
+from optrial.design.core.proof import (
+    BY_COUNT,
+    BY_GROUP,
+    LISTED,
+    LOWER,
+    NARROWED,
+    SIBLING,
+    UPPER,
+    Proof,
+)
+from optrial.errors import confirm
+from optrial.numerics.linalg import Floats, Ints, one_blas_thread
+
+_CELLS_AT_ONCE = 1_500_000
+
+
+def replay(problem: DesignProblem, proof: Proof, bound: float) -> None:
+    """Raises CheckError unless the proof holds. An infinite bound means no design at all."""
+    claim = Claim(problem, bound)
+    confirm_symmetries(claim, proof.permutations)
+    tree, white = _Tree(claim, proof), claim.problem
+    high = np.minimum(white.upper, white.runs).astype(np.int32)[None]
+    none = np.full(1, -1)
+    pending = [
+        Nodes(
+            tree.child_of(none, LOWER),
+            0 * high,
+            high,
+            0 * high,
+            np.array([[white.runs]]),
+            none,
+            none,
+        )
+    ]
+    batch = 1 + _CELLS_AT_ONCE // ((white.candidates + len(claim.blocks)) * white.parameters)
+    with one_blas_thread():
+        while pending:
+            parts = [pending.pop()]
+            while pending and sum(map(len, parts)) < batch:
+                parts.append(pending.pop())
+            nodes = Nodes.joined(parts)
+            if len(nodes) > batch:
+                pending.append(nodes.take(slice(batch, None)))
+            pending += filter(len, tree.children(nodes.take(slice(batch))))
+
+
+class _Tree:
+    def __init__(self, claim: Claim, proof: Proof) -> None:
+        confirm((proof.parent < np.arange(len(proof))).all(), "a node comes before its parent")
+        confirm((proof.changes.items[:, :2] >= 0).all(), "the proof has a negative count")
+        self.claim, self.proof = claim, proof
+        self.rows = np.full((len(proof) + 1, 3), -1)  # the last row is for the root's parent
+        self.rows[proof.parent, proof.child] = np.arange(len(proof))
+
+    def child_of(self, rows: Ints, child: int) -> Ints:
+        return np.asarray(self.rows[rows, child])
+
+    def children(self, nodes: Nodes) -> list[Nodes]:
+        """Nodes that hold every better design of these, or a twin of it."""
+        entries = Entries(nodes)
+        if (empty := entries.is_empty()).any():
+            confirm(
+                entries.is_empty(nodes.moves())[empty].all(), "the proof skips a node's siblings"
+            )
+            if not len(nodes := nodes.take(~empty)):
+                return []
+            entries = Entries(nodes)
+        confirm((nodes.row >= 0).all(), "the proof has no leaf for some designs")
+
+        scores, least = plane_inequality(self.claim, self.proof.plane[nodes.row], entries)
+        filling = Filling(entries, scores)
+        siblings = self._siblings(nodes, filling, least)
+        is_open, (low, high) = filling.highest() >= least, filling.limits(least)
+        for costs, budget in zip(self.claim.costs, self.claim.budgets, strict=True):
+            saving, enough = Filling(entries, -costs[entries.point]), np.full(len(nodes), -budget)
+            own = saving.limits(enough)
+            is_open &= saving.highest() >= enough
+            low, high = np.maximum(low, own[0]), np.minimum(high, own[1])
+
+        labels = self._orbits(nodes)
+        if len(self.proof.permutations):  # what holds at one candidate holds in all its orbit
+            orbit, ends = labels[entries.node, entries.point], np.full((2, labels.size), np.inf)
+            np.minimum.at(ends[0], orbit, -low)
+            np.minimum.at(ends[1], orbit, high)
+            low, high = -ends[0, orbit], ends[1, orbit]
+        is_open &= entries.by_node(low > high) == 0
+
+        owners, changes = self.proof.changes.of(nodes.row)
+        nodes.low[owners, changes[:, 0]], nodes.high[owners, changes[:, 0]] = changes[:, 1:].T
+        lost = low < nodes.low[entries.node, entries.point]
+        lost |= high > nodes.high[entries.node, entries.point]
+        confirm(not (lost & is_open[entries.node]).any(), "the proof narrows a node too far")
+
+        steps = self.proof.step[nodes.row]
+        nodes.grows[:] = nodes.shrinks[:] = -1
+        going_on = [is_open & (steps == step) for step in (NARROWED, LISTED, BY_COUNT, BY_GROUP)]
+        confirm((np.any(going_on, axis=0) == is_open).all(), "a leaf of the proof is not pruned")
+        narrowed, listed, counted, grouped = map(nodes.take, going_on)
+        narrowed.row = self.child_of(narrowed.row, LOWER)
+        try_each(self.claim, listed, self.proof.plane[listed.row])
+        return [
+            siblings,
+            narrowed,
+            *self._by_count(counted, labels[going_on[2]]),
+            *self._by_group(grouped),
+        ]
+
+    def _siblings(self, nodes: Nodes, filling: Filling, least: Floats) -> Nodes:
+        """The next one, unless this node's plane prunes them all. The highest score is concave in
+        the runs that are moved, so it never rises by more than in the first move."""
+        moves, entries = nodes.moves(), filling.entries
+        fits = moves.any(axis=1) & (
+            np.minimum(entries.left + moves, entries.spare - moves) >= 0
+        ).all(axis=1)
+        after = filling.highest(moves)
+        rise = np.maximum(after - filling.highest(), 0) * self.claim.problem.runs
+        siblings = nodes.take(fits & (after + rise >= least))
+        siblings.totals = siblings.totals + siblings.moves()
+        siblings.row = self.child_of(siblings.row, SIBLING)
+        return siblings
+
+    def _orbits(self, nodes: Nodes) -> Ints:
+        owners, used = self.proof.symmetries.of(nodes.row)
+        labels = np.arange(nodes.low.size).reshape(nodes.low.shape)
+        if len(used):
+            some, owners = np.unique(owners, return_inverse=True)
+            own = orbits(nodes.take(some), owners, self.proof.permutations[used])
+            labels[some] = labels[some].ravel()[own]
+        return labels
+
+    def _halves(self, nodes: Nodes) -> tuple[Nodes, Nodes, Ints, Ints, Ints]:
+        """Two copies, the groups' owners and members, and each group's first member."""
+        lower, upper = nodes, nodes.take(np.arange(len(nodes)))
+        owners, members = self.proof.group.of(nodes.row)
+        confirm(np.bincount(owners, minlength=len(nodes)).all(), "a branching has no candidate")
+        lower.row, upper.row = self.child_of(nodes.row, LOWER), self.child_of(nodes.row, UPPER)
+        return lower, upper, owners, members, members[np.searchsorted(owners, range(len(nodes)))]
+
+    def _by_count(self, nodes: Nodes, labels: Ints) -> list[Nodes]:
+        """Either no member has more than `split` runs, or a twin of the design has at the first."""
+        split, each = self.proof.split[nodes.row], np.arange(len(nodes))
+        lower, upper, owners, members, first = self._halves(nodes)
+        same = labels[owners, members] == labels[each, first][owners]
+        confirm(same.all(), "the proof branches on candidates that no symmetry connects")
+        lower.high[owners, members] = np.minimum(lower.high[owners, members], split[owners])
+        upper.low[each, first] = np.maximum(upper.low[each, first], split + 1)
+        return [lower, upper]
+
+    def _by_group(self, nodes: Nodes) -> list[Nodes]:
+        """The members become a cell, with `split` runs or fewer, or else with more."""
+        split, each = self.proof.split[nodes.row], np.arange(len(nodes))
+        lower, upper, owners, members, first = self._halves(nodes)
+        old, new = nodes.cell[each, first], nodes.cell.max(axis=1) + 1
+        confirm((nodes.cell[owners, members] == old[owners]).all(), "a group spans two cells")
+        for half, total in ((lower, split), (upper, split + 1)):
+            wider = max(new.max(initial=0) + 1 - half.totals.shape[1], 0)
+            half.totals = np.pad(half.totals, [(0, 0), (0, wider)])
+            confirm(not half.totals[each, new].any(), "a group takes a cell that has runs")
+            half.cell[owners, members] = new[owners]
+            half.totals[each, old] -= total
+            half.totals[each, new] = total
+        lower.grows, lower.shrinks, upper.grows, upper.shrinks = old, new, new.copy(), old.copy()
+        return [lower, upper]
