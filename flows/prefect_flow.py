@@ -133,7 +133,8 @@ class _Patience:
 def _abandon_backlog() -> None:
     """Prefect would offer each remaining log line and event to the server for minutes, at exit."""
     logging.getLogger("prefect._internal.concurrency").setLevel(logging.CRITICAL)
-    for worker in [*EventsWorker._instances.values(), *APILogWorker._instances.values()]:
+    kinds: list[Any] = [EventsWorker, APILogWorker]
+    for worker in [worker for kind in kinds for worker in kind._instances.values()]:
         if worker._task and worker._loop:
             worker._loop.call_soon_threadsafe(worker._task.cancel)
 

@@ -21,6 +21,19 @@ from optrial.errors import confirm
 from optrial.numerics.linalg import Floats
 
 
+def _main_rows(c: Floats) -> Floats:
+    """The rows of a QR decomposition with pivoting, less those of squared length below 1e-13 of the
+    first's. Leaving rows out only lowers G, and keeps a huge S from magnifying next to nothing."""
+    rows, least = [], 1e-13 * (c**2).sum(axis=1).max(axis=1)[:, None, None]
+    for _ in range(c.shape[2]):
+        pivot = np.take_along_axis(c, (c**2).sum(axis=1, keepdims=True).argmax(2)[..., None], 2)
+        square = pivot.mT @ pivot
+        pivot = pivot * (square > least) / np.sqrt(square + 1e-300)
+        rows.append(pivot.mT @ c)
+        c = c - pivot * rows[-1]
+    return np.hstack(rows)
+
+
 def plane_inequality(claim: Claim, planes: Floats, entries: Entries) -> tuple[Floats, Floats]:
     """Each entry's score, and for each node the least total score of a better design's runs."""
     size, count = claim.problem.parameters, len(planes)
@@ -37,7 +50,7 @@ def plane_inequality(claim: Claim, planes: Floats, entries: Entries) -> tuple[Fl
 
     # Rows y with Σ (y'f)² = f'(SGS + αS)f, so that no sum has negative terms.
     c = np.sqrt(weights[:, claim.term_of_row, None]) * claim.blocks
-    c = square_root(c) if len(claim.blocks) > size else c  # G = c'c
+    c = _main_rows(square_root(c)) if len(claim.blocks) > size else c  # G ≥ c'c
     probes = c @ t.mT @ t
     v = (probes * c).sum(axis=(1, 2))
     if claim.is_determinant.any():
