@@ -11,6 +11,7 @@ from benchmarks.common import show, timed
 from benchmarks.design import gaussian, surface
 from optrial.design.check.replay.tree import replay
 from optrial.design.core.exact.branch_and_bound import branch_and_bound
+from optrial.design.core.exact.grams import corners
 from optrial.design.core.problem import Criterion, DesignProblem
 from optrial.design.core.solve import find_start
 from optrial.design.steps.proof_tables import proof_tables
@@ -54,11 +55,11 @@ def replays():
     def row(name, points, runs, criterion, most):
         upper = np.full(len(points), most)
         problem = DesignProblem(points, runs, Criterion.named(criterion, points), upper, points[:0])
-        start = find_start(problem, np.random.default_rng(0), Monitor()).counts
+        start = find_start(problem, np.random.default_rng(0), Monitor(3)).counts
 
         def search(recorded):
             rng = np.random.default_rng(0)
-            return branch_and_bound(problem, start, rng, Monitor(), recorded=recorded)
+            return branch_and_bound(problem, start, rng, Monitor(10), recorded=recorded)
 
         def store(proof):
             with tempfile.TemporaryDirectory() as folder:
@@ -66,10 +67,11 @@ def replays():
                     write_frame(content, Path(folder, table))
                 return sum(path.stat().st_size for path in Path(folder).iterdir()) / 1e6
 
-        found = search(True)
+        if not (found := search(True)).finished:
+            return [name, runs, criterion, f"{found.nodes:,}", "open"]
         pairs = [[timed(search, recorded)[1] for recorded in (False, True)] for _ in range(5)]
         plain, recording = np.median(pairs, axis=0)
-        size, writing = timed(store, found.proof)
+        size, writing = timed(store, found.proof, repeats=3)
         checking = timed(replay, problem, found.proof, found.bound)[1]
         more = f"{(recording + writing) / plain - 1:+.0%}"
         return [name, runs, criterion, f"{found.nodes:,}", plain, recording, more, size, checking]
@@ -78,9 +80,9 @@ def replays():
         ("3^3, quadratic", surface(3, 3), 15, "I", 15),
         ("11 × 11, quadratic", surface(11, 2), 9, "G", 9),
         ("5^3, quadratic", surface(5, 3), 12, "D", 12),
-        ("21^3, quadratic", surface(21, 3), 10, "D", 10),
+        ("41 × 41, quadratic", surface(41, 2), 9, "I", 9),
         ("Gaussian 120 × 12", gaussian(120, 12), 18, "D", 1),
-        ("Gaussian 110 × 11", gaussian(110, 11), 17, "A", 1),
+        ("2^6, main effects", corners(7).astype(float), 7, "D", 7),
         ("Gaussian 60 × 8", gaussian(60, 8), 12, "G", 1),
     ]
     header = ["problem", "runs", "criterion", "nodes", "search s", "recorded s", "with writing"]

@@ -31,7 +31,14 @@ class Rows(Protocol):
 
 def write_frame(frame: pd.DataFrame | pa.Table, path: Path) -> None:
     if isinstance(frame, pa.Table):  # masses of numbers that do not repeat
-        pq.write_table(frame, path, use_dictionary=False, write_statistics=False)
+        pq.write_table(
+            frame,
+            path,
+            use_dictionary=False,
+            write_statistics=False,
+            compression="none",
+            write_batch_size=2**16,
+        )
         return
     # Without pandas' own metadata, the same cells give the same bytes.
     table = pa.Table.from_pandas(frame, preserve_index=False).replace_schema_metadata()

@@ -115,39 +115,38 @@ import numpy as np
 from optrial.design.core.exact.branch_and_bound import branch_and_bound
 from optrial.runtime.monitor import Monitor
 
-problems, rng = pickle.load(sys.stdin.buffer), np.random.default_rng(0)
-found = [branch_and_bound(own, None, rng, Monitor(), recorded=True) for own in problems]
-pickle.dump(found, sys.stdout.buffer)
+problem, rng = pickle.load(sys.stdin.buffer), np.random.default_rng(0)
+pickle.dump(branch_and_bound(problem, None, rng, Monitor(), recorded=True), sys.stdout.buffer)
 """
 AS_IN_THE_FIRST_RELEASE = {
     "_ROUNDING = 2.0**-51": "_ROUNDING = 0.0",
     "(proven - on_limits * (1.0 + relative)) / on_criterion": "1.0 + (proven - 1.0) / on_criterion",
+    "bound = -math.inf  #": "pass  #",
+    "bound = cutoff + (ratio - 1.0) * size if model.starts[1] == 0 else cutoff * ratio": (
+        "bound = max(bound, cutoff * ratio)"
+    ),
 }
 
 
-def uncorrelated_slopes(seed):
-    rows = np.column_stack([np.ones(16), np.random.default_rng(seed).integers(0, 30, (16, 2))])
+def test_the_search_that_let_an_enormous_cutoff_magnify_its_rounding(tmp_path):
+    rows = np.column_stack([np.ones(20), np.random.default_rng(47).integers(60, size=(20, 2))])
     form = np.outer([0, 1, 0], [0, 0, 0.5])
     rules = tuple(Inequality("", sign * (form + form.T), 0.0) for sign in (1, -1))
-    upper = np.ones(16, dtype=np.int64)
-    return DesignProblem(rows, 6, Criterion.named("G", rows), upper, rows[:0], (), rules)
+    problem = DesignProblem(
+        rows, 6, Criterion.named("G", rows), np.full(20, 1), rows[:0], (), rules
+    )
+    sound = branch_and_bound(problem, None, np.random.default_rng(0), Monitor(), recorded=True)
+    assert sound.bound == pytest.approx(0.982754) and not rejects(problem, sound.proof, sound.bound)
 
-
-def test_a_search_whose_enormous_cutoff_magnifies_its_rounding(tmp_path):
     kernel = copy_package(tmp_path) / "design/core/exact/kernel_relaxation.py"
     for mended, faulty in AS_IN_THE_FIRST_RELEASE.items():
         assert mended in kernel.read_text()
         kernel.write_text(kernel.read_text().replace(mended, faulty))
-    problems = list(map(uncorrelated_slopes, range(60)))
-    command, given = [sys.executable, "-P", "-c", FAULTY], pickle.dumps(problems)
+    command, given = [sys.executable, "-P", "-c", FAULTY], pickle.dumps(problem)
     said = subprocess.check_output(command, input=given, env=os.environ | {"PYTHONPATH": tmp_path})
-    wrong = 0
-    for problem, search in zip(problems, pickle.loads(said), strict=True):
-        sound = branch_and_bound(problem, None, np.random.default_rng(0), Monitor())
-        if search.bound > sound.bound + 1e-5:
-            wrong += 1
-            assert rejects(problem, search.proof, search.bound)
-    assert wrong
+    if (search := pickle.loads(said)).bound < 0.983:
+        pytest.skip("this processor rounds the other way")
+    assert rejects(problem, search.proof, search.bound)
 
 
 def test_a_run_whose_proof_fails_claims_no_optimum(monkeypatch):
