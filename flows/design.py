@@ -84,6 +84,8 @@ def _search(
             time_limit=limit,
             need_feasible=spec.bounds_covariance,
         )
+    if start and start is not PENDING and "infeasible" in start.facts:
+        return None, start, None
     if start and spec.bounds_covariance:
         named, solver = model.only("problem", "terms"), convex_solver(spec)
         bounds = covariance_bounds(

@@ -5,20 +5,25 @@ from typing import TYPE_CHECKING
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_problem
+from optrial.tasks.design.proof import replay_in_full, with_proof
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
     from optrial.design.core.results import Start
 
 
-@stage("design.precompute", solves=True)
+@stage("design.precompute", solves=True, recheck=replay_in_full)
 def precompute(
     monitor: Monitor, *, model: Artifact, seed: int, time_limit: float, need_feasible: bool
 ) -> Output:
+    from optrial.design.core.proof import RefutedError
     from optrial.design.steps.search import find_start
     from optrial.report.frames import history_frame
 
-    start = find_start(monitor, load_problem(model), need_feasible, time_limit, seed)
+    try:
+        start = find_start(monitor, load_problem(model), need_feasible, time_limit, seed)
+    except RefutedError as error:
+        return with_proof(Output(facts={"infeasible": str(error)}), error.proof)
     return Output(objects={"start": start}, tables={"_history": history_frame(monitor)})
 
 

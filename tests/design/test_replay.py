@@ -83,6 +83,20 @@ def test_limits_that_are_too_narrow():
     assert "narrows a node too far" in rejects(problem, forged, bound)
 
 
+def test_a_change_that_empties_a_node_at_a_barred_candidate():
+    problem, proof, bound = searched(upper=np.where(np.arange(25) == 12, 0, 8))
+    emptying = Lists(np.array([[12, 1, 0]]), np.minimum(np.arange(len(proof) + 1), 1))
+    assert "barred candidate" in rejects(problem, replace(proof, changes=emptying), bound + 5)
+
+
+def test_a_plane_that_underflows():
+    problem, proof, bound = searched("D")
+    plane = np.append(0.2 * np.eye(6)[np.tril_indices(6)], 5e-324)
+    assert rejects(
+        problem, changed(changed(proof, "plane", 0, plane), "step", 0, PRUNED), bound + 1
+    )
+
+
 def test_a_false_symmetry():
     problem, proof, bound = searched()
     (swapped := proof.permutations.copy())[:, [0, 1]] = proof.permutations[:, [1, 0]]
@@ -175,8 +189,16 @@ def test_the_result_says_what_was_replayed_and_verify_replays_the_rest(folder, m
     assert optrial.optimal_design(**line, method="exchange").proof is None
 
 
-def test_infeasibility_has_a_proof_too(folder):
-    design = SURFACE | {"limits": [{"criterion": "A", "max": 2.3}]}
+@pytest.mark.parametrize(
+    "rules",
+    [
+        {"limits": [{"criterion": "A", "max": 2.3}]},
+        {"constraints": [{"where": "x == 0", "min": 5}, {"where": "x == 1", "min": 5}]},
+        {"constraints": [{"where": "abs(x) < 1", "max": 0}], "criterion": "A"},
+    ],
+)
+def test_infeasibility_has_a_proof_too(folder, rules):
+    design = SURFACE | rules
     write_spec("s.yaml", {"design": design})
     assert "The proof was replayed" in cli("run", "s.yaml", status=3).stderr
     assert "replayed its proof" in cli("verify").stdout

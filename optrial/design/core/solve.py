@@ -29,7 +29,7 @@ from optrial.numerics.solvers import choose_solver
 from optrial.runtime.monitor import Monitor, gap_between
 
 _BRIEF = 5000
-"""Nodes that the tree gets before a two-level factorial goes to its own method."""
+"""Nodes that the tree gets where another method can give the answer, but no proof to replay."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,9 @@ def find_start(
     if large:
         counts = exchange_on_subsets(white, rng, monitor, counts, approximate)
     if counts is None and need_feasible:
-        counts = require_design(white, branch_and_bound(white, None, rng, monitor), monitor)
+        counts = require_design(
+            white, branch_and_bound(white, None, rng, monitor, recorded=True), monitor
+        )
     monitor.report(white.value(counts), approximate.bound)
     return Start(counts, approximate)
 
@@ -92,9 +94,8 @@ def _meet_linear_constraints(white: DesignProblem, monitor: Monitor) -> Ints | N
         return None
     verdict = solve_program(linear_constraints(white).program, "scip", monitor.share(0.5))
     if verdict.bound == np.inf:
-        require_design(
-            replace(white, limits=(), on_covariance=()), Search(None, np.inf, True), monitor
-        )
+        counted = replace(white, limits=(), on_covariance=())
+        require_design(counted, _refutation(white, monitor), monitor)
     return None if verdict.solution is None else np.round(verdict.solution).astype(np.int64)
 
 
@@ -204,7 +205,19 @@ def _prove(
         counts, bound = second.counts, max(bound, second.bound)
     # A tree that takes over the matrices' bound is not the whole proof.
     whole = bound == start.approximate.bound
-    return branch_and_bound(problem, counts, rng, monitor, bound, recorded=whole), name
+    search = branch_and_bound(problem, counts, rng, monitor, bound, recorded=whole)
+    if search.bound == np.inf and not search.nodes:  # the approximate design's bound sufficed
+        search = _refutation(problem, monitor)
+    return search, name
+
+
+def _refutation(problem: DesignProblem, monitor: Monitor) -> Search:
+    """For a problem known to have no design: a proof to replay, if a brief search has one."""
+    proof, rng = None, np.random.default_rng(0)
+    if problem.candidates <= LARGE:
+        search = branch_and_bound(problem, None, rng, monitor, recorded=True, most_nodes=_BRIEF)
+        proof = search.proof if search.bound == np.inf else None
+    return Search(None, np.inf, True, proof=proof)
 
 
 def solve_design(

@@ -20,6 +20,8 @@ from optrial.design.check.replay.nodes import Entries
 from optrial.errors import confirm
 from optrial.numerics.linalg import Floats
 
+_UNDERFLOW = 1e-280
+
 
 def _main_rows(c: Floats) -> Floats:
     """The rows of a QR decomposition with pivoting, less those of squared length below 1e-13 of the
@@ -76,7 +78,7 @@ def plane_inequality(claim: Claim, planes: Floats, entries: Entries) -> tuple[Fl
             alpha == 0, v**2 / target, np.where(v == 0, of_determinants, 2 * v + mass + logs)
         )
     priced = prices @ (claim.problem.runs + np.abs(claim.budgets))
-    least -= error * (np.abs(least) + priced + v + mass)
+    least -= error * (np.abs(least) + priced + v + mass) + _UNDERFLOW
     least -= fixed + prices @ claim.budgets
     confirm(np.isfinite(scores).all() and (least < np.inf).all(), "a plane bounds nothing")
     return scores, least

@@ -102,6 +102,7 @@ class _Tree:
         is_open &= entries.by_node(low > high) == 0
 
         owners, changes = self.proof.changes.of(nodes.row)
+        confirm(nodes.high[owners, changes[:, 0]].all(), "the proof changes a barred candidate")
         nodes.low[owners, changes[:, 0]], nodes.high[owners, changes[:, 0]] = changes[:, 1:].T
         lost = low < nodes.low[entries.node, entries.point]
         lost |= high > nodes.high[entries.node, entries.point]

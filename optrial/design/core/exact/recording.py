@@ -46,7 +46,7 @@ class Recorder:
             self.parts.clear()
 
     def proof(self, symmetries: Ints) -> Proof | None:
-        if not self.wanted:
+        if not self.wanted or not any(len(part.heads) for part in self.parts):
             return None
         heads = np.concatenate([part.heads for part in self.parts])
         changes, group, used = (self._lists(k) for k in (at.CHANGES, at.GROUP, at.USED_SYMMETRIES))
