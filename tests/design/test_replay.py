@@ -129,8 +129,11 @@ import numpy as np
 from optrial.design.core.exact.branch_and_bound import branch_and_bound
 from optrial.runtime.monitor import Monitor
 
-problem, rng = pickle.load(sys.stdin.buffer), np.random.default_rng(0)
-pickle.dump(branch_and_bound(problem, None, rng, Monitor(), recorded=True), sys.stdout.buffer)
+found = [
+    branch_and_bound(problem, None, np.random.default_rng(0), Monitor(), recorded=True)
+    for problem in pickle.load(sys.stdin.buffer)
+]
+pickle.dump(found, sys.stdout.buffer)
 """
 AS_IN_THE_FIRST_RELEASE = {
     "_ROUNDING = 2.0**-51": "_ROUNDING = 0.0",
@@ -142,25 +145,30 @@ AS_IN_THE_FIRST_RELEASE = {
 }
 
 
-def test_the_search_that_let_an_enormous_cutoff_magnify_its_rounding(tmp_path):
-    rows = np.column_stack([np.ones(20), np.random.default_rng(47).integers(60, size=(20, 2))])
+def uncorrelated_slopes(seed):
+    rows = np.column_stack([np.ones(20), np.random.default_rng(seed).integers(60, size=(20, 2))])
     form = np.outer([0, 1, 0], [0, 0, 0.5])
     rules = tuple(Inequality("", sign * (form + form.T), 0.0) for sign in (1, -1))
-    problem = DesignProblem(
-        rows, 6, Criterion.named("G", rows), np.full(20, 1), rows[:0], (), rules
-    )
-    sound = branch_and_bound(problem, None, np.random.default_rng(0), Monitor(), recorded=True)
-    assert sound.bound == pytest.approx(0.982754) and not rejects(problem, sound.proof, sound.bound)
+    return DesignProblem(rows, 6, Criterion.named("G", rows), np.full(20, 1), rows[:0], (), rules)
 
+
+def test_the_search_that_let_an_enormous_cutoff_magnify_its_rounding(tmp_path):
+    """With seed 15 it calls 2.25 optimal, where the optimum is 0.98."""
     kernel = copy_package(tmp_path) / "design/core/exact/kernel_relaxation.py"
     for mended, faulty in AS_IN_THE_FIRST_RELEASE.items():
         assert mended in kernel.read_text()
         kernel.write_text(kernel.read_text().replace(mended, faulty))
-    command, given = [sys.executable, "-P", "-c", FAULTY], pickle.dumps(problem)
+    problems = list(map(uncorrelated_slopes, range(10, 25)))
+    command, given = [sys.executable, "-P", "-c", FAULTY], pickle.dumps(problems)
     said = subprocess.check_output(command, input=given, env=os.environ | {"PYTHONPATH": tmp_path})
-    if (search := pickle.loads(said)).bound < 0.983:
-        pytest.skip("this processor rounds the other way")
-    assert rejects(problem, search.proof, search.bound)
+    wrong = 0
+    for problem, search in zip(problems, pickle.loads(said), strict=True):
+        sound = branch_and_bound(problem, None, np.random.default_rng(0), Monitor(), recorded=True)
+        assert not rejects(problem, sound.proof, sound.bound)
+        if search.bound > sound.bound + 1e-5:
+            wrong += 1
+            assert rejects(problem, search.proof, search.bound)
+    assert wrong
 
 
 def test_a_run_whose_proof_fails_claims_no_optimum(monkeypatch):
