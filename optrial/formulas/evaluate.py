@@ -2,6 +2,7 @@
 
 import ast
 import operator
+import re
 from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
@@ -11,12 +12,16 @@ import pandas as pd
 
 from optrial import limits
 from optrial.errors import InputError, suggestion
-from optrial.formulas.expression import Expression, parse_expression
+from optrial.formulas.expression import Expression, compares_text, parse_expression
 from optrial.numerics.linalg import Bools, Floats
 from optrial.tables.table import Table, Warn, fold
 
 Values = np.ndarray
 """Numbers (complex when differentiating), booleans, dates, or text in an object array."""
+
+_EVERY_ROW = np.array(True)
+_NUMERAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?")
+"""A number as it is always written, which no other label can be mistaken for."""
 
 
 def _sum(left: Values, right: Values) -> Values:
@@ -57,14 +62,18 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 def column_values(column: pd.Series) -> Values:
     if pd.api.types.is_bool_dtype(column):
-        return np.asarray(column, dtype=bool)
+        return np.asarray(column.to_numpy(dtype=bool, na_value=False))
     if pd.api.types.is_numeric_dtype(column):
         return np.asarray(column, dtype=float)
     return np.asarray(column.to_numpy())
 
 
 class Evaluator:
-    """Evaluates the expressions of one setting, `key`, on a table and some extra names."""
+    """Evaluates the expressions of one setting, `key`, on a table and some extra names.
+
+    As in Python, `and`, `or` and `where` guard what follows them: a missing value or a division by
+    0 is an error only in the rows whose result depends on it.
+    """
 
     def __init__(
         self,
@@ -81,7 +90,8 @@ class Evaluator:
 
     def values(self, expression: Expression) -> Values:
         with np.errstate(all="ignore"):
-            return np.broadcast_to(self._walk(expression.tree, expression), len(self.table))
+            found = self._walk(expression.tree, expression, _EVERY_ROW)
+        return np.broadcast_to(found, len(self.table))
 
     def numbers(self, text: str) -> Floats:
         expression = parse_expression(text)
@@ -89,7 +99,7 @@ class Evaluator:
 
     def truths(self, text: str) -> Bools:
         expression = parse_expression(text)
-        return self._truth(self.values(expression), expression)
+        return self._truth(self.values(expression), expression, _EVERY_ROW)
 
     def finite(self, values: Values, text: str) -> Floats:
         if (bad := ~np.isfinite(values)).any():
@@ -109,71 +119,125 @@ class Evaluator:
             raise self._error(expression, f"text such as {values.flat[0]!r} is used as a number.")
         return values.astype(float) if values.dtype.kind in "bi" else values
 
-    def _truth(self, values: Values, expression: Expression) -> Bools:
+    def _truth(self, values: Values, expression: Expression, needed: Bools) -> Bools:
         if values.dtype.kind != "b" and not (
-            values.dtype.kind == "f" and np.isin(values, (0, 1)).all()
+            values.dtype.kind == "f" and (np.isin(values, (0, 1)) | ~needed).all()
         ):
             raise self._error(expression, "a condition such as `x > 0` is needed.")
         return values.astype(bool)
 
-    def _walk(self, node: ast.expr, expression: Expression) -> Values:
+    def _column(self, name: str, needed: Bools, as_labels: bool) -> Values:
+        """Labels that are numerals count as their numbers, unless they are wanted `as_labels`."""
+        if name in self.extra:
+            return np.asarray(self.extra[name])
+        column = self.table.column(name, self.key, self.warn, complete=False)
+        if column.hasnans and (absent := column.isna().to_numpy() & needed).any():
+            guard = f", or begin with `not missing({_quoted(name)}) and`"
+            raise InputError(
+                f"`{self.key}`: `{column.name}` is missing in {self.table.place(absent)}. Fill it"
+                f" in{guard if self.key.endswith('.where') else ''}."
+            )
+        return column_values(column if as_labels else self.table.quantities(column))
+
+    def _walk(self, node: ast.expr, expression: Expression, needed: Bools) -> Values:
+        """`needed` marks the rows in which the value of this node matters."""
+
         def walk(child: ast.expr) -> Values:
-            return self._walk(child, expression)
+            return self._walk(child, expression, needed)
 
-        def number(child: ast.expr) -> Values:
-            return self._number(walk(child), expression)
+        def number(child: ast.expr, rows: Bools = needed) -> Values:
+            return self._number(self._walk(child, expression, rows), expression)
 
-        def truth(child: ast.expr) -> Bools:
-            return self._truth(walk(child), expression)
+        def truth(child: ast.expr, rows: Bools = needed) -> Bools:
+            return self._truth(self._walk(child, expression, rows), expression, rows)
 
         match node:
             case ast.Constant(value=str(text)):
                 return np.array(text, dtype=object)
             case ast.Constant(value=int(value) | float(value)):
                 return np.array(value if isinstance(value, bool) else float(value))
-            case ast.Name(id=placeholder):
-                name = expression.names[int(placeholder[1:])]
-                if name in self.extra:
-                    return np.asarray(self.extra[name])
-                return column_values(self.table.column(name, self.key, self.warn))
+            case ast.Name() if name := expression.name_of(node):
+                return self._column(name, needed, as_labels=False)
             case ast.UnaryOp(op=ast.Not(), operand=inner):
                 return np.asarray(~truth(inner))
             case ast.UnaryOp(op=sign, operand=inner):
                 return np.asarray(-number(inner)) if isinstance(sign, ast.USub) else number(inner)
             case ast.BinOp(left=left, op=action, right=right):
                 return np.asarray(_ARITHMETIC[type(action)](number(left), number(right)))  # type: ignore[operator]
-            case ast.BoolOp(op=action, values=parts):
-                join = operator.and_ if isinstance(action, ast.And) else operator.or_
-                return np.asarray(reduce(join, map(truth, parts)))
-            case ast.Compare(
-                left=left, ops=[action], comparators=[ast.List(elts=items) | ast.Tuple(elts=items)]
-            ):
-                matches = [
-                    self._compare(walk(left), ast.Eq(), walk(item), expression) for item in items
-                ]
-                return np.asarray(
-                    reduce(operator.or_, matches, False) != isinstance(action, ast.NotIn)
-                )
-            case ast.Compare(left=left, ops=actions, comparators=rest):
-                sides = [walk(side) for side in (left, *rest)]
-                steps = zip(sides, actions, sides[1:], strict=False)
-                return np.asarray(
-                    reduce(operator.and_, (self._compare(*step, expression) for step in steps))
-                )
+            case ast.BoolOp(op=action, values=[first, *rest]):
+                holds = truth(first)
+                for part in rest:
+                    if isinstance(action, ast.And):
+                        holds = holds & truth(part, needed & holds)
+                    else:
+                        holds = holds | truth(part, needed & ~holds)
+                return np.asarray(holds)
+            case ast.Compare():
+                return self._comparison(node, expression, needed)
+            case ast.Call(func=ast.Name(id="C"), args=[inner]) if name := expression.name_of(inner):
+                return self._column(name, needed, as_labels=True)
             case ast.Call(func=ast.Name(id="I" | "C"), args=[inner]):
                 return walk(inner)
+            case ast.Call(func=ast.Name(id="missing"), args=[inner]):
+                return self._missing(expression.name_of(inner) or "")
             case ast.Call(func=ast.Name(id="where"), args=[test, yes, no]):
-                return np.where(truth(test), number(yes), number(no))
+                holds = truth(test)
+                return np.where(holds, number(yes, needed & holds), number(no, needed & ~holds))
             case ast.Call(func=ast.Name(id=function), args=arguments):
                 return np.asarray(
                     (_FUNCTIONS.get(function) or getattr(np, function))(*map(number, arguments))
                 )
         raise AssertionError("the allow-list let an unknown node through")
 
+    def _missing(self, name: str) -> Bools:
+        if name in self.extra:
+            return np.array(False)
+        column = self.table.column(name, self.key, self.warn, complete=False)
+        return np.asarray(column.isna().to_numpy())
+
+    def _comparison(self, node: ast.Compare, expression: Expression, needed: Bools) -> Bools:
+        """A chain such as `0 < x <= 1`, or a test such as `x in [1, 2]`."""
+
+        def side(child: ast.expr) -> Values:
+            if name := expression.name_of(child):
+                return self._column(name, needed, as_labels=compares_text(node))
+            return self._walk(child, expression, needed)
+
+        def compare(left: Values, action: ast.cmpop, right: Values) -> Values:
+            holds = self._compare(left, action, right, expression, needed)
+            if isinstance(action, ast.Eq | ast.NotEq) and not compares_text(node):
+                equal = holds if isinstance(action, ast.Eq) else ~holds
+                self._require_one_label(node, equal & needed, expression)
+            return holds
+
+        left = side(node.left)
+        if isinstance(listed := node.comparators[0], ast.List | ast.Tuple):
+            matches = [compare(left, ast.Eq(), side(item)) for item in listed.elts]
+            found = reduce(operator.or_, matches, False)
+            return np.asarray(found != isinstance(node.ops[0], ast.NotIn))
+        sides = [left, *map(side, node.comparators)]
+        return np.asarray(reduce(operator.and_, map(compare, sides, node.ops, sides[1:])))
+
+    def _require_one_label(self, node: ast.Compare, equal: Bools, expression: Expression) -> None:
+        """`site == 1.1` would pick the sites 1.1 and 1.10 alike."""
+        names = {expression.name_of(part) for part in ast.walk(node)} - {None}
+        name = names.pop() if len(names) == 1 else None
+        if name is None or name in self.extra or self.table.lookup(name) not in self.table.numerals:
+            return
+        labels = self.table.frame[self.table.find(name, self.key)][equal].dropna()
+        if twins := self.table.equal_numerals(labels):
+            raise self._error(
+                expression,
+                f"the labels {twins[0]} and {twins[1]} of `{name}` are the same number. Put the"
+                f" one that you mean in quotes, as in '{twins[1]}'.",
+            )
+
     def _compare(
-        self, left: Values, action: ast.cmpop, right: Values, expression: Expression
+        self, left: Values, action: ast.cmpop, right: Values, expression: Expression, needed: Bools
     ) -> Values:
         compare, kinds = _COMPARISONS[type(action)], left.dtype.kind + right.dtype.kind
+        if kinds in ("fO", "Of") and isinstance(action, ast.Eq | ast.NotEq):
+            left, right = _quoted_number(left), _quoted_number(right)
         if kinds == "OO":
             if not isinstance(action, ast.Eq | ast.NotEq):
                 raise self._error(expression, "categories have no order. Use `==`, `!=` or `in`.")
@@ -193,7 +257,8 @@ class Evaluator:
         left, right = self._number(left, expression).real, self._number(right, expression).real
         difference = left - right
         if np.isnan(difference).any() and not self.undefined_is_false:
-            self.finite(np.broadcast_to(difference, len(self.table)), expression.text)
+            undefined = np.broadcast_to(np.isnan(difference) & needed, len(self.table))
+            self.finite(np.where(undefined, np.nan, 0.0), expression.text)
         # Grid levels carry rounding, and 0.1 + 0.2 + 0.7 == 1 must hold for a mixture.
         scale = max(np.abs(side[np.isfinite(side)]).max(initial=0) for side in (left, right))
         return np.asarray(
@@ -201,7 +266,17 @@ class Evaluator:
         )
 
 
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _quoted_number(side: Values) -> Values:
+    """So that `site == '3'` also holds where every site's label is a plain number."""
+    is_numeral = side.dtype.kind == "O" and side.ndim == 0 and _NUMERAL.fullmatch(side.item())
+    return side.astype(float) if is_numeral else side
+
+
 def _folded(text: Values) -> Values:
     codes, distinct = pd.factorize(text.ravel())
-    words = np.array([fold(str(word)) for word in distinct], dtype=object)
+    words = np.array([*(fold(str(word)) for word in distinct), ""], dtype=object)  # −1 is missing
     return np.asarray(words[codes].reshape(text.shape))

@@ -10,7 +10,7 @@ from optrial.errors import InputError
 
 FUNCTIONS = {
     **dict.fromkeys(["abs", "ceil", "cos", "exp", "expit", "floor", "log", "log10", "log1p"], 1),
-    **dict.fromkeys(["log2", "sin", "sqrt", "tan", "tanh", "I", "C"], 1),
+    **dict.fromkeys(["log2", "sin", "sqrt", "tan", "tanh", "missing", "I", "C"], 1),
     "max": 2,
     "min": 2,
     "where": 3,
@@ -38,6 +38,54 @@ class Expression:
     text: str
     tree: ast.expr
     names: tuple[str, ...]
+
+    def name_of(self, node: ast.AST) -> str | None:
+        """The column that this node of the tree stands for, if it is a plain name."""
+        is_column = isinstance(node, ast.Name) and node.id.startswith("_")
+        return self.names[int(ast.unparse(node)[1:])] if is_column else None
+
+    def names_given_to(self, function: str) -> set[str]:
+        """The columns that are the whole argument of this function, as in `missing(age)`."""
+        calls = [node for node in ast.walk(self.tree) if is_call(node, function)]
+        return {name for call in calls if (name := self.name_of(_argument(call)))}
+
+    def names_by_use(self) -> tuple[set[str], set[str]]:
+        """The columns that are used as labels, and those that are used for their values.
+
+        A label is the argument of `C`, or is compared with quoted text. Asking whether a column is
+        `missing` is neither use.
+        """
+        as_labels: list[ast.AST] = []
+        asked: list[ast.AST] = []
+        for node in ast.walk(self.tree):
+            if is_call(node, "C"):
+                as_labels.append(_argument(node))
+            elif is_call(node, "missing"):
+                asked.append(_argument(node))
+            elif isinstance(node, ast.Compare) and compares_text(node):
+                as_labels += [node.left, *node.comparators]
+        others = [node for node in ast.walk(self.tree) if node not in as_labels + asked]
+        labels = {name for node in as_labels if (name := self.name_of(node))}
+        return labels, {name for node in others if (name := self.name_of(node))}
+
+
+def is_call(node: ast.AST, function: str) -> bool:
+    """Whether this node calls the named function."""
+    return isinstance(node, ast.Call) and ast.unparse(node.func) == function
+
+
+def _argument(call: ast.AST) -> ast.expr:
+    assert isinstance(call, ast.Call)
+    return call.args[0]
+
+
+def compares_text(comparison: ast.Compare) -> bool:
+    """Whether it tests for equality with quoted text, as `site == '1.10'` does."""
+    if not isinstance(comparison.ops[0], ast.Eq | ast.NotEq | ast.In | ast.NotIn):
+        return False
+    sides = [comparison.left, *comparison.comparators]
+    items = [item for side in sides for item in getattr(side, "elts", [side])]
+    return any(isinstance(item, ast.Constant) and isinstance(item.value, str) for item in items)
 
 
 def parse_expression(text: str) -> Expression:
@@ -101,6 +149,8 @@ def _check(node: ast.AST, text: str, depth: int) -> None:
                 if name in FUNCTIONS
                 else "only the listed functions can be called."
             )
+        if name == "missing" and not isinstance(node.args[0], ast.Name):
+            raise refuse("`missing` takes the name of a column.")
         children = list(node.args)
     elif isinstance(node, ast.Compare):
         children = [node.left, *node.ops]

@@ -12,6 +12,7 @@ import pyarrow as pa
 from optrial.errors import InputError, listing, suggestion
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.tables.cells import may_contain
+from optrial.tables.numbers import NumberCells
 
 Warn = Callable[[str], None]
 _ARMS = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
@@ -50,6 +51,8 @@ class Table:
     """Columns are numbers, booleans, dates or text. `lines` has each row's number in the file.
 
     `codes` has, for each Stata column that is labelled, the number behind each label.
+    `numerals` has the decimal mark of each column of labels that are numbers too, but that a
+    number would not spell alike, such as 1.10. Those are kept as text.
     """
 
     frame: pd.DataFrame
@@ -58,6 +61,7 @@ class Table:
     problems: dict[str, str] = field(default_factory=dict)
     notices: dict[str, str] = field(default_factory=dict)
     codes: dict[str, dict[str, float]] = field(default_factory=dict)
+    numerals: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Table":
@@ -109,6 +113,23 @@ class Table:
             )
         return values
 
+    def quantities(self, column: pd.Series) -> pd.Series:
+        """One of this table's columns, or a part of it, with numerals as their numbers."""
+        if column.name not in self.numerals:
+            return column
+        cells = column.reset_index(drop=True)
+        numbers = NumberCells.scan(cells).values(self.numerals[column.name])
+        return numbers.set_axis(column.index).rename(column.name)
+
+    def equal_numerals(self, column: pd.Series) -> list[str]:
+        """Labels of the column that are one and the same number, such as 1.1 and 1.10."""
+        if column.name not in self.numerals:
+            return []
+        labels = column.dropna().drop_duplicates()
+        numbers = self.quantities(labels)
+        shared = numbers[numbers.duplicated()]
+        return sorted(labels[numbers == shared.iloc[0]]) if len(shared) else []
+
     def _decoded(self, name: str, key: str) -> "Table":
         """With a labelled 0/1 column as its codes, whatever the labels say."""
         found = self.find(name, key)
@@ -128,7 +149,7 @@ class Table:
         return Table(frame, self.name, self.lines)
 
     def numbers(self, name: str, key: str, warn: Warn, complete: bool = True) -> Floats:
-        values = self._decoded(name, key).column(name, key, warn, complete)
+        values = self.quantities(self._decoded(name, key).column(name, key, warn, complete))
         if not pd.api.types.is_numeric_dtype(values):
             wrong = values.notna() & pd.to_numeric(values, errors="coerce").isna()
             shown = wrong if wrong.any() else values.notna()

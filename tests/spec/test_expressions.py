@@ -134,3 +134,46 @@ def test_any_text_gives_values_or_a_clean_refusal(text):
             assert str(error)
         else:
             assert len(values) == 4 and np.isfinite(values).all()
+
+
+GAPS = Table.of(
+    pd.DataFrame(
+        {
+            "x": [0.0, 1, np.nan, 4],
+            "y": [0.0, 0, 1, 2],
+            "site": pd.array(["a", None, "b", "a"], "str"),
+            "came": pd.array([True, None, False, True], "boolean"),
+        }
+    ),
+    "t.csv",
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("missing(x) or missing(site)", [0, 1, 1, 0]),
+        ("not missing(x) and x > 0", [0, 1, 0, 1]),
+        ("missing(site) or site == 'a'", [1, 1, 0, 1]),
+        ("not missing(came) and came", [1, 0, 0, 1]),
+        ("where(missing(x), -1, x)", [0, 1, -1, 4]),
+        ("y > 0 and not missing(x) and x / y < 5", [0, 0, 0, 1]),
+        ("y == 0 or (y / y == 1 and y > 1)", [1, 1, 0, 1]),
+        ("where(y > 0, y / y > 0, 7)", [7, 7, 1, 1]),
+    ],
+)
+def test_a_guard_keeps_missing_values_and_divisions_by_zero_out(text, expected):
+    assert Evaluator(GAPS, "key", print).numbers(text).tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("y > 0 and x > 0", r"row 3 of t.csv. Fill it in, or begin with `not missing\(x\) and`"),
+        ("y < 1 and y / y > 0", "not a finite number in rows 1, 2 of"),
+        ("missing(x + 1)", "the name of a column"),
+    ],
+)
+def test_rows_that_no_guard_covers_are_named(text, message):
+    with pytest.raises(InputError, match=message):
+        Evaluator(GAPS, "assign.where", print).truths(text)
