@@ -13,6 +13,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pandas as pd
+import scipy.sparse
 from scipy import stats
 
 import optrial
@@ -25,6 +26,7 @@ COLUMNS = ["age", "income", "married", "family_size", "has_ira"]
 MODEL = " + ".join(COLUMNS)
 HOUSEHOLDS = pd.read_csv(Path(__file__).parents[1] / "data/households.csv")
 SHAPES = ("linear", "varying", "curved", "stepped")
+ONE_EACH = {"blocks": "block", "treated": 1}
 
 
 def potential(units, shape="linear", shared=0.0):
@@ -218,6 +220,87 @@ def subgroups():
     show("Subgroups", ["design", "unmarried", "married", "age", "income"], rows)
 
 
+def _attrition_designs():
+    """Name, units, the randomization and its settings."""
+    units = HOUSEHOLDS.head(120)
+    by_income = np.argsort(np.argsort(units["income"].to_numpy()))
+    fours = units.assign(block=by_income // 4)
+    adjusted = {"estimator": "aipw", "model": "age + C(block)", "simulation_draws": 200}
+    yield "30 blocks of 4", fours, {"blocks": "block", "treated": 2}, {}
+    yield "the same, adjusted", fours, {"blocks": "block", "treated": 2}, adjusted
+    yield "24 blocks of 5, one treated", units.assign(block=by_income // 5), ONE_EACH, {}
+    mixed = units.assign(block=np.minimum(by_income // 2, 40))
+    yield "40 pairs and a block of 40", mixed, {"blocks": "block", "probability": 0.5}, {}
+    classes = units.assign(block=by_income // 12, room=by_income // 3)
+    yield (
+        "10 blocks of 4 clusters",
+        classes,
+        {"blocks": "block", "clusters": "room", "treated": 2},
+        {},
+    )
+    strata = units.assign(block=by_income // 8)
+    settings = {"model": "age", "strata": "block", "treated": 3, "draws": 2000, "time_limit": 1}
+    yield "draws, 3 of 8 in 15 strata", strata, optrial.partition(strata, **settings), {}
+
+
+def attrition():
+    """The blocks' levels have thrice the spread of the noise, and the effect grows with income."""
+    rows = []
+    for name, units, design, settings in _attrition_designs():
+        rng = np.random.default_rng(0)
+        block = units["block"].to_numpy()
+        levels = 3 * rng.normal(size=(SETS, block.max() + 1))[:, block]
+        outcomes = potential(units, "varying", shared=levels)
+        outcomes += np.where(rng.random((SETS, 1, len(units))) < 0.25, np.nan, 0.0)
+        bound = optrial.variance_bound(units, design, **settings)
+
+        def dropping(z, y, bound=bound):
+            return optrial.estimate_effect(bound, z, y, missing_outcomes="drop").interval
+
+        def fixed_effects(z, y, units=units, block=block):
+            seen = ~np.isnan(y)
+            beside = [block[seen, None] == np.unique(block[seen])[1:]]
+            cluster = units["room"][seen] if "room" in units else None
+            return standard(z[seen], y[seen], beside, cluster=cluster)
+
+        def among_the_rest(pair):
+            return np.nanmean(pair[0] - pair[1])
+
+        covered, width = score(dropping, sampled(bound), outcomes, among_the_rest)
+        theirs, usual = score(fixed_effects, sampled(bound), outcomes, among_the_rest)
+        rows.append([name, f"{covered:.1%}", f"{theirs:.1%}", width / usual])
+    show("Attrition", ["design", "optrial", "standard", "width / standard's"], rows)
+
+
+def network_tables():
+    """A table of coin flips, beside the same coins declared."""
+    rows = []
+    contrast = ["z == 0 and treated_neighbors > 0", "z == 0 and treated_neighbors == 0"]
+    for size, draws in ((500, 2000), (500, 200), (3000, 2000)):
+        graph = nx.barabasi_albert_graph(size, 2, seed=0)
+        rng = np.random.default_rng(0)
+        links = nx.to_scipy_sparse_array(graph) + scipy.sparse.eye_array(size)
+        noise = rng.normal(size=(SETS, size))
+        smooth = stats.zscore(noise @ links / np.sqrt(links.sum(axis=0)), axis=1)
+        outcomes = np.stack([smooth + 1, smooth], axis=1)
+        table = rng.random((draws, size)) < 0.15
+        exposed = (table @ nx.to_scipy_sparse_array(graph)) > 0
+        settings = {"network": nx.to_pandas_edgelist(graph), "contrast": contrast}
+        row = [f"{size:,}", f"{draws:,}"]
+        widths = []
+        for design in (table, {"kind": "bernoulli", "probability": 0.15}):
+            bound = optrial.variance_bound(size, design, unreachable="drop", **settings)
+            ends = [
+                ours(bound, table[run % draws], np.where(exposed[run % draws], *outcomes[run % 23]))
+                for run in range(RUNS)
+            ]
+            low, high = np.transpose(ends)
+            row.append(f"{np.mean((low <= 1) & (high >= 1)):.1%}")
+            widths.append(np.median(high - low))
+        rows.append([*row, widths[0] / widths[1]])
+    show("Tables on a network", ["units", "draws", "table", "declared", "width / declared"], rows)
+
+
 def waves():
     rows = []
     for name, sizes, shares in (
@@ -246,4 +329,4 @@ def waves():
     show("Waves", ["waves", "covers", "width / ideal"], rows)
 
 
-BENCHMARKS = [coverage, rivals, subgroups, waves]
+BENCHMARKS = [coverage, rivals, subgroups, attrition, network_tables, waves]

@@ -79,7 +79,8 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
         if reuse.same_ids(model, then) and not reuse.same_order(model, then):
             units = ordered(session, units=units, now=model, then=then)
             model = model_of(units)
-        if reuse.same_order(model, then) and reuse.same_units(model, then):
+        reread = history.rereading(session.made) is not None
+        if reuse.same_order(model, then) and reuse.same_units(model, then, reread):
             model = reuse.restore(session, delivered, ingest.name)
         else:
             delivered = None

@@ -60,6 +60,11 @@ def restore_if_unchanged(session: Session, history: History) -> bool:
     for entry in deliveries(history):
         names = [record.name for record in entry.run.stages]
         if _unchanged(session, history, entry) and not any(map(session.refreshes, names)):
+            if reason := history.rereading(session.made):
+                session.warn(
+                    f"{reason}. The assignment and the table are kept as they were delivered. To"
+                    " assign afresh from the corrected table, run with `--reassign`."
+                )
             for name in names:
                 if name not in session.made or session.made[name].content != entry.content(name):
                     restore(session, entry, name)
@@ -110,15 +115,19 @@ def same_order(now: Artifact, then: Artifact) -> bool:
     return bool(id_index(load_labels(now).ids).equals(id_index(load_labels(then).ids)))
 
 
-def same_units(now: Artifact, then: Artifact) -> bool:
-    """For models with the same ids in the same order. Their counts follow from the settings."""
+def same_units(now: Artifact, then: Artifact, reread: bool) -> bool:
+    """For models with the same ids in the same order. Their counts follow from the settings.
+
+    If the table was `reread` under a correction, single precision is all that must agree.
+    """
     import numpy as np
 
     new, old = load_problem(now), load_problem(then)
     pairs = [(getattr(new, name), getattr(old, name)) for name in ("group", "stratum", "fixed")]
     pairs.append((load_labels(now).present, load_labels(then).present))
+    margin = 1e-6 * np.abs(old.matrix).max(axis=0) if reread else 0.0
     return (
         all(np.array_equal(*pair) for pair in pairs)
         and new.matrix.shape == old.matrix.shape
-        and np.allclose(new.matrix, old.matrix, rtol=1e-12, atol=0)
+        and np.allclose(new.matrix, old.matrix, rtol=1e-12, atol=margin)
     )

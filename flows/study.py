@@ -13,6 +13,7 @@ from optrial.flows.pins import adopt, warn_of_arrivals
 from optrial.flows.reuse import restore_if_unchanged
 from optrial.flows.variance import read_variance_files, run_variance
 from optrial.ledger.history import History, opened_history
+from optrial.spec.roles import ID, LABEL
 from optrial.store.runs import Run, find_run, pin, recording
 from optrial.study.load import Spec
 from optrial.tasks.registry import all_stages
@@ -75,7 +76,9 @@ def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
     """All of them first, so that a bad one is found before anything is solved."""
     design, assign, variance = spec.study.design, spec.study.assign, spec.study.analysis
     if design and "design" not in pins:
-        read_design_files(files, design, assign.roles if assign and not assign.units else {})
+        roles = assign.roles if assign and not assign.units else {}
+        as_text = {name: role for name, role in roles.items() if role in (ID, LABEL)}
+        read_design_files(files, design, as_text)
     if assign and "assign" not in pins:
         read_assign_files(files, assign)
     if variance:

@@ -11,6 +11,9 @@ from optrial.tasks.stage import stage
 if TYPE_CHECKING:
     from optrial.tables.table import Table
 
+_RARE_FACTS = ("codes", "numerals", "unavailable")
+"""Stored only if there are any, so that a plain table's content is what it always was."""
+
 
 def _ingest_file(
     monitor: Monitor,
@@ -33,6 +36,7 @@ def _ingest_file(
             return Output(facts={"empty": True})
         raise
     output = table_output(table)
+    output.notes["corrected"] = how.pop("corrected")
     output.notes["reading"] = how
     return output
 
@@ -59,10 +63,13 @@ def file_stage(name: str, key: str) -> FileStage:
 def table_output(table: "Table") -> Output:
     import pandas as pd
 
+    rare = {name: getattr(table, name) for name in _RARE_FACTS if getattr(table, name)}
+    tables = {"table": table.frame, "_lines": pd.DataFrame({"line": table.lines})}
+    if table.spellings:
+        tables["spellings"] = pd.DataFrame(table.spellings).loc[table.lines]
     return Output(
-        facts={"problems": table.problems, "notices": table.notices}
-        | ({"codes": table.codes} if table.codes else {}),
-        tables={"table": table.frame, "_lines": pd.DataFrame({"line": table.lines})},
+        facts={"problems": table.problems, "notices": table.notices} | rare,
+        tables=tables,
         notes={"name": table.name},
     )
 
@@ -70,6 +77,15 @@ def table_output(table: "Table") -> Output:
 def load_table(artifact: Artifact) -> "Table":
     from optrial.tables.table import Table
 
-    lines, facts = artifact.table("_lines")["line"].to_numpy(), artifact.facts
-    remarks = facts["problems"], facts["notices"], facts.get("codes", {})
-    return Table(artifact.table("table"), artifact.notes["name"], lines, *remarks)
+    facts = artifact.facts
+    lines = artifact.table("_lines")["line"].to_numpy()
+    spellings = artifact.table("spellings").set_axis(lines) if artifact.has("spellings") else {}
+    return Table(
+        frame=artifact.table("table"),
+        name=artifact.notes["name"],
+        lines=lines,
+        spellings=dict(spellings.items()),
+        problems=facts["problems"],
+        notices=facts["notices"],
+        **{name: facts.get(name, {}) for name in _RARE_FACTS},
+    )

@@ -16,8 +16,8 @@ from optrial.spec.base import (
     Section,
     Source,
     as_list,
-    column_roles,
 )
+from optrial.spec.roles import column_roles, parsed
 
 AssignMethod = Literal[
     "auto",
@@ -91,10 +91,15 @@ class AssignSpec(Section):
 
     @property
     def roles(self) -> dict[str, str]:
-        roles = column_roles(
-            self.id, [*as_list(self.strata), self.clusters], [self.model, self.where or ""]
-        )
-        return roles | ({self.assigned: "label"} if self.arms and self.assigned else {})
+        labels = [*as_list(self.strata), self.clusters, self.assigned if self.arms else None]
+        return column_roles(self.id, labels, parsed([self.where], [self.model]))
+
+    @property
+    def columns(self) -> set[str]:
+        """The columns of `units` on which the assignment depends."""
+        named = [self.id or "id", *as_list(self.strata), self.clusters, self.assigned]
+        used = [name for part in parsed([self.where], [self.model]) for name in part.names]
+        return {name for name in (*named, *used) if name}
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

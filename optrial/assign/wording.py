@@ -20,6 +20,11 @@ def assign_sentences(result: Result) -> list[str]:
     sentences += [result["ledger"]["note"]] if "ledger" in result else []
     if result.get("settled"):
         return [*sentences, "Every unit's arm was settled before, so there was nothing to choose."]
+    if not draws:
+        sentences.append(
+            "It is optimized, not randomized, so it allows no design-based confidence interval."
+            " For one, set `draws` to 2000 before anyone is treated."
+        )
     return [*sentences, _efficiency_sentence(result)]
 
 

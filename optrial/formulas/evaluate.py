@@ -12,7 +12,7 @@ import pandas as pd
 
 from optrial import limits
 from optrial.errors import InputError, suggestion
-from optrial.formulas.expression import Expression, compares_text, parse_expression
+from optrial.formulas.expression import Expression, compares_text, parse_expression, quoted
 from optrial.numerics.linalg import Bools, Floats
 from optrial.tables.table import Table, Warn, fold
 
@@ -130,14 +130,17 @@ class Evaluator:
         """Labels that are numerals count as their numbers, unless they are wanted `as_labels`."""
         if name in self.extra:
             return np.asarray(self.extra[name])
-        column = self.table.column(name, self.key, self.warn, complete=False)
+        if as_labels:
+            column = self.table.as_labels(name, self.key, self.warn)
+        else:
+            column = self.table.quantities(self.table.column(name, self.key, self.warn, False))
         if column.hasnans and (absent := column.isna().to_numpy() & needed).any():
-            guard = f", or begin with `not missing({_quoted(name)}) and`"
+            guard = f", or begin with `not missing({quoted(name)}) and`"
             raise InputError(
                 f"`{self.key}`: `{column.name}` is missing in {self.table.place(absent)}. Fill it"
                 f" in{guard if self.key.endswith('.where') else ''}."
             )
-        return column_values(column if as_labels else self.table.quantities(column))
+        return column_values(column)
 
     def _walk(self, node: ast.expr, expression: Expression, needed: Bools) -> Values:
         """`needed` marks the rows in which the value of this node matters."""
@@ -264,10 +267,6 @@ class Evaluator:
         return np.asarray(
             compare(np.where(np.abs(difference) <= self.tolerance * scale, 0.0, difference), 0)
         )
-
-
-def _quoted(name: str) -> str:
-    return name if name.isidentifier() else f"`{name}`"
 
 
 def _quoted_number(side: Values) -> Values:

@@ -69,6 +69,11 @@ class Expression:
         return labels, {name for node in others if (name := self.name_of(node))}
 
 
+def quoted(name: str) -> str:
+    """A column's name as an expression must write it."""
+    return name if name.isidentifier() and name not in _WORDS else f"`{name}`"
+
+
 def is_call(node: ast.AST, function: str) -> bool:
     """Whether this node calls the named function."""
     return isinstance(node, ast.Call) and ast.unparse(node.func) == function

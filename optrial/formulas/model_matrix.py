@@ -15,8 +15,11 @@ from optrial.errors import InputError, listing
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import Expression
 from optrial.formulas.formula import parse_formula
-from optrial.numerics.linalg import Bools, Floats, dependent_columns
+from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns
 from optrial.tables.table import Table, Warn, as_text
+
+IS_MISSING = " is missing"
+"""How the name of a term ends that marks where a covariate was filled in."""
 
 
 class Part(NamedTuple):
@@ -36,6 +39,30 @@ class ModelMatrix:
     """What each column is the product of."""
     contrasted: tuple[str, ...] = ()
     """The categorical factors that have one column fewer than levels."""
+
+    def levels(self) -> "list[Levels]":
+        """The categorical factors, and the numeric terms that have only two values."""
+        found = [
+            Levels(name, values.cat.codes.to_numpy(), list(values.cat.categories))
+            for name, values in self.categories.items()
+        ]
+        for term, values in zip(self.terms, self.values.T, strict=True):
+            low, high = values.min(), values.max()
+            numeric = "[" not in term and not term.endswith(IS_MISSING)
+            if numeric and low < high and ((values == low) | (values == high)).all():
+                found.append(
+                    Levels(term, (values == high).astype(np.int8), [f"{low:g}", f"{high:g}"])
+                )
+        return found
+
+
+@dataclass(frozen=True)
+class Levels:
+    """A factor with few values. Row i has `labels[codes[i]]`."""
+
+    name: str
+    codes: Ints
+    labels: list[str]
 
 
 def helmert(levels: int, level: int) -> Floats:
@@ -144,22 +171,37 @@ def _factor(factor: Expression, evaluator: Evaluator) -> pd.Series:
         return as_text(pd.Series(evaluator.values(factor))).astype("category")
     if isinstance(tree, ast.Name) and factor.names:
         column = evaluator.table.column(factor.names[0], evaluator.key, evaluator.warn)
-        if isinstance(column.dtype, pd.StringDtype):
+        if _is_category(evaluator.table, column):
             return column.astype("category")
     return pd.Series(evaluator.numbers(factor.text))
 
 
+def _is_category(table: Table, column: pd.Series) -> bool:
+    """Labels that are numerals are a numeric covariate, unless two are the same number."""
+    if column.name in table.numerals:
+        return bool(table.equal_numerals(column))
+    return isinstance(column.dtype, pd.StringDtype)
+
+
 def covariate_matrix(
-    text: str, table: Table, key: str, missing: str, warn: Warn
+    text: str, table: Table, key: str, missing: str, warn: Warn, arms: int = 2
 ) -> tuple[ModelMatrix, Bools]:
     """A model matrix of full rank for real covariates, and which rows it has."""
     present = np.ones(len(table), dtype=bool)
     if text.strip() == "1":
         return ModelMatrix(np.ones((len(table), 1)), ["Intercept"], {}), present
     filled = table.frame.copy()
+    numerals = dict(table.numerals)
     flags: dict[str, Bools] = {}
-    for name in parse_formula(text).names:
-        column = table.column(name, key, warn, complete=False)
+    factors = parse_formula(text).factors
+    # A factor that asks whether a column is missing deals with that itself.
+    needed = [n for f in factors for n in f.names if n not in f.names_given_to("missing")]
+    as_values = {name for factor in factors for name in factor.names_by_use()[1]}
+    for name in dict.fromkeys(needed):
+        if name in as_values:
+            column = table.column(name, key, warn, complete=False)
+        else:
+            column = table.as_labels(name, key, warn)
         if not (absent := column.isna().to_numpy()).any():
             continue
         fact = f"`{column.name}` is missing in {table.place(absent)}"
@@ -175,15 +217,20 @@ def covariate_matrix(
             warn(f"{fact}. Those units were left out and are not assigned.")
             continue
         textual = isinstance(column.dtype, pd.StringDtype)
+        if name in as_values and column.name in table.numerals and not _is_category(table, column):
+            column = table.quantities(column)
+            textual = False
+            del numerals[column.name]
         column = column.astype(float) if column.dtype == "boolean" else column
         filled[column.name] = column.fillna(column.mode()[0] if textual else column.mean())
-        # An indicator for one unit could not be estimated in both arms.
-        flags |= {f"{column.name} is missing": absent} if absent.sum() > 1 else {}
-        added = ", and an indicator was added" if absent.sum() > 1 else ""
+        indicated = absent.sum() >= arms  # or else some arm could not estimate the indicator
+        flags |= {f"{column.name}{IS_MISSING}": absent} if indicated else {}
+        added = ", and an indicator was added" if indicated else ""
         warn(f"{fact}. It was filled with the {'most common value' if textual else 'mean'}{added}.")
     if not present.any():
         raise InputError(f"`{key}`: every row of {table.name} has a missing value.")
-    matrix = model_matrix(text, replace(table, frame=filled).rows(present), key, warn)
+    complete = replace(table, frame=filled, numerals=numerals).rows(present)
+    matrix = model_matrix(text, complete, key, warn)
     values, terms = np.column_stack([matrix.values, *flags.values()]), [*matrix.terms, *flags]
     if len(values) < len(terms):
         raise InputError(

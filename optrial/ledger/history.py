@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from optrial.errors import InputError
 from optrial.ledger.book import Entry, Ledger, entry_of
+from optrial.ledger.rereading import correction_since
 from optrial.store.artifact import Artifact
 from optrial.store.runs import Run, real_assignments
 from optrial.store.store import Store
@@ -74,6 +75,8 @@ class History:
         arms, before = arms_of(made["assign.test"]), arms_in(rows_of(self.current))
         new = arms.index.difference(before.index)
         moved = _moves(arms, before)
+        if moved or len(arms) - len(new) < len(before):
+            self._refuse_rereading(made)
         self._announce_moves(moved, len(arms) - len(new), len(before), warn)
         same = not moved and not len(new) and len(arms) == len(before)
         entry = self._entry(run, made, new if self.binding else arms.index, same)
@@ -122,6 +125,23 @@ class History:
         if self.rolling and not self.spec.what_if:
             raise InputError(f"{fact} Pin a run that is in the ledger, or remove the pin.")
         warn(fact)
+
+    def rereading(self, made: dict[str, Artifact]) -> str | None:
+        """Why a table is read otherwise than when the current assignment was made, if it is."""
+        assign = self.spec.study.assign
+        if not self.current or not assign:
+            return None
+        return correction_since(self.current[-1], made, assign.columns)
+
+    def _refuse_rereading(self, made: dict[str, Artifact]) -> None:
+        if self.reassign or self.spec.what_if or not (reason := self.rereading(made)):
+            return
+        run = self.current[-1].run.id
+        raise InputError(
+            f"{reason}, so this run would move or forget units that run {run} assigned. To keep"
+            " their arms, put the table and the settings back as they were then, or set"
+            f" `pin: {{assign: {run}}}`. To assign afresh, run with `--reassign`."
+        )
 
     def _announce_moves(self, moved: int, shared: int, known: int, warn: Warn) -> None:
         if shared < known and self.rolling and not (self.spec.what_if or self.reassign):

@@ -97,6 +97,8 @@ class Reading(Section):
     """The decimal mark."""
     header_row: int | None = Field(default=None, ge=1)
     """The line that holds the column names, from 1."""
+    units_row: bool | None = None
+    """Whether the row under the header holds units of measurement, and is not data."""
     skip_footer: int | None = Field(default=None, ge=0)
     """How many rows at the end are not data."""
     day_first: bool | None = None
@@ -128,10 +130,3 @@ Source = Annotated[
 def as_list(given: str | list[str] | None) -> list[str]:
     """For a key that takes one name or several."""
     return [given] if isinstance(given, str) else list(given or ())
-
-
-def column_roles(named: str | None, labels: list[str | None], texts: list[str]) -> dict[str, str]:
-    """Ids are read as text. So are the labels of groups, unless an expression may want numbers."""
-    used = " ".join(texts).casefold()
-    roles = {name: "label" for name in labels if name and name.casefold() not in used}
-    return roles | ({named: "id"} if named else {})

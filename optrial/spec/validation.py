@@ -10,6 +10,7 @@ from optrial.spec.base import UnknownKeyError
 from optrial.spec.plain_yaml import KeyPath
 
 Model = TypeVar("Model", bound=BaseModel)
+_SHOULD_BE = "Input should be "
 
 
 def validate(
@@ -19,7 +20,7 @@ def validate(
         return model.model_validate(data)
     except ValidationError as error:
         problems: dict[KeyPath, str] = {}
-        for detail in error.errors():
+        for detail in _telling(error.errors(), data):
             path, message = _explain(detail, data)
             problems.setdefault(path, message)
     messages = []
@@ -29,6 +30,26 @@ def validate(
         place = f"{source}, line {line}" if line else source
         messages.append(f"{place}: {'.'.join(path)}: {message}" if path else f"{place}: {message}")
     raise InputError("\n".join(messages))
+
+
+def _telling(details: list[Any], data: Any) -> list[Any]:
+    """Where a key takes several forms, pydantic reports on each. If the value has one of them, only
+    what is wrong within that form is true. If it has none, all the forms are named."""
+    paths = [_explain(detail, data)[0] for detail in details]
+    other_form = [detail["type"].endswith("_type") for detail in details]
+    kept = []
+    for detail, path, misshapen in zip(details, paths, other_form, strict=True):
+        below = [k for k, other in enumerate(paths) if other[: len(path)] == path]
+        if not misshapen:
+            kept.append(detail)
+        elif all(other_form[k] and paths[k] == path for k in below):
+            forms = dict.fromkeys(_wanted(details[k]).removeprefix(_SHOULD_BE) for k in below)
+            kept.append(detail | {"type": "any_form", "msg": _SHOULD_BE + " or ".join(forms)})
+    return kept
+
+
+def _wanted(detail: Any) -> str:
+    return f"{_SHOULD_BE}a mapping of keys" if detail["type"] == "model_type" else detail["msg"]
 
 
 def _explain(detail: Any, data: Any) -> tuple[KeyPath, str]:
@@ -46,7 +67,4 @@ def _explain(detail: Any, data: Any) -> tuple[KeyPath, str]:
         return tuple(path), str(cause)
     if detail["type"] == "missing":
         return (*path, str(detail["loc"][-1])), "this is required."
-    wanted = (
-        "Input should be a mapping of keys" if detail["type"] == "model_type" else detail["msg"]
-    )
-    return tuple(path), f"{wanted}, but it is {repr(detail['input'])[:60]}."
+    return tuple(path), f"{_wanted(detail)}, but it is {repr(detail['input'])[:60]}."

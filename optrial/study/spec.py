@@ -12,6 +12,7 @@ from optrial.design.spec import DesignSpec
 from optrial.errors import InputError
 from optrial.spec.base import Section
 from optrial.variance.spec import VarianceSpec
+from optrial.variance.wording import not_randomized
 
 SECTIONS: dict[str, type[Section]] = {
     "design": DesignSpec,
@@ -115,10 +116,7 @@ class Study(Section):
         if variance.units is None and not assigned:
             raise InputError("`variance` needs `units`, or an `assign` to take them from.")
         if self.assign and not self.pin.assign and not self.assign.draws and not variance.units:
-            raise InputError(
-                "`variance` cannot follow an `assign` without `draws`: one optimal assignment is "
-                "not randomized, so it has no randomization variance. Set `assign.draws: 2000`."
-            )
+            raise InputError(not_randomized(self.assign.model_dump()))
         if variance.randomization is None and not (
             self.pin.assign or (self.assign and self.assign.draws)
         ):

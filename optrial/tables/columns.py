@@ -1,6 +1,6 @@
 """Deciding what each column of text holds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,16 +13,19 @@ from optrial.tables.cells import (
     all_digits,
     byte_lengths,
     matching,
+    may_contain,
     only,
     rewritten,
     starting_with,
     surely_only,
 )
 from optrial.tables.dates import AmbiguousDateError, look_like_dates, parse_dates
+from optrial.tables.excel_errors import ERRORS, NOT_AVAILABLE, UNCALCULATED
 from optrial.tables.numbers import NumberCells
 from optrial.tables.spellings import confusable, lookalikes
-from optrial.tables.table import as_text, tidy
+from optrial.tables.table import as_text, kept_apart, row_listing, tidy
 
+_SAMPLE = 2000
 _MISSING = ["na", "n/a", "#n/a", "nan", ".", "null", "<na>"]
 _MISSING_INITIALS = "".join(word[0] + word[0].upper() for word in _MISSING).encode()
 
@@ -35,13 +38,24 @@ class Typed:
     kind: str
     problem: str | None = None
     notice: str | None = None
+    numeral_mark: str | None = None
+    """For labels that are kept as text but are numbers too, their decimal mark."""
+    unavailable: str | None = None
+    """Where it has Excel's #N/A, which counts as missing."""
 
 
 class TextColumn:
     """`wanted` is number, category or date from the user, `id` or `label` from the spec, or
     None."""
 
-    def __init__(self, name: str, cells: pd.Series, lines: Ints, wanted: str | None) -> None:
+    def __init__(
+        self,
+        name: str,
+        cells: pd.Series,
+        lines: Ints,
+        wanted: str | None,
+        from_workbook: bool = False,
+    ) -> None:
         self.name, self.lines, self.wanted = name, lines, wanted
         cells = cells.astype("str").fillna("")
         if not surely_only(cells, VISIBLE_ASCII):
@@ -54,7 +68,15 @@ class TextColumn:
             suspects = cells[spelled]
             spelled[spelled] = missing = suspects.str.lower().isin(_MISSING).to_numpy()
             self.spelled_missing = suspects[missing].unique().tolist()
-        self.present = (lengths > 0) & ~spelled
+        self.errors = unavailable = np.zeros(len(cells), dtype=bool)
+        # In a text file, `types` can insist that these are categories like any other.
+        if (from_workbook or wanted != "category") and may_contain(cells, "#"):
+            self.errors = cells.isin(ERRORS).to_numpy()
+            if from_workbook or wanted != "id":
+                unavailable = (cells == NOT_AVAILABLE).to_numpy()
+        self.unavailable = row_listing(lines[unavailable]) if unavailable.any() else None
+        self.spelled_missing = [word for word in self.spelled_missing if word != NOT_AVAILABLE]
+        self.present = (lengths > 0) & ~spelled & ~unavailable
         self.cells = only(cells, self.present)
 
     @cached_property
@@ -105,6 +127,49 @@ class TextColumn:
         self, given_mark: str | None, usual_mark: str | None, day_first: bool | None
     ) -> Typed:
         """`usual_mark` is the decimal mark that the rest of the file points to."""
+        found = self._error_cells() or self._by_kind(given_mark, usual_mark, day_first)
+        return replace(found, unavailable=self.unavailable)
+
+    def as_labels(self) -> Typed:
+        """As categories, whatever most cells look like."""
+        return replace(self._error_cells() or self._as_categories(), unavailable=self.unavailable)
+
+    def as_numerals(self, numbers: Typed, mark: str) -> Typed:
+        """For numbers that name groups: as text, if a number would spell some label otherwise."""
+        labels = as_text(self.cells)
+        first = ~labels.duplicated() & self.present
+        if labels[first].equals(as_text(numbers.values[first])):
+            return numbers
+        twins = labels[first][numbers.values[first].duplicated(keep=False)]
+        notice = None
+        if len(twins):
+            notice = kept_apart(self.name, twins)
+        return Typed(labels, "category", None, notice, mark, self.unavailable)
+
+    def merges_labels(self, numbers: Typed) -> bool:
+        """Whether cells such as 1.1 and 1.10 became one number, in a column of few values."""
+        if numbers.values.dtype != float or numbers.values[:_SAMPLE].nunique() > _SAMPLE / 2:
+            return False
+        labels = as_text(pd.Series(self.cells.unique()))
+        return bool(labels.nunique() > numbers.values.nunique())
+
+    def _error_cells(self) -> Typed | None:
+        if not self.errors.any():
+            return None
+        if self.cells[self.errors].iloc[0] != UNCALCULATED:
+            return self._trouble(
+                f"{self._cell(self.errors)} is a spreadsheet's error. Correct it, or empty the cell"
+                " if its value is missing."
+            )
+        place = row_listing(self.lines[(self.cells == UNCALCULATED).to_numpy()])
+        return self._trouble(
+            f"a formula has no stored value in {place}, as when a script wrote the file. Open it"
+            " in a spreadsheet program and save it, or write the values themselves."
+        )
+
+    def _by_kind(
+        self, given_mark: str | None, usual_mark: str | None, day_first: bool | None
+    ) -> Typed:
         if self.kind == "id":
             return Typed(self.cells, "id")
         if self.numbers is not None:
@@ -114,13 +179,19 @@ class TextColumn:
             return Typed(truth.astype(bool) if self.present.all() else truth, "boolean")
         return self._as_dates(day_first) if self.kind == "date" else self._as_categories()
 
-    def _as_numbers(self, numbers: NumberCells, given: str | None, usual: str | None) -> Typed:
-        if (stray := self.present & ~numbers.numeric).any():
-            return self._stray(stray, "number")
+    def decimal_mark(self, given: str | None, usual: str | None) -> str | None:
+        """For numbers: the user's mark, or the one that most cells insist on, or the file's."""
+        numbers = self.numbers
+        assert numbers is not None
         insisted = max(
             numbers.marks, key=lambda mark: (numbers.fits[mark].sum(), mark), default=None
         )
-        mark = given or insisted or usual
+        return given or insisted or usual
+
+    def _as_numbers(self, numbers: NumberCells, given: str | None, usual: str | None) -> Typed:
+        if (stray := self.present & ~numbers.numeric).any():
+            return self._stray(stray, "number")
+        mark = self.decimal_mark(given, usual)
         if mark is None and numbers.two_readings.any():
             return self._trouble(
                 f"in {self._cell(numbers.two_readings)} the mark may be decimal or divide "

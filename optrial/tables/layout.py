@@ -1,18 +1,21 @@
 """Finding the table in a grid of cells: its header, its rows and its columns."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from optrial.errors import InputError
+from optrial.errors import InputError, listing
 from optrial.numerics.linalg import Bools, Ints
 from optrial.spec.base import Reading
 from optrial.tables.cells import VISIBLE_ASCII, all_digits, starting_with
 from optrial.tables.table import Warn, tidy
+from optrial.tables.units_row import starts_with_units
 
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)
+_UNITS_SAMPLE = 200
+"""The rows that show whether a column holds numbers."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,9 @@ class Grid:
     cells: pd.DataFrame
     lines: Ints
     widths: Ints
+    errors: dict[tuple[int, int], str] = field(default_factory=dict)
+    """A workbook's error cells, by row and column from 0. They are empty in `cells`, so that a
+    formula that was filled down beyond the data makes no rows."""
 
 
 @dataclass(frozen=True)
@@ -30,6 +36,8 @@ class Layout:
     body: pd.DataFrame
     lines: Ints
     header_row: int
+    units_row: int | None
+    """The line that was skipped for holding units of measurement."""
 
 
 class NoRowsError(InputError):
@@ -49,9 +57,14 @@ def _filled(cells: pd.Series) -> Bools:
     return np.asarray(cells.str.strip() != "", dtype=bool)
 
 
-def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
+def find_table(
+    grid: Grid, source: str, reading: Reading, warn: Warn, may_have_units: bool
+) -> Layout:
     filled = filled_cells(grid.cells)
     rows = np.flatnonzero(filled.any(axis=1)) if filled.size else np.zeros(0, dtype=np.int64)
+    if len(rows) < 2 and grid.errors:
+        found = listing(sorted(set(grid.errors.values())))
+        raise InputError(f"{source} has no data but {found}. Calculate it in Excel, and save it.")
     if len(rows) < 2:
         error = NoRowsError(f"{source} has no rows of data below a header.")
         error.names = [tidy(cell) for row in rows for cell in grid.cells.iloc[row]]
@@ -65,6 +78,10 @@ def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
             else f"{source}: the rows above row {grid.lines[header + 1]} were skipped."
         )
     rows = rows[rows > header]
+    units_row = None
+    if len(rows) and may_have_units and _has_units(grid, rows, source, reading, warn):
+        units_row = int(grid.lines[rows[0]])
+        rows = rows[1:]
     rows = rows[: max(len(rows) - (reading.skip_footer or 0), 0)]
     if not len(rows):
         raise InputError(
@@ -101,7 +118,34 @@ def find_table(grid: Grid, source: str, reading: Reading, warn: Warn) -> Layout:
             "`skip_footer: 1` to leave it out, or `skip_footer: 0` if it is data."
         )
     names = [names[k] or f"column {k + 1}" for k in used]
-    return Layout(names, body[used], grid.lines[rows], int(grid.lines[header]))
+    layout = Layout(names, body[used], grid.lines[rows], int(grid.lines[header]), units_row)
+    _restore_errors(layout, grid, source, warn)
+    return layout
+
+
+def _has_units(grid: Grid, rows: Ints, source: str, reading: Reading, warn: Warn) -> bool:
+    if reading.units_row is not None:
+        return reading.units_row
+    place = f"Row {grid.lines[rows[0]]} of {source}"
+    return starts_with_units(grid.cells.iloc[rows[:_UNITS_SAMPLE]], place, warn)
+
+
+def _restore_errors(layout: Layout, grid: Grid, source: str, warn: Warn) -> None:
+    """Write a workbook's errors into the table's cells, and name those in rows without data."""
+    if not grid.errors:
+        return
+    errors = pd.Series(grid.errors, dtype="str")
+    lines = errors.index.get_level_values(0) + 1
+    for column, own in errors.groupby(level=1):
+        if column in layout.body.columns:
+            texts = own.droplevel(1).reindex(layout.lines - 1).reset_index(drop=True)
+            layout.body[column] = texts.fillna(layout.body[column])
+    skipped = ~lines.isin(layout.lines) & (lines >= layout.header_row)
+    if skipped.any():
+        warn(
+            f"{source} has {listing(errors[skipped].unique())} in its header or in rows that are"
+            f" otherwise empty: {listing(lines[skipped].unique())}. Those cells were skipped."
+        )
 
 
 def _counts_rows(cells: pd.Series) -> bool:

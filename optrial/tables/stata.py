@@ -8,6 +8,8 @@ import pandas as pd
 
 from optrial.tables.table import as_text
 
+_BEFORE_CODE = "\x1f"
+
 
 @dataclass(frozen=True)
 class Labelled:
@@ -22,7 +24,7 @@ class Labelled:
 
 def read_stata(raw: bytes) -> Labelled:
     with warnings.catch_warnings(action="ignore"):
-        frame = pd.read_stata(io.BytesIO(raw))
+        frame = _with_labels(raw)
         names = list(frame.select_dtypes("category"))
         plain = pd.read_stata(io.BytesIO(raw), convert_categoricals=False) if names else frame
     found = Labelled(frame)
@@ -33,7 +35,7 @@ def read_stata(raw: bytes) -> Labelled:
             frame[name] = numbers
             continue
         found.codes[name], shown = numbers, as_text(numbers)
-        labels = cells.astype("str").where(worded, shown)
+        labels = cells.astype("str").str.rpartition(_BEFORE_CODE)[0].where(worded, shown)
         mixed = not (worded | numbers.isna()).all() and not numbers.dropna().isin((0, 1)).all()
         # A label must not pass for another number, nor be merged with one that differs in case.
         unclear = shown.groupby(labels.str.lower()).transform("nunique") > 1
@@ -44,6 +46,14 @@ def read_stata(raw: bytes) -> Labelled:
     for name in frame.select_dtypes("float32"):
         frame[name] = _as_shown(frame[name])
     return found
+
+
+def _with_labels(raw: bytes) -> pd.DataFrame:
+    """Each label is followed by its code, since pandas refuses codes that share a text."""
+    with pd.read_stata(io.BytesIO(raw), iterator=True) as reader:
+        for labels in reader.value_labels().values():
+            labels.update({code: f"{text}{_BEFORE_CODE}{code}" for code, text in labels.items()})
+        return reader.read()
 
 
 def _as_shown(numbers: pd.Series) -> pd.Series:

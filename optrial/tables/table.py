@@ -12,6 +12,7 @@ import pyarrow as pa
 from optrial.errors import InputError, listing, suggestion
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.tables.cells import may_contain
+from optrial.tables.excel_errors import ERRORS, NOT_AVAILABLE
 from optrial.tables.numbers import NumberCells
 
 Warn = Callable[[str], None]
@@ -46,6 +47,19 @@ def as_typed(column: pd.Series) -> pd.Series:
     return column if isinstance(column.dtype, pd.StringDtype) else as_text(column)
 
 
+def row_listing(lines: Ints) -> str:
+    """Such as "rows 3, 8", for a message."""
+    return f"{'row' if len(lines) == 1 else 'rows'} {listing(lines)}"
+
+
+def kept_apart(column: str, labels: pd.Series) -> str:
+    """The notice for labels that differ as text but not as numbers."""
+    return (
+        f"it names groups, so the labels {listing(sorted(labels))} were kept apart, though some are"
+        f" the same number. If it holds quantities, set `types: {{{column}: number}}`."
+    )
+
+
 @dataclass(frozen=True)
 class Table:
     """Columns are numbers, booleans, dates or text. `lines` has each row's number in the file.
@@ -53,6 +67,9 @@ class Table:
     `codes` has, for each Stata column that is labelled, the number behind each label.
     `numerals` has the decimal mark of each column of labels that are numbers too, but that a
     number would not spell alike, such as 1.10. Those are kept as text.
+    `unavailable` says where a column had Excel's #N/A, which was read as missing.
+    `spellings` has, by line, the labels of each column whose type would lose some, in case it is
+    asked for them later: numbers that merge, or words among numbers.
     """
 
     frame: pd.DataFrame
@@ -62,6 +79,8 @@ class Table:
     notices: dict[str, str] = field(default_factory=dict)
     codes: dict[str, dict[str, float]] = field(default_factory=dict)
     numerals: dict[str, str] = field(default_factory=dict)
+    unavailable: dict[str, str] = field(default_factory=dict)
+    spellings: dict[str, pd.Series] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Table":
@@ -78,8 +97,7 @@ class Table:
 
     def place(self, marked: Any) -> str:
         """Where the marked rows are, for a message."""
-        lines = self.lines[np.asarray(marked, dtype=bool)]
-        return f"{'row' if len(lines) == 1 else 'rows'} {listing(lines)} of {self.name}"
+        return f"{row_listing(self.lines[np.asarray(marked, dtype=bool)])} of {self.name}"
 
     def lookup(self, name: str) -> str | None:
         if name in self.frame.columns:
@@ -106,12 +124,20 @@ class Table:
             raise InputError(f"{self.name}, column `{found}`: {self.problems[found]}")
         if found in self.notices:
             warn(f"{self.name}, column `{found}`: {self.notices[found]}")
+        self._mention_unavailable(found, warn)
         values = self.frame[found]
         if complete and values.isna().any():
             raise InputError(
                 f"`{key}`: `{found}` is missing in {self.place(values.isna())}. Fill it in."
             )
         return values
+
+    def _mention_unavailable(self, found: str, warn: Warn) -> None:
+        if place := self.unavailable.get(found):
+            warn(
+                f"{self.name}, column `{found}`: {NOT_AVAILABLE} in {place} was read as missing."
+                " If a lookup failed there, correct it."
+            )
 
     def quantities(self, column: pd.Series) -> pd.Series:
         """One of this table's columns, or a part of it, with numerals as their numbers."""
@@ -120,6 +146,20 @@ class Table:
         cells = column.reset_index(drop=True)
         numbers = NumberCells.scan(cells).values(self.numerals[column.name])
         return numbers.set_axis(column.index).rename(column.name)
+
+    def as_labels(self, name: str, key: str, warn: Warn) -> pd.Series:
+        """A column that is to name groups: as it was typed, wherever its type would lose a label.
+        Values may be missing."""
+        found = self.find(name, key)
+        if found not in self.spellings:
+            return self.column(name, key, warn, complete=False)
+        column = self.frame[found]
+        labels = self.spellings[found].loc[self.lines].set_axis(column.index)
+        self._mention_unavailable(found, warn)
+        first = ~labels.duplicated() & labels.notna()
+        if len(twins := labels[first][column[first].duplicated(keep=False)]):
+            warn(f"{self.name}, column `{found}`: {kept_apart(found, twins)}")
+        return labels.fillna(as_text(column)).rename(found)
 
     def equal_numerals(self, column: pd.Series) -> list[str]:
         """Labels of the column that are one and the same number, such as 1.1 and 1.10."""
@@ -194,6 +234,9 @@ class Table:
         if column.dtype == "int64" and column.between(0, 1).all():
             return np.asarray(column.to_numpy(dtype=float))
         values = as_text(column)
+        if values.isin(ERRORS).any():
+            self.column(name, key, warn)  # which names the error
+        self._mention_unavailable(str(column.name), warn)
         arms, codes = values.str.lower().map(_ARMS), self.codes.get(self.find(name, key), {})
         for label, code in codes.items() if set(codes.values()) <= {0, 1} else ():
             if _ARMS.get(label.lower(), code) != code:

@@ -159,6 +159,8 @@ class Enrolment:
     """The model matrix of the others."""
     arms: list[str] | None = None
     """Their names, if they have any."""
+    strata: Ints | None = None
+    """The stratum of each unit that is present."""
 
     @property
     def present_ids(self) -> Sequence[str]:

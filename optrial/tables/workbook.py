@@ -4,6 +4,7 @@ import io
 import re
 import zipfile
 from typing import Any
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 import pandas as pd
@@ -11,13 +12,18 @@ from python_calamine import CalamineError, CalamineWorkbook
 
 from optrial import limits
 from optrial.errors import InputError, listing, suggestion
+from optrial.tables.excel_errors import error_cells
 from optrial.tables.layout import Grid
+from optrial.tables.table import Warn
 
 
-def read_workbook(raw: bytes, source: str, sheet: str | None) -> tuple[Grid, dict[str, Any]]:
+def read_workbook(
+    raw: bytes, source: str, sheet: str | None, warn: Warn
+) -> tuple[Grid, dict[str, Any]]:
     try:
-        if raw.startswith(b"PK"):
-            size = sum(entry.file_size for entry in zipfile.ZipFile(io.BytesIO(raw)).infolist())
+        archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK") else None
+        if archive:
+            size = sum(entry.file_size for entry in archive.infolist())
             limits.require_within(
                 size, limits.FILE_BYTES, f"bytes in {source} unpacked", "Save it as CSV."
             )
@@ -35,10 +41,22 @@ def read_workbook(raw: bytes, source: str, sheet: str | None) -> tuple[Grid, dic
                 f"`sheet`: {source} has no sheet {sheet!r}. {suggestion(sheet, names)}"
             )
         rows = book.get_sheet_by_name(sheet).to_python(skip_empty_area=False)
-    except (CalamineError, zipfile.BadZipFile) as error:
+        errors = error_cells(archive, sheet) if archive else None
+    except InputError:
+        raise
+    except (CalamineError, zipfile.BadZipFile, ParseError, KeyError, ValueError) as error:
         raise InputError(f"{source} cannot be read as a workbook: {error}.") from None
+    for row, column in errors or ():
+        if row < len(rows) and column < len(rows[row]):
+            rows[row][column] = ""  # it may hold a 0 that was never calculated
     cells = pd.DataFrame([[cell_text(cell) for cell in row] for row in rows], dtype="str")
-    grid = Grid(cells, np.arange(1, len(cells) + 1), np.full(len(cells), cells.shape[1]))
+    if errors is None and (cells == "").any(axis=None):
+        warn(
+            f"In {source}, a cell with an error such as #REF! cannot be told from an empty one. If"
+            " it has formulas, save it as xlsx."
+        )
+    widths = np.full(len(cells), cells.shape[1])
+    grid = Grid(cells, np.arange(1, len(cells) + 1), widths, errors or {})
     return grid, {"format": "workbook", "sheet": sheet}
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from optrial.errors import InputError
+from optrial.formulas.model_matrix import Levels
 from optrial.numerics.linalg import Bools, Floats
 from optrial.report.display import Displayed
 from optrial.report.words import caution_sentences
@@ -51,6 +52,7 @@ class VarianceBound(Displayed):
     _spec: VarianceSpec
     _plans: list[Plan]
     _units: Table
+    _levels: list[Levels]
     _present: Bools
     """Which rows of `units` are analysed: all but those that `partition` or `where` left out."""
     _index: pd.Index | None

@@ -37,6 +37,7 @@ from optrial.variance.spec import BoundName, ConvexSolver, VarianceEstimator, Va
 from optrial.variance.steps.arms import Received
 from optrial.variance.steps.bound import decide
 from optrial.variance.steps.declare import analysed_units, declare, prepare_model, with_model
+from optrial.variance.steps.doubts import doubt_randomization
 from optrial.variance.steps.effects import Settings, analyse
 from optrial.variance.steps.questions import prepare_questions
 
@@ -242,7 +243,9 @@ def estimate_effect(
     outcomes = observed_outcomes(units, outcome, present, steps.warn)
     settings = Settings(spec.variance_estimator, spec.missing_outcomes, spec.level)
     questions = prepare_questions(spec, units, steps.warn)
-    effects = steps.run(analyse, plans, arms, outcomes, questions, settings)
+    effects = steps.run(analyse, plans, arms, outcomes, questions, settings, bound._levels)
+    results = [*outcomes, *([treatment] if isinstance(treatment, str) else [])]
+    doubt_randomization(plans[0].experiment, units, arms, results, steps.warn)
     result = effects.result
     return from_result(
         Effect,

@@ -21,6 +21,7 @@ from optrial.variance.steps.arms import control_first, names_in
 from optrial.variance.steps.assigned import Drawn
 from optrial.variance.steps.declare import enrol
 from optrial.variance.steps.observed import arms_in
+from optrial.variance.wording import not_randomized
 
 
 def enrolled_units(
@@ -57,7 +58,7 @@ def own_randomization(
         return None
     if isinstance(given, Assigned):
         if (table := given._table_of_draws) is None:
-            raise InputError("This assignment was not randomized. Call `partition` with `draws`.")
+            raise InputError(not_randomized(in_python=True))
         return Drawn(enrolment.present_ids, enrolment.arms, table)
     if isinstance(given, pd.DataFrame):
         return frame_table(given, "randomization", {"id": "id", "draw": "id", "arm": "label"})

@@ -71,6 +71,7 @@ class Problem:
             _spec=spec,
             _plans=plans,
             _units=self.units,
+            _levels=self.model.levels or [],
             _present=self.present,
             _index=self.index,
             _seed=self.seed,
@@ -89,7 +90,7 @@ class Problem:
         found = steps.solve(structure, self.spec, experiment)
         each = zip(experiment.contrasts, found, strict=True)
         result = steps.run(judge_structures, experiment, found, kind)
-        return result, [StructuredPlan(*pair, kind) for pair in each], None
+        return result, [StructuredPlan(contrast, kind, own) for contrast, own in each], None
 
     def _dense(self, steps: Steps) -> _Solved:
         spec, experiment, model = self.spec, self.experiment, self.model
@@ -104,5 +105,5 @@ class Problem:
             decide, moments.covariance, matrix, hidden, claim.hint, spec.time_limit
         )
         result = steps.run(judge, experiment, moments, matrix, claim, verdict)
-        plan = DensePlan(experiment, moments, claim.kind, matrix, self._aimed, linear)
+        plan = DensePlan(experiment, claim.kind, moments, matrix, self._aimed, linear)
         return result, [plan], verdict.dominating

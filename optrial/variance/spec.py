@@ -15,8 +15,8 @@ from optrial.spec.base import (
     Section,
     Source,
     as_list,
-    column_roles,
 )
+from optrial.spec.roles import column_roles, parsed, without_names
 from optrial.variance.estimators import EstimatorName
 
 ConvexSolver = Literal["auto", "scs", "clarabel", "mosek"]
@@ -24,6 +24,7 @@ VarianceEstimator = Literal["assisted", "horvitz_thompson"]
 BoundName = Literal["optimized", "aronow_samii", "neyman", "file"]
 Weight = Annotated[float, Field(ge=0)]
 Pair = tuple[ExpressionText, ExpressionText]
+_STATE_NAMES = {"z", "treated_neighbors", "neighbors"}
 
 
 class RandomizationSpec(Section):
@@ -225,10 +226,19 @@ class VarianceSpec(Section):
 
     @property
     def roles(self) -> dict[str, str]:
-        texts = [self.model, *self.contrast, str([self.guesses, self.bound_weights, self.simulate])]
-        texts += [self.where or "", self.effect_model or ""]
-        roles = column_roles(self.id, group_columns(self.randomization), texts)
-        return roles | ({self.treatment: "label"} if self.treatment and self.control else {})
+        pairs = [
+            self.bound_weights,
+            self.simulate and self.simulate.outcomes,
+            *(self.guesses or ()),
+        ]
+        texts = [self.where, *(text for pair in pairs if pair for text in pair)]
+        used = parsed(texts, [self.model, self.effect_model])
+        used += [without_names(side, _STATE_NAMES) for side in parsed(self.contrast, [])]
+        labels = [*group_columns(self.randomization), self.treatment if self.control else None]
+        design = self.randomization
+        counts = [design.treated, design.probability] if design else []
+        values = [name for name in counts if isinstance(name, str)]
+        return column_roles(self.id, labels, used, as_list(self.by), values)
 
     @property
     def reads_arms(self) -> bool:

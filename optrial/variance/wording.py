@@ -1,5 +1,6 @@
 """A bound and an estimate in plain words, for the terminal, the report and notebooks alike."""
 
+import json
 from collections.abc import Sequence
 
 from optrial.report.words import Result, forecast_sentences, roughly, to_precision
@@ -121,3 +122,40 @@ def variance_sentences(result: Result) -> list[str]:
         *first,
         f"{valid}. {admissibility_sentence(result['admissible'], result['removable_slack'])}",
     ]
+
+
+def not_randomized(assign: Result | None = None, in_python: bool = False) -> str:
+    """Why an assignment without draws has no design-based interval, and what can still be done.
+
+    `assign` has the settings that made it, if they are known.
+    """
+    settings = assign or {}
+    groups = {"blocks": settings.get("strata"), "clusters": settings.get("clusters")}
+    design = {"kind": "complete"} | {key: name for key, name in groups.items() if name}
+    keys: dict[str, object] = {"randomization": design, "estimator": "aipw"}
+    keys |= {key: settings[key] for key in ("model", "id") if settings.get(key)}
+    keys |= {"missing": "indicate"} if settings.get("missing") == "indicate" else {}
+    arm = "arm" if settings.get("arms") else "treated"
+    keys |= {"treatment": arm, "where": f"not missing({arm})"}
+    keys |= {"control": next(iter(settings["arms"]))} if settings.get("arms") else {}
+    if in_python:
+        before = "call `partition` with `draws=2000`"
+        listed = ", ".join(f"{key}={value!r}" for key, value in keys.items())
+        after = f"call `variance_bound` on the assignment's `table` with {listed}"
+    else:
+        before = "set `assign.draws: 2000` and run with `--reassign`, which moves people"
+        after = (
+            "copy assignment.csv, add the outcomes, and analyse it in a spec of its own:"
+            f" `variance: {json.dumps({'units': 'assignment.csv', **keys}, ensure_ascii=False)}`"
+            " with your `outcome`"
+        )
+    known = (
+        "" if assign else ", its covariates as `model`, and any `blocks` or `clusters` that it had"
+    )
+    return (
+        "This assignment was made without `draws`: it was optimized and not randomized, so it"
+        f" allows no design-based interval. If nobody has been treated yet, {before}. If the trial"
+        f" has run, do not. Instead, {after}{known}. That interval is model-based. It assumes that"
+        " the outcome is linear in the covariates, with errors that are independent of each other"
+        " and of the arms."
+    )

@@ -3,6 +3,7 @@
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
+from optrial.tasks.variance.model import load_model
 from optrial.tasks.variance.observed import outcome_columns
 from optrial.tasks.variance.plan import load_plans
 
@@ -26,6 +27,7 @@ def estimate(
     asked: Artifact | None = None,
     **planned: Artifact,
 ) -> Output:
+    from optrial.formulas.model_matrix import Levels
     from optrial.variance.steps.effects import Settings, analyse
     from optrial.variance.steps.questions import Questions
 
@@ -36,8 +38,9 @@ def estimate(
         load_plans(planned),
         table["treated"].to_numpy(),
         {name: table[column].to_numpy() for name, column in columns},
-        asked.load("questions", Questions) if asked else Questions(),
+        asked.load("questions", Questions, Levels) if asked else Questions(),
         Settings(variance_estimator, missing_outcomes, level),
+        load_model(planned["model"]).levels or [],
     )
     return Output(
         facts={"result": effects.result},

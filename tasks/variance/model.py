@@ -24,6 +24,8 @@ def ingest_model(
 
 
 def load_model(artifact: Artifact) -> "Model":
+    from optrial.formulas.model_matrix import Levels
     from optrial.variance.steps.declare import Model
 
-    return Model(*map(artifact.load, Model._fields))
+    stored = artifact.manifest["objects"]  # earlier releases stored no strata or levels
+    return Model(**{name: artifact.load(name, Levels) for name in Model._fields if name in stored})

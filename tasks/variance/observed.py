@@ -26,6 +26,7 @@ def observed(
 
     from optrial.variance.core.interval.estimate import require_possible
     from optrial.variance.steps.declare import among_enrolled, analysed_units
+    from optrial.variance.steps.doubts import doubt_randomization
     from optrial.variance.steps.observed import observations
 
     design, id_name = load_experiment(experiment), experiment.facts["id_column"]
@@ -40,6 +41,7 @@ def observed(
     rows = analysed_units(load_table(units), enrolment)
     treated, values = observations(spec, design, rows, table, id_name, delivered, monitor.warn)
     require_possible(design, treated)
+    doubt_randomization(design, rows, treated, [spec.treatment or "", *values], monitor.warn)
     if delivered is not None and (treated != delivered).any():
         monitor.warn("The treatment given is one of the draws, but not the one in assignment.csv.")
     columns = dict(zip(outcome_columns(len(values)), values.values(), strict=True))

@@ -24,13 +24,13 @@ def load_plans(planned: Mapping[str, Artifact]) -> "list[Plan]":
     design = with_model(load_experiment(planned["experiment"]), load_model(planned["model"]))
     if structured := planned.get("structured"):
         each = zip(design.contrasts, load_structures(structured), strict=True)
-        return [StructuredPlan(*pair, structured.facts["kind"]) for pair in each]
+        return [StructuredPlan(contrast, structured.facts["kind"], own) for contrast, own in each]
     solved, linear = planned["solved"], planned.get("linearised")
     return [
         DensePlan(
             design,
-            load_moments(planned["moments"]),
             load_claim(solved).kind,
+            load_moments(planned["moments"]),
             solved.matrix("bound"),
             bool(linear and linear.facts["aimed"]),
             linear.matrix("bound") if linear and linear.has("bound") else None,

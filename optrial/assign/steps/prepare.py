@@ -11,12 +11,13 @@ from optrial.assign.core.arms.problem import AnyProblem, ArmsProblem
 from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.spec import AssignSpec
 from optrial.assign.steps.counts import treated_counts, whole_ratios
-from optrial.assign.steps.settled import estimable_terms, settled_arms
+from optrial.assign.steps.settled import estimable_indicators, estimable_terms, settled_arms
 from optrial.errors import InfeasibleError, InputError, listing
 from optrial.formulas.model_matrix import ModelMatrix, covariate_matrix
 from optrial.formulas.rows import picked_rows
 from optrial.numerics.linalg import Bools, log_det_gram
 from optrial.spec.base import as_list
+from optrial.tables.people import repeated_people
 from optrial.tables.table import Table, Warn
 from optrial.tables.units import Enrolment, grouping, id_column, per_group
 
@@ -33,7 +34,14 @@ class UnitLabels:
 
 
 def enrolment_of(problem: AnyProblem, labels: UnitLabels) -> Enrolment:
-    return Enrolment(labels.ids, labels.id_column, labels.present, problem.matrix, labels.arms)
+    return Enrolment(
+        ids=labels.ids,
+        id_column=labels.id_column,
+        present=labels.present,
+        balanced=problem.matrix,
+        arms=labels.arms,
+        strata=problem.stratum[problem.group],
+    )
 
 
 def prepare_assignment(
@@ -47,8 +55,9 @@ def prepare_assignment(
     "0" and "1". In a `drawn_wave`, the others are to be assigned by draws."""
     id_name = id_column(table, spec.id, "assign.id", (spec.clusters, *as_list(spec.strata)))
     present, every = picked_rows(table, spec.where, id_name, "assign", warn)
+    arms = len(spec.arms or "01")
     matrix, complete = covariate_matrix(
-        spec.model, table.rows(present), "assign.model", spec.missing, warn
+        spec.model, table.rows(present), "assign.model", spec.missing, warn, arms
     )
     present[present] = complete
     units, ids = table.rows(present), list(itertools.compress(every, present))
@@ -63,8 +72,14 @@ def prepare_assignment(
     stratum = per_group(stratum, group, units, "`assign.strata`: a cluster must lie in one stratum")
     names = None if spec.arms is None else list(spec.arms)
     fixed = settled_arms(spec, units, ids, group, names, earlier, warn)
+    matrix = estimable_indicators(matrix, group, fixed, arms, warn)
+    if spec.clusters is None and (people := repeated_people(units, as_list(spec.strata))):
+        warn(
+            f"{units.name} has several rows for some values of `{people}`, which may be put in"
+            f" different arms. To assign each whole, set `clusters: {people}`."
+        )
     if earlier:
-        matrix = estimable_terms(matrix, group, fixed, len(names or "01"), warn)
+        matrix = estimable_terms(matrix, group, fixed, arms, warn)
     problem: AnyProblem
     if spec.arms is None:
         low, high, least, most, quota = treated_counts(

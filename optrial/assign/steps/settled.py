@@ -8,8 +8,9 @@ import numpy as np
 from optrial.assign.core.grouped import FREE, Grouped
 from optrial.assign.spec import AssignSpec
 from optrial.errors import InputError, listing
-from optrial.formulas.model_matrix import ModelMatrix
-from optrial.numerics.linalg import Ints, dependent_columns
+from optrial.formulas.model_matrix import IS_MISSING, ModelMatrix
+from optrial.numerics.linalg import Bools, Ints, dependent_columns
+from optrial.tables.excel_errors import NOT_AVAILABLE
 from optrial.tables.table import Table, Warn
 from optrial.tables.units import id_index
 
@@ -30,7 +31,7 @@ def settled_arms(
         raise InputError(
             f"`assign.keep_earlier`: units {listing(gone)} were assigned before, but {units.name}"
             f" no longer has them with complete covariates{', within `where`' * bool(spec.where)}."
-            " Put them back: they are part of the experiment."
+            " Put them back: they are part of the experiment. Only `--reassign` starts afresh."
             + " A spreadsheet may have removed their ids' leading zeros."
             * zeros
         )
@@ -42,6 +43,7 @@ def settled_arms(
     arms = [np.full(len(ids), np.nan)]
     arms[0][places] = [known.index(arm) for arm in earlier.values()]
     if spec.assigned is not None:
+        _refuse_failed_lookups(units, spec.assigned)
         arms.append(units.arms_named(spec.assigned, "assign.assigned", names, warn))
     least, most = np.full((2, group.max() + 1), np.nan)
     for own in arms:
@@ -54,6 +56,39 @@ def settled_arms(
             f"{', given the ledger' * bool(earlier)}. Correct them."
         )
     return np.where(np.isnan(least), FREE, least).astype(np.int64)
+
+
+def _refuse_failed_lookups(units: Table, column: str) -> None:
+    """Taking #N/A for an empty cell would assign afresh someone who may have an arm."""
+    if place := units.unavailable.get(units.find(column, "assign.assigned")):
+        raise InputError(
+            f"`assign.assigned`: `{column}` is {NOT_AVAILABLE} in {place} of {units.name}, so it is"
+            " unknown whether those units have an arm. Correct the lookup, or empty the cells of"
+            " units that are still to be assigned."
+        )
+
+
+def estimable_indicators(
+    matrix: ModelMatrix, group: Ints, fixed: Ints, arms: int, warn: Warn
+) -> ModelMatrix:
+    """Without the indicators of missing covariates that cannot vary in every arm."""
+
+    def can_reach_every_arm(units: Bools) -> bool:
+        holders = fixed[np.unique(group[units])]
+        return len(set(holders) - {FREE}) + np.sum(holders == FREE) >= arms
+
+    kept = []
+    for place, term in enumerate(matrix.terms):
+        blank = matrix.values[:, place] > 0
+        if not term.endswith(IS_MISSING) or all(map(can_reach_every_arm, (blank, ~blank))):
+            kept.append(place)
+        else:
+            warn(
+                f"`assign.model`: the indicator that {term} is left out: not every arm can have it."
+            )
+    if len(kept) == len(matrix.terms):
+        return matrix
+    return replace(matrix, values=matrix.values[:, kept], terms=[matrix.terms[k] for k in kept])
 
 
 def estimable_terms(

@@ -1,10 +1,11 @@
 """Recomputing a variance bound's claims apart from the solver."""
 
 import numpy as np
+import scipy.linalg
 
 from optrial import limits
 from optrial.errors import confirm
-from optrial.numerics.linalg import Arms, Bools, Floats, unit_columns
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints, unit_columns
 from optrial.variance.core.certificates import certify, removable_share
 from optrial.variance.core.experiment import Experiment, Moments
 from optrial.variance.core.results import Claim, Verdict
@@ -80,6 +81,53 @@ def recheck_estimate(
         actual = weights[labels >= 0] @ y[labels >= 0] / len(y)
     scale = np.abs(y[labels >= 0]).max(initial=0)
     confirm(abs(actual - point) <= 1e-7 * (scale + abs(point)), f"the estimate is really {actual}")
+
+
+def recheck_within_blocks(
+    experiment: Experiment,
+    chances: Floats,
+    arms: Arms,
+    outcomes: Floats,
+    point: float,
+    blocks: Ints,
+    represents: Floats,
+) -> None:
+    """The arms' weighted means, after a least-squares fit with a level for each block.
+
+    `represents` weights the units in the estimand, and is 0 for those that do not count.
+    """
+    rule = rule_of(experiment.estimator)
+    assert rule is not None
+    units = np.flatnonzero(represents)
+    labels = experiment.exposure(arms[None])[0, units]
+    x = standardised(experiment.covariates[units, : None if rule.adjusted else 0])
+    x = _less_block_means(x, blocks[units], represents[units])
+    x = standardised(x[:, np.abs(x).max(axis=0) > 1e-9])[labels >= 0]
+    units = units[labels >= 0]
+    first = labels[labels >= 0] == 0
+    if rule.fits == "slopes":
+        x = np.hstack([x * first[:, None], x * ~first[:, None]])
+    within = _less_block_means(
+        np.column_stack([first, outcomes[units], x]), blocks[units], np.ones(len(units))
+    )
+    effect, rest = within[:, :1], within[:, 1:]
+    rest = rest - effect @ np.linalg.lstsq(effect, rest)[0]
+    gram = rest[:, 1:].T @ rest[:, 1:]
+    inverse = scipy.linalg.pinvh(gram, atol=1e-10 * len(units), rtol=0) if len(gram) else gram
+    adjusted = outcomes[units] - x @ (inverse @ (rest[:, 1:].T @ rest[:, 0]))
+    means = [
+        np.average(adjusted[arm], weights=1 / own[units[arm]])
+        for arm, own in zip((first, ~first), chances, strict=True)
+    ]
+    actual = means[0] - means[1]
+    margin = 1e-6 * (np.abs(outcomes[units]).max() + abs(point))
+    confirm(abs(actual - point) <= margin, f"the estimate is really {actual}")
+
+
+def _less_block_means(columns: Floats, blocks: Ints, weights: Floats) -> Floats:
+    totals = np.zeros((blocks.max() + 1, columns.shape[1]))
+    np.add.at(totals, blocks, columns * weights[:, None])
+    return np.asarray(columns - totals[blocks] / np.bincount(blocks, weights)[blocks, None])
 
 
 def recheck_coefficient(

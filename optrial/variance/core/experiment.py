@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.variance.core.blocks import blocks_of
 from optrial.variance.core.exposure import Exposure, NeighbourExposure
 from optrial.variance.core.randomization import Randomization
 from optrial.variance.estimators import Estimator
@@ -24,6 +25,8 @@ class Experiment:
     """Covariates that the design balances. The variance estimate is erratic if it ignores them."""
     arms: list[str] | None = None
     """Their names, with the control first. None for two arms that are coded 0 and 1."""
+    strata: Ints | None = None
+    """Each unit's stratum, if `assign` made the draws."""
 
     @cached_property
     def contrasts(self) -> "list[Experiment]":
@@ -42,6 +45,11 @@ class Experiment:
     @cached_property
     def clusters(self) -> Ints:
         return self.randomization.together()
+
+    @cached_property
+    def blocks(self) -> Ints | None:
+        """Each unit's block, or None if the randomization has no blocks."""
+        return blocks_of(self.randomization, self.strata)
 
     @property
     def assisting(self) -> Floats:

@@ -1,13 +1,16 @@
 """The arms' names, and what each unit got."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from optrial import limits
 from optrial.errors import InputError, suggestion
+from optrial.formulas.expression import quoted
 from optrial.numerics.linalg import Arms, Floats, Ints
+from optrial.tables.slips import slip_for
 from optrial.tables.table import Table, Warn, as_text, fold
 from optrial.tables.units import doubt_row_numbers, positions
 
@@ -30,11 +33,33 @@ def control_first(names: list[str], control: str | None) -> list[str]:
 
 def names_in(tables: list[Table], column: str, key: str, warn: Warn) -> list[str]:
     having = [table for table in tables if table.lookup(column)] or tables
-    labels = (
-        as_text(t.column(column, key, warn, complete=False)).dropna().unique() for t in having
-    )
-    names = {fold(name): name for found in labels for name in found}
+    labels = [as_text(table.column(column, key, warn, complete=False)) for table in having]
+    names: dict[str, str] = {}
+    counts: Counter[str] = Counter()
+    for own in labels:
+        for name, count in own.value_counts(sort=False).items():
+            names[fold(name)] = name
+            counts[fold(name)] += count
+    for rare, usual in _slips(counts):
+        table, cells = next(
+            pair for pair in zip(having, labels, strict=True) if (pair[1] == names[rare]).any()
+        )
+        fact = (
+            f"`{key}`: `{column}` is {names[rare]!r} in {table.place(cells == names[rare])}, which"
+            f" looks like a slip for {names[usual]!r}."
+        )
+        if counts[rare] <= max(2, counts[usual] / 20):
+            raise InputError(f"{fact} Correct it, or if it is an arm, give it a distinct name.")
+        warn(f"{fact} It was analysed as an arm of its own.")
     return sorted(names.values(), key=lambda name: (name.isdigit() and len(name), name))
+
+
+def _slips(counts: Counter[str]) -> Iterator[tuple[str, str]]:
+    """Each name that is spelled almost like one that is three times as common, with that one."""
+    for rare, count in counts.items() if len(counts) <= limits.ARMS else ():
+        common = [name for name, other in counts.most_common() if other >= 3 * count]
+        if usual := slip_for(rare, common):
+            yield rare, usual
 
 
 def as_arms(codes: Floats | Ints, names: list[str] | None) -> Arms:
@@ -70,6 +95,9 @@ class Received:
         tables = [units] if self.outcomes is None else [self.outcomes, units]
         return names_in(tables, self.column, TREATMENT, warn)
 
+    def _needs(self, units: Table) -> str:
+        return "" if units.lookup(self.column) else ", after adding that column to `units`"
+
     def codes(
         self, ids: Sequence[str], id_name: str, units: Table, names: list[str] | None, warn: Warn
     ) -> Ints:
@@ -84,6 +112,7 @@ class Received:
         if (unknown := np.isnan(codes)).any():
             raise InputError(
                 f"`{TREATMENT}`: `{self.column}` is missing for {units.place(unknown)}, so the arms"
-                " cannot be counted. Fill it in, or leave those rows out with `where`."
+                " cannot be counted. Fill it in, or leave those rows out with"
+                f" `where: not missing({quoted(self.column)})`{self._needs(units)}."
             )
         return codes.astype(np.int64)

@@ -8,9 +8,9 @@ import numpy as np
 
 from optrial import limits
 from optrial.errors import InputError, listing
-from optrial.formulas.model_matrix import covariate_matrix
+from optrial.formulas.model_matrix import Levels, covariate_matrix
 from optrial.formulas.rows import picked_rows
-from optrial.numerics.linalg import Floats
+from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.edges import ENDS
 from optrial.tables.table import Table, Warn, as_text, fold
 from optrial.tables.units import Enrolment, RowNumbers, doubt_row_numbers, id_column, id_index
@@ -26,6 +26,7 @@ from optrial.variance.steps.experiment import (
     listed_draws,
 )
 from optrial.variance.steps.objective import bound_weights, guessed_outcomes
+from optrial.variance.wording import not_randomized
 
 
 class Model(NamedTuple):
@@ -35,6 +36,9 @@ class Model(NamedTuple):
     balanced: Floats | None
     guesses: Floats | None
     weights: Floats | None
+    strata: Ints | None = None
+    levels: list[Levels] | None = None
+    """Those of the covariates."""
 
 
 def analysed_units(units: Table, enrolment: Enrolment | None) -> Table:
@@ -114,10 +118,7 @@ def declare(
         observed = counted(ids, id_name or "id", units, arms, warn) if counted else None
         design = declared_randomization(spec.randomization, units, observed, warn)
     elif design is None:
-        raise InputError(
-            "The pinned assignment has no `draws`, so nothing was randomized and there is no"
-            " variance."
-        )
+        raise InputError(not_randomized())
     exposure = exposure or contrast_exposure(spec, units, ids, edges, warn)
     return Experiment(
         ids, design, exposure, spec.estimator, np.ones((len(ids), 1)), None, arms
@@ -151,13 +152,18 @@ def prepare_model(
     spec: VarianceSpec, units: Table, enrolment: Enrolment | None, warn: Warn
 ) -> Model:
     units = analysed_units(units, enrolment)
+    matrix = covariate_matrix(spec.model, units, "variance.model", spec.missing, warn)[0]
     return Model(
-        covariate_matrix(spec.model, units, "variance.model", spec.missing, warn)[0].values,
-        enrolment.balanced if enrolment else None,
-        guessed_outcomes(spec, units, warn),
-        bound_weights(spec, units, warn),
+        covariates=matrix.values,
+        balanced=enrolment.balanced if enrolment else None,
+        guesses=guessed_outcomes(spec, units, warn),
+        weights=bound_weights(spec, units, warn),
+        strata=enrolment.strata if enrolment else None,
+        levels=matrix.levels(),
     )
 
 
 def with_model(experiment: Experiment, model: Model) -> Experiment:
-    return replace(experiment, covariates=model.covariates, balanced=model.balanced)
+    return replace(
+        experiment, covariates=model.covariates, balanced=model.balanced, strata=model.strata
+    )

@@ -8,9 +8,15 @@ import numpy as np
 import pandas as pd
 
 from optrial.errors import InputError
-from optrial.numerics.linalg import Arms, Bools, Floats, one_blas_thread
+from optrial.formulas.model_matrix import Levels
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints, one_blas_thread
 from optrial.runtime.monitor import Monitor, stream
-from optrial.variance.check.recheck import recheck_coefficient, recheck_estimate
+from optrial.tables.table import Warn
+from optrial.variance.check.recheck import (
+    recheck_coefficient,
+    recheck_estimate,
+    recheck_within_blocks,
+)
 from optrial.variance.core.exposure import NeighbourExposure
 from optrial.variance.core.interval.attrition import account_for, by_arm
 from optrial.variance.core.interval.comparison import Comparison
@@ -18,9 +24,11 @@ from optrial.variance.core.interval.estimate import Estimate, estimate, require_
 from optrial.variance.core.interval.permutation import Test, randomization_test
 from optrial.variance.core.interval.plan import Plan
 from optrial.variance.core.interval.student import Interval
+from optrial.variance.core.interval.within_blocks import WithinBlocks, within_blocks
 from optrial.variance.core.randomization import Draws
 from optrial.variance.steps.describe import estimate_result
-from optrial.variance.steps.questions import Questions
+from optrial.variance.steps.doubts import doubt_levels
+from optrial.variance.steps.questions import Questions, with_estimable_indicators
 
 SMALL = 2000
 """Up to this many units, more threads only slow the products down."""
@@ -85,8 +93,10 @@ def analyse(
     outcomes: dict[str, Floats],
     questions: Questions,
     settings: Settings,
+    levels: Sequence[Levels],
 ) -> Effects:
-    """`plans` has one for each arm but the control. Missing outcomes are NaN."""
+    """`plans` has one for each arm but the control. Missing outcomes are NaN. `levels` are those
+    of the estimator's covariates."""
     experiment, effects = plans[0].experiment, Effects(arms)
     require_possible(experiment, arms)
     blind = plans[0].route == "bound" and experiment.assisting.shape[1] == 1
@@ -105,18 +115,18 @@ def analyse(
                 account_for(plans, arms, missing, what, drop, monitor)
             values = np.nan_to_num(given)
             for plan in plans:
-                for group, term, comparison in _comparisons(plan, missing, questions):
+                sides = _sides(plan, arms, missing) if levels or questions.terms else {}
+                _doubt_levels(plan, levels, questions, sides, monitor.warn)
+                estimable = with_estimable_indicators(questions, list(sides.values()), monitor.warn)
+                for group, term, comparison in _comparisons(plan, missing, estimable):
                     names = {
                         "outcome": name,
                         **_compared(plan),
                         "group": group,
                         "term": term,
                     }
-                    found = _estimated(
-                        monitor, plan, Row(names, comparison, values, None), arms, settings, apart
-                    )
-                    # A fresh copy has none of the large arrays that a comparison keeps.
-                    effects.rows.append(Row(names, replace(comparison), values, found))
+                    asked = Row(names, comparison, values, None)
+                    effects.rows.append(_estimated(monitor, plan, asked, arms, settings, apart))
             if not effects.result:
                 first = effects.rows[0]
                 if first.found is None:
@@ -150,6 +160,39 @@ def _compared(plan: Plan) -> dict[str, str]:
     return dict(zip(("arm", "versus"), sides, strict=True))
 
 
+def _sides(plan: Plan, arms: Arms, missing: Bools) -> dict[str, Bools]:
+    """The units with an outcome under each of the two exposures, by its name."""
+    labels = plan.experiment.exposure(arms[None])[0]
+    counted = plan.everyone.present & ~missing
+    plain = {"1": "the treated arm", "0": "the control arm"}
+    names = [plain.get(name, f"the arm {name!r}") for name in _compared(plan).values()]
+    return {name: counted & (labels == exposure) for exposure, name in enumerate(names)}
+
+
+def _doubt_levels(
+    plan: Plan, levels: Sequence[Levels], questions: Questions, sides: dict[str, Bools], warn: Warn
+) -> None:
+    if plan.everyone.fits in ("slopes", "common slopes"):
+        # Blocks that attrition leaves without an arm are left out, with a warning of their own.
+        others = [factor for factor in levels if not _are_blocks(factor, plan.experiment.blocks)]
+        consequence = (
+            "The effect there cannot be told from that level's own difference, so the estimate"
+            " rests on `model`. Merge the level with another, or leave it out with `where`."
+        )
+        doubt_levels(others, sides, consequence, warn)
+    consequence = "So `effect_model` cannot be fitted. Merge the level with another."
+    doubt_levels(questions.levels, sides, consequence, warn)
+
+
+def _are_blocks(factor: Levels, blocks: Ints | None) -> bool:
+    """Whether the factor is constant in each block."""
+    if blocks is None:
+        return False
+    level = np.zeros(blocks.max() + 1, dtype=np.int64)
+    level[blocks] = factor.codes
+    return bool((level[blocks] == factor.codes).all())
+
+
 def _missing(plans: Sequence[Plan], arms: Arms, outcomes: Floats, drop: bool) -> Bools:
     """An unexposed unit needs no outcome, unless the variance comes from the draws. But if others
     are dropped, so is it: who counts must not depend on the assignment."""
@@ -176,14 +219,19 @@ def _comparisons(
 
 def _estimated(
     monitor: Monitor, plan: Plan, row: Row, arms: Arms, settings: Settings, apart: list[str]
-) -> Estimate | None:
+) -> Row:
     """`apart` are the names that tell this row from others, for its warnings."""
     names, comparison, outcomes, _ = row
     own, assisted = Monitor(), settings.variance_estimator == "assisted"
+    # A coefficient leaves out the same units as the mean effect, whose row names them.
+    comparison = within_blocks(comparison, arms, Monitor().warn if names["term"] else own.warn)
     found = estimate(plan, comparison, arms, outcomes, assisted, settings.level, own)
-    given = plan.experiment, plan.chances, arms, outcomes
+    given = plan.experiment, comparison.chances, arms, outcomes
     if found is None:
         own.warn("An arm has too few different units for an estimate, so its row is empty.")
+    elif comparison.model is None and isinstance(comparison, WithinBlocks):
+        weights = comparison.represents
+        recheck_within_blocks(*given, found.interval.estimate, comparison.blocks, weights)
     elif comparison.model is None:
         recheck_estimate(*given, found.interval.estimate, comparison.present)
     else:
@@ -193,4 +241,5 @@ def _estimated(
     place = f"In {', '.join(filter(None, where))}: " * any(where)
     for warning in own.warnings:
         monitor.warn(place + warning)
-    return found
+    # A fresh copy has none of the large arrays that a comparison keeps.
+    return Row(names, replace(comparison), outcomes, found)

@@ -6,6 +6,7 @@ from contextlib import suppress
 import numpy as np
 
 from optrial.errors import InputError, listing
+from optrial.formulas.expression import quoted
 from optrial.numerics.linalg import Arms, Bools, Floats
 from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn
@@ -16,10 +17,14 @@ from optrial.variance.steps.arms import TREATMENT, as_arms, joined_rows
 
 def arms_in(table: Table, column: str, key: str, names: list[str] | None, warn: Warn) -> Arms:
     """Every row must have one."""
-    if names is None:
-        return as_arms(table.arms(column, key, warn), None)
-    table.column(column, key, warn)
-    return as_arms(table.arms_named(column, key, names, warn), names)
+    codes = table.arms_named(column, key, names, warn)
+    if (unknown := np.isnan(codes)).any():
+        mend = f", or leave those rows out with `where: not missing({quoted(column)})`"
+        raise InputError(
+            f"`{key}`: `{column}` is missing in {table.place(unknown)}. Fill it in"
+            f"{mend if key.endswith('treatment') else ''}."
+        )
+    return as_arms(codes, names)
 
 
 def observations(

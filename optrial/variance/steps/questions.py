@@ -1,13 +1,13 @@
 """The subgroups of `by`, and the terms of `effect_model`."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.formulas.model_matrix import covariate_matrix
-from optrial.numerics.linalg import Floats, Ints
+from optrial.formulas.model_matrix import IS_MISSING, Levels, covariate_matrix
+from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn, as_text
 from optrial.variance.spec import VarianceSpec
@@ -20,21 +20,44 @@ class Questions:
     group_names: list[list[str]] = field(default_factory=list)
     model: Floats | None = None
     terms: list[str] = field(default_factory=list)
+    levels: list[Levels] = field(default_factory=list)
+    """Those of `effect_model`."""
 
 
 def prepare_questions(spec: VarianceSpec, units: Table, warn: Warn) -> Questions:
     groups, names = [], []
     for name in as_list(spec.by):
-        column = units.column(name, "variance.by", warn, complete=False)
-        codes, values = pd.factorize(column, sort=True)
+        labels = units.as_labels(name, "variance.by", warn)
+        distinct = labels.dropna().drop_duplicates().sort_values()
+        # Numerals go in the order of their numbers.
+        numbers = units.quantities(units.frame[labels.name][distinct.index])
+        values = distinct[numbers.sort_values(kind="stable").index]
+        codes = pd.Index(values).get_indexer(labels)
         mend = "Group its values in a column of their own, or put it in `effect_model`."
         limits.require_within(len(values), limits.SUBGROUPS, f"subgroups by `{name}`", mend)
         if (codes < 0).any():
             warn(f"`{name}` is missing in {units.place(codes < 0)}. They are in no subgroup.")
         groups.append(np.asarray(codes))
-        names.append([f"{name}={text}" for text in as_text(pd.Series(values))])
+        names.append([f"{name}={text}" for text in as_text(values)])
     if spec.effect_model is None:
         return Questions(groups, names)
     key = "variance.effect_model"
     matrix = covariate_matrix(spec.effect_model, units, key, spec.missing, warn)[0]
-    return Questions(groups, names, matrix.values, matrix.terms)
+    return Questions(groups, names, matrix.values, matrix.terms, matrix.levels())
+
+
+def with_estimable_indicators(questions: Questions, sides: list[Bools], warn: Warn) -> Questions:
+    """Without the indicators of missing covariates that are constant in an arm, since they would
+    leave every coefficient undefined. `sides` marks each arm's units."""
+    model = questions.model
+    if model is None or not all(side.any() for side in sides):
+        return questions
+    kept = []
+    for place, term in enumerate(questions.terms):
+        if term.endswith(IS_MISSING) and not all(np.ptp(model[side, place]) for side in sides):
+            warn(
+                f"`variance.effect_model`: the indicator that {term} is left out: an arm has none."
+            )
+        else:
+            kept.append(place)
+    return replace(questions, model=model[:, kept], terms=[questions.terms[k] for k in kept])

@@ -1,14 +1,14 @@
 """Which units can be compared, and whether their probabilities suit the estimator."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from optrial.errors import InputError, listing
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.experiment import Experiment
+from optrial.variance.core.randomization import Complete
 from optrial.variance.estimators import ESTIMATORS, rule_of
 
 
@@ -27,14 +27,19 @@ def kept_units(
     monitor: Monitor,
 ) -> Ints:
     """`chances` is exposures × units. If they are simulated, `noise` is one over the draws."""
-    kept = _reachable(experiment.ids, chances, noise, settings, monitor)
+    kept = _reachable(experiment, chances, noise, settings, monitor)
     _check_chances(experiment, chances[:, kept], kept, noise, settings, monitor)
     return kept
 
 
 def _reachable(
-    ids: Sequence[str], chances: Floats, noise: float, settings: MomentSettings, monitor: Monitor
+    experiment: Experiment,
+    chances: Floats,
+    noise: float,
+    settings: MomentSettings,
+    monitor: Monitor,
 ) -> Ints:
+    ids = experiment.ids
     never = (chances == 0).any(axis=0)
     if never.any():
         names = listing(ids[unit] for unit in np.flatnonzero(never).tolist())
@@ -44,12 +49,28 @@ def _reachable(
             raise InputError(f"{fact}. Check `contrast` and `randomization`.")
         if not settings.drop_unreachable:
             raise InputError(
-                f"{fact}, so their effect cannot be estimated: {names}. Their block may lack an"
-                " arm. Change `contrast` or `randomization`, or set "
-                "`unreachable: drop` to estimate the effect among the other units."
+                f"{fact}, so their effect cannot be estimated: {names}."
+                f" {_lacking_arms(experiment, never)} Change `contrast` or `randomization`, or set"
+                " `unreachable: drop` to estimate the effect among the other units."
             )
         monitor.warn(f"{fact}: {names}. The estimate is the effect among the other units.")
     return np.flatnonzero(~never)
+
+
+def _lacking_arms(experiment: Experiment, never: Bools) -> str:
+    """The likely cause, since the units themselves are seldom at fault."""
+    design = experiment.randomization
+    if experiment.arms and isinstance(design, Complete):
+        blocks = np.unique(design.block[design.cluster[never]])
+        empty = design.expected[blocks] == 0
+        if empty.any():
+            places = listing(design.block_names[block] for block in blocks[empty.any(axis=1)])
+            arms = listing(repr(experiment.arms[arm]) for arm in np.flatnonzero(empty.any(axis=0)))
+            return (
+                f"Some blocks ({places}) lack one of the arms {arms}: check the spelling of"
+                f" `treatment`, whose arms are {listing(map(repr, experiment.arms), 12)}."
+            )
+    return "Their block may lack an arm."
 
 
 def _check_chances(

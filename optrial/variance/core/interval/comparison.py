@@ -48,6 +48,8 @@ class Trial(NamedTuple):
     weights: Floats
     fits: list[Fit]
     """The estimator's own. Its error lies in what they leave."""
+    unadjusted: Floats | None = None
+    """For a comparison within blocks, the weights before any slopes."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,11 @@ class Comparison:
     model: Floats | None = None
     term: int = 0
     subgroup: bool = False
+    scored_whole: Bools | None = None
+    """The units whose block counts in the variance as a whole, besides those that the design
+    itself makes so. Only the textbook's variance can allow for them."""
+    conditional: bool = False
+    """Whether it is given how many present clusters each block has in each arm."""
 
     @property
     def special(self) -> bool:

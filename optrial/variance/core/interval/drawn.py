@@ -3,7 +3,8 @@
 Take the fitted effect out of the outcomes. The estimator's variance over the table, at what is
 left (r), is r'Kr for the `table_covariance` K. That treats the arms as equally noisy. So it is
 multiplied by the ratio of two sums of squared scores: one that gives each arm its own weight, and
-one that pools them. The scores are r without the part that the draws balance.
+one that pools them. The scores are r without the part that the draws balance, which includes
+the level of each stratum and wave.
 """
 
 import math
@@ -27,6 +28,16 @@ from optrial.variance.core.interval.quadratic import (
     summing,
 )
 
+_MOST_BLOCKS = 500
+_MOST_CELLS = 50_000_000
+
+
+def takes_blocks(blocks: Ints) -> bool:
+    """Whether these are few enough for each to have a column. If not, their levels stay in the
+    residuals, which leaves the interval valid but wider."""
+    count = int(blocks.max()) + 1
+    return count <= _MOST_BLOCKS and count * len(blocks) <= _MOST_CELLS
+
 
 class _Smoother(NamedTuple):
     """F = I − design reader', which shrinks each balanced direction as the draws do."""
@@ -44,6 +55,17 @@ class Drawn:
     covariance: Symmetric
     features: Floats
     """From `balance_features`, for all units."""
+    blocks: Ints | None
+    """For all units, the strata and waves in which the draws set the counts."""
+
+    @cached_property
+    def _levels(self) -> Floats:
+        """present units × blocks: each block's indicator, if there are several."""
+        units = self.comparison.units
+        if self.blocks is None or not np.ptp(self.blocks[units]):
+            return np.zeros((len(units), 0))
+        blocks = renumbered(self.blocks[units])
+        return np.asarray(blocks[:, None] == np.arange(blocks.max() + 1), dtype=float)
 
     @cached_property
     def _clusters(self) -> Ints:
@@ -67,8 +89,9 @@ class Drawn:
     def _smoother(self) -> _Smoother:
         """Each direction is judged by its variance over the table, against an average one's."""
         units, adding = self.comparison.units, summing(self._clusters)
-        features = self.features[units][:, : adding.shape[0] // 2]
-        features = features - features.mean(axis=0)
+        levels = self._levels.shape[1]
+        features = self.features[units][:, : (adding.shape[0] - levels) // 2]
+        features = np.hstack([self._levels, features - features.mean(axis=0)])
         features = features[:, np.linalg.norm(adding @ features, axis=0) > 1e-9]
         if not features.size:
             return _Smoother(features, features)
@@ -77,8 +100,9 @@ class Drawn:
         design, spread = features @ np.linalg.inv(triangle), self.covariance.diagonal[units]
         evened = self._padded(design / np.sqrt(spread)[:, None])
         left = np.einsum("ij,ij->j", evened, self.covariance @ evened).clip(0)
-        usual = max((len(totals) - left.sum()) / (len(totals) - len(left)), 1.0)
+        usual = max((len(totals) - left.sum()) / max(len(totals) - len(left), 1), 1.0)
         kept = np.sqrt(np.clip(left / usual, 1e-4, 1.0))
+        kept[:levels] = 0.0  # a block's level says nothing about either arm's spread
         return _Smoother(design * (1 - kept), totals[self._clusters])
 
     def _effect(self, trial: Trial) -> Fit:
@@ -95,18 +119,27 @@ class Drawn:
             varying = np.hstack([comparison.design, varying])
         if fewest < 2 * varying.shape[1]:
             varying = comparison.design[:, : None if comparison.fits == "slopes" else 1]
-        sides = [(labels == 0) - chances[1] / chances.sum(axis=0), *others]
-        removed = [side[:, None] * varying for side in sides]
+        # What the estimator fits in each arm adds nothing to its variance, whatever the mixture.
+        fitted = comparison.design[:, : {"nothing": 0, "slopes": None}.get(comparison.fits, 1)]
+        unfitted = Fit.least_squares(np.arange(len(units)), fitted).residuals(varying)
+        unfitted = unfitted[:, np.abs(unfitted).max(axis=0) > 1e-8]
+        mixed = (labels == 0) - chances[1] / chances.sum(axis=0)
+        removed = [(labels == 0)[:, None] * fitted, mixed[:, None] * unfitted]
+        removed += [side[:, None] * varying for side in others]
         removed += [] if comparison.fits == "nothing" else [comparison.design]
+        if comparison.conditional and comparison.model is None:
+            removed.append(self._levels)
         design = np.hstack(removed)
         # The covariates are fitted alongside, or the effect would take some of their part.
         beside = np.column_stack([np.ones(len(units)), self._covariates])
         beside = beside[:, : None if len(units) > 2 * (design.shape[1] + beside.shape[1]) else 1]
-        every = np.hstack([design, beside])
+        every = np.hstack([design, self._levels - self._levels.mean(axis=0), beside])
         used = np.delete(np.arange(every.shape[1]), list(dependent_columns(every, 1e-6)))
         smoother, own = self._smoother, used < design.shape[1]
         if comparison.model is not None:  # its weights undo the balance, so every direction counts
             smoother = _Smoother(every[:, :0], every[:, :0])
+        elif self._levels.size:  # the smoother would hide the levels that are to be removed
+            smoother = _Smoother(*(part[:, self._levels.shape[1] :] for part in smoother))
         reader: Floats = np.asarray(np.linalg.pinv(smoother @ every[:, used], 1e-9), float).T[
             :, own
         ]
@@ -149,7 +182,8 @@ class Drawn:
         multiples = np.linalg.lstsq(leaks, np.array(sides) @ squares, rcond=1e-3)[0].clip(0)
         mixed = multiples @ weights
         pooling = np.bincount(clusters, self._weighted.diagonal[units]) / own
-        if mixed @ variances <= 0 or pooling @ scores <= 0:
+        fitted_exactly = variances.sum() <= 1e-9 * own.sum()
+        if fitted_exactly or mixed @ variances <= 0 or pooling @ scores <= 0:
             return float(squares.sum()), np.inf
         ratio = (mixed @ scores / (mixed @ variances)) / (pooling @ scores / (pooling @ variances))
         return float(squares.sum() * ratio), whole.scaled(np.sqrt(mixed)).df

@@ -69,11 +69,14 @@ def estimate(
     """None if the estimate is undefined. Outcomes that do not count must be 0, not NaN."""
     if (trial := comparison.trial(arms)) is None:
         return None
-    if not assisted and comparison is not plan.everyone and comparison.fits != "nothing":
+    route = plan.route_for(comparison)
+    by_blocks = comparison.conditional or comparison.scored_whole is not None
+    linear = comparison.fits == "nothing" and not by_blocks
+    if not assisted and comparison is not plan.everyone and not linear:
         assisted = True
         monitor.warn(
-            "With this estimator, `variance_estimator: horvitz_thompson` cannot allow for missing"
-            " outcomes, `by` or `effect_model`. There the assisted estimate was used."
+            "With this estimator and design, `variance_estimator: horvitz_thompson` cannot allow"
+            " for missing outcomes, `by` or `effect_model`. There the assisted estimate was used."
         )
     found = spreads(
         plan.methods(comparison, assisted), comparison, trial, outcomes, assisted, monitor
@@ -93,7 +96,7 @@ def estimate(
         chosen.variance,
         {name: Interval.around(point, spread, level).std_error for name, spread in found.items()},
         _plain_variance(comparison, trial, outcomes) / (chosen.variance or np.nan),
-        plan.route if assisted else "unbiased",
+        route if assisted else "unbiased",
         lone,
     )
 

@@ -11,6 +11,7 @@ import numpy as np
 from optrial.errors import InputError
 from optrial.numerics.balance import balance_features
 from optrial.numerics.linalg import Floats, Ints
+from optrial.variance.core.blocks import comparable_blocks
 from optrial.variance.core.bound.classical import aronow_samii, neyman
 from optrial.variance.core.experiment import (
     Experiment,
@@ -20,7 +21,7 @@ from optrial.variance.core.experiment import (
 )
 from optrial.variance.core.interval.bounded import Bounded, DenseMatrices, Unbiased
 from optrial.variance.core.interval.comparison import Comparison, Trial
-from optrial.variance.core.interval.drawn import Drawn
+from optrial.variance.core.interval.drawn import Drawn, takes_blocks
 from optrial.variance.core.interval.quadratic import Spread, Symmetric
 from optrial.variance.core.interval.table_covariance import table_covariance
 from optrial.variance.core.interval.textbook import Textbook
@@ -30,6 +31,9 @@ from optrial.variance.estimators import rule_of
 
 Method = Callable[[Trial, Floats, Callable[[str], None]], Spread]
 Route = Literal["textbook", "draws", "bound"]
+
+_STEADY_DF = 30
+"""Below this, taking the narrower of two variance estimates cost up to 15 points of coverage."""
 
 
 def route_of(experiment: Experiment, kind: str, aimed: bool) -> Route:
@@ -54,8 +58,29 @@ def linearisation(experiment: Experiment, moments: Moments) -> Floats | None:
 
 
 @dataclass(frozen=True)
+class _CoefficientUnderDraws:
+    """For a coefficient under draws: the spread over the table, or HC2 in each arm.
+
+    The first credits what the draws balance, but a few units with extreme covariates make it many
+    times too wide, or too narrow. HC2 (MacKinnon and White 1985) resists those, but credits
+    nothing. So the first is taken only if it is narrower and rests on many units.
+    """
+
+    over_table: Method
+    hc2: Method
+
+    def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
+        hc2 = self.hc2(trial, outcomes, warn)
+        over_table = self.over_table(trial, outcomes, warn)
+        credited = over_table.df >= _STEADY_DF and over_table.variance < hc2.variance
+        return over_table if credited else hc2
+
+
+@dataclass(frozen=True)
 class Plan:
     experiment: Experiment
+    kind: str
+    """The name of the bound."""
 
     @property
     def kept(self) -> Ints:
@@ -72,8 +97,17 @@ class Plan:
 
     def methods(self, comparison: Comparison, assisted: bool) -> dict[str, Method]:
         """By the name of their bound: the chosen one first, then classical ones that are valid."""
-        usual = assisted and comparison is self.everyone
-        return self._usual_methods if usual else self._methods(comparison, assisted)
+        if assisted and comparison is self.everyone:
+            return self._usual_methods
+        if self.route_for(comparison) != self.route or comparison.conditional:
+            return {self.kind: self._without_matrices(comparison)}
+        return self._methods(comparison, assisted)
+
+    def route_for(self, comparison: Comparison) -> Route:
+        """No bound covers a comparison that depends on how attrition fell within blocks."""
+        if comparison.scored_whole is not None:
+            return "textbook"
+        return "draws" if comparison.conditional else self.route
 
     @cached_property
     def _usual_methods(self) -> dict[str, Method]:
@@ -91,18 +125,30 @@ class Plan:
         return Comparison(self.experiment, self.chances, self.chances[0] > 0)
 
     @cached_property
-    def _table(self) -> tuple[Symmetric, Floats]:
-        features = balance_features(self.experiment.assisting)
-        return table_covariance(self.experiment, self.chances), features
+    def _table(self) -> tuple[Symmetric, Floats, Ints | None]:
+        """What the variance under draws needs: their covariance, and what they balance."""
+        experiment = self.experiment
+        blocks = experiment.blocks
+        if blocks is not None:
+            blocks = comparable_blocks(blocks, experiment.clusters, self.chances)
+        return (
+            table_covariance(experiment, self.chances),
+            balance_features(experiment.assisting),
+            blocks if blocks is not None and takes_blocks(blocks) else None,
+        )
 
     def _without_matrices(self, comparison: Comparison) -> Method:
-        return Textbook(comparison) if self.route == "textbook" else Drawn(comparison, *self._table)
+        if self.route_for(comparison) == "textbook":
+            return Textbook(comparison)
+        drawn = Drawn(comparison, *self._table)
+        if comparison.model is None or self.experiment.interference:
+            return drawn
+        return _CoefficientUnderDraws(drawn, Textbook(comparison))
 
 
 @dataclass(frozen=True)
 class DensePlan(Plan):
     moments: Moments
-    kind: str
     bound: Floats
     aimed: bool = False
     linearised: Floats | None = None

@@ -50,15 +50,18 @@ class Textbook:
     comparison: Comparison
 
     def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
-        design = self.comparison.experiment.randomization
-        assert isinstance(design, Bernoulli | Complete)
+        experiment = self.comparison.experiment
+        design = experiment.randomization
+        if not isinstance(design, Bernoulli | Complete):  # no balance is credited
+            design = Bernoulli(experiment.clusters, np.zeros(0))
         arm = np.zeros(design.cluster.max() + 1, dtype=np.int64)
         arm[design.cluster] = trial.arms
         sides = [
             np.bincount(trial.arms[trial.labels == e], minlength=arm.max() + 1) for e in (0, 1)
         ]
         compared: Bools = (sides[0] + sides[1]) > 0
-        cells = _cells(design, arm, compared, bool(trial.fits))
+        cells = _cells(self.comparison, design, arm, compared, bool(trial.fits))
+        weights = trial.weights if trial.unadjusted is None else trial.unadjusted
         pooled = cells.pooled[design.cluster]
         if not trial.fits:  # blocks with one score must not count the effect itself as error
             units = np.flatnonzero(trial.weights)
@@ -69,8 +72,7 @@ class Textbook:
         else:  # the arms are independent, which takes a quarter of the memory
             pieces = [(fit, side > 0) for fit, side in zip(trial.fits, sides, strict=True)]
         each = [
-            _sums(cells, arms[arm], design.cluster, fit, trial.weights, outcomes)
-            for fit, arms in pieces
+            _sums(cells, arms[arm], design.cluster, fit, weights, outcomes) for fit, arms in pieces
         ]
         total = _Sums(*np.sum(each, axis=0).tolist())
         if total.trace <= 1e-9 * total.wanted:
@@ -81,10 +83,13 @@ class Textbook:
                 " is taken to be like the others'."
             )
         df = max(total.trace**2 / total.squares, 1.0)
-        return Spread(total.variance * total.wanted / total.trace, df)
+        cost_of_slopes = (trial.weights @ trial.weights) / (weights @ weights)
+        return Spread(float(total.variance * total.wanted / total.trace * cost_of_slopes), df)
 
 
-def _cells(design: Bernoulli | Complete, arm: Ints, compared: Bools, centred: bool) -> _Cells:
+def _cells(
+    comparison: Comparison, design: Bernoulli | Complete, arm: Ints, compared: Bools, centred: bool
+) -> _Cells:
     """`centred` says that the estimator's residuals add up to 0 in each arm."""
     alone, zeros = np.arange(len(arm)), np.zeros(len(arm))
     if isinstance(design, Bernoulli):
@@ -93,10 +98,16 @@ def _cells(design: Bernoulli | Complete, arm: Ints, compared: Bools, centred: bo
     small = expected[:, np.flatnonzero(compared)].min(axis=1)[block] < 2
     if len(expected) == 1 and (centred or small.any()):
         return _Cells(alone, arm, zeros, zeros + 1, zeros > 0)
+    if comparison.scored_whole is not None:
+        small[design.cluster[comparison.scored_whole]] = True
     cell = block * expected.shape[1] + np.where(small, 0, arm)
+    if comparison.conditional:  # each cluster without an outcome gets a cell of its own
+        absent = np.bincount(design.cluster, comparison.present) == 0
+        cell = np.where(absent & ~small, expected.size + alone, cell)
     sizes = np.where(small, 2, np.bincount(cell)[cell])
     # A count that was rounded at random makes part of its cell's mean an error too.
     rounding = np.abs(sizes - expected[block, arm]) * np.sqrt(2 * (sizes - 1)) / sizes
+    rounding *= not comparison.conditional
     pull = np.where(small, 0.0, 1 - rounding)
     boost = np.where(small, 1.0, sizes / np.maximum(sizes - 1, 1))
     return _Cells(np.where(small, len(arm) + block, alone), cell, pull, boost, small)

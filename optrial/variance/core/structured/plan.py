@@ -1,5 +1,6 @@
 """The analysis that follows from a structured bound."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,18 +9,34 @@ import numpy as np
 from optrial.numerics.linalg import Floats, Ints
 from optrial.variance.core.experiment import all_chances
 from optrial.variance.core.interval.bounded import Bounded
-from optrial.variance.core.interval.comparison import Comparison, Fit
+from optrial.variance.core.interval.comparison import Comparison, Fit, Trial
 from optrial.variance.core.interval.plan import Method, Plan, Route
+from optrial.variance.core.interval.quadratic import Spread
 from optrial.variance.core.structured.blocks import total_variance
 from optrial.variance.core.structured.structure import Form, SparseMatrices, Structure
+from optrial.variance.core.structured.table_pairs import FAR_PAIRS
 
 _ROUTES: dict[Form, Route] = {"blockwise": "textbook", "table": "draws", "sparse": "bound"}
 
 
 @dataclass(frozen=True)
+class _Larger:
+    """The bound among near pairs, unless the spread over the table shows that far ones add more."""
+
+    bounded: Method
+    over_table: Method
+
+    def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
+        bounded = self.bounded(trial, outcomes, warn)
+        over_table = self.over_table(trial, outcomes, lambda warning: None)
+        if over_table.variance > bounded.variance:
+            return Spread(over_table.variance, min(bounded.df, over_table.df))
+        return bounded
+
+
+@dataclass(frozen=True)
 class StructuredPlan(Plan):
     structure: Structure
-    kind: str
 
     @property
     def kept(self) -> Ints:
@@ -38,7 +55,10 @@ class StructuredPlan(Plan):
         if (network := self.structure.network) is None:
             return {self.kind: self._without_matrices(comparison)}
         matrices = SparseMatrices(self.kept, self.structure.chances, network)
-        return {self.kind: Bounded(comparison, matrices, True)}
+        bounded = Bounded(comparison, matrices, True)
+        if self.structure.scope == FAR_PAIRS:
+            return {self.kind: _Larger(bounded, self._without_matrices(comparison))}
+        return {self.kind: bounded}
 
     def variance_at(self, outcomes: Floats) -> float:
         everyone, count = self.everyone, len(self.kept)

@@ -1,0 +1,32 @@
+"""Noticing that a table has several rows for one person."""
+
+import re
+from collections.abc import Collection
+
+import pandas as pd
+
+from optrial.tables.table import Table, fold
+
+_PERSON = re.compile(
+    r"(?:patient|subject|subj|participant|person|respondent|student|pupil|child|user|customer"
+    r"|volunteer|animal|mouse)[ _.-]?(?:id|no|nr|num|number|code|name)?|pid|usubjid|mrn"
+)
+_LEAST_PEOPLE = 4
+"""With fewer values, a column such as `student` is more likely a yes or a no."""
+
+
+def names_people(column: str) -> bool:
+    """Whether a column's name is one that is usual for people's ids."""
+    return bool(_PERSON.fullmatch(fold(column)))
+
+
+def repeated_people(table: Table, groups: Collection[str | None]) -> str | None:
+    """A column that seems to name people and has some twice, unless it is one of the `groups`."""
+    declared = {fold(name) for name in groups if name}
+    once = ~pd.Index(table.lines).duplicated()  # a design may have replicated its rows
+    for name, values in table.frame.items():
+        if names_people(name) and fold(name) not in declared:
+            ids = values[once].dropna()
+            if _LEAST_PEOPLE <= ids.nunique() < len(ids):
+                return str(name)
+    return None

@@ -1,0 +1,31 @@
+"""A label that is probably another, mistyped."""
+
+import re
+from collections.abc import Iterable
+from difflib import SequenceMatcher
+
+from optrial.tables.table import fold
+
+
+def slip_for(name: str, others: Iterable[str]) -> str | None:
+    """The first of the others from which `name` differs as a slip of the hand would."""
+    return next((other for other in others if other != name and _is_slip(name, other)), None)
+
+
+def _is_slip(first: str, second: str) -> bool:
+    """Names that differ in a number or in a code letter, as `dose 10` or `drug B` do, are meant to
+    differ. So are `treated` and `untreated`."""
+    words = [
+        re.findall(r"[^\W\d_]+|\d+(?:[.,]\d+)?|[+<>]|-$", fold(name)) for name in (first, second)
+    ]
+    one, two = map("".join, words)
+    if one == two:
+        return True
+    codes = [[word for word in own if len(word) < 3 or word[0].isdigit()] for own in words]
+    longest = max(len(one), len(two))
+    if codes[0] != codes[1] or longest < 4:
+        return False
+    if sorted(one) == sorted(two) and sum(a != b for a, b in zip(one, two, strict=True)) == 2:
+        return True  # two letters changed places
+    shared = sum(match.size for match in SequenceMatcher(None, one, two).get_matching_blocks())
+    return longest - shared <= (2 if longest >= 7 and one[:2] == two[:2] else 1)

@@ -1,0 +1,57 @@
+"""The blocks of a randomization: the groups of units whose counts in each arm it sets."""
+
+import numpy as np
+
+from optrial.numerics.linalg import Floats, Ints
+from optrial.variance.core.randomization import Complete, Draws, Randomization
+from optrial.variance.core.waves import Waves
+
+_ROUNDED_VARIANCE = 0.3
+"""A count that is rounded up or down at random has a variance of at most 1/4."""
+_SAMPLED_DRAWS = 200
+
+
+def blocks_of(design: Randomization, strata: Ints | None) -> Ints | None:
+    """Each unit's block, or None if the design has no blocks.
+
+    `strata` are those in which `assign` made the draws. Each wave has its own blocks.
+    """
+    if isinstance(design, Complete):
+        blocks = design.block[design.cluster]
+    elif isinstance(design, Waves):
+        within_wave = 0 if strata is None else strata
+        blocks = (design.wave + 1) * len(design.wave) + within_wave
+    elif isinstance(design, Draws):
+        blocks = _blocks_by_probability(design) if strata is None else strata
+    else:
+        return None
+    return np.unique(blocks, return_inverse=True)[1] if np.ptp(blocks) else None
+
+
+def _blocks_by_probability(design: Draws) -> Ints:
+    """For a table from elsewhere: units of equal probability, if the table sets their counts."""
+    probability = design.marginal(0)
+    levels = np.unique(probability)
+    starts = levels[1:][np.diff(levels) > 2 * design.grain + 1e-9]
+    blocks = np.searchsorted(starts, probability, side="right")
+    drawn = design.sample(np.random.default_rng(0), _SAMPLED_DRAWS)
+    share = per_cluster(design.together())
+    counts = np.array([np.bincount(blocks, share * (draw == 0)) for draw in drawn])
+    return blocks if counts.var(axis=0).max() <= _ROUNDED_VARIANCE else 0 * blocks
+
+
+def per_cluster(clusters: Ints) -> Floats:
+    """A weight for each unit with which sums count clusters."""
+    return np.asarray(1 / np.bincount(clusters)[clusters])
+
+
+def comparable_blocks(blocks: Ints, clusters: Ints, chances: Floats) -> Ints:
+    """The blocks, with all those that may lack one of the two arms joined into one.
+
+    The design itself compares those with each other. `chances` is 2 × units.
+    """
+    share = per_cluster(clusters)
+    fewest = np.min([np.bincount(blocks, share * own) for own in chances], axis=0)
+    # A table's probabilities are exact only to within one draw.
+    joined = np.where(fewest[blocks] < 0.95, -1, blocks)
+    return np.asarray(np.unique(joined, return_inverse=True)[1])
