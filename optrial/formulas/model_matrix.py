@@ -3,7 +3,7 @@
 import ast
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.errors import InputError, listing
+from optrial.errors import InputError
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import Expression
 from optrial.formulas.formula import parse_formula
-from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns
+from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.table import Table, Warn, as_text
 
 IS_MISSING = " is missing"
@@ -171,81 +171,13 @@ def _factor(factor: Expression, evaluator: Evaluator) -> pd.Series:
         return as_text(pd.Series(evaluator.values(factor))).astype("category")
     if isinstance(tree, ast.Name) and factor.names:
         column = evaluator.table.column(factor.names[0], evaluator.key, evaluator.warn)
-        if _is_category(evaluator.table, column):
+        if is_category(evaluator.table, column):
             return column.astype("category")
     return pd.Series(evaluator.numbers(factor.text))
 
 
-def _is_category(table: Table, column: pd.Series) -> bool:
+def is_category(table: Table, column: pd.Series) -> bool:
     """Labels that are numerals are a numeric covariate, unless two are the same number."""
     if column.name in table.numerals:
         return bool(table.equal_numerals(column))
     return isinstance(column.dtype, pd.StringDtype)
-
-
-def covariate_matrix(
-    text: str, table: Table, key: str, missing: str, warn: Warn, arms: int = 2
-) -> tuple[ModelMatrix, Bools]:
-    """A model matrix of full rank for real covariates, and which rows it has."""
-    present = np.ones(len(table), dtype=bool)
-    if text.strip() == "1":
-        return ModelMatrix(np.ones((len(table), 1)), ["Intercept"], {}), present
-    filled = table.frame.copy()
-    numerals = dict(table.numerals)
-    flags: dict[str, Bools] = {}
-    factors = parse_formula(text).factors
-    # A factor that asks whether a column is missing deals with that itself.
-    needed = [n for f in factors for n in f.names if n not in f.names_given_to("missing")]
-    as_values = {name for factor in factors for name in factor.names_by_use()[1]}
-    for name in dict.fromkeys(needed):
-        if name in as_values:
-            column = table.column(name, key, warn, complete=False)
-        else:
-            column = table.as_labels(name, key, warn)
-        if not (absent := column.isna().to_numpy()).any():
-            continue
-        fact = f"`{column.name}` is missing in {table.place(absent)}"
-        if missing == "error" or absent.all():
-            options = (
-                "`missing: indicate` or `missing: drop`"
-                if key == "assign.model"
-                else "`missing: indicate`"
-            )
-            raise InputError(f"`{key}`: {fact}. Fill it in, or set {options}.")
-        if missing == "drop":
-            present &= ~absent
-            warn(f"{fact}. Those units were left out and are not assigned.")
-            continue
-        textual = isinstance(column.dtype, pd.StringDtype)
-        if name in as_values and column.name in table.numerals and not _is_category(table, column):
-            column = table.quantities(column)
-            textual = False
-            del numerals[column.name]
-        column = column.astype(float) if column.dtype == "boolean" else column
-        filled[column.name] = column.fillna(column.mode()[0] if textual else column.mean())
-        indicated = absent.sum() >= arms  # or else some arm could not estimate the indicator
-        flags |= {f"{column.name}{IS_MISSING}": absent} if indicated else {}
-        added = ", and an indicator was added" if indicated else ""
-        warn(f"{fact}. It was filled with the {'most common value' if textual else 'mean'}{added}.")
-    if not present.any():
-        raise InputError(f"`{key}`: every row of {table.name} has a missing value.")
-    complete = replace(table, frame=filled, numerals=numerals).rows(present)
-    matrix = model_matrix(text, complete, key, warn)
-    values, terms = np.column_stack([matrix.values, *flags.values()]), [*matrix.terms, *flags]
-    if len(values) < len(terms):
-        raise InputError(
-            f"`{key}` has {len(terms)} parameters, but there are only {len(values)} units."
-        )
-    redundant = dependent_columns(values)
-    for column, parts in redundant.items():
-        constant = np.ptp(values[:, column]) == 0
-        reason = (
-            "it is constant"
-            if constant
-            else f"it is collinear with {listing(terms[k] for k in parts)}"
-        )
-        warn(f"`{key}`: {terms[column]} was dropped, because {reason}.")
-    kept = [k for k in range(len(terms)) if k not in redundant]
-    if not kept:
-        raise InputError(f"`{key}`: every term is zero.")
-    return replace(matrix, values=values[:, kept], terms=[terms[k] for k in kept]), present

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from support import gaussian, households
+from support import gaussian, households, warned
 
 import optrial
 
@@ -231,3 +231,20 @@ def test_a_budget_below_the_share_is_spread_over_every_stratum():
         )
     shares = found.table.groupby("school")["probability"].mean()
     assert shares.to_numpy() == pytest.approx(1 / 15, abs=0.02) and found.treated.sum() == 10
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [{"arms": ["a", "b", "c"]}, {"clusters": "home"}, {"assigned": "earlier"}],
+    ids=str,
+)
+def test_blanks_that_cannot_be_in_every_arm_get_no_indicator(settings):
+    age = households(24)["age"].to_numpy(float)
+    units = pd.DataFrame({"age": age, "home": np.arange(24) // 2, "earlier": np.nan})
+    units.loc[:1, ["age", "earlier"]] = np.nan, 1
+    with warned("filled with the mean", maybe=["not every arm can have it"]):
+        found = optrial.partition(units, model="age", missing="indicate", time_limit=1, **settings)
+    filled = optrial.partition(
+        units.fillna({"age": age[2:].mean()}), model="age", time_limit=1, **settings
+    )
+    assert found.value == pytest.approx(filled.value, abs=1e-3)

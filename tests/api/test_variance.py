@@ -53,9 +53,9 @@ def test_a_covariate_constant_in_one_arm_is_left_out_there():
     units = UNITS.assign(
         rare=(~Z & (np.arange(60) % 5 == 0)) * 1, single=(np.arange(60) == np.argmax(Z)) * 1
     )
-    effect = optrial.estimate_effect(
-        optrial.variance_bound(units, {"treated": 25}, estimator="lin", model="rare"), Z, Y
-    )
+    bound = optrial.variance_bound(units, {"treated": 25}, estimator="lin", model="rare")
+    with pytest.warns(UserWarning, match="treated arm has '1' as its `rare`"):
+        effect = optrial.estimate_effect(bound, Z, Y)
     slope, level = np.polyfit(units["rare"][~Z], Y[~Z], 1)
     assert effect.estimate == pytest.approx(Y[Z].mean() - level - slope * units["rare"].mean())
     bound = optrial.variance_bound(units, {"treated": 25}, model="single")

@@ -1,6 +1,8 @@
 import pytest
 
+from optrial.assign.spec import AssignSpec
 from optrial.errors import InputError
+from optrial.spec.validation import validate
 from optrial.study.load import load_spec, parse_changes
 
 SPEC = """design:
@@ -70,3 +72,17 @@ def test_changes_reach_nested_keys_and_leave_the_original(tmp_path):
     ).study
     assert (changed.design.factors["x"].levels, changed.design.coded, changed.seed) == (5, False, 3)
     assert spec.study.design.factors["x"].levels == 3
+
+
+@pytest.mark.parametrize(
+    ("arms", "message"),
+    [
+        ({"a": 1, "b": -1}, "arms.b: Input should be greater than 0, but it is -1."),
+        (["a", ["b"]], "arms.1: Input should be a valid string, but it is ['b']."),
+        ("a", "arms: Input should be a valid list or a valid dictionary, but it is 'a'."),
+    ],
+)
+def test_a_key_with_several_forms_is_told_only_what_is_true(arms, message):
+    with pytest.raises(InputError) as error:
+        validate(AssignSpec, {"model": "x", "arms": arms}, "spec")
+    assert str(error.value) == f"spec: {message}"

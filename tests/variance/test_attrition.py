@@ -11,9 +11,8 @@ PAIR = np.arange(80) // 2
 
 
 def analysed(bound, z, y, **settings):
-    with warned(
-        "outcomes are missing", maybe=["more than chance allows", "assisted estimate was used"]
-    ):
+    maybe = ["more than chance allows", "assisted estimate was used", "compared within blocks"]
+    with warned("outcomes are missing", maybe=maybe):
         return optrial.estimate_effect(bound, z, y, missing_outcomes="drop", **settings)
 
 
@@ -23,7 +22,9 @@ def in_pairs(rng):
 
 @pytest.mark.parametrize("variance_estimator", ["assisted", "horvitz_thompson"])
 @pytest.mark.parametrize("estimator", ["hajek", "horvitz_thompson", "lin", "ols"])
-def test_broken_pairs_count_in_the_variance(estimator, variance_estimator):
+def test_with_broken_pairs_the_variance_estimate_matches_the_true_variance(
+    estimator, variance_estimator
+):
     rng = np.random.default_rng(0)
     units = pd.DataFrame({"pair": PAIR, "x": rng.normal(size=40)[PAIR]})
     y = 10 + 4 * units["x"].to_numpy() + rng.normal(size=80)

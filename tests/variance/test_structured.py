@@ -133,7 +133,7 @@ def test_many_units_need_no_matrix_and_say_so_if_asked_for_one():
 
 
 def test_the_papers_estimate_is_of_the_papers_bound(always):
-    z, y = np.arange(32) < 9, UNITS["x1"]
+    z, y = np.random.default_rng(0).permutation(32) < 9, UNITS["x1"]
     found, expected = (
         optrial.estimate_effect(
             optrial.variance_bound(UNITS, {"treated": 9}, **settings),

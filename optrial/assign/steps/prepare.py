@@ -13,7 +13,8 @@ from optrial.assign.spec import AssignSpec
 from optrial.assign.steps.counts import treated_counts, whole_ratios
 from optrial.assign.steps.settled import estimable_indicators, estimable_terms, settled_arms
 from optrial.errors import InfeasibleError, InputError, listing
-from optrial.formulas.model_matrix import ModelMatrix, covariate_matrix
+from optrial.formulas.covariates import covariate_matrix
+from optrial.formulas.model_matrix import ModelMatrix
 from optrial.formulas.rows import picked_rows
 from optrial.numerics.linalg import Bools, log_det_gram
 from optrial.spec.base import as_list

@@ -75,7 +75,7 @@ def estimable_indicators(
 
     def can_reach_every_arm(units: Bools) -> bool:
         holders = fixed[np.unique(group[units])]
-        return len(set(holders) - {FREE}) + np.sum(holders == FREE) >= arms
+        return len(set(holders) - {FREE}) + int(np.sum(holders == FREE)) >= arms
 
     kept = []
     for place, term in enumerate(matrix.terms):

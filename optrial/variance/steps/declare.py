@@ -8,7 +8,8 @@ import numpy as np
 
 from optrial import limits
 from optrial.errors import InputError, listing
-from optrial.formulas.model_matrix import Levels, covariate_matrix
+from optrial.formulas.covariates import covariate_matrix
+from optrial.formulas.model_matrix import Levels
 from optrial.formulas.rows import picked_rows
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.edges import ENDS

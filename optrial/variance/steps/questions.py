@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.formulas.model_matrix import IS_MISSING, Levels, covariate_matrix
+from optrial.formulas.covariates import covariate_matrix
+from optrial.formulas.model_matrix import IS_MISSING, Levels
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn, as_text
