@@ -4,9 +4,11 @@ Run it with a release installed, once for each release that changes what is stor
 
     python scripts/write_store_fixture.py tests/store/NAME.zip
     python scripts/write_store_fixture.py tests/store/NAME_rolling.zip      # a trial in two waves
+    python scripts/write_store_fixture.py tests/store/NAME_trials.zip       # a folder with ledgers
 """
 
 import contextlib
+import json
 import shutil
 import sys
 import tempfile
@@ -115,8 +117,79 @@ def write_arrivals(count):
     pd.read_csv("units.csv")[["id", "x"]].head(count).to_csv("arrived.csv", index=False)
 
 
+PEOPLE = {"units": "people.csv", "treatment": "z", "outcome": "y", "simulation_draws": 100}
+IN_BLOCKS = PEOPLE | {"randomization": {"blocks": "block", "treated": 2}}
+DRAWN = {"units": "people.csv", "id": "id", "model": "x", "draws": 60, "relaxations": []}
+AFTERWARDS = {"outcomes": "measured.csv", "treatment": "treated", "outcome": "y"}
+TRIALS = {
+    "complete": {"variance": PEOPLE | {"randomization": {}, "by": "site", "effect_model": "x"}},
+    "dropouts": {"variance": IN_BLOCKS | {"outcome": "partial", "missing_outcomes": "drop"}},
+    "subgroups": {"variance": IN_BLOCKS | {"by": "young"}},
+    "shares": {
+        "assign": DRAWN | {"strata": "site", "treated": {"north": 4, "south": 8}},
+        "variance": AFTERWARDS
+        | {"effect_model": "x", "simulate": {"outcomes": ["x + 1", "x"], "draws": 20}},
+    },
+    "waves": {
+        "assign": DRAWN | {"units": "arrived.csv", "keep_earlier": True},
+        "variance": AFTERWARDS,
+    },
+    "ring": {
+        "variance": {
+            "units": "ring.csv",
+            "network": "ring_edges.csv",
+            "randomization": {"kind": "draws", "file": "ring_draws.csv"},
+            "contrast": ["z == 1", "z == 0 and treated_neighbors == 0"],
+            "matrices": False,
+            "treatment": "z",
+            "outcome": "y",
+        }
+    },
+}
+
+
+def write_trial_inputs():
+    rng = np.random.default_rng(1)
+    row = np.arange(32)
+    people = pd.DataFrame({"id": row + 100, "block": row // 4, "z": row % 2})
+    people["x"] = rng.normal(size=32).round(2)
+    people["site"] = np.where(row < 16, "north", "south")
+    people["young"] = row % 7 > 0
+    people["y"] = (people["x"] + people["block"] + rng.normal(size=32)).round(2)
+    people["partial"] = people["y"].where(~people.index.isin([28, 30]))
+    people.to_csv("people.csv", index=False)
+    unit = np.arange(304)
+    table = rng.random((60, 304)) < 0.3
+    pd.DataFrame({"id": unit, "z": table[0], "y": rng.normal(size=304).round(2)}).to_csv(
+        "ring.csv", index=False
+    )
+    pd.DataFrame({"source": unit, "target": np.roll(unit, 1)}).to_csv("ring_edges.csv", index=False)
+    pd.DataFrame(np.argwhere(table), columns=["draw", "id"]).to_csv("ring_draws.csv", index=False)
+    return people
+
+
+def write_trials(target):
+    """The whole folder, as a user has it: tables, specs, the store and the ledgers."""
+    people = write_trial_inputs()
+    for name, spec in TRIALS.items():
+        for count in ((12, 32) if name == "waves" else (32,)) if "assign" in spec else ():
+            people[["id", "x"]].head(count).to_csv("arrived.csv", index=False)
+            Path(f"{name}.yaml").write_text(json.dumps({"assign": spec["assign"]}))
+            done = optrial.run(f"{name}.yaml", server=False)
+            arms = pd.read_csv(done.out / "assignment.csv")[["id", "treated"]]
+            arms.assign(y=people["y"]).to_csv(f"{name}_measured.csv", index=False)
+        Path(f"{name}.yaml").write_text(json.dumps(spec).replace("measured", f"{name}_measured"))
+        optrial.run(f"{name}.yaml", server=False)
+    for folder in ["results", *Path().glob("*/locks")]:
+        shutil.rmtree(folder)
+    shutil.make_archive(str(target.with_suffix("")), "zip")
+
+
 def main(target):
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
+        if target.stem.endswith("trials"):
+            write_trials(target)
+            return
         write_inputs()
         rolling = target.stem.endswith("rolling")
         for count in (8, 14) if rolling else ():
