@@ -13,6 +13,9 @@ PRUNED, NARROWED, LISTED, BY_COUNT, BY_GROUP = range(5)
 LOWER, UPPER, SIBLING = range(3)
 """Which child a node is. An only child is the lower one."""
 
+REJECTED = "did not survive its replay"
+"""Said of a proof that does not hold. `verify` looks for these words in the errors of stored runs."""
+
 
 class Lists(NamedTuple):
     """One list for each node: `items[starts[k]:starts[k + 1]]`."""
@@ -45,6 +48,13 @@ class Proof:
     symmetries: Lists
     """The rows of `permutations` that it uses."""
     permutations: Ints
+
+    @classmethod
+    def empty(cls) -> "Proof":
+        """One without even a root, which proves nothing."""
+        none = np.zeros(0, dtype=np.int64)
+        lists = Lists(none, np.zeros(1, dtype=np.int64))
+        return cls(none, none, none, none, np.zeros((0, 0)), lists, lists, lists, none)
 
     def __len__(self) -> int:
         return len(self.parent)

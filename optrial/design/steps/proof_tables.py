@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from optrial.design.core.proof import Lists, Proof
+from optrial.errors import confirm
 
 _PLAIN = ("parent", "child", "step", "split")
 _CHANGES = ("changed", "low", "high")
@@ -19,10 +20,28 @@ def _rows(matrix: np.ndarray) -> pa.Array:
     return _column(Lists(matrix.ravel(), np.arange(len(matrix) + 1) * matrix.shape[1]))
 
 
-def _lists(column: pa.ChunkedArray) -> Lists:
-    whole = column.combine_chunks()
-    starts = whole.offsets.to_numpy()
-    return Lists(whole.flatten().to_numpy(), starts - starts[0])
+def _whole(table: pa.Table, name: str, of_lists: bool = False) -> pa.Array:
+    """A column of numbers, or of lists of them, in one piece and without gaps."""
+    confirm(name in table.column_names, f"the proof has no `{name}`")
+    column = table[name].combine_chunks()
+    confirm(pa.types.is_large_list(column.type) == of_lists, f"the proof's `{name}` is misshapen")
+    numbers = column.flatten() if of_lists else column
+    numeric = pa.types.is_integer(numbers.type) or pa.types.is_floating(numbers.type)
+    complete = not column.null_count and not numbers.null_count
+    confirm(numeric and complete, f"the proof's `{name}` holds something other than numbers")
+    return column
+
+
+def _lists(table: pa.Table, name: str) -> Lists:
+    column = _whole(table, name, of_lists=True)
+    starts = column.offsets.to_numpy()
+    return Lists(column.flatten().to_numpy(), starts - starts[0])
+
+
+def _matrix(lists: Lists, width: int, name: str) -> np.ndarray:
+    even = (np.diff(lists.starts) == width).all()
+    confirm(even, f"a row of the proof's `{name}` has the wrong length")
+    return np.asarray(lists.items.reshape(len(lists.starts) - 1, width))
 
 
 def proof_tables(proof: Proof) -> dict[str, pa.Table]:
@@ -37,17 +56,22 @@ def proof_tables(proof: Proof) -> dict[str, pa.Table]:
 
 
 def read_proof(read: Callable[[str], pa.Table], candidates: int) -> Proof:
+    """Raises CheckError if the tables are not shaped like a proof. The replay checks the numbers."""
     nodes = read("proof")
-    changes = [_lists(nodes[name]) for name in _CHANGES]
-    parent, child, step, split = (nodes[name].to_numpy() for name in _PLAIN)
+    confirm(len(nodes), "the proof has no nodes")
+    changes = [_lists(nodes, name) for name in _CHANGES]
+    aligned = all(np.array_equal(own.starts, changes[0].starts) for own in changes)
+    confirm(aligned, "the proof's `changed`, `low` and `high` differ in length")
+    parent, child, step, split = (_whole(nodes, name).to_numpy() for name in _PLAIN)
+    planes = _lists(nodes, "plane")
     return Proof(
         parent,
         child,
         step,
         split,
-        _lists(nodes["plane"]).items.reshape(len(nodes), -1),
+        _matrix(planes, int(planes.starts[1]), "plane"),
         Lists(np.column_stack([own.items for own in changes]), changes[0].starts),
-        _lists(nodes["group"]),
-        _lists(nodes["symmetries"]),
-        _lists(read("symmetries")["images"]).items.reshape(-1, candidates),
+        _lists(nodes, "group"),
+        _lists(nodes, "symmetries"),
+        _matrix(_lists(read("symmetries"), "images"), candidates, "images"),
     )

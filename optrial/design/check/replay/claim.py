@@ -4,6 +4,7 @@ import numpy as np
 
 from optrial import limits
 from optrial.design.core.problem import CLEARLY, DesignProblem
+from optrial.errors import confirm
 from optrial.numerics.linalg import Bools, Floats
 
 SLACK = 3e-7
@@ -25,6 +26,7 @@ class Claim:
     """
 
     def __init__(self, problem: DesignProblem, bound: float) -> None:
+        confirm(bound > -np.inf, "the proof's bound is not a number")
         self.problem = white = problem.whitened
         size, criterion = white.parameters, white.criterion
         self.singular_trace = CLEARLY * white.singular_trace
@@ -39,6 +41,8 @@ class Claim:
 
         heights = np.concatenate([np.diff(own.starts) for own in self.criteria])
         self.is_determinant = heights == 0
+        self.scales = np.where(self.is_determinant, 1.0, np.abs(self.targets))
+        """A term's weight times this has no units."""
         self.blocks = np.vstack([own.rows for own in self.criteria])
         self.term_of_row = np.repeat(np.arange(len(heights)), heights)
         self.prior = square_root(np.vstack([white.fixed, np.zeros((size, size))]))

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from optrial.limits import ROUNDING
 from optrial.numerics.linalg import Bools, Floats, Ints
 
 
@@ -99,6 +100,12 @@ class Filling:
     def highest(self, moves: Ints | int = 0) -> Floats:
         return self.entries.by_node(self.scores * (self.entries.low + self.added(moves)))
 
+    def rounding(self, moves: Ints | int = 0) -> Floats:
+        """How far `highest` can be off, and a difference of two scores times a count within it."""
+        own = self.entries
+        sizes = np.abs(self.scores) * (own.low + self.added(moves))
+        return ROUNDING * (own.by_node(sizes > 0) + 4) * own.by_node(sizes)
+
     def limits(self, least: Floats) -> tuple[Floats, Floats]:
         """On each entry's count, in designs that score at least `least`.
 
@@ -106,7 +113,8 @@ class Filling:
         run short of it goes where it scores at most `highest_out`. The loss must fit in the slack.
         """
         own, scores, added = self.entries, self.scores, self.added()
-        slack = np.maximum(self.highest() - least, 0)[own.node]
+        # Beside one huge score the others vanish, and a quotient could round to below its floor.
+        slack = (np.maximum(self.highest() - least, 0) + self.rounding())[own.node]
         lowest_in, highest_out = np.full(own.left.size, np.inf), np.full(own.left.size, -np.inf)
         np.minimum.at(lowest_in, own.slot, np.where(added > 0, scores, np.inf))
         np.maximum.at(highest_out, own.slot, np.where(added < own.room, scores, -np.inf))

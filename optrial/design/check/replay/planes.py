@@ -10,12 +10,18 @@ all its runs:
     both                 ⟨Σ, G⟩ + α log det Σ ≥ 2v + α (log det S + m) − U        (a tangent)
 
 Each gives a least U. Subtracting μ times the constraints keeps that true.
+
+With G = C'C, these hold for any matrix Y in place of CS, if v = ⟨Y, C⟩ and Y'Y replaces SGS. So the
+rounding of Y does not matter, and that of v and U is bounded through the norms of Y and C (Higham
+2002, Accuracy and Stability of Numerical Algorithms, section 3.1). No margin is a factor that could
+change a sign, and none shrinks when T is merely rescaled.
 """
 
 import numpy as np
 
 from optrial import limits
 from optrial.design.check.replay.claim import Claim, square_root
+from optrial.design.check.replay.form import LARGEST
 from optrial.design.check.replay.nodes import Entries
 from optrial.errors import confirm
 from optrial.numerics.linalg import Floats
@@ -36,26 +42,33 @@ def _main_rows(c: Floats) -> Floats:
     return np.hstack(rows)
 
 
+def _norms(matrices: Floats) -> Floats:
+    return np.asarray(np.linalg.norm(matrices, axis=(1, 2)))
+
+
 def plane_inequality(claim: Claim, planes: Floats, entries: Entries) -> tuple[Floats, Floats]:
     """Each entry's score, and for each node the least total score of a better design's runs."""
-    size, count = claim.problem.parameters, len(planes)
+    size = claim.problem.parameters
+    count = len(planes)
     lower, weights, prices = np.split(
         planes, np.cumsum([size * (size + 1) // 2, len(claim.targets)]), axis=1
     )
-    confirm(np.isfinite(planes).all(), "a plane of the proof is not finite")
-    confirm((weights >= 0).all() and (prices >= 0).all(), "a weight in the proof is negative")
+    # Any weights give a true inequality, and tiny ones would lose their digits to underflow.
+    weights = np.where(weights * claim.scales < 1 / LARGEST, 0.0, weights)
     t = np.zeros((count, size, size))
     t[:, *np.tril_indices(size)] = lower
-    alpha, target = weights @ claim.is_determinant, weights @ claim.targets
-    with np.errstate(divide="ignore"):
-        log_det = 2 * np.log(np.abs(np.diagonal(t, axis1=1, axis2=2))).sum(axis=1)
+    # A sum loses up to ε for each term, and a product y'f up to εm‖y‖‖f‖.
+    terms = len(claim.targets) + np.bincount(entries.node, minlength=count) + size + 4
+    of_sums = limits.ROUNDING * terms
+    of_products = limits.ROUNDING * size
 
     # Rows y with Σ (y'f)² = f'(SGS + αS)f, so that no sum has negative terms.
     c = np.sqrt(weights[:, claim.term_of_row, None]) * claim.blocks
     c = _main_rows(square_root(c)) if len(claim.blocks) > size else c  # G ≥ c'c
     probes = c @ t.mT @ t
-    v = (probes * c).sum(axis=(1, 2))
+    v = (probes * c).sum(axis=(1, 2)) - of_products * _norms(probes) * _norms(c)
     if claim.is_determinant.any():
+        alpha = weights @ claim.is_determinant
         probes = np.concatenate([probes, np.sqrt(alpha)[:, None, None] * t], axis=1)
     points, places = entries.distinct_points
     rows = np.vstack([claim.problem.regressors[points], claim.prior])
@@ -64,21 +77,30 @@ def plane_inequality(claim: Claim, planes: Floats, entries: Entries) -> tuple[Fl
     fixed = squares[:, len(points) :].sum(axis=1)
     scores = (squares[:, : len(points)] - prices @ claim.costs[:, points])[entries.node, places]
 
-    # A sum loses ε for each term, and a product y'f up to εm‖y‖‖f‖. `error` is their total.
-    terms = len(claim.targets) + np.bincount(entries.node, minlength=count) + 4
-    error = limits.ROUNDING * (terms + size * np.sqrt((lower**2).sum(axis=1) * claim.max_trace))
-    v, mass = v * (1 - error), alpha * size
-    logs = alpha * log_det - target
-    logs -= error * (
-        alpha * np.abs(log_det) + weights @ np.abs(claim.targets * claim.is_determinant)
-    )
-    with np.errstate(all="ignore"):
-        of_determinants = mass * np.exp(np.minimum(logs / mass, 300))
-        least = np.where(
-            alpha == 0, v**2 / target, np.where(v == 0, of_determinants, 2 * v + mass + logs)
-        )
+    # √U is the length of the vector of all a design's products, so their errors move it this far.
+    reach = of_products * _norms(probes) * np.sqrt(claim.max_trace)
+    least = _least_total(claim, t, weights, np.maximum(v, 0), of_sums)
+    least = np.maximum(np.sqrt(least) - reach, 0) ** 2
     priced = prices @ (claim.problem.runs + np.abs(claim.budgets))
-    least -= error * (np.abs(least) + priced + v + mass) + _UNDERFLOW
+    least -= of_sums * (least + priced + fixed) + _UNDERFLOW
     least -= fixed + prices @ claim.budgets
     confirm(np.isfinite(scores).all() and (least < np.inf).all(), "a plane bounds nothing")
     return scores, least
+
+
+def _least_total(claim: Claim, t: Floats, weights: Floats, v: Floats, error: Floats) -> Floats:
+    """The least U of a better design, by whichever of the three inequalities applies.
+
+    `v` is a lower limit, and `error` is the relative rounding of a sum.
+    """
+    alpha = weights @ claim.is_determinant
+    mass = alpha * claim.problem.parameters
+    target = weights @ claim.targets + error * (weights @ np.abs(claim.targets))
+    with np.errstate(all="ignore"):  # a branch that does not apply may divide by 0
+        logs = 2 * np.log(np.abs(np.diagonal(t, axis1=1, axis2=2)))
+        excess = alpha * (logs.sum(axis=1) - error * np.abs(logs).sum(axis=1)) - target
+        of_traces = np.where(v == 0, 0.0, v**2 / target)
+        of_determinants = mass * np.exp(np.minimum(excess / mass, 300))
+        of_both = (2 * v + mass) * (1 - error) + excess
+    least = np.where(alpha == 0, of_traces, np.where(v == 0, of_determinants, of_both))
+    return np.asarray(np.maximum(least, 0))

@@ -9,6 +9,7 @@ proof. So if the replay reaches the end, no better design exists.
 import numpy as np
 
 from optrial.design.check.replay.claim import Claim
+from optrial.design.check.replay.form import well_formed
 from optrial.design.check.replay.listed import try_each
 from optrial.design.check.replay.nodes import Entries, Filling, Nodes
 from optrial.design.check.replay.planes import plane_inequality
@@ -33,6 +34,7 @@ _CELLS_AT_ONCE = 1_500_000
 def replay(problem: DesignProblem, proof: Proof, bound: float) -> None:
     """Raises CheckError unless the proof holds. An infinite bound means no design at all."""
     claim = Claim(problem, bound)
+    proof = well_formed(claim, proof)
     confirm_symmetries(claim, proof.permutations)
     tree, white = _Tree(claim, proof), claim.problem
     high = np.minimum(white.upper, white.runs).astype(np.int32)[None]
@@ -62,8 +64,6 @@ def replay(problem: DesignProblem, proof: Proof, bound: float) -> None:
 
 class _Tree:
     def __init__(self, claim: Claim, proof: Proof) -> None:
-        confirm((proof.parent < np.arange(len(proof))).all(), "a node comes before its parent")
-        confirm((proof.changes.items[:, :2] >= 0).all(), "the proof has a negative count")
         self.claim, self.proof = claim, proof
         self.rows = np.full((len(proof) + 1, 3), -1)  # the last row is for the root's parent
         self.rows[proof.parent, proof.child] = np.arange(len(proof))
@@ -130,7 +130,8 @@ class _Tree:
             np.minimum(entries.left + moves, entries.spare - moves) >= 0
         ).all(axis=1)
         after = filling.highest(moves)
-        rise = np.maximum(after - filling.highest(), 0) * self.claim.problem.runs
+        rise = after - filling.highest() + filling.rounding(moves) + filling.rounding()
+        rise = np.maximum(rise, 0) * self.claim.problem.runs
         siblings = nodes.take(fits & (after + rise >= least))
         siblings.totals = siblings.totals + siblings.moves()
         siblings.row = self.child_of(siblings.row, SIBLING)
