@@ -1,55 +1,78 @@
+"""The MPS file, as HiGHS reads and solves it."""
+
+import itertools
+
 import highspy
 import numpy as np
 import pytest
+import scipy.sparse
 
-from optrial.errors import OptrialError
+import optrial
+from optrial.numerics.mip.mps import as_mps
 from optrial.numerics.mip.program import Program
-from optrial.numerics.mip.scip import as_mps
 from optrial.numerics.mip.solve import solve_program
-from optrial.numerics.solvers import mosek_obstacle, solve_convex
 from optrial.runtime.monitor import Monitor
 
 
-def knapsack():
+def read(path):
+    solver = highspy.Highs()
+    solver.silent()
+    assert solver.readModel(str(path)) != highspy.HighsStatus.kError
+    return solver
+
+
+def test_another_solver_reads_the_mps(tmp_path):
     program = Program()
     picks = program.variables(3, 0, 1, integer=True)
     program.cost[picks] = [-3, -4, -5]
     program.require(picks, [2, 3, 4], high=6)
-    return program, picks
-
-
-def test_another_solver_reads_the_mps(tmp_path):
-    program, _ = knapsack()
     (tmp_path / "model.mps").write_text(as_mps(program))
-    solver = highspy.Highs()
-    solver.silent()
-    solver.readModel(str(tmp_path / "model.mps"))
+    solver = read(tmp_path / "model.mps")
     solver.run()
     assert solver.getObjectiveValue() == solve_program(program, "scip", Monitor()).bound == -8
 
 
-def test_the_program_loads_into_mosek():
-    mosek = pytest.importorskip("mosek")
-    from optrial.numerics.mip.mosek_task import load_task
+def test_every_number_comes_back_to_the_last_bit(tmp_path):
+    rng = np.random.default_rng(0)
+    program = Program()
+    whole = program.variables(2, [0, -3], [np.inf, -1], integer=True)
+    real = program.variables(3, [-np.inf, -np.inf, 1 / 3], [np.inf, -1 / 7, 1 / 3])
+    program.variables(1, 0, 1)  # in no row
+    program.cost[real] = rng.normal(size=3)
+    rows = rng.normal(size=(4, 5)) * 10.0 ** rng.integers(-4, 5, size=(4, 5))
+    low = [np.pi, -np.e, -np.inf, 0.1]
+    high = [np.pi, np.inf, 2 / 3, 0.3]
+    program.require(np.append(whole, real), rows, low, high)
+    (tmp_path / "model.mps").write_text(as_mps(program))
 
-    program, picks = knapsack()
-    program.require_cones(picks[0], picks[1], picks[2])
-    with mosek.Task() as task:
-        load_task(task, program)
-        assert (task.getnumintvar(), task.getnumcon()) == (3, 1)
-        assert list(task.getarow(0)[2]) == [2, 3, 4]
-        task.putxx(mosek.soltype.itg, [2.0, 3.0, 5.0])
-        first, second, root = task.evaluateacc(mosek.soltype.itg, 0)
-    assert np.array([2 * first * second, root**2]).tolist() == [15, 4]
+    model = read(tmp_path / "model.mps").getLp()
+    stored = model.a_matrix_
+    matrix = scipy.sparse.csc_array((stored.value_, stored.index_, stored.start_)).toarray()
+    assert np.array_equal(matrix[:, :5], rows[[0, 1, 3, 2, 3]])
+    assert list(model.row_lower_) == [np.pi, -np.e, 0.1, -np.inf, -np.inf]
+    assert list(model.row_upper_) == [np.pi, np.inf, np.inf, 2 / 3, 0.3]
+    assert np.array_equal(model.col_cost_, program.cost)
+    assert np.array_equal([model.col_lower_, model.col_upper_], [program.low, program.high])
+    assert [int(kind) for kind in model.integrality_] == [1, 1, 0, 0, 0, 0]
 
 
-def test_an_error_in_moseks_optimizer_is_a_message():
-    pytest.importorskip("mosek")
-    if not mosek_obstacle():
-        pytest.skip("only a missing licence makes it fail")
-    with pytest.raises(OptrialError, match=r"MOSEK failed.*[Ll]icense"):
-        solve_program(knapsack()[0], "mosek", Monitor())
-    import cvxpy
+@pytest.mark.usefixtures("folder", "no_plots")
+@pytest.mark.parametrize("formulation", ["strengthened", "printed"])
+@pytest.mark.parametrize("criterion", ["A", "I", "G", "MV"])
+def test_highs_solves_the_delivered_file_to_the_value_of_the_best_design(criterion, formulation):
+    levels = [-1, -0.61, -0.13, 0.29, 0.77, 1.3]
+    design = {"factors": {"x": levels}, "model": "x + I(x**2)", "runs": 4, "max_replicates": 1}
+    design |= {"criterion": criterion, "method": "milp", "formulation": formulation}
+    done = optrial.run({"design": design | {"write_mps": True}})
+    solver = read(done.out / "design.mps")
+    solver.setOptionValue("mip_rel_gap", 0.0)
+    solver.run()
 
-    with pytest.raises(OptrialError, match="MOSEK failed"):
-        solve_convex(cvxpy.Problem(cvxpy.Minimize(cvxpy.abs(cvxpy.Variable()))), "mosek", 1)
+    rows = np.vander(levels, 3)
+    aims = rows if criterion in "IG" else np.eye(3)
+    designs = np.array(list(itertools.combinations(rows, 4)))
+    variances = np.einsum("ij,djk,ik->di", aims, np.linalg.inv(designs.mT @ designs), aims)
+    best = (variances.sum(axis=1) if criterion in "AI" else variances.max(axis=1)).min()
+    assert solver.getModelStatus() == highspy.HighsModelStatus.kOptimal
+    assert solver.getObjectiveValue() == pytest.approx(best, rel=1e-5)
+    assert done.result["design"]["value"] == pytest.approx(best)

@@ -41,25 +41,40 @@ def load_task(task: Any, program: Program) -> None:
     task.putobjsense(mosek.objsense.minimize)
 
 
-def solve_with_mosek(program: Program, monitor: Monitor, hint: Floats | None) -> Verdict:
-    with mosek.Task() as task:
-        load_task(task, program)
-        task.putdouparam(mosek.dparam.mio_max_time, min(monitor.remaining, 1e7))
-        task.putdouparam(mosek.dparam.mio_tol_rel_gap, 1e-8)
-        task.set_Progress(lambda _: int(monitor.stop.is_set()))
-        if hint is not None:
-            task.putxx(mosek.soltype.itg, np.nan_to_num(hint))
-        try:
+def solve_with_mosek(
+    program: Program, monitor: Monitor, hint: Floats | None, tolerance: float
+) -> Verdict:
+    """Any error of MOSEK's, in whichever call, becomes a message for the user."""
+    try:
+        with mosek.Task() as task:
+            load_task(task, program)
+            task.putdouparam(
+                mosek.dparam.mio_max_time, float(np.clip(monitor.remaining, 0.01, 1e7))
+            )
+            task.putdouparam(mosek.dparam.mio_tol_rel_gap, 1e-8)
+            # SCIP and HiGHS each have one tolerance for both rows and whole numbers.
+            task.putdouparam(mosek.dparam.mio_tol_feas, tolerance)
+            task.putdouparam(mosek.dparam.mio_tol_abs_relax_int, tolerance)
+            task.set_Progress(lambda _: int(monitor.stop.is_set()))
+            if hint is not None:
+                task.putxx(mosek.soltype.itg, np.nan_to_num(hint))
+                # It then keeps the hint's whole numbers, and works out the other variables.
+                task.putintparam(mosek.iparam.mio_construct_sol, mosek.onoffkey.on)
             task.optimize()
-        except mosek.Error as error:
-            raise mosek_failure(error) from None
-        if task.getprosta(mosek.soltype.itg) == mosek.prosta.prim_infeas:
-            return Verdict(None, np.inf, True)
-        status = task.getsolsta(mosek.soltype.itg)
-        found = status in (mosek.solsta.integer_optimal, mosek.solsta.prim_feas)
-        bounded = task.getintinf(mosek.iinfitem.mio_obj_bound_defined) > 0
-        return Verdict(
-            np.array(task.getxx(mosek.soltype.itg)) if found else None,
-            task.getdouinf(mosek.dinfitem.mio_obj_bound) if bounded else -np.inf,
-            status == mosek.solsta.integer_optimal,
-        )
+            return _verdict(task)
+    except mosek.Error as error:
+        raise mosek_failure(error) from None
+
+
+def _verdict(task: Any) -> Verdict:
+    kind = mosek.soltype.itg
+    bounded = task.getintinf(mosek.iinfitem.mio_obj_bound_defined) > 0
+    bound = task.getdouinf(mosek.dinfitem.mio_obj_bound) if bounded else -np.inf
+    if not task.solutiondef(kind):  # it was stopped early, and asking for a status would fail
+        return Verdict(None, bound, False)
+    if task.getprosta(kind) == mosek.prosta.prim_infeas:
+        return Verdict(None, np.inf, True)
+    status = task.getsolsta(kind)
+    found = status in (mosek.solsta.integer_optimal, mosek.solsta.prim_feas)
+    solution = np.array(task.getxx(kind)) if found else None
+    return Verdict(solution, bound, status == mosek.solsta.integer_optimal)

@@ -38,6 +38,9 @@ class Program:
 
     def __init__(self) -> None:
         self.low, self.high, self.cost = np.zeros(0), np.zeros(0), np.zeros(0)
+        self.unit = 1.0
+        """What an objective of 1 stands for. Solvers' tolerances suit an objective near 1, so they
+        are given `cost` as it is, and their bounds are in this unit."""
         self.integer = np.zeros(0, dtype=bool)
         self.cones = np.zeros((0, 3), dtype=np.int64)
         self._rows: list[tuple[Ints, Floats, Floats, Floats]] = []

@@ -1,4 +1,4 @@
-"""Solving a program with SCIP through OR-Tools, and writing it as MPS."""
+"""Solving a program with SCIP through OR-Tools."""
 
 import ctypes
 import threading
@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import ortools
 from ortools.math_opt import model_pb2
-from ortools.math_opt.io.python import mps_converter
 from ortools.math_opt.python import mathopt
 from ortools.util.python.solve_interrupter import SolveInterrupter
 
 from optrial.errors import OptrialError
 from optrial.numerics.linalg import Floats
+from optrial.numerics.mip.mps import as_mps as as_mps
 from optrial.numerics.mip.program import Program, Separator, Verdict
 from optrial.runtime.monitor import Monitor
 
@@ -55,10 +55,6 @@ def _proto(program: Program) -> Any:
             cone.quadratic_terms.column_ids.append(column)
             cone.quadratic_terms.coefficients.append(value)
     return proto
-
-
-def as_mps(program: Program) -> str:
-    return str(mps_converter.model_proto_to_mps(_proto(program)))
 
 
 def solve_with_scip(

@@ -45,7 +45,7 @@ def _solve(
     if solver == "mosek":
         from optrial.numerics.mip.mosek_task import solve_with_mosek
 
-        return solve_with_mosek(program, monitor, hint)
+        return solve_with_mosek(program, monitor, hint, tolerance)
     if solver == "highs":
         from optrial.numerics.mip.highs import solve_with_highs
 

@@ -19,8 +19,6 @@ class Formulation:
     program: Program
     picks: Ints
     owners: Ints
-    scale: float = 1.0
-    """The criterion is the objective times this."""
     hint: Floats | None = None
 
 
@@ -88,6 +86,7 @@ def mccormick(
     scale = 1.0 if printed else alpha
     level = program.variables(1, 0, np.inf if printed else 1 + 1e-7)
     program.cost[level] = 1.0
+    program.unit = scale
     grams = _grams(problem.criterion) / scale
     program.require(np.append(covariance, level), np.c_[grams, -np.ones(len(grams))], high=0)
     for limit in problem.limits:
@@ -101,7 +100,7 @@ def mccormick(
     hint = np.zeros(len(program.low))
     hint[picks], hint[covariance] = chosen_picks(base.owners, start), root @ root.T
     hint[products], hint[level] = hint[pick] * hint[entry], alpha / scale
-    return Formulation(program, picks, base.owners, scale, hint)
+    return Formulation(program, picks, base.owners, hint)
 
 
 def _neighbours(problem: DesignProblem, start: Ints) -> Iterator[Ints]:
@@ -162,13 +161,14 @@ def conic(white: DesignProblem, start: Ints | None) -> Formulation:
     reach = np.sqrt(cap * max(white.runs, 1))
     parts, costs = program.variables(shape, -reach, reach), program.variables(shape, 0, cap)
     program.cost[costs] = 1.0
+    program.unit = scale / stretch
     program.require(parts[:, None, :], points.T[None], aims, aims)
     program.require_cones(parts, costs, weights[np.minimum(np.arange(len(points)), count)])
     hint = None
     if start is not None:
         hint = np.full(len(program.low), np.nan)
         hint[base.picks] = chosen_picks(base.owners, start)
-    return Formulation(program, base.picks, base.owners, scale / stretch, hint)
+    return Formulation(program, base.picks, base.owners, hint)
 
 
 def linear_constraints(problem: DesignProblem) -> Formulation:

@@ -32,10 +32,10 @@ def solve_formulation(
             best = min(best, counts, key=white.value)
         value = white.value(best)
         still_inside = best is not None and not any((best == old).all() for old in excluded)
-        if still_inside and verdict.bound * formulation.scale > value * (1 + limits.OPTIMAL_GAP):
+        if still_inside and verdict.bound * program.unit > value * (1 + limits.OPTIMAL_GAP):
             bound = np.inf
             break
-        bound = max(bound, min(verdict.bound * formulation.scale, value))
+        bound = max(bound, min(verdict.bound * program.unit, value))
         monitor.report(value, bound)
         closed = bound == value or gap_between(value, bound, False) <= limits.OPTIMAL_GAP / 2
         if closed or not verdict.finished or verdict.solution is None or monitor.expired:
