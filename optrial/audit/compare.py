@@ -22,8 +22,11 @@ def agree(found: Any, recorded: Any) -> bool:
     return bool(found == recorded)
 
 
-def compared(again: Output, stored: Artifact, hurried: bool) -> Iterator[tuple[str, bool]]:
-    """Each table and matrix that was recomputed, and whether the stored one agrees."""
+def compared(
+    again: Output, stored: Artifact, arguments: dict[str, Any]
+) -> Iterator[tuple[str, bool]]:
+    """Each table and matrix that was recomputed from `arguments`, and whether the stored one
+    agrees."""
     import numpy as np
 
     for name, matrix in again.matrices.items():
@@ -35,7 +38,7 @@ def compared(again: Output, stored: Artifact, hurried: bool) -> Iterator[tuple[s
     delivered = {Path(name).stem for name in stored.manifest["exports"]} | {"table"}
     for name in sorted(again.tables.keys() & delivered):
         new = _as_stored(again.tables[name])
-        yield name, stored.has(name) and _same_table(name, new, stored.table(name), hurried)
+        yield name, stored.has(name) and _same_table(name, new, stored.table(name), arguments)
 
 
 def _as_stored(frame: "pd.DataFrame") -> "pd.DataFrame":
@@ -46,14 +49,18 @@ def _as_stored(frame: "pd.DataFrame") -> "pd.DataFrame":
         return read_frame(path)
 
 
-def _same_table(name: str, new: "pd.DataFrame", old: "pd.DataFrame", hurried: bool) -> bool:
+def _same_table(
+    name: str, new: "pd.DataFrame", old: "pd.DataFrame", arguments: dict[str, Any]
+) -> bool:
     import numpy as np
 
     if list(new.columns) != list(old.columns) or len(new) != len(old):
         return False
     for column in new:
-        if (name, column) == ("criteria", "efficiency"):  # a lower limit, found against the clock
-            same = hurried or not (old[column] > 1.01 * new[column]).any()
+        if (name, column) == ("criteria", "efficiency"):
+            from optrial.audit.efficiencies import efficiencies_stand
+
+            same = efficiencies_stand(old, new, arguments["model"])
         elif new[column].dtype.kind == old[column].dtype.kind == "f":
             margin = 1e-9 * np.abs(new[column][np.isfinite(new[column])].to_numpy()).max(
                 initial=1e-3

@@ -12,6 +12,7 @@ from pydantic import TypeAdapter
 from optrial.audit.compare import agree, compared
 from optrial.delivery.folder import edited_files
 from optrial.delivery.publish import known_files, write_tables
+from optrial.design.core.proof import REJECTED
 from optrial.errors import CheckError, InputError, OptrialError, confirm, listing
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output, file_digest
@@ -19,6 +20,7 @@ from optrial.store.migrations import EDITION, corrections_since, current_argumen
 from optrial.store.runs import DELIVERED, Run, find_run, manifest_of
 from optrial.store.store import Store
 from optrial.study.spec import SECTIONS
+from optrial.tasks.design.proof import replay_in_full, with_proof_set_aside
 from optrial.tasks.registry import stage_named
 from optrial.tasks.stage import Stage
 from optrial.text import slug
@@ -30,6 +32,7 @@ EDITED = "been edited"
 def verify_run(store: Store, run: Run) -> Iterator[str]:
     """Yields a line for each thing confirmed, corrected or edited. Raises at the first fault."""
     refuted = any("infeasible" in manifest_of(store, s).get("facts", {}) for s in run.stages)
+    refuted &= REJECTED not in (run.error or "")  # then it said that a design may exist
     if run.status not in DELIVERED and not refuted:
         raise InputError(f"Run {run.id} delivered no result, so there is nothing to verify.")
     made = run.artifacts(store)
@@ -101,6 +104,16 @@ def _recheck(
     arguments, monitor = current_arguments(artifact, _inputs(artifact, made)), Monitor()
     corrections, stored = corrections_since(artifact), artifact.facts.get("result", {})
     due, again = [c for c in corrections if c.affects(arguments)], Output()
+    outdated: set[str] = set()
+    # A run that had a proof and still delivered `feasible` is held only to what it claimed.
+    # Today's replay may accept that proof, or find another fault in it.
+    if recorded.get("status") == "feasible":
+        if stage.recheck is replay_in_full and "nodes" in artifact.facts:
+            yield f"{stage.name}: the run set its proof aside, and claims nothing from it."
+            return
+        if stage.name == "design.test" and "nodes" in arguments["solved"].facts:
+            arguments["solved"] = with_proof_set_aside(arguments["solved"])
+            outdated.add("scope")  # it quotes the fault
     try:
         again = _run_again(stage, monitor, artifact, arguments)
     except CheckError as error:
@@ -109,7 +122,8 @@ def _recheck(
         due += known
         yield f"{stage.name}: today's recheck does not accept it."
     # A figure that today's formula would not give must still be the one that its stage stored.
-    outdated, figures = {f for c in due for f in c.figures}, again.facts.get("result", {})
+    outdated |= {figure for correction in due for figure in correction.figures}
+    figures = again.facts.get("result", {})
     expected = stored | {key: value for key, value in figures.items() if key not in outdated}
     for key in expected.keys() & recorded.keys() - {"checks"}:
         claim = f"{stage.name} gives {key} = {expected[key]}, not {recorded[key]}"
@@ -117,7 +131,7 @@ def _recheck(
     checked = list(
         figures.get("checks", [key for key in ("estimate", "std_error") if key in figures])
     )
-    for name, same in compared(again, artifact, monitor.hurried):
+    for name, same in compared(again, artifact, arguments):
         confirm(
             same or name in outdated, f"the stored `{name}` of {stage.name} is not what it gives"
         )

@@ -1,9 +1,11 @@
 """A proof in the artifact of the stage that found it."""
 
 import math
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from optrial import limits
+from optrial.errors import confirm
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_problem
@@ -21,11 +23,21 @@ def with_proof(output: Output, proof: "Proof | None", bound: float = math.inf) -
     return output
 
 
+def with_proof_set_aside(solved: Artifact) -> Artifact:
+    """For `verify`: the same artifact, but with a proof that every replay rejects."""
+    facts = solved.facts | {"set_aside": True}
+    return replace(solved, manifest=solved.manifest | {"facts": facts})
+
+
 def load_proof(
     solved: Artifact, candidates: int, most: float = limits.REPLAYED_NODES
 ) -> "Proof | None":
+    """The stage's proof, if it has one of at most `most` nodes."""
+    from optrial.design.core.proof import Proof
     from optrial.design.steps.proof_tables import read_proof
 
+    if solved.facts.get("set_aside"):
+        return Proof.empty()
     return (
         read_proof(solved.arrow, candidates) if 0 < solved.facts.get("nodes", 0) <= most else None
     )
@@ -34,11 +46,15 @@ def load_proof(
 def replay_in_full(monitor: Monitor, stored: Artifact, *, model: Artifact, **_: Any) -> Output:
     """For `verify`, whatever the proof's size."""
     from optrial.design.check.replay.tree import replay
+    from optrial.design.core.results import Solution
 
     if "nodes" not in stored.facts:
         return Output()
-    problem, bound = load_problem(model), stored.facts["bound"]
+    problem = load_problem(model)
     proof = load_proof(stored, problem.candidates, math.inf)
+    confirm(proof and len(proof) == stored.facts["nodes"], "the proof has another number of nodes")
     assert proof is not None
-    replay(problem, proof, math.inf if bound is None else bound)
+    # The bound that the result states, and not the copy of it beside the proof.
+    bound = math.inf if "infeasible" in stored.facts else stored.load("solution", Solution).bound
+    replay(problem, proof, bound)
     return Output(facts={"result": {"checks": [f"replayed its proof of {len(proof):,} nodes"]}})

@@ -8,7 +8,7 @@ import numpy as np
 from optrial import limits
 from optrial.design.check.replay.tree import replay
 from optrial.design.core.problem import DesignProblem
-from optrial.design.core.proof import Proof
+from optrial.design.core.proof import REJECTED, Proof
 from optrial.design.core.results import Approximate, Solution
 from optrial.errors import CheckError, InfeasibleError, NoSolutionError
 from optrial.runtime.monitor import gap_between
@@ -44,7 +44,7 @@ def replayed(
         return solution, NOT_REPLAYED
     if not (fault := _fault(problem, solution.proof, solution.bound)):
         return solution, REPLAYED
-    scope = f"The search's proof did not survive its replay ({fault}), so its bound is discarded."
+    scope = f"The search's proof {REJECTED} ({fault}), so its bound is discarded."
     warn(scope)
     weaker = replace(solution, bound=bound, gap=gap, scope=scope)
     return replace(weaker, status="feasible", stopped="search complete"), None
@@ -56,7 +56,7 @@ def refuse(problem: DesignProblem, message: str, proof: Proof | None) -> NoRetur
         raise InfeasibleError(f"{message} The proof was not replayed.") from None
     if fault := _fault(problem, proof, np.inf):
         raise NoSolutionError(
-            "No design was found. The search's proof that there is none did not survive its replay"
+            f"No design was found. The search's proof that there is none {REJECTED}"
             f" ({fault}), so one may exist. Loosen a constraint, or set `coded: true`."
         ) from None
     raise InfeasibleError(f"{message} The proof was replayed.") from None
