@@ -68,7 +68,9 @@ def test_unequal_blocks(fixed):
     if fixed:
         assert agrees(design, smf.ols("y ~ x + g + C(block)", runs).fit())
     else:
-        peer = smf.mixedlm("y ~ x + g", runs, groups="block").fit(gtol=1e-9)
+        peer = smf.mixedlm("y ~ x + g", runs, groups="block").fit(
+            method="nm", xtol=1e-9, maxiter=500
+        )
         assert agrees(design, peer, 0.01)  # its standard errors use the observed information
         assert design.fit["variance_ratio"] == pytest.approx(peer.cov_re_unscaled.iloc[0, 0], 1e-3)
 

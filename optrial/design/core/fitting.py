@@ -2,13 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 import scipy.optimize
 import scipy.special
 
 from optrial.design.core.layout.blocks import Blocks
-from optrial.numerics.linalg import Floats, dependent_columns, unit_columns, whitener
+from optrial.numerics.linalg import (
+    DEPENDENT,
+    Bools,
+    Floats,
+    dependent_columns,
+    unit_columns,
+    whitener,
+)
 
 Mean = Callable[[Floats], tuple[Floats, Floats]]
 """The mean and its Jacobian at some parameters; not finite where they are not possible."""
@@ -66,20 +74,29 @@ def _rescaled(mean: Mean, observed: Floats, start: Floats) -> Floats:
     return better
 
 
-def _least_squares(mean: Mean, observed: Floats, blocks: Blocks, starts: list[Floats]) -> Floats:
+def _least_squares(
+    mean: Mean, observed: Floats, blocks: Blocks, starts: list[Floats], rough: bool = False
+) -> Floats:
+    """A `rough` fit is good for its sum of squares, but not for the last digits of its values."""
+    tolerance = 1e-6 if rough else 1e-13
+
+    @lru_cache(maxsize=1)  # the optimiser asks for the mean and its Jacobian in turn
+    def at(*values: float) -> tuple[Floats, Floats]:
+        return mean(np.array(values))
+
     def residuals(values: Floats) -> Floats:
-        return blocks.decorrelated((mean(values)[0] - observed)[:, None])[:, 0]
+        return blocks.decorrelated((at(*values)[0] - observed)[:, None])[:, 0]
 
     fits = [
         scipy.optimize.least_squares(
             residuals,
             start,
-            lambda values: blocks.decorrelated(mean(values)[1]),
+            lambda values: blocks.decorrelated(at(*values)[1]),
             x_scale="jac",
-            xtol=1e-13,
-            ftol=1e-13,
+            xtol=tolerance,
+            ftol=tolerance,
             gtol=None,
-            max_nfev=200,
+            max_nfev=30 if rough else 200,
         )
         for start in starts
         if np.isfinite(residuals(start)).all()
@@ -205,3 +222,34 @@ def likelihood_fit(family: str, mean: Mean, observed: Floats, starts: list[Float
     ):
         raise NoFitError("the responses are separated, so the estimates run off without end")
     return Estimates(values, root, 1.0, 0.0)
+
+
+def subset_fitter(
+    family: str, mean: Mean, observed: Floats, blocks: Blocks, starts: list[Floats], linear: bool
+) -> Callable[[Bools], tuple[Floats, Floats]]:
+    """A function that fits the marked observations, and gives the mean and its Jacobian at all.
+
+    Blocks count as fixed, so nothing rests on a variance ratio that an outlier has distorted.
+    """
+    effects = np.eye(len(blocks.sizes))[blocks.of][:, : len(observed) * bool(blocks.ratio)]
+
+    def refit(kept: Bools) -> tuple[Floats, Floats]:
+        def part(values: Floats) -> tuple[Floats, Floats]:
+            means, jacobian = mean(values)
+            return means[kept], jacobian[kept]
+
+        within = Blocks(blocks.of[kept], np.inf if blocks.ratio else 0.0)
+        if family != "gaussian":
+            return mean(likelihood_fit(family, part, observed[kept], starts).values)
+        values = starts[0]
+        if not linear:
+            rescaled = _rescaled(part, observed[kept], starts[-1])
+            values = _least_squares(part, observed[kept], within, [values, rescaled], rough=True)
+        means, jacobian = mean(values)
+        rows = unit_columns(np.column_stack([jacobian, effects]))[0]
+        # This fits a linear mean whole. Of a nonlinear one only the blocks' effects are left.
+        free = rows if linear else rows[:, jacobian.shape[1] :]
+        step = np.linalg.lstsq(free[kept], (observed - means)[kept], rcond=DEPENDENT)[0]
+        return means + free @ step, rows
+
+    return refit

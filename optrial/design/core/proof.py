@@ -14,7 +14,7 @@ LOWER, UPPER, SIBLING = range(3)
 """Which child a node is. An only child is the lower one."""
 
 REJECTED = "did not survive its replay"
-"""Said of a proof that does not hold. `verify` looks for these words in the errors of stored runs."""
+"""Said of a proof that does not hold. `verify` looks for these words in a stored error."""
 
 
 class Lists(NamedTuple):

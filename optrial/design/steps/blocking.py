@@ -6,7 +6,14 @@ from optrial import limits
 from optrial.design.core.layout.blocks import Blocks
 from optrial.design.core.layout.problem import Layout
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.fixed_runs import KEY
+from optrial.design.steps.fixed_runs import KEY, fixed_table
+from optrial.design.steps.sheet_blocks import (
+    MadeBlocks,
+    blocks_in_order,
+    every_block,
+    labelled_blocks,
+)
+from optrial.design.steps.sheet_cells import quoted
 from optrial.errors import InputError, listing
 from optrial.numerics.linalg import Floats, dependent_columns
 from optrial.spec.base import as_list
@@ -24,6 +31,7 @@ def hard_factors(spec: DesignSpec, candidates: Table) -> list[str]:
 
 
 def run_blocks(spec: DesignSpec, candidates: Table, done: Table | None, warn: Warn) -> Blocks:
+    """The blocks of the whole design, with the fixed runs in those that their sheet gives."""
     if (given := spec.blocks) is None:
         return Blocks.none(spec.runs)
     if name := candidates.lookup("block"):
@@ -32,36 +40,38 @@ def run_blocks(spec: DesignSpec, candidates: Table, done: Table | None, warn: Wa
         )
     count = given.count or len(given.sizes or ())
     limits.require_within(count, limits.BLOCKS, "blocks", "Design a few, and repeat them.")
-    sizes = np.array(given.sizes or [len(own) for own in np.array_split(range(spec.runs), count)])
-    made = np.repeat(np.arange(count), sizes)[: len(done or ())]
+    made = MadeBlocks(np.zeros(0, dtype=np.int64), [])
     if done and done.lookup("block"):
-        numbers = done.numbers("block", KEY, warn)
-        if (odd := ~np.isin(numbers, np.arange(1, count + 1))).any():
-            raise InputError(
-                f"`{KEY}`: `block` must be a whole number from 1 to {count}; see {done.place(odd)}."
-            )
-        made = numbers.astype(np.int64) - 1
+        made = labelled_blocks(spec, done, warn)
     elif done:
-        warn(f"`{KEY}` has no column `block`, so its runs fill the first blocks, in their order.")
-    left = sizes - np.bincount(made, minlength=count)
-    if (block := left.argmin()) >= 0 and left[block] < 0:
-        raise InputError(
-            f"`{KEY}` has {sizes[block] - left[block]} runs in block {block + 1}, which holds"
-            f" {sizes[block]}. Give the blocks' `sizes`."
-        )
+        made = blocks_in_order(spec, candidates, done, warn)
     ratio = 1.0 if given.variance_ratio is None else max(given.variance_ratio, _NO_VARIANCE)
-    return Blocks(
-        np.append(made, np.repeat(np.arange(count), left)), np.inf if given.fixed else ratio
-    )
+    blocks = Blocks(every_block(spec, made), np.inf if given.fixed else ratio)
+    if done and done.lookup("block"):
+        hard = hard_factors(spec, candidates)
+        require_constant(blocks, fixed_table(candidates, done, hard, warn), hard, made.labels)
+    return blocks
 
 
-def require_constant(blocks: Blocks, fixed: Table, hard: list[str]) -> None:
+def require_constant(
+    blocks: Blocks, fixed: Table, hard: list[str], labels: list[str] | None = None
+) -> None:
+    """Refuses a hard factor that varies within a block. `labels` are the blocks', if the sheet has
+    a column for them."""
+    of = blocks.of[: len(fixed)]
     for name in hard if len(fixed) else ():
-        settings = fixed.frame[name].groupby(blocks.of[: len(fixed)]).nunique()
+        settings = fixed.frame[name].groupby(of).nunique()
         if settings.max() > 1:
+            block = int(settings.idxmax())
+            mend = (
+                f"Correct `{name}` or `block` there."
+                if labels
+                else "Correct any slip, or give each run's whole plot in a column `block`."
+            )
             raise InputError(
                 f"`{KEY}`: `{name}` is hard to change, but varies within block"
-                f" {settings.idxmax() + 1}. Give each run's whole plot in a column `block`."
+                f" {labels[block] if labels else block + 1}: it is"
+                f" {quoted(fixed, name, of == block)}. {mend}"
             )
 
 
@@ -83,9 +93,9 @@ def require_estimable_in_blocks(layout: Layout, terms: list[str], warn: Warn) ->
             )
         if runs < len(terms) + count:
             raise InputError(
-                f"`design.runs` is {runs}, but the model has {len(terms)} parameters and the fixed"
-                f" blocks {count} more. Raise it to at least {len(terms) + count}, or use"
-                " fewer blocks."
+                f"The model has {len(terms)} parameters and the fixed blocks {count} more, which"
+                f" takes at least {len(terms) + count} runs, but there are {runs}. Raise"
+                " `design.runs`, or `batch` if that is what limits them, or use fewer blocks."
             )
     if not len(layout.hard):
         return
@@ -95,11 +105,11 @@ def require_estimable_in_blocks(layout: Layout, terms: list[str], warn: Warn) ->
         raise InputError(
             f"Too few whole plots: {needed} terms ({listing(whole, 12)}"
             f"{', and the mean' * (needed > len(whole))}) stay the same within a block, and"
-            f" `design.blocks` gives only {count}. Use at least {needed} blocks, and"
-            f" {needed + 1} to test those terms."
+            f" the runs are in only {count}. Use at least {needed} blocks, and {needed + 1} to test"
+            " those terms. A first `batch` must reach that many."
         )
     if count == needed:
         warn(
             f"The {count} whole plots are all used up by {listing(whole)}, so those terms cannot be"
-            " tested. Add a block."
+            " tested until a further block is made."
         )

@@ -3,19 +3,23 @@
 import ast
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from optrial.design.core.fitting import (
     Estimates,
+    Mean,
     NoFitError,
     gaussian_fit,
     likelihood_fit,
     separated,
     starts_around,
+    subset_fitter,
 )
 from optrial.design.core.layout.blocks import Blocks
+from optrial.design.core.outlying import Outlier, outliers
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.coding import telling_rows
 from optrial.design.steps.fixed_runs import KEY
@@ -27,13 +31,18 @@ from optrial.design.steps.regressors import (
     quietly,
     variance_of,
 )
-from optrial.design.steps.strata import within_blocks
+from optrial.design.steps.sheet_blocks import every_block, labelled_blocks, numbered
+from optrial.design.steps.sheet_cells import quoted, response_numbers, setting_numbers
+from optrial.design.steps.sheet_settings import review_settings
+from optrial.design.steps.strata import point_numbers, within_blocks
 from optrial.errors import InputError, listing
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression
 from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns, whitener
 from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn, as_text, fold
+
+_KEY = "design.response"
 
 
 @dataclass(frozen=True)
@@ -46,7 +55,8 @@ class Responses:
     failure: str = ""
     """Why there are no estimates, if there are responses."""
     typed: dict[str, list[str]] = field(default_factory=dict)
-    """The file's columns that the next run sheet must repeat as they are."""
+    """The file's columns that the next run sheet must repeat as they are. The blocks' labels go on
+    beyond the fixed runs."""
 
     @property
     def cells(self) -> tuple[Ints, Ints]:
@@ -59,58 +69,83 @@ class Responses:
         return int(np.isnan(self.values).all(axis=1).sum())
 
 
+class _Model(NamedTuple):
+    """The model at the observations."""
+
+    mean: Mean
+    guess: Floats
+    rows: Floats
+    """The slopes of the mean or of the linear predictor, at the guess."""
+    settings: int
+    """How many different ones were observed, counting each response apart."""
+
+
 def read_responses(
     spec: DesignSpec, candidates: Table, done: Table | None, warn: Warn
 ) -> Responses | None:
-    """From the file as it is, before any `count` is spread out."""
+    """Looks over the file as it is, before any `count` is spread out, and reads its responses."""
+    if done:
+        review_settings(spec, candidates, done, warn)
     if not (names := as_list(spec.response)):
         return None
-    key, values = "design.response", np.full((len(done or ()), len(names)), np.nan)
-    for name, own in zip(names, values.T, strict=True):
+    for name in names:
         if candidates.lookup(name):
             raise InputError(
-                f"`{key}`: `{name}` is a column of {candidates.name} too. Rename one of them."
+                f"`{_KEY}`: `{name}` is a column of {candidates.name} too. Rename one of them."
             )
-        if not done or done.column(name, key, warn, complete=False).isna().all():
-            continue
-        own[:] = done.outcomes(name, key, warn)
-        wrong = {"binomial": (own != 0) & (own != 1), "poisson": (own < 0) | (own % 1 != 0)}.get(
-            spec.family, np.isinf(own)
-        ) & ~np.isnan(own)
-        if wrong.any():
-            wanted = {"binomial": "1/0 or yes/no, one trial a row", "poisson": "a count"}.get(
-                spec.family, "finite"
-            )
-            raise InputError(
-                f"`{key}`: `{name}` must be {wanted}, but is {own[wrong][0]:g} in"
-                f" {done.place(wrong)}."
-            )
-    if (
-        done
-        and done.lookup("count")
-        and not candidates.lookup("count")
-        and (many := done.numbers("count", KEY, warn) != 1).any()
-    ):
-        raise InputError(
-            f"`{key}` needs one row a run, but `count` is not 1 in {done.place(many)}. Fill in"
-            " run_sheet.csv, not design.csv."
-        )
-    if done and done.lookup("block") and not spec.blocks and not candidates.lookup("block"):
+    if not done:
+        return Responses(names, np.zeros((0, len(names))), spec.goal)
+    _require_single_runs(names, candidates, done, warn)
+    values = np.column_stack([_response(spec.family, done, name, warn) for name in names])
+    if done.lookup("block") and not spec.blocks and not candidates.lookup("block"):
         warn(f"`{KEY}` has a column `block`, which the fit ignores, as the spec has no `blocks`.")
     return Responses(names, values, spec.goal, typed=_typed(spec, candidates, done))
 
 
-def _typed(spec: DesignSpec, candidates: Table, done: Table | None) -> dict[str, list[str]]:
-    """Run numbers, notes, and responses in words."""
-    if not done:
-        return {}
+def _require_single_runs(names: list[str], candidates: Table, done: Table, warn: Warn) -> None:
+    if not done.lookup("count") or candidates.lookup("count"):
+        return
+    if "count" in map(fold, names):
+        raise InputError(
+            f"`{_KEY}` cannot be `count`, which in `{KEY}` says how often a run was made. Give it"
+            f" another name, in the spec and in {done.name}."
+        )
+    if (many := setting_numbers(done, "count", KEY, warn) != 1).any():
+        raise InputError(
+            f"`{_KEY}` needs one row a run, but `count` is {quoted(done, 'count', many)}. Fill in"
+            " run_sheet.csv, not design.csv; or rename `count` if it counts something else."
+        )
+
+
+def _response(family: str, done: Table, name: str, warn: Warn) -> Floats:
+    values = response_numbers(done, name, _KEY, warn)
+    wanted, wrong = {
+        "gaussian": ("finite", np.isinf(values)),
+        "binomial": ("1/0 or yes/no, one trial a row", (values != 0) & (values != 1)),
+        "poisson": ("a count", (values < 0) | (np.floor(values) != values)),
+    }[family]
+    if (wrong := wrong & ~np.isnan(values)).any():
+        raise InputError(
+            f"`{_KEY}`: `{name}` must be {wanted}, but is {quoted(done, name, wrong)}."
+        )
+    return values
+
+
+def _typed(spec: DesignSpec, candidates: Table, done: Table) -> dict[str, list[str]]:
+    """Run numbers, notes, responses in words, and the labels of blocks."""
     found, ours = {}, {"fixed", "count", *["block"] * bool(spec.blocks)}
-    responses = {done.find(name, "design.response"): name for name in as_list(spec.response)}
+    responses = {done.find(name, _KEY): name for name in as_list(spec.response)}
     for name, column in done.frame.items():
         numbers = name in responses and column.dtype.kind in "fi"
         if not (numbers or candidates.lookup(name) or fold(name) in ours):
             own = "run" if fold(name) == "run" else responses.get(name, name)
             found[own] = as_text(column).fillna("").tolist()
+    # Too many runs, and candidates with a `block` of their own, are refused later.
+    usable = len(done) <= spec.runs and not candidates.lookup("block")
+    if spec.blocks and done.lookup("block") and usable:
+        made = labelled_blocks(spec, done, lambda warning: None)
+        if made.labels != numbered(len(made.labels)):
+            found["block"] = [made.labels[block] for block in every_block(spec, made)]
     return found
 
 
@@ -161,20 +196,76 @@ def fitted(
     blocks: Blocks,
     warn: Warn,
 ) -> Responses:
-    if not len(responses.cells[0]):
+    """With the estimates, or else the reason why there are none. Warns of outliers either way."""
+    runs, which = responses.cells
+    if not len(runs):
         return responses
-    try:
-        with np.errstate(all="ignore"):
-            return replace(
-                responses,
-                estimates=_estimates(responses, spec, terms, points, candidates, blocks, warn),
-            )
-    except NoFitError as reason:
+
+    def fit(some: Responses, warn: Warn) -> Responses:
+        model = _model_of(some, spec, terms, points, candidates)
+        seen = observed_blocks(blocks, some.cells[0])
+        try:
+            estimates = _estimates(model, spec, terms, some.values[some.cells], seen, warn)
+        except NoFitError as reason:
+            return replace(some, estimates=None, failure=str(reason))
+        return replace(some, estimates=estimates, failure="")
+
+    with np.errstate(all="ignore"):
+        responses = fit(responses, warn)
+        model = _model_of(responses, spec, terms, points, candidates)
+        found = _outliers(responses, model, spec, observed_blocks(blocks, runs))
+        if found and responses.failure and spec.mean is not None:
+            # A slip can keep a fit from converging. But if it fails anyway, it predicts nothing.
+            without = responses.values.copy()
+            for outlier in found:
+                without[runs[outlier.observation], which[outlier.observation]] = np.nan
+            if fit(replace(responses, values=without), lambda warning: None).failure:
+                found = []
+    if responses.failure:
         warn(
-            f"The model was not fitted to {listing(responses.names)}: {reason}."
+            f"The model was not fitted to {listing(responses.names)}: {responses.failure}."
             + " The guesses stay." * bool(spec.parameters)
         )
-        return replace(responses, failure=str(reason))
+    _warn_of_outliers(responses, found, points.lines[candidates + runs], warn)
+    return responses
+
+
+def _outliers(
+    responses: Responses, model: _Model, spec: Regression, blocks: Blocks
+) -> list[Outlier]:
+    if spec.family == "binomial":
+        return []  # a single trial is never far from its chance
+    observed = responses.values[responses.cells]
+    linear = spec.mean is None
+    starts = [responses.estimates.values] if responses.estimates else []
+    starts += [] if starts and linear else [model.guess]
+    refit = subset_fitter(spec.family, model.mean, observed, blocks, starts, linear)
+    return outliers(spec.family, observed, refit)
+
+
+def _warn_of_outliers(responses: Responses, found: list[Outlier], lines: Ints, warn: Warn) -> None:
+    """`lines` has each observation's row in the file."""
+    which = responses.cells[1]
+    observed = responses.values[responses.cells]
+    for outlier in found:
+        first, *rivals = (
+            f"`{responses.names[which[k]]}` is {observed[k]:.10g} in row {lines[k]}"
+            for k in sorted([outlier.observation, *outlier.rivals])
+        )
+        if rivals:
+            fact = (
+                f"{first}, and {listing(rivals)}. These disagree by far more than the other runs"
+                " do, and the fit cannot tell which is at fault. Check those rows"
+            )
+        else:
+            fact = (
+                f"{first}, far from the {outlier.predicted:.4g} that the other runs predict. Check"
+                " that row"
+            )
+        warn(
+            f"`{KEY}`: {fact} for a mistyped response or setting. If there is none, the run may"
+            " have gone wrong, or the model may not suit it. No run was left out."
+        )
 
 
 def _pole_finder(spec: Regression, points: Table, candidates: int) -> Callable[[Floats], Bools]:
@@ -199,19 +290,13 @@ def _pole_finder(spec: Regression, points: Table, candidates: int) -> Callable[[
     return poles
 
 
-def _estimates(
-    responses: Responses,
-    spec: Regression,
-    terms: list[str],
-    points: Table,
-    candidates: int,
-    blocks: Blocks,
-    warn: Warn,
-) -> Estimates:
-    (runs, which), guess = responses.cells, spec.guesses(terms)
-    predict, each = predictor(spec, points, candidates, candidates + runs), np.arange(len(runs))
-    observed, blocks = responses.values[runs, which], observed_blocks(blocks, runs)
-
+def _model_of(
+    responses: Responses, spec: Regression, terms: list[str], points: Table, candidates: int
+) -> _Model:
+    runs, which = responses.cells
+    guess = spec.guesses(terms)
+    predict = predictor(spec, points, candidates, candidates + runs)
+    each = np.arange(len(runs))
     poles = _pole_finder(spec, points, candidates)
     smooth = ~poles(guess)
 
@@ -222,13 +307,32 @@ def _estimates(
         means = inverse_link(spec, linear)
         return means, slopes * variance_of(spec.family, means)[:, None]
 
-    rows = predict(guess)[1][each, which]
+    settings = point_numbers(points.frame.iloc[candidates + runs], model_columns(spec, points))
+    distinct = len(np.unique(settings * len(responses.names) + which))
+    return _Model(mean, guess, predict(guess)[1][each, which], distinct)
+
+
+def _require_estimable(model: _Model, spec: Regression, terms: list[str], blocks: Blocks) -> None:
+    rows = model.rows
     centred = np.column_stack(
         [np.eye(len(blocks.sizes))[blocks.of][:, : len(rows) * (blocks.ratio == np.inf)], rows]
     )
-    if tied := dependent_columns(centred):
-        lacking = listing(terms[k - centred.shape[1]] for k in tied)
-        raise NoFitError(f"the {len(observed)} responses so far cannot estimate {lacking}")
+    if not (tied := dependent_columns(centred)):
+        return
+    lacking = listing(terms[k - centred.shape[1]] for k in tied)
+    responses = f"the {len(rows)} responses" if len(rows) > 1 else "the one response"
+    reason = f"{responses} so far cannot estimate {lacking}"
+    # A nonlinear mean's slopes depend on the guesses, so further runs may not be the cure.
+    if spec.mean is not None and model.settings >= len(terms):
+        reason = f"at these guesses {reason}, though at others they might"
+    raise NoFitError(reason)
+
+
+def _estimates(
+    model: _Model, spec: Regression, terms: list[str], observed: Floats, blocks: Blocks, warn: Warn
+) -> Estimates:
+    mean, guess, rows, _ = model
+    _require_estimable(model, spec, terms, blocks)
     if spec.family == "gaussian":
         reml = 0 < blocks.ratio < np.inf
         if reml:
@@ -240,12 +344,16 @@ def _estimates(
             if not reml:
                 warn(
                     "The responses so far cannot estimate the variance between blocks, so the fit"
-                    " takes `variance_ratio` as given."
+                    f" takes `variance_ratio` to be {round(blocks.ratio, 10):g}."
                 )
         return gaussian_fit(mean, observed, blocks, guess if spec.mean else None, reml)
     if spec.mean is not None:
         return likelihood_fit(spec.family, mean, observed, starts_around(guess))
     if separated(spec.family, rows, observed):
+        if np.ptp(observed) == 0:
+            raise NoFitError(
+                f"every response so far is {observed[0]:g}, so the estimates run off without end"
+            )
         what = (
             "successes from the failures"
             if spec.family == "binomial"

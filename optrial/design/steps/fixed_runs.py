@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
+from optrial.design.steps.sheet_cells import quoted, setting_numbers
 from optrial.errors import InputError
 from optrial.numerics.linalg import Ints
 from optrial.tables.spellings import lookalikes
@@ -17,9 +18,14 @@ KEY = "design.fixed_runs"
 def one_row_a_run(candidates: Table, fixed: Table | None, warn: Warn) -> Table | None:
     if fixed is None or not fixed.lookup("count") or candidates.lookup("count"):
         return fixed
-    counts = fixed.numbers("count", KEY, warn)
-    if (odd := (counts < 0) | (counts % 1 != 0)).any() or counts.sum() > limits.RUNS:
-        raise InputError(f"`{KEY}`: `count` must be a small whole number; see {fixed.place(odd)}.")
+    counts = setting_numbers(fixed, "count", KEY, warn)
+    if (odd := (counts < 0) | (counts % 1 != 0)).any():
+        raise InputError(
+            f"`{KEY}`: `count` says how often a run was made, but is {quoted(fixed, 'count', odd)}."
+            " Correct that, or rename the column if it counts something else."
+        )
+    mend = "Rename `count` if it is not how often each run was made."
+    limits.require_within(counts.sum(), limits.RUNS, f"runs in {fixed.name}", mend)
     return fixed.rows(np.repeat(np.arange(len(fixed)), counts.astype(int)))
 
 
@@ -52,7 +58,9 @@ def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn:
                 warn(f"`{KEY}`, column `{name}`: {alike}")
             columns[name] = pd.array(given, "str")
         elif own.dtype.kind in "fi":
-            columns[name] = fixed.numbers(name, KEY, warn)
+            columns[name] = setting_numbers(fixed, name, KEY, warn)
+        elif own.dtype.kind == "b":  # or one mistyped cell would make categories of them all
+            columns[name] = fixed.arms(name, KEY, warn) == 1
         else:
             columns[name] = fixed.column(name, KEY, warn)
     return replace(

@@ -56,7 +56,7 @@ def proof_tables(proof: Proof) -> dict[str, pa.Table]:
 
 
 def read_proof(read: Callable[[str], pa.Table], candidates: int) -> Proof:
-    """Raises CheckError if the tables are not shaped like a proof. The replay checks the numbers."""
+    """Raises CheckError if the tables are not shaped like a proof. The replay does the rest."""
     nodes = read("proof")
     confirm(len(nodes), "the proof has no nodes")
     changes = [_lists(nodes, name) for name in _CHANGES]

@@ -59,7 +59,7 @@ def plane_inequality(claim: Claim, planes: Floats, entries: Entries) -> tuple[Fl
     t[:, *np.tril_indices(size)] = lower
     # A sum loses up to ε for each term, and a product y'f up to εm‖y‖‖f‖.
     terms = len(claim.targets) + np.bincount(entries.node, minlength=count) + size + 4
-    of_sums = limits.ROUNDING * terms
+    of_sums = limits.ROUNDING * terms.astype(float)
     of_products = limits.ROUNDING * size
 
     # Rows y with Σ (y'f)² = f'(SGS + αS)f, so that no sum has negative terms.
