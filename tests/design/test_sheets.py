@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 import yaml
-from support import warned
+from support import quick_share, warned
 
 import optrial
 
@@ -210,7 +210,9 @@ def test_blocks_may_have_any_labels_and_the_rows_any_order(labels, sizes):
     assert estimates(sheet, design) == pytest.approx(np.array(expected))
 
 
-@pytest.mark.parametrize("labels", [DAYS, ["Day 2", "Day 1"], [101, 102], ["Day 3", "Day 4"]])
+@pytest.mark.parametrize(
+    "labels", quick_share([DAYS, [101, 102], ["Day 2", "Day 1"], ["Day 3", "Day 4"]], 2)
+)
 def test_a_study_in_named_blocks_goes_on_from_its_own_run_sheet(labels):
     design = WEEK | {"batch": 6}
     sheet = week(labels[:2], (4, 3))
@@ -227,6 +229,9 @@ def test_a_study_in_named_blocks_goes_on_from_its_own_run_sheet(labels):
 def test_a_slip_in_a_label_is_named():
     text = refusal(retyped(week(DAYS), block={5: "Teu"}), WEEK)
     assert "5 different values" in text and "'Teu' in row 7 of done.csv" in text
+    text = said(retyped(week(DAYS)[:8], block={5: "Teu"}), WEEK)
+    assert "'Teu' in row 7 of done.csv alone" in text and "meant 'Tue'" in text
+    assert not said(week(["Day 1", "Day 2"], (3, 1)), WEEK | {"model": "x"})
     for slip in (22, "l"):
         text = refusal(retyped(week()[:8], block={5: slip}), WEEK)
         assert f"{slip!r} in row 7 of done.csv" in text and "from 1 to 4" in text
@@ -249,7 +254,14 @@ def test_an_overfull_block_is_told_the_sizes_that_would_do(labels, sizes, blocks
     assert f"{max(sizes)} runs in block {fullest}, which holds 4: rows {rows} of" in text
     hints = yaml.safe_load("\n".join(re.findall(r"`((?:sizes|runs): [^`]*)`", text)))
     design = WEEK | {"blocks": {"sizes": hints["sizes"]}, "runs": hints.get("runs", 16)}
-    assert run(sheet, design).result["design"]["fit"]["fitted"]
+    assert fit(sheet, design | {"method": "exchange"}).fit["fitted"]
+
+
+def test_with_power_an_overfull_block_is_told_the_runs_instead():
+    sheet = week(DAYS, (5, 3))
+    design = WEEK | {"power": 0.5, "effect_size": 3}
+    assert "raise `runs` to 20" in refusal(sheet, design)
+    assert fit(sheet, design | {"runs": 20}).fit["fitted"]
 
 
 def test_a_hard_factor_that_varies_is_quoted_under_its_blocks_own_name():

@@ -1,7 +1,9 @@
 """The block in which each fixed run was made: from the column `block`, or else from their order."""
 
+import itertools
 import re
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import NamedTuple
 
 import numpy as np
@@ -57,20 +59,37 @@ def labelled_blocks(spec: DesignSpec, sheet: Table, warn: Warn) -> MadeBlocks:
     _refuse_slips(sheet, codes, labels, sizes)
     places = _places(labels, made, sizes, spec.batch is not None)
     _require_room(spec, sheet, codes, labels, places, sizes)
-    names = numbered(len(sizes))
-    if any(label != names[place] for label, place in zip(labels, places, strict=True)):
-        # A bare number would be read back as that block's, which another label may have taken.
-        spare = (f"block {k}" for k in range(1, 2 * len(sizes) + 1))
-        unused = [name for name in spare if name not in map(fold, labels)]
-        begun = dict(zip(places.tolist(), labels, strict=True))
-        names = [begun.get(block) or _spare_name(block, unused) for block in range(len(sizes))]
-    return MadeBlocks(places[codes], names)
+    _warn_of_misspellings(sheet, codes, labels, sizes[places], warn)
+    return MadeBlocks(places[codes], _all_labels(labels, places, len(sizes)))
 
 
-def _spare_name(block: int, unused: list[str]) -> str:
-    name = f"block {block + 1}" if f"block {block + 1}" in unused else unused[-1]
-    unused.remove(name)
-    return name
+def _all_labels(labels: list[str], places: Ints, count: int) -> list[str]:
+    """With one for each block that is not begun, which the next run sheet needs."""
+    begun = dict(zip(places.tolist(), labels, strict=True))
+    if all(label == str(block + 1) for block, label in begun.items()):
+        return numbered(count)
+    taken = set(map(fold, labels))
+    for block in sorted(set(range(count)) - begun.keys()):
+        options = (f"block {number}" for number in itertools.count(block + 1))
+        begun[block] = next(label for label in options if label not in taken)
+        taken.add(begun[block])
+    return [begun[block] for block in range(count)]
+
+
+def _warn_of_misspellings(
+    sheet: Table, codes: Ints, labels: list[str], sizes: Ints, warn: Warn
+) -> None:
+    """While blocks are still to come, a misspelt label would begin one of them unseen."""
+    made = np.bincount(codes)
+    with_room = [labels[code] for code in np.flatnonzero((made > 1) & (made < sizes))]
+    for code in np.flatnonzero((made == 1) & (sizes > 1)):
+        digits = re.findall(r"\d+", labels[code])
+        options = [label for label in with_room if re.findall(r"\d+", label) == digits]
+        if near := get_close_matches(labels[code], options, n=1):
+            warn(
+                f"`{KEY}`: `block` is {quoted(sheet, 'block', codes == code)} alone, which was"
+                f" taken as a block of its own. Correct it if you meant {near[0]!r}."
+            )
 
 
 def _number_in(label: str, count: int, bare: bool) -> int:
@@ -106,7 +125,8 @@ def _places(labels: list[str], made: Ints, sizes: Ints, in_batches: bool) -> Int
     """The design's block for each label.
 
     A label with a block's number takes that block, and the others follow in the order in which
-    they first appear. If the runs do not fit so, the fullest label takes the largest block.
+    they first appear. If the runs do not fit so, each label takes the smallest block that holds
+    them, the fullest first.
     """
     count = len(sizes)
     own = np.array([_number_in(label, count, bare=True) for label in labels])
@@ -197,8 +217,8 @@ def _groups_otherwise(column: pd.Series, in_order: Ints, sizes: Ints) -> bool:
         else:
             unfinished.append(size)
     whole = len(sizes) - len(left)
-    if whole + len(unfinished) < 2 or len(unfinished) > 1 or whole < 2 - filled.all():
+    if len(unfinished) > 1 or sum(unfinished) > max(left, default=0):
         return False
-    if unfinished and unfinished[0] > max(left, default=0):
-        return False
+    if whole < 2 and whole + len(unfinished) < len(sizes):
+        return False  # one group of the right size is too easily a coincidence
     return not np.array_equal(groups, pd.factorize(in_order[filled])[0])
