@@ -20,13 +20,13 @@ $(LINKS):
 demo: $(READY)
 	$(BIN)/optrial run conf/study.yaml
 
+# Many tests start a process, which could not keep its own bytecode under PYTHONDONTWRITEBYTECODE.
 test: $(READY)
-	$(BIN)/pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m compileall -q optrial flows tasks
+	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
 
 test-long: $(READY)
-	$(BIN)/pytest -m 'not browser' tests/test_enumeration.py tests/assign/test_arms.py \
-		tests/design/test_blocks.py tests/design/test_regions.py tests/design/test_stacked.py \
-		tests/ledger/test_faults.py
+	$(BIN)/pytest --numprocesses 2 -m 'long and not browser'
 
 # Uses Chromium or Chrome from PATH or $CHROMIUM. Without one, it installs Chromium.
 test-browser: $(READY)

@@ -1,4 +1,5 @@
 import os
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -16,6 +17,30 @@ settings.load_profile("seeded")
 for name in [name for name in os.environ if name.startswith(("PREFECT_", "OPTRIAL_"))]:
     del os.environ[name]
 os.environ["DO_NOT_TRACK"] = "1"
+# The matrices here are small, and idle BLAS threads spin on the cores that other workers need.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# A worker takes the next file when it is nearly free. The first two compile different kernels, so
+# that neither worker repeats the other's. The slowest follow, or one would be left to run alone.
+FIRST = [
+    "design/test_regions.py",
+    "assign/test_methods.py",
+    "assign/test_draws.py",
+    "flows/test_outages.py",
+    "flows/test_server.py",
+    "design/test_blocks.py",
+    "flows/test_resilience.py",
+    "design/test_search.py",
+    "test_docs.py",
+    "test_enumeration.py",
+    "ledger/test_faults.py",
+    "store/test_format.py",
+]
+
+
+def pytest_collection_modifyitems(items):
+    places = {Path(__file__).parent / name: place for place, name in enumerate(FIRST)}
+    items.sort(key=lambda item: places.get(item.path, len(FIRST)))
 
 
 @pytest.fixture

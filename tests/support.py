@@ -1,19 +1,22 @@
 """Small named instances, and ways to run the product."""
 
+import io
 import shutil
 import signal
 import subprocess
 import sys
 import time
 import warnings
-from contextlib import contextmanager
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 import yaml
 
-from optrial import InputError
+from optrial import InputError, OptrialError
+from optrial.cli.main import app
 
 ROOT = Path(__file__).parents[1]
 OPTRIAL = str(Path(sys.executable).with_name("optrial"))
@@ -118,6 +121,28 @@ def cli(*arguments, status=0, **options):
     assert done.returncode == status, done.stderr
     assert "Traceback" not in done.stderr, done.stderr
     return done
+
+
+def command(*arguments, status=0):
+    """Like `cli`, but in this process, which saves the seconds that a new one spends on imports.
+
+    It sees a test's patches, and leaves out `main`. Use `cli` where either matters.
+    """
+    code = 0
+    with redirect_stdout(io.StringIO()) as out, redirect_stderr(io.StringIO()) as err:
+        try:
+            app(list(map(str, arguments)), standalone_mode=False)
+        except OptrialError as error:
+            print(error, file=err)
+            code = error.exit_status
+    assert code == status, err.getvalue()
+    return subprocess.CompletedProcess(arguments, code, out.getvalue(), err.getvalue())
+
+
+def quick_share(cases, quick):
+    """Parameters of which `make test` runs the first few, and `make test-long` the rest."""
+    marks = [()] * quick + [pytest.mark.long] * (len(cases) - quick)
+    return [pytest.param(case, marks=mark) for case, mark in zip(cases, marks, strict=False)]
 
 
 def wait_for(condition, what, seconds=240, every=0.2):

@@ -24,11 +24,11 @@ def check_all(kind, seeds):
             raise
 
 
-@pytest.mark.parametrize("seeds", batches(400, 10_000))
+@pytest.mark.parametrize("seeds", batches(150, 10_000))
 def test_designs_from_no_start_and_from_the_runner_up(seeds):
     check_all(random_designs, seeds)
 
 
-@pytest.mark.parametrize("seeds", batches(100, 2000))
+@pytest.mark.parametrize("seeds", batches(50, 2000))
 def test_partitions_with_outliers_and_settled_units(seeds):
     check_all(random_partitions, seeds)

@@ -9,7 +9,7 @@ import pytest
 import scipy.optimize
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from support import cli, computed, fill_in_doses, warned
+from support import command, computed, fill_in_doses, warned
 
 import optrial
 from optrial.cli.examples import copy_example
@@ -68,9 +68,7 @@ def test_unequal_blocks(fixed):
     if fixed:
         assert agrees(design, smf.ols("y ~ x + g + C(block)", runs).fit())
     else:
-        peer = smf.mixedlm("y ~ x + g", runs, groups="block").fit(
-            method="nm", xtol=1e-9, maxiter=500
-        )
+        peer = smf.mixedlm("y ~ x + g", runs, groups="block").fit(method="powell")
         assert agrees(design, peer, 0.01)  # its standard errors use the observed information
         assert design.fit["variance_ratio"] == pytest.approx(peer.cov_re_unscaled.iloc[0, 0], 1e-3)
 
@@ -177,7 +175,7 @@ def test_the_manuals_study_learns_over_three_batches(folder):
         fill_in_doses(folder)
     final = optrial.run(spec).result["design"]
     assert final["new_runs"] == 0 and abs(final["fit"]["best"]["setting"]["dose"] - 16) <= 1
-    assert "Verified." in cli("verify").stdout
+    assert "Verified." in command("verify").stdout
 
 
 def test_runs_that_await_their_response_count_towards_the_batch(folder):

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import scipy.stats
 import statsmodels.formula.api as smf
+from support import quick_share
 
 from optrial.design.core.fitting import subset_fitter
 from optrial.design.core.layout.blocks import Blocks
@@ -58,11 +59,7 @@ def rows_named(sheet, **settings):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize(
-    "slips",
-    [[4, 11], *(pytest.param(own, marks=pytest.mark.long) for own in ([7], [16], [3, 10, 13]))],
-    ids=str,
-)
+@pytest.mark.parametrize("slips", quick_share([[4, 11], [7], [16], [3, 10, 13]], 1), ids=str)
 def test_lost_decimal_points_are_named_and_no_other_row(kind, slips):
     settings, draw = KINDS[kind]
     y = np.array(draw(np.random.default_rng(0)), dtype=float)
@@ -113,7 +110,7 @@ def test_an_exact_fit_has_no_outlier(y):
     assert not warnings_of(GRID.assign(y=y), model="x + g")
 
 
-@pytest.mark.parametrize("sheets", [400, pytest.param(20_000, marks=pytest.mark.long)])
+@pytest.mark.parametrize("sheets", quick_share([400, 20_000], 1))
 @pytest.mark.parametrize("runs", [7, 18, 60])
 def test_false_alarms_of_a_linear_fit_are_as_rare_as_promised(runs, sheets):
     rng = np.random.default_rng(runs)

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import cli, copy_package, warned, write_spec
+from support import cli, command, copy_package, warned, write_spec
 
 import optrial
 from optrial import limits
@@ -152,6 +152,7 @@ def uncorrelated_slopes(seed):
     return DesignProblem(rows, 6, Criterion.named("G", rows), np.full(20, 1), rows[:0], (), rules)
 
 
+@pytest.mark.long  # it compiles the changed search afresh
 def test_the_search_that_let_an_enormous_cutoff_magnify_its_rounding(tmp_path):
     """With seed 15 it calls 2.25 optimal, where the optimum is 0.98."""
     kernel = copy_package(tmp_path) / "design/core/exact/kernel_relaxation.py"
@@ -208,8 +209,8 @@ def test_the_result_says_what_was_replayed_and_verify_replays_the_rest(folder, m
 def test_infeasibility_has_a_proof_too(folder, rules):
     design = SURFACE | rules
     write_spec("s.yaml", {"design": design})
-    assert "The proof was replayed" in cli("run", "s.yaml", status=3).stderr
-    assert "replayed its proof" in cli("verify").stdout
+    assert "The proof was replayed" in command("run", "s.yaml", status=3).stderr
+    assert "replayed its proof" in command("verify").stdout
 
 
 def test_the_replay_imports_no_solver():

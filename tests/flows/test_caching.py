@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import add_outcomes, cli, computed, copy_package, gaussian, small_study
+from support import add_outcomes, cli, command, computed, copy_package, gaussian, small_study
 
 import optrial
 from optrial.cli.check import check_spec
@@ -26,7 +26,7 @@ def first_run(tmp_path_factory):
 
 
 @pytest.fixture
-def rerun(first_run, folder):
+def rerun(first_run, folder, no_plots):
     shutil.copytree(first_run, folder, dirs_exist_ok=True)
     return lambda **options: optrial.run("study.yaml", out="out", **options).result
 
@@ -119,17 +119,17 @@ def test_an_unused_column_solves_nothing_again_and_is_delivered(rerun):
     pd.read_csv("pool.csv").assign(note="new").to_csv("pool.csv", index=False)
     assert not computed(rerun()) & SOLVERS
     assert (pd.read_csv("out/assignment.csv")["note"] == "new").all()
-    assert "Verified" in cli("verify").stdout
+    assert "Verified" in command("verify").stdout
 
 
 def test_a_longer_limit_on_proven_results_reruns_nothing_even_after_gc(rerun):
     for seconds in (1000, 2000):
         longer = {f"{part}.time_limit": seconds for part in ("design", "assign", "variance")}
         assert not computed(rerun(changes=longer))
-        cli("gc", "--keep", 1)
+        command("gc", "--keep", 1)
 
 
-def test_a_longer_limit_resumes_a_search_that_ran_out_of_time(folder):
+def test_a_longer_limit_resumes_a_search_that_ran_out_of_time(folder, no_plots):
     table = gaussian(200, 15)
     table.to_csv("points.csv", index=False)
     design = {"candidates": "points.csv", "model": " + ".join(table), "runs": 20, "criterion": "A"}
@@ -138,7 +138,7 @@ def test_a_longer_limit_resumes_a_search_that_ran_out_of_time(folder):
         assert result["design"]["stopped"] == "time limit" and "design.solve" in computed(result)
 
 
-def test_auto_is_keyed_by_the_solver_that_it_chose(folder, monkeypatch):
+def test_auto_is_keyed_by_the_solver_that_it_chose(folder, no_plots, monkeypatch):
     design = {"factors": {"x": [-1, 0, 1]}, "model": "x", "runs": 2, "criterion": "A"}
 
     def solved(**settings):
@@ -201,8 +201,11 @@ def test_a_pinned_study_survives_new_data_new_settings_and_gc(rerun):
     assert (
         Path("out/assignment.csv").read_bytes() == assignment and "estimate" in result["variance"]
     )
-    cli("gc", "--keep", 1)
-    assert first["run"] in cli("runs").stdout and "Verified" in cli("verify", first["run"]).stdout
+    command("gc", "--keep", 1)
+    assert (
+        first["run"] in command("runs").stdout
+        and "Verified" in command("verify", first["run"]).stdout
+    )
 
 
 def test_diff_names_the_parameter_and_the_file(rerun):
@@ -227,12 +230,12 @@ def test_gc_removes_only_what_no_kept_run_uses(rerun):
     dropped = Path(
         next(stage["path"] for stage in old["stages"] if stage["name"] == "variance.solve")
     )
-    assert "Removed 0 runs and 0 artifacts" in cli("gc").stdout
+    assert "Removed 0 runs and 0 artifacts" in command("gc").stdout
     assert (
-        "Would remove 2 runs and 6 artifacts" in cli("gc", "--keep", 1, "--dry-run").stdout
+        "Would remove 2 runs and 6 artifacts" in command("gc", "--keep", 1, "--dry-run").stdout
         and dropped.exists()
     )
-    cli("gc", "--keep", 1)
+    command("gc", "--keep", 1)
     assert not dropped.exists() and not computed(rerun())
 
 
@@ -249,6 +252,6 @@ def test_verify_finds_a_changed_file_and_a_changed_result(rerun):
 
 def test_show_gives_lineage_artifacts_and_the_files_again(rerun):
     key = next(stage["key"] for stage in rerun()["stages"] if stage["name"] == "design.test")
-    assert "pool.csv (sha256" in cli("show", "--out", "again").stdout
+    assert "pool.csv (sha256" in command("show", "--out", "again").stdout
     assert Path("again/run_sheet.csv").read_bytes() == Path("out/run_sheet.csv").read_bytes()
-    assert "design.parquet: 16 rows" in cli("show", key[:8]).stdout
+    assert "design.parquet: 16 rows" in command("show", key[:8]).stdout

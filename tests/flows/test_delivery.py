@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import QUADRATIC, cli, small_study, write_spec
+from support import QUADRATIC, command, small_study, write_spec
 
 import optrial
 from optrial.audit.verify import verify_run
@@ -27,7 +27,7 @@ def test_a_filled_in_run_sheet_stays_or_makes_way_and_the_run_says_which():
     spec = write_spec("s.yaml", {"design": QUADRATIC})
     sheet = optrial.run(spec).out / "run_sheet.csv"
     typed = type_into(sheet)
-    said = cli("verify").stdout
+    said = command("verify").stdout
     assert "run_sheet.csv has been edited" in said and "apart from the files" in said
     for _ in range(2):
         assert "kept as run_sheet.csv" in optrial.run(spec).result["warnings"][0]
@@ -116,4 +116,4 @@ def test_broken_lineage_is_a_message(study, stage):
             listed for listed in run.result["stages"] if listed["name"] != stage
         ]
     save_run(store, run)
-    assert "lineage is broken" in cli("verify", "--store", "store", status=1).stderr
+    assert "lineage is broken" in command("verify", "--store", "store", status=1).stderr

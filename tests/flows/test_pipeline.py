@@ -7,12 +7,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import QUADRATIC, cli, computed, households, write_spec
+from support import QUADRATIC, command, computed, households, write_spec
 
 import optrial
 
 
-def test_a_recurring_run_adds_arrivals_and_never_moves_an_earlier_unit(folder):
+def test_a_recurring_run_adds_arrivals_and_never_moves_an_earlier_unit(folder, no_plots):
     spec = {
         "name": "weekly",
         "assign": {
@@ -37,7 +37,7 @@ def test_a_recurring_run_adds_arrivals_and_never_moves_an_earlier_unit(folder):
         optrial.run(spec)
 
 
-def test_a_dominating_bound_can_be_handed_back_as_a_file(folder):
+def test_a_dominating_bound_can_be_handed_back_as_a_file(folder, no_plots):
     pd.DataFrame({"pair": np.arange(8) // 2}).to_csv("u.csv", index=False)
     variance = {
         "units": "u.csv",
@@ -59,7 +59,7 @@ def test_a_dominating_bound_can_be_handed_back_as_a_file(folder):
         )
 
 
-def test_ids_match_across_formats_and_dropped_units_stay_out(folder):
+def test_ids_match_across_formats_and_dropped_units_stay_out(folder, no_plots):
     units = households(21).assign(household=np.arange(100, 121))
     units.loc[4, "age"] = np.nan
     units.to_excel("u.xlsx", index=False)
@@ -104,10 +104,10 @@ def test_a_sweep_shares_stages_and_survives_a_failure(folder):
     assert table["design.value"][2:].tolist() == pytest.approx([-np.log(32)] * 2)
     members = [computed(json.loads((done.out / name / "result.json").read_text())) for name in "34"]
     assert sum("design.precompute" in member for member in members) == 1
-    assert cli("verify", done.id).stdout.count("design.test") == 2
+    assert command("verify", done.id).stdout.count("design.test") == 2
 
 
-def test_dask_gives_the_same_results_as_one_process(folder):
+def test_dask_gives_the_same_results_as_one_process(folder, no_plots):
     distributed = pytest.importorskip("distributed")
     households(30).to_csv("u.csv", index=False)
     study = {
@@ -155,7 +155,7 @@ def test_users_text_stays_text(folder):
     assert "'=cmd()" in (done.out / "run_sheet.csv").read_text()
 
 
-def test_the_order_of_parameters_is_part_of_the_cache_key(folder):
+def test_the_order_of_parameters_is_part_of_the_cache_key(folder, no_plots):
     design = {
         "factors": {"x": [0, 0.5, 1]},
         "mean": "a*exp(-b*x)",
@@ -170,7 +170,7 @@ def test_the_order_of_parameters_is_part_of_the_cache_key(folder):
     assert values[0] == pytest.approx(1 / 3) and values[1] > 10
 
 
-def test_replicates_of_a_candidate_with_an_id_are_units_of_their_own(folder):
+def test_replicates_of_a_candidate_with_an_id_are_units_of_their_own(folder, no_plots):
     pd.DataFrame({"id": [1, 2, 3], "x": [0, 1, 2]}).to_csv("p.csv", index=False)
     design = {"candidates": "p.csv", "model": "x", "runs": 4, "max_replicates": 2}
     done = optrial.run({"design": design, "assign": {"model": "x"}})

@@ -99,7 +99,7 @@ def test_ctrl_c_delivers_the_best_so_far_and_does_not_cache_it(folder):
 
 
 @pytest.mark.parametrize("room", [100, 3000, 40_000])
-def test_a_full_disk_is_a_clear_error_and_damages_nothing(spec, room):
+def test_a_full_disk_is_a_clear_error_and_damages_nothing(spec, no_plots, room):
     first = optrial.run(spec)
     before = {path: path.read_bytes() for path in first.out.iterdir()}
     done = cli(
@@ -115,7 +115,7 @@ def test_a_full_disk_is_a_clear_error_and_damages_nothing(spec, room):
     assert not computed(optrial.run(spec).result) and not any(Path(".optrial/drafts").iterdir())
 
 
-def test_a_read_only_store_is_a_clear_error(spec):
+def test_a_read_only_store_is_a_clear_error(spec, no_plots):
     optrial.run(spec)
     # Permissions do not bind root, so mount the store read-only for this one command.
     mount = ["unshare", "-rm", "sh", "-c", 'mount --bind -o ro .optrial .optrial && "$@"', "sh"]
@@ -129,7 +129,7 @@ def test_a_read_only_store_is_a_clear_error(spec):
     )
 
 
-def test_results_are_replaced_as_a_set_and_other_files_are_safe(spec):
+def test_results_are_replaced_as_a_set_and_other_files_are_safe(spec, no_plots):
     out = optrial.run(spec, changes={"design.covariance_bounds": True}).out
     (out / "notes.txt").write_text("mine")
     assert (out / "covariance_bounds.parquet").exists()

@@ -72,7 +72,7 @@ def test_a_false_proof_that_was_too_large_for_the_run_is_found(monkeypatch):
         assert optrial.run({"design": SURFACE}).result["design"]["status"] == "optimal"
         with pytest.raises(optrial.CheckError, match="not pruned"):
             verified()
-        with pytest.raises(optrial.CheckError, match="design.test gives"):
+        with pytest.raises(optrial.CheckError, match=r"design\.test gives"):
             verified(status="feasible")
         with pytest.raises(optrial.InfeasibleError):
             optrial.run({"design": IMPOSSIBLE})

@@ -1,7 +1,8 @@
 """Every write of a wave's run fails in turn, or is the moment at which the process dies.
 
 After a kill the disk holds just what had been written, so a copy of the folder at that moment is
-what a kill would leave. The long run also sends real signals.
+what a kill would leave. `make test` tries a sample of the writes. The long run tries them
+all, and also sends real signals.
 """
 
 import errno
@@ -16,7 +17,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import arms, enrol, weekly
+from support import arms, enrol, quick_share, weekly
 
 import optrial
 from optrial.audit.verify import verify_run
@@ -24,6 +25,7 @@ from optrial.store.runs import find_run
 from optrial.store.store import Store
 
 _hooks = []
+STRIDES = quick_share([9, 1], 1)
 
 
 def _audit(event, arguments):
@@ -86,19 +88,25 @@ def undisturbed(start, hook):
         return arms(optrial.run("weekly.yaml"))
 
 
-def test_a_kill_at_any_write_leaves_the_old_state_or_the_new(start, folder):
+@pytest.mark.parametrize("stride", STRIDES)
+def test_a_kill_at_any_write_leaves_the_old_state_or_the_new(start, folder, stride):
     copies = []
-    expected = undisturbed(
-        start, lambda: copies.append(shutil.copytree(".", folder / f"{len(copies)}"))
-    )
+    writes = itertools.count()
+
+    def copy():
+        if next(writes) % stride == 0:
+            copies.append(shutil.copytree(".", folder / f"{len(copies)}"))
+
+    expected = undisturbed(start, copy)
     entries = [recover(copy, expected) for copy in copies]
-    assert entries == sorted(entries) and set(entries) == {1, 2} and len(entries) > 100
+    assert entries == sorted(entries) and set(entries) == {1, 2} and next(writes) > 100
 
 
-def test_a_failure_of_any_write_is_a_clear_error_and_loses_nothing(start):
+@pytest.mark.parametrize("stride", STRIDES)
+def test_a_failure_of_any_write_is_a_clear_error_and_loses_nothing(start, stride):
     writes = itertools.count()
     expected = undisturbed(start, writes.__next__)
-    for doomed in range(next(writes)):
+    for doomed in range(stride // 2, next(writes), stride):
 
         def fail(counter=itertools.count(), doomed=doomed):  # noqa: B008 - one for each run
             if next(counter) == doomed:

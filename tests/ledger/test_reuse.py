@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import arms, cli, computed, enrol, households, weekly
+from support import arms, cli, command, computed, enrol, households, weekly
 
 import optrial
 from optrial.assign.steps import search
@@ -26,7 +26,7 @@ def first(monkeypatch):
 
 def test_it_survives_an_upgrade_gc_and_the_loss_of_the_store(first):
     optrial.run("trial.yaml", changes={"assign.model": "age"})
-    cli("gc", "--keep", 1)
+    command("gc", "--keep", 1)
     for store in (".optrial", "new"):
         done = optrial.run("trial.yaml", store=store)
         assert arms(done).equals(first) and "delivered before" in repr(done)

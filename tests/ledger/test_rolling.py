@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import yaml
-from support import OPTRIAL, arms, cli, computed, enrol, households, weekly, write_spec
+from support import OPTRIAL, arms, cli, command, computed, enrol, households, weekly, write_spec
 
 import optrial
 
@@ -136,7 +136,7 @@ def test_three_waves_are_analysed_together_and_cover_after_a_covariate_is_correc
     result = optrial.run(spec, store="another").result["variance"]
     assert result["units"] == 120 and result["interval"][0] < 2 < result["interval"][1]
     assert result["simulation"][0]["coverage"] > 0.93
-    assert "Verified." in cli("verify", "--store", "another").stdout
+    assert "Verified." in command("verify", "--store", "another").stdout
 
 
 def test_the_covariance_of_waves_is_that_of_all_their_combinations():
@@ -184,7 +184,7 @@ def test_a_ledger_that_lost_its_last_entry_is_refused(first, store):
     enrol(40)
     with pytest.raises(optrial.InputError, match="has lost entries"):
         optrial.run("weekly.yaml", store=store)
-    cli("gc", "--keep", 1)
+    command("gc", "--keep", 1)
     shutil.rmtree("weekly.ledger")
     assert kept(later, optrial.run("weekly.yaml"))
 

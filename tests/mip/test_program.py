@@ -6,6 +6,7 @@ import highspy
 import numpy as np
 import pytest
 import scipy.sparse
+from support import quick_share
 
 import optrial
 from optrial.numerics.mip.mps import as_mps
@@ -58,7 +59,7 @@ def test_every_number_comes_back_to_the_last_bit(tmp_path):
 
 @pytest.mark.usefixtures("folder", "no_plots")
 @pytest.mark.parametrize("formulation", ["strengthened", "printed"])
-@pytest.mark.parametrize("criterion", ["A", "I", "G", "MV"])
+@pytest.mark.parametrize("criterion", quick_share(["A", "G", "I", "MV"], 2))
 def test_highs_solves_the_delivered_file_to_the_value_of_the_best_design(criterion, formulation):
     levels = [-1, -0.61, -0.13, 0.29, 0.77, 1.3]
     design = {"factors": {"x": levels}, "model": "x + I(x**2)", "runs": 4, "max_replicates": 1}

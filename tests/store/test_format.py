@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import ROOT, add_outcomes, cli, computed
+from support import ROOT, add_outcomes, cli, command, computed
 
 import optrial
 from optrial.audit.verify import CORRECTED, verify_run
@@ -117,14 +117,14 @@ def test_every_old_run_shows_as_stored_and_verifies_or_names_its_correction(ever
 
 def test_a_corrected_figure_exits_0_but_may_not_be_altered(every):
     run = every[1]["attrition"]
-    said = cli("verify", run.id).stdout
+    said = command("verify", run.id).stdout
     assert "std_error" in said and "too small" in said and "Verified, apart from" in said
     record = Path(f".optrial/runs/{run.id}.json")
     record.write_text(record.read_text().replace(repr(run.result["variance"]["std_error"]), "9.0"))
-    assert "recheck failed" in cli("verify", run.id, status=1).stderr
+    assert "recheck failed" in command("verify", run.id, status=1).stderr
 
 
-def test_an_old_assignment_whose_id_column_repeats_can_still_be_analysed(every):
+def test_an_old_assignment_whose_id_column_repeats_can_still_be_analysed(every, no_plots):
     spec = {"pin": {"assign": every[1]["strata"].id}, "variance": {}}
     given = pd.read_csv(optrial.run(spec).out / "assignment.csv")
     given.assign(y=3 * given["treated"])[["id", "treated", "y"]].to_csv("y.csv", index=False)
@@ -133,23 +133,23 @@ def test_an_old_assignment_whose_id_column_repeats_can_still_be_analysed(every):
 
 
 @pytest.mark.parametrize("name", ["enrolled", "strata"])
-def test_an_old_assignment_is_used_again_without_a_pin(every, name):
+def test_an_old_assignment_is_used_again_without_a_pin(every, no_plots, name):
     store, runs = every
     WRITER["write_inputs"]()
     republish(store, runs[name], Path("then"))
-    cli("gc", "--keep", 1)
+    command("gc", "--keep", 1)
     for place in (".optrial", "another store"):
         done = optrial.run(WRITER["SPECS"][name] | {"name": name}, store=place)
         assert not computed(done.result) & {"design.solve", "assign.solve", "assign.solve.draws"}
         for file in ("assignment.csv", "draws.parquet"):
             assert (done.out / file).read_bytes() == Path("then", file).read_bytes()
-        assert "Verified." in cli("verify", "--store", place).stdout
+        assert "Verified." in command("verify", "--store", place).stdout
 
 
 def test_an_old_rolling_trial_goes_on_and_is_analysed_as_a_whole(folder):
     shutil.unpack_archive(Path(__file__).with_name("format1_rolling.zip"), ".optrial")
-    cli("gc", "--keep", 1)
-    cli("show", "--out", "then")
+    command("gc", "--keep", 1)
+    command("show", "--out", "then")
     WRITER["write_inputs"]()
     WRITER["write_arrivals"](16)
     done = optrial.run(WRITER["ROLLING"] | {"variance": {}})
@@ -159,7 +159,9 @@ def test_an_old_rolling_trial_goes_on_and_is_analysed_as_a_whole(folder):
     assert now["probability"][8:14].equals(then["probability"][8:])
 
 
-def test_edits_in_a_results_folder_of_the_first_release_are_told_from_its_own_files(every):
+def test_edits_in_a_results_folder_of_the_first_release_are_told_from_its_own_files(
+    every, no_plots
+):
     store, runs = every
     republish(store, runs["constrained"], out := Path("out"))
     (out / ".optrial-files").write_text(json.dumps([path.name for path in out.glob("[!.]*")]))
