@@ -40,6 +40,7 @@ NEWER_CLASSES = {
     "SparseBound",
     "ArmsProblem",
     "Tangent",
+    "Levels",
     *("Region", "Tape", "Blocks", "Interactions", "Regression", "Factors", "Average"),
     *(
         "Priors",
