@@ -254,14 +254,16 @@ def test_an_overfull_block_is_told_the_sizes_that_would_do(labels, sizes, blocks
     assert f"{max(sizes)} runs in block {fullest}, which holds 4: rows {rows} of" in text
     hints = yaml.safe_load("\n".join(re.findall(r"`((?:sizes|runs): [^`]*)`", text)))
     design = WEEK | {"blocks": {"sizes": hints["sizes"]}, "runs": hints.get("runs", 16)}
-    assert fit(sheet, design | {"method": "exchange"}).fit["fitted"]
+    with warned(maybe=["variance between blocks"]):
+        assert fit(sheet, design | {"method": "exchange"}).fit["fitted"]
 
 
 def test_with_power_an_overfull_block_is_told_the_runs_instead():
     sheet = week(DAYS, (5, 3))
     design = WEEK | {"power": 0.5, "effect_size": 3}
     assert "raise `runs` to 20" in refusal(sheet, design)
-    assert fit(sheet, design | {"runs": 20}).fit["fitted"]
+    with warned(maybe=["variance between blocks"]):
+        assert fit(sheet, design | {"runs": 20}).fit["fitted"]
 
 
 def test_a_hard_factor_that_varies_is_quoted_under_its_blocks_own_name():
