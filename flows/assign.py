@@ -67,7 +67,9 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
             rounding=rounding,
         )
 
-    model, delivered = model_of(units), None
+    with history.blaming_corrections(session.made):
+        model = model_of(units)
+    delivered = None
     if model is not PENDING and not history.entries and not history.reassign:
         _look_for_former_self(session, history, model)
     deciding = draws if spec.draws else solve

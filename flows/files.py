@@ -1,9 +1,12 @@
 """Reading the files that a spec names, each through its own stage."""
 
+import hashlib
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 from optrial import limits
+from optrial.errors import InputError
 from optrial.spec.base import TableFile
 from optrial.tasks.ingest import FileStage
 from optrial.tasks.session import Session
@@ -36,3 +39,11 @@ class Files:
                 roles=roles,
                 awaited=awaited,
             )
+
+    def digest(self, source: TableFile | None) -> dict[str, str] | None:
+        """As a stage's manifest has it. None if there is no such file."""
+        with suppress(InputError):
+            if source is not None:
+                raw = read_file(confined(self.folder / source.path, self.root), limits.FILE_BYTES)
+                return {"sha256": hashlib.sha256(raw).hexdigest()}
+        return None

@@ -62,7 +62,7 @@ def restore_if_unchanged(session: Session, history: History) -> bool:
         if _unchanged(session, history, entry) and not any(map(session.refreshes, names)):
             if reason := history.rereading(session.made):
                 session.warn(
-                    f"{reason}. The assignment and the table are kept as they were delivered. To"
+                    f"{reason}. The assignment is kept as it was delivered. To"
                     " assign afresh from the corrected table, run with `--reassign`."
                 )
             for name in names:

@@ -11,7 +11,7 @@ from optrial.flows.design import read_design_files, run_design
 from optrial.flows.files import Files
 from optrial.flows.pins import adopt, warn_of_arrivals
 from optrial.flows.reuse import restore_if_unchanged
-from optrial.flows.variance import read_variance_files, run_variance
+from optrial.flows.variance import read_variance_files, reread_units, run_variance
 from optrial.ledger.history import History, opened_history
 from optrial.spec.roles import ID, LABEL
 from optrial.store.runs import Run, find_run, pin, recording
@@ -64,6 +64,7 @@ def run_stages(
     if due("assign") and study.assign and history:
         run_assign(session, study.assign, history)
     if due("variance") and study.analysis:
+        reread_units(files, study.analysis, study.assign)
         run_variance(session, study.analysis, study.seed)
     reported = sorted(
         {stage.name for stage in all_stages() if stage.reported} & session.made.keys()

@@ -3,7 +3,11 @@
 from functools import partial
 
 from optrial import limits
+from optrial.assign.spec import AssignSpec
+from optrial.errors import listing
 from optrial.flows.files import Files
+from optrial.spec.base import as_list
+from optrial.spec.roles import parsed
 from optrial.store.artifact import Artifact
 from optrial.tasks.session import Session
 from optrial.tasks.stage import PENDING
@@ -45,9 +49,44 @@ def read_variance_files(
     files.read(ingest.outcomes_file, spec.outcomes, labelled | {spec.id or pinned_id or "id": "id"})
 
 
+def reread_units(files: Files, spec: VarianceSpec, assign: AssignSpec | None) -> None:
+    """An assignment that an earlier release delivered comes with its table as it was read then. The
+    analysis needs today's reading, which it can have as long as the file is the same."""
+    session = files.session
+    stored = session.made.get("assign.ingest.units")
+    if spec.units or not stored or stored is PENDING or "corrected" in stored.notes:
+        return
+    if "reading" not in stored.notes or not (spec.by or spec.effect_model or spec.model != "1"):
+        return
+    then = stored.manifest["parameters"]["file"]
+    if (
+        assign
+        and "assign.ingest.ordered" not in session.made
+        and files.digest(assign.units) == then
+    ):
+        files.read(ingest.reread_file, assign.units, assign.roles)
+        if (
+            session.made[ingest.reread_file.name].notes["reading"]["rows"]
+            == stored.notes["reading"]["rows"]
+        ):
+            return
+        session.discard(ingest.reread_file.name)
+    table = stored.table("table")
+    used = parsed([], [spec.model, spec.effect_model])
+    named = {*as_list(spec.by), *(name for factor in used for name in factor.names_by_use()[0])}
+    if doubtful := sorted(named & set(table.select_dtypes(float))):
+        session.warn(
+            f"An earlier release read {stored.notes['name']}, and took the labels of"
+            f" {listing(doubtful)} for numbers, so any such as 1.1 and 1.10 are merged. To"
+            " keep them"
+            " apart, give that table as `variance.units` too."
+        )
+
+
 def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
     made, own_units = session.made, session.made.get("variance.ingest.units")
-    units = own_units or made.get("assign.ingest.ordered", made["assign.ingest.units"])
+    tables = ("variance.ingest.reread", "assign.ingest.ordered", "assign.ingest.units")
+    units = own_units or next(made[name] for name in tables if name in made)
     network, outcomes = made.get("variance.ingest.network"), made.get("variance.ingest.outcomes")
     # A file counts by its cells, not by its path.
     design = spec.randomization and spec.randomization.model_copy(update={"file": None})

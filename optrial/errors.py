@@ -19,6 +19,10 @@ class InputError(OptrialError, ValueError):
     exit_status = 2
 
 
+class LostUnitsError(InputError):
+    """The table of a rolling trial lacks units that were assigned."""
+
+
 class NoSolutionError(OptrialError):
     """The search ended without a solution. One may still exist."""
 

@@ -42,6 +42,9 @@ def _ingest_file(
 
 
 class FileStage(Protocol):
+    @property
+    def name(self) -> str: ...
+
     def __call__(
         self,
         session: Session,

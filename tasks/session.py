@@ -64,6 +64,11 @@ class Session:
             if warning not in self.warnings(before=record.name):
                 self.notify(f"warning: {warning}")
 
+    def discard(self, name: str) -> None:
+        """Forget a stage whose artifact turned out to be of no use."""
+        self.records[:] = [record for record in self.records if record.name != name]
+        del self.made[name]
+
     def show(self, name: str, artifact: Artifact) -> None:
         """Let an artifact that was taken from elsewhere appear as a cached stage."""
         inputs = [parent["key"] for parent in artifact.manifest["inputs"].values()]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from optrial.errors import InputError
+from optrial.errors import InputError, LostUnitsError
 from optrial.ledger.book import Entry, Ledger, entry_of
 from optrial.ledger.rereading import correction_since
 from optrial.store.artifact import Artifact
@@ -133,14 +133,23 @@ class History:
             return None
         return correction_since(self.current[-1], made, assign.columns)
 
+    @contextmanager
+    def blaming_corrections(self, made: dict[str, Artifact]) -> Iterator[None]:
+        """A rolling trial refuses to lose a unit, but would say that the user had removed it."""
+        try:
+            yield
+        except LostUnitsError:
+            self._refuse_rereading(made)
+            raise
+
     def _refuse_rereading(self, made: dict[str, Artifact]) -> None:
         if self.reassign or self.spec.what_if or not (reason := self.rereading(made)):
             return
         run = self.current[-1].run.id
         raise InputError(
             f"{reason}, so this run would move or forget units that run {run} assigned. To keep"
-            " their arms, put the table and the settings back as they were then, or set"
-            f" `pin: {{assign: {run}}}`. To assign afresh, run with `--reassign`."
+            f" their arms, set `pin: {{assign: {run}}}`, or change `where` so that it picks them"
+            " again. To assign afresh, run with `--reassign`."
         )
 
     def _announce_moves(self, moved: int, shared: int, known: int, warn: Warn) -> None:

@@ -72,8 +72,7 @@ class TextColumn:
         # In a text file, `types` can insist that these are categories like any other.
         if (from_workbook or wanted != "category") and may_contain(cells, "#"):
             self.errors = cells.isin(ERRORS).to_numpy()
-            if from_workbook or wanted != "id":
-                unavailable = (cells == NOT_AVAILABLE).to_numpy()
+            unavailable = (cells == NOT_AVAILABLE).to_numpy()
         self.unavailable = row_listing(lines[unavailable]) if unavailable.any() else None
         self.spelled_missing = [word for word in self.spelled_missing if word != NOT_AVAILABLE]
         self.present = (lengths > 0) & ~spelled & ~unavailable

@@ -8,16 +8,25 @@ import pandas as pd
 from optrial.tables.table import Table, fold
 
 _PERSON = re.compile(
-    r"(?:patient|subject|subj|participant|person|respondent|student|pupil|child|user|customer"
-    r"|volunteer|animal|mouse)[ _.-]?(?:id|no|nr|num|number|code|name)?|pid|usubjid|mrn"
+    r"(?:patient|subject|subj|participant|person|respondent|student|pupil|user|customer|volunteer"
+    r"|animal|mouse)[ _.-]?(?:id|no|nr|num|number|code|name)?|child[ _.-]?id|pid|usubjid|mrn"
 )
-_LEAST_PEOPLE = 4
-"""With fewer values, a column such as `student` is more likely a yes or a no."""
+_GROUP = re.compile(
+    r".*(?:id|code|cluster|school|class|room|village|town|site|clinic|ward|household|home|family"
+    r"|cage|litter|team|store|plot)"
+)
+_LEAST_PEOPLE = 8
+"""With fewer values, a column such as `subject` is more likely a school's subjects."""
 
 
 def names_people(column: str) -> bool:
     """Whether a column's name is one that is usual for people's ids."""
     return bool(_PERSON.fullmatch(fold(column)))
+
+
+def names_groups(column: str) -> bool:
+    """Whether a column's name is one that is usual for people's ids, or for clusters."""
+    return names_people(column) or bool(_GROUP.fullmatch(fold(column)))
 
 
 def repeated_people(table: Table, groups: Collection[str | None]) -> str | None:

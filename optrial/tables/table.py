@@ -1,5 +1,6 @@
 """A user's table. A column's trouble is raised only when that column is used."""
 
+import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -27,6 +28,11 @@ def tidy(text: str) -> str:
 
 def fold(text: str) -> str:
     return tidy(text).casefold()
+
+
+def label_key(text: str) -> str:
+    """For matching a label that the spec gives. As in a table, 7.0 is 7."""
+    return re.sub(r"^(-?[0-9]+)\.0+$", r"\1", fold(text))
 
 
 def as_text(column: pd.Series) -> pd.Series:
@@ -218,14 +224,14 @@ class Table:
         if arms is None:
             return self.arms(name, key, warn, complete=False)
         codes, texts = pd.factorize(as_text(self.column(name, key, warn, complete=False)))
-        places, known = [], [fold(arm) for arm in arms]
+        places, known = [], [label_key(arm) for arm in arms]
         for code, text in enumerate(texts):
-            if fold(text) not in known:
+            if label_key(text) not in known:
                 raise InputError(
                     f"`{key}`: `{name}` is {text!r} in {self.place(codes == code)}, but the arms"
                     f" are {listing(arms, 12)}."
                 )
-            places.append(known.index(fold(text)))
+            places.append(known.index(label_key(text)))
         return np.asarray(np.array([*places, np.nan])[codes])
 
     def arms(self, name: str, key: str, warn: Warn, complete: bool = True) -> Floats:

@@ -14,7 +14,7 @@ from optrial.errors import InputError, listing
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints
 from optrial.spec.base import as_list
 from optrial.tables.edges import ENDS
-from optrial.tables.table import Table, Warn, as_text, as_typed, fold
+from optrial.tables.table import Table, Warn, as_text, as_typed, fold, label_key
 
 
 def id_column(
@@ -131,12 +131,12 @@ def grouping(
 
 
 def counts_by_name(given: Mapping[str, int], names: list[str], key: str, noun: str) -> Ints:
-    counts = {fold(name): count for name, count in given.items()}
-    if odd := counts.keys() ^ set(map(fold, names)):
+    counts = {label_key(name): count for name, count in given.items()}
+    if odd := counts.keys() ^ set(map(label_key, names)):
         raise InputError(
             f"`{key}` must name each {noun} ({listing(names)}); check {listing(sorted(odd))}."
         )
-    return np.array([counts[fold(name)] for name in names])
+    return np.array([counts[label_key(name)] for name in names])
 
 
 def per_group(values: np.ndarray, group: Ints, table: Table, what: str) -> np.ndarray:

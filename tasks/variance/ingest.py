@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from optrial.variance.steps.assigned import Drawn
 
 units_file = file_stage("variance.ingest.units", "units")
+reread_file = file_stage("variance.ingest.reread", "units")
 network_file = file_stage("variance.ingest.network", "network")
 draws_file = file_stage("variance.ingest.draws", "randomization")
 bound_file = file_stage("variance.ingest.bound", "bound_file")

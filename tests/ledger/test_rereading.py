@@ -33,7 +33,7 @@ def earlier_release():
         patch.setattr(Store, "add", without_the_note)
         patch.setattr(column_types, "as_shown", lambda values: values)
         patch.setattr(read, "with_index_as_columns", lambda frame: frame.reset_index(drop=True))
-        yield
+        yield patch
 
 
 def assigned(units, earlier=False, **settings):
@@ -55,7 +55,7 @@ def assigned(units, earlier=False, **settings):
 def test_it_is_kept_for_the_same_file_and_refused_for_another(units, settings):
     before = assigned(units, earlier=True, **settings)[0]
     again, said = assigned(units, **settings)
-    assert again.equals(before) and "kept as they were delivered" in said[-1]
+    assert again.equals(before) and "kept as it was delivered" in said[-1]
     with pytest.raises(optrial.InputError, match=r"is now|are now.*`--reassign`") as error:
         assigned(units.assign(outcome=1.0), **settings)
     pinned = re.search(r"pin: {assign: (\S+)}", str(error.value))[1]
@@ -78,5 +78,24 @@ def test_a_correction_to_an_unused_column_refuses_nothing():
 def test_a_rolling_trial_forgets_nobody():
     rolling = {"id": "household", "keep_earlier": True, "where": "dose > 0.2"}
     assigned(UNITS, earlier=True, **rolling)
-    with pytest.raises(optrial.InputError, match=r"were assigned before.*`--reassign`"):
+    with pytest.raises(optrial.InputError, match=r"single-precision.*change `where`.*`--reassign`"):
         assigned(UNITS.assign(outcome=1.0), **rolling)
+
+
+def test_the_analysis_gets_the_corrected_table():
+    site = np.repeat(["1.1", "1.10"], 12)
+    with earlier_release() as patch:
+        patch.setattr(column_types, "_lost_labels", lambda *_: None)
+        UNITS.assign(site=site).to_parquet("units.parquet")
+        done = optrial.run(write_spec("trial.yaml", {"assign": ASSIGN}))
+    given = pd.read_csv(done.out / "assignment.csv")
+    given.assign(y=given["age"] + (site == "1.10") * given["treated"]).to_csv("y.csv", index=False)
+    variance = {"outcomes": "y.csv", "treatment": "treated", "outcome": "y", "by": "site"}
+    spec = write_spec("trial.yaml", {"assign": ASSIGN, "variance": variance})
+    for pin in ({}, {"pin.assign": done.id}):
+        rows = optrial.run(spec, changes=pin).result["variance"]["effects"]
+        assert [row["group"] for row in rows] == ["", "site=1.1", "site=1.10"]
+    UNITS.assign(site=site, more=1).to_parquet("units.parquet")
+    assert "1.10 are merged" in " ".join(optrial.run(spec, changes=pin).result["warnings"])
+    own = optrial.run(spec, changes=pin | {"variance.units": "units.parquet"})
+    assert own.result["variance"]["effects"][2]["group"] == "site=1.10"

@@ -99,3 +99,10 @@ def test_subgroups_that_are_asked_for_after_the_assignment():
     spec["variance"] = {"outcomes": "y.csv", "treatment": "treated", "outcome": "y", "by": "site"}
     rows = optrial.run(write_spec("trial.yaml", spec)).result["variance"]["effects"]
     assert [row["group"] for row in rows[1:]] == [f"site={site}" for site in SITES[::8]]
+
+
+def test_the_spec_may_spell_a_label_as_the_table_does():
+    units = UNITS.assign(site=np.repeat(["1.0", "2.0"], 16), z=np.where(Z, "0.5", "0.0"))
+    randomization = {"blocks": "site", "treated": {"1.0": 8, "2.0": 8}}
+    found = analysis(units, randomization=randomization, control="0.0")
+    assert found["estimate"][0] == pytest.approx(difference(Z | ~Z))

@@ -91,6 +91,11 @@ def test_not_available_is_missing_with_a_warning(role):
     ]
 
 
+def test_not_available_is_no_id():
+    with pytest.raises(InputError, match="the id is missing in row 3"):
+        ids_of(read("id,x\na,1\n#N/A,2\n")[0])
+
+
 @pytest.mark.parametrize("arms", [{}, {"arms": ["0", "1"]}])
 def test_a_failed_lookup_does_not_free_an_assigned_unit(arms):
     units = pd.DataFrame({"x": range(8), "arm": ["1", "#N/A", "0", *[""] * 5]})

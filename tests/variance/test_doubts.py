@@ -152,3 +152,17 @@ def test_an_assignment_without_draws_says_so_and_the_later_advice_works(folder, 
     advised = yaml.safe_load(re.search(r"`(variance: {.*})`", str(error.value))[1])
     result = optrial.run(advised, changes={"variance.outcome": "y"}).result["variance"]
     assert result["estimate"] == pytest.approx(2)
+
+
+def test_what_treatment_caused_is_not_taken_for_clusters():
+    rng = np.random.default_rng(0)
+    z = rng.permutation(120) < 60
+    units = pd.DataFrame(
+        {
+            "z": z,
+            "minutes": np.where(z, rng.integers(30, 40, 120), rng.integers(3, size=120)),
+            "kit": np.where(z, rng.choice(["A", "B"], 120), rng.choice(["C", "D"], 120)),
+            "subject": rng.choice(["maths", "art", "biology", "history"], 120),
+        }
+    )
+    assert not analysed(units, {}).warnings

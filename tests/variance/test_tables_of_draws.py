@@ -40,6 +40,23 @@ def test_the_levels_of_strata_with_unequal_shares_add_nothing():
         assert 0.75 * true < flat.std_error < 1.3 * true
 
 
+def test_under_attrition_neither_the_interval_nor_the_test_sees_the_levels_of_strata():
+    rng = np.random.default_rng(1)
+    units = pd.DataFrame({"x": rng.normal(size=60), "site": np.arange(60) % 3})
+    assigned = optrial.partition(units, model="x", strata="site", **QUICK)
+    y = np.where(rng.random(60) < 0.2, np.nan, rng.normal(size=60) + assigned.treated)
+    bound = optrial.variance_bound(units, assigned)
+    with warned("outcomes are missing"):
+        flat, stepped = (
+            optrial.estimate_effect(
+                bound, assigned.treated, y + step * units["site"], missing_outcomes="drop"
+            ).effects
+            for step in (0, 20)
+        )
+    pd.testing.assert_frame_equal(flat, stepped)
+    assert flat["p_randomization"][0] < 0.05
+
+
 def test_a_coefficient_on_skewed_covariates_gets_hc2():
     rng = np.random.default_rng(0)
     units = pd.DataFrame(np.exp(rng.normal(size=(80, 3))), columns=["a", "b", "c"])

@@ -121,3 +121,18 @@ def test_a_thin_subgroup_whose_high_block_shares_an_arm_is_no_false_alarm():
     with warned(LEFT_OUT):
         table = optrial.estimate_effect(bound, TWO_OF_FOUR, y, by="rare").effects
     assert table["estimate"][2] > 10 and (table["p_value"] > 0.05).all()
+
+
+def test_a_cluster_that_lost_members_keeps_its_weight_and_the_warning_says_so():
+    units = pd.DataFrame({"block": np.arange(48) // 12, "room": np.arange(48) // 3})
+    z = units["room"] % 2 == 0
+    y = np.random.default_rng(6).normal(size=48) + 30 * units["block"]
+    y[[0, 1, 15, 27, 39]] = np.nan
+    y[[5, 16, 29, 40]] = np.nan
+    bound = optrial.variance_bound(units, {"blocks": "block", "clusters": "room", "treated": 2})
+    effect = dropping(bound, z, y, "stand for those that it lost")
+    rooms = y.groupby(units["room"]).mean().to_numpy().reshape(4, 4)
+    differences = rooms[:, ::2].mean(axis=1) - rooms[:, 1::2].mean(axis=1)
+    assert effect.estimate == pytest.approx(
+        np.average(differences, weights=y.groupby(units["block"]).count())
+    )

@@ -7,7 +7,7 @@ import numpy as np
 
 from optrial.assign.core.grouped import FREE, Grouped
 from optrial.assign.spec import AssignSpec
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, LostUnitsError, listing
 from optrial.formulas.model_matrix import IS_MISSING, ModelMatrix
 from optrial.numerics.linalg import Bools, Ints, dependent_columns
 from optrial.tables.excel_errors import NOT_AVAILABLE
@@ -28,7 +28,7 @@ def settled_arms(
     places, known = id_index(ids).get_indexer(id_index(earlier)), names or ["0", "1"]
     if gone := sorted(name for name, place in zip(earlier, places, strict=True) if place < 0):
         zeros = gone[0].lstrip("0") in ids
-        raise InputError(
+        raise LostUnitsError(
             f"`assign.keep_earlier`: units {listing(gone)} were assigned before, but {units.name}"
             f" no longer has them with complete covariates{', within `where`' * bool(spec.where)}."
             " Put them back: they are part of the experiment. Only `--reassign` starts afresh."

@@ -11,7 +11,7 @@ from optrial.errors import InputError, suggestion
 from optrial.formulas.expression import quoted
 from optrial.numerics.linalg import Arms, Floats, Ints
 from optrial.tables.slips import slip_for
-from optrial.tables.table import Table, Warn, as_text, fold
+from optrial.tables.table import Table, Warn, as_text, fold, label_key
 from optrial.tables.units import doubt_row_numbers, positions
 
 TREATMENT = "variance.treatment"
@@ -19,15 +19,15 @@ TREATMENT = "variance.treatment"
 
 def control_first(names: list[str], control: str | None) -> list[str]:
     """Without `control`, the first is the control."""
-    folded = [fold(name) for name in names]
-    if control is not None and fold(control) not in folded:
+    folded = [label_key(name) for name in names]
+    if control is not None and label_key(control) not in folded:
         raise InputError(
             f"`variance.control`: there is no arm {control!r}. {suggestion(control, names)}"
         )
     if len(names) < 2:
         raise InputError(f"`{TREATMENT}`: every unit is in the arm {names[0]!r}.")
     limits.require_within(len(names), limits.ARMS, "arms", "Is `treatment` the right column?")
-    first = 0 if control is None else folded.index(fold(control))
+    first = 0 if control is None else folded.index(label_key(control))
     return [names[first], *names[:first], *names[first + 1 :]]
 
 
@@ -48,7 +48,7 @@ def names_in(tables: list[Table], column: str, key: str, warn: Warn) -> list[str
             f"`{key}`: `{column}` is {names[rare]!r} in {table.place(cells == names[rare])}, which"
             f" looks like a slip for {names[usual]!r}."
         )
-        if counts[rare] <= max(2, counts[usual] / 20):
+        if counts[rare] <= max(2, counts[usual] / 5):
             raise InputError(f"{fact} Correct it, or if it is an arm, give it a distinct name.")
         warn(f"{fact} It was analysed as an arm of its own.")
     return sorted(names.values(), key=lambda name: (name.isdigit() and len(name), name))

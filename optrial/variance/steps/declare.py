@@ -13,7 +13,7 @@ from optrial.formulas.model_matrix import Levels
 from optrial.formulas.rows import picked_rows
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.edges import ENDS
-from optrial.tables.table import Table, Warn, as_text, fold
+from optrial.tables.table import Table, Warn, as_text, label_key
 from optrial.tables.units import Enrolment, RowNumbers, doubt_row_numbers, id_column, id_index
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.exposure import Exposure
@@ -133,7 +133,7 @@ def _arm_names(
         return control_first(design.arms, spec.control)
     if isinstance(design, Table) and design.lookup("arm") and spec.control is not None:
         listed = names_in([design], "arm", "variance.randomization.file", warn)
-        unlisted = [] if fold(spec.control) in map(fold, listed) else [spec.control]
+        unlisted = [] if label_key(spec.control) in map(label_key, listed) else [spec.control]
         return control_first(listed + unlisted, spec.control)
     if spec.control is not None and received is None:
         raise InputError("`control` needs `treatment`, in which the arms are named.")

@@ -9,7 +9,7 @@ import scipy.special
 from optrial.errors import listing
 from optrial.formulas.model_matrix import Levels
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints
-from optrial.tables.people import names_people, repeated_people
+from optrial.tables.people import names_groups, names_people, repeated_people
 from optrial.tables.table import Table, Warn
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.randomization import Bernoulli, Complete
@@ -19,6 +19,7 @@ _UNLIKELY = 0.001
 others 2019, KDD, 2156–2164)."""
 _MOST_COINS = 20
 _FIRST_ROWS = 2000
+_LEAST_GROUPS = 8
 
 
 def doubt_randomization(
@@ -39,7 +40,8 @@ def doubt_randomization(
             f"In {units.name}, rows with the same `{column}` are in the same arm, which the"
             f" declared randomization of single {noun} would hardly give. If whole values of"
             f" `{column}` were assigned, as when a person has several rows, set `clusters:"
-            f" {column}` in `randomization`. Without that the interval is too narrow."
+            f" {column}` in `randomization`. Without that the interval is too narrow. If it"
+            " was only recorded after treatment, nothing is wrong."
         )
     elif noun == "units" and (column := repeated_people(units, results)):
         _doubt_rows_as_units(experiment, units, column, warn)
@@ -97,7 +99,7 @@ def _treated_together(
     found = []
     for name, values in columns.items():
         group = _groups(values, leaders, arm)
-        if group is None:
+        if group is None or not (names_groups(name) or _looks_like_ids(values.iloc[leaders], arm)):
             continue
         if chances is None:
             chances = np.array([design.marginal(k)[leaders] for k in range(arm.max() + 1)])
@@ -123,6 +125,17 @@ def _groups(values: pd.Series, leaders: Ints, arm: Ints) -> Ints | None:
         return None
     group = _blanks_apart(group)
     return group if group.max() + 1 < len(group) else None
+
+
+def _looks_like_ids(values: pd.Series, arm: Ints) -> bool:
+    """False for what treatment may have caused: a few kinds, or an amount that the arms share no
+    range of."""
+    if values.nunique() < _LEAST_GROUPS:
+        return False
+    if not pd.api.types.is_numeric_dtype(values):
+        return True
+    ranges = values.groupby(arm).agg(["min", "max"])
+    return bool(ranges["min"].max() < ranges["max"].min())
 
 
 def _blanks_apart(codes: Ints) -> Ints:

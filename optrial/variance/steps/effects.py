@@ -45,6 +45,8 @@ class Row(NamedTuple):
     comparison: Comparison
     outcomes: Floats
     found: Estimate | None
+    units: int = 0
+    """How many were compared."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ class Effects:
             tests = [self._test(row, seed) for row in self.rows]
             table["p_randomization"] = [test.p_value for test in tests]
             table["randomization_test"] = pd.array([test.method or "" for test in tests], "str")
-        return table.assign(units=[int(row.comparison.present.sum()) for row in self.rows])
+        return table.assign(units=[row.units for row in self.rows])
 
     def _test(self, row: Row, seed: int) -> Test:
         if row.found is None:
@@ -137,7 +139,7 @@ def analyse(
                     )
                 effects.result.update(
                     estimate_result(first.found, settings.level),
-                    analysed_units=len(first.comparison.units),
+                    analysed_units=first.units,
                     missing_by_arm=by_arm(experiment.arms, arms, missing),
                     variance_estimator=settings.variance_estimator,
                 )
@@ -221,7 +223,7 @@ def _estimated(
     monitor: Monitor, plan: Plan, row: Row, arms: Arms, settings: Settings, apart: list[str]
 ) -> Row:
     """`apart` are the names that tell this row from others, for its warnings."""
-    names, comparison, outcomes, _ = row
+    names, comparison, outcomes, *_ = row
     own, assisted = Monitor(), settings.variance_estimator == "assisted"
     # A coefficient leaves out the same units as the mean effect, whose row names them.
     comparison = within_blocks(comparison, arms, Monitor().warn if names["term"] else own.warn)
@@ -241,5 +243,6 @@ def _estimated(
     place = f"In {', '.join(filter(None, where))}: " * any(where)
     for warning in own.warnings:
         monitor.warn(place + warning)
-    # A fresh copy has none of the large arrays that a comparison keeps.
-    return Row(names, replace(comparison), outcomes, found)
+    # The randomization test needs the comparison as it was asked, which no assignment changes. A
+    # fresh copy of that has none of the large arrays that a comparison keeps.
+    return Row(names, replace(row.comparison), outcomes, found, len(comparison.units))

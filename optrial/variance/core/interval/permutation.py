@@ -67,12 +67,12 @@ def randomization_test(
     exposed = exposure(arms[None])[0, comparison.units] >= 0
     units = comparison.units[exposed]
     values = outcomes[units]
-    if comparison.fits != "nothing":
-        values = Fit.least_squares(units, comparison.design[exposed]).residuals(outcomes)
-    if isinstance(design, Complete) and len(comparison.units) < len(arms):
+    columns = comparison.design[exposed]
+    if experiment.blocks is not None and len(comparison.units) < len(arms):
         # A block's share of these units may not be the design's, so its level would not cancel.
-        own = renumbered(design.block[design.cluster[units]])
-        values = values - (np.bincount(own, values) / np.bincount(own))[own] * (own.max() > 0)
+        values, columns = _within(experiment.blocks[units], values, columns)
+    if comparison.fits != "nothing":
+        values = Fit.least_squares(np.arange(len(units)), columns).residuals(values)
     weights = (
         comparison.influence[units]
         / comparison.chances[:, units][:: 1 if exposure.own_arms[0] else -1]
@@ -98,6 +98,16 @@ def randomization_test(
         sums = np.vstack([strip[:, leaders] @ statistic.columns for strip in strips])
         return Test(statistic.share(observed, sums, support[1]), "exact")
     return _sampled(statistic, treated, lambda count: design.sample(rng, count)[:, leaders])
+
+
+def _within(blocks: Ints, values: Floats, columns: Floats) -> tuple[Floats, Floats]:
+    """Less their blocks' means, if there are several blocks."""
+    own = renumbered(blocks)
+    if not own.any():
+        return values, columns
+    both = np.column_stack([values, columns])
+    both -= (summing(own) @ both / np.bincount(own)[:, None])[own]
+    return both[:, 0], both[:, 1:]
 
 
 def _sampled(statistic: _Statistic, treated: Bools, sample: Callable[[int], Bools]) -> Test:
