@@ -4,7 +4,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Mapping
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -83,19 +83,27 @@ class Evaluator:
         extra: Mapping[str, Any] | None = None,
         undefined_is_false: bool = False,
         tolerance: float = 1e-14,
+        resolution: Mapping[str, float] | None = None,
     ) -> None:
-        """`undefined_is_false` lets an isolated unit fail `treated_neighbors / neighbors > 0.5`."""
+        """`undefined_is_false` lets an isolated unit fail `treated_neighbors / neighbors > 0.5`.
+
+        The sides of a comparison tie if they differ by `tolerance` times their size, or by what the
+        rounding of their terms can explain. `resolution` adds so much error to some columns.
+        """
+        self.resolution = resolution or {}
         self.table, self.key, self.warn, self.extra = table, key, warn, extra or {}
         self.undefined_is_false, self.tolerance = undefined_is_false, tolerance
 
-    def values(self, expression: Expression) -> Values:
+    def values(self, expression: Expression, needed: Bools = _EVERY_ROW) -> Values:
         with np.errstate(all="ignore"):
-            found = self._walk(expression.tree, expression, _EVERY_ROW)
+            found = self._walk(expression.tree, expression, needed)
         return np.broadcast_to(found, len(self.table))
 
-    def numbers(self, text: str) -> Floats:
+    def numbers(self, text: str, needed: Bools = _EVERY_ROW) -> Floats:
+        """The values in the `needed` rows, and 0 in the others."""
         expression = parse_expression(text)
-        return self.finite(self._number(self.values(expression), expression), text)
+        values = self._number(self.values(expression, needed), expression)
+        return self.finite(values if needed.all() else np.where(needed, values, 0.0), text)
 
     def truths(self, text: str) -> Bools:
         expression = parse_expression(text)
@@ -201,25 +209,61 @@ class Evaluator:
     def _comparison(self, node: ast.Compare, expression: Expression, needed: Bools) -> Bools:
         """A chain such as `0 < x <= 1`, or a test such as `x in [1, 2]`."""
 
+        @cache
         def side(child: ast.expr) -> Values:
             if name := expression.name_of(child):
                 return self._column(name, needed, as_labels=compares_text(node))
             return self._walk(child, expression, needed)
 
-        def compare(left: Values, action: ast.cmpop, right: Values) -> Values:
-            holds = self._compare(left, action, right, expression, needed)
+        def compare(left: ast.expr, action: ast.cmpop, right: ast.expr) -> Values:
+            error = self._rounding([left, right], expression)
+            holds = self._compare(side(left), action, side(right), error, expression, needed)
             if isinstance(action, ast.Eq | ast.NotEq) and not compares_text(node):
                 equal = holds if isinstance(action, ast.Eq) else ~holds
                 self._require_one_label(node, equal & needed, expression)
             return holds
 
-        left = side(node.left)
         if isinstance(listed := node.comparators[0], ast.List | ast.Tuple):
-            matches = [compare(left, ast.Eq(), side(item)) for item in listed.elts]
+            matches = [compare(node.left, ast.Eq(), item) for item in listed.elts]
             found = reduce(operator.or_, matches, False)
             return np.asarray(found != isinstance(node.ops[0], ast.NotIn))
-        sides = [left, *map(side, node.comparators)]
+        sides = [node.left, *node.comparators]
         return np.asarray(reduce(operator.and_, map(compare, sides, node.ops, sides[1:])))
+
+    def _rounding(self, terms: list[ast.expr], expression: Expression) -> Values:
+        """How far the rounding of the numbers in these terms may have moved their sum.
+
+        `year - 2020` has the error of a year, not that of a fraction. This is a running error
+        bound (Higham 2002, Accuracy and Stability of Numerical Algorithms, section 3.3).
+        """
+
+        def size(node: ast.expr) -> Values:
+            values = self._walk(node, expression, np.array(False))
+            return np.asarray(np.abs(values) if values.dtype.kind in "fc" else 0.0)
+
+        def error(node: ast.expr) -> Values:
+            match node:
+                case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
+                    return np.asarray(error(left) + error(right))
+                case ast.BinOp(left=left, op=ast.Mult(), right=right):
+                    return np.asarray(error(left) * size(right) + size(left) * error(right))
+                case ast.BinOp(left=left, op=ast.Div(), right=right):
+                    return np.asarray((error(left) + size(node) * error(right)) / size(right))
+                case ast.BinOp(left=left, op=ast.Pow(), right=right):
+                    return np.nan_to_num(size(right) * size(node) / size(left) * error(left))
+                case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=inner):
+                    return error(inner)
+                case ast.Call(func=ast.Name(id="abs" | "I" | "max" | "min"), args=arguments):
+                    return np.asarray(reduce(np.maximum, map(error, arguments)))
+                case ast.Name() if self.resolution:
+                    name = self.table.lookup(expression.name_of(node) or "") or ""
+                    return np.asarray(limits.ROUNDING * size(node) + self.resolution.get(name, 0))
+            return np.asarray(limits.ROUNDING * size(node))
+
+        plain = all(isinstance(term, ast.Name | ast.Constant) for term in terms)
+        if (plain and not self.resolution) or not self.tolerance:
+            return np.array(0.0)
+        return np.nan_to_num(reduce(np.add, map(error, terms)), nan=0.0, posinf=0.0)
 
     def _require_one_label(self, node: ast.Compare, equal: Bools, expression: Expression) -> None:
         """`site == 1.1` would pick the sites 1.1 and 1.10 alike."""
@@ -236,7 +280,13 @@ class Evaluator:
             )
 
     def _compare(
-        self, left: Values, action: ast.cmpop, right: Values, expression: Expression, needed: Bools
+        self,
+        left: Values,
+        action: ast.cmpop,
+        right: Values,
+        error: Values,
+        expression: Expression,
+        needed: Bools,
     ) -> Values:
         compare, kinds = _COMPARISONS[type(action)], left.dtype.kind + right.dtype.kind
         if kinds in ("fO", "Of") and isinstance(action, ast.Eq | ast.NotEq):
@@ -264,9 +314,8 @@ class Evaluator:
             self.finite(np.where(undefined, np.nan, 0.0), expression.text)
         # Grid levels carry rounding, and 0.1 + 0.2 + 0.7 == 1 must hold for a mixture.
         scale = max(np.abs(side[np.isfinite(side)]).max(initial=0) for side in (left, right))
-        return np.asarray(
-            compare(np.where(np.abs(difference) <= self.tolerance * scale, 0.0, difference), 0)
-        )
+        tied = np.abs(difference) <= np.maximum(self.tolerance * scale, error)
+        return np.asarray(compare(np.where(tied, 0.0, difference), 0))
 
 
 def _quoted_number(side: Values) -> Values:

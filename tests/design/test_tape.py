@@ -22,6 +22,9 @@ STEPPED = [
     "floor(3 * x) + ceil(y) + x % 0.7 + y // 0.3",
     "where(x < y or not y >= 0.2, x, -y) + (-1 <= x <= y) + (x > 0 and y != 0)",
     "(oven == 'Gas') * x + (oven not in ['wood', 'gas']) + (oven in ['wood']) * y",
+    "missing(x) + missing(oven) + (floor(x) == '1') + (floor(y) in ['0', '-1'])",
+    "(floor(y) != 0 and x / floor(y) < 1) + (floor(y) == 0 or 1 / floor(y) > 0.7)",
+    "where(x > 0, log(x), y) + (1 / floor(y)**2 > 5) + (1 / floor(x)**2 <= 5)",
 ]
 FACTORS = Factors(["x", "y", "oven"], {"oven": ["gas", "wood", "electric"]})
 RNG = np.random.default_rng(0)

@@ -42,7 +42,7 @@ def mean_rule(
     warn: Warn,
 ) -> tuple[Floats, Floats, str]:
     """Up to about `most` points and their masses, and how they estimate the mean if not exactly."""
-    if rule := product_rule(region, weights is not None, most):
+    if rule := product_rule(region.closure, weights is not None, most):
         points, masses, exact = rule
         estimate = "" if exact else f"by quadrature on {len(points):,} points"
     else:

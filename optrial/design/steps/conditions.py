@@ -5,22 +5,32 @@ from dataclasses import replace
 
 import numpy as np
 
-from optrial.design.core.region.intervals import enclose
-from optrial.design.core.region.points import crossed, grid_points, pinned, spread_points
+from optrial.design.core.region.extent import FEW_LEVELS, is_empty, narrowed
+from optrial.design.core.region.points import grid_points, pinned, spread_points
+from optrial.design.core.region.projection import projected
 from optrial.design.core.region.region import Region
+from optrial.design.core.region.tape import TIED
 from optrial.design.steps.recording import Comparison, Recording
 from optrial.errors import listing
-from optrial.numerics.linalg import Floats
+from optrial.numerics.linalg import Bools, Floats
 
-SPREAD, _GRID = 3000, 10_300
-_MOST_ALTERNATIVES, _FEW_LEVELS, _MOST_BOXES = 64, 50, 100_000
+SPREAD = 3000
+_GRID = 10_300
+_MOST_ALTERNATIVES = 64
+_FEW_POINTS = 300
+"""A part of the region with fewer points in the sample gets a sample of its own."""
 _STRICTLY = 1e-7
 """The share of its range by which a continuous factor stays clear of a strict inequality."""
 
 
 def with_conditions(recording: Recording, box: Region, conditions: list[Comparison]) -> Region:
+    """The part of `box` in which all the conditions hold, with its ranges narrowed to fit."""
     recorder = recording.recorder
-    walls, equations, others, margins = [box.walls], [box.equations], [], []
+    walls = []
+    equations = []
+    strict_walls = []
+    others = [box.inside]
+    margins = box.margins.tolist()
     degrees = recorder.tape.degrees(np.ones((1, box.size), dtype=bool))[:, 0]
     for holds, margin, equality, strict in conditions:
         if margin is None or degrees[margin] != 1:
@@ -28,40 +38,41 @@ def with_conditions(recording: Recording, box: Region, conditions: list[Comparis
             margins += [] if margin is None or equality else [margin]
             continue
         nodes = [recorder.derivatives([margin], variable)[0] for variable in range(box.size)]
-        row = recorder.tape.values([*nodes, margin], np.zeros((1, box.size))) * np.append(
-            np.ones(box.size), -1
-        )
-        if strict and row[0, :-1][box.continuous].any():
-            row[0, -1] -= _STRICTLY * np.abs(row[0, :-1] * box.spans)[box.continuous].min(
-                initial=np.inf, where=row[0, :-1][box.continuous] != 0
-            )
-        elif strict or not row[0, :-1].any():
+        row = recorder.tape.values([*nodes, margin], np.zeros((1, box.size)))[0]
+        row[-1] *= -1
+        if not row[:-1].any():
             others.append(holds)
-        if row[0, :-1].any():
-            (equations if equality else walls).append(row)
+        elif equality:
+            equations.append(row)
+        else:
+            walls.append(row)
+            strict_walls.append(strict)
     inside = recorder.product(*others)
-    return replace(
+    closed = replace(
         box,
-        walls=np.vstack(walls),
-        equations=np.vstack(equations),
+        walls=np.vstack([box.walls, *walls]),
+        equations=np.vstack([box.equations, *equations]),
         tape=recorder.tape,
         inside=inside,
         margins=np.array(margins, dtype=np.int64),
+        clearances=np.zeros(0),
     )
+    return _cleared(narrowed(closed), np.array([False] * len(box.walls) + strict_walls, dtype=bool))
 
 
-def _is_empty(region: Region, labelled: list[int]) -> bool:
-    """Whether the conditions that are not linear certainly exclude all of it."""
-    parts = [
-        (np.array([k]), region.levels[k][:, None])
-        for k in np.flatnonzero(region.conditioned)
-        if k in labelled or 0 < len(region.levels[k]) <= _FEW_LEVELS
-    ]
-    if np.prod([len(settings) for _, settings in parts], dtype=float) > _MOST_BOXES:
-        return False
-    low = crossed(region, parts)
-    high = np.where(np.isin(np.arange(region.size), [k for k, _ in parts]), low, region.high)
-    return not enclose(region.tape, [region.inside], low, high)[1].any()
+def _cleared(region: Region, strict: Bools) -> Region:
+    """With the strict walls moved inwards, so far that no tolerance takes a run back to them."""
+    normals = np.abs(region.walls[:, :-1])
+    reaches = normals * region.spans * region.continuous
+    smallest = np.where(reaches > 0, reaches, np.inf).min(axis=1)
+    on_ranges = reaches.any(axis=1)
+    ties = 4 * region.allowance(region.walls) + 2 * TIED * normals @ region.magnitudes
+    steps = np.where(on_ranges, _STRICTLY * smallest, 0.0)
+    distances = strict * np.maximum(steps, ties)
+    walls = region.walls.copy()
+    walls[:, -1] -= distances
+    # Between levels there are no points, so a bound need not cover the gap.
+    return replace(region, walls=walls, clearances=distances * on_ranges)
 
 
 def _curved_equation(recording: Recording, region: Region, conditions: list[Comparison]) -> bool:
@@ -69,41 +80,95 @@ def _curved_equation(recording: Recording, region: Region, conditions: list[Comp
     return any(own.equality and degrees[own.margin] > 1 for own in conditions)
 
 
-def sample_of(recording: Recording, region: Region, where: str | None) -> tuple[Floats, str]:
+def _reached_points(region: Region, count: int, rng: np.random.Generator) -> Floats:
+    """Where chance seldom meets the curved conditions, points are moved until they do."""
+    points = spread_points(region, count, rng)
+    if len(points) > count // 10 or not len(region.margins):
+        return points
+    ranges = replace(region, walls=region.walls[:0], inside=_always(region))
+    moved = projected(region, spread_points(ranges, count, rng), region.continuous)
+    return np.vstack([points, moved[region.contains(moved)]])
+
+
+def _always(region: Region) -> int:
+    """The node of the constant 1."""
+    return int(np.flatnonzero(region.tape.constants == 1)[0])
+
+
+def _points_where(
+    recording: Recording, region: Region, ways: list[list[Comparison]], rng: np.random.Generator
+) -> list[Floats]:
+    """For each set of conditions, points of the region that meet it."""
+    parts = (with_conditions(recording, region, way) for way in ways)
+    count = max(SPREAD // max(len(ways), 1), _FEW_POINTS)
+    found = (_reached_points(part, count, rng) for part in parts)
+    return [points[region.contains(points)] for points in found]
+
+
+def _alternatives(recording: Recording, condition: str) -> list[list[Comparison]]:
+    return list(itertools.islice(recording.alternatives(condition), _MOST_ALTERNATIVES))
+
+
+def _absent_levels(
+    recording: Recording, region: Region, points: Floats, rng: np.random.Generator
+) -> tuple[Floats, list[str]]:
+    """The points with more at each level that they lack, and the levels that still have none."""
+    factors = recording.factors
+    unseen = []
+    for k in np.flatnonzero(region.conditioned & ~region.linked).tolist():
+        name = factors.names[k]
+        if name not in factors.labels and len(region.levels[k]) > FEW_LEVELS:
+            continue
+        for level in np.setdiff1d(region.levels[k], points[:, k]):
+            part = pinned(region, np.array([k]), np.array([level]))
+            if is_empty(part):
+                continue
+            found = _reached_points(narrowed(part), SPREAD // 3, rng)
+            points = np.vstack([points, found[region.contains(found)]])
+            label = factors.labels[name][int(level)] if name in factors.labels else f"{level:.15g}"
+            unseen += [f"{name} = {label}"] * (not len(found))
+    return points, unseen
+
+
+def sample_of(
+    recording: Recording, region: Region, where: str | None, wanted: list[str]
+) -> tuple[Floats, str]:
     """The points, and in words what they may have missed. They are the same for every seed, since
     the coding and the G criterion depend on them.
 
     Chance would miss a thin part, such as `T == 37` after an `or`. So each alternative is sampled
-    as a region of its own, and so is each level that is still absent.
+    as a region of its own, and so is each level that is still absent, and each of the `wanted`
+    conditions, which a constraint may need some runs to meet.
     """
-    rng, factors, doubts = np.random.default_rng(0), recording.factors, []
-    points = np.vstack([grid_points(region, _GRID), spread_points(region, SPREAD, rng)])
-    ways = (
-        list(itertools.islice(recording.alternatives(where), _MOST_ALTERNATIVES)) if where else []
-    )
-    for way in ways if len(ways) > 1 else ():
-        box = replace(region, walls=region.walls[:0], equations=region.equations[:0])
-        own = spread_points(
-            with_conditions(recording, box, way), max(SPREAD // len(ways), 300), rng
-        )
-        points = np.vstack([points, own[region.contains(own)]])
+    rng = np.random.default_rng(0)
+    doubts = []
+    points = np.vstack([grid_points(region, _GRID), _reached_points(region, SPREAD, rng)])
+    ways = _alternatives(recording, where) if where else []
+    if len(ways) > 1:
+        points = np.vstack([points, *_points_where(recording, region, ways, rng)])
     if any(_curved_equation(recording, region, way) for way in ways):
         doubts.append(
             "An equation on continuous factors is not linear, so only some round points meet it."
         )
-    labelled, unseen = [factors.names.index(name) for name in factors.labels], []
-    for k in np.flatnonzero(region.conditioned & ~region.linked).tolist() if len(points) else ():
-        levels, name = region.levels[k], factors.names[k]
-        for level in (
-            np.setdiff1d(levels, points[:, k])
-            if k in labelled or len(levels) <= _FEW_LEVELS
-            else ()
-        ):
-            if not _is_empty(part := pinned(region, np.array([k]), np.array([level])), labelled):
-                points = np.vstack([points, own := spread_points(part, SPREAD // 3, rng)])
-                label = factors.labels[name][int(level)] if k in labelled else f"{level:g}"
-                unseen += [f"{name} = {label}"] * (not len(own))
-    if unseen:
-        doubts.append(f"No point with {listing(unseen)} was found, so the design leaves that out.")
-    keys = np.round((points - region.low) / region.spans, 11)
-    return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])], " ".join(doubts)
+    if len(points):
+        points, unseen = _absent_levels(recording, region, points, rng)
+        if unseen:
+            doubts.append(
+                f"No point with {listing(unseen)} was found, so the design leaves that out."
+            )
+    for way in itertools.chain(*(_alternatives(recording, condition) for condition in wanted)):
+        meets = recording.recorder.product(*(comparison.holds for comparison in way))
+        if recording.recorder.tape.values([meets], points).sum() < _FEW_POINTS:
+            # A part that `where` singles out may be thin too.
+            crossings = [[*way, *other] for other in ways] if len(ways) > 1 else [way]
+            found = np.vstack(_points_where(recording, region, crossings, rng))
+            points = np.vstack([points, rng.permutation(found)[:_FEW_POINTS]])
+    return _distinct(points), " ".join(doubts)
+
+
+def _distinct(points: Floats) -> Floats:
+    """Without those that repeat an earlier one but for rounding."""
+    lowest = points.min(axis=0, initial=np.inf)
+    fractions, exponents = np.frexp(points - lowest)
+    keys = np.ldexp(np.round(fractions, 11), exponents)
+    return points[np.sort(np.unique(keys, axis=0, return_index=True)[1])]

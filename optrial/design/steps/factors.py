@@ -27,7 +27,7 @@ class Factors:
         columns = {
             name: pd.array(self.labels[name], "str").take(own.astype(int))
             if name in self.labels
-            else own
+            else own + 0.0  # which is 0 for −0
             for name, own in zip(self.names, points.T, strict=True)
         }
         return Table.of(pd.DataFrame(columns), GRID)
@@ -49,12 +49,13 @@ def factor_levels(name: str, factor: Factor, warn: Warn) -> pd.Series | None:
     count, highest = factor.levels, factor.max
     if factor.step is not None:
         steps = (factor.max - factor.min) / factor.step
-        count = math.floor(min(steps + 1e-9 * steps, 1e19)) + 1
-        if steps - (count - 1) > 1e-9 * steps:
+        rounding = 1e-9 * steps + 2 * limits.ROUNDING * abs(factor.max) / factor.step
+        count = math.floor(min(steps + rounding, 1e19)) + 1
+        if steps - (count - 1) > rounding:
             highest = float(f"{factor.min + (count - 1) * factor.step:.14g}")
             warn(
-                f"`design.factors.{name}`: steps of {factor.step:g} from {factor.min:g} end at"
-                f" {highest:g}, short of its `max` of {factor.max:g}."
+                f"`design.factors.{name}`: steps of {factor.step:g} from {factor.min:.14g} end"
+                f" at {highest:.14g}, short of its `max` of {factor.max:.14g}."
             )
     if count is None:
         return None

@@ -9,17 +9,18 @@ import pandas as pd
 from optrial import limits
 from optrial.design.check.placement import recheck_placement
 from optrial.design.check.recheck import recheck_design
+from optrial.design.core.region.region import SLACK
 from optrial.design.core.results import Placement, Solution, Start
 from optrial.design.core.stacked.problem import StackedLayout
-from optrial.design.steps.fixed_runs import joined
 from optrial.design.steps.replaying import NOT_REPLAYED, REPLAYED, replayed
 from optrial.design.steps.runs import Runs, design_runs, listed_table, placed_table, point_counts
 from optrial.design.steps.setup import DesignSetup
 from optrial.design.steps.stacking import rows_under
 from optrial.errors import listing
 from optrial.formulas.evaluate import Evaluator
+from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor, gap_between
-from optrial.tables.table import Table
+from optrial.tables.table import Table, Warn
 
 
 class Judged(NamedTuple):
@@ -55,18 +56,31 @@ def judge(
     )
 
 
+def _meets_where(setup: DesignSetup, points: Floats, warn: Warn) -> bool:
+    """Whether the runs meet the text of `where`: exactly, or with ties between sides that differ by
+    rounding, or by twice what the region allows a run."""
+    labels = setup.labels
+    if not labels.where or not labels.variables:
+        return True
+    assert setup.layout
+    region = setup.layout.region
+    both = labels.variables.table(np.vstack([points, setup.layout.sample]))
+    errors = 2 * SLACK * region.spans + 8 * limits.ROUNDING * region.magnitudes
+    resolution = dict(zip(labels.variables.names, errors.tolist(), strict=True))
+    evaluators = [
+        Evaluator(both, "design.where", warn, tolerance=0.0),
+        Evaluator(both, "design.where", warn),
+        Evaluator(both, "design.where", warn, resolution=resolution),
+    ]
+    truths = [evaluator.truths(labels.where)[: len(points)] for evaluator in evaluators]
+    return bool(np.any(truths, axis=0).all())
+
+
 def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> Judged:
     assert setup.layout
-    runs, labels, allowed = design_runs(setup, found), setup.labels, True
-    if labels.where and labels.variables:
-        both = joined(
-            labels.variables.table(found.points), labels.variables.table(setup.layout.sample)
-        )
-        truths = [
-            Evaluator(both, "design.where", monitor.warn, tolerance=t).truths(labels.where)
-            for t in (1e-14, 1e-10)
-        ]
-        allowed = bool(np.any(truths, axis=0)[: len(found.points)].all())
+    runs = design_runs(setup, found)
+    labels = setup.labels
+    allowed = _meets_where(setup, found.points, monitor.warn)
     rows = runs.rows[runs.made :]
     if isinstance(setup.layout, StackedLayout):
         rows = rows_under(setup, found.points, setup.layout.nodes)

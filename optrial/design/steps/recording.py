@@ -15,6 +15,17 @@ from optrial.formulas.expression import Expression, parse_expression
 from optrial.formulas.model_matrix import ModelMatrix, Part
 from optrial.tables.table import fold
 
+_OPPOSITES: dict[type[ast.cmpop], type[ast.cmpop]] = {
+    ast.Lt: ast.GtE,
+    ast.LtE: ast.Gt,
+    ast.Gt: ast.LtE,
+    ast.GtE: ast.Lt,
+    ast.Eq: ast.NotEq,
+    ast.NotEq: ast.Eq,
+    ast.In: ast.NotIn,
+    ast.NotIn: ast.In,
+}
+
 
 class Comparison(NamedTuple):
     """One of the conditions that must all hold. If it has a `margin`, it says margin ≤ 0."""
@@ -52,40 +63,49 @@ class Recording:
     def conditions(self, text: str) -> Iterator[Comparison]:
         """The parts of a condition that `and` joins."""
         expression = parse_expression(text)
-        return self._comparisons([expression.tree], expression)
+        return self._comparisons([_without_not(expression.tree)], expression)
 
     def alternatives(self, text: str) -> Iterator[list[Comparison]]:
         """Sets of conditions, of which one must hold in full."""
         expression = parse_expression(text)
-        return (list(self._comparisons(way, expression)) for way in _ways(expression.tree))
+        ways = _ways(_without_not(expression.tree))
+        return (list(self._comparisons(way, expression)) for way in ways)
 
     def _comparisons(self, pending: list[ast.expr], expression: Expression) -> Iterator[Comparison]:
-        recorder = self.recorder
         while pending:
             node = pending.pop(0)
             if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
                 pending += node.values
             elif isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.In | ast.NotIn):
-                sides = [
-                    self._walk(side, expression, self.names)
-                    for side in (node.left, *node.comparators)
-                ]
-                for (left, right), action in zip(itertools.pairwise(sides), node.ops, strict=True):
-                    holds = self._compare(left, action, right)
-                    smaller, larger = (
-                        (right, left) if isinstance(action, ast.Gt | ast.GtE) else (left, right)
-                    )
-                    margin = (
-                        None if isinstance(action, ast.NotEq) else recorder.minus(smaller, larger)
-                    )
-                    yield Comparison(
-                        holds,
-                        margin,
-                        isinstance(action, ast.Eq),
-                        isinstance(action, ast.Lt | ast.Gt),
-                    )
+                sides = self._sides([node.left, *node.comparators], expression, self.names)
+                yield from map(self._comparison, sides, node.ops, sides[1:])
             else:
                 yield Comparison(self._walk(node, expression, self.names))
+
+    def _comparison(self, left: int, action: ast.cmpop, right: int) -> Comparison:
+        holds = self._compare(left, action, right)
+        if isinstance(action, ast.NotEq):
+            return Comparison(holds)
+        if isinstance(action, ast.Gt | ast.GtE):
+            margin = self.recorder.minus(right, left)
+        else:
+            margin = self.recorder.minus(left, right)
+        strict = isinstance(action, ast.Lt | ast.Gt)
+        return Comparison(holds, margin, isinstance(action, ast.Eq), strict)
+
+    def _sides(
+        self, sides: list[ast.expr], expression: Expression, names: dict[str, int]
+    ) -> list[int]:
+        """The sides of a comparison. Beside a number, a numeral in quotes is a number too."""
+        nodes = [self._walk(side, expression, names) for side in sides]
+        texts = [side.value if isinstance(side, ast.Constant) else None for side in sides]
+        categories = {self.names[name] for name in self.factors.labels}
+        if categories.intersection(nodes) or all(isinstance(text, str) for text in texts):
+            return nodes
+        return [
+            self.recorder.constant(float(text)) if isinstance(text, str) else node
+            for text, node in zip(texts, nodes, strict=True)
+        ]
 
     def rows(
         self, spec: Regression, matrix: ModelMatrix, ranges: dict[str, tuple[float, float]]
@@ -190,14 +210,33 @@ class Recording:
             case ast.Compare(
                 left=left, ops=[action], comparators=[ast.List(elts=items) | ast.Tuple(elts=items)]
             ):
-                among = either(self._compare(walk(left), ast.Eq(), walk(item)) for item in items)
+                tested, *listed = self._sides([left, *items], expression, names)
+                among = either(self._compare(tested, ast.Eq(), item) for item in listed)
                 return among if isinstance(action, ast.In) else recorder.minus(recorder.one, among)
             case ast.Compare(left=left, ops=actions, comparators=rest):
-                sides = [walk(side) for side in (left, *rest)]
+                sides = self._sides([left, *rest], expression, names)
                 return recorder.product(*map(self._compare, sides, actions, sides[1:]))
             case ast.Call(func=ast.Name(id=function), args=arguments):
                 return _functions(recorder)[function](*map(walk, arguments))
         raise AssertionError("the allow-list let an unknown node through")
+
+
+def _without_not(node: ast.expr, negated: bool = False) -> ast.expr:
+    """The same condition with `not` moved inside, so that `not x > 5` is the wall `x <= 5`."""
+    match node:
+        case ast.UnaryOp(op=ast.Not(), operand=inner):
+            return _without_not(inner, not negated)
+        case ast.BoolOp(op=action, values=parts):
+            every = isinstance(action, ast.And) != negated
+            inner_parts = [_without_not(part, negated) for part in parts]
+            return ast.BoolOp(ast.And() if every else ast.Or(), inner_parts)
+        case ast.Compare(left=left, ops=actions, comparators=rest) if negated:
+            links: list[ast.expr] = [
+                ast.Compare(first, [_OPPOSITES[type(action)]()], [second])
+                for first, action, second in zip([left, *rest], actions, rest, strict=False)
+            ]
+            return links[0] if len(links) == 1 else ast.BoolOp(ast.Or(), links)
+    return ast.UnaryOp(ast.Not(), node) if negated else node
 
 
 def _ways(node: ast.expr) -> Iterator[list[ast.expr]]:
@@ -249,6 +288,7 @@ def _functions(recorder: Recorder) -> dict[str, Callable[..., int]]:
         "log2": lambda a: scaled(apply(op.LOG, a), 1 / np.log(2)),
         "max": lambda a, b: apply(op.MAXIMUM, a, b),
         "min": lambda a, b: negative(apply(op.MAXIMUM, negative(a), negative(b))),
+        "missing": lambda a: recorder.zero,  # a factor always has a setting
         "sin": lambda a: apply(op.SIN, a),
         "sqrt": lambda a: apply(op.POWER, a, recorder.constant(0.5)),
         "tan": lambda a: apply(op.DIVIDE, apply(op.SIN, a), recorder.cosine(a)),

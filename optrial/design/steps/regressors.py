@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optrial.design.core.region.tape import ADD, POINTWISE
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.priors import Priors
 from optrial.errors import InputError, listing, suggestion
@@ -112,9 +113,11 @@ def coded_ranges(
 
 
 def coded_points(spec: Regression, points: Table, candidates: int) -> Table:
+    """The table with its numeric factors coded, by the same arithmetic as a region's."""
     ranges = coded_ranges(spec, points, candidates).items()
     coded = {
-        name: (2 * points.frame[name].to_numpy() - low - high) / ((high - low) or 1.0)
+        name: POINTWISE[ADD](2 * points.frame[name].to_numpy() - low, np.array(-high))
+        / ((high - low) or 1.0)
         for name, (low, high) in ranges
         if (low, high) != (-1, 1)
     }

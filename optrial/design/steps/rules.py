@@ -67,7 +67,7 @@ def count_rules(
     later = spec.runs - (len(points) - count) - new
     evaluator, rules = Evaluator(points, "design.constraints", warn), []
     for rule in spec.constraints:
-        each = evaluator.numbers(rule.sum or "1") * evaluator.truths(rule.where or "True")
+        each = evaluator.numbers(rule.sum or "1", evaluator.truths(rule.where or "True"))
         name = (f"sum of {rule.sum}" if rule.sum else "runs") + (
             f" where {rule.where}" if rule.where else ""
         )

@@ -60,7 +60,7 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
         if points is not None and len(points) <= _WORTH_LISTING:
             return replace(whole, candidates=_kept(spec, factors.table(points), warn))
     if continuous or size > LARGE:
-        points, doubts = sample_of(recording, region, spec.where)
+        points, doubts = sample_of(recording, region, spec.where, _wanted(spec, region, factors))
         sample = factors.table(points)
         must_list = (
             not continuous
@@ -80,11 +80,30 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
     return replace(whole, candidates=_kept(spec, whole_grid(spec, levels), warn))
 
 
+def _wanted(spec: DesignSpec, region: Region, factors: Factors) -> list[str]:
+    """Conditions that a constraint may need some runs to meet: being among the runs that it counts
+    or among the others, and costing no more than a whole budget."""
+    points = spread_points(region, 100, np.random.default_rng(0))
+    trial = Evaluator(factors.table(points), "design.constraints", _quiet)
+    conditions = []
+    for rule in spec.constraints:
+        trial.numbers(rule.sum or "1", trial.truths(rule.where or "True"))  # for its errors
+        if rule.where:
+            conditions += [rule.where, f"not ({rule.where})"]
+        if rule.sum and (most := rule.equals if rule.max is None else rule.max) is not None:
+            conditions.append(f"({rule.where or True}) and ({rule.sum}) <= {most!r}")
+    return conditions
+
+
+def _quiet(warning: str) -> None:
+    """For a trial, whose warnings the real thing repeats."""
+
+
 def _better_listed(spec: DesignSpec, sample: Table, size: int) -> bool:
     """For a grid that could be. A list gives the tighter bound, and a region the better search."""
     if Priors.of(spec.parameters).uncertain or len(Regression.of(spec).means) > 1:
         return False
-    parameters = len(regressors(Regression.of(spec), sample, len(sample), lambda _: None).terms)
+    parameters = len(regressors(Regression.of(spec), sample, len(sample), _quiet).terms)
     if size * parameters > limits.MODEL_CELLS or (spec.blocks and not spec.where):
         return False
     special = (spec.where, spec.weights, spec.mean, spec.parameters, spec.constraints)

@@ -130,7 +130,8 @@ class Maximiser:
     """The ways in which a score can be bounded over this layout's region."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.region = layout, layout.region
+        self.layout = layout
+        self.region = layout.region.closure
 
     @cached_property
     def extremes(self) -> Floats | None:

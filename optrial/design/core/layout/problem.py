@@ -7,8 +7,11 @@ import numpy as np
 
 from optrial.design.core.layout.blocks import Blocks
 from optrial.design.core.problem import NEARLY, DesignProblem
+from optrial.design.core.region.projection import projected
 from optrial.design.core.region.region import Region
 from optrial.numerics.linalg import Floats, Ints, dependent_columns, whitener
+
+_CHEAP = 16
 
 
 @dataclass(frozen=True)
@@ -61,6 +64,29 @@ class Layout:
         basis = np.zeros((size + 1, len(kept)))
         basis[columns[kept]] = whitener(features[:, kept]) * np.sqrt(len(rows))
         return basis
+
+    @cached_property
+    def _cheapest(self) -> list[Ints]:
+        """For each constraint, the sample's points that use least of it, with any that tie."""
+        costs = [rule.coefficients for rule in self.problem.on_counts]
+        ceilings = [np.sort(own[own < own.max()])[:_CHEAP].max(initial=-np.inf) for own in costs]
+        return [np.flatnonzero(own <= most) for own, most in zip(costs, ceilings, strict=True)]
+
+    def shuffled(self, rng: np.random.Generator) -> Ints:
+        """The sample's rows in a random order, but for some of the cheapest under each constraint,
+        which come first. A search that takes only the first few would else miss the one setting
+        that a constraint asks for."""
+        order = rng.permutation(len(self.sample))
+        first = [rng.permutation(rows)[:_CHEAP] for rows in self._cheapest]
+        both = np.concatenate([*first, order])
+        return both[np.sort(np.unique(both, return_index=True)[1])]
+
+    def repaired(self, design: Floats) -> Floats:
+        """The design with any run that rounding has carried over a wall put back."""
+        if self.region.meets_linear(design).all():
+            return design
+        easy = ~np.isin(np.arange(self.region.size), self.hard)
+        return projected(self.region, design, easy)
 
     def on(self, rows: Floats, costs: Floats, upper: Ints) -> DesignProblem:
         """The whitened problem without blocks, on other candidates."""

@@ -40,7 +40,9 @@ class Boxes:
 
     def __init__(self, region: Region, probes: Floats, scenarios: Floats) -> None:
         """g is summed over the scenarios of the parameters, each with its probe."""
-        self.region, self.probes, self.scenarios = region, probes, scenarios
+        self.region = region
+        self.probes = probes
+        self.scenarios = scenarios
         self.pivots, self.solved = region.pivots(np.argsort(-region.spans, kind="stable"))
         self.enumerated = _enumerated(region)
         matters = (region.degrees[region.rows] > 0).any(axis=0) | region.linked | region.conditioned
@@ -65,8 +67,8 @@ class Boxes:
             self.probes[:, :-1],
             np.flatnonzero(self.moves.any(axis=0)),
         )
-        half = (high - low)[:, self.free] / 2
         centre = solve_pivots((low + high) / 2, self.pivots, self.solved)
+        half = np.maximum(high - centre, centre - low)[:, self.free]  # the centre is rounded
         reach = np.zeros_like(low)
         reach[:, self.pivots] = half @ np.abs(self.moves[:, self.pivots])
         low, high = (solve_pivots(end, self.pivots, self.solved) for end in (low, high))

@@ -71,8 +71,9 @@ def _step(operation: int, a: Interval, b: Interval) -> Interval:
         case op.MAXIMUM:
             return np.maximum(a[0], b[0]), np.maximum(a[1], b[1])
         case op.LESS:
-            unbounded = np.isinf(a[0]) | np.isinf(b[1])
-            return less(a[1], b[0]), np.where(unbounded, 1.0, less(a[0], b[1]))
+            # A range comes as near to a strict inequality as one likes, ties or not.
+            ranged = (a[0] < a[1]) | (b[0] < b[1])
+            return less(a[1], b[0]), np.where(ranged, a[0] < b[1], less(a[0], b[1]))
         case op.EQUAL:
             apart = np.maximum(less(a[1], b[0]), less(b[1], a[0]))
             return (1 - apart) * (a[0] == a[1]) * (b[0] == b[1]), 1 - apart

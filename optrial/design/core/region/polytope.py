@@ -14,53 +14,72 @@ _MOST_TRIES = 1_000_000
 _MOST_SETTINGS = 20_000_000
 
 
-def vertices(region: Region) -> Floats | None:
-    """In the linked variables, levels aside; None if there are too many bases to try.
+def _vertex_shares(region: Region) -> Floats | None:
+    """The vertices as shares of the linked variables' ranges, which keep their digits at any
+    origin. None if there are too many bases to try, or no vertex is found.
 
     At a vertex some walls hold exactly. As many variables as there are then equations solve
     them, and the others are at an end.
     """
     linked = np.flatnonzero(region.linked)
-    size, low, high = len(linked), region.low[linked], region.high[linked]
-    equations = region.pivots(linked)[1]
-    ranks = range(len(equations), min(size, len(equations) + len(region.walls)) + 1)
-    systems = [math.comb(len(region.walls), r - len(equations)) * math.comb(size, r) for r in ranks]
+    size = len(linked)
+    columns = np.append(linked, -1)
+    equations = region.in_shares(region.pivots(linked)[1])[:, columns]
+    walls = region.in_shares(region.walls)[:, columns]
+    sides = region.in_shares(region.sides)[:, columns]
+    allowed = region.allowance(region.sides) / np.abs(region.sides[:, :-1] * region.spans).max(1)
+    ranks = range(len(equations), min(size, len(equations) + len(walls)) + 1)
+    systems = [math.comb(len(walls), r - len(equations)) * math.comb(size, r) for r in ranks]
     tries = sum(count * (2 ** (size - r) + 100) for count, r in zip(systems, ranks, strict=True))
     if tries > _MOST_TRIES:
         return None
-    found, spans = [], region.spans[linked]
+    found = [np.zeros((0, size))]
     for rank in ranks:
-        ends = np.array(list(itertools.product([False, True], repeat=size - rank)), dtype=bool)
+        ends = np.array(list(itertools.product([0.0, 1.0], repeat=size - rank)))
         for active, basic in itertools.product(
-            itertools.combinations(region.walls, rank - len(equations)),
+            itertools.combinations(walls, rank - len(equations)),
             map(list, itertools.combinations(range(size), rank)),
         ):
-            system, rest = np.vstack([equations, *active]), np.delete(np.arange(size), basic)
-            matrix = system[:, linked]
-            scaled = matrix * spans / np.abs(matrix * spans).max(axis=1, keepdims=True)
-            if abs(np.linalg.det(scaled[:, basic])) < 1e-13:
+            system = np.vstack([equations, *active])
+            matrix = system[:, :-1]
+            lengths = np.abs(matrix[:, basic]).max(axis=0, initial=1e-300)
+            if abs(np.linalg.det(matrix[:, basic] / lengths)) < 1e-13:
                 continue
             points = np.zeros((len(ends), size))
-            points[:, rest] = np.where(ends, high[rest], low[rest])
+            points[:, np.delete(np.arange(size), basic)] = ends
             left = system[:, -1:] - matrix @ points.T
-            points[:, basic] = np.linalg.solve(matrix[:, basic], left).T
-            whole = crossed(region, [(linked, np.clip(points, low, high))])
-            found.append(whole[region.meets_linear(whole)][:, linked])
+            points[:, basic] = np.clip(np.linalg.solve(matrix[:, basic], left).T, 0, 1)
+            found.append(points[(points @ sides[:, :-1].T - sides[:, -1] <= allowed).all(axis=1)])
     points = np.vstack(found)
-    return points[np.unique(np.round((points - low) / spans, 12), axis=0, return_index=True)[1]]
+    if not len(points):
+        return None
+    return points[np.unique(np.round(points, 14), axis=0, return_index=True)[1]]
+
+
+def _settings(region: Region, shares: Floats) -> Floats:
+    """The linked variables at these shares of their ranges."""
+    low = region.low[region.linked]
+    high = region.high[region.linked]
+    return np.where(shares == 1, high, np.minimum(low + shares * (high - low), high))
 
 
 def simplices(region: Region) -> tuple[Floats, Floats] | None:
     """Simplices that fill the polytope (each with its vertices as rows), and their shares of it."""
-    corners = vertices(region)
-    if corners is None or len(corners) > 300:
+    shares = _vertex_shares(region)
+    if shares is None:
         return None
-    scaled = (corners - corners.mean(axis=0)) / region.spans[region.linked]
-    left, lengths, _ = np.linalg.svd(scaled, full_matrices=False)
-    flat = left[:, lengths > 1e-9]
+    shares = shares[np.unique(np.round(shares, 12), axis=0, return_index=True)[1]]
+    if len(shares) > 300:
+        return None
+    corners = _settings(region, shares)
+    left, lengths, _ = np.linalg.svd(shares - shares.mean(axis=0), full_matrices=False)
+    dimensions = shares.shape[1] - len(region.pivots(np.arange(region.size))[0])
+    flat = left[:, lengths > 1e-11][:, :dimensions]
     if len(corners) == flat.shape[1] + 1:
         return corners[None], np.ones(1)
-    if flat.shape[1] > 6:
+    if flat.shape[1] == 1:  # a segment, with an end that was found twice
+        return corners[[flat.argmin(), flat.argmax()]][None], np.ones(1)
+    if not 0 < flat.shape[1] <= 6:
         return None
     try:
         # Joggling gives a true triangulation where many vertices lie on one sphere.
@@ -90,8 +109,8 @@ def extreme_points(region: Region) -> Floats | None:
     """Points whose regressors have all the region's in their convex hull, if a few do."""
     parts = end_settings(region)
     if region.linked.any():
-        if region.linked_degree > 1 or (corners := vertices(region)) is None:
+        if region.linked_degree > 1 or (shares := _vertex_shares(region)) is None:
             return None
-        parts.append((np.flatnonzero(region.linked), corners))
+        parts.append((np.flatnonzero(region.linked), _settings(region, shares)))
     count = math.prod(len(settings) for _, settings in parts)
     return crossed(region, parts) if 0 < count * region.size <= _MOST_SETTINGS else None

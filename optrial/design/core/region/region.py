@@ -1,15 +1,16 @@
 """The settings that a run may take, and what is computed from them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from optrial import limits
 from optrial.design.core.region.tape import Tape
 from optrial.numerics.linalg import Bools, Floats, Ints
 
 SLACK = 1e-11
-"""The share of its terms' sizes by which a point may miss a linear condition."""
+"""The share of its terms' ranges by which a point may miss a linear condition."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,8 @@ class Region:
     """Those of them that say g(x) ≤ 0, as g."""
     parameters: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     """The model's coefficients, which a prior varies."""
+    clearances: Floats = field(default_factory=lambda: np.zeros(0))
+    """How far each wall was moved inwards, to keep the runs off a strict inequality."""
 
     @property
     def size(self) -> int:
@@ -53,6 +56,21 @@ class Region:
     @cached_property
     def spans(self) -> Floats:
         return np.where(self.high > self.low, self.high - self.low, 1.0)
+
+    @cached_property
+    def magnitudes(self) -> Floats:
+        """Each variable's largest absolute value, which sets its rounding."""
+        return np.maximum(np.abs(self.low), np.abs(self.high))
+
+    @cached_property
+    def closure(self) -> "Region":
+        """The region with its boundary. A run may come as near to a strict inequality as one likes,
+        so a bound on all designs has to cover this."""
+        if not self.clearances.any():
+            return self
+        walls = self.walls.copy()
+        walls[:, -1] += self.clearances
+        return replace(self, walls=walls, clearances=np.zeros(0))
 
     @cached_property
     def linked(self) -> Bools:
@@ -91,9 +109,20 @@ class Region:
         found = self.tape.values(self.rows, repeated, self.under(scenarios, len(points)))
         return found.reshape(len(points), len(scenarios), len(self.rows))
 
+    def rounding(self, conditions: Floats) -> Floats:
+        """How far double precision may put a point beyond each of these linear conditions."""
+        return np.asarray(2 * limits.ROUNDING * np.abs(conditions) @ np.append(self.magnitudes, 1))
+
     def allowance(self, conditions: Floats) -> Floats:
-        largest = np.append(np.maximum(np.abs(self.low), np.abs(self.high)), 1.0)
-        return np.asarray(SLACK * np.abs(conditions) @ largest)
+        """The most by which a point may miss each of them. Only its rounding depends on where the
+        ranges lie."""
+        return np.asarray(SLACK * np.abs(conditions[:, :-1]) @ self.spans + self.rounding(conditions))
+
+    def in_shares(self, conditions: Floats) -> Floats:
+        """The conditions on the shares u of x = low + u·spans, with largest coefficient 1."""
+        normals = conditions[:, :-1] * self.spans
+        moved = np.column_stack([normals, conditions[:, -1] - conditions[:, :-1] @ self.low])
+        return np.asarray(moved / np.abs(normals).max(axis=1, keepdims=True))
 
     @cached_property
     def sides(self) -> Floats:
@@ -103,7 +132,10 @@ class Region:
     def meets_linear(self, points: Floats) -> Bools:
         excess = points @ self.sides[:, :-1].T - self.sides[:, -1]
         within = ((points >= self.low) & (points <= self.high)).all(axis=1)
-        return np.asarray(within & (excess <= self.allowance(self.sides)).all(axis=1))
+        # Near 0 the terms can be far smaller than their ranges, as for `x >= 0.001` up to 10⁹.
+        terms = np.abs(points) @ np.abs(self.sides[:, :-1]).T + np.abs(self.sides[:, -1])
+        allowed = np.minimum(self.allowance(self.sides), SLACK * terms + self.rounding(self.sides))
+        return np.asarray(within & (excess <= allowed).all(axis=1))
 
     def contains(self, points: Floats) -> Bools:
         """For points that are on their levels."""

@@ -32,7 +32,8 @@ CANCELLED, TIED = 4 * limits.ROUNDING, 1e-14
 
 
 def _tied(a: Floats, b: Floats) -> Bools:
-    return np.asarray(np.abs(a - b) <= TIED * np.maximum(np.abs(a), np.abs(b)))
+    """The inequality is strict so that infinity, as from x / 0, ties with no number."""
+    return np.asarray((a == b) | (np.abs(a - b) < TIED * np.maximum(np.abs(a), np.abs(b))))
 
 
 POINTWISE: dict[int, Callable[[Floats, Floats], Floats]] = {

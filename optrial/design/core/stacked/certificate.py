@@ -86,7 +86,7 @@ def completed(
         return replace(certificate, ceiling=np.inf)
     responses, runs = layout.fixed_rows.shape[2], layout.problem.runs
     probes = np.kron(np.eye(responses), _level_and_probes(layout, certificate)[1])
-    boxes = Boxes(layout.region, np.pad(probes, ((0, 0), (0, 1), (0, 0))), layout.nodes)
+    boxes = Boxes(layout.region.closure, np.pad(probes, ((0, 0), (0, 1), (0, 0))), layout.nodes)
     batch = int(np.clip(3e4 / len(layout.nodes), 30, 1000))
     found, rounds = subdivided_maximum(boxes, batch, certificate.ceiling / runs, tolerance, goes_on)
     return replace(certificate, ceiling=runs * found, rounds=rounds)

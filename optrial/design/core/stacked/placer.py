@@ -37,7 +37,7 @@ class StackedPlacer(Placer):
             np.prod(layout.fixed_rows.shape[1:]) + layout.targets.shape[0] * layout.targets.shape[1]
         )
         count = max(int(cells / each), 100, 2 * layout.problem.runs)
-        return layout.sample[self.rng.permutation(len(layout.sample))[:count]]
+        return layout.sample[self.layout.shuffled(self.rng)[:count]]
 
     def one_round(self, monitor: Monitor) -> None:
         layout, rng, self.rounds = self.layout.coarse(self.rounds), self.rng, self.rounds + 1

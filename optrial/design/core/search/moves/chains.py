@@ -54,7 +54,7 @@ def _plan(layout: Layout, rng: np.random.Generator) -> Plan:
     anchors = np.where(highest > 3, 7, np.maximum(highest - 1, not problem.criterion.logarithmic))
     made = np.bincount(blocks.of[: len(layout.made)], minlength=len(blocks.sizes))
     first_run = np.append(0, np.cumsum(blocks.sizes))
-    spent = layout.white.on_counts
+    spent = zip(problem.on_counts, layout.white.on_counts, strict=True)
     return Plan(
         steps=tape.steps.astype(np.uint32),
         tables=tape.tables,
@@ -76,7 +76,7 @@ def _plan(layout: Layout, rng: np.random.Generator) -> Plan:
         targets=np.ascontiguousarray(problem.criterion.rows @ layout.axes),
         ceilings=np.array(
             [
-                [r.most + (r.ceiling - r.most) / 2 for r in spent],
+                [given.most + (r.ceiling - r.most) / 2 for given, r in spent],
                 [np.ptp(rule.coefficients) or 1.0 for rule in problem.on_counts],
             ]
         ),
@@ -130,7 +130,8 @@ class Chains:
         return np.ascontiguousarray(np.vstack([made, new])[self.order])
 
     def _design(self, runs: Floats) -> Floats:
-        return runs[np.argsort(self.order)][len(self.layout.made) :, : self.layout.region.size]
+        layout = self.layout
+        return layout.repaired(runs[np.argsort(self.order)][len(layout.made) :, : layout.region.size])
 
     def _fresh(self, number: int) -> _Chain:
         layout, rng = self.layout, self.rng
@@ -155,7 +156,8 @@ class Chains:
 
     def _with_pool(self, halt: Ints) -> Plan:
         """Jumps pay where lines are few or miss much: on lists, and in few dimensions."""
-        layout, pool = self.layout, self.pool[self.rng.permutation(len(self.pool))[:_POOL]]
+        layout = self.layout
+        pool = self.pool[layout.shuffled(self.rng)[:_POOL]]
         jumps = 0
         if layout.listed:
             jumps = _POOL

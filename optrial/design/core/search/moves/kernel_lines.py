@@ -87,7 +87,7 @@ def evaluate(steps: Ints, tables: Floats, nodes: Ints, values: Floats) -> None:
         elif operation == MAXIMUM:
             value = max(a, b)
         else:
-            tied = abs(a - b) <= TIED * max(abs(a), abs(b))
+            tied = a == b or abs(a - b) < TIED * max(abs(a), abs(b))
             holds = (operation == EQUAL and tied) or (operation == LESS and a < b and not tied)
             value = 1.0 if holds else 0.0
         values[node] = value
@@ -137,7 +137,8 @@ def shift(plan: Plan, work: Work, run: int, line: int, step: float) -> bool:
         first, end = plan.first_level[variable], plan.first_level[variable + 1]
         if step != 0.0 and end > first:
             level = plan.levels[nearest_level(plan.levels, first, end, setting)]
-            inside, setting = inside and abs(level - setting) <= 1e-9 * (high - low), level
+            inside = inside and abs(level - setting) <= 1e-9 * (high - low) + CANCELLED * abs(level)
+            setting = level
         elif step != 0.0 and min(setting - low, high - setting) < 1e-13 * (high - low):
             setting = low if setting - low < high - setting else high
         work.values[variable] = setting

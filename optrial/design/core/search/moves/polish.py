@@ -155,4 +155,4 @@ def polished(layout: Layout, design: Floats, monitor: Monitor, accuracy: float =
     points = smooth.points(found.x)
     if len(pivots) and region.continuous[pivots].all() and not np.isin(pivots, layout.hard).any():
         points = np.clip(solve_pivots(points, pivots, solved), region.low, region.high)
-    return points if np.isfinite(points).all() else design
+    return layout.repaired(points) if np.isfinite(points).all() else design
