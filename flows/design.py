@@ -37,6 +37,7 @@ def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
         solved=session.made[solve.name],
         seed=seed,
         effect_size=spec.effect_size,
+        difference=spec.difference,
         alpha=spec.alpha,
         power=spec.power,
         gaussian=spec.family == "gaussian",

@@ -13,8 +13,9 @@ from optrial.design.spec import Coding, CriterionName, DesignMethod, DesignSpec,
 from optrial.design.steps.describe import appraisal, covariance_table
 from optrial.design.steps.fewest import fewest_runs
 from optrial.design.steps.judge import judge
+from optrial.design.steps.power import powers
 from optrial.design.steps.prepare import prepare_design
-from optrial.design.steps.replaying import refuse
+from optrial.design.steps.refusal import refuse_design
 from optrial.design.steps.runs import candidate_counts
 from optrial.design.steps.search import bound_covariance, check_method, find_start, place, search
 from optrial.design.steps.setup import DesignSetup
@@ -107,7 +108,8 @@ def optimal_design(
     method: DesignMethod = "auto",
     solver: MipSolver = "auto",
     formulation: Formulation = "strengthened",
-    effect_size: float = 1.0,
+    effect_size: float | None = None,
+    difference: float | None = None,
     alpha: float = 0.05,
     power: float | None = None,
     response: str | Sequence[str] | None = None,
@@ -148,6 +150,9 @@ def optimal_design(
         solver: For `milp` and `misocp`. `auto` is MOSEK if it is licensed, else SCIP.
         formulation: For `milp`: `printed` is the paper's model without cuts.
         effect_size: The coefficient at which a linear model's power is given, in coded units.
+            The default is 1.
+        difference: In place of `effect_size`: the change to detect between two levels of a factor,
+            or between its ends, in error standard deviations.
         alpha: The level of the tests.
         power: Makes the fewest runs, up to `runs`, that give every effect this power.
         response: The column of `fixed_runs` to fit the model to. The estimates replace the guesses.
@@ -182,12 +187,12 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
     try:
         start, found = _solve(steps, spec, setup, seed)
     except RefutedError as error:
-        refuse(setup.problem, str(error), error.proof)
+        refuse_design(setup, str(error), error.proof)
     judged = steps.run(judge, setup, start, found)
     runs, counts = judged.runs, candidate_counts(spec, setup, found)
-    figures, tables = appraisal(
-        setup, runs, spec.effect_size, spec.alpha, spec.power, spec.family == "gaussian", steps.warn
-    )
+    gaussian = spec.family == "gaussian"
+    power = powers(setup, runs, spec.effect_size, spec.alpha, gaussian, spec.difference)
+    figures, tables = appraisal(setup, runs, power, spec.alpha, spec.power, steps.warn)
     return from_result(
         Design,
         judged.result | figures,

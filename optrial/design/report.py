@@ -30,7 +30,7 @@ def design_section(
     """`facts` are those of the describing stage. `sizing` has the power by runs, and its aim."""
     section = Section("design", "Design: which runs to make", checks=result["checks"])
     section.tables.append(
-        Listing("Runs", "Make them in the random order of run_sheet.csv.", design)
+        Listing("Runs", "Make them in the random order of run_sheet.csv.", _legible(design))
     )
     candidates, curve = tables("candidates"), tables("prediction")
     blocked, listed = bool(result.get("blocks")), result.get("listed", True)
@@ -70,19 +70,11 @@ def design_section(
     if blocked:
         errors += " They allow for the blocks, and each term is tested in its own stratum."
     if "alpha" in facts:
-        size = (
-            "at the guessed parameters"
-            if facts["guessed"]
-            else f"for a coefficient of {facts['effect_size']:g} error standard deviations"
-        )
-        caption = (
-            f"Of a {facts['alpha']:.3g} test {size}, with numeric factors on [−1, 1] and"
-            " categories in effect coding. A category is tested as a whole."
-        )
-        section.details.append(Listing("Power", caption, tables("power"), ("power",)))
+        section.details.append(_power_listing(tables, facts))
     efficiency = (
         "Lower values are better. Efficiency is at least this, relative to the best approximate"
-        " design for that criterion: as many runs, divisible and free of constraints."
+        " design for that criterion: as many runs, divisible and free of constraints. It is blank"
+        " if there is no bound, or if fixed runs outside the candidates beat that design."
     )
     section.details += [
         Listing("Terms", errors, tables("terms"), ("power",)),
@@ -108,7 +100,44 @@ def design_section(
             Listing(
                 "Constraints",
                 "How much room each has left; 0 means that it binds.",
-                slacks.round(9),
+                slacks.assign(slack=slacks["slack"].round(9) + 0.0),
             )
         )
     return section
+
+
+def _legible(design: pd.DataFrame) -> pd.DataFrame:
+    """With every digit of the settings far from 0, such as years, which would else look alike."""
+    numbers = design.select_dtypes("float")
+    ranges = numbers.max() - numbers.min()
+    far = numbers.columns[numbers.abs().max() > 100 * ranges]
+    return design.assign(**{name: design[name].map("{:.15g}".format, "ignore") for name in far})
+
+
+def _power_listing(tables: Tables, facts: Mapping[str, Any]) -> Listing:
+    """For a category under `effect_size`, it also has the power for two levels as far apart."""
+    table = tables("power")
+    test = f"Of a {facts['alpha']:.3g} test"
+    whole = "A category is tested as a whole."
+    if difference := facts.get("difference"):
+        caption = (
+            f"{test} for a difference of {difference:g} error standard deviations between two"
+            f" levels of a factor, or between its ends. {whole}"
+        )
+        return Listing("Power", caption, table, ("power",))
+    size = (
+        "at the guessed parameters"
+        if facts["guessed"]
+        else f"for a coefficient of {facts['effect_size']:g} error standard deviations"
+    )
+    caption = f"{test} {size}, with numeric factors on [−1, 1] and categories in effect coding. {whole}"
+    if not facts.get("both_powers"):
+        return Listing("Power", caption, table, ("power",))
+    apart = f"{2 * facts['effect_size']:g}"
+    column = f"power for a difference of {apart}"
+    caption += (
+        f" The last column is for two levels that are {apart} standard deviations apart, which is"
+        f" harder to detect among three or more. Set `difference: {apart}` to plan for that."
+    )
+    both = table.assign(**{column: tables("power_of_difference")["power"]})
+    return Listing("Power", caption, both, ("power", column))

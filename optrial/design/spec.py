@@ -252,6 +252,9 @@ class DesignSpec(_Judged):
     effect_size: float = Field(default=1.0, gt=0)
     """The coefficient at which a linear model's power is given, in error standard deviations, with
     numeric factors on [-1, 1] and categories in effect coding."""
+    difference: float | None = Field(default=None, gt=0)
+    """In place of `effect_size`: the change to detect between two levels of a factor, or between
+    its ends, in error standard deviations."""
     alpha: float = Field(default=0.05, gt=0, lt=1)
     """The level of the two-sided tests. Intervals have confidence 1 - `alpha`."""
     power: float | None = Field(default=None, gt=0, lt=1)
@@ -297,6 +300,19 @@ class DesignSpec(_Judged):
             if given and (prior or means > 1):
                 kind = "a prior" if prior else "a list of means"
                 raise InputError(f"{kind} cannot go with {what}. Leave one of them out.")
+        return self
+
+    @model_validator(mode="after")
+    def _one_effect_to_detect(self) -> Self:
+        if self.difference is None:
+            return self
+        if "effect_size" in self.model_fields_set:
+            raise InputError("give `effect_size` or `difference`, not both.")
+        if self.mean is not None or self.family != "gaussian":
+            raise InputError(
+                "`difference` goes only with a linear `model` of a Gaussian response. For any"
+                " other, the effects to detect are the guessed `parameters`."
+            )
         return self
 
     def _beyond_layouts(self) -> dict[str, object]:

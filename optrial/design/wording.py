@@ -41,7 +41,7 @@ def _fit(fit: Result) -> list[str]:
     aim = {"max": "highest", "min": "lowest"}.get(best["goal"]) or f"nearest to {best['goal']:g}"
     setting = listing(
         (
-            f"{k} = {v:.6g}" if isinstance(v, float) else f"{k} = {v}"
+            f"{k} = {v + 0.0:.12g}" if isinstance(v, float) else f"{k} = {v}"
             for k, v in best["setting"].items()
         ),
         12,

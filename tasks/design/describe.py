@@ -10,7 +10,11 @@ _PLOTTED_CANDIDATES = 4000
 
 
 @stage(
-    "design.describe", keys=("effect_size", "alpha"), stoppable=True, recheck=True, reported=True
+    "design.describe",
+    keys=("effect_size", "difference", "alpha"),
+    stoppable=True,
+    recheck=True,
+    reported=True,
 )
 def describe(
     monitor: Monitor,
@@ -23,9 +27,11 @@ def describe(
     seconds: float,
     alpha: float = 0.05,
     power: float | None = None,
+    difference: float | None = None,
 ) -> Output:
     """`seconds` is the time for bounding the efficiency under each criterion."""
     from optrial.design.steps import describe as steps
+    from optrial.design.steps.power import powers
     from optrial.design.steps.runs import design_runs, run_sheet
 
     setup, found = load_setup(model), load_solution(solved)
@@ -36,20 +42,29 @@ def describe(
         : setup.problem.candidates
     ]
     values = dict(zip(criteria.criterion, criteria.value, strict=True))
-    figures, delivered = steps.appraisal(
-        setup, runs, effect_size, alpha, power, gaussian, monitor.warn
-    )
+    tests = powers(setup, runs, effect_size, alpha, gaussian, difference)
+    figures, delivered = steps.appraisal(setup, runs, tests, alpha, power, monitor.warn)
+    regression = setup.labels.regression
+    guessed = bool(regression and regression.parameters)
+    shown = {}
+    # Only for a category do a coefficient and a difference of twice its size give two powers.
+    if regression and not guessed and not difference and (tests.effects["df"] > 1).any():
+        apart = powers(setup, runs, effect_size, alpha, gaussian, 2 * effect_size)
+        shown["power_of_difference"] = apart.effects
     sheet = run_sheet(runs, setup.labels.responses, stream(seed, "order"), monitor.warn)
     delivered = {"run_sheet": sheet, "criteria": criteria} | delivered
     return Output(
         facts={
             "effect_size": effect_size,
             "alpha": alpha,
-            "guessed": bool(setup.labels.regression and setup.labels.regression.parameters),
+            "guessed": guessed,
+            "difference": difference,
+            "both_powers": bool(shown),
             "components": steps.mixture_components(setup),
             "result": {"criteria": values} | figures,
         },
         tables=delivered
+        | shown
         | {
             "slacks": steps.slack_table(setup, runs, found),
             "prediction": steps.prediction_curve(setup, runs),

@@ -42,7 +42,10 @@ def solve(
 
     problem, interactions = load_problem(model), load_interactions(model)
     if layout := load_layout(model, problem):
-        placement = place(monitor, spec, layout, interactions, patient, seed)
+        try:
+            placement = place(monitor, spec, layout, interactions, patient, seed)
+        except RefutedError as error:  # the test stage knows enough to say why
+            return Output(facts={"infeasible": str(error)})
         return Output(
             objects={"solution": placement},
             tables={"_history": history_frame(monitor)},

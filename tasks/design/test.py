@@ -18,12 +18,12 @@ def test(
 ) -> Output:
     from optrial.design.core.results import Solution
     from optrial.design.steps.judge import judge
-    from optrial.design.steps.replaying import refuse
+    from optrial.design.steps.refusal import refuse_design
 
     setup = load_setup(model)
     proof = load_proof(solved, setup.problem.candidates)
     if "infeasible" in solved.facts:
-        refuse(setup.problem, solved.facts["infeasible"], proof)
+        refuse_design(setup, solved.facts["infeasible"], proof)
     found = load_solution(solved)
     found = replace(found, proof=proof) if isinstance(found, Solution) else found
     result, table, units, _ = judge(monitor, setup, load_start(start) if start else None, found)

@@ -111,6 +111,9 @@ class Inequality:
     scale: float = 0.0
     """For counts, the size of the numbers involved. `most` is less what the fixed runs spent, so
     it may be nothing but their rounding."""
+    origin: float = 0.0
+    """For counts, what was taken off every coefficient, and off `most` for each run, so that a sum
+    of timestamps is held to the digits in which they differ."""
 
     @property
     def ceiling(self) -> float:

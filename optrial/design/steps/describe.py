@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optrial import limits
 from optrial.design.core.exact.approximate import approximate_design
 from optrial.design.core.layout.certificate import Maximiser, certified_bound
 from optrial.design.core.layout.problem import Layout
@@ -17,11 +18,12 @@ from optrial.design.core.results import Placement, Solution
 from optrial.design.core.stacked.problem import StackedLayout
 from optrial.design.steps.aliases import alias_table
 from optrial.design.steps.findings import findings
-from optrial.design.steps.power import powers
+from optrial.design.steps.power import Powers
 from optrial.design.steps.robustness import across_prior, stacked_criteria
 from optrial.design.steps.runs import Runs
 from optrial.design.steps.setup import DesignSetup
 from optrial.design.steps.strata import degrees_of_freedom, point_numbers
+from optrial.errors import listing
 from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares
 from optrial.runtime.monitor import Monitor
 from optrial.tables.table import Warn
@@ -49,14 +51,13 @@ def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
 def appraisal(
     setup: DesignSetup,
     runs: Runs,
-    effect_size: float,
+    power: Powers,
     alpha: float,
     wanted: float | None,
-    gaussian: bool,
     warn: Warn,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The figures and the delivered tables that both a run and the Python function give."""
-    power, found = powers(setup, runs, effect_size, alpha, gaussian), findings(setup, alpha)
+    found = findings(setup, alpha)
     figures = design_figures(setup, runs) | {
         "least_power": power.least,
         "fit": found.result,
@@ -73,9 +74,10 @@ def appraisal(
             if power.least is None
             else f"the least is {power.least:.1%}"
         )
+        mend = "Allow more `runs`" + ", loosen a constraint" * bool(setup.problem.on_counts)
         warn(
             f"{len(runs.table)} runs do not give every effect {wanted:.0%} power: {reached}."
-            " Allow more `runs`, or see power.csv."
+            f" {mend}, or see power.csv."
         )
     if isinstance(setup.layout, StackedLayout) and len(setup.layout.nodes) > 1:
         figures["prior"], tables["prior"] = across_prior(setup, setup.layout, runs, warn)
@@ -206,8 +208,21 @@ def criteria_table(
                 best = approximate_design(own, None, rng, part).bound
             elif layout and criterion.size == 1:
                 best = _region_bound(layout, own, rng, part)
-        rows.append((criterion.name, value, criterion.efficiency(value, best)))
-    return pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
+        rows.append((criterion.name, value + 0.0, criterion.efficiency(value, best)))
+    table = pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
+    return _within_the_candidates(table, monitor.warn) if len(problem.fixed) else table
+
+
+def _within_the_candidates(criteria: pd.DataFrame, warn: Warn) -> pd.DataFrame:
+    """Without the efficiencies above 100%, which only fixed runs off the candidates can reach."""
+    above = criteria["efficiency"] > 1 + limits.OPTIMAL_GAP
+    if above.any():
+        warn(
+            f"Under {listing(criteria['criterion'][above])} this design beats every design of"
+            " allowed runs, so criteria.csv gives no efficiency there. Some fixed runs are outside"
+            " the ranges, off the levels, or repeated more often than `max_replicates` allows."
+        )
+    return criteria.assign(efficiency=criteria["efficiency"].mask(above).clip(upper=1.0))
 
 
 def _region_bound(

@@ -10,6 +10,28 @@ from optrial.formulas.model_matrix import ModelMatrix
 from optrial.numerics.linalg import Floats, dependent_columns
 from optrial.tables.table import Table, Warn
 
+POOR_GUESSES = (
+    "That is at the values in `design.parameters`, where the response hardly depends on some of"
+    " them, or on two alike. Guess values nearer the truth, or drop terms."
+)
+
+
+class TooManyRunsError(InputError):
+    """The candidates hold at most `most` runs, the fixed ones included."""
+
+    most: int
+
+
+def require_room(problem: DesignProblem) -> None:
+    """Refuse more new runs than the candidates can take."""
+    if (room := int(problem.upper.sum())) < problem.runs:
+        error = TooManyRunsError(
+            f"`design.runs` asks for {problem.runs} new runs, but the candidates hold only {room}."
+            " Raise `max_replicates`, or add candidates."
+        )
+        error.most = room + len(problem.fixed)
+        raise error
+
 
 def _faults(rows: Floats, terms: list[str], tolerance: float = 1e-10) -> list[str]:
     return [
@@ -22,34 +44,42 @@ def _faults(rows: Floats, terms: list[str], tolerance: float = 1e-10) -> list[st
     ]
 
 
-def require_estimable(problem: DesignProblem, terms: list[str], warn: Warn) -> None:
+def require_estimable(problem: DesignProblem, terms: list[str], guessed: bool, warn: Warn) -> None:
+    """`guessed` is whether the regressors depend on guessed parameters."""
     size, made = len(terms), len(problem.fixed)
     total, everything = problem.runs + made, np.vstack([problem.regressors, problem.fixed])
     nearly = _faults(everything, terms, 1e-7)
+    guesses = f" {POOR_GUESSES}" * guessed
     if nearly and (faults := _faults(everything, terms)):
         raise InputError(
             "The candidates cannot estimate the model, however many runs are made:"
-            f" {listing(faults)}. Add levels or drop those terms. A mixture needs `0 +` and no"
-            " `coded`; any other factor that is far from 0 needs `coded: true`."
+            f" {listing(faults)}.{guesses} Add levels or drop those terms. A mixture needs `0 +`"
+            " and no `coded`; any other factor that is far from 0 needs `coded: true`, and a `min`"
+            " and `max` near what `where` allows."
         )
     if nearly:
-        warn(f"To seven digits, {listing(nearly)}. Drop those terms, or set `coded: true`.")
+        mend = (
+            " Drop those terms, or set `coded: true` and give each factor a `min` and `max` near"
+            " what `where` allows."
+        )
+        warn(f"To seven digits, {listing(nearly)}.{guesses or mend}")
     if total < size:
         raise InputError(
             f"`design.runs` is {total}, but the model has {size} parameters ({listing(terms, 12)})."
             f" The number of runs is the cause: raise it to at least {size}, or drop terms."
         )
     faults = _faults(problem.fixed, terms) if made else terms
+    if len(faults) > problem.runs and guessed:
+        raise InputError(
+            f"In the {made} fixed runs, {listing(faults)}.{guesses} Or raise `design.runs` to at"
+            f" least {made + len(faults)}."
+        )
     if len(faults) > problem.runs:
         raise InputError(
             f"In the {made} fixed runs, {listing(faults)}. The number of runs is the cause: raise "
             f"`design.runs` to at least {made + len(faults)}."
         )
-    if problem.upper.sum() < problem.runs:
-        raise InputError(
-            f"`design.runs` asks for {problem.runs} new runs, but the candidates hold only "
-            f"{problem.upper.sum()}. Raise `max_replicates`, or add candidates."
-        )
+    require_room(problem)
 
 
 def refuse_confounding(found: Confounding, terms: list[str], source: str, warn: Warn) -> None:

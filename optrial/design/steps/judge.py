@@ -116,8 +116,8 @@ def _result(
     return {
         "status": "optimal" if proven else "feasible",
         "proof": proof if proven else None,
-        "value": found.value,
-        "bound": bound if bounded else None,
+        "value": found.value + 0.0,
+        "bound": bound + 0.0 if bounded else None,
         "gap": gap if bounded else None,
         "efficiency": criterion.efficiency(found.value, bound) if bounded else None,
         "criterion": criterion.name,

@@ -61,9 +61,10 @@ def modelled_region(
     space: Space,
     points: Table,
     models: list[tuple[Regression, ModelMatrix]],
-    rules: list[tuple[CountConstraint, float]],
+    rules: list[tuple[CountConstraint, float, float]],
 ) -> Region:
-    """`models` has the design's, and perhaps that of the main effects. Each rule has its sign."""
+    """`models` has the design's, and perhaps that of the main effects. Each rule has its sign, and
+    the origin from which its signed costs are measured."""
     assert space.recording and space.region
     recording, recorder, size = space.recording, space.recording.recorder, space.region.size
     rows, *effects = (
@@ -71,11 +72,15 @@ def modelled_region(
         for spec, matrix in models
     )
     costs = [
-        recorder.scaled(
-            recorder.product(*map(recording.expression, (rule.sum or "1", rule.where or "True"))),
-            sign,
+        recorder.sum(
+            recorder.product(
+                recorder.constant(sign),
+                recording.expression(rule.sum or "1"),
+                recording.expression(rule.where or "True"),
+            ),
+            recorder.constant(-origin),
         )
-        for rule, sign in rules
+        for rule, sign, origin in rules
     ]
     slopes = [
         recorder.derivatives(rows, variable)

@@ -1,5 +1,6 @@
 """The power to detect each effect, in units that do not depend on how the spec was written."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from optrial.design.steps.regressors import quietly
 from optrial.design.steps.runs import Runs
 from optrial.design.steps.setup import DesignSetup
 from optrial.design.steps.strata import contrast_strata
-from optrial.formulas.model_matrix import ModelMatrix, helmert
+from optrial.formulas.model_matrix import ModelMatrix, Part, helmert
 from optrial.numerics.linalg import Floats, Ints, row_squares, whitener
 
 _MANY = 10**6
@@ -34,6 +35,8 @@ class _Judged(NamedTuple):
     guesses: Floats | None
     contrasts: dict[str, Floats]
     """For the effects that are not simply their own coefficients."""
+    parts: Sequence[tuple[Part, ...]] = ()
+    """What each of a linear model's columns is a product of."""
 
 
 def _contrasts(
@@ -75,19 +78,55 @@ def _judged(setup: DesignSetup, runs: Runs) -> _Judged:
     rows = coded.values[len(chosen) :]
     contrasts = _contrasts(coded, effects, levels, len(chosen)) if len(levels) > 1 else {}
     if spec.family == "gaussian":
-        return _Judged(rows, effects, None, contrasts)
+        return _Judged(rows, effects, None, contrasts, coded.parts)
     own = quietly(spec.linear, both, len(chosen)).values
     guesses = np.linalg.lstsq(coded.values, own @ spec.guesses(labels.terms))[0].astype(float)
     weights = row_squares(runs.rows) / np.maximum(row_squares(own[len(chosen) :]), 1e-300)
     return _Judged(rows * np.sqrt(weights)[:, None], effects, guesses, contrasts)
 
 
+def _widest_difference(columns: list[tuple[Part, ...]], root: Floats) -> float:
+    """The largest variance of half the difference between two levels of a category. For an
+    interaction it is that of a product of such half differences, one from each category.
+
+    Args:
+        columns: The parts of each of the effect's columns.
+        root: The rows of the covariance's root for those columns.
+    """
+    cells = np.ones((len(columns), 1))
+    shape = []
+    for parts in zip(*columns, strict=True):
+        if parts[0].by_level is not None:
+            weights = np.array([list((part.by_level or {}).values()) for part in parts])
+            cells = (cells[:, :, None] * weights[:, None]).reshape(len(columns), -1)
+            shape.append(weights.shape[1])
+    means = cells.T @ root
+    variances = (means @ means.T).reshape(shape + shape)
+    # For one category after another, Var(a − b) = Var(a) + Var(b) − 2 Cov(a, b).
+    for axis in range(len(shape)):
+        pair = (axis, axis + len(shape))
+        covariances = np.moveaxis(variances, pair, (-2, -1))
+        alone = np.diagonal(covariances, axis1=-2, axis2=-1)
+        halved = (alone[..., :, None] + alone[..., None, :] - covariances - covariances.mT) / 4
+        variances = np.moveaxis(halved, (-2, -1), pair)
+    return float(variances.max())
+
+
 def powers(
-    setup: DesignSetup, runs: Runs, effect_size: float, alpha: float, gaussian: bool
+    setup: DesignSetup,
+    runs: Runs,
+    effect_size: float,
+    alpha: float,
+    gaussian: bool,
+    difference: float | None = None,
 ) -> Powers:
-    """Of F tests, and for other families of Wald tests. A linear model's effect has coefficients of
-    length `effect_size`, in their least favourable direction."""
-    rows, effects, guesses, contrasts = _judged(setup, runs)
+    """The power of each effect's F test, and for other families of its Wald test.
+
+    A linear model's effect has coefficients of length `effect_size`, in their least favourable
+    direction. With a `difference`, two of its levels are that far apart instead, and the other
+    levels lie where they are hardest to detect (Scheffé 1959, The Analysis of Variance, 3.3).
+    """
+    rows, effects, guesses, contrasts, parts = _judged(setup, runs)
     root, size = whitener(runs.blocks.decorrelated(rows)), len(effects)
     inside, spare = (
         np.ones(size, dtype=bool),
@@ -99,8 +138,11 @@ def powers(
     for effect in dict.fromkeys(effects):
         own = np.flatnonzero(np.array(effects) == effect)
         tested = contrasts.get(effect, np.eye(size)[own])
-        if guesses is None:
-            signal = float((effect_size / np.linalg.norm(tested @ root, 2)) ** 2)
+        if difference and len(tested) > 1:
+            signal = (difference / 2) ** 2 / _widest_difference([parts[k] for k in own], root[own])
+        elif guesses is None:
+            coefficient = difference / 2 if difference else effect_size
+            signal = float((coefficient / np.linalg.norm(tested @ root, 2)) ** 2)
         else:
             signal = float(np.sum(np.linalg.lstsq(tested @ root, tested @ guesses)[0] ** 2))
             signal *= signal > 1e-16

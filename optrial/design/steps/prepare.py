@@ -11,6 +11,7 @@ from optrial.design.core.region.region import Region
 from optrial.design.spec import CriterionLimit, DesignSpec
 from optrial.design.steps.aliases import omitted_interactions
 from optrial.design.steps.averages import Average, region_average
+from optrial.design.steps.batches import Budget, batch_shares
 from optrial.design.steps.blocking import (
     hard_factors,
     require_constant,
@@ -57,6 +58,7 @@ def prepare_design(
         model_columns(regression, space.candidates),
         hard_factors(spec, space.candidates),
     )
+    space = replace(space, candidates=_without_negative_zeros(space.candidates))
     responses = read_responses(spec, space.candidates, done, warn)
     done = one_row_a_run(space.candidates, done, warn)
     fixed = _fixed_runs(spec, space.candidates, done, factors + hard, warn)
@@ -96,6 +98,7 @@ def prepare_design(
         size=space.size,
         priors=priors if stacked else None,
         responses=responses,
+        later_runs=spec.runs - len(blocks.of),
     )
     warn_of_scales(spec, space.candidates, factors, warn)
     warn_of_coding(spec, matrix, warn)
@@ -122,10 +125,8 @@ def _posed(
     if omitted and count * (omitted.pairs.max() + 1) <= _MOST_EFFECT_CELLS:
         models.append((omitted.effects, quietly(omitted.effects, points, count)))
         effects = models[1][1].values
-    on_counts, region = (
-        tuple(count_rules(spec, points, count, len(blocks.of) - len(fixed), warn)),
-        None,
-    )
+    budgets = count_rules(spec, points, count, warn)
+    region = None
     ranged, at, most = (
         bool(labels.continuous) or not space.complete,
         labels.fixed_at,
@@ -133,7 +134,8 @@ def _posed(
     )
     if labels.variables and (ranged or spec.blocks):
         signed = [(rule, sign) for rule in spec.constraints for _, sign, _ in sides(rule)]
-        region = modelled_region(space, points, models, signed)
+        costs = [(*own, budget.rule.origin) for own, budget in zip(signed, budgets, strict=True)]
+        region = modelled_region(space, points, models, costs)
     criteria = _Criteria(space, region if ranged and not labels.priors else None, matrix, warn)
     problem = DesignProblem(
         regressors=rows,
@@ -141,7 +143,7 @@ def _posed(
         criterion=criteria.of(spec, "design"),
         upper=np.maximum(most - np.bincount(at[at >= 0], minlength=count), 0),
         fixed=matrix.values[count:],
-        on_counts=on_counts,
+        on_counts=tuple(budget.rule for budget in budgets),
         on_covariance=tuple(covariance_rules(spec, labels.terms)),
         limits=tuple(
             Limit(criteria.of(limit, "design.limits"), limit.max) for limit in spec.limits
@@ -155,9 +157,11 @@ def _posed(
             f" {len(labels.terms)} parameters. Make the first batch larger."
         )
     if not labels.priors:
-        require_estimable(problem, labels.terms, warn)
+        require_estimable(problem, labels.terms, bool(labels.regression.parameters), warn)
         if confounding := rounded_dependency(spec, labels.regression, points, count, matrix.values):
             refuse_confounding(confounding, labels.terms, points.name, warn)
+    if labels.later_runs and budgets:
+        problem = _for_one_batch(spec, problem, budgets, labels, space, warn)
     labels = replace(labels, average=criteria.average, estimated=" ".join(criteria.estimated))
     setup = DesignSetup(problem, points, labels)
     if omitted and effects.size:
@@ -174,6 +178,33 @@ def _posed(
         return with_stack(spec, setup, layout, warn)
     require_estimable_in_blocks(layout, labels.terms, warn)
     return replace(setup, layout=layout)
+
+
+def _for_one_batch(
+    spec: DesignSpec,
+    problem: DesignProblem,
+    budgets: list[Budget],
+    labels: DesignLabels,
+    space: Space,
+    warn: Warn,
+) -> DesignProblem:
+    """The problem with this batch's share of each constraint."""
+    assert labels.regression
+    rows = np.vstack([problem.regressors, problem.fixed])
+    if not labels.regression.intercept:  # fixed blocks take a dimension too
+        rows = np.column_stack([np.ones(len(rows)), rows])
+    most = spec.max_replicates or (spec.runs if spec.factors else 1)
+    at = labels.fixed_at
+    room = np.maximum(most - np.bincount(at[at >= 0], minlength=problem.candidates), 0)
+    shares = batch_shares(
+        replace(problem, upper=room),
+        budgets,
+        labels.later_runs,
+        rows if len(labels.regression.means) <= 1 else None,
+        space.complete,
+        warn,
+    )
+    return replace(problem, on_counts=shares)
 
 
 def _warn_outside(
@@ -213,7 +244,14 @@ def _fixed_runs(
         raise InputError(
             f"`design.runs` is {spec.runs}, but it includes the {len(fixed)} fixed runs. Raise it."
         )
-    return fixed
+    return _without_negative_zeros(fixed)
+
+
+def _without_negative_zeros(table: Table) -> Table:
+    """Rounding leaves −0.0 in tables, which a run sheet would show."""
+    numbers = table.frame.select_dtypes("float")
+    signed = [name for name, own in numbers.items() if np.signbit(own[own == 0]).any()]
+    return replace(table, frame=table.frame.assign(**{n: numbers[n] + 0.0 for n in signed}))
 
 
 class _Criteria:

@@ -10,11 +10,15 @@ from optrial import limits
 from optrial.design.core.problem import Criterion, Inequality
 from optrial.design.spec import CountConstraint, CovarianceConstraint, CriterionLimit, DesignSpec
 from optrial.design.steps.averages import point_weights
+from optrial.design.steps.batches import Budget
 from optrial.design.steps.regressors import term_index, term_vector
 from optrial.errors import InputError
 from optrial.formulas.evaluate import Evaluator
 from optrial.numerics.linalg import Floats
 from optrial.tables.table import Table, Warn
+
+_FAR = 1000
+"""Costs that lie so many times their range from 0 are measured from the least of them."""
 
 
 def criterion_of(
@@ -56,32 +60,33 @@ def criterion_of(
 def sides(rule: CountConstraint | CovarianceConstraint) -> list[tuple[str, float, float]]:
     """As inequalities: wording, sign, and the most that sign × value may be."""
     low, high = (rule.min, rule.max) if rule.equals is None else (rule.equals, rule.equals)
-    below = [] if low is None else [(f"≥ {low:g}", -1.0, -low)]
-    return below + ([] if high is None else [(f"≤ {high:g}", 1.0, high)])
+    below = [] if low is None else [(f"≥ {low:.12g}", -1.0, -low)]
+    return below + ([] if high is None else [(f"≤ {high:.12g}", 1.0, high)])
 
 
-def count_rules(
-    spec: DesignSpec, points: Table, count: int, new: int, warn: Warn
-) -> list[Inequality]:
-    """If the `new` runs are only a batch, they get their share of what each constraint has left."""
-    later = spec.runs - (len(points) - count) - new
-    evaluator, rules = Evaluator(points, "design.constraints", warn), []
+def count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> list[Budget]:
+    """Each side of each constraint, on all the runs that are still to be made.
+
+    `points` has `count` candidates, and then the fixed runs.
+    """
+    evaluator = Evaluator(points, "design.constraints", warn)
+    budgets = []
     for rule in spec.constraints:
         each = evaluator.numbers(rule.sum or "1", evaluator.truths(rule.where or "True"))
         name = (f"sum of {rule.sum}" if rule.sum else "runs") + (
             f" where {rule.where}" if rule.where else ""
         )
-        for wording, sign, most in sides(rule):
+        far = 0 < _FAR * np.ptp(each) < np.abs(each).min()
+        origin = float(each.min()) if far else 0.0
+        each = each - origin
+        for wording, sign, limit in sides(rule):
+            most = limit - sign * origin * spec.runs
             left = most - sign * math.fsum(each[count:])
-            scale = float(np.abs(each[count:]).max(initial=abs(most)))
-            if later and rule.sum and rule.equals is not None:  # no batch may hit its exact share
-                left -= later * (sign * each[:count]).min()
-            elif later:
-                left *= new / (new + later)
-                left = left if rule.sum else math.ceil(left - 1e-9)
-            wording += ", in this `batch`'s share" * bool(later)
-            rules.append(Inequality(f"[{name}] {wording}", sign * each[:count], left, scale))
-    return rules
+            rounding = 2 * limits.ROUNDING * abs(origin) * spec.runs / limits.FEASIBLE
+            scale = float(np.abs(each[count:]).max(initial=max(abs(most), rounding)))
+            side = Inequality(f"[{name}] {wording}", sign * each[:count], left, scale, sign * origin)
+            budgets.append(Budget(side, not rule.sum, bool(rule.sum) and rule.equals is not None))
+    return budgets
 
 
 def covariance_rules(spec: DesignSpec, terms: list[str]) -> list[Inequality]:

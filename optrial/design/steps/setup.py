@@ -38,6 +38,8 @@ class DesignLabels:
     priors: Priors | None = None
     """Set for a stacked layout, even if all are mere guesses."""
     responses: Responses | None = None
+    later_runs: int = 0
+    """How many of the study's runs come after this batch."""
 
 
 @dataclass(frozen=True)

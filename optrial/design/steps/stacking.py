@@ -10,6 +10,7 @@ from optrial.design.core.problem import Criterion
 from optrial.design.core.stacked.problem import StackedLayout
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.averages import mean_rule, point_weights
+from optrial.design.steps.estimability import require_room
 from optrial.design.steps.fixed_runs import joined
 from optrial.design.steps.regressors import stacked_rows
 from optrial.design.steps.setup import DesignSetup
@@ -149,8 +150,5 @@ def _whiteners(setup: DesignSetup, rows: Floats, nodes: Floats) -> Floats:
             f"{runs} runs give {runs * rows.shape[2]} responses, but the model has {len(terms)}"
             " parameters. The number of runs is the cause: raise it."
         )
-    if problem.upper.sum() < problem.runs:
-        raise InputError(
-            f"The candidates hold only {problem.upper.sum()} new runs. Raise `max_replicates`."
-        )
+    require_room(problem)
     return np.array(found)
