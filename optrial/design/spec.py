@@ -216,8 +216,8 @@ class DesignSpec(_Judged):
     family: Family = "gaussian"
     """The response's distribution. With `model` the link is logit or log."""
     coded: bool = False
-    """Scales numeric factors to [-1, 1] before the model. `where` and `constraints` keep
-    their units."""
+    """Scales numeric factors to [-1, 1] before the model: a continuous one from its `min` to its
+    `max`, and any other over the candidates. `where` and `constraints` keep their units."""
     coding: Coding = "reference"
     """Categories as 0/1 columns against their first level, or as orthogonal contrasts of mean
     square 1."""

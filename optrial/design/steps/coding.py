@@ -31,6 +31,7 @@ def telling_rows(frame: pd.DataFrame, names: list[str], parameters: int) -> Ints
 def coded_model(spec: Regression, points: Table, candidates: int) -> ModelMatrix:
     """Categories in effect coding, and numeric factors on [−1, 1]. Where that would be another
     model, as with log(x), each numeric part of a term is put on [−1, 1], or else only scaled."""
+    spec = replace(spec, ends=None)  # an effect is judged across the settings that can be run
     own = quietly(replace(spec.linear, coding="effect"), points, candidates)
     span = np.column_stack([own.values, np.full(len(points), float(not spec.intercept))])
 
@@ -54,7 +55,8 @@ def coded_model(spec: Regression, points: Table, candidates: int) -> ModelMatrix
 def judged_model(spec: Regression, points: Table, candidates: int) -> tuple[ModelMatrix, Ints]:
     """The coded model, and the columns that sum to a constant if it has no intercept: a category's
     levels, or a mixture's components. Those keep their proportions."""
-    plain, none = replace(spec.linear, coded=False, coding="effect"), np.zeros(0, dtype=np.int64)
+    plain = replace(spec.linear, coded=False, coding="effect", ends=None)
+    none = np.zeros(0, dtype=np.int64)
     own = quietly(plain, points, candidates)
     rows, ones = own.values[:candidates], np.ones(candidates)
     shares = np.linalg.lstsq(rows, ones)[0]

@@ -33,6 +33,9 @@ class Regression:
     coding: str = "reference"
     intercept: bool = True
     """False if fixed blocks take its place."""
+    ends: dict[str, tuple[float, float]] | None = None
+    """What `coded` takes to −1 and 1, for the continuous factors. For any other it is the lowest
+    and the highest candidate."""
 
     @classmethod
     def of(cls, spec: DesignSpec) -> "Regression":
@@ -43,8 +46,21 @@ class Regression:
             if isinstance(spec.parameters, dict)
             else centre
         )
+        ends = {
+            name: (factor.min, factor.max)
+            for name, factor in (spec.factors or {}).items()
+            if factor.min is not None and factor.max is not None
+            if spec.coded and factor.levels is None and factor.step is None
+        }
         return cls(
-            spec.model, spec.mean, guesses or None, spec.family, spec.coded, spec.coding, intercept
+            spec.model,
+            spec.mean,
+            guesses or None,
+            spec.family,
+            spec.coded,
+            spec.coding,
+            intercept,
+            ends or None,
         )
 
     @property
@@ -109,7 +125,11 @@ def coded_ranges(
     numbers = {
         name: own.to_numpy()[:candidates] for name, own in columns.items() if own.dtype.kind in "fi"
     }
-    return {name: (float(own.min()), float(own.max())) for name, own in numbers.items()}
+    ends = spec.ends or {}
+    return {
+        name: ends.get(name) or (float(own.min()), float(own.max()))
+        for name, own in numbers.items()
+    }
 
 
 def coded_points(spec: Regression, points: Table, candidates: int) -> Table:
