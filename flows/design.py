@@ -22,10 +22,9 @@ from optrial.tasks.time_limit import with_sufficient_limit
 
 def read_design_files(files: Files, spec: DesignSpec, roles: dict[str, str]) -> None:
     """`roles` are those that `assign` gives to columns, if it takes its units from the design."""
-    factors = (spec.factors or {}).items()
-    named = {name: "category" for name, f in factors if f.values and isinstance(f.values[0], str)}
     files.read(candidates_file, spec.candidates, roles)
-    files.read(fixed_runs_file, spec.fixed_runs, named | roles, as_list(spec.response) or None)
+    responses = as_list(spec.response) or None
+    files.read(fixed_runs_file, spec.fixed_runs, spec.column_roles | roles, responses)
 
 
 def run_design(session: Session, spec: DesignSpec, seed: int) -> None:

@@ -172,9 +172,10 @@ def optimal_design(
         frame, every_column = as_frame(candidates, "candidates")
         table = frame_table(frame, "candidates", {})
         given |= {"model": every_column} if model is None and mean is None else {}
+    spec = settings_for(DesignSpec, "optimal_design", given)
     if fixed_runs is not None:
-        fixed = frame_table(as_frame(fixed_runs, "fixed_runs")[0], "fixed_runs", {})
-    return _design(settings_for(DesignSpec, "optimal_design", given), table, fixed, seed)
+        fixed = frame_table(as_frame(fixed_runs, "fixed_runs")[0], "fixed_runs", spec.column_roles)
+    return _design(spec, table, fixed, seed)
 
 
 def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: int) -> Design:

@@ -280,6 +280,13 @@ class DesignSpec(_Judged):
         return self.method == "misocp" or self.bounds_covariance
 
     @property
+    def column_roles(self) -> dict[str, str]:
+        """The factors whose levels are names, so that fixed runs keep a label such as 1.10."""
+        factors = (self.factors or {}).items()
+        named = (name for name, own in factors if own.values and isinstance(own.values[0], str))
+        return dict.fromkeys(named, "category")
+
+    @property
     def seconds(self) -> float:
         return self.time_limit or 60.0
 

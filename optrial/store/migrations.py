@@ -4,13 +4,14 @@ A manifest's `edition` says which entries here came after it; one without is of 
 EDITION when a release changes a rechecked stage's arguments, or corrects a figure.
 """
 
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from optrial.store.artifact import Artifact
 
-EDITION = 2
+EDITION = 3
 
 Arguments = dict[str, Any]
 
@@ -63,6 +64,11 @@ def _began_without_a_design(arguments: Arguments) -> bool:
 
 def _had_ranges(arguments: Arguments) -> bool:
     return bool(arguments["model"].manifest["objects"]["labels"]["fields"]["continuous"])
+
+
+def _had_strict_inequality(arguments: Arguments) -> bool:
+    where = arguments["model"].manifest["objects"]["labels"]["fields"].get("where") or ""
+    return _had_ranges(arguments) and bool(re.search("[<>](?!=)", where))
 
 
 MIGRATIONS = (
@@ -126,6 +132,20 @@ CORRECTIONS = (
         ("bounds",),
         "bounds had no margin for their own rounding",
         failures=("bound is really",),
+    ),
+    Correction(
+        3,
+        "design.test",
+        ("status", "proof", "bound", "gap", "efficiency"),
+        "the bound left out the settings next to a strict inequality",
+        _had_strict_inequality,
+    ),
+    Correction(
+        3,
+        "design.test",
+        ("status", "proof", "value", "bound", "gap", "efficiency"),
+        "a run could lie outside `where` if a factor was far from 0, or its range very wide",
+        failures=("outside the region",),
     ),
 )
 

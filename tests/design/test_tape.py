@@ -16,6 +16,7 @@ SMOOTH = [
     "x**2 * y - 3 / (y + 4) + x**3 - (x + 3)**-2",
     "exp(x) * sin(3 * y) + cos(x * y) - tan(x / 2) + tanh(y) * expit(2 * x)",
     "log(x + 3) + log10(y + 3) * log2(x + 5) - log1p(x**2) + sqrt(y + 2.5) + (x + 3)**y",
+    "x**2 * log(x**2) + (y**2)**1.5 * log(y**2)",
     "abs(x - y) + max(x, y**2) - min(x, 0.5) + I(+x) * C(-y)",
 ]
 STEPPED = [

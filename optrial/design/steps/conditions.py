@@ -156,14 +156,47 @@ def sample_of(
             doubts.append(
                 f"No point with {listing(unseen)} was found, so the design leaves that out."
             )
-    for way in itertools.chain(*(_alternatives(recording, condition) for condition in wanted)):
-        meets = recording.recorder.product(*(comparison.holds for comparison in way))
-        if recording.recorder.tape.values([meets], points).sum() < _FEW_POINTS:
-            # A part that `where` singles out may be thin too.
-            crossings = [[*way, *other] for other in ways] if len(ways) > 1 else [way]
-            found = np.vstack(_points_where(recording, region, crossings, rng))
-            points = np.vstack([points, rng.permutation(found)[:_FEW_POINTS]])
+    asked = [way for condition in wanted for way in _alternatives(recording, condition)]
+    points = _with_asked_parts(recording, region, points, ways if len(ways) > 1 else [[]], asked, rng)
     return _distinct(points), " ".join(doubts)
+
+
+def _with_asked_parts(
+    recording: Recording,
+    region: Region,
+    points: Floats,
+    ways: list[list[Comparison]],
+    asked: list[list[Comparison]],
+    rng: np.random.Generator,
+) -> Floats:
+    """The points, with more wherever few meet a set of conditions that is `asked` for, or several
+    such sets at once. Each is looked for in each of the region's own `ways`."""
+    recorder = recording.recorder
+    rare: list[list[Comparison]] = []
+    for conditions in asked:
+        meets = recorder.product(*(comparison.holds for comparison in conditions))
+        if recorder.tape.values([meets], points).sum() < _FEW_POINTS:
+            rare.append(conditions)
+    # One run may have to count for several constraints.
+    pending = [(conditions, k + 1) for k, conditions in enumerate(rare)]
+    for _ in range(len(rare) + _MOST_ALTERNATIVES):
+        if not pending:
+            break
+        conditions, following = pending.pop(0)
+        sides = [side for own in conditions for side in _as_inequalities(recording, region, own)]
+        found = np.vstack(_points_where(recording, region, [[*sides, *way] for way in ways], rng))
+        points = np.vstack([points, rng.permutation(found)[:_FEW_POINTS]])
+        if len(found):
+            pending += [([*conditions, *rare[k]], k + 1) for k in range(following, len(rare))]
+    return points
+
+
+def _as_inequalities(recording: Recording, region: Region, own: Comparison) -> list[Comparison]:
+    """A curved equation as two inequalities, so that points are moved until they meet it."""
+    if own.margin is None or not _curved_equation(recording, region, [own]):
+        return [own]
+    opposite = recording.recorder.scaled(own.margin, -1.0)
+    return [Comparison(own.holds, own.margin), Comparison(own.holds, opposite)]
 
 
 def _distinct(points: Floats) -> Floats:

@@ -74,7 +74,9 @@ def appraisal(
             if power.least is None
             else f"the least is {power.least:.1%}"
         )
-        mend = "Allow more `runs`" + ", loosen a constraint" * bool(setup.problem.on_counts)
+        exhausted = setup.problem.runs and setup.problem.upper.sum() <= setup.problem.runs
+        mend = "Add candidates, raise `max_replicates`" if exhausted else "Allow more `runs`"
+        mend += ", loosen a constraint" * bool(setup.problem.on_counts)
         warn(
             f"{len(runs.table)} runs do not give every effect {wanted:.0%} power: {reached}."
             f" {mend}, or see power.csv."

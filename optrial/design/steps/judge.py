@@ -91,6 +91,11 @@ def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> 
             "There is no bound: it needs the largest prediction variance in the whole region, and"
             " this region has too many dimensions, or this model is too rough, to find that."
         )
+        if setup.layout.region.clearances.any():
+            remarks.append(
+                "If the model is undefined at the edge of a strict inequality, name the nearest"
+                " setting instead, as in `x >= 0.001` for `x > 0`."
+            )
     elif setup.problem.on_counts and found.stopped != "proven" and not (found.by_tree or priced):
         remarks.append(
             "The bound leaves out the constraints, so the design may be better than it shows."

@@ -3,10 +3,12 @@
 import ast
 import itertools
 from collections.abc import Callable, Iterator
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from optrial import limits
 from optrial.design.core.region import tape as op
 from optrial.design.core.region.tape import Recorder
 from optrial.design.steps.factors import Factors
@@ -25,6 +27,13 @@ _OPPOSITES: dict[type[ast.cmpop], type[ast.cmpop]] = {
     ast.In: ast.NotIn,
     ast.NotIn: ast.In,
 }
+
+
+class _Side(NamedTuple):
+    """The nodes of a comparison's side, and of how far cancellation may have moved it."""
+
+    value: int
+    error: int
 
 
 class Comparison(NamedTuple):
@@ -82,30 +91,71 @@ class Recording:
             else:
                 yield Comparison(self._walk(node, expression, self.names))
 
-    def _comparison(self, left: int, action: ast.cmpop, right: int) -> Comparison:
+    def _comparison(self, left: _Side, action: ast.cmpop, right: _Side) -> Comparison:
         holds = self._compare(left, action, right)
         if isinstance(action, ast.NotEq):
             return Comparison(holds)
         if isinstance(action, ast.Gt | ast.GtE):
-            margin = self.recorder.minus(right, left)
+            margin = self.recorder.minus(right.value, left.value)
         else:
-            margin = self.recorder.minus(left, right)
+            margin = self.recorder.minus(left.value, right.value)
         strict = isinstance(action, ast.Lt | ast.Gt)
         return Comparison(holds, margin, isinstance(action, ast.Eq), strict)
 
     def _sides(
         self, sides: list[ast.expr], expression: Expression, names: dict[str, int]
-    ) -> list[int]:
+    ) -> list[_Side]:
         """The sides of a comparison. Beside a number, a numeral in quotes is a number too."""
         nodes = [self._walk(side, expression, names) for side in sides]
         texts = [side.value if isinstance(side, ast.Constant) else None for side in sides]
         categories = {self.names[name] for name in self.factors.labels}
-        if categories.intersection(nodes) or all(isinstance(text, str) for text in texts):
-            return nodes
-        return [
-            self.recorder.constant(float(text)) if isinstance(text, str) else node
-            for text, node in zip(texts, nodes, strict=True)
-        ]
+        if not categories.intersection(nodes) and not all(isinstance(text, str) for text in texts):
+            nodes = [
+                self.recorder.constant(float(text)) if isinstance(text, str) else node
+                for text, node in zip(texts, nodes, strict=True)
+            ]
+        errors = [self._cancellation(side, expression, names) for side in sides]
+        return list(map(_Side, nodes, errors))
+
+    def _cancellation(self, node: ast.expr, expression: Expression, names: dict[str, int]) -> int:
+        """The error that a difference such as `year - 2020` leaves in an expression.
+
+        It is the part of the evaluator's bound that a relative tolerance would miss, so that both
+        find the same ties.
+        """
+        recorder = self.recorder
+
+        def size(child: ast.expr) -> int:
+            return _functions(recorder)["abs"](self._walk(child, expression, names))
+
+        def term(child: ast.expr) -> int:
+            """A sum of squares is common and cannot cancel, so it is spared these steps."""
+            if any(isinstance(part, ast.Pow | ast.Add | ast.Sub) for part in ast.walk(child)):
+                return error(child)
+            return recorder.scaled(size(child), limits.ROUNDING)
+
+        def error(child: ast.expr) -> int:
+            match child:
+                case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
+                    return recorder.sum(term(left), term(right))
+                case ast.BinOp(left=left, op=ast.Mult(), right=right):
+                    first = recorder.product(error(left), size(right))
+                    return recorder.sum(first, recorder.product(size(left), error(right)))
+                case ast.BinOp(left=left, op=ast.Div(), right=right):
+                    both = recorder.sum(error(left), recorder.product(size(child), error(right)))
+                    return recorder.product(both, recorder.apply(op.DIVIDE, recorder.one, size(right)))
+                case ast.BinOp(left=left, op=ast.Pow(), right=right):
+                    lowered = recorder.minus(self._walk(right, expression, names), recorder.one)
+                    slope = recorder.apply(op.POWER, size(left), lowered)
+                    return recorder.product(error(left), size(right), slope)
+                case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=inner):
+                    return error(inner)
+                case ast.Call(func=ast.Name(id="abs" | "I" | "max" | "min"), args=arguments):
+                    return reduce(partial(recorder.apply, op.MAXIMUM), map(error, arguments))
+            return recorder.zero
+
+        found = error(node)
+        return recorder.product(recorder.apply(op.LESS, found, recorder.constant(np.inf)), found)
 
     def rows(
         self, spec: Regression, matrix: ModelMatrix, ranges: dict[str, tuple[float, float]]
@@ -168,14 +218,24 @@ class Recording:
         weighted = recorder.sum(*map(recorder.scaled, matches, part.by_level.values()))
         return recorder.sum(weighted, recorder.apply(op.LOG, recorder.sum(*matches)))
 
-    def _compare(self, left: int, action: ast.cmpop, right: int) -> int:
-        if isinstance(action, ast.Gt | ast.LtE):
-            left, right = right, left
-        holds = self.recorder.apply(
-            op.EQUAL if isinstance(action, ast.Eq | ast.NotEq) else op.LESS, left, right
-        )
+    def _compare(self, left: _Side, action: ast.cmpop, right: _Side) -> int:
+        recorder = self.recorder
+        error = recorder.sum(left.error, right.error)
+
+        def below(first: _Side, second: _Side) -> int:
+            return recorder.apply(op.LESS, recorder.sum(first.value, error), second.value)
+
+        if isinstance(action, ast.Lt | ast.GtE):
+            holds = below(left, right)
+        elif isinstance(action, ast.Gt | ast.LtE):
+            holds = below(right, left)
+        elif error == recorder.zero:
+            holds = recorder.apply(op.EQUAL, left.value, right.value)
+        else:
+            neither = (recorder.minus(recorder.one, own) for own in (below(left, right), below(right, left)))
+            holds = recorder.product(*neither)
         negated = isinstance(action, ast.NotEq | ast.LtE | ast.GtE)
-        return self.recorder.minus(self.recorder.one, holds) if negated else holds
+        return recorder.minus(recorder.one, holds) if negated else holds
 
     def _walk(self, node: ast.expr, expression: Expression, names: dict[str, int]) -> int:
         recorder = self.recorder

@@ -83,6 +83,8 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
 def _wanted(spec: DesignSpec, region: Region, factors: Factors) -> list[str]:
     """Conditions that a constraint may need some runs to meet: being among the runs that it counts
     or among the others, and costing no more than a whole budget."""
+    if not spec.constraints:
+        return []
     points = spread_points(region, 100, np.random.default_rng(0))
     trial = Evaluator(factors.table(points), "design.constraints", _quiet)
     conditions = []

@@ -81,6 +81,28 @@ def _step(operation: int, a: Interval, b: Interval) -> Interval:
     return -moves, moves
 
 
+def _vanishing_logarithm(
+    tape: Tape, known: Mapping[int, Interval], a: int, b: int
+) -> Interval | None:
+    """If the product of nodes a and b is zʰ·log z, its range. That is finite down to z = 0 for
+    h > 0, though the logarithm's is not. It is the derivative of a Hill curve by its exponent."""
+    operation, base, _ = tape.steps[b].tolist()
+    if operation != op.LOG:
+        return None
+    if a == base:
+        power = np.asarray(1.0)
+    elif tape.steps[a, :2].tolist() == [op.POWER, base]:
+        power, highest = known[int(tape.steps[a, 2])]
+        if (power != highest).any() or (power <= 0).any():
+            return None
+    else:
+        return None
+    low, high = (np.maximum(end, 0) for end in known[base])
+    valley = np.clip(np.exp(-1 / power), low, high)
+    first, last, least = (scipy.special.xlogy(z**power, z) for z in (low, high, valley))
+    return least, np.maximum(first, last)
+
+
 def enclose(
     tape: Tape,
     nodes: Sequence[int] | Ints,
@@ -105,7 +127,8 @@ def enclose(
             elif operation == op.TABLE:
                 known[node] = (tape.tables[(known[a][0] + known[b][0]).astype(int)],) * 2
             else:
-                least, most = _step(operation, known[a], known[b])
+                exact = _vanishing_logarithm(tape, known, a, b) if operation == op.TIMES else None
+                least, most = exact or _step(operation, known[a], known[b])
                 known[node] = np.fmax(least, -np.inf), np.fmin(most, np.inf)
     ends = np.empty((2, len(nodes), len(low)))
     for column, node in enumerate(nodes):

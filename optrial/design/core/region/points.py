@@ -92,6 +92,7 @@ def _order(region: Region, keys: Floats) -> Ints:
 def spread_points(region: Region, count: int, rng: np.random.Generator) -> Floats:
     """Up to about `count` different points: vertices, centres of faces, and some anywhere."""
     found, orders = np.zeros((0, region.size)), 12 if region.linked.any() else 1
+    combinations = np.prod([len(levels) or np.inf for levels in region.levels], dtype=float)
     for attempt in range(5):
         batch = count * 3**attempt // orders + 1
         fresh = [
@@ -99,7 +100,7 @@ def spread_points(region: Region, count: int, rng: np.random.Generator) -> Float
             for _ in range(orders)
         ]
         found = np.unique(np.vstack([found, *fresh]), axis=0)
-        if len(found) > count // 10:
+        if len(found) > count // 10 or len(found) == combinations:
             break
     return found[np.sort(rng.permutation(len(found))[:count])]
 

@@ -15,6 +15,7 @@ from optrial.design.core.layout.problem import Layout
 from optrial.design.core.layout.relaxation import own_certificate, relaxed_certificate
 from optrial.design.core.layout.rounding import ROUNDING_COST, rounded
 from optrial.design.core.problem import CLEARLY
+from optrial.design.core.search.feasible import feasible_design
 from optrial.design.core.search.hadamard import blocked_design, two_level_designs
 from optrial.design.core.search.moves.chains import Chains
 from optrial.design.core.search.moves.neighbours import exchanged_nearby
@@ -123,6 +124,16 @@ class Placer:
                 ).counts
             self.offer(None if counts is None else np.repeat(layout.sample, counts, axis=0))
 
+    def start_feasible(self, monitor: Monitor) -> None:
+        """For when moving runs has met no design within the constraints."""
+        if (start := feasible_design(self.layout, self.rng, monitor)) is not None:
+            self.offer(start)
+            self.offer(self.descended(start, monitor))
+
+    def descended(self, design: Floats, monitor: Monitor) -> Floats:
+        """A local optimum near a design, which may be singular."""
+        return self.converged(design, monitor)
+
     def one_round(self, monitor: Monitor) -> None:
         layout, self.rounds = self.layout, self.rounds + 1
         if not self.smooth:
@@ -150,6 +161,8 @@ class Placer:
         while not self.proven and (self.smooth or self.design is not None):
             before = self.value
             self.one_round(monitor)
+            if self.design is None and self.layout.problem.on_counts:
+                self.start_feasible(monitor)
             if self.layout.excess(self.value, before) < -1e-5:
                 self.certify_itself(monitor)
             if monitor.expired or self.rounds - self.improved_at >= max(
@@ -195,7 +208,7 @@ class Placer:
         if not layout.blocks.ratio and (not self.smooth or layout.problem.on_counts):
             self.start_on_sample(monitor.share(0.3))
         self.search(monitor.share(0.5), STALL / 4)
-        if self.design is not None and not self.proven:
+        if not self.proven:
             part = monitor.share(min(0.4, 10 / (monitor.remaining + 1e-9)))
             self.certify(relaxed_certificate(self.maximiser, self.design, self.shares, rng, part))
         if self.gap < 0.01 * layout.problem.parameters:

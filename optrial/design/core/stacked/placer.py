@@ -62,6 +62,10 @@ class StackedPlacer(Placer):
         elif value < np.inf:
             self.offer(exchanged(whole, *pool_of(whole, design, options), rng, monitor))
 
+    def descended(self, design: Floats, monitor: Monitor) -> Floats:
+        pool = pool_of(self.layout, design, self._some(self.layout, _POOL_CELLS)[:3000])
+        return exchanged(self.layout, *pool, self.rng, monitor)
+
     def converged(self, design: Floats, monitor: Monitor) -> Floats:
         return polished(self.layout, design, monitor, 1e-15)
 
@@ -111,6 +115,9 @@ class StackedPlacer(Placer):
             if bound > self.bound:
                 self.bound, self.by_tree = bound, True
         if not monitor.expired and self.bound < np.inf:
+            late = self.design is None
             self.search(monitor, np.inf if patient else 2 * STALL)
+            if late and self.design is not None:  # the bound starts from a design
+                self._relax(self.design, Monitor(0.3 + min(monitor.time_limit / 20, 2.0)))
         self.finish()
         return method
