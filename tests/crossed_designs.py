@@ -9,6 +9,7 @@ arithmetic and with each other.
 import itertools
 import re
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -52,7 +53,10 @@ MODELS = {
     "parabola": ({"model": "I(U) + I(U**2)"}, lambda u, v, g, k: [1, u, u * u]),
     "plane": ({"model": "I(U) + I(V)"}, lambda u, v, g, k: [1, u, v]),
     "coded": ({"model": "x + y", "coded": True}, lambda u, v, g, k: [1, 2 * u - 1, 2 * v - 1]),
-    "decay": ({"mean": "a * exp(-k * U)"}, lambda u, v, g, k: np.exp(-k * u) * np.array([u**0, -u])),
+    "decay": (
+        {"mean": "a * exp(-k * U)"},
+        lambda u, v, g, k: np.exp(-k * u) * np.array([u**0, -u]),
+    ),
     "logistic": (
         {"model": "I(U)", "family": "binomial"},
         lambda u, v, g, k: np.array([u**0, u]) / (2 * np.cosh((k * u - 1) / 2)),
@@ -86,7 +90,7 @@ class Problem:
         return points[excess < 0 if "strict" in self.region and not closed else excess <= 0]
 
     def rows(self, points):
-        """The regressors: the points' shape × nodes of the prior × terms. And the nodes' weights."""
+        """The regressors (the points' shape × nodes of the prior × terms), and their weights."""
         nodes, weights = np.polynomial.legendre.leggauss(12 if self.prior else 1)
         u, v, g, k = np.broadcast_arrays(*np.moveaxis(points, -1, 0)[..., None], 2 + nodes)
         rows = np.stack([own + 0 * u for own in MODELS[self.model][1](u, v, g, k)], axis=-1)
@@ -128,7 +132,9 @@ class Problem:
         holds = np.ones(len(designs), dtype=bool)
         for name, level in self.limits.items():
             excess = self.totals(name, designs) - level
-            holds &= {"max": excess, "min": -excess, "equals": abs(excess)}[COSTS[name][1]] <= tolerance
+            holds &= {"max": excess, "min": -excess, "equals": abs(excess)}[
+                COSTS[name][1]
+            ] <= tolerance
         return holds
 
     def designs(self, rng, closed=False):
@@ -262,8 +268,6 @@ class Statement:
             keys["hard_to_change"] = "g" if problem.hard else None
         if len(problem.made):
             keys["fixed_runs"] = self.table(problem.made).assign(block=1)
-        if problem.prior and problem.limits and not problem.continuous:
-            keys["time_limit"] = 1  # the tree can take minutes to close the gap
         keys["constraints"] = []
         for name, level in problem.limits.items():
             origin, length = self.units["x"]
@@ -273,13 +277,31 @@ class Statement:
         return keys | self.space()
 
 
+def shorten_searches(monkeypatch):
+    """What a search claims must be true however soon it gives up."""
+    core = "optrial.design.core"
+    for package in ("search", "stacked"):
+        monkeypatch.setattr(f"{core}.{package}.placer.STALL", 4)
+    monkeypatch.setattr(f"{core}.search.moves.chains._FIRST_EFFORT", 3e5)
+    monkeypatch.setattr(f"{core}.layout.relaxation._MOST_ROUNDS", 30)
+
+
+def _solved(statement):
+    """A problem that may not end in a proof gets a moment, and more only if it has no design."""
+    keywords = statement.keywords()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        if statement.problem.continuous or statement.problem.prior:
+            with suppress(NoSolutionError):
+                return optrial.optimal_design(**keywords, time_limit=0.2)
+        return optrial.optimal_design(**keywords)
+
+
 def _checked(statement, best, closure):
     """The product's design, once plain arithmetic has confirmed it; None if there is none."""
     problem = statement.problem
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", UserWarning)
-            found = optrial.optimal_design(**statement.keywords())
+        found = _solved(statement)
     except (InputError, NoSolutionError) as error:
         assert best == np.inf, f"a design is worth {best}, but: {error}"
         assert not (problem.continuous and isinstance(error, InfeasibleError)), error
@@ -294,7 +316,9 @@ def _checked(statement, best, closure):
     assert problem.whole_plots_hold(design[None])[0]
     value = problem.values(design[None])[0]
     assert abs(found.value - value) <= tolerance * max(1, value), f"it is really worth {value}"
-    assert not np.signbit(found.table[["x", "y"]][found.table[["x", "y"]] == 0].fillna(1)).any(axis=None)
+    assert not np.signbit(found.table[["x", "y"]][found.table[["x", "y"]] == 0].fillna(1)).any(
+        axis=None
+    )
     if found.bound is not None:
         assert found.bound <= min(best, closure) + tolerance, f"{found.bound} > {best}, {closure}"
         assert 0 <= found.efficiency <= 1

@@ -130,7 +130,9 @@ def _power_listing(tables: Tables, facts: Mapping[str, Any]) -> Listing:
         if facts["guessed"]
         else f"for a coefficient of {facts['effect_size']:g} error standard deviations"
     )
-    caption = f"{test} {size}, with numeric factors on [−1, 1] and categories in effect coding. {whole}"
+    caption = (
+        f"{test} {size}, with numeric factors on [−1, 1] and categories in effect coding. {whole}"
+    )
     if not facts.get("both_powers"):
         return Listing("Power", caption, table, ("power",))
     apart = f"{2 * facts['effect_size']:g}"

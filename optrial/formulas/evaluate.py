@@ -250,7 +250,8 @@ class Evaluator:
                 case ast.BinOp(left=left, op=ast.Div(), right=right):
                     return np.asarray((error(left) + size(node) * error(right)) / size(right))
                 case ast.BinOp(left=left, op=ast.Pow(), right=right):
-                    return np.nan_to_num(size(right) * size(node) / size(left) * error(left))
+                    slope = np.nan_to_num(size(right) * size(node) / size(left))
+                    return np.asarray(slope * error(left))
                 case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=inner):
                     return error(inner)
                 case ast.Call(func=ast.Name(id="abs" | "I" | "max" | "min"), args=arguments):
@@ -263,7 +264,7 @@ class Evaluator:
         plain = all(isinstance(term, ast.Name | ast.Constant) for term in terms)
         if (plain and not self.resolution) or not self.tolerance:
             return np.array(0.0)
-        return np.nan_to_num(reduce(np.add, map(error, terms)), nan=0.0, posinf=0.0)
+        return np.nan_to_num(np.asarray(reduce(np.add, map(error, terms))), nan=0.0, posinf=0.0)
 
     def _require_one_label(self, node: ast.Compare, equal: Bools, expression: Expression) -> None:
         """`site == 1.1` would pick the sites 1.1 and 1.10 alike."""

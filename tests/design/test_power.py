@@ -128,3 +128,95 @@ def test_without_an_intercept_levels_and_components_are_compared_with_each_other
     design = optrial.optimal_design(model="0 + a + b + c", runs=14, fixed_runs=made, **blends)
     exact = scipy.stats.ncf.sf(scipy.stats.f.ppf(0.95, 1, 11), 1, 11, 2**2 / (1 / 10 + 1 / 4))
     assert power_of(design)["a"] == pytest.approx(exact)
+
+
+def f_power(df, error_df, noncentrality):
+    return scipy.stats.ncf.sf(scipy.stats.f.ppf(0.95, df, error_df), df, error_df, noncentrality)
+
+
+@pytest.mark.parametrize("model", ["g", "0 + g"])
+def test_a_difference_is_between_the_two_levels_with_the_fewest_runs(model):
+    made = pd.DataFrame({"g": list("aabbbcccccdddd")})
+    design = optrial.optimal_design(
+        factors={"g": list("abcd")}, model=model, runs=14, fixed_runs=made, difference=1.5
+    )
+    assert power_of(design)["g"] == pytest.approx(f_power(3, 10, 1.5**2 / (1 / 2 + 1 / 3)))
+
+
+def test_a_difference_in_an_interaction_is_a_product_of_half_differences():
+    factors = {"g": list("abc"), "h": list("pqrs"), "x": [10, 30]}
+    design = optrial.optimal_design(factors=factors, model="g * h * x", runs=48, difference=2)
+    # Half a difference of two means of n runs has variance 1 / 2n; a product of k has 1 / 2ᵏn.
+    cells = {"g": 16, "h": 12, "x": 24, "g:h": 4, "g:x": 8, "h:x": 6, "g:h:x": 2}
+    table = design.power.set_index("effect")
+    for effect, runs in cells.items():
+        exact = f_power(table["df"][effect], 24, runs * 2 ** len(effect.split(":")))
+        assert table["power"][effect] == pytest.approx(exact)
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"effect_size": 1}, "not both"),
+        ({"family": "poisson", "parameters": [0, 1]}, "only with a linear"),
+    ],
+)
+def test_a_difference_that_would_be_ignored_is_refused(settings, words):
+    with pytest.raises(optrial.InputError, match=words):
+        optrial.optimal_design(factors={"x": [0, 1]}, model="x", runs=4, difference=2, **settings)
+
+
+def test_the_report_shows_both_powers_of_a_category_and_a_difference_sizes_the_study(folder):
+    design = {"factors": {"g": list("abcde")}, "model": "g", "runs": 20}
+    report = (optrial.run({"design": design}).out / "report.html").read_text()
+    assert f"{f_power(4, 15, 20):.1%}" in report and f"{f_power(4, 15, 8):.1%}" in report
+    done = optrial.run({"design": design | {"runs": 60, "difference": 2, "power": 0.8}})
+    fewest = next(n for n in range(10, 60) if least_of_five(n) >= 0.8)
+    assert done.result["design"]["runs"] == fewest and "Verified." in cli("verify").stdout
+
+
+def least_of_five(runs):
+    fewest, next_fewest = sorted(map(len, np.array_split(range(runs), 5)))[:2]
+    return f_power(4, runs - 5, 2**2 / (1 / fewest + 1 / next_fewest))
+
+
+@pytest.mark.parametrize(
+    ("rules", "allowed"),
+    [
+        ([{"sum": "10", "max": 170}], lambda low, high: low + high <= 17),
+        ([{"sum": "1 + 9 * x", "max": 66}], lambda low, high: low + 10 * high <= 66),
+        ([{"sum": "1 - 3 * x", "equals": 0}], lambda low, high: low == 2 * high),
+        ([{"where": "x == 0", "min": 17}, {"sum": "1", "max": 23}], lambda a, b: 17 <= a <= 23 - b),
+    ],
+)
+def test_the_fewest_runs_under_constraints_are_those_of_enumeration(rules, allowed):
+    fewest = min(
+        low + high
+        for low in range(2, 40)
+        for high in range(2, 40)
+        if allowed(low, high) and f_power(1, low + high - 2, 1.6**2 / (1 / low + 1 / high)) >= 0.8
+    )
+    design = optrial.optimal_design(
+        factors={"x": [0, 1]}, model="x", runs=1000, power=0.8, difference=1.6, constraints=rules
+    )
+    assert design.runs == fewest
+
+
+def test_a_budget_that_falls_short_buys_the_most_power():
+    best = max(
+        f_power(1, low + high - 2, 4 / (1 / low + 1 / high))
+        for high in range(1, 5)
+        for low in range(2, 47 - 10 * high)
+    )
+    rule = {"sum": "1 + 9 * x", "max": 46}
+    with warned("loosen a constraint"):
+        design = optrial.optimal_design(
+            factors={"x": [0, 1]}, model="x", runs=100, power=0.99, constraints=[rule]
+        )
+    assert design.least_power == pytest.approx(best)
+
+
+def test_the_most_runs_may_be_more_than_the_candidates():
+    units = pd.DataFrame({"x": np.repeat([0, 1], 10)})
+    design = optrial.optimal_design(units, 100, model="x", power=0.8)
+    assert design.runs == next(n for n in range(3, 21) if f_power(1, n - 2, n - n % 2 / n) >= 0.8)

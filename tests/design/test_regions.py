@@ -292,7 +292,9 @@ def test_the_best_design_may_lie_on_a_thin_part():
 def test_a_level_that_was_not_found_is_named_but_one_that_is_excluded_is_not():
     settings = {"factors": OVEN, "model": "T + pH + cat"}
     with warned("No point with cat = enzyme", maybe=["has the category"]):
-        found = design(4, where="not (cat == 'enzyme' and T != 37.3)", **settings)
+        found = design(4, where="cat == 'acid' or floor(1e6 * T) % 9999991 < 1", **settings)
     assert found.status == "feasible" and "enzyme" in found.scope
     with warned(maybe=["has the category"]):
         assert design(4, where="cat != 'enzyme'", **settings).status == "optimal"
+    negated = design(4, where="not (cat == 'enzyme' and T != 37.3)", **settings)
+    assert negated.table.query("cat == 'enzyme'")["T"].tolist() == [37.3]

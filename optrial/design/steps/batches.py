@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.optimize
 import scipy.sparse
+from numpy.typing import ArrayLike
 
 from optrial.design.core.problem import DesignProblem, Inequality
 from optrial.errors import listing
@@ -103,9 +104,11 @@ class _Program:
         self.whole = np.array([budget.whole for budget in budgets])
         self.exact = np.array([budget.exact for budget in budgets])
         largest = np.abs(self.costs).max(axis=1, initial=1e-300)
-        self.units = np.where(self.whole, 1.0, np.minimum(largest, np.abs(self.left) + largest / 1e6))
+        self.units = np.where(
+            self.whole, 1.0, np.minimum(largest, np.abs(self.left) + largest / 1e6)
+        )
         # One constraint's share always leaves the later runs enough.
-        alone = np.allclose(np.abs(self.costs), np.abs(self.costs[0]), rtol=0, atol=0)
+        alone = (np.abs(self.costs) == np.abs(self.costs[0])).all()
         self.reserved = ~self.exact & (not alone)
 
     def nearest_shares(self, rows: Floats | None) -> Floats | None:
@@ -134,34 +137,41 @@ class _Program:
         costs = self.costs / self.units[:, None]
         shares = self.shares / self.units
         left = self.left / self.units
-        upper = self.problem.upper[self.chosen]
         each = scipy.sparse.eye_array(count)
+        replicates = scipy.sparse.hstack([each, each, scipy.sparse.csr_array((count, 2 * rules))])
         change = np.hstack([np.eye(rules), -np.eye(rules)])
         ones = np.ones((1, count))
         outside = np.array([cut[0] for cut in cuts], dtype=float).reshape(-1, count)
         needed = np.array([cut[1] for cut in cuts])
         reserved = self.reserved
-        # Each has its coefficients on d, on e and on the changes, then its least and most.
-        parts = [
-            (ones, None, None, self.problem.runs, self.problem.runs),
-            (None, ones, None, self.later, self.later),
-            (each, each, None, 0, upper),
-            (costs, None, -change, -np.inf, shares),
-            (costs, costs, None, -np.inf, left),
-            (None, costs[reserved], change[reserved], -np.inf, (left - shares)[reserved]),
-            (outside, None, None, needed, np.inf),
+        neither = np.zeros((1, count))
+        no_change = np.zeros((1, 2 * rules))
+
+        def constraint(
+            batch: Floats, later: Floats, changes: Floats, least: ArrayLike, most: ArrayLike
+        ) -> scipy.optimize.LinearConstraint:
+            height = max(len(batch), len(later)) if len(batch) and len(later) else 0
+            parts = (
+                np.broadcast_to(own, (height, own.shape[1])) for own in (batch, later, changes)
+            )
+            return scipy.optimize.LinearConstraint(np.hstack(list(parts)), least, most)
+
+        constraints = [
+            constraint(ones, neither, no_change, self.problem.runs, self.problem.runs),
+            constraint(neither, ones, no_change, self.later, self.later),
+            constraint(costs, neither, -change, -np.inf, shares),
+            constraint(costs, costs, no_change, -np.inf, left),
+            constraint(
+                neither, costs[reserved], change[reserved], -np.inf, (left - shares)[reserved]
+            ),
+            constraint(outside, neither, no_change, needed, np.inf),
+            scipy.optimize.LinearConstraint(replicates, 0, self.problem.upper[self.chosen]),
         ]
-        heights = [next(own.shape[0] for own in part[:3] if own is not None) for part in parts]
-        matrix = scipy.sparse.block_array([list(part[:3]) for part in parts], format="csr")
-        least, most = (
-            np.concatenate([np.broadcast_to(p[k], n) for p, n in zip(parts, heights, strict=True)])
-            for k in (3, 4)
-        )
         # Between the points of a sample lie others, so their counts need not be whole.
         whole = np.concatenate([np.full(2 * count, self.listed), self.whole, self.whole])
         found = scipy.optimize.milp(
             np.concatenate([np.zeros(2 * count), np.full(rules, 2.0), np.ones(rules)]),
-            constraints=scipy.optimize.LinearConstraint(matrix, least, most),
+            constraints=constraints,
             integrality=whole,
             options={"node_limit": _MOST_NODES},
         )

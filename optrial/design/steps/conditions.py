@@ -72,7 +72,7 @@ def _cleared(region: Region, strict: Bools) -> Region:
     walls = region.walls.copy()
     walls[:, -1] -= distances
     # Between levels there are no points, so a bound need not cover the gap.
-    return replace(region, walls=walls, clearances=distances * on_ranges)
+    return replace(region, walls=walls, clearances=np.where(on_ranges, distances, 0.0))
 
 
 def _curved_equation(recording: Recording, region: Region, conditions: list[Comparison]) -> bool:
@@ -157,7 +157,9 @@ def sample_of(
                 f"No point with {listing(unseen)} was found, so the design leaves that out."
             )
     asked = [way for condition in wanted for way in _alternatives(recording, condition)]
-    points = _with_asked_parts(recording, region, points, ways if len(ways) > 1 else [[]], asked, rng)
+    points = _with_asked_parts(
+        recording, region, points, ways if len(ways) > 1 else [[]], asked, rng
+    )
     return _distinct(points), " ".join(doubts)
 
 

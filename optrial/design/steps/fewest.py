@@ -59,9 +59,9 @@ def fewest_runs(
     runs = least
     while not sizes.enough(runs) and runs < most:
         runs = min(2 * runs, most)
-    monitor.restart(seconds)
+    clock = Monitor(seconds, monitor.stop)
     for _ in range(_MOST_EXTRA if constrained else 0):
-        if sizes.sufficient or monitor.expired or (between := sizes.next_between()) is None:
+        if sizes.sufficient or clock.expired or (between := sizes.next_between()) is None:
             break
         sizes.enough(between)
     if sizes.sufficient:
@@ -199,7 +199,15 @@ class _Sizes:
             problem = setup.problem
             start = find_start(clock, problem, False, self.seconds, self.seed)
             found, _ = search(
-                clock, spec, problem, start, None, clock.seconds, self.seed, False, setup.interactions
+                clock,
+                spec,
+                problem,
+                start,
+                None,
+                clock.seconds,
+                self.seed,
+                False,
+                setup.interactions,
             )
             made = design_runs(setup, found)
         gaussian = spec.family == "gaussian"

@@ -139,7 +139,9 @@ def powers(
         own = np.flatnonzero(np.array(effects) == effect)
         tested = contrasts.get(effect, np.eye(size)[own])
         if difference and len(tested) > 1:
-            signal = (difference / 2) ** 2 / _widest_difference([parts[k] for k in own], root[own])
+            signal = (difference / 2) ** 2 / _widest_difference(
+                [parts[k] for k in own.tolist()], root[own]
+            )
         elif guesses is None:
             coefficient = difference / 2 if difference else effect_size
             signal = float((coefficient / np.linalg.norm(tested @ root, 2)) ** 2)

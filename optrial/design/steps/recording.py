@@ -143,7 +143,9 @@ class Recording:
                     return recorder.sum(first, recorder.product(size(left), error(right)))
                 case ast.BinOp(left=left, op=ast.Div(), right=right):
                     both = recorder.sum(error(left), recorder.product(size(child), error(right)))
-                    return recorder.product(both, recorder.apply(op.DIVIDE, recorder.one, size(right)))
+                    return recorder.product(
+                        both, recorder.apply(op.DIVIDE, recorder.one, size(right))
+                    )
                 case ast.BinOp(left=left, op=ast.Pow(), right=right):
                     lowered = recorder.minus(self._walk(right, expression, names), recorder.one)
                     slope = recorder.apply(op.POWER, size(left), lowered)
@@ -232,7 +234,10 @@ class Recording:
         elif error == recorder.zero:
             holds = recorder.apply(op.EQUAL, left.value, right.value)
         else:
-            neither = (recorder.minus(recorder.one, own) for own in (below(left, right), below(right, left)))
+            neither = (
+                recorder.minus(recorder.one, own)
+                for own in (below(left, right), below(right, left))
+            )
             holds = recorder.product(*neither)
         negated = isinstance(action, ast.NotEq | ast.LtE | ast.GtE)
         return recorder.minus(recorder.one, holds) if negated else holds

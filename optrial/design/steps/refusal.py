@@ -11,6 +11,7 @@ import scipy.linalg
 
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.proof import Proof
+from optrial.design.core.stacked.problem import StackedLayout
 from optrial.design.steps.estimability import POOR_GUESSES
 from optrial.design.steps.replaying import refuse
 from optrial.design.steps.setup import DesignSetup
@@ -26,7 +27,7 @@ def refuse_design(setup: DesignSetup, message: str, proof: Proof | None) -> NoRe
     rules = listing(dict.fromkeys(names))
     blocked = bool(setup.layout and setup.layout.blocks.ratio)
     guessed = bool(labels.regression and labels.regression.parameters)
-    if not (rules or blocked) or (not labels.priors and _is_singular(problem)):
+    if not (rules or blocked) or _is_singular(setup):
         raise InputError(_singular_message(problem, guessed)) from None
     if labels.continuous and not setup.layout and problem.runs:
         raise NoSolutionError(
@@ -45,18 +46,18 @@ def refuse_design(setup: DesignSetup, message: str, proof: Proof | None) -> NoRe
     refuse(problem, message, proof)
 
 
-def _is_singular(problem: DesignProblem) -> bool:
-    """Whether the model stays singular to rounding when the new runs are those that tell its
-    parameters apart best, whatever the constraints. Pivoted QR picks them."""
-    rows = np.vstack([problem.regressors, problem.fixed])
-    if problem.runs:
-        white = problem.whitened
-        spread = white.regressors @ white.softened_root(np.zeros(problem.candidates))
-        best = scipy.linalg.qr(spread.T, mode="r", pivoting=True)[1][: problem.runs]
-    else:
-        best = np.zeros(0, dtype=np.int64)
-    counts = np.bincount(best, minlength=len(rows))[: problem.candidates]
-    return problem.covariance_root(counts) is None
+def _is_singular(setup: DesignSetup) -> bool:
+    """Whether the model stays singular to rounding, whatever the constraints, when the new runs are
+    those that tell its parameters apart best. Pivoted QR picks them. Under a prior or with several
+    responses it is known only if all the runs are given."""
+    problem = setup.problem
+    if isinstance(layout := setup.layout, StackedLayout):
+        free = np.full((1, len(problem.on_counts)), -np.inf)
+        return not problem.runs and layout.value_of(layout.fixed_rows[:0], free) == np.inf
+    white = problem.whitened
+    spread = white.regressors @ white.softened_root(np.zeros(problem.candidates))
+    best = scipy.linalg.qr(spread.T, mode="r", pivoting=True)[1][: problem.runs]
+    return problem.covariance_root(np.bincount(best, minlength=problem.candidates)) is None
 
 
 def _singular_message(problem: DesignProblem, guessed: bool) -> str:

@@ -84,7 +84,9 @@ def count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> list
             left = most - sign * math.fsum(each[count:])
             rounding = 2 * limits.ROUNDING * abs(origin) * spec.runs / limits.FEASIBLE
             scale = float(np.abs(each[count:]).max(initial=max(abs(most), rounding)))
-            side = Inequality(f"[{name}] {wording}", sign * each[:count], left, scale, sign * origin)
+            side = Inequality(
+                f"[{name}] {wording}", sign * each[:count], left, scale, sign * origin
+            )
             budgets.append(Budget(side, not rule.sum, bool(rule.sum) and rule.equals is not None))
     return budgets
 

@@ -116,7 +116,9 @@ class Region:
     def allowance(self, conditions: Floats) -> Floats:
         """The most by which a point may miss each of them. Only its rounding depends on where the
         ranges lie."""
-        return np.asarray(SLACK * np.abs(conditions[:, :-1]) @ self.spans + self.rounding(conditions))
+        return np.asarray(
+            SLACK * np.abs(conditions[:, :-1]) @ self.spans + self.rounding(conditions)
+        )
 
     def in_shares(self, conditions: Floats) -> Floats:
         """The conditions on the shares u of x = low + u·spans, with largest coefficient 1."""

@@ -146,7 +146,9 @@ class Relaxation:
             free.sum(axis=1, keepdims=True) + 1e-300
         )
         pace = 1.0 if self.logarithmic else 0.5
-        branches.weights = weights * np.clip(1 + (net - middle) / usual, 0.2, 5.0) ** pace
+        # Clipped before the division, since a branch without information has no usual score.
+        growth = 1 + np.clip(net - middle, -0.8 * usual, 4 * usual) / usual
+        branches.weights = weights * growth**pace
         branches.prices = np.maximum(
             branches.prices + 0.5 * usual * (weights @ self.costs - self.most) / self.runs, 0
         )

@@ -131,7 +131,9 @@ class Chains:
 
     def _design(self, runs: Floats) -> Floats:
         layout = self.layout
-        return layout.repaired(runs[np.argsort(self.order)][len(layout.made) :, : layout.region.size])
+        return layout.repaired(
+            runs[np.argsort(self.order)][len(layout.made) :, : layout.region.size]
+        )
 
     def _fresh(self, number: int) -> _Chain:
         layout, rng = self.layout, self.rng
