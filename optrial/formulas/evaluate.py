@@ -264,7 +264,8 @@ class Evaluator:
         plain = all(isinstance(term, ast.Name | ast.Constant) for term in terms)
         if (plain and not self.resolution) or not self.tolerance:
             return np.array(0.0)
-        return np.nan_to_num(np.asarray(reduce(np.add, map(error, terms))), nan=0.0, posinf=0.0)
+        total = reduce(np.add, map(error, terms))
+        return np.where(np.isfinite(total), total, 0.0)
 
     def _require_one_label(self, node: ast.Compare, equal: Bools, expression: Expression) -> None:
         """`site == 1.1` would pick the sites 1.1 and 1.10 alike."""

@@ -53,6 +53,14 @@ def test_runs_can_count_for_two_such_constraints_at_once(settings):
     assert (runs["x"] == 3.14159).sum() >= 2 and (runs["y"] == 0.12345).sum() >= 7
 
 
+def test_an_exact_total_is_met_under_a_criterion_that_is_not_smooth():
+    rule = {"sum": "x", "equals": 10 * np.pi / 2}
+    found = optrial.optimal_design(
+        factors=RANGES, model="x + y", runs=3, criterion="MV", constraints=[rule]
+    )
+    assert each_run(found)["x"].sum() == pytest.approx(rule["equals"], rel=1e-8)
+
+
 def test_a_budget_may_leave_only_a_sliver_of_the_range():
     found = optrial.optimal_design(
         factors={"x": {"min": 0, "max": 1e9}},

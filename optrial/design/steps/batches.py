@@ -98,7 +98,7 @@ class _Program:
         self.later = later
         self.shares = shares
         self.chosen = _some_candidates(costs, problem.upper, problem.runs + later)
-        self.listed = complete and len(self.chosen) == np.count_nonzero(problem.upper)
+        self.listed = complete
         self.costs = costs[:, self.chosen]
         self.left = np.array([budget.rule.most for budget in budgets])
         self.whole = np.array([budget.whole for budget in budgets])

@@ -48,7 +48,11 @@ def fewest_runs(
     most power.
     """
     assert spec.power is not None
-    sizes = _Sizes(monitor, spec, table, done, seconds / _TRIALS, seed)
+
+    def prepare(sized: DesignSpec) -> DesignSetup:
+        return prepare_design(sized, table, done, False, lambda warning: None)
+
+    sizes = _Sizes(monitor, spec, prepare, seconds / _TRIALS, seed)
     least, most = sizes.limits()
     constrained = bool(
         spec.constraints
@@ -101,8 +105,7 @@ class _Sizes:
         self,
         monitor: Monitor,
         spec: DesignSpec,
-        table: Table | None,
-        done: Table | None,
+        prepare: Callable[[DesignSpec], DesignSetup],
         seconds: float,
         seed: int,
     ) -> None:
@@ -110,9 +113,7 @@ class _Sizes:
         self.spec = spec
         self.seconds = seconds
         self.seed = seed
-        self.prepare: Callable[[DesignSpec], DesignSetup] = lambda sized: prepare_design(
-            sized, table, done, False, lambda warning: None
-        )
+        self.prepare = prepare
         self.tried: dict[int, float | None] = {}
         """None if no design was found, and NaN if the design leaves some effect without a test."""
         self.impossible: set[int] = set()

@@ -2,7 +2,9 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from optrial.design.core.layout.certificate import Maximiser, RegionCertificate,
 from optrial.design.core.layout.problem import Layout
 from optrial.design.core.layout.relaxation import own_certificate, relaxed_certificate
 from optrial.design.core.layout.rounding import ROUNDING_COST, rounded
-from optrial.design.core.problem import CLEARLY
+from optrial.design.core.problem import CLEARLY, Criterion, DesignProblem
 from optrial.design.core.search.feasible import feasible_design
 from optrial.design.core.search.hadamard import blocked_design, two_level_designs
 from optrial.design.core.search.moves.chains import Chains
@@ -47,6 +49,16 @@ def _orthogonal_designs(layout: Layout, rng: np.random.Generator) -> Iterator[Fl
         )
         designs += [] if found is None else [found[:, np.argsort(order)]]
     yield from (np.where(design > 0, region.high, region.low) for design in designs)
+
+
+def _has_exact_total(problem: DesignProblem) -> bool:
+    """Whether a sum over the runs, and not just a count, must equal some number."""
+    return any(
+        low.most == -high.most
+        and np.array_equal(low.coefficients, -high.coefficients)
+        and len(np.unique(low.coefficients)) > 2
+        for low, high in pairwise(problem.on_counts)
+    )
 
 
 class Placer:
@@ -114,6 +126,10 @@ class Placer:
     def start_on_sample(self, monitor: Monitor) -> None:
         """The methods for lists know every criterion, and how to meet constraints."""
         layout, silent = self.layout, monitor.share(1.0, silent=True)
+        if not self.smooth and layout.region.continuous.any() and _has_exact_total(layout.problem):
+            self.offer(self._d_optimal_start(silent.share(0.3)))
+            if self.design is not None:
+                return
         with suppress(InfeasibleError):  # of the sample, which says nothing of the region
             start = find_start(layout.problem, self.rng, silent)
             counts, terms = start.counts, np.maximum(start.approximate.certificate.terms, 0)
@@ -123,6 +139,17 @@ class Placer:
                     layout.white, None, self.rng, self.monitor.share(0.7, silent=True)
                 ).counts
             self.offer(None if counts is None else np.repeat(layout.sample, counts, axis=0))
+
+    def _d_optimal_start(self, monitor: Monitor) -> Floats | None:
+        """A design within the constraints on the counts. The points of a sample seldom sum to an
+        exact total, but the search for a smooth criterion can move runs until they do."""
+        problem = self.layout.problem
+        criterion = Criterion.determinant(problem.parameters)
+        smooth = replace(problem, criterion=criterion, limits=(), on_covariance=())
+        placer = Placer(replace(self.layout, problem=smooth), None, self.rng, monitor)
+        while placer.design is None and placer.rounds < STALL and not monitor.expired:
+            placer.one_round(monitor)
+        return placer.design
 
     def start_feasible(self, monitor: Monitor) -> None:
         """For when moving runs has met no design within the constraints."""
