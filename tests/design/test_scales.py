@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 import pytest
 from crossed_designs import shorten_searches
-from support import cli, warned
+from support import warned
 
 import optrial
+from optrial.audit.verify import verify_run
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.judge import _meets_where
 from optrial.design.steps.prepare import prepare_design
+from optrial.store.runs import find_run
+from optrial.store.store import Store
 
 EPOCH = 1_700_000_000
 DECAY = {"mean": "a * exp(-k * t)", "parameters": {"a": 1, "k": 0.01}}
@@ -49,8 +52,12 @@ def test_verify_names_an_earlier_editions_bound_as_corrected(
     folder, no_plots, monkeypatch, where, corrected
 ):
     monkeypatch.setattr("optrial.tasks.stage.EDITION", 2)
-    optrial.run({"design": {"factors": {"t": span(0, 9)}, "where": where, "model": "t", "runs": 2}})
-    assert ("strict inequality" in cli("verify").stdout) == corrected
+    done = optrial.run(
+        {"design": {"factors": {"t": span(0, 9)}, "where": where, "model": "t", "runs": 2}}
+    )
+    store = Store.open(folder / ".optrial")
+    said = " ".join(verify_run(store, find_run(store, done.result["run"])))
+    assert ("strict inequality" in said) == corrected
 
 
 def test_a_model_without_a_limit_at_a_strict_inequality_has_no_bound():
