@@ -84,7 +84,7 @@ def _unchanged(session: Session, history: History, entry: Entry) -> bool:
     for part, section in parts.items():
         keys = type(section).model_fields.keys() - {"planning", "units", "candidates"}
         if not getattr(section, "power", None):  # then these only describe the design
-            keys -= {"effect_size", "alpha"}
+            keys -= {"effect_size", "difference", "alpha"}
         if not same_settings(entry, history, part, keys):
             return False
     drawn = bool(entry.record(_DRAWS)) == bool(study.assign.draws)

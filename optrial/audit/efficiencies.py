@@ -10,7 +10,7 @@ import pandas as pd
 
 from optrial.design.core.exact.approximate import approximate_design
 from optrial.design.core.problem import DesignProblem
-from optrial.design.steps.describe import _named
+from optrial.design.steps.describe import named_criterion
 from optrial.design.steps.setup import DesignSetup
 from optrial.numerics.linalg import dependent_columns
 from optrial.runtime.monitor import Monitor
@@ -45,7 +45,7 @@ def _ceiling(setup: DesignSetup, name: str, value: float) -> float:
     ceiling = 1.0 if (setup.labels.fixed_at >= 0).all() else np.inf
     if setup.layout and setup.layout.blocks.ratio:
         return ceiling  # a bound for small blocks uses whole runs, and divisible ones can beat it
-    criterion = problem.criterion if name in ("c", "minimax") else _named(setup, name)
+    criterion = problem.criterion if name in ("c", "minimax") else named_criterion(setup, name)
     if dependent_columns(problem.regressors):
         return ceiling  # no design on the candidates alone has a value
     runs = problem.runs + len(problem.fixed)

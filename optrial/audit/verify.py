@@ -121,9 +121,15 @@ def _recheck(
             raise
         due += known
         yield f"{stage.name}: today's recheck does not accept it."
+    figures = again.facts.get("result", {})
+    tables = dict(compared(again, artifact, arguments))
+    changed = {
+        key for key in figures.keys() & stored.keys() if not agree(figures[key], stored[key])
+    }
+    changed |= {name for name, same in tables.items() if not same}
+    due = [c for c in due if not c.only_if_changed or changed.intersection(c.figures)]
     # A figure that today's formula would not give must still be the one that its stage stored.
     outdated |= {figure for correction in due for figure in correction.figures}
-    figures = again.facts.get("result", {})
     expected = stored | {key: value for key, value in figures.items() if key not in outdated}
     for key in expected.keys() & recorded.keys() - {"checks"}:
         claim = f"{stage.name} gives {key} = {expected[key]}, not {recorded[key]}"
@@ -131,7 +137,7 @@ def _recheck(
     checked = list(
         figures.get("checks", [key for key in ("estimate", "std_error") if key in figures])
     )
-    for name, same in compared(again, artifact, arguments):
+    for name, same in tables.items():
         confirm(
             same or name in outdated, f"the stored `{name}` of {stage.name} is not what it gives"
         )

@@ -281,10 +281,11 @@ class DesignSpec(_Judged):
 
     @property
     def column_roles(self) -> dict[str, str]:
-        """The factors whose levels are names, so that fixed runs keep a label such as 1.10."""
+        """The blocks, and the factors whose levels are names, so that fixed runs keep a label such
+        as 1.10."""
         factors = (self.factors or {}).items()
         named = (name for name, own in factors if own.values and isinstance(own.values[0], str))
-        return dict.fromkeys(named, "category")
+        return dict.fromkeys(named, "category") | ({"block": "label"} if self.blocks else {})
 
     @property
     def seconds(self) -> float:

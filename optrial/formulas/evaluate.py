@@ -14,7 +14,7 @@ from optrial import limits
 from optrial.errors import InputError, suggestion
 from optrial.formulas.expression import Expression, compares_text, parse_expression, quoted
 from optrial.numerics.linalg import Bools, Floats
-from optrial.tables.table import Table, Warn, fold
+from optrial.tables.table import Table, Warn, label_key
 
 Values = np.ndarray
 """Numbers (complex when differentiating), booleans, dates, or text in an object array."""
@@ -216,6 +216,9 @@ class Evaluator:
             return self._walk(child, expression, needed)
 
         def compare(left: ast.expr, action: ast.cmpop, right: ast.expr) -> Values:
+            integers = [self._integers(term, expression) for term in (left, right)]
+            if integers[0] is not None and integers[1] is not None:  # such as long ids
+                return np.asarray(_COMPARISONS[type(action)](*integers))
             error = self._rounding([left, right], expression)
             holds = self._compare(side(left), action, side(right), error, expression, needed)
             if isinstance(action, ast.Eq | ast.NotEq) and not compares_text(node):
@@ -229,6 +232,17 @@ class Evaluator:
             return np.asarray(found != isinstance(node.ops[0], ast.NotIn))
         sides = [node.left, *node.comparators]
         return np.asarray(reduce(operator.and_, map(compare, sides, node.ops, sides[1:])))
+
+    def _integers(self, node: ast.expr, expression: Expression) -> Values | int | None:
+        """The exact values of a column of integers, or of a whole number as it is typed."""
+        if isinstance(node, ast.Constant):
+            whole = re.fullmatch(r"0|[1-9][0-9]*", str(node.value))
+            return int(whole[0]) if whole else None
+        name = expression.name_of(node)
+        found = self.table.lookup(name) if name and name not in self.extra else None
+        if found is None or self.table.frame[found].dtype != np.int64:
+            return None
+        return np.asarray(self.table.column(found, self.key, self.warn).to_numpy())
 
     def _rounding(self, terms: list[ast.expr], expression: Expression) -> Values:
         """How far the rounding of the numbers in these terms may have moved their sum.
@@ -271,7 +285,17 @@ class Evaluator:
         """`site == 1.1` would pick the sites 1.1 and 1.10 alike."""
         names = {expression.name_of(part) for part in ast.walk(node)} - {None}
         name = names.pop() if len(names) == 1 else None
-        if name is None or name in self.extra or self.table.lookup(name) not in self.table.numerals:
+        if name is None or name in self.extra:
+            return
+        if (typed := self.table.spellings.get(self.table.find(name, self.key))) is not None:
+            # Nothing else says that the column holds labels, so this may be what is meant.
+            picked = sorted(typed.reindex(self.table.lines)[equal].dropna().unique())
+            if len(picked) > 1:
+                self.warn(
+                    f"`{self.key}`: in `{expression.text}`, {' and '.join(picked)} count as one"
+                    f" number. If they are labels, put the one that you mean in quotes."
+                )
+        if self.table.lookup(name) not in self.table.numerals:
             return
         labels = self.table.frame[self.table.find(name, self.key)][equal].dropna()
         if twins := self.table.equal_numerals(labels):
@@ -328,5 +352,7 @@ def _quoted_number(side: Values) -> Values:
 
 def _folded(text: Values) -> Values:
     codes, distinct = pd.factorize(text.ravel())
-    words = np.array([*(fold(str(word)) for word in distinct), ""], dtype=object)  # −1 is missing
+    words = np.array(
+        [*(label_key(str(word)) for word in distinct), ""], dtype=object
+    )  # −1 is missing
     return np.asarray(words[codes].reshape(text.shape))

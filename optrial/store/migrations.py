@@ -37,6 +37,8 @@ class Correction:
     """Whether a run is known to be affected, given its migrated arguments."""
     failures: tuple[str, ...] = ()
     """Words of the recheck's failures that also show a run to be affected."""
+    only_if_changed: bool = False
+    """Whether `affects` only says that a run may be, so that its figures must show it."""
 
 
 def _estimate_by_spec_keys(old: Arguments) -> Arguments:
@@ -58,6 +60,29 @@ def _set_counts_on_a_network(arguments: Arguments) -> bool:
     return bool(edges and fields["randomization"]["$"] == "Complete")
 
 
+def _randomization(arguments: Arguments) -> dict[str, Any]:
+    return dict(
+        arguments["experiment"].manifest["objects"]["experiment"]["fields"]["randomization"]
+    )
+
+
+def _had_draws(arguments: Arguments) -> bool:
+    return _randomization(arguments)["$"] in ("Draws", "Waves")
+
+
+def _had_partial_blocks(arguments: Arguments) -> bool:
+    """Whether a design that may have blocks had subgroups or missing outcomes."""
+    lost = arguments["observed"].table("observed").isna().any(axis=None)
+    return _randomization(arguments)["$"] != "Bernoulli" and bool(lost or arguments.get("asked"))
+
+
+def _had_table_on_a_network(arguments: Arguments) -> bool:
+    structured = arguments.get("structured")
+    if not structured or not arguments["experiment"].facts["shape"]["linked"]:
+        return False
+    return _had_draws(arguments)
+
+
 def _began_without_a_design(arguments: Arguments) -> bool:
     return arguments["start"].manifest["objects"]["start"]["fields"]["counts"] is None
 
@@ -70,6 +95,11 @@ def _had_strict_inequality(arguments: Arguments) -> bool:
     where = arguments["model"].manifest["objects"]["labels"]["fields"].get("where") or ""
     return _had_ranges(arguments) and bool(re.search("[<>](?!=)", where))
 
+
+_INTERVAL = (
+    *("std_error", "std_errors", "df", "interval", "p_value", "variance", "equivalent_units"),
+    "effects",
+)
 
 MIGRATIONS = (
     Migration(2, "variance.estimate", _estimate_by_spec_keys),
@@ -146,6 +176,36 @@ CORRECTIONS = (
         ("status", "proof", "value", "bound", "gap", "efficiency"),
         "a run could lie outside `where` if a factor was far from 0, or its range very wide",
         failures=("outside the region",),
+    ),
+    Correction(
+        3,
+        "variance.estimate",
+        ("estimate", *_INTERVAL, "interval_method", "analysed_units", "lone_arm"),
+        "attrition and subgroups were compared across blocks, whose levels entered the estimate",
+        _had_partial_blocks,
+        only_if_changed=True,
+    ),
+    Correction(
+        3,
+        "variance.estimate",
+        _INTERVAL,
+        "a large table of draws on a network got the interval for no interference",
+        _had_table_on_a_network,
+    ),
+    *(
+        Correction(
+            3,
+            stage,
+            figures,
+            "under draws, strata and skewed covariates made the interval too wide",
+            _had_draws,
+            only_if_changed=True,
+        )
+        for stage, figures in (
+            ("variance.estimate", _INTERVAL),
+            ("variance.appraise", ("forecast",)),
+            ("variance.simulate", ("simulation",)),
+        )
     ),
 )
 

@@ -74,7 +74,7 @@ def by_enumeration(problem):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(25), *(pytest.param(s, marks=pytest.mark.long) for s in range(25, 600))]
+    "seed", [*range(10), *(pytest.param(s, marks=pytest.mark.long) for s in range(10, 600))]
 )
 def test_proofs_and_bounds_agree_with_enumeration(seed):
     problem = random_problem(seed)

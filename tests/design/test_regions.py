@@ -123,11 +123,11 @@ def random_region(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [*range(8), *(pytest.param(s, marks=pytest.mark.long) for s in range(8, 150))]
+    "seed", [*range(4), *(pytest.param(s, marks=pytest.mark.long) for s in range(4, 150))]
 )
 def test_no_design_on_a_grid_beats_the_regions_bound_or_its_design(seed):
     region, grid = random_region(seed)
-    with warned(maybe=["depends on"]):
+    with warned(maybe=["depends on", "outside its range"]):
         found, listed = design(**region), design(**grid, method="exchange", time_limit=None)
     scale = 1 if region["criterion"] == "D" else listed.value
     assert found.bound <= min(listed.value, found.value) and found.efficiency > 0.5

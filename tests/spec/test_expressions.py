@@ -177,3 +177,13 @@ def test_a_guard_keeps_missing_values_and_divisions_by_zero_out(text, expected):
 def test_rows_that_no_guard_covers_are_named(text, message):
     with pytest.raises(InputError, match=message):
         Evaluator(GAPS, "assign.where", print).truths(text)
+
+
+@pytest.mark.parametrize("first", [4 * 10**14, 4 * 10**15, 2**60])
+@pytest.mark.parametrize(
+    "text", ["id != {}", "id != '{}'", "id not in [{}]", "id < {0} or id > {0}"]
+)
+def test_a_condition_tells_long_ids_apart(first, text):
+    table = Table.of(pd.DataFrame({"id": first + np.arange(4)}), "t.csv")
+    picked = Evaluator(table, "where", print).truths(text.format(first + 1))
+    assert picked.tolist() == [True, False, True, True]

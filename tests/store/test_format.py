@@ -26,6 +26,7 @@ NEWER_STAGES = {
     "variance.appraise",
     "variance.solve.linearised",
     "variance.ingest.where",
+    "variance.ingest.reread",
     "variance.ingest.questions",
     "variance.solve.structure",
     "variance.matrices",
@@ -169,3 +170,19 @@ def test_edits_in_a_results_folder_of_the_first_release_are_told_from_its_own_fi
     (out / "run_sheet.csv").write_text("mine")
     optrial.run({"design": WRITER["LINE"]}, out=out)
     assert [path.read_text() for path in out.glob("*edited*")] == ["mine"]
+
+
+def test_trials_of_the_last_release_verify_or_name_their_correction_and_nobody_moves(
+    folder, no_plots
+):
+    shutil.unpack_archive(Path(__file__).with_name("format1_trials.zip"), folder)
+    store = Store.open(Path(".optrial"))
+    said = {run.name: " ".join(verify_run(store, run)) for run in all_runs(store)}
+    assert CORRECTED not in said.pop("complete")
+    reasons = {"dropouts": "across blocks", "subgroups": "across blocks", "ring": "on a network"}
+    assert all(reasons.get(name, "under draws") in text for name, text in said.items())
+    for name in ("shares", "waves"):
+        before = pd.read_csv(f"{name}.ledger/ledger.csv")
+        done = optrial.run(f"{name}.yaml")
+        assert pd.read_csv(done.out / "assignment.csv")["treated"].equals(before["treated"])
+        assert CORRECTED not in " ".join(verify_run(store, all_runs(store)[-1]))

@@ -70,6 +70,8 @@ def test_a_condition_picks_a_quoted_label_and_refuses_an_ambiguous_number():
     )
     with pytest.raises(optrial.InputError, match=r"Put the one that you mean in quotes"):
         analysis(where="site != 1.1", by="site")
+    with warned("1.1 and 1.10 count as one number"):
+        optrial.variance_bound(UNITS, {}, treatment="z", where="site != 1.10")
 
 
 def test_strata_keep_their_counts_and_their_spelling():

@@ -148,7 +148,7 @@ def slack_table(setup: DesignSetup, runs: Runs, found: Solution | Placement) -> 
     return table.groupby("constraint", sort=False, as_index=False).min()
 
 
-def _named(setup: DesignSetup, name: str) -> Criterion:
+def named_criterion(setup: DesignSetup, name: str) -> Criterion:
     labels, rows = setup.labels, setup.problem.regressors
     if name == "I" and labels.average:
         return Criterion.total("I", labels.average.rows * np.sqrt(float(labels.size or 1)))
@@ -186,7 +186,7 @@ def criteria_table(
             for own in dict.fromkeys([*_SHOWN, name])
         ]
         return pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
-    criteria = [_named(setup, name) for name in _SHOWN]
+    criteria = [named_criterion(setup, name) for name in _SHOWN]
     criteria += [] if problem.criterion.name in _SHOWN else [problem.criterion]
     free = replace(problem, on_counts=(), on_covariance=(), limits=())
     if layout is None:

@@ -70,7 +70,7 @@ def search(
         milp = core.formulate(problem, start.counts, method, low, high, monitor)
     if milp and spec.write_mps:
         with monitor.paused():
-            from optrial.numerics.mip.scip import as_mps
+            from optrial.numerics.mip.mps import as_mps
 
             mps = as_mps(milp.program)
     rng = stream(seed, "design")

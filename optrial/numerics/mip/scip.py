@@ -16,7 +16,6 @@ from ortools.util.python.solve_interrupter import SolveInterrupter
 
 from optrial.errors import OptrialError
 from optrial.numerics.linalg import Floats
-from optrial.numerics.mip.mps import as_mps as as_mps
 from optrial.numerics.mip.program import Program, Separator, Verdict
 from optrial.runtime.monitor import Monitor
 
