@@ -22,6 +22,7 @@ from benchmarks.variance import SPILLOVER
 from tests.standard import robust
 
 RUNS, SETS = 1000, 25
+SLOW_RUNS = 500
 COLUMNS = ["age", "income", "married", "family_size", "has_ira"]
 MODEL = " + ".join(COLUMNS)
 HOUSEHOLDS = pd.read_csv(Path(__file__).parents[1] / "data/households.csv")
@@ -266,8 +267,8 @@ def attrition():
         def among_the_rest(pair):
             return np.nanmean(pair[0] - pair[1])
 
-        covered, width = score(dropping, sampled(bound), outcomes, among_the_rest)
-        theirs, usual = score(fixed_effects, sampled(bound), outcomes, among_the_rest)
+        covered, width = score(dropping, sampled(bound, SLOW_RUNS), outcomes, among_the_rest)
+        theirs, usual = score(fixed_effects, sampled(bound, SLOW_RUNS), outcomes, among_the_rest)
         rows.append([name, f"{covered:.1%}", f"{theirs:.1%}", width / usual])
     show("Attrition", ["design", "optrial", "standard", "width / standard's"], rows)
 
@@ -292,7 +293,7 @@ def network_tables():
             bound = optrial.variance_bound(size, design, unreachable="drop", **settings)
             ends = [
                 ours(bound, table[run % draws], np.where(exposed[run % draws], *outcomes[run % 23]))
-                for run in range(RUNS)
+                for run in range(SLOW_RUNS)
             ]
             low, high = np.transpose(ends)
             row.append(f"{np.mean((low <= 1) & (high >= 1)):.1%}")

@@ -75,7 +75,9 @@ def stand_in(monkeypatch):
             }
         )
         tolerance = state.calls[-1]["feasible"]
-        verdict = solve_program(program_in(task), "scip", Monitor(), tolerance=tolerance)
+        monitor = Monitor()
+        monitor.restart(15)  # on cones, SCIP now and then cannot close the last digits of its gap
+        verdict = solve_program(program_in(task), "scip", monitor, tolerance=tolerance)
         if state.ending is None:
             return
         state.statuses = state.ending
