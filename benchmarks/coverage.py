@@ -19,6 +19,7 @@ from scipy import stats
 import optrial
 from benchmarks.common import show
 from benchmarks.variance import SPILLOVER
+from tests.enrolments import SCHEMES, covered
 from tests.standard import robust
 
 RUNS, SETS = 1000, 25
@@ -330,4 +331,20 @@ def waves():
     show("Waves", ["waves", "covers", "width / ideal"], rows)
 
 
-BENCHMARKS = [coverage, rivals, subgroups, attrition, network_tables, waves]
+def permuted_blocks():
+    rows = []
+    for name in SCHEMES:
+        shares, widths = covered(name, RUNS)
+        rows.append(
+            [
+                name,
+                *(
+                    " and ".join(map(form.format, own))
+                    for form, own in (("{:.1%}", shares), ("{:.2f}", widths))
+                ),
+            ]
+        )
+    show("Permuted blocks", ["enrolment", "covers", "width / ideal"], rows)
+
+
+BENCHMARKS = [coverage, rivals, subgroups, attrition, network_tables, waves, permuted_blocks]

@@ -1,17 +1,21 @@
 """The stages of `assign`, in order."""
 
+import secrets
 from functools import partial
 
 from optrial.assign.spec import AssignSpec
 from optrial.assign.steps.luck import Luck
 from optrial.assign.steps.solvers import with_chosen_solver
-from optrial.errors import InputError
+from optrial.errors import InputError, listing
 from optrial.flows import reuse
 from optrial.flows.files import Files
-from optrial.ledger.history import History, rows_of
+from optrial.ledger.entries import rows_of
+from optrial.ledger.history import History
 from optrial.ledger.renamed import former_self
+from optrial.ledger.rewritten import refuse_rewritten_ids
 from optrial.store.artifact import Artifact
 from optrial.tasks.assign.appraise import appraise
+from optrial.tasks.assign.blocks import blocks
 from optrial.tasks.assign.draws import draws
 from optrial.tasks.assign.earlier import earlier
 from optrial.tasks.assign.enrolled import enrolled
@@ -20,7 +24,7 @@ from optrial.tasks.assign.ordered import ordered
 from optrial.tasks.assign.precompute import precompute
 from optrial.tasks.assign.solve import solve
 from optrial.tasks.assign.test import test
-from optrial.tasks.assign.waves import waves
+from optrial.tasks.assign.waves import recorded_waves, waves
 from optrial.tasks.session import Session
 from optrial.tasks.stage import PENDING, Stage
 from optrial.tasks.time_limit import with_sufficient_limit
@@ -35,7 +39,7 @@ def read_assign_files(files: Files, spec: AssignSpec) -> None:
 def run_assign(session: Session, spec: AssignSpec, history: History) -> None:
     if test.name not in session.made:  # else a delivery was restored whole
         _assign(session, spec, history)
-    if spec.keep_earlier and spec.draws:
+    if spec.keep_earlier:
         _join_waves(session, history)
     elif spec.draws:
         appraise(
@@ -52,12 +56,13 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
         session, tested=session.made["design.test"]
     )
     before = earlier(session, rows=rows_of(history.binding)) if rolling else None
+    if units is not PENDING and history.current and not history.reassign:
+        refuse_rewritten_ids(history, units)
 
     def model_of(table: Artifact) -> Artifact:
         drawn_wave = rolling and spec.draws > 0
-        rounding = (
-            luck if rolling and (spec.treated_share or spec.arms) and not spec.draws else None
-        )
+        searched = rolling and not spec.draws and not spec.block_sizes
+        rounding = luck if searched and (spec.treated_share or spec.arms) else None
         return ingest(
             session,
             spec=spec,
@@ -72,6 +77,15 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
     delivered = None
     if model is not PENDING and not history.entries and not history.reassign:
         _look_for_former_self(session, history, model)
+    if (
+        model is not PENDING
+        and history.frozen
+        and not history.spec.data["assign"].get("keep_earlier")
+    ):
+        _refuse_arrivals(history, model)
+    if spec.block_sizes or (model is not PENDING and model.facts.get("unoptimised")):
+        _allocate(session, spec, history, luck, units, model, before)
+        return
     deciding = draws if spec.draws else solve
     if not rolling and model is not PENDING and not session.refreshes(deciding.name):
         same = partial(reuse.same_settings, history=history, part="assign", keys=ingest.keys)
@@ -118,6 +132,55 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
     )
 
 
+def _allocate(
+    session: Session,
+    spec: AssignSpec,
+    history: History,
+    luck: Luck,
+    units: Artifact,
+    model: Artifact,
+    before: Artifact | None,
+) -> None:
+    """A wave that is only randomized: in permuted blocks, or while some arm is too small for any
+    assignment to be better than another."""
+    arrivals = model is PENDING or len(load_problem(model).free)
+    allocated = drawn = None
+    if spec.block_sizes and arrivals:
+        # A secret of this run alone, so that no spec, cache or what-if foretells an allocation.
+        secret = secrets.token_bytes(32)
+        recorded = recorded_waves(history.binding)
+        branch = history.contents.branch
+        allocated = blocks(
+            session, spec=spec, model=model, secret=secret, branch=branch, **recorded
+        )
+    elif spec.draws and arrivals:
+        drawn = draws(session, spec=spec, model=model, luck=luck)
+    test(
+        session,
+        units=units,
+        model=model,
+        seed=luck.own_seed,
+        drawn=drawn,
+        earlier=before,
+        allocated=allocated,
+    )
+
+
+def _refuse_arrivals(history: History, model: Artifact) -> None:
+    from optrial.assign.steps.describe import present_ids
+    from optrial.ledger.rows import arms_in
+    from optrial.tables.units import id_index
+
+    ids = id_index(present_ids(load_labels(model)))
+    if len(new := ids.difference(arms_in(rows_of(history.current)).index)):
+        raise InputError(
+            f"Units {listing(new)} are new, and since an erasure the assignment cannot be"
+            " made again"
+            " with them. Set `keep_earlier: true` to assign them as a wave, or run with"
+            " `--reassign` to assign everyone afresh."
+        )
+
+
 def _look_for_former_self(session: Session, history: History, model: Artifact) -> None:
     from optrial.tables.units import id_index
 
@@ -137,24 +200,16 @@ def _look_for_former_self(session: Session, history: History, model: Artifact) -
 
 
 def _join_waves(session: Session, history: History) -> None:
-    made, names = session.made, (ingest.name, draws.name)
-    pairs = [
-        [entry.artifact(name) for name in names]
-        for entry in history.binding
-        if entry.record(draws.name)
-    ]
-    entered = {entry.content(draws.name) for entry in history.binding}
-    if draws.name in made and (
-        made[draws.name] is PENDING or made[draws.name].content not in entered
-    ):
-        pairs.append([made[name] for name in names])
-    each = {
-        f"{role}_{number}": artifact
-        for number, pair in enumerate(pairs)
-        for role, artifact in zip(("model", "drawn"), pair, strict=True)
-    }
-    if pairs:
-        waves(session, model=made[ingest.name], tested=made[test.name], **each)
+    made = session.made
+    entries = history.binding
+    if PENDING in (made[ingest.name], made[test.name]):
+        waves(session, model=PENDING, tested=PENDING)
+        return
+    decided = {name: made[name].content for name in (draws.name, blocks.name) if name in made}
+    if decided and not (entries and all(entries[-1].content(n) == c for n, c in decided.items())):
+        entries = [*entries, *history.upcoming(made)]
+    if recorded := recorded_waves(entries):
+        waves(session, model=made[ingest.name], tested=made[test.name], **recorded)
 
 
 def _search(

@@ -2,12 +2,13 @@
 
 import hashlib
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from optrial import limits
 from optrial.errors import InputError
 from optrial.spec.base import TableFile
+from optrial.tables.suppression import Suppression
 from optrial.tasks.ingest import FileStage
 from optrial.tasks.session import Session
 from optrial.text import confined, read_file
@@ -20,6 +21,8 @@ class Files:
     """The spec's."""
     root: Path | None
     """The served folder, outside which nothing is read."""
+    without: dict[str, Suppression] = field(default_factory=dict)
+    """The erased people that each stage's table is read without, by the stage's name."""
 
     def read(
         self,
@@ -38,6 +41,7 @@ class Files:
                 reading=source.reading,
                 roles=roles,
                 awaited=awaited,
+                without=self.without[stage.name].encoded() if stage.name in self.without else None,
             )
 
     def digest(self, source: TableFile | None) -> dict[str, str] | None:

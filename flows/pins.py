@@ -7,7 +7,7 @@ from optrial import limits
 from optrial.assign.spec import AssignSpec
 from optrial.errors import InputError, listing
 from optrial.flows.files import Files
-from optrial.store.runs import Run, StageRecord, manifest_of
+from optrial.store.runs import Run, StageRecord, is_redacted, manifest_of
 from optrial.tasks.assign.ingest import load_labels
 from optrial.tasks.session import Session
 from optrial.text import confined, read_file
@@ -17,6 +17,11 @@ def adopt(session: Session, part: str, run: Run) -> None:
     if part not in run.result:
         raise InputError(
             f"`pin.{part}`: run {run.id} has no finished `{part}`. See `optrial runs`."
+        )
+    if is_redacted(session.store, run):
+        raise InputError(
+            f"`pin.{part}`: run {run.id} lost its data when somebody was erased. Remove the pin:"
+            " the ledger keeps the assignment."
         )
     for record in run.stages:
         if record.name.startswith(f"{part}.") and record.name not in session.made:
@@ -28,7 +33,7 @@ def adopt(session: Session, part: str, run: Run) -> None:
 def warn_of_arrivals(files: Files, spec: AssignSpec, run: Run) -> None:
     """Say so if the units' file has units that the pinned run did not. The file may be gone."""
     session, records = files.session, {record.name: record for record in run.stages}
-    if spec.units is None or "assign.ingest" not in records:
+    if spec.units is None or "assign.ingest" not in records or is_redacted(session.store, run):
         return
     with suppress(InputError):
         raw = read_file(confined(files.folder / spec.units.path, files.root), limits.FILE_BYTES)

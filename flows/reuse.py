@@ -5,30 +5,32 @@ from contextlib import suppress
 from typing import Any
 
 from optrial.errors import InputError, OptrialError
-from optrial.ledger.book import Entry, entry_of
+from optrial.ledger.entries import DRAWS, Entry, entry_of
 from optrial.ledger.history import History
 from optrial.spec.validation import validate
 from optrial.store.artifact import Artifact
 from optrial.store.migrations import edition_of
-from optrial.store.runs import StageRecord, assignments
+from optrial.store.runs import StageRecord, assignments, is_redacted
 from optrial.study.spec import Study
 from optrial.tasks.assign.ingest import load_labels, load_problem
 from optrial.tasks.session import Session
-
-_DRAWS = "assign.solve.draws"
 
 
 def deliveries(history: History) -> Iterator[Entry]:
     """Those that this run may use again, newest first. What-ifs in the store come last."""
     if history.reassign:
         return
-    if history.spec.data["assign"].get("keep_earlier"):
-        yield from history.current[-1:]
+    if history.spec.data["assign"].get("keep_earlier") or history.frozen:
+        yield from (entry for entry in history.current[-1:] if entry.has_artifacts)
         return
-    yield from (entry for entry in reversed(history.entries) if not entry.keeps_earlier)
+    for entry in reversed(history.entries):
+        # The artifacts of the assignment in the field must be there, and it is an error if not.
+        if not entry.keeps_earlier and (entry.has_artifacts or entry is history.entries[-1]):
+            yield entry
     for run in reversed(assignments(history.store, history.spec.study_name)):
         entry = entry_of(run, history.store)
-        if not entry.keeps_earlier and not run.spec.get("pin", {}).get("assign"):
+        usable = not entry.keeps_earlier and not is_redacted(history.store, run)
+        if usable and not run.spec.get("pin", {}).get("assign"):
             yield entry
 
 
@@ -41,7 +43,7 @@ def same_settings(entry: Entry, history: History, part: str, keys: Collection[st
     old, new = getattr(then, part), getattr(history.spec.study, part)
     if then.seed != history.spec.study.seed or old is None or new is None:
         return then.seed == history.spec.study.seed and old is new
-    if "aim" in keys and entry.record(_DRAWS) and edition_of(entry.artifact(_DRAWS)) == 1:
+    if "aim" in keys and entry.record(DRAWS) and edition_of(entry.artifact(DRAWS)) == 1:
         keys = set(keys) - {"aim"}  # there was no choice then, so naming either changes nothing
     return all(getattr(old, key) == getattr(new, key) for key in keys)
 
@@ -87,7 +89,7 @@ def _unchanged(session: Session, history: History, entry: Entry) -> bool:
             keys -= {"effect_size", "difference", "alpha"}
         if not same_settings(entry, history, part, keys):
             return False
-    drawn = bool(entry.record(_DRAWS)) == bool(study.assign.draws)
+    drawn = bool(entry.record(DRAWS)) == bool(study.assign.draws)
     return drawn and all(_same_file(entry, name, made) for name, made in files.items())
 
 
@@ -97,7 +99,7 @@ def _same_file(entry: Entry, name: str, now: Artifact) -> bool:
         return entry.content(name) is not None
     with suppress(OptrialError):
         old, new = entry.artifact(name).manifest["parameters"], now.manifest["parameters"]
-        return all(old.get(key) == new[key] for key in ("file", "reading"))
+        return all(old.get(key) == new.get(key) for key in ("file", "reading", "without"))
     return False
 
 

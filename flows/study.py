@@ -8,11 +8,13 @@ from optrial.delivery.result import RunResult
 from optrial.errors import InputError, NoSolutionError, suggestion
 from optrial.flows.assign import read_assign_files, run_assign
 from optrial.flows.design import read_design_files, run_design
+from optrial.flows.erased import suppressions, warn_of_unfinished_erasure, with_frozen_assignment
 from optrial.flows.files import Files
 from optrial.flows.pins import adopt, warn_of_arrivals
 from optrial.flows.reuse import restore_if_unchanged
 from optrial.flows.variance import read_variance_files, reread_units, run_variance
 from optrial.ledger.history import History, opened_history
+from optrial.ledger.witnesses import Delivered
 from optrial.spec.roles import ID, LABEL
 from optrial.store.runs import Run, find_run, pin, recording
 from optrial.study.load import Spec
@@ -43,7 +45,12 @@ def run_stages(
     """Returns the parts that Ctrl-C left out. Nothing outside `root` is read."""
     study, skipped = spec.study, []
     pins = {part: find_run(session.store, run) for part, run in study.pin if run}
-    files = Files(session, spec.folder, root)
+    record = history or (History.unchecked(spec, session.store, root) if "assign" in pins else None)
+    files = Files(session, spec.folder, root, suppressions(record) if record else {})
+    if history and history.frozen:
+        spec = with_frozen_assignment(spec, session.warn)
+        study = spec.study
+        pins = {part: run for part, run in pins.items() if getattr(study.pin, part)}
     _read_files(files, spec, pins)
     if history:
         restore_if_unchanged(session, history)
@@ -91,14 +98,35 @@ def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
         read_variance_files(files, variance, pinned.get("id"), named)
 
 
+def _results_folder(request: Request, session: Session) -> Path:
+    """People act on the assignment.csv that is in its place, so no what-if puts another there."""
+    delivered = Delivered.in_folder(request.out) if request.spec.what_if else None
+    if delivered is None:
+        return request.out
+    from optrial.ledger.rows import arms_of
+
+    tested = session.made.get("assign.test")
+    if tested and arms_of(tested).sort_index().equals(delivered.arms().sort_index()):
+        return request.out
+    session.warn(
+        f"{request.out} holds the recorded assignment, and this what-if's differs. So its results"
+        f" are in {request.out / 'what-if'}."
+    )
+    return request.out / "what-if"
+
+
 def run_once(request: Request, session: Session) -> RunResult:
     spec, store = request.spec, session.store
     confined(request.out, request.root)
     with (
         recording(store, spec.name, spec.data) as run,
-        opened_history(spec, store, request.root, request.reassign) as history,
+        opened_history(spec, store, request.root, request.reassign, request.out) as history,
     ):
         session.records, session.notices, session.study = run.stages, [], spec.name
+        if history:
+            history.run = run
+            run.erased = history.contents.erased_digest
+            warn_of_unfinished_erasure(history, session.warn)
         for warning in spec.warnings:
             session.warn(warning)
         skipped = run_stages(session, spec, history, request.root)
@@ -113,16 +141,7 @@ def run_once(request: Request, session: Session) -> RunResult:
             History.read(spec, store, request.root).check_pin(
                 pinned, session.made["assign.test"], session.warn
             )
-        out = request.out
-        if (
-            history
-            and entered
-            and entered["moved"]
-            and spec.what_if
-            and history.rolling
-            and not spec.swept_from
-        ):
-            out = out / "what-if"  # people act on the assignment.csv that is in its place
+        out = _results_folder(request, session)
         result = assemble_result(run, session.made, [*session.warnings(), *session.notices])
         if not result.keys() & {"design", "assign", "variance"}:
             raise NoSolutionError("Interrupted before anything was solved.")

@@ -23,14 +23,18 @@ def _ingest_file(
     reading: Reading,
     roles: dict[str, str],
     awaited: list[str] | None = None,
+    without: bytes | None = None,
 ) -> Output:
-    """A file may have only its header if that names the `awaited` columns."""
+    """A file may have only its header if that names the `awaited` columns. `without` is an encoded
+    `Suppression`."""
     from optrial.tables.layout import NoRowsError
     from optrial.tables.read import read_table
+    from optrial.tables.suppression import Suppression
     from optrial.tables.table import fold
 
     try:
-        table, how = read_table(file, name, reading, roles, monitor.warn)
+        erased = Suppression.decoded(without) if without else None
+        table, how = read_table(file, name, reading, roles, monitor.warn, erased)
     except NoRowsError as error:
         if awaited and set(map(fold, awaited)) <= set(map(fold, error.names)):
             return Output(facts={"empty": True})
@@ -55,6 +59,7 @@ class FileStage(Protocol):
         reading: Reading,
         roles: dict[str, str],
         awaited: list[str] | None = None,
+        without: bytes | None = None,
     ) -> Artifact: ...
 
 
@@ -69,7 +74,7 @@ def table_output(table: "Table") -> Output:
     rare = {name: getattr(table, name) for name in _RARE_FACTS if getattr(table, name)}
     tables = {"table": table.frame, "_lines": pd.DataFrame({"line": table.lines})}
     if table.spellings:
-        tables["spellings"] = pd.DataFrame(table.spellings).loc[table.lines]
+        tables["spellings"] = pd.DataFrame(table.spellings).reindex(table.lines)
     return Output(
         facts={"problems": table.problems, "notices": table.notices} | rare,
         tables=tables,

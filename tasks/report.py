@@ -48,9 +48,8 @@ def report(
             )
         )
     if tested := made.get("assign.test"):
-        sections.append(
-            assign_section(result("assign"), tested.table, made["assign.solve"].table("_history"))
-        )
+        history = made["assign.solve"].table("_history") if "assign.solve" in made else None
+        sections.append(assign_section(result("assign"), tested.table, history))
     if "variance.test" in made:
 
         def table(name: str) -> pd.DataFrame:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet
 import pytest
 import yaml
 
@@ -166,3 +167,14 @@ def failing(monitor):
 
 def killed(monitor):
     signal.raise_signal(signal.SIGKILL)
+
+
+def traces(secrets, *folders):
+    """The files that have any of the secrets, as bytes or as the values of a Parquet table."""
+    found = []
+    for path in (p for folder in folders for p in Path(folder).rglob("*") if p.is_file()):
+        text = path.read_bytes().decode(errors="replace")
+        if text.startswith("PAR1"):
+            text = str(pyarrow.parquet.ParquetFile(path).read().to_pydict())
+        found += [(str(path), secret) for secret in secrets if secret in text]
+    return found

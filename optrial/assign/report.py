@@ -12,12 +12,18 @@ from optrial.report.section import Listing, Plot, Section, forecast_listing
 _MOST_TERMS, _MOST_POINTS = 25, 3000
 
 
-def assign_section(result: Mapping[str, Any], tables: Tables, history: pd.DataFrame) -> Section:
+def assign_section(
+    result: Mapping[str, Any], tables: Tables, history: pd.DataFrame | None
+) -> Section:
+    """Without a `history` nothing was searched for, and there is only the assignment to show."""
     section = Section("assign", "Assignment: whom to treat", checks=result["checks"])
-    units, balance = tables("units"), tables("balance")
     section.tables.append(
         Listing("Assignment", "Every unit is in assignment.csv.", _arms_first(tables("assignment")))
     )
+    if history is None:
+        return section
+    units = tables("units")
+    balance = tables("balance")
     section.tables += forecast_listing(result)
     best = result["draws"]["best_value"] if "draws" in result else result["value"]
     section.figures += [_balance(balance)] if len(balance) else []

@@ -41,13 +41,14 @@ class AssignSpec(Section):
     id: str | None = None
     """The column that names the units. Default: a column called `id`, else the row number
     from 0."""
-    model: FormulaText
-    """The covariates with which the treatment effect may vary."""
+    model: FormulaText = "1"
+    """The covariates with which the treatment effect may vary. It is required, except with
+    `block_sizes`."""
     where: ExpressionText | None = None
     """Picks the rows to assign. The others stay in the results, without an arm."""
-    arms: list[str] | dict[str, Annotated[float, Field(gt=0)]] | None = None
+    arms: list[str] | dict[str, Annotated[float, Field(ge=0)]] | None = None
     """Named arms of equal size, or each with its relative size, in every stratum. The first is the
-    control. Default: treated and untreated."""
+    control. Under `keep_earlier`, a size of 0 closes an arm. Default: treated and untreated."""
     max_treated: Count | None = None
     """A budget on the total."""
     treated: Count | dict[str, Count] | None = None
@@ -67,6 +68,11 @@ class AssignSpec(Section):
     `id`."""
     draws: int = Field(default=0, ge=0, le=limits.DRAWS)
     """Above 0: a randomized design of that many balanced assignments."""
+    block_sizes: list[Annotated[int, Field(ge=2, le=200)]] | None = Field(
+        default=None, min_length=1
+    )
+    """Under `keep_earlier`, in place of `draws`: permuted blocks within each stratum, each of one
+    of these sizes at random."""
     aim: Aim = "average"
     """What the draws serve. `average` gives the units of a stratum the same probability.
     `variation` only maximises `value`, which can cost the average effect much of its precision."""
@@ -103,6 +109,10 @@ class AssignSpec(Section):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        if self.block_sizes:
+            self._fits_blocks()
+        elif "model" not in self.model_fields_set:
+            raise InputError("`model` is required. Write `model: 1` if there are no covariates.")
         self.at_most_one("treated", "treated_share")
         if self.arms is not None:
             self._fits_arms(self.arms)
@@ -118,10 +128,29 @@ class AssignSpec(Section):
             raise InputError("`keep_earlier` needs `id`, to know the units again.")
         return self
 
+    def _fits_blocks(self) -> None:
+        if not self.keep_earlier:
+            raise InputError(
+                "`block_sizes` goes with `keep_earlier: true`, for enrolment over time."
+            )
+        fields = type(self).model_fields
+        for key in ("draws", "treated", "max_treated", "aim", "min_probability", "method"):
+            if getattr(self, key) != fields[key].default:
+                raise InputError(
+                    f"give `block_sizes` or `{key}`, not both. `treated_share` or `arms` set the"
+                    " blocks' shares."
+                )
+
     def _fits_arms(self, arms: list[str] | dict[str, float]) -> None:
         names = [" ".join(name.split()).casefold() for name in arms]
         if not 2 <= len(set(names)) == len(names) <= limits.ARMS or "" in names:
             raise InputError(f"`arms` needs from 2 to {limits.ARMS} different names.")
+        sizes = list(arms.values()) if isinstance(arms, dict) else [1.0] * len(arms)
+        if 0 in sizes and not (self.keep_earlier and sizes[0] and sum(map(bool, sizes)) > 1):
+            raise InputError(
+                "`arms`: a size of 0 closes an arm of a trial under `keep_earlier`. The control and"
+                " one other arm must stay open."
+            )
         for key in ("treated", "treated_share", "max_treated"):
             self.at_most_one("arms", key)
         fields = type(self).model_fields

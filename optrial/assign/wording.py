@@ -20,6 +20,14 @@ def assign_sentences(result: Result) -> list[str]:
     sentences += [result["ledger"]["note"]] if "ledger" in result else []
     if result.get("settled"):
         return [*sentences, "Every unit's arm was settled before, so there was nothing to choose."]
+    if result["method"] == "permuted blocks":
+        return [*sentences, "The arrivals were randomized in permuted blocks."]
+    if result["method"] == "randomization":
+        why = (
+            "An arm has too few units for `model`, so the arrivals were randomized without a"
+            " search."
+        )
+        return [*sentences, why]
     if not draws:
         sentences.append(
             "It is optimized, not randomized, so it allows no design-based confidence interval."

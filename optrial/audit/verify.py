@@ -10,6 +10,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from optrial.audit.compare import agree, compared
+from optrial.audit.ledger import verify_ledger
 from optrial.delivery.folder import edited_files
 from optrial.delivery.publish import known_files, write_tables
 from optrial.design.core.proof import REJECTED
@@ -17,7 +18,7 @@ from optrial.errors import CheckError, InputError, OptrialError, confirm, listin
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output, file_digest
 from optrial.store.migrations import EDITION, corrections_since, current_arguments, edition_of
-from optrial.store.runs import DELIVERED, Run, find_run, manifest_of
+from optrial.store.runs import DELIVERED, Run, find_run, is_redacted, manifest_of
 from optrial.store.store import Store
 from optrial.study.spec import SECTIONS
 from optrial.tasks.design.proof import replay_in_full, with_proof_set_aside
@@ -27,6 +28,7 @@ from optrial.text import slug
 
 CORRECTED = "since been corrected"
 EDITED = "been edited"
+ERASED = "been erased"
 
 
 def verify_run(store: Store, run: Run) -> Iterator[str]:
@@ -41,18 +43,40 @@ def verify_run(store: Store, run: Run) -> Iterator[str]:
     ]:
         raise _broken(f"the result names stage {lost[0]}, of which the run has no artifact")
     yield f"{run.id}: the hashes of {len(made)} artifacts match."
+    redacted = is_redacted(store, run)
     for name, artifact in made.items():
         if edition_of(artifact) > EDITION:
             raise InputError(f"A later optrial made stage {name} of run {run.id}. Upgrade optrial.")
         if artifact.manifest["stage"] != name:
             raise _broken(f"the artifact of stage {name} was made by {artifact.manifest['stage']}")
-        if (stage := stage_named(name)) and stage.recheck:
+        if (stage := stage_named(name)) and stage.recheck and not redacted:
             yield from _recheck(stage, artifact, made, run.result.get(name.split(".")[0], {}))
+    if redacted:
+        lost = [
+            name
+            for name in made
+            if name != "report" and (stage := stage_named(name)) and stage.recheck
+        ]
+        yield (
+            f"{listing(lost, 12)} can no longer be rechecked, since data that they used have"
+            f" {ERASED}."
+        )
+    yield from verify_ledger(store, run)
     if not refuted:
         yield from _folder_report(store, run, made)
     for row in run.result.get("sweep", []):
         if row["run"]:
             yield from verify_run(store, find_run(store, row["run"]))
+
+
+def closing_line(lines: list[str]) -> str:
+    """Sums up what `verify_run` said."""
+    exceptions = [
+        f"the {things} that have {words}"
+        for things, words in (("figures", CORRECTED), ("files", EDITED), ("data", ERASED))
+        if any(words in line for line in lines)
+    ]
+    return f"Verified, apart from {' and '.join(exceptions)}." if exceptions else "Verified."
 
 
 def _broken(fact: str) -> OptrialError:

@@ -101,6 +101,44 @@ def check(spec: SpecPath, store: StorePath = _STORE, settings: Settings = None) 
 
 
 @app.command()
+def join(
+    spec: SpecPath,
+    other: Annotated[
+        Path | None,
+        typer.Argument(
+            metavar="[OTHER]",
+            help="The other copy's ledger, or a results folder. Default: the store's copy.",
+        ),
+    ] = None,
+    store: StorePath = _STORE,
+) -> None:
+    """Add to a study's ledger the waves that another copy of it has."""
+    from optrial.ledger.joining import join_ledgers
+    from optrial.store.store import Store
+    from optrial.study.load import load_spec
+
+    print(join_ledgers(load_spec(spec), Store.open(store), other))
+
+
+@app.command()
+def forget(
+    spec: SpecPath,
+    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="The people to erase.")],
+    out: Annotated[
+        list[Path] | None,
+        typer.Option(metavar="DIR", help="A results folder that the store does not know of."),
+    ] = None,
+    store: StorePath = _STORE,
+) -> None:
+    """Erase people's data from the ledger, the store and the results. Nobody moves."""
+    from optrial.erasure.forget import forget_people
+    from optrial.store.store import Store
+    from optrial.study.load import load_spec
+
+    print(forget_people(load_spec(spec), Store.open(store), ids, out or []))
+
+
+@app.command()
 def init(
     example: Annotated[str, typer.Argument(help="The example's name.")] = "study",
     show_list: Annotated[bool, typer.Option("--list", help="List the examples.")] = False,
@@ -184,8 +222,8 @@ def diff(first: RunId, second: RunId = "latest", store: StorePath = _STORE) -> N
 
 @app.command()
 def verify(run: RunId = "latest", store: StorePath = _STORE) -> None:
-    """Rehash a run's artifacts and recompute its values, certificates and tables."""
-    from optrial.audit.verify import CORRECTED, EDITED, verify_run
+    """Rehash a run's artifacts and its ledger, and recompute its figures and tables."""
+    from optrial.audit.verify import closing_line, verify_run
     from optrial.store.runs import find_run
     from optrial.store.store import Store
 
@@ -194,12 +232,7 @@ def verify(run: RunId = "latest", store: StorePath = _STORE) -> None:
     for line in verify_run(opened, find_run(opened, run)):
         lines.append(line)
         print(line, flush=True)
-    exceptions = [
-        f"the {things} that have {words}"
-        for things, words in (("figures", CORRECTED), ("files", EDITED))
-        if any(words in line for line in lines)
-    ]
-    print(f"Verified, apart from {' and '.join(exceptions)}." if exceptions else "Verified.")
+    print(closing_line(lines))
 
 
 @app.command()

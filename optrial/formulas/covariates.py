@@ -24,6 +24,8 @@ def covariate_matrix(
     """A model matrix of full rank, and which rows it has. `missing` is the spec's setting."""
     if text.strip() == "1":
         return ModelMatrix(np.ones((len(table), 1)), ["Intercept"], {}), np.ones(len(table), bool)
+    if table.erased.any():
+        table = _with_typical_values(table, [table.find(n, key) for n in parse_formula(text).names])
     filled, blanks = _filled(text, table, key, missing, arms, warn)
     present = np.ones(len(table), dtype=bool)
     if missing == "drop" and blanks:
@@ -39,9 +41,20 @@ def covariate_matrix(
     values = np.column_stack([matrix.values, *flags.values()])
     terms = [*matrix.terms, *flags]
     kept = _independent_terms(values, terms, key, warn)
-    measured = ~np.any([*blanks.values(), ~present], axis=0)
+    measured = ~np.any([*blanks.values(), ~present, table.erased], axis=0)
     _doubt_rounding(text, filled, np.flatnonzero(measured), key, warn)
     return replace(matrix, values=values[:, kept], terms=[terms[k] for k in kept]), present
+
+
+def _with_typical_values(table: Table, columns: list[str]) -> Table:
+    """An erased person has no outcome, so their covariates only need to be harmless."""
+    frame = table.frame.copy(deep=False)
+    for name in columns:
+        if len(known := frame[name].dropna().sort_values()):
+            frame[name] = frame[name].mask(
+                table.erased & frame[name].isna(), known.iloc[len(known) // 2]
+            )
+    return replace(table, frame=frame)
 
 
 def _filled(

@@ -4,7 +4,7 @@ import ast
 import operator
 import re
 from collections.abc import Callable, Mapping
-from functools import cache, reduce
+from functools import cache, cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -94,20 +94,27 @@ class Evaluator:
         self.table, self.key, self.warn, self.extra = table, key, warn, extra or {}
         self.undefined_is_false, self.tolerance = undefined_is_false, tolerance
 
+    @cached_property
+    def _measured(self) -> Bools:
+        """The rows that have values. What an expression gives for an erased person is arbitrary."""
+        return ~self.table.erased if self.table.erased.any() else _EVERY_ROW
+
     def values(self, expression: Expression, needed: Bools = _EVERY_ROW) -> Values:
         with np.errstate(all="ignore"):
-            found = self._walk(expression.tree, expression, needed)
+            found = self._walk(expression.tree, expression, needed & self._measured)
         return np.broadcast_to(found, len(self.table))
 
     def numbers(self, text: str, needed: Bools = _EVERY_ROW) -> Floats:
         """The values in the `needed` rows, and 0 in the others."""
         expression = parse_expression(text)
         values = self._number(self.values(expression, needed), expression)
+        if self._measured.ndim:
+            values = np.where(self._measured, values, values[self._measured].mean())
         return self.finite(values if needed.all() else np.where(needed, values, 0.0), text)
 
     def truths(self, text: str) -> Bools:
         expression = parse_expression(text)
-        return self._truth(self.values(expression), expression, _EVERY_ROW)
+        return self._truth(self.values(expression), expression, self._measured)
 
     def finite(self, values: Values, text: str) -> Floats:
         if (bad := ~np.isfinite(values)).any():

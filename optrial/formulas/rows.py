@@ -15,7 +15,7 @@ def picked_rows(
     """Which rows hold, and every row's id. The ids of the others may be blank or repeat."""
     if where is None:
         return np.ones(len(table), dtype=bool), unit_ids(table, id_name, f"{part}.id", warn)
-    picked = np.array(Evaluator(table, f"{part}.where", warn).truths(where))
+    picked = Evaluator(table, f"{part}.where", warn).truths(where) | table.erased
     if not picked.any():
         raise InputError(f"`{part}.where`: `{where}` holds in no row of {table.name}.")
     if id_name is None:

@@ -1,57 +1,35 @@
 """A study's ledger on disk, in a folder beside its spec.
 
-`entries/NNNNNN.json` is the record. It is written last and in one step, after its rows and its
-artifacts, so a crash leaves the ledger as it was or as it should be. `ledger.csv` is all the
-entries' rows, for people.
+`entries/NNNNNN.json` holds one or more records. It is written last and in one step, after the files
+that it names, so a crash leaves the ledger as it was or as it should be. No record is ever
+rewritten: a later one amends it. Each has a digest of its content and of the record before it.
 """
 
-import hashlib
 import json
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from optrial.errors import InputError, OptrialError
-from optrial.store.artifact import Artifact
+from optrial.ledger.entries import Contents, Entry, Erasure, short_digest
+from optrial.store.artifact import digest_of
 from optrial.store.runs import Run, StageRecord
 from optrial.store.store import Store, write_bytes, write_json, writing
-from optrial.text import slug, spare_name
+from optrial.tables.pseudonyms import ErasedPerson
+from optrial.text import slug
 
 SUFFIX = ".ledger"
-_FORMAT = 1
+_FORMAT = 2
+"""In format 1 every record is an assignment, and has no digest of its own."""
+
+Record = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Entry:
-    """One run's delivery."""
-
-    run: Run
-    """With only the stages that led to the assignment."""
-    store: Store
-    """Where their artifacts are."""
-    starts: bool
-    """Whether it replaces all earlier entries. If not, it is a further wave."""
-    rows: bytes
-    source: str | None = None
-    """The name of the spec's file, if it had one."""
-
-    @property
-    def keeps_earlier(self) -> bool:
-        return bool(self.run.spec.get("assign", {}).get("keep_earlier"))
-
-    def record(self, stage: str) -> StageRecord | None:
-        return next((record for record in self.run.stages if record.name == stage), None)
-
-    def artifact(self, stage: str) -> Artifact:
-        record = self.record(stage)
-        assert record is not None, stage
-        return self.run.artifact(self.store, record)
-
-    def content(self, stage: str) -> str | None:
-        return record.content if (record := self.record(stage)) else None
+class DamagedLedgerError(OptrialError):
+    """A record, or a file that it names, is not what was written."""
 
 
 @dataclass(frozen=True)
@@ -63,73 +41,182 @@ class Ledger:
         return cls(spec_folder / f"{slug(name)}{SUFFIX}")
 
     @property
-    def _store(self) -> Store:
+    def store(self) -> Store:
+        """Its copies of artifacts."""
         return Store(self.folder)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
-        with self._store.locked("ledger"):
+        with self.store.locked("ledger"):
             yield
 
-    def _batches(self) -> list[Path]:
+    def batches(self) -> list[Path]:
         return sorted(self.folder.glob("entries/[0-9]*.json"))
 
-    def entries(self) -> list[Entry]:
-        found = []
-        for number, path in enumerate(self._batches(), 1):
+    def _damaged(self, path: Path, why: object) -> DamagedLedgerError:
+        return DamagedLedgerError(
+            f"The ledger's entry {path} is damaged ({why}). Nobody can be assigned without it."
+            " Restore the whole folder from a backup, or move it aside so that it is made again"
+            " from the store."
+        )
+
+    def records(self) -> list[tuple[Path, Record]]:
+        """Each with its file and its `digest`, which has been checked."""
+        found: list[tuple[Path, Record]] = []
+        for number, path in enumerate(self.batches(), 1):
             try:
                 batch = json.loads(path.read_bytes())
                 if batch["format"] > _FORMAT:
                     raise InputError(f"A later optrial wrote the ledger {self.folder}. Upgrade.")
                 if int(path.stem) != number:
                     raise ValueError("an earlier entry is missing")
-                found += [self._read(entry) for entry in batch["entries"]]
+                for record in batch["entries"]:
+                    found.append((path, self._chained(record, batch["format"], found)))
             except InputError:
                 raise
-            except (OSError, ValueError, KeyError, TypeError) as error:
-                raise OptrialError(
-                    f"The ledger's entry {path} is damaged ({error}). Nobody can be assigned"
-                    " without it. Restore the folder from a backup."
-                ) from None
+            except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
+                raise self._damaged(path, error) from None
         return found
 
-    def _read(self, entry: dict[str, Any]) -> Entry:
-        rows = (self.folder / "entries" / f"{entry['rows']}.csv").read_bytes()
-        if _digest(rows) != entry["rows"]:  # as git may check it out on Windows
-            rows = rows.replace(b"\r\n", b"\n")
-        if _digest(rows) != entry["rows"]:
-            raise ValueError("its rows were changed")
-        stages = [StageRecord(**record) for record in entry["run"]["stages"]]
-        run = Run(**entry["run"] | {"stages": stages})
-        return Entry(run, self._store, entry["starts"], rows, entry["source"])
+    def _chained(self, record: Record, version: int, before: list[tuple[Path, Record]]) -> Record:
+        previous = before[-1][1]["digest"] if before else ""
+        if version == 1 and "digest" not in record:
+            if before and "previous" in before[-1][1]:
+                raise ValueError("it has no digest, though the entry before it has one")
+            return record | {"digest": digest_of([previous, record])}
+        if record["digest"] != _digest_of(record):
+            raise ValueError("it was altered")
+        for (path, earlier), digest in zip(before, record.get("earlier", ()), strict=False):
+            if earlier["digest"] != digest:
+                raise self._damaged(path, "it was altered")
+        if record["previous"] != previous:
+            raise ValueError("it does not follow the entry before it, which may be another copy's")
+        return record
 
-    def append(self, entries: Sequence[Entry]) -> None:
-        """Add them all or none. Call this under the lock."""
-        batch = []
+    def read(self, artifacts: Store | None = None) -> Contents:
+        """`artifacts` is where to look for them, if not in the ledger itself."""
+        records = self.records()
+        amendments = _amendments(records)
+        entries: list[Entry] = []
+        erasures: list[Erasure] = []
+        joined: set[str] = set()
+        branch = 0
+        for path, record in records:
+            try:
+                if "run" in record:
+                    amended = record | amendments.get(record["run"]["id"], {})
+                    entries.append(self._entry(amended, artifacts or self.store))
+                if "erased" in record:
+                    people = [ErasedPerson(**person) for person in record["erased"]]
+                    erasures.append(Erasure(record["at"], people))
+                joined.update(record.get("joined", ()))
+                branch = max(branch, record.get("branch", 0))
+            except (OSError, ValueError, KeyError, TypeError) as error:
+                raise self._damaged(path, error) from None
+        digests = [record["digest"] for _, record in records]
+        return Contents(entries, erasures, digests, frozenset(joined), branch)
+
+    def _entry(self, record: Record, artifacts: Store) -> Entry:
+        rows = self._file(record["rows"], ".csv").read_bytes()
+        if short_digest(rows) != record["rows"]:  # as git may check it out on Windows
+            rows = rows.replace(b"\r\n", b"\n")
+        if short_digest(rows) != record["rows"]:
+            raise ValueError("its rows were changed")
+        wave = self._file(record["wave"], ".parquet").read_bytes() if record.get("wave") else None
+        if wave is not None and short_digest(wave) != record["wave"]:
+            raise ValueError("its draws were changed")
+        listed = record["run"]["stages"] if record.get("artifacts", True) else []
+        return Entry(
+            run=Run(**record["run"] | {"stages": [StageRecord(**stage) for stage in listed]}),
+            store=artifacts,
+            starts=record["starts"],
+            rows=rows,
+            source=record["source"],
+            wave=wave,
+            branch=record.get("branch", 0),
+        )
+
+    def _file(self, digest: str, suffix: str) -> Path:
+        return self.folder / "entries" / f"{Path(digest).name}{suffix}"
+
+    def files(self) -> set[Path]:
+        """Those of rows and draws that its records use, after any amendments."""
+        records = self.records()
+        amendments = _amendments(records)
+        used = [r | amendments.get(r["run"]["id"], {}) for _, r in records if "run" in r]
+        waves = {self._file(record["wave"], ".parquet") for record in used if record.get("wave")}
+        return waves | {self._file(record["rows"], ".csv") for record in used}
+
+    def append(
+        self,
+        entries: Sequence[Entry] = (),
+        amended: Sequence[Entry] = (),
+        others: Sequence[Record] = (),
+    ) -> None:
+        """Add it all or nothing. Call this under the lock.
+
+        `amended` are new versions of entries that it has, and `others` are erasures and joins.
+        """
         with writing(self.folder):
             (self.folder / "entries").mkdir(exist_ok=True)
             for entry in entries:
-                for record in entry.run.stages:
-                    self._store.take(entry.run.artifact(entry.store, record))
-                write_bytes(self.folder / "entries" / f"{_digest(entry.rows)}.csv", entry.rows)
-                run = asdict(replace(entry.run, result={}, status="completed"))
-                facts = {
-                    "starts": entry.starts,
-                    "source": entry.source,
-                    "rows": _digest(entry.rows),
-                }
-                batch.append({"run": run} | facts)
-            path = self.folder / "entries" / f"{len(self._batches()) + 1:06}.json"
-            write_json(path, {"format": _FORMAT, "entries": batch})
+                for stage in entry.run.stages:
+                    self.store.take(entry.run.artifact(entry.store, stage))
+            new = [*map(self._record_of, entries), *others]
+            if amended:
+                new[0] |= {"amends": {entry.run.id: self._parts(entry) for entry in amended}}
+            before = [record for _, record in self.records()]
+            if before and "previous" not in before[-1]:  # so that an altered one can be named
+                new[0] |= {"earlier": [record["digest"] for record in before]}
+            previous = before[-1]["digest"] if before else ""
+            for record in new:
+                record["previous"] = previous
+                record["digest"] = previous = _digest_of(record)
+            path = self.folder / "entries" / f"{len(self.batches()) + 1:06}.json"
+            write_json(path, {"format": _FORMAT, "entries": new})
 
-    def is_behind_table(self, entries: Sequence[Entry]) -> bool:
-        """Whether ledger.csv goes on after these entries with rows whose file is still there."""
-        path = self.folder / "ledger.csv"
-        table = path.read_bytes().replace(b"\r\n", b"\n") if path.exists() else b""
-        rows, known = table.partition(b"\n")[2], b"".join(entry.rows for entry in entries)
-        extra = rows.removeprefix(known) if rows.startswith(known) else b""
-        files = self.folder.glob("entries/*.csv") if extra else ()
-        return any(extra.startswith(own) for file in files if (own := file.read_bytes()))
+    def _parts(self, entry: Entry) -> Record:
+        """Writes its rows and its draws, and says where they are."""
+        write_bytes(self._file(short_digest(entry.rows), ".csv"), entry.rows)
+        if entry.wave is not None:
+            write_bytes(self._file(short_digest(entry.wave), ".parquet"), entry.wave)
+        return {
+            "rows": short_digest(entry.rows),
+            "wave": entry.wave and short_digest(entry.wave),
+            "artifacts": bool(entry.run.stages),
+        }
+
+    def _record_of(self, entry: Entry) -> Record:
+        run = json.loads(json.dumps(asdict(replace(entry.run, result={}, status="completed"))))
+        facts = {"starts": entry.starts, "source": entry.source, "branch": entry.branch}
+        return {"run": run} | facts | self._parts(entry)
+
+    def copy_records(self, source: "Ledger") -> None:
+        """Make its records those of `source`. At any moment they are the start of one of the
+        two."""
+        wanted = {path.name: path for path in [*sorted(source.files()), *source.batches()]}
+        target = self.folder / "entries"
+        with writing(self.folder):
+            target.mkdir(parents=True, exist_ok=True)
+            own = self.batches()
+            same = [p.name in wanted and p.read_bytes() == wanted[p.name].read_bytes() for p in own]
+            for path in reversed(own[[*same, False].index(False) :]):
+                path.unlink()
+            for name, path in wanted.items():
+                if not (target / name).exists():
+                    write_bytes(target / name, path.read_bytes())
+            for path in target.iterdir():
+                if path.name not in wanted:
+                    path.unlink()
+
+    def restore_records(self, source: "Ledger") -> None:
+        """For a ledger that has none. They arrive all at once, or it would look like an old
+        backup."""
+        draft = Ledger(self.folder / "drafts" / "restored")
+        draft.copy_records(source)
+        with writing(self.folder):
+            shutil.rmtree(self.folder / "entries", ignore_errors=True)
+            (draft.folder / "entries").rename(self.folder / "entries")
 
     def discard_if_empty(self) -> None:
         """Taking the lock made the folder, which would be in the way of a renamed ledger."""
@@ -137,28 +224,15 @@ class Ledger:
             if [path.name for path in self.folder.iterdir()] == ["locks"]:
                 shutil.rmtree(self.folder)
 
-    def write_table(
-        self, header: bytes, entries: Sequence[Entry], warn: Callable[[str], None]
-    ) -> None:
-        """Bring ledger.csv up to date. Call this under the lock."""
-        path, text = self.folder / "ledger.csv", header + b"".join(entry.rows for entry in entries)
-        with writing(self.folder):
-            old = path.read_bytes() if path.exists() else b""
-            if old == text:
-                return
-            if not text.startswith((old, old.replace(b"\r\n", b"\n"))):
-                write_bytes(kept := spare_name(path, "edited"), old)
-                warn(f"{path} was edited, which moves nobody. Your version is kept as {kept.name}.")
-            write_bytes(path, text)
+
+def _digest_of(record: Mapping[str, Any]) -> str:
+    return digest_of({key: value for key, value in record.items() if key != "digest"})
 
 
-def _digest(rows: bytes) -> str:
-    return hashlib.sha256(rows).hexdigest()[:20]
+def _amendments(records: list[tuple[Path, Record]]) -> dict[str, Record]:
+    """The latest for each run."""
+    return {run: new for _, record in records for run, new in record.get("amends", {}).items()}
 
 
-def entry_of(run: Run, store: Store, source: str | None = None) -> Entry:
-    """A run as an entry, as yet without rows."""
-    parts = ("assign.",) if run.spec.get("assign", {}).get("units") else ("design.", "assign.")
-    derived = ("design.describe", "assign.solve.waves", "assign.appraise")
-    stages = [s for s in run.stages if s.name.startswith(parts) and s.name not in derived]
-    return Entry(replace(run, stages=stages), store, True, b"", source)
+def erasure_record(erasure: Erasure) -> Record:
+    return {"at": erasure.at, "erased": [asdict(person) for person in erasure.people]}

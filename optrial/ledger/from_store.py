@@ -3,7 +3,7 @@
 from collections.abc import Collection
 from dataclasses import replace
 
-from optrial.ledger.book import Entry, entry_of
+from optrial.ledger.entries import Entry, entry_of
 from optrial.store.runs import real_assignments
 from optrial.store.store import Store
 

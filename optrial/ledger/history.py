@@ -8,8 +8,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from optrial.errors import InputError, LostUnitsError
-from optrial.ledger.book import Entry, Ledger, entry_of
+from optrial.ledger import witnesses
+from optrial.ledger.book import Ledger
+from optrial.ledger.entries import Contents, Entry, entry_of, rows_of
 from optrial.ledger.rereading import correction_since
+from optrial.ledger.upkeep import bring_up_to_date, copy_in, keeps_artifacts
 from optrial.store.artifact import Artifact
 from optrial.store.runs import Run, real_assignments
 from optrial.store.store import Store
@@ -29,48 +32,114 @@ class History:
     spec: Spec
     store: Store
     ledger: Ledger
-    entries: list[Entry]
-    """Oldest first. Without a ledger they come from the store's runs of this name."""
+    contents: Contents
+    """Without a ledger it comes from the store: from its copy, or else from its runs."""
     recorded: bool
-    """Whether the ledger has them."""
+    """Whether the ledger has it."""
     reassign: bool = False
     writable: bool = True
+    run: Run | None = None
+    """The run that is under way."""
 
     @classmethod
-    def read(cls, spec: Spec, store: Store, root: Path | None, reassign: bool = False) -> "History":
+    def unchecked(cls, spec: Spec, store: Store, root: Path | None = None) -> "History":
+        """Without asking whether it agrees with what was delivered."""
         from optrial.ledger.from_store import stored_entries
 
         ledger = _ledger_of(spec, root)
-        entries, runs = ledger.entries(), real_assignments(store, spec.study_name)
-        own = [
-            run for run in runs if run.ledger and place_of(store, run) == ledger.folder.resolve()
-        ]
-        if entries and not reassign:
-            _require_latest(ledger, entries, own)
-        # Another spec of this name may use the same store, and have a ledger of its own.
-        others = any(
-            (place_of(store, run) / "entries").is_dir()
-            for run in runs
-            if run.ledger and run not in own
-        )
-        found = entries or ([] if others and spec.file else stored_entries(store, spec.study_name))
-        return cls(spec, store, ledger, found, bool(entries), reassign)
+        if (contents := ledger.read()).entries:
+            return cls(spec, store, ledger, contents, recorded=True)
+        if not (contents := witnesses.copy_of(ledger, store)).entries:
+            # Another spec of this name may use the same store, and have a ledger of its own.
+            runs = [run for run in real_assignments(store, spec.study_name) if run.ledger]
+            places = {place_of(store, run) for run in runs} - {ledger.folder.resolve()}
+            if not (spec.file and any((place / "entries").is_dir() for place in places)):
+                contents = Contents(stored_entries(store, spec.study_name))
+        return cls(spec, store, ledger, contents, recorded=False)
+
+    @classmethod
+    def read(
+        cls,
+        spec: Spec,
+        store: Store,
+        root: Path | None,
+        reassign: bool = False,
+        out: Path | None = None,
+    ) -> "History":
+        """Refuses a ledger that contradicts the store, or the results in `out`."""
+        history = replace(cls.unchecked(spec, store, root), reassign=reassign)
+        ledger = history.ledger
+        name = spec.file or "SPEC"
+        witnesses.require_erasures(ledger, history.contents, store, name)
+        if reassign:
+            return history
+        if history.recorded:
+            witnesses.require_store_agrees(ledger, history.contents, store, history.own_runs, name)
+        for delivered in history._deliveries(out):
+            witnesses.require_results_agree(ledger, history.contents, delivered, name)
+        return history
+
+    @property
+    def own_runs(self) -> list[Run]:
+        """The store's runs that delivered from this ledger, oldest first."""
+        runs = real_assignments(self.store, self.spec.study_name)
+        place = self.ledger.folder.resolve()
+        return [run for run in runs if run.ledger and place_of(self.store, run) == place]
+
+    def _deliveries(self, out: Path | None) -> Iterator[witnesses.Delivered]:
+        """Those in `out` and in the usual folder that are this study's.
+
+        A folder of the same name with another first entry may be another study's. It counts only
+        if this run would replace it, and one of the two is a rolling trial.
+        """
+        usual = Path("results", slug(self.spec.study_name))
+        for folder in dict.fromkeys([out or usual, usual]):
+            found = witnesses.Delivered.in_folder(folder)
+            if found is None or found.result["name"] != self.spec.study_name:
+                continue
+            first = found.ledger.get("first")
+            related = first is not None and self.contents.includes(first)
+            rolling = self.spec.data.get("assign", {}).get("keep_earlier") or self.rolling
+            if related or (folder == out and (rolling or found.ledger.get("rolling"))):
+                yield found
+
+    @property
+    def entries(self) -> list[Entry]:
+        return self.contents.entries
 
     @property
     def current(self) -> list[Entry]:
         """The entries that nothing has replaced."""
-        starts = [place for place, entry in enumerate(self.entries) if entry.starts]
-        return self.entries[max(starts, default=0) :]
+        return self.contents.current
+
+    @property
+    def frozen(self) -> bool:
+        """Whether an erasure took away the data from which the assignment could be made again."""
+        if self.reassign or not self.current or not self.contents.erasures:
+            return False
+        return not self.current[0].run.stages
 
     @property
     def binding(self) -> list[Entry]:
         """Those whose units may not move in this run."""
         keeps = self.spec.study.assign and self.spec.study.assign.keep_earlier
-        return self.current if keeps and not self.reassign else []
+        return self.current if (keeps and not self.reassign) or self.frozen else []
+
+    def restore(self) -> None:
+        """Write the ledger again from the store, if it is lost. Call this under the lock."""
+        if self.recorded or not self.entries:
+            return
+        if self.contents.digests:
+            for entry in filter(lambda entry: entry.has_artifacts, self.entries):
+                for stage in entry.run.stages if keeps_artifacts(entry, self.contents) else ():
+                    self.ledger.store.take(entry.artifact(stage.name))
+            self.ledger.restore_records(copy_in(self.store, self.ledger))
+        else:
+            self.ledger.append(list(map(_with_wave_if_rolling, self.entries)))
 
     def record(self, run: Run, made: dict[str, Artifact], warn: Warn) -> dict[str, Any]:
         """Enter this run's assignment, unless it is a what-if. Returns the result's `ledger`."""
-        from optrial.ledger.rows import HEADER, arms_in, arms_of
+        from optrial.ledger.rows import arms_in, arms_of
 
         arms, before = arms_of(made["assign.test"]), arms_in(rows_of(self.current))
         new = arms.index.difference(before.index)
@@ -86,15 +155,15 @@ class History:
                 f"This run is a what-if, so the arms of its {len(new):,} new units are not in the"
                 " ledger and may change. Do not act on them."
             )
+        contents = self.contents
         if writes:
-            if adding := ([] if self.recorded else self.entries) + ([entry] if entry else []):
-                self.ledger.append(adding)
-            self.ledger.write_table(
-                HEADER, entries := self.entries + ([entry] if entry else []), warn
-            )
+            self.restore()
+            if entry:
+                self._append(entry)
+            contents = bring_up_to_date(self.ledger, self.store, warn)
             with suppress(ValueError):  # on Windows, another drive has no relative path
                 run.ledger = os.path.relpath(self.ledger.folder.resolve(), self.store.root)
-                run.entries = len(entries)
+                run.entries = len(contents.entries)
         elif entry and not self.spec.what_if:
             self._unwritable(warn)
         return {
@@ -103,7 +172,29 @@ class History:
             "new": len(new),
             "moved": moved,
             "note": self._note(entry, writes, len(new)),
+            "rolling": contents.current[-1].keeps_earlier if contents.entries else False,
+            "first": next(iter(contents.digests), None),
+            "digest": next(reversed(contents.digests), None),
+            "erased": contents.erased_digest,
         }
+
+    def upcoming(self, made: dict[str, Artifact]) -> list[Entry]:
+        """This run's wave, if it has one, as it will be entered."""
+        from optrial.ledger.rows import arms_in, arms_of
+
+        assert self.run is not None
+        ids = arms_of(made["assign.test"]).index.difference(arms_in(rows_of(self.binding)).index)
+        entry = self._entry(self.run, made, ids, same_arms=False)
+        return [entry] if entry else []
+
+    def _append(self, entry: Entry) -> None:
+        """A wave's draws are recorded on their own, and with it those of any earlier wave that had
+        them only among its artifacts."""
+        from optrial.ledger.waves import with_wave
+
+        earlier = [] if entry.starts else self.ledger.read().current
+        amended = [new for old in earlier if (new := with_wave(old)) is not old]
+        self.ledger.append([_with_wave_if_rolling(entry)], amended)
 
     @property
     def rolling(self) -> bool:
@@ -192,7 +283,7 @@ class History:
         event = "wave" if self.binding else "reassigned" if self.current else "first"
         drawn, wave = made.get("assign.solve.draws"), len(self.binding) + 1
         rows = new_rows(run, made["assign.test"], drawn, ids, wave, event)
-        return replace(entry, starts=not self.binding, rows=rows)
+        return replace(entry, starts=not self.binding, rows=rows, branch=self.contents.branch)
 
     def _unwritable(self, warn: Warn) -> None:
         fact = f"The ledger {self.ledger.folder} cannot be written"
@@ -221,19 +312,10 @@ def place_of(store: Store, run: Run) -> Path:
     return (store.root / (run.ledger or "")).resolve()
 
 
-def _require_latest(ledger: Ledger, entries: list[Entry], runs: list[Run]) -> None:
-    """An old backup would assign the latest waves again."""
-    ahead = bool(runs) and runs[-1].entries > len(entries)
-    if ahead or ledger.is_behind_table(entries):
-        witness = f"run {runs[-1].id}" if ahead else "its own ledger.csv"
-        raise InputError(
-            f"The ledger {ledger.folder} has lost entries that {witness} shows it had. Restore a"
-            " newer copy, or move it aside so that it is made again from the store."
-        )
+def _with_wave_if_rolling(entry: Entry) -> Entry:
+    from optrial.ledger.waves import with_wave
 
-
-def rows_of(entries: list[Entry]) -> bytes:
-    return b"".join(entry.rows for entry in entries)
+    return with_wave(entry) if entry.keeps_earlier else entry
 
 
 def _ledger_of(spec: Spec, root: Path | None) -> Ledger:
@@ -244,7 +326,7 @@ def _ledger_of(spec: Spec, root: Path | None) -> Ledger:
 
 @contextmanager
 def opened_history(
-    spec: Spec, store: Store, root: Path | None, reassign: bool
+    spec: Spec, store: Store, root: Path | None, reassign: bool, out: Path | None = None
 ) -> Iterator[History | None]:
     """None if the run assigns nobody. Two runs that may write take turns, whatever their stores."""
     if not spec.study.assign or spec.study.pin.assign:
@@ -259,7 +341,7 @@ def opened_history(
             in_store = store.locked(f"name-{slug(spec.name)}")
             stack.enter_context(ledger.locked() if writable else in_store)
         try:
-            yield replace(History.read(spec, store, root, reassign), writable=writable)
+            yield replace(History.read(spec, store, root, reassign, out), writable=writable)
         except InputError:
             if not spec.what_if:
                 ledger.discard_if_empty()

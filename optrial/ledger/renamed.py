@@ -2,13 +2,13 @@
 
 from collections.abc import Collection
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 from optrial.errors import OptrialError
-from optrial.ledger.book import SUFFIX, Entry, Ledger
+from optrial.ledger.book import SUFFIX, Ledger
+from optrial.ledger.entries import Contents, Entry, rows_of
 from optrial.ledger.from_store import stored_entries
-from optrial.ledger.history import History, place_of, rows_of
+from optrial.ledger.history import History, place_of
 from optrial.store.runs import all_runs
 
 
@@ -21,7 +21,7 @@ def former_self(history: History, ids: Collection[str]) -> tuple[str, list[Entry
     from optrial.ledger.rows import arms_in
 
     for place, entries in _others(history):
-        current = replace(history, entries=entries).current
+        current = Contents(entries).current
         nearby = "/" not in place and "\\" not in place
         related = current and _related(history, current[-1], nearby)
         if related and arms_in(rows_of(current)).index.isin(ids).any():
@@ -35,7 +35,9 @@ def _others(history: History) -> list[tuple[str, list[Entry]]]:
     used = {place_of(history.store, run) for run in all_runs(history.store) if run.ledger}
     for folder in sorted(beside.keys() | used):
         with suppress(OptrialError):  # another study's damage is for its own runs to report
-            found.append((f"the ledger {beside.get(folder, folder)}", Ledger(folder).entries()))
+            found.append(
+                (f"the ledger {beside.get(folder, folder)}", Ledger(folder).read().entries)
+            )
     known = {entry.run.name for _, entries in found for entry in entries}
     if history.spec.data["assign"].get("keep_earlier"):
         runs = [run for run in all_runs(history.store) if run.name not in known]

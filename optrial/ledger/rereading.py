@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from optrial.ledger.book import Entry
+from optrial.ledger.entries import Entry
 from optrial.spec.roles import OTHER_COLUMNS
 from optrial.store.artifact import Artifact
 
@@ -15,6 +15,8 @@ def correction_since(entry: Entry, made: Mapping[str, Artifact], columns: set[st
 
     `columns` are those of the units on which the assignment depends.
     """
+    if not entry.has_artifacts:
+        return None
     used = {name.casefold() for name in columns} | {OTHER_COLUMNS}
     for stage in _TABLES:
         corrected = made[stage].notes.get("corrected") if stage in made else None

@@ -1,20 +1,15 @@
 """The ledger's table: one row for each time that a unit was given an arm."""
 
 import io
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import pandas as pd
 
+from optrial.ledger.upkeep import COLUMNS, HEADER, draws_path
 from optrial.store.artifact import Artifact
 from optrial.store.runs import Run
 from optrial.tables.table import as_text
 from optrial.tables.write import csv_text, unguarded
-
-COLUMNS = (
-    *("id", "treated", "arm", "probability", "wave", "event"),
-    *("assigned_at", "run", "randomization", "draw"),
-)
-HEADER = f"{','.join(COLUMNS)}\n".encode()
 
 
 def arm_labels(table: pd.DataFrame) -> pd.Series:
@@ -23,15 +18,27 @@ def arm_labels(table: pd.DataFrame) -> pd.Series:
     return table["arm"].where(table["arm"] != "", plain) if "arm" in table else plain
 
 
+def arms_by_id(table: pd.DataFrame) -> pd.Series:
+    """Each unit's arm, by the form of its id in which 7 and 7.0 match."""
+    return arm_labels(table).set_axis(as_text(table["id"]))
+
+
 def arms_of(tested: Artifact) -> pd.Series:
-    """Each assigned unit's arm, by the form of its id in which 7 and 7.0 match."""
-    units = tested.table("units")
-    return arm_labels(units).set_axis(as_text(units["id"]))
+    return arms_by_id(tested.table("units"))
 
 
 def arms_in(rows: bytes) -> pd.Series:
-    table = read_rows(rows)
-    return arm_labels(table).set_axis(as_text(table["id"]))
+    return arms_by_id(read_rows(rows))
+
+
+def rewritten(rows: bytes, change: Callable[[pd.DataFrame], pd.DataFrame]) -> bytes:
+    """The rows after a change to some columns. All others stay as they were written."""
+    table = pd.read_csv(io.BytesIO(HEADER + rows), dtype="str", keep_default_na=False)
+    return as_rows(change(table.assign(id=unguarded(table["id"]), arm=unguarded(table["arm"]))))
+
+
+def as_rows(table: pd.DataFrame) -> bytes:
+    return csv_text(table.reindex(columns=COLUMNS)).partition("\n")[2].encode()
 
 
 def read_rows(rows: bytes) -> pd.DataFrame:
@@ -52,16 +59,20 @@ def new_rows(
 ) -> bytes:
     """The rows for the units with these ids, which this run assigned."""
     rows, assigned = tested.table("units").filter(COLUMNS), tested.table("assignment")
-    if drawn or (event == "wave" and {"probability", "wave"} <= set(assigned)):
+    rolling = bool(run.spec["assign"].get("keep_earlier"))
+    randomized = event == "wave" or run.spec["assign"].get("block_sizes")
+    if drawn or (randomized and {"probability", "wave"} <= set(assigned)):
         rows["probability"] = assigned["probability"].dropna().to_numpy()
+    randomization = "permuted blocks" if run.spec["assign"].get("block_sizes") else "none"
     if drawn:
         rows["draw"] = drawn.facts["picked"]
+        whole = f"artifacts/{drawn.key}/{drawn.content}/draws.parquet"
+        randomization = draws_path(run.id) if rolling else whole
     rows = rows.assign(
         wave=wave,
         event=event,
         assigned_at=f"{run.started[:19]}Z",
         run=run.id,
-        randomization=f"artifacts/{drawn.key}/{drawn.content}/draws.parquet" if drawn else "none",
+        randomization=randomization,
     )
-    chosen = rows[as_text(rows["id"]).isin(ids)].reindex(columns=COLUMNS)
-    return csv_text(chosen).partition("\n")[2].encode()
+    return as_rows(rows[as_text(rows["id"]).isin(ids)])

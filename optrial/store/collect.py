@@ -5,15 +5,14 @@ from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 
-from optrial.errors import OptrialError
 from optrial.store.runs import (
     DELIVERED,
     Run,
     all_runs,
     assignments,
-    is_alive,
     is_pinned,
     real_assignments,
+    require_none_alive,
 )
 from optrial.store.store import Store, writing
 
@@ -61,20 +60,30 @@ def collect(store: Store, keep: int | None, dry_run: bool) -> Garbage:
     if not store.root.is_dir():
         return Garbage([], [], 0)
     with store.locked("store"), writing(store.root):
-        runs = all_runs(store)
-        if busy := [run.id for run in runs if is_alive(store, run)]:
-            raise OptrialError(f"Run {busy[0]} is in progress. Try again when it has ended.")
-        kept = _kept(store, runs, keep)
-        used = {store.folder(stage.key, stage.content) for run in kept for stage in run.stages}
-        folders = [
-            path for path in store.root.glob("artifacts/*/*") if path.is_dir() and path not in used
-        ]
-        folders += store.root.glob("drafts/*")
-        size = sum(file.stat().st_size for folder in folders for file in folder.iterdir())
-        garbage = Garbage([run for run in runs if run not in kept], folders, size)
+        require_none_alive(store)
+        garbage = _garbage(store, keep)
         if not dry_run:
             _remove(store, garbage)
         return garbage
+
+
+def remove_unused(store: Store) -> None:
+    """The artifacts and drafts of no run. Call this under the store's lock, when no run is
+    alive."""
+    with writing(store.root):
+        _remove(store, _garbage(store, None))
+
+
+def _garbage(store: Store, keep: int | None) -> Garbage:
+    runs = all_runs(store)
+    kept = _kept(store, runs, keep)
+    used = {store.folder(stage.key, stage.content) for run in kept for stage in run.stages}
+    folders = [
+        path for path in store.root.glob("artifacts/*/*") if path.is_dir() and path not in used
+    ]
+    folders += store.root.glob("drafts/*")
+    size = sum(file.stat().st_size for folder in folders for file in folder.iterdir())
+    return Garbage([run for run in runs if run not in kept], folders, size)
 
 
 def _remove(store: Store, garbage: Garbage) -> None:

@@ -46,6 +46,8 @@ class Run:
     """Likewise the ledger that has its assignment."""
     entries: int = 0
     """How many entries that ledger then had."""
+    erased: str | None = None
+    """The digest of the erased people whose data its artifacts do not have."""
 
     def artifact(self, store: Store, stage: StageRecord) -> Artifact:
         if found := Artifact.intact(store.folder(stage.key, stage.content)):
@@ -92,6 +94,12 @@ def is_alive(store: Store, run: Run) -> bool:
             return False
     except Timeout:
         return True
+
+
+def require_none_alive(store: Store) -> None:
+    """Call this under the store's lock, which keeps new runs from starting."""
+    if busy := [run.id for run in all_runs(store) if is_alive(store, run)]:
+        raise OptrialError(f"Run {busy[0]} is in progress. Try again when it has ended.")
 
 
 def _read(store: Store, run_id: str) -> Run:
@@ -162,3 +170,8 @@ def recent_runs(store: Store) -> Iterator[Run]:
 def recent_manifests(store: Store, stage: str) -> list[dict[str, Any]]:
     records = {s.key: s for run in recent_runs(store) for s in run.stages if s.name == stage}
     return [manifest_of(store, record) for record in records.values()]
+
+
+def is_redacted(store: Store, run: Run) -> bool:
+    """Whether an erasure took data out of its artifacts, so that nothing can be made from them."""
+    return any(manifest_of(store, stage).get("redacted") for stage in run.stages)

@@ -17,6 +17,8 @@ def render_page(
     inputs: list[dict[str, Any]],
 ) -> str:
     """`sections` are finished HTML; `inputs` say how each file was read."""
+    if "block_sizes" in spec.get("assign", {}):  # recruiters read the report, and could count
+        spec = {**spec, "assign": spec["assign"] | {"block_sizes": "concealed"}}
     text = yaml.safe_dump(dict(spec), sort_keys=False, allow_unicode=True, default_flow_style=False)
     return template(Path(__file__).with_name("page.html")).render(
         result=result, answers=answers(result), spec=text, sections=sections, inputs=inputs

@@ -113,13 +113,12 @@ class Study(Section):
 
     def _variance_has_inputs(self, variance: VarianceSpec) -> None:
         assigned = self.assign or self.pin.assign
+        randomized = self.assign and (self.assign.draws or self.assign.block_sizes)
         if variance.units is None and not assigned:
             raise InputError("`variance` needs `units`, or an `assign` to take them from.")
-        if self.assign and not self.pin.assign and not self.assign.draws and not variance.units:
+        if self.assign and not self.pin.assign and not randomized and not variance.units:
             raise InputError(not_randomized(self.assign.model_dump()))
-        if variance.randomization is None and not (
-            self.pin.assign or (self.assign and self.assign.draws)
-        ):
+        if variance.randomization is None and not (self.pin.assign or randomized):
             raise InputError(
                 "`variance` needs `randomization`, or an `assign` with `draws` above 0."
             )

@@ -13,14 +13,21 @@ from optrial.spec.roles import OTHER_COLUMNS
 from optrial.tables.column_types import Cells, Roles, typed_table
 from optrial.tables.delimited import read_delimited
 from optrial.tables.edges import ENDS, headed, named_ends
+from optrial.tables.erased import with_stand_ins, without_erased
 from optrial.tables.layout import find_table
 from optrial.tables.native import read_parquet, with_index_as_columns
 from optrial.tables.stata import Labelled, read_stata
+from optrial.tables.suppression import Suppression
 from optrial.tables.table import Table, Warn, tidy
 
 
 def read_table(
-    raw: bytes, source: str, reading: Reading, roles: Roles, warn: Warn
+    raw: bytes,
+    source: str,
+    reading: Reading,
+    roles: Roles,
+    warn: Warn,
+    erased: Suppression | None = None,
 ) -> tuple[Table, dict[str, Any]]:
     """The table, and a record of how it was read. The format is told from the content.
 
@@ -35,7 +42,11 @@ def read_table(
         unnamed = reading.header_row is not None
     if edges:
         cells = replace(cells, names=named_ends(cells.names, unnamed))
+    if erased:
+        cells = without_erased(cells, source, erased)
     table, details, columns = typed_table(cells, source, reading, roles)
+    if erased:
+        table = with_stand_ins(table, erased)
     return table, how | details | {"corrected": corrected | columns}
 
 

@@ -96,6 +96,12 @@ class Table:
     def __len__(self) -> int:
         return len(self.frame)
 
+    @property
+    def erased(self) -> Bools:
+        """The rows that stand in for erased people. No file has them, so their lines are
+        negative."""
+        return np.asarray(self.lines < 0)
+
     def rows(self, chosen: Ints | Bools) -> "Table":
         return replace(
             self, frame=self.frame.iloc[chosen].reset_index(drop=True), lines=self.lines[chosen]
@@ -160,7 +166,7 @@ class Table:
         if found not in self.spellings:
             return self.column(name, key, warn, complete=False)
         column = self.frame[found]
-        labels = self.spellings[found].loc[self.lines].set_axis(column.index)
+        labels = self.spellings[found].reindex(self.lines).set_axis(column.index)
         self._mention_unavailable(found, warn)
         first = ~labels.duplicated() & labels.notna()
         if len(twins := labels[first][column[first].duplicated(keep=False)]):

@@ -187,3 +187,5 @@ class WaveDraws(NamedTuple):
     tables: list[Arms]
     """For each wave, draws × its units."""
     treated: Arms
+    periods: Ints | None = None
+    """Each wave's period of constant allocation, if the arms are to be compared within those."""

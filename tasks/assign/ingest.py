@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 _KEYS = (
     *("id", "model", "missing", "max_treated", "treated", "treated_share", "strata", "clusters"),
-    *("assigned", "keep_earlier", "where", "arms"),
+    *("assigned", "keep_earlier", "where", "arms", "block_sizes"),
 )
 
 units_file = file_stage("assign.ingest.units", "units")
@@ -34,6 +34,7 @@ def ingest(
 ) -> Output:
     """`rounding` is given for a wave that has a share and no draws."""
     from optrial.assign.steps.prepare import prepare_assignment
+    from optrial.assign.steps.unoptimised import has_no_value
 
     arms = dict(earlier.table("rows")[["id", "arm"]].to_numpy()) if earlier else {}
     problem, labels = prepare_assignment(spec, load_table(units), arms, monitor.warn, drawn_wave)
@@ -41,7 +42,8 @@ def ingest(
         from optrial.assign.steps.waves import with_rounded_share
 
         problem = with_rounded_share(problem, labels, rounding)
-    return Output(objects={"problem": problem, "labels": labels})
+    facts = {"unoptimised": True} if arms and has_no_value(problem) else {}
+    return Output(facts=facts, objects={"problem": problem, "labels": labels})
 
 
 def load_problem(model: Artifact) -> "AnyProblem":

@@ -14,41 +14,40 @@ def test(
     *,
     units: Artifact,
     model: Artifact,
-    bounds: Artifact,
-    solved: Artifact,
     seed: int,
+    bounds: Artifact | None = None,
+    solved: Artifact | None = None,
     drawn: Artifact | None = None,
     earlier: Artifact | None = None,
+    allocated: Artifact | None = None,
 ) -> Output:
+    """Without `bounds` and `solved`, the wave was only randomized."""
+    from optrial.assign.core.arms.problem import ArmsProblem
     from optrial.assign.core.results import Partition
     from optrial.assign.steps.describe import unit_map
     from optrial.assign.steps.judge import judge
+    from optrial.assign.steps.unoptimised import judge_unoptimised
 
     problem = load_problem(model)
-    judged = judge(
-        monitor,
-        units.table("table"),
-        problem,
-        load_labels(model),
-        load_relaxations(bounds),
-        solved.load("partition", Partition),
-        load_draws(drawn) if drawn else None,
-        seed,
-        earlier.table("rows") if earlier else None,
-    )
-    return Output(
+    table = units.table("table")
+    labels = load_labels(model)
+    draws = load_draws(drawn) if drawn else None
+    rows = earlier.table("rows") if earlier else None
+    if bounds and solved:
+        best = solved.load("partition", Partition)
+        judged = judge(
+            monitor, table, problem, labels, load_relaxations(bounds), best, draws, seed, rows
+        )
+    else:
+        assert isinstance(problem, ArmsProblem)
+        arms = allocated.table("allocated") if allocated else None
+        judged = judge_unoptimised(monitor, table, problem, labels, draws, arms, rows, seed)
+    output = Output(
         facts={"result": judged.result},
-        tables={
-            "assignment": judged.assignment,
-            "units": judged.units,
-            "balance": judged.balance,
-            "map": unit_map(problem),
-        },
-        exports=[
-            "assignment.parquet",
-            "assignment.csv",
-            "units.parquet",
-            "units.csv",
-            "balance.csv",
-        ],
+        tables={"assignment": judged.assignment, "units": judged.units},
+        exports=["assignment.parquet", "assignment.csv", "units.parquet", "units.csv"],
     )
+    if judged.balance is not None:
+        output.tables |= {"balance": judged.balance, "map": unit_map(problem)}
+        output.exports.append("balance.csv")
+    return output

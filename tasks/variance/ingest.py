@@ -82,7 +82,7 @@ def load_drawn(assigned: Artifact, model: Artifact) -> tuple["Drawn", "Arms"]:
     assert enrolment is not None
     known = enrolment.present_ids, enrolment.arms
     if not assigned.has("draws"):
-        waves = WaveDraws(*map(assigned.load, WaveDraws._fields))
+        waves = WaveDraws(**{name: assigned.load(name) for name in assigned.manifest["objects"]})
         return Drawn(*known, waves), waves.treated
     drawn = load_draws(assigned)
     table = drawn.table[:, load_problem(model).group]

@@ -1,4 +1,5 @@
-"""Every write of a wave's run fails in turn, or is the moment at which the process dies.
+"""Every write of a wave's run, an erasure or a join fails in turn, or is the moment at which the
+process dies.
 
 After a kill the disk holds just what had been written, so a copy of the folder at that moment is
 what a kill would leave. `make test` tries a sample of the writes. The long run tries them
@@ -15,16 +16,23 @@ import sys
 from contextlib import chdir, contextmanager
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
-from support import arms, enrol, quick_share, weekly
+from support import arms, enrol, households, quick_share, traces, weekly
 
 import optrial
 from optrial.audit.verify import verify_run
-from optrial.store.runs import find_run
+from optrial.erasure.forget import forget_people
+from optrial.ledger.book import Ledger
+from optrial.ledger.joining import join_ledgers
+from optrial.store.runs import all_runs, find_run
 from optrial.store.store import Store
+from optrial.study.load import load_spec
 
 _hooks = []
+GONE = "P-QUUX"
+INCOME = 73.4567
 STRIDES = quick_share([9, 1], 1)
 
 
@@ -141,3 +149,76 @@ def test_a_real_kill_at_any_write(start):
         if ended.returncode != -signal.SIGKILL:
             break
     assert ended.returncode == 0 and doomed > 100
+
+
+def forget():
+    forget_people(load_spec(Path("weekly.yaml")), Store.open(Path(".optrial")), [GONE], [])
+
+
+def join():
+    join_ledgers(load_spec(Path("weekly.yaml")), Store.open(Path(".optrial")), Path("other.ledger"))
+
+
+@pytest.fixture
+def two_copies(folder, no_plots):
+    """A study, and beside it the ledger of a copy that enrolled others. Returns everyone's arms."""
+    people = households(16).astype({"household": "str"})
+    people.loc[3, ["household", "income"]] = GONE, INCOME
+    Path("start").mkdir()
+    with chdir("start"):
+        people[:8].to_csv("units.csv", index=False)
+        optrial.run(weekly(model="age", draws=20))
+    with chdir(shutil.copytree("start", "other")):
+        people.drop(range(8, 12)).to_csv("units.csv", index=False)
+        theirs = arms(optrial.run("weekly.yaml"))
+    shutil.copytree("other/weekly.ledger", "start/other.ledger")
+    with chdir("start"):
+        people[:12].to_csv("units.csv", index=False)
+        ours = arms(optrial.run("weekly.yaml"))
+    return people, ours, theirs
+
+
+def finish(place, action, people, ours, theirs):
+    """The ledger is sound, and the same command then does the whole job."""
+    with chdir(place):
+        assert len(Ledger(Path("weekly.ledger")).read().entries) in (2, 3)
+        action()
+        if action is forget:
+            shutil.rmtree("other.ledger")
+            assert not traces([GONE, str(INCOME)], "weekly.ledger", ".optrial", "results")
+            expected = ours.drop(GONE)
+        else:
+            people.to_csv("units.csv", index=False)
+            expected = ours.combine_first(theirs)
+        done = optrial.run("weekly.yaml")
+        assert (arms(done)[expected.index] == expected).all() and not done.result["assign"][
+            "ledger"
+        ]["new"]
+        store = Store.open(Path(".optrial"))
+        for run in all_runs(store):
+            list(verify_run(store, run))
+    shutil.rmtree(place)
+
+
+@pytest.mark.parametrize("action", [forget, join])
+@pytest.mark.parametrize("samples", quick_share([4, 10_000], 1))
+def test_erasing_and_joining_survive_a_failure_or_a_kill_at_any_write(two_copies, action, samples):
+    writes = itertools.count()
+    with chdir(shutil.copytree("start", "whole")), before_each_write(writes.__next__):
+        action()
+    total = next(writes)
+    assert total > 10
+    for doomed in np.unique(np.linspace(1, total - 1, min(samples, total)).astype(int)):
+
+        def fail(counter=itertools.count(), doomed=doomed):  # noqa: B008 - one for each run
+            if next(counter) == doomed:
+                shutil.copytree(".", "../killed")
+                raise OSError(errno.ENOSPC, "full")
+
+        with chdir(shutil.copytree("start", "failed")), before_each_write(fail):
+            try:
+                action()
+            except optrial.OptrialError as error:
+                assert "Cannot write" in str(error)
+        for place in ("killed", "failed"):
+            finish(place, action, *two_copies)

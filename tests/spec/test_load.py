@@ -77,7 +77,7 @@ def test_changes_reach_nested_keys_and_leave_the_original(tmp_path):
 @pytest.mark.parametrize(
     ("arms", "message"),
     [
-        ({"a": 1, "b": -1}, "arms.b: Input should be greater than 0, but it is -1."),
+        ({"a": 1, "b": -1}, "arms.b: Input should be greater than or equal to 0, but it is -1."),
         (["a", ["b"]], "arms.1: Input should be a valid string, but it is ['b']."),
         ("a", "arms: Input should be a valid list or a valid dictionary, but it is 'a'."),
     ],

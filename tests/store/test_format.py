@@ -22,6 +22,7 @@ NEWER_STAGES = {
     "assign.ingest.earlier",
     "assign.ingest.ordered",
     "assign.solve.waves",
+    "assign.solve.blocks",
     "assign.appraise",
     "variance.appraise",
     "variance.solve.linearised",

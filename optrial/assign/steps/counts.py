@@ -1,5 +1,6 @@
 """How many groups each stratum treats, and all strata together."""
 
+from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -65,9 +66,12 @@ def treated_counts(
 def whole_ratios(arms: list[str] | dict[str, float]) -> Ints:
     """The arms' relative sizes as the smallest whole numbers."""
     sizes = np.array(list(arms.values())) if isinstance(arms, dict) else np.ones(len(arms))
-    for total in range(len(sizes), _MOST_PARTS + 1):
+    for total in range(np.count_nonzero(sizes), _MOST_PARTS + 1):
         parts = total * sizes / sizes.sum()
-        if parts.round().min() >= 1 and np.abs(parts - parts.round()).max() <= 1e-9 * total:
+        if (
+            parts.round()[sizes > 0].min() >= 1
+            and np.abs(parts - parts.round()).max() <= 1e-9 * total
+        ):
             return np.asarray(parts.round(), dtype=np.int64)
     raise InputError(
         f"`assign.arms`: give sizes as whole numbers that add up to {_MOST_PARTS:,} or less."
@@ -93,3 +97,21 @@ def _exact_counts(
             f"`assign.treated` is {counts[k]}, but there are only {sizes[k]}{place}. Lower it."
         )
     return counts
+
+
+def block_ratios(spec: AssignSpec) -> Ints:
+    """The arms' whole ratios in each permuted block."""
+    share = spec.treated_share or 0.5
+    if spec.arms:
+        ratios = whole_ratios(spec.arms)
+    else:  # a share typed as 0.3333 means a third
+        treated, total = Fraction(share).limit_denominator(200).as_integer_ratio()
+        ratios = np.array([total - treated, treated])
+    exact = spec.arms or abs(ratios[1] / ratios.sum() - share) < 1e-3
+    odd = [size for size in spec.block_sizes or () if size % ratios.sum()]
+    if odd or not exact or not ratios[0] or not ratios[1:].any():
+        raise InputError(
+            f"`assign.block_sizes`: the arms are in the ratio {':'.join(map(str, ratios))}, so each"
+            f" size must be a multiple of {ratios.sum()}, and every arm must have a place in it."
+        )
+    return ratios

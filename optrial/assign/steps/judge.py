@@ -28,7 +28,7 @@ class Judged(NamedTuple):
     """One value for each of the table's units; False for the control, and for those left out."""
     assignment: pd.DataFrame
     units: pd.DataFrame
-    balance: pd.DataFrame
+    balance: pd.DataFrame | None
 
 
 def judge(

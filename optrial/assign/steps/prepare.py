@@ -10,7 +10,7 @@ import pandas as pd
 from optrial.assign.core.arms.problem import AnyProblem, ArmsProblem
 from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.spec import AssignSpec
-from optrial.assign.steps.counts import treated_counts, whole_ratios
+from optrial.assign.steps.counts import block_ratios, treated_counts, whole_ratios
 from optrial.assign.steps.settled import estimable_indicators, estimable_terms, settled_arms
 from optrial.errors import InfeasibleError, InputError, listing
 from optrial.formulas.covariates import covariate_matrix
@@ -32,6 +32,8 @@ class UnitLabels:
     id_column: str | None
     present: Bools
     arms: list[str] | None = None
+    strata: list[str] | None = None
+    """Their names, under permuted blocks."""
 
 
 def enrolment_of(problem: AnyProblem, labels: UnitLabels) -> Enrolment:
@@ -57,8 +59,15 @@ def prepare_assignment(
     id_name = id_column(table, spec.id, "assign.id", (spec.clusters, *as_list(spec.strata)))
     present, every = picked_rows(table, spec.where, id_name, "assign", warn)
     arms = len(spec.arms or "01")
+    if spec.block_sizes and spec.model.strip() != "1":
+        warn("Permuted blocks do not use `assign.model`. To adjust for it, give it to `variance`.")
     matrix, complete = covariate_matrix(
-        spec.model, table.rows(present), "assign.model", spec.missing, warn, arms
+        "1" if spec.block_sizes else spec.model,
+        table.rows(present),
+        "assign.model",
+        spec.missing,
+        warn,
+        arms,
     )
     present[present] = complete
     units, ids = table.rows(present), list(itertools.compress(every, present))
@@ -82,6 +91,9 @@ def prepare_assignment(
     if earlier:
         matrix = estimable_terms(matrix, group, fixed, arms, warn)
     problem: AnyProblem
+    if spec.block_sizes:
+        problem = ArmsProblem(matrix.values, group, stratum, block_ratios(spec), fixed)
+        return problem, UnitLabels(matrix.terms, every, id_name, present, names, strata)
     if spec.arms is None:
         low, high, least, most, quota = treated_counts(
             spec, stratum, fixed, strata, drawn_wave, warn
@@ -98,7 +110,8 @@ def prepare_assignment(
             )
     else:
         problem = ArmsProblem(matrix.values, group, stratum, whole_ratios(spec.arms), fixed)
-        _require_room_in_arms(problem, list(spec.arms), matrix)
+        if not earlier:  # later, an arm that was added or closed may be too small for the model
+            _require_room_in_arms(problem, list(spec.arms), matrix)
     _require_two_of_each(problem, matrix, groups, "cluster" if spec.clusters else "unit")
     return problem, UnitLabels(matrix.terms, every, id_name, present, names)
 

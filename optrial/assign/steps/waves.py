@@ -1,27 +1,85 @@
 """A rolling trial: rounding a wave's share, and putting all the waves' draws together."""
 
+import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from optrial import limits
 from optrial.assign.core.arms.problem import AnyProblem, ArmsProblem
 from optrial.assign.core.grouped import FREE
-from optrial.assign.core.results import Randomized
+from optrial.assign.core.permuted_blocks import PermutedBlocks
 from optrial.assign.core.search.draws import rounded_counts
 from optrial.assign.steps.describe import present_ids
 from optrial.assign.steps.luck import Luck
 from optrial.assign.steps.prepare import UnitLabels
 from optrial.errors import InputError, listing
 from optrial.numerics.linalg import Arms, Floats, Ints
+from optrial.tables.table import fold
 from optrial.tables.units import WaveDraws, id_index
 
+_TABLE_ROWS = 2000
+_TABLE_CELLS = 4_000_000
+"""Permuted blocks are analysed through a table of what else they could have given. A large trial
+gets a shorter one."""
 
-class Wave(NamedTuple):
-    problem: AnyProblem
-    labels: UnitLabels
-    draws: Randomized
+
+@dataclass(frozen=True)
+class Wave:
+    """The units that one run randomized, by draws or in permuted blocks."""
+
+    ids: list[str]
+    given: list[str]
+    """Each unit's arm, by name. Unnamed ones are "0" and "1"."""
+    arms: list[str] | None
+    draws: Arms | None = None
+    """draws × units."""
+    strata: list[str] | None = None
+    scheme: dict[str, Any] | None = None
+    """Under permuted blocks: the `ratios`, the `sizes`, and the columns of the `strata`."""
+    branch: int = 0
+    """The copy of the ledger that entered it. Each copy fills blocks of its own."""
+
+    @property
+    def arm_numbers(self) -> list[int]:
+        return [(self.arms or ["0", "1"]).index(arm) for arm in self.given]
+
+
+def periods(waves: Sequence[Wave]) -> list[list[Wave]]:
+    """The runs of waves that fill one sequence of permuted blocks. A wave of draws stands alone."""
+    found: list[list[Wave]] = []
+    for wave in waves:
+        last = found[-1][-1] if found else None
+        same = last and (last.scheme, last.arms, last.branch) == (
+            wave.scheme,
+            wave.arms,
+            wave.branch,
+        )
+        if same and wave.scheme:
+            found[-1].append(wave)
+        else:
+            found.append([wave])
+    return found
+
+
+def _as_draws(period: list[Wave], number: int) -> Wave:
+    """Permuted blocks as a table of draws, so that blocks that span waves or are unfinished count
+    as they should. It is made from the scheme and the arms alone, and so shows no block's size."""
+    first = period[0]
+    if first.scheme is None:
+        return first
+    ids = [name for wave in period for name in wave.ids]
+    realised = np.array([arm for wave in period for arm in wave.arm_numbers], dtype=np.int64)
+    strata = pd.factorize(np.array([fold(name) for wave in period for name in wave.strata or ()]))[
+        0
+    ]
+    blocks = PermutedBlocks(np.array(first.scheme["ratios"]), first.scheme["sizes"])
+    rows = int(np.clip(_TABLE_CELLS // len(ids), 200, _TABLE_ROWS))
+    table = blocks.table(realised, strata, rows, np.random.default_rng(number))
+    return replace(first, ids=ids, draws=table)
 
 
 def with_rounded_share(problem: AnyProblem, labels: UnitLabels, luck: Luck) -> AnyProblem:
@@ -38,25 +96,43 @@ def joined_draws(
 ) -> WaveDraws:
     """For today's units and their arms. A late member of a cluster shares its cluster's draws."""
     ids = id_index(present_ids(labels))
+    parts = [_as_draws(period, k) for k, period in enumerate(periods([w for w in waves if w.ids]))]
     wave, column = np.full((2, len(ids)), -1)
-    for number, (old, names, _) in enumerate(waves):
-        drawn = (old.fixed == FREE)[old.group]
-        places = ids.get_indexer(id_index(present_ids(names))[drawn])
-        wave[places], column[places] = number, old.group[drawn]
+    for number, part in enumerate(parts):
+        places = ids.get_indexer(id_index(part.ids))
+        wave[places] = number
+        column[places] = np.arange(len(places))
     member = np.full(problem.groups, -1)
     member[problem.group[wave >= 0]] = np.flatnonzero(wave >= 0)
     late = (wave < 0) & (member[problem.group] >= 0)
     for known in (wave, column):
         known[late] = known[member[problem.group[late]]]
-    tables = [each.draws.table[:, column[wave == number]] for number, each in enumerate(waves)]
-    for number, each in enumerate(waves if labels.arms else ()):  # arms may have been added since
-        if lost := set(each.labels.arms or "01") - set(labels.arms or ()):
-            raise InputError(
-                f"`assign.arms` lacks {listing(sorted(lost))}, which an earlier wave had."
-            )
-        places = [(labels.arms or []).index(arm) for arm in each.labels.arms or "01"]
-        tables[number] = np.array(places, dtype=np.int8)[tables[number]]
-    return WaveDraws(wave, tables, treated)
+    tables = [_in_todays_arms(part, labels)[:, column[wave == k]] for k, part in enumerate(parts)]
+    return WaveDraws(wave, tables, treated, _period_numbers(parts, tables))
+
+
+def _in_todays_arms(wave: Wave, labels: UnitLabels) -> Arms:
+    """Arms may have been added since."""
+    assert wave.draws is not None
+    today = labels.arms or ["0", "1"]
+    if lost := set(wave.arms or "01") - set(today):
+        raise InputError(
+            f"`assign.arms` lacks {listing(sorted(lost))}, which an earlier wave had. To close an"
+            " arm, give it a size of 0."
+        )
+    places = [today.index(arm) for arm in wave.arms or "01"]
+    return np.array(places, dtype=np.int8 if labels.arms else bool)[wave.draws]
+
+
+def _period_numbers(waves: list[Wave], tables: list[Arms]) -> Ints | None:
+    """For each wave its period of constant allocation, within which the arms are to be compared.
+    None for draws whose arms were open throughout: their weights alone allow for any change."""
+    shares = [np.bincount(table.ravel(), minlength=limits.ARMS) / table.size for table in tables]
+    changes = [np.abs(new - old).max() > 0.005 for old, new in itertools.pairwise(shares)]
+    open_arms = {tuple(own > 0) for own in shares}
+    if len(open_arms) < 2 and not any(wave.scheme for wave in waves):
+        return None
+    return np.cumsum([0, *changes])
 
 
 def earlier_columns(

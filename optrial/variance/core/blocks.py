@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.variance.core.randomization import Complete, Draws, Randomization
 from optrial.variance.core.waves import Waves
 
@@ -45,13 +45,28 @@ def per_cluster(clusters: Ints) -> Floats:
     return np.asarray(1 / np.bincount(clusters)[clusters])
 
 
-def comparable_blocks(blocks: Ints, clusters: Ints, chances: Floats) -> Ints:
-    """The blocks, with all those that may lack one of the two arms joined into one.
+def comparable_blocks(blocks: Ints, design: Randomization, clusters: Ints, chances: Floats) -> Ints:
+    """The blocks, with all those that may lack one of the two arms joined into one in each period.
 
     The design itself compares those with each other. `chances` is 2 × units.
     """
     share = per_cluster(clusters)
-    fewest = np.min([np.bincount(blocks, share * own) for own in chances], axis=0)
-    # A table's probabilities are exact only to within one draw.
-    joined = np.where(fewest[blocks] < 0.95, -1, blocks)
-    return np.asarray(np.unique(joined, return_inverse=True)[1])
+
+    def may_lack_an_arm(groups: Ints) -> Bools:
+        fewest = np.min([np.bincount(groups, share * own) for own in chances], axis=0)
+        return np.asarray(fewest[groups] < 0.95)  # a table's probabilities are exact only to a draw
+
+    period = periods_of(design)
+    joined = np.where(may_lack_an_arm(blocks), -2 - (0 if period is None else period), blocks)
+    joined = np.unique(joined, return_inverse=True)[1]
+    if period is not None:  # too few to compare among themselves join their period's last block
+        lone = may_lack_an_arm(joined)
+        last = np.zeros(period.max() + 2, dtype=np.int64)
+        np.maximum.at(last, period, joined)
+        joined = np.unique(np.where(lone, last[period], joined), return_inverse=True)[1]
+    return np.asarray(joined)
+
+
+def periods_of(design: Randomization) -> Ints | None:
+    """Each unit's period of constant allocation, if the arms are to be compared within those."""
+    return design.period if isinstance(design, Waves) else None

@@ -23,6 +23,18 @@ class Waves(Randomization):
     wave: Ints
     tables: list[Arms]
     settled: Arms
+    periods: Ints | None = None
+    """Each wave's period of constant allocation, if the arms are to be compared within those."""
+
+    @cached_property
+    def period(self) -> Ints | None:
+        """Each unit's."""
+        return None if self.periods is None else np.append(self.periods, -1)[self.wave]
+
+    def closed(self, arm: int) -> Bools:
+        """The units that arrived while this arm was not open."""
+        lacks = [not (table == arm).any() for table in self.tables]
+        return np.asarray(np.append(lacks, False)[self.wave] & (self.periods is not None))
 
     @cached_property
     def parts(self) -> list[tuple[Ints, Draws]]:

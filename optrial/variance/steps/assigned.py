@@ -34,7 +34,7 @@ class Drawn:
         """For these units, and the arms in this order."""
         if self.arms and arms:
             codes = np.array([arms.index(name) for name in self.arms])
-            table = codes.astype(np.int8 if len(arms) > 2 else bool)[table]
+            table = codes.astype(np.int8 if len(arms) > 2 else bool)[table.astype(np.int8)]
         if ids is None or isinstance(places := self._places(ids), slice):
             return table
         return np.asarray(table[..., places] * (places >= 0))
@@ -44,11 +44,11 @@ class Drawn:
             return Draws(
                 self.recoded(self.draws, ids, arms), np.full(len(self.draws), 1 / len(self.draws))
             )
-        wave, tables, settled = self.draws
+        wave, tables, settled, periods = self.draws
         order = np.arange(len(wave))[places := self._places(ids)]
         moved = wave[order] if isinstance(places, slice) else np.where(places >= 0, wave[order], -1)
         columns = [np.cumsum(wave == k)[order[moved == k]] - 1 for k in range(len(tables))]
         tables = [
             self.recoded(t[:, own], None, arms) for t, own in zip(tables, columns, strict=True)
         ]
-        return Waves(moved, tables, self.recoded(settled, ids, arms))
+        return Waves(moved, tables, self.recoded(settled, ids, arms), periods)

@@ -11,6 +11,7 @@ from optrial.errors import InputError
 from optrial.formulas.model_matrix import Levels
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints, one_blas_thread
 from optrial.runtime.monitor import Monitor, stream
+from optrial.tables.pseudonyms import is_pseudonym
 from optrial.tables.table import Warn
 from optrial.variance.check.recheck import (
     recheck_coefficient,
@@ -107,10 +108,11 @@ def analyse(
             "If the draws balance covariates, name them in `model`. Without them the interval "
             "covers too seldom."
         )
-    drop = settings.missing_outcomes == "drop"
     apart = ["outcome"] * (len(outcomes) > 1) + ["arm"] * (len(plans) > 1)
     with one_blas_thread(len(arms) <= SMALL):
         for name, given in outcomes.items():
+            # Nobody can supply an erased person's outcome, so it needs no setting.
+            drop = settings.missing_outcomes == "drop" or _only_erased(experiment.ids, given)
             missing = _missing(plans, arms, given, drop)
             if missing.any():
                 what = "outcomes" if len(outcomes) == 1 else f"values of `{name}`"
@@ -160,6 +162,10 @@ def _compared(plan: Plan) -> dict[str, str]:
         arms = [names[z * exposure.arm] for z in exposure.own_arms]
         sides = arms if arms[0] != arms[1] else [f"{arms[0]}, {side}" for side in sides]
     return dict(zip(("arm", "versus"), sides, strict=True))
+
+
+def _only_erased(ids: Sequence[str], outcomes: Floats) -> bool:
+    return all(is_pseudonym(ids[unit]) for unit in np.flatnonzero(np.isnan(outcomes)).tolist())
 
 
 def _sides(plan: Plan, arms: Arms, missing: Bools) -> dict[str, Bools]:

@@ -36,8 +36,8 @@ def prepare_questions(spec: VarianceSpec, units: Table, warn: Warn) -> Questions
         codes = pd.Index(values).get_indexer(labels)
         mend = "Group its values in a column of their own, or put it in `effect_model`."
         limits.require_within(len(values), limits.SUBGROUPS, f"subgroups by `{name}`", mend)
-        if (codes < 0).any():
-            warn(f"`{name}` is missing in {units.place(codes < 0)}. They are in no subgroup.")
+        if (blank := (codes < 0) & ~units.erased).any():
+            warn(f"`{name}` is missing in {units.place(blank)}. They are in no subgroup.")
         groups.append(np.asarray(codes))
         names.append([f"{name}={text}" for text in as_text(values)])
     if spec.effect_model is None:

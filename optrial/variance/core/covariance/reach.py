@@ -8,7 +8,9 @@ from optrial.errors import InputError, listing
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.experiment import Experiment
+from optrial.variance.core.exposure import NeighbourExposure
 from optrial.variance.core.randomization import Complete
+from optrial.variance.core.waves import Waves
 from optrial.variance.estimators import ESTIMATORS, rule_of
 
 
@@ -40,7 +42,12 @@ def _reachable(
     monitor: Monitor,
 ) -> Ints:
     ids = experiment.ids
-    never = (chances == 0).any(axis=0)
+    unreached = (chances == 0).any(axis=0)
+    never = unreached & ~_not_concurrent(experiment, monitor)
+    if unreached.all() and not never.any():
+        raise InputError(
+            "`assign.arms`: an arm has never been open, so it has no effect to estimate."
+        )
     if never.any():
         names = listing(ids[unit] for unit in np.flatnonzero(never).tolist())
         evidence = f" in {settings.draws:,} simulated draws" if noise else ""
@@ -54,7 +61,26 @@ def _reachable(
                 " `unreachable: drop` to estimate the effect among the other units."
             )
         monitor.warn(f"{fact}: {names}. The estimate is the effect among the other units.")
-    return np.flatnonzero(~never)
+    return np.flatnonzero(~unreached)
+
+
+def _not_concurrent(experiment: Experiment, monitor: Monitor) -> Bools:
+    """The units that arrived while one of the two arms was not open. Outcomes may drift, so an arm
+    is compared only with the controls that were randomized beside it."""
+    design = experiment.randomization
+    exposure = experiment.exposure
+    if not (
+        isinstance(design, Waves) and isinstance(exposure, NeighbourExposure) and experiment.arms
+    ):
+        return np.zeros(len(experiment.ids), dtype=bool)
+    closed = design.closed(0) | design.closed(exposure.arm)
+    if closed.any():
+        monitor.warn(
+            f"The effect of {experiment.arms[exposure.arm]!r} is among the"
+            f" {np.sum(~closed):,} units"
+            f" that arrived while it and {experiment.arms[0]!r} were both open."
+        )
+    return closed
 
 
 def _lacking_arms(experiment: Experiment, never: Bools) -> str:

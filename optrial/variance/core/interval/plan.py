@@ -130,7 +130,9 @@ class Plan:
         experiment = self.experiment
         blocks = experiment.blocks
         if blocks is not None:
-            blocks = comparable_blocks(blocks, experiment.clusters, self.chances)
+            blocks = comparable_blocks(
+                blocks, experiment.randomization, experiment.clusters, self.chances
+            )
         return (
             table_covariance(experiment, self.chances),
             balance_features(experiment.assisting),

@@ -10,6 +10,7 @@ from optrial.runtime.monitor import Monitor
 from optrial.variance.core.interval.estimate import spreads
 from optrial.variance.core.interval.plan import Plan
 from optrial.variance.core.interval.student import Interval
+from optrial.variance.core.interval.within_blocks import within_blocks
 
 
 @dataclass(frozen=True)
@@ -37,25 +38,26 @@ def rehearse(
 ) -> list[Performance]:
     """`potential` is 2 × all units. Draws in which the estimator is undefined are left out."""
     comparison, design = plan.everyone, plan.experiment.randomization
-    effect, methods = (
-        comparison.influence @ (potential[0] - potential[1]),
-        plan.methods(comparison, assisted),
-    )
+    effect = comparison.influence @ (potential[0] - potential[1])
     points, reaches, step = [], [], int(np.clip(2e6 // potential.shape[1], 1, 100))
     for done in range(0, draws, step):
         if done and monitor.stop.is_set():
             monitor.warn(f"The simulation was interrupted after {done:,} of {draws:,} draws.")
             break
-        for trial in filter(
-            None, map(comparison.trial, design.sample(rng, min(step, draws - done)))
-        ):
+        for arms in design.sample(rng, min(step, draws - done)):
+            own = within_blocks(comparison, arms, lambda warning: None)
+            if (trial := own.trial(arms)) is None:
+                continue
+            methods = plan.methods(own, assisted or own.conditional)
             outcomes = np.where(trial.labels == 0, potential[0], potential[1])
-            found = spreads(methods, comparison, trial, outcomes, assisted, Monitor())
+            found = spreads(methods, own, trial, outcomes, assisted, Monitor())
             points.append(trial.weights @ outcomes)
-            reaches.append([Interval.around(0.0, spread, level).high for spread in found.values()])
+            reaches.append({k: Interval.around(0.0, v, level).high for k, v in found.items()})
     if not points:
         raise InputError("`variance.simulate`: an arm was empty in every draw. Raise `draws`.")
     estimates, rounding = np.array(points), 1e-10 * np.abs(potential).max()
+    bounds = [name for name in reaches[0] if all(name in each for each in reaches)]
+    by_bound = {name: np.array([each[name] for each in reaches]) for name in bounds}
     return [
         Performance(
             bound=name,
@@ -67,5 +69,5 @@ def rehearse(
             power=float(np.mean(np.abs(estimates) > reach + rounding)),
             negative=float(np.isnan(reach).mean()),
         )
-        for name, reach in zip(methods, np.transpose(reaches), strict=True)
+        for name, reach in by_bound.items()
     ]

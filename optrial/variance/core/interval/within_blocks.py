@@ -17,7 +17,7 @@ import scipy.special
 
 from optrial.errors import listing
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints
-from optrial.variance.core.blocks import comparable_blocks, per_cluster
+from optrial.variance.core.blocks import comparable_blocks, per_cluster, periods_of
 from optrial.variance.core.exposure import NEITHER, NeighbourExposure
 from optrial.variance.core.interval.comparison import Comparison, Fit, Trial
 from optrial.variance.core.interval.drawn import takes_blocks
@@ -162,15 +162,21 @@ def within_blocks(comparison: Comparison, arms: Arms, warn: Callable[[str], None
         return comparison
     assert isinstance(exposure, NeighbourExposure)
     reachable = comparison.chances[0] > 0
-    if len(comparison.units) in (0, reachable.sum()) or exposure.own_arms not in ((0, 1), (1, 0)):
+    # Unfinished permuted blocks and lone arrivals leave a period's counts to chance, as attrition
+    # does.
+    by_periods = periods_of(experiment.randomization) is not None
+    complete = len(comparison.units) == reachable.sum() and not by_periods
+    if complete or not len(comparison.units) or exposure.own_arms not in ((0, 1), (1, 0)):
         return comparison
     if experiment.blocks is None:
         return comparison
-    blocks = comparable_blocks(experiment.blocks, experiment.clusters, comparison.chances)
+    blocks = comparable_blocks(
+        experiment.blocks, experiment.randomization, experiment.clusters, comparison.chances
+    )
     remains = _Remains(comparison, blocks, np.where(reachable, exposure(arms[None])[0], NEITHER))
     whole = (remains.units == 0) | (remains.units == remains.total(reachable))
     declared = isinstance(experiment.randomization, Complete)
-    if whole.all() or not (declared or takes_blocks(blocks)):
+    if (whole.all() and not by_periods) or not (declared or takes_blocks(blocks)):
         return comparison
     least = _LEAST_SHARE_OF_A_SUBGROUP if comparison.subgroup else _LEAST_SHARE
     expected = remains.chance_kept @ remains.units / remains.units.sum()

@@ -1,0 +1,1 @@
+"""`optrial forget`: erasing people from a study's ledger, store and results."""

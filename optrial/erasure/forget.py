@@ -1,0 +1,292 @@
+"""The order of an erasure.
+
+One record in the ledger commits it. From then on every run leaves those people out. The steps after
+it need only that record and can be repeated, so running the command again finishes it.
+"""
+
+import json
+import re
+import shutil
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pandas as pd
+
+from optrial import limits
+from optrial.erasure.from_prefect import erase_from_prefect
+from optrial.erasure.from_results import erase_from_folder, folders_below
+from optrial.erasure.from_store import erase_from_store, remove_copies, runs_of
+from optrial.erasure.redaction import Redaction
+from optrial.errors import InputError, OptrialError, listing
+from optrial.ledger.book import Ledger, erasure_record
+from optrial.ledger.entries import Contents, Entry, Erasure, rows_of
+from optrial.ledger.history import History
+from optrial.ledger.rows import arms_in, rewritten
+from optrial.ledger.upkeep import bring_up_to_date, copy_in, draws_path, write_table
+from optrial.ledger.waves import with_wave
+from optrial.spec.base import TableFile, as_list
+from optrial.store.runs import require_none_alive
+from optrial.store.store import Store, writing
+from optrial.study.load import Spec
+from optrial.tables.pseudonyms import ErasedPerson, mark_of, pseudonymised, pseudonyms_of
+from optrial.tables.read import read_table
+from optrial.tables.rewritten_ids import loose_form
+from optrial.tables.table import Table, as_text, tidy
+from optrial.tables.units import id_index
+from optrial.text import read_file, slug
+from optrial.variance.spec import group_columns
+
+
+def forget_people(spec: Spec, store: Store, ids: Sequence[str], outs: Sequence[Path]) -> str:
+    """Erase these people, and say what was removed and what could not be reached.
+
+    An id may be the pseudonym of someone who is erased already. `outs` are further results folders.
+    """
+    if not spec.study.assign:
+        raise InputError(
+            f"{spec.source} has no `assign`, so no ledger holds anybody. Delete their rows"
+            " from your"
+            " own tables, run it again, and then clear the store with `optrial gc --keep 1`."
+        )
+    ledger = Ledger.beside(spec.folder, spec.study_name)
+    said: list[str] = []
+    with ledger.locked(), store.locked("store"):
+        require_none_alive(store)
+        try:
+            history = History.read(spec, store, None)
+            people = _new_people(history, list(id_index(map(tidy, ids)).unique()))
+        except InputError:
+            ledger.discard_if_empty()
+            raise
+        history.restore()
+        if people:
+            _commit(ledger, people, said.append)
+        contents = _clear_ledger(ledger, store, said.append)
+        redaction = _redaction(spec, contents)
+        runs, sharing = erase_from_store(store, spec.name, redaction, contents.erased_digest)
+        places = [
+            Path("results", slug(spec.name)),
+            spec.folder / "results" / slug(spec.name),
+            *outs,
+        ]
+        places += [store.root / run.out for run in runs if run.out]
+        folders = {f.resolve() for place in places for f in folders_below(place) if _is_of(f, spec)}
+        left = [
+            path
+            for folder in sorted(folders)
+            for path in erase_from_folder(store, folder, redaction, contents.erased_digest)
+        ]
+        flows = erase_from_prefect(store, spec.name, [run.id for run in runs])
+    left += ledger.folder.glob("*.edited*")
+    lines = _erased_lines(ids, contents)
+    lines += [
+        f"Removed their data from {ledger.folder.name}, from {len(runs):,} runs in the store, and"
+        f" from {len(folders):,} results folders. Those runs also lost their warnings, plots and"
+        " stored solutions; the next run makes a new report.",
+        *[f"Removed the tables and logs of {flows:,} runs from Prefect's database."] * bool(flows),
+    ]
+    return "\n".join([*said, *lines, *_unreached_lines(spec, ids, left, sharing)])
+
+
+def _id_column(spec: Spec) -> str:
+    return (spec.study.assign and spec.study.assign.id) or "id"
+
+
+def _group_columns(spec: Spec) -> list[str]:
+    """What the randomization needs to know of a unit."""
+    assign = spec.study.assign
+    variance = spec.study.variance
+    assert assign is not None
+    names: list[object] = [*as_list(assign.strata), assign.clusters]
+    if variance:
+        design = variance.randomization
+        names += [variance.treatment, *group_columns(design)]
+        names += [design.treated, design.probability] if design else []
+    return [name for name in names if isinstance(name, str)]
+
+
+def _sources(spec: Spec) -> list[TableFile]:
+    """The user's tables of people."""
+    study = spec.study
+    assert study.assign is not None
+    units = study.assign.units or (study.design and study.design.candidates)
+    others = [study.variance.units, study.variance.outcomes] if study.variance else []
+    return [source for source in (units, *others) if source]
+
+
+def _tables(history: History) -> Iterator[Table]:
+    """Every table that may have someone's row: the user's own, and then the stored ones, newest
+    first. A file that cannot be read is passed over, since an erasure must not wait for it."""
+    spec = history.spec
+    roles = dict.fromkeys(_group_columns(spec), "label") | {_id_column(spec): "id"}
+    for source in _sources(spec):
+        with suppress(InputError):
+            raw = read_file(spec.folder / source.path, limits.FILE_BYTES)
+            yield read_table(raw, source.path, source.reading, roles, lambda warning: None)[0]
+    stored = [(entry.run, entry.store) for entry in history.entries]
+    stored += [(run, history.store) for run in runs_of(history.store, spec.name)]
+    seen = set()
+    for run, store in reversed(stored):
+        for stage in run.stages:
+            if ".ingest." in stage.name and stage.content not in seen:
+                with suppress(OptrialError):
+                    if (artifact := run.artifact(store, stage)).has("table"):
+                        seen.add(stage.content)
+                        yield Table.of(artifact.table("table"), stage.name)
+
+
+def _new_people(history: History, ids: list[str]) -> list[ErasedPerson]:
+    """Those who are not erased yet, each with the values that their pseudonym keeps."""
+    spec = history.spec
+    if not history.entries:
+        raise InputError(
+            f"{spec.source} has assigned nobody yet, so it has no ledger to erase from."
+        )
+    wanted = pd.Series(ids, dtype="str")
+    wanted = list(wanted[pseudonyms_of(wanted, history.contents.erased).isna()])
+    enrolled = set(arms_in(rows_of(history.entries)).index)
+    columns = _group_columns(spec)
+    found: dict[str, dict[str, str]] = {}
+    has_ids = False
+    for table in _tables(history) if wanted else ():
+        if not (column := table.lookup(_id_column(spec))):
+            continue
+        names = as_text(table.frame[column])
+        has_ids |= names.isin(enrolled).any()
+        rows = table.frame[names.isin(wanted)]
+        for name in names[rows.index]:
+            found.setdefault(name, {})
+        for asked in filter(table.lookup, columns):
+            values = as_text(rows[table.lookup(asked)]).dropna()
+            for name, value in zip(names[values.index], values, strict=True):
+                found[name].setdefault(asked, value)
+        if has_ids and all(name in found and found[name].keys() == set(columns) for name in wanted):
+            break
+    if wanted and not has_ids and not spec.data["assign"].get("id"):
+        raise InputError(
+            "The units go by their row numbers, which change when a row is deleted, so"
+            " nobody can be"
+            " known again once they are erased. Add a column `id` with the numbers in"
+            " assignment.csv, and run the spec; then erase them."
+        )
+    if unknown := [name for name in wanted if name not in found and name not in enrolled]:
+        raise InputError(
+            f"No table of {spec.name} has {listing(map(repr, unknown))}, so nobody was erased. Its"
+            f" ids look like {listing(map(repr, sorted(enrolled)[:3]))}."
+        )
+    first = history.entries[0].run
+    salt = mark_of(first.id, first.started)[
+        :32
+    ]  # every copy of the ledger gives the same pseudonyms
+    people = [ErasedPerson(salt, mark_of(salt, n), mark_of(salt, loose_form(n))) for n in wanted]
+    return [
+        replace(
+            person,
+            kept={k: person.pseudonym if v == name else v for k, v in found.get(name, {}).items()},
+        )
+        for person, name in zip(people, wanted, strict=True)
+    ]
+
+
+def _commit(ledger: Ledger, people: list[ErasedPerson], warn: Callable[[str], None]) -> None:
+    contents = ledger.read()
+    current = {entry.run.id for entry in contents.current}
+    amended = [
+        _without_people(entry, people, entry.run.id in current) for entry in contents.entries
+    ]
+    with writing(ledger.folder):
+        write_table(ledger, contents, warn)  # which keeps any edits, before the table is replaced
+        (ledger.folder / "ledger.csv").unlink()
+    erasure = Erasure(f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}Z", people)
+    pairs = zip(contents.entries, amended, strict=True)
+    ledger.append(
+        amended=[new for old, new in pairs if new != old], others=[erasure_record(erasure)]
+    )
+
+
+def _without_people(entry: Entry, people: list[ErasedPerson], current: bool) -> Entry:
+    """With pseudonyms, and with its draws in place of its artifacts."""
+    if current or entry.has_artifacts:
+        entry = with_wave(entry)
+
+    def renamed(rows: pd.DataFrame) -> pd.DataFrame:
+        in_artifacts = rows["randomization"].str.startswith("artifacts/")
+        moved = draws_path(entry.run.id) if entry.wave else "erased"
+        return rows.assign(
+            id=pseudonymised(rows["id"], people),
+            randomization=rows["randomization"].mask(in_artifacts, moved),
+        )
+
+    return replace(entry.without_artifacts(), rows=rewritten(entry.rows, renamed))
+
+
+def _clear_ledger(ledger: Ledger, store: Store, warn: Callable[[str], None]) -> Contents:
+    """Remove every file that no record uses, and write the tables for people again."""
+    with writing(ledger.folder):
+        used = {*ledger.files(), *ledger.batches()}
+        for path in [*(ledger.folder / "entries").iterdir(), *ledger.folder.glob(".*.tmp")]:
+            if path not in used:
+                path.unlink()
+        if (ledger.folder / "draws").is_dir():
+            shutil.rmtree(ledger.folder / "draws")
+    contents = bring_up_to_date(ledger, store, warn)
+    with writing(store.root):
+        remove_copies(store, contents.digests[0], keep=copy_in(store, ledger).folder)
+    return contents
+
+
+def _redaction(spec: Spec, contents: Contents) -> Redaction:
+    variance = spec.study.variance
+    id_columns = [_id_column(spec), *([variance.id] if variance and variance.id else []), "id"]
+    enrolled = set(arms_in(rows_of(contents.entries)).index)
+    return Redaction(contents.erased, enrolled, id_columns, _group_columns(spec))
+
+
+def _is_of(folder: Path, spec: Spec) -> bool:
+    """Whether it holds this study's results. One without result.json was left unfinished."""
+    try:
+        name = json.loads((folder / "result.json").read_bytes())["name"]
+    except (OSError, ValueError, KeyError, TypeError):
+        return True
+    return bool(re.fullmatch(rf"{re.escape(spec.name[:190])}.*? \d+", name)) or name == spec.name
+
+
+def _erased_lines(ids: Sequence[str], contents: Contents) -> list[str]:
+    pseudonyms = pseudonyms_of(pd.Series(ids, dtype="str"), contents.erased)
+    enrolled = set(arms_in(rows_of(contents.entries)).index)
+    return [
+        f"Erased {name}. The pseudonym {pseudonym} keeps only their arm, wave, stratum, cluster and"
+        " draws, and counts as a missing outcome."
+        if pseudonym in enrolled
+        else f"Erased {name}, who was never assigned."
+        for name, pseudonym in zip(ids, pseudonyms, strict=True)
+    ]
+
+
+def _unreached_lines(
+    spec: Spec, ids: Sequence[str], left: list[Path], sharing: set[str]
+) -> list[str]:
+    variance = spec.study.variance
+    sources = [*_sources(spec), *([variance.network] if variance and variance.network else [])]
+    text = json.dumps(spec.data)
+    places = [
+        "your own files, whose rows for them are ignored from now on:"
+        f" {listing((s.path for s in sources), 12)}",
+        *([f"files that you edited or added: {listing(left, 12)}"] if left else []),
+        *(
+            [f"other studies that read the same tables: {listing(sorted(sharing))}"]
+            if sharing
+            else []
+        ),
+        *(
+            ["the spec, which names them, and its copies in the records of earlier runs"]
+            if any(f"'{name}'" in text for name in ids)
+            else []
+        ),
+        "backups and other copies of the study, other stores, any Prefect server other than this"
+        " store's, and tables that you published or wrote elsewhere with `optrial show --out`",
+    ]
+    return ["Not reached, so erase them there yourself:", *(f"- {place}" for place in places)]

@@ -1,0 +1,120 @@
+"""Erasing people from the runs of a store. The runs stay, with their answers and other people's
+rows. Whatever was computed from the erased cells, person by person, goes."""
+
+import html
+import shutil
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+import pandas as pd
+
+from optrial.erasure.redaction import FAILURE, NOTICE, Redaction, redacted_result
+from optrial.errors import OptrialError
+from optrial.ledger.book import Ledger
+from optrial.store.artifact import Artifact, Output, digest_of
+from optrial.store.collect import remove_unused
+from optrial.store.runs import Run, StageRecord, all_runs, save_run
+from optrial.store.store import Store
+
+
+def runs_of(store: Store, name: str) -> list[Run]:
+    """The study's runs, with those of its sweeps."""
+    runs = all_runs(store)
+    sweeps = [run for run in runs if run.name == name and run.spec.get("sweep")]
+    members = {row["run"] for run in sweeps for row in run.result.get("sweep", [])}
+    stem = f"{name[:190]} "  # a combination that failed is in no row
+
+    def is_member(run: Run) -> bool:
+        numbered = run.name.startswith(stem) and run.name.removeprefix(stem).isdigit()
+        return run.id in members or (bool(sweeps) and numbered and run.status == "failed")
+
+    return [run for run in runs if run.name == name or is_member(run)]
+
+
+def erase_from_store(
+    store: Store, name: str, redaction: Redaction, digest: str | None
+) -> tuple[list[Run], set[str]]:
+    """Call this under the store's lock, when no run is alive. Returns the study's runs, and the
+    names of other studies whose runs shared an artifact with them.
+
+    `digest` names the erased people. A run that has it has nothing left to erase.
+    """
+    own = runs_of(store, name)
+    due = [run for run in own if run.erased != digest]
+    tainted = {(stage.key, stage.content) for run in due for stage in run.stages}
+    sharing = [
+        run
+        for run in all_runs(store)
+        if run not in own and any((stage.key, stage.content) in tainted for stage in run.stages)
+    ]
+    replacements: dict[tuple[str, str], Artifact | None] = {}
+    # The others first: once the study's own records are rewritten, nothing shows what they shared.
+    for run in [*sharing, *due]:
+        stages = []
+        for stage in run.stages:
+            if (stage.key, stage.content) not in tainted:
+                stages.append(stage)
+                continue
+            if (stage.key, stage.content) not in replacements:
+                replacements[stage.key, stage.content] = _redacted(store, stage, redaction)
+            if new := replacements[stage.key, stage.content]:
+                stages.append(replace(stage, key=new.key, content=new.content))
+        run.stages = stages
+        if run.id in {each.id for each in due}:
+            run.error = run.error and FAILURE
+            run.result = run.result and redacted_result(run.result)
+            run.erased = digest
+        save_run(store, run)
+    remove_unused(store)
+    return own, {run.name for run in sharing}
+
+
+def _redacted(store: Store, stage: StageRecord, redaction: Redaction) -> Artifact | None:
+    """A new artifact, which no lookup finds. None if the old one is damaged."""
+    old = Artifact.intact(store.folder(stage.key, stage.content))
+    if old is None:
+        return None
+    tables = dict(_kept_tables(old, redaction))
+    if stage.name == "report":
+        tables = {
+            "sections": pd.DataFrame(
+                {"html": [f"<section><p>{html.escape(NOTICE)}</p></section>"]}
+            ),
+            "figures": pd.DataFrame(columns=["title", "url"], dtype="str"),
+        } | tables
+    output = Output(
+        facts={name: old.facts[name] for name in ("result", "picked") if name in old.facts},
+        tables=dict(tables),
+        exports=[name for name in old.manifest["exports"] if Path(name).stem in tables],
+        notes={name: old.notes[name] for name in ("name", "reading") if name in old.notes},
+    )
+    header = {name: old.manifest[name] for name in _DESCRIPTIVE if name in old.manifest}
+    key = digest_of([old.key, old.content, [person.mark for person in redaction.people]])[:20]
+    with store.locked(key):
+        return store.add(key, output, header | {"warnings": [], "redacted": True}, complete=False)
+
+
+_DESCRIPTIVE = (
+    *("stage", "edition", "code", "parameters", "inputs", "versions"),
+    *("created", "seconds", "solving_seconds", "hurried"),
+)
+
+
+def _kept_tables(old: Artifact, redaction: Redaction) -> Iterator[tuple[str, pd.DataFrame]]:
+    names = [Path(file).stem for file in old.manifest["files"] if ".arrays." not in file]
+    for name in filter(redaction.may_keep, names):
+        if (table := redaction.table(name, old.table(name))) is not None:
+            yield name, table
+
+
+def remove_copies(store: Store, first: str, keep: Path) -> None:
+    """The store's copies of this ledger under names that it once had. `first` is its first
+    digest."""
+    for folder in store.root.glob("ledgers/*/"):
+        try:
+            stale = folder != keep and first in [r["digest"] for _, r in Ledger(folder).records()]
+        except OptrialError:
+            stale = False
+        if stale:
+            shutil.rmtree(folder)

@@ -1,0 +1,74 @@
+"""What is left of a stored or delivered table once some people are erased.
+
+A table is kept only if it is known to be safe: because it has no row for a person, or because its
+rows have ids by which they can be erased. Any other is removed whole.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from optrial.tables.pseudonyms import ErasedPerson, pseudonymised, pseudonyms_of
+from optrial.tables.table import fold
+
+AGGREGATES = frozenset(
+    {"effects", "simulation", "balance", "sweep", "criteria", "power", "_history"}
+    | {"assign_history", "design_history", "variance_history"}
+)
+"""The tables that only sum up."""
+_BY_PERSON = frozenset({"table", "design", "assignment", "units", "draws", "rows"})
+_OF_THE_RANDOMIZATION = ("treated", "arm", "probability", "wave", "draw")
+
+NOTICE = "Somebody was erased after this run, so its warnings, plots and some tables were removed."
+FAILURE = "It failed. The reason was removed when somebody was erased."
+
+
+@dataclass(frozen=True)
+class Redaction:
+    people: list[ErasedPerson]
+    enrolled: set[str]
+    """The pseudonyms of those who were assigned. The rows of the others go altogether."""
+    id_columns: list[str]
+    """The names that a column of ids may have."""
+    group_columns: list[str]
+    """Those that the randomization needs, which a pseudonym keeps."""
+
+    def may_keep(self, name: str) -> bool:
+        """Whether a table of this name is worth reading."""
+        return name in AGGREGATES or name in _BY_PERSON
+
+    def table(self, name: str, frame: pd.DataFrame) -> pd.DataFrame | None:
+        """None if it must go. `name` is the stem of its file."""
+        if name in AGGREGATES:  # the errors of a sweep may name units
+            return frame.assign(error=None) if name == "sweep" and "error" in frame else frame
+        columns = {fold(column): column for column in frame}
+        id_name = next((columns[fold(c)] for c in self.id_columns if fold(c) in columns), None)
+        if name not in _BY_PERSON or id_name is None:
+            return None
+        pseudonyms = pseudonyms_of(frame[id_name], self.people)
+        erased = pseudonyms.notna()
+        if not erased.any():
+            return frame
+        kept = {fold(column) for column in (*self.group_columns, *_OF_THE_RANDOMIZATION)}
+        if name in ("table", "design"):  # the user's own columns, whatever they are called
+            kept = set(map(fold, self.group_columns))
+        left = frame.assign(**{id_name: pseudonymised(frame[id_name], self.people)})
+        for column in frame.columns.drop(id_name):
+            if fold(column) not in kept:
+                left[column] = _blanked(frame[column], erased)
+        return left[~erased | pseudonyms.isin(self.enrolled)].reset_index(drop=True)
+
+
+def redacted_result(result: dict[str, Any]) -> dict[str, Any]:
+    """A run's result without its warnings and errors, which name units and quote cells."""
+    found = result | {"warnings": [NOTICE]}
+    if "sweep" in result:
+        found["sweep"] = [row | {"error": row["error"] and FAILURE} for row in result["sweep"]]
+    return found
+
+
+def _blanked(values: pd.Series, erased: pd.Series) -> pd.Series:
+    if pd.api.types.is_bool_dtype(values):
+        values = values.astype("boolean")
+    return values.mask(erased)

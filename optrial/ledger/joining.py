@@ -1,0 +1,205 @@
+"""`optrial join`: one ledger from two copies of a study that each enrolled people."""
+
+from dataclasses import replace
+from datetime import UTC, datetime
+from pathlib import Path
+
+import pandas as pd
+
+from optrial.errors import InputError, listing
+from optrial.ledger.book import Ledger, erasure_record
+from optrial.ledger.entries import Contents, Entry, rows_of
+from optrial.ledger.from_store import stored_entries
+from optrial.ledger.history import History
+from optrial.ledger.rows import arm_labels, arms_in, as_rows, rewritten
+from optrial.ledger.upkeep import bring_up_to_date, draws_path
+from optrial.ledger.waves import with_wave
+from optrial.ledger.witnesses import Delivered, copy_of
+from optrial.store.parquet import read_frame
+from optrial.store.runs import Run
+from optrial.store.store import Store
+from optrial.study.load import Spec
+from optrial.tables.pseudonyms import PREFIX, pseudonyms_of
+from optrial.tables.table import Table, as_text
+
+
+def join_ledgers(spec: Spec, store: Store, other: Path | None) -> str:
+    """Add what `other` has and the study's ledger lacks, and say what was done.
+
+    `other` is a ledger or a results folder. Without it, the store is asked.
+    """
+    if not spec.study.assign:
+        raise InputError(f"{spec.source} has no `assign`, and so no ledger.")
+    ledger = Ledger.beside(spec.folder, spec.study_name)
+    said: list[str] = []
+    try:
+        with ledger.locked():
+            history = History.unchecked(spec, store)
+            theirs = _contents_of(other, history)
+            added = _join(history, theirs, str(other or "the store"))
+            bring_up_to_date(ledger, store, said.append, keep_copy=True)
+    except InputError:
+        ledger.discard_if_empty()
+        raise
+    units = len(arms_in(rows_of(added)))
+    fact = f"{ledger.folder.name} already had every unit of {other or 'the store'}."
+    if added:
+        fact = (
+            f"Added {len(added)} waves, of {units:,} units in all, to {ledger.folder.name}. Nobody"
+            " moved. Before the next run, put those units in the table of units too, and give"
+            " every copy of the study this ledger."
+        )
+    return "\n".join([*said, fact])
+
+
+def _contents_of(other: Path | None, history: History) -> Contents:
+    if other is None:
+        copy = copy_of(history.ledger, history.store)
+        return copy if copy.entries else Contents(stored_entries(history.store, history.spec.name))
+    if (found := Ledger(other).read()).entries:
+        return found
+    if delivered := Delivered.in_folder(other):
+        return _delivered_as_entry(delivered, history)
+    raise InputError(
+        f"{other} is neither a ledger nor a results folder with a recorded assignment."
+    )
+
+
+def _delivered_as_entry(delivered: Delivered, history: History) -> Contents:
+    """The last resort. The units that the ledger lacks keep their arms, but not their draws."""
+    units = read_frame(delivered.folder / "units.parquet").filter(["id", "treated", "arm"])
+    arms = arms_in(rows_of(history.current))
+    lacking = units[as_text(units["id"]).map(arms) != arm_labels(units)]
+    lacking = lacking[pseudonyms_of(lacking["id"], history.contents.erased).isna()]
+    if lacking["id"].str.startswith(PREFIX).any():
+        raise InputError(
+            f"{delivered.folder} has people who were erased, of whom this ledger does not know."
+            " Only a copy of the ledger can bring that back."
+        )
+    started = _now()
+    name = f"{delivered.result['run']}-results"
+    rows = lacking.assign(
+        wave=1, assigned_at=started, run=delivered.result["run"], randomization="none"
+    )
+    run = Run(name, history.spec.name, started, history.spec.data)
+    entries = [Entry(run, history.store, not history.entries, as_rows(rows))] if len(rows) else []
+    return Contents(entries, digests=list(filter(None, [delivered.ledger.get("digest")])))
+
+
+def _join(history: History, theirs: Contents, source: str) -> list[Entry]:
+    ours = history.contents
+    known = {entry.run.id for entry in ours.entries}
+    missing = [entry for entry in theirs.entries if entry.run.id not in known]
+    erased = {person.mark for person in ours.erased}
+    erasures = [e for e in theirs.erasures if any(p.mark not in erased for p in e.people)]
+    digests = [d for d in [*theirs.digests, *sorted(theirs.joined)] if not ours.includes(d)]
+    _require_same_erasures(history, theirs, missing, source)
+    only_behind = known <= {entry.run.id for entry in theirs.entries}
+    if not only_behind or not missing or not ours.entries:
+        _require_waves(history, theirs, missing, source)
+    added = _as_further_waves(missing, ours, keeps_starts=only_behind)
+    history.restore()
+    if added or erasures or digests:
+        branch = max([ours.branch, *(entry.branch for entry in added)]) + 1
+        joined = {"at": _now(), "joined": digests, "branch": branch}
+        history.ledger.append(added, others=[*map(erasure_record, erasures), joined])
+    return added
+
+
+def _as_further_waves(missing: list[Entry], ours: Contents, keeps_starts: bool) -> list[Entry]:
+    """Numbered on from our waves. Their artifacts know nothing of our units, and stay behind."""
+    added = []
+    number = len(ours.current)
+    for entry in missing:
+        starts = entry.starts and keeps_starts
+        number = 1 if starts else number + 1
+        if starts and not entry.keeps_earlier and entry.has_artifacts:
+            added.append(entry)
+            continue
+
+        def renumbered(
+            rows: pd.DataFrame, entry: Entry = entry, number: int = number
+        ) -> pd.DataFrame:
+            drawn = rows["randomization"].str.endswith(".parquet")
+            return rows.assign(
+                wave=number,
+                event="wave" if number > 1 else rows["event"].replace("", "first"),
+                randomization=rows["randomization"].mask(drawn, draws_path(entry.run.id)),
+            )
+
+        own = with_wave(entry).without_artifacts()
+        branch = ours.branch + 1 + entry.branch
+        added.append(
+            replace(own, starts=starts, rows=rewritten(own.rows, renumbered), branch=branch)
+        )
+    return added
+
+
+def _require_waves(history: History, theirs: Contents, missing: list[Entry], source: str) -> None:
+    """Both copies must only have added waves since they parted, and of different units."""
+    if not missing or not history.entries:
+        return
+    shared = {entry.run.id for entry in theirs.entries}
+    added = [*missing, *(entry for entry in history.entries if entry.run.id not in shared)]
+    firsts = [history.entries[0], theirs.entries[0]]
+    if restarts := [e for e in added if e.starts and not (e in firsts and e.keeps_earlier)]:
+        raise InputError(
+            f"Run {restarts[0].run.id} assigned everyone afresh in one of the two copies, so they"
+            f" cannot be joined. {_CHOOSE}"
+        )
+    ours = arms_in(rows_of(history.current))
+    new = arms_in(rows_of(missing))
+    if len(both := new.index.intersection(ours.index)):
+        moved = int((new[both] != ours[both]).sum())
+        raise InputError(
+            f"Both {history.ledger.folder.name} and {source} enrolled units {listing(both)}, and"
+            f" gave {moved:,} of them different arms. {_CHOOSE}"
+        )
+    _require_other_clusters(history, missing, source)
+
+
+_CHOOSE = (
+    "Keep the ledger whose arms were acted on, and move the other aside with its store and its"
+    " results. Enter anyone whom only the other enrolled through `assigned`."
+)
+
+
+def _require_other_clusters(history: History, missing: list[Entry], source: str) -> None:
+    """As far as the two latest tables of units show."""
+    assign = history.spec.study.assign
+    latest = [history.entries[-1], missing[-1]]
+    if not (assign and assign.clusters and all(entry.has_artifacts for entry in latest)):
+        return
+    arms = []
+    for entry in latest:
+        table = Table.of(entry.artifact("assign.test").table("assignment"), source)
+        own = table.frame["arm" if assign.arms else "treated"].astype("str")
+        cluster = as_text(table.frame[table.find(assign.clusters, "assign.clusters")])
+        arms.append(own.dropna().groupby(cluster).first())
+    first, second = arms[0].align(arms[1], join="inner")
+    if len(split := first.index[first != second]):
+        raise InputError(
+            f"The two copies put the clusters {listing(split)} in different arms. {_CHOOSE}"
+        )
+
+
+def _require_same_erasures(
+    history: History, theirs: Contents, missing: list[Entry], source: str
+) -> None:
+    """Joining must not bring anyone back, nor enter them twice."""
+    sides = [
+        (history.entries, theirs.erased, history.ledger.folder.name),
+        ([*missing, *theirs.entries], history.contents.erased, source),
+    ]
+    for entries, erased, name in sides:
+        ids = arms_in(rows_of(entries)).index.unique().to_series()
+        pseudonyms = pseudonyms_of(ids, erased)
+        if len(named := ids[pseudonyms.notna() & (pseudonyms != ids)]):
+            raise InputError(
+                f"{name} still has {listing(named)}, whom the other copy has erased. Run `optrial"
+                " forget` for them on that copy first."
+            )
+
+
+def _now() -> str:
+    return f"{datetime.now(UTC):%Y-%m-%dT%H:%M:%S}Z"
