@@ -79,7 +79,7 @@ def forget_people(spec: Spec, store: Store, ids: Sequence[str], outs: Sequence[P
             for folder in sorted(folders)
             for path in erase_from_folder(store, folder, redaction, contents.erased_digest)
         ]
-        flows = erase_from_prefect(store, spec.name, [run.id for run in runs])
+        flows = erase_from_prefect(store, spec, [run.id for run in runs])
     left += ledger.folder.glob("*.edited*")
     lines = _erased_lines(ids, contents)
     lines += [

@@ -6,12 +6,14 @@ errors. Prefect's API can delete only whole flow runs, and only while it is up, 
 
 import sqlite3
 from contextlib import closing
+from pathlib import PurePath
 
 from optrial.errors import OptrialError
 from optrial.store.store import Store
+from optrial.study.load import Spec
 
 
-def erase_from_prefect(store: Store, name: str, run_ids: list[str]) -> int:
+def erase_from_prefect(store: Store, spec: Spec, run_ids: list[str]) -> int:
     """Returns how many flow runs lost their artifacts and logs."""
     path = store.root / "prefect" / "prefect.db"
     if not path.is_file():
@@ -20,7 +22,7 @@ def erase_from_prefect(store: Store, name: str, run_ids: list[str]) -> int:
         with closing(sqlite3.connect(path, timeout=60)) as database:
             database.execute("PRAGMA secure_delete = ON")
             with database:
-                flows = _flow_runs(database, name, run_ids)
+                flows = _flow_runs(database, spec, run_ids)
                 for flow in flows:
                     _clear(database, flow)
             # Pages that were freed earlier, and the write-ahead log, still hold old rows.
@@ -36,16 +38,17 @@ def erase_from_prefect(store: Store, name: str, run_ids: list[str]) -> int:
     return len(flows)
 
 
-def _flow_runs(database: sqlite3.Connection, name: str, run_ids: list[str]) -> set[str]:
-    """Those whose summary names one of the runs, and those that failed under the study's name."""
-    summaries = database.execute("SELECT flow_run_id, data FROM artifact WHERE key = 'summary'")
-    found = {flow for flow, text in summaries if any(run in text for run in run_ids)}
-    named = database.execute(
-        "SELECT flow_run.id FROM flow_run LEFT JOIN deployment ON deployment.id = deployment_id"
-        " WHERE flow_run.name = :name OR deployment.name = :name",
-        {"name": name},
+def _flow_runs(database: sqlite3.Connection, spec: Spec, run_ids: list[str]) -> set[str]:
+    """Those whose summary names one of the runs, and those of this spec that have no summary."""
+    summaries = dict(
+        database.execute("SELECT flow_run_id, data FROM artifact WHERE key = 'summary'")
     )
-    return found | {flow for (flow,) in named}
+    found = {flow for flow, text in summaries.items() if any(run in text for run in run_ids)}
+    started = database.execute(
+        "SELECT id, json_extract(parameters, '$.spec') FROM flow_run WHERE start_time IS NOT NULL"
+    )
+    own = {flow for flow, given in started if PurePath(str(given)).name in (spec.source, spec.name)}
+    return found | (own - summaries.keys())
 
 
 def _clear(database: sqlite3.Connection, flow: str) -> None:

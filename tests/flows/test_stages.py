@@ -25,7 +25,7 @@ from optrial.variance import estimators
 from optrial.variance.spec import VarianceSpec
 
 ONLY_IN_A_SPEC = {
-    *("write_mps", "covariance_bounds", "keep_earlier", "diagnostics"),
+    *("write_mps", "covariance_bounds", "keep_earlier", "block_sizes", "diagnostics"),
     *("bound_file", "target_file", "outcomes", "matrices"),
 }
 
