@@ -133,6 +133,7 @@ def run_once(request: Request, session: Session) -> RunResult:
         if session.stop.is_set():
             left = f" It did not reach {' or '.join(skipped)}." if skipped else ""
             session.warn(f"The run was interrupted, and delivers the best found so far.{left}")
+        out = _results_folder(request, session)
         entered = None
         if history and "assign.test" in session.made:  # before anybody can see the assignment
             entered = history.record(run, session.made, session.warn)
@@ -141,7 +142,6 @@ def run_once(request: Request, session: Session) -> RunResult:
             History.read(spec, store, request.root).check_pin(
                 pinned, session.made["assign.test"], session.warn
             )
-        out = _results_folder(request, session)
         result = assemble_result(run, session.made, [*session.warnings(), *session.notices])
         if not result.keys() & {"design", "assign", "variance"}:
             raise NoSolutionError("Interrupted before anything was solved.")
