@@ -12,7 +12,7 @@ from optrial.runtime.cluster import plain_cluster
 from optrial.server.endpoint import find_server, quiet_prefect
 from optrial.store.store import Store
 from optrial.study.load import Spec, load_spec, spec_from_mapping
-from optrial.tasks.session import Session
+from optrial.tasks.session import Session, to_stderr
 from optrial.text import slug
 
 
@@ -36,7 +36,8 @@ def run(
         changes: New values for dotted keys, as in {"design.runs": 8}. None removes a key.
             They make the run a what-if, which reads the study's ledger and adds nothing to it.
         refresh: Stages to compute again although they are cached, such as "design.solve".
-        server: Whether to go through Prefect if `PREFECT_API_URL` is set or `optrial serve` is up.
+        server: Whether to go through Prefect if its settings (`PREFECT_API_URL` or the active
+            profile) name a server, or `optrial serve` is up.
         dask: "local", or a Dask scheduler's address.
         reassign: Assigns every unit afresh, though the ledger has it. The ledger keeps both.
 
@@ -52,6 +53,7 @@ def run(
     request = Request(loaded, folder, reassign=reassign)
     session = Session(Store.open(Path(store)), stages)
     if server and (endpoint := find_server(session.store)):
+        to_stderr(f"Reporting to the Prefect server at {endpoint.url}, from {endpoint.source}.")
         quiet_prefect()
         from optrial.flows.prefect_flow import run_on_server
 

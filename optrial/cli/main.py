@@ -97,7 +97,15 @@ def check(spec: SpecPath, store: StorePath = _STORE, settings: Settings = None) 
     from optrial.cli.check import check_spec
     from optrial.study.load import load_spec, parse_changes
 
-    print(check_spec(load_spec(spec).changed(parse_changes(settings or [])), store))
+    loaded = load_spec(spec).changed(parse_changes(settings or []))
+    if schedule := loaded.study.schedule:
+        from optrial.server.endpoint import quiet_prefect
+
+        quiet_prefect()
+        from optrial.server.schedules import prefect_schedule
+
+        prefect_schedule(schedule)
+    print(check_spec(loaded, store))
 
 
 @app.command()
@@ -165,13 +173,17 @@ def serve(
     host: Annotated[
         str, typer.Option(help="Other than loopback needs OPTRIAL_PASSWORD.")
     ] = "127.0.0.1",
+    allow_host: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Also answer to this name, as behind a proxy."),
+    ] = None,
     store: StorePath = _STORE,
     dask: Dask = None,
 ) -> None:
     """Start Prefect and its UI, with a deployment for each spec."""
     from optrial.server import serve
 
-    serve.serve(folder, store, host, port, dask)
+    serve.serve(folder, store, host, port, dask, allow_host or ())
 
 
 @app.command()

@@ -12,13 +12,14 @@ from filelock import FileLock
 from starlette.applications import Starlette
 from starlette.routing import Mount
 
-from optrial.server.endpoint import credentials
 from optrial.server.files import files_site
+from optrial.server.hosts import HostGuard
 from optrial.server.process import database_lock
 from optrial.store.store import Store
 
 
-def _main(store: Store, host: str, port: int, own: bool) -> None:
+def _main(store: Store, host: str, port: int, own: bool, proxies: list[str]) -> None:
+    auth = os.environ.get("PREFECT_SERVER_API_AUTH_STRING")
     servers: list[uvicorn.Server] = []
 
     def end_with_parent() -> None:
@@ -35,12 +36,16 @@ def _main(store: Store, host: str, port: int, own: bool) -> None:
             from prefect.server.api.server import create_app
 
             app = create_app(final=True)
-        app.router.routes.insert(0, Mount("/files", files_site(store, credentials())))
-        config = uvicorn.Config(app, host, port, log_level="warning", timeout_graceful_shutdown=3)
+        app.router.routes.insert(0, Mount("/files", files_site(store, auth)))
+        # A password keeps other sites out already, at whatever name the server is reached.
+        site = app if auth else HostGuard(app, host, port, proxies)
+        config = uvicorn.Config(site, host, port, log_level="warning", timeout_graceful_shutdown=3)
         servers.append(uvicorn.Server(config))
         servers[0].run()
         os._exit(0)  # the lock goes with the last thread that could write
 
 
 if __name__ == "__main__":
-    _main(Store(Path(sys.argv[1])), sys.argv[2], int(sys.argv[3]), sys.argv[4] == "own")
+    _main(
+        Store(Path(sys.argv[1])), sys.argv[2], int(sys.argv[3]), sys.argv[4] == "own", sys.argv[5:]
+    )

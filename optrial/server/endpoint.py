@@ -3,15 +3,18 @@
 import base64
 import ipaddress
 import os
+import ssl
 import threading
 import time
 import urllib.error
 import urllib.request
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, field
 from urllib.parse import urlsplit
 
 from optrial.delivery.traces import is_running, read_notice
 from optrial.errors import InputError, OptrialError
+from optrial.server.settings import PrefectSettings, read_settings
 from optrial.store.store import Store
 
 
@@ -34,21 +37,16 @@ def is_loopback(host: str) -> bool:
         return False
 
 
-def credentials() -> str | None:
-    """`user:password`, as the UI's login asks for it."""
-    if password := os.environ.get("OPTRIAL_PASSWORD"):
-        return f"optrial:{password}"
-    return (
-        os.environ.get("PREFECT_API_AUTH_STRING")
-        or os.environ.get("PREFECT_SERVER_API_AUTH_STRING")
-        or None
-    )
-
-
 @dataclass(frozen=True)
 class Endpoint:
+    """A Prefect server's API, and what it takes to be let in."""
+
     url: str
     auth: str | None
+    source: str = "`optrial serve`"
+    """Where the address came from, in words."""
+    settings: dict[str, str] = field(default_factory=dict, repr=False)
+    """Prefect's settings, for a hosted server's key and for certificates."""
 
     @property
     def page(self) -> str:
@@ -63,6 +61,7 @@ class Endpoint:
 
     def answers(self, seconds: float = 10) -> bool:
         """Raises if the server is there but refuses the password."""
+        hosted = "PREFECT_API_KEY" in self.settings
         try:
             request = urllib.request.Request(f"{self.url.rstrip('/')}/admin/version")
             if self.auth:
@@ -72,38 +71,58 @@ class Endpoint:
             proxies: dict[str, str] | None = (
                 {} if is_loopback(urlsplit(self.url).hostname or "") else None
             )
-            urllib.request.build_opener(urllib.request.ProxyHandler(proxies)).open(
-                request, timeout=seconds
-            ).close()
+            handlers: list[urllib.request.BaseHandler] = [urllib.request.ProxyHandler(proxies)]
+            if request.type == "https":
+                handlers.append(urllib.request.HTTPSHandler(context=self._tls()))
+            urllib.request.build_opener(*handlers).open(request, timeout=seconds).close()
         except urllib.error.HTTPError as error:
-            if error.code == 401 and "PREFECT_API_KEY" not in os.environ:
+            if error.code == 401 and not hosted:
                 raise InputError(
                     f"The Prefect server at {self.url} wants its password. Set OPTRIAL_PASSWORD."
                 ) from None
-            return "PREFECT_API_KEY" in os.environ  # a hosted server, which has no such route
+            return hosted  # such a server has no such route
         except (OSError, ValueError):
             return False
         return True
 
+    def _tls(self) -> ssl.SSLContext:
+        """Trusts what Prefect's client will trust."""
+        context = ssl.create_default_context(cafile=self.settings.get("PREFECT_API_SSL_CERT_FILE"))
+        skip = self.settings.get("PREFECT_API_TLS_INSECURE_SKIP_VERIFY", "")
+        if skip.lower() in ("1", "true", "yes", "on"):
+            context.check_hostname = False
+            context.verify_mode = ssl.CERT_NONE
+        return context
 
-def configured_server() -> Endpoint | None:
-    if not (url := os.environ.get("PREFECT_API_URL")):
+
+def configured_server(settings: PrefectSettings, vacant: Collection[str] = ()) -> Endpoint | None:
+    """The server that Prefect's settings name, if they name one.
+
+    Raises:
+        OptrialError: If it does not answer, unless its address is one of `vacant`.
+    """
+    if not settings.url:
         return None
-    if not (endpoint := Endpoint(url, credentials())).answers():
-        raise OptrialError(
-            f"No Prefect server answers at {url}. Start it, unset PREFECT_API_URL, or run with"
-            " `--no-server`."
-        )
-    return endpoint
+    endpoint = Endpoint(settings.url, settings.credentials(), settings.source, settings.values)
+    if endpoint.answers():
+        return endpoint
+    if endpoint.page in vacant:
+        return None
+    raise OptrialError(
+        f"No Prefect server answers at {endpoint.url}, the address from {endpoint.source}. Start"
+        " it, unset that address, or run with `--no-server`."
+    )
 
 
 _found: list[Endpoint] = []
 
 
 def find_server(store: Store) -> Endpoint | None:
-    endpoint = configured_server()
+    """The server that a run reports to: that of Prefect's settings, or else the store's own."""
+    settings = read_settings()
+    endpoint = configured_server(settings)
     if not endpoint and (notice := read_notice(store)) and is_running(notice["pid"]):
-        served = Endpoint(notice["url"], credentials())
+        served = Endpoint(notice["url"], settings.credentials(), settings=settings.values)
         endpoint = served if served.answers() else None
     _found[:] = [endpoint] if endpoint else []
     return endpoint

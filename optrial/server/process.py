@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import psutil
 from filelock import FileLock, Timeout
 
 from optrial.errors import InputError, OptrialError
-from optrial.server.endpoint import Endpoint, credentials, is_loopback
+from optrial.server.endpoint import Endpoint, is_loopback
 from optrial.store.store import Store
 from optrial.tasks.session import to_stderr
 
@@ -29,11 +30,6 @@ def end_processes(processes: list[psutil.Process]) -> None:
 
 
 def require_usable(host: str, port: int) -> None:
-    if not is_loopback(host) and not credentials():
-        raise InputError(
-            f"`--host {host}` would let other machines start runs. Set a password in"
-            " OPTRIAL_PASSWORD first, or stay on 127.0.0.1."
-        )
     try:
         socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -77,12 +73,30 @@ def _spare_port(host: str, first: int) -> int:
 
 
 class Server:
-    """Prefect with the files; or only the files, beside a server that was `joined`."""
+    """Prefect with the files; or only the files, beside a server that was `joined`.
 
-    def __init__(self, store: Store, host: str, port: int, joined: Endpoint | None) -> None:
-        self.own, self.home = joined is None, store.root / "prefect"
+    `auth` is the `user:password` to ask for. Without one, the server answers only to its own names
+    and to those of `proxies`.
+    """
+
+    def __init__(
+        self,
+        store: Store,
+        host: str,
+        port: int,
+        joined: Endpoint | None,
+        auth: str | None,
+        proxies: Sequence[str],
+    ) -> None:
+        self.own = joined is None
+        self.home = store.root / "prefect"
         self.home.mkdir(exist_ok=True)
-        if joined and not is_loopback(host) and not credentials():
+        if not is_loopback(host) and not auth:
+            if not joined:
+                raise InputError(
+                    f"`--host {host}` would let other machines start runs. Set a password in"
+                    " OPTRIAL_PASSWORD first, or stay on 127.0.0.1."
+                )
             to_stderr("warning: Without OPTRIAL_PASSWORD, the files are served on 127.0.0.1 only.")
             host = "127.0.0.1"
         if joined:
@@ -91,13 +105,21 @@ class Server:
             _require_free_database(store, self.home)
             require_usable(host, port)
             os.environ["PREFECT_HOME"] = str(self.home)
+            if "PREFECT_PROFILES_PATH" not in os.environ:
+                # Prefect would look for that profile in the new home, and warn in every process.
+                os.environ.pop("PREFECT_PROFILE", None)
         reachable = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
         page = _address(reachable, port)
-        self.endpoint = joined or Endpoint(f"{page}/api", credentials())
+        self.endpoint = joined or Endpoint(f"{page}/api", auth)
         self.files = f"{_address(host if host == reachable else socket.gethostname(), port)}/files"
         self.listening = reachable, port
-        self.arguments = [str(store.root), host, str(port), "own" if self.own else "files"]
-        auth = self.endpoint.auth
+        self.arguments = [
+            str(store.root),
+            host,
+            str(port),
+            "own" if self.own else "files",
+            *proxies,
+        ]
         self.settings = {
             "PREFECT_API_URL": self.endpoint.url,
             # Relative, so that the UI calls the address at which it was opened, whichever that is.

@@ -3,6 +3,7 @@
 import os
 import signal
 import sys
+from collections.abc import Sequence
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -11,19 +12,43 @@ from filelock import FileLock, Timeout
 
 from optrial.delivery.traces import notice_path
 from optrial.errors import InputError
-from optrial.server.endpoint import configured_server, quiet_prefect
+from optrial.server.endpoint import Endpoint, configured_server, quiet_prefect
+from optrial.server.hosts import host_name
 from optrial.server.process import Server, end_processes
+from optrial.server.settings import PrefectSettings, read_settings
 from optrial.server.specs import SpecFolder
 from optrial.store.store import Store
 from optrial.tasks.session import to_stderr
 
 
-def serve(folder: Path, store_path: Path, host: str, port: int, dask: str | None) -> None:
-    """Runs until Ctrl-C or SIGTERM."""
+def _require_a_spec(specs: SpecFolder) -> None:
+    if specs.specs:
+        return
+    advice = "Correct the faults above." if specs.broken else "`optrial init` copies an example."
+    raise InputError(f"{specs.path} has no spec to serve. {advice}")
+
+
+def _server_to_join(settings: PrefectSettings, host: str, port: int) -> Endpoint | None:
+    """A profile may hold the address of the very server that `serve` is about to start."""
+    names = () if os.environ.get("PREFECT_API_URL") else (host, "127.0.0.1", "localhost")
+    return configured_server(settings, vacant=[f"http://{name}:{port}" for name in names])
+
+
+def serve(
+    folder: Path,
+    store_path: Path,
+    host: str,
+    port: int,
+    dask: str | None,
+    allowed_hosts: Sequence[str] = (),
+) -> None:
+    """Runs until Ctrl-C or SIGTERM. Bad input is refused before any server is started."""
+    proxies = [host_name(name) for name in allowed_hosts]
     specs = SpecFolder(folder.resolve())
     specs.refresh()
-    if not specs.specs:
-        raise InputError(f"{specs.path} has no spec to serve. `optrial init` copies an example.")
+    _require_a_spec(specs)
+    settings = read_settings()
+    auth = settings.credentials()
     store = Store.open(store_path)
     quiet_prefect()
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -38,11 +63,7 @@ def serve(folder: Path, store_path: Path, host: str, port: int, dask: str | None
                 f"`optrial serve` is already up for the store {store_path}. Stop it first."
             ) from None
         stack.callback(lambda: end_processes(psutil.Process().children(recursive=True)))
-        server = Server(store, host, port, configured_server())
-        if server.own:
-            to_stderr("Starting the Prefect server.")
-        stack.callback(server.stop)
-        server.start()
+        server = Server(store, host, port, _server_to_join(settings, host, port), auth, proxies)
         endpoint = server.endpoint
         os.environ |= {
             "PREFECT_API_URL": endpoint.url,
@@ -52,6 +73,19 @@ def serve(folder: Path, store_path: Path, host: str, port: int, dask: str | None
             "OPTRIAL_SERVE_PID": str(os.getpid()),
             **({"PREFECT_API_AUTH_STRING": endpoint.auth} if endpoint.auth else {}),
         }
+        specs.check_schedules()
+        _require_a_spec(specs)
+        if server.own:
+            to_stderr("Starting the Prefect server.")
+        else:
+            to_stderr(f"Joining the Prefect server at {endpoint.url}, from {endpoint.source}.")
+            if (server.home / "prefect.db").exists():
+                to_stderr(
+                    "warning: This store has a Prefect server of its own, whose history and"
+                    " settings are not on that one. To serve it again, unset that address."
+                )
+        stack.callback(server.stop)
+        server.start()
         from optrial.server.supervisor import supervise
 
         server.wait_until_up()

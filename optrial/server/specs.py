@@ -17,6 +17,16 @@ class SpecFolder:
         self.broken: dict[str, str] = {}
         """The fault of each other file."""
         self._stamps: dict[Path, tuple[int, int]] | None = None
+        self._with_schedules = False
+
+    def check_schedules(self) -> None:
+        """From now on, a spec is also broken if Prefect could not follow its schedule.
+
+        That check imports Prefect, so it has to wait until Prefect's settings are in place.
+        """
+        self._with_schedules = True
+        self._stamps = None
+        self.refresh()
 
     def refresh(self) -> bool:
         """Whether anything changed. Each fault is reported once."""
@@ -33,7 +43,11 @@ class SpecFolder:
         for path in sorted(stamps, key=lambda path: path.name not in served):
             try:
                 spec = load_spec(confined(path, self.path))
-                spec.study  # noqa: B018 - validates
+                schedule = spec.study.schedule
+                if schedule and self._with_schedules:
+                    from optrial.server.schedules import prefect_schedule
+
+                    prefect_schedule(schedule)
                 if (name := slug(spec.name)) in self.specs:
                     raise InputError(f"{self.specs[name].source} has the same `name`. Change one.")
                 self.specs[name] = spec
