@@ -55,15 +55,22 @@ async def _repeat(server: Server, *steps: Callable[[], Awaitable[None]]) -> None
         await asyncio.sleep(_EVERY)
 
 
+async def _start_due(runner: Runner, deployments: Deployments) -> None:
+    """Start the due runs of the deployments that are this folder's at the moment."""
+    # Runner.start could neither take on a deployment without rewriting it, nor give one up, nor let
+    # missed runs be dropped before each poll. These private calls are why Prefect is capped.
+    registry = runner._deployment_registry
+    registry._deployment_ids.clear()
+    for deployment, name in deployments.ids.items():
+        registry.register_deployment(deployment, name)
+    await runner._get_and_submit_flow_runs()  # type: ignore[no-untyped-call]
+
+
 async def _supervise(server: Server, specs: SpecFolder, store: Store) -> None:
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     runner = Runner(name=FLOW_NAME, prefetch_seconds=_EVERY, limit=AT_ONCE, pause_on_shutdown=False)
     async with get_client() as client, runner:
-        # Runner.start could neither take on a deployment without rewriting it, nor let missed runs
-        # be dropped before each poll. These two private calls are why Prefect's version is capped.
-        register = runner._deployment_registry.register_deployment
-        start_due = runner._get_and_submit_flow_runs
-        deployments = Deployments(client, store, specs, register)
+        deployments = Deployments(client, store, specs, server.own)
         await deployments.follow()
         if not deployments.served:
             raise InputError("No spec could be served.")
@@ -77,7 +84,7 @@ async def _supervise(server: Server, specs: SpecFolder, store: Store) -> None:
             deployments.follow,
             partial(settle_finished, client, store),
             lambda: drop_missed(client, deployments.ids, deployments.retired),
-            start_due,
+            partial(_start_due, runner, deployments),
         )
         await asyncio.gather(_keep_up(server), _repeat(server, *steps))
 
