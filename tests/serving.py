@@ -5,6 +5,7 @@ import re
 import signal
 import socket
 import subprocess
+from pathlib import Path
 
 import httpx
 import psutil
@@ -16,11 +17,33 @@ def free_port():
         return probe.getsockname()[1]
 
 
+def prefect_environment(folder):
+    """This process's environment, with Prefect's home and its profiles.toml in `folder`."""
+    home = folder / "prefect-home"
+    home.mkdir(exist_ok=True)
+    return os.environ | {"PREFECT_HOME": str(home), "PREFECT_SERVER_ANALYTICS_ENABLED": "false"}
+
+
+def write_profiles(environment, active, **profiles):
+    """Write the profiles file of a `prefect_environment`. Each profile is a dict of settings."""
+    lines = [f'active = "{active}"']
+    for name, settings in profiles.items():
+        lines.append(f"[profiles.{name}]")
+        lines += [f'{key} = "{value}"' for key, value in settings.items()]
+    Path(environment["PREFECT_HOME"], "profiles.toml").write_text("\n".join(lines), "utf-8")
+
+
 class Served:
-    def __init__(self, folder, password=None, joins=None):
-        self.folder, self.port, self.log = folder, free_port(), folder.parent / "serve.log"
+    """`optrial serve` in a folder, with further `arguments`. Its log is beside that folder."""
+
+    def __init__(self, folder, password=None, joins=None, arguments=()):
+        self.folder = folder
+        self.arguments = arguments
+        self.port = free_port()
+        self.log = folder.parent / "serve.log"
         self.page = f"http://127.0.0.1:{self.port}"
-        self.environment = os.environ | ({"OPTRIAL_PASSWORD": password} if password else {})
+        self.environment = prefect_environment(folder.parent)
+        self.environment |= {"OPTRIAL_PASSWORD": password} if password else {}
         self.environment |= {"PREFECT_API_URL": f"{joins.page}/api"} if joins else {}
         self.client = httpx.Client(
             base_url=f"{self.page}/api",
@@ -31,7 +54,7 @@ class Served:
 
     def start(self):
         with self.log.open("w") as log:
-            command = [OPTRIAL, "serve", "--port", str(self.port)]
+            command = [OPTRIAL, "serve", "--port", str(self.port), *self.arguments]
             self.process = psutil.Popen(
                 command, cwd=self.folder, env=self.environment, stdout=log, stderr=subprocess.STDOUT
             )
@@ -51,6 +74,13 @@ class Served:
             for child in children
             if child.is_running() and child.status() != psutil.STATUS_ZOMBIE
         ]
+
+    def __enter__(self):
+        self.start()
+        return self
+
+    def __exit__(self, *_):
+        assert not self.stop()
 
     def server(self):
         """The process that has the database."""
