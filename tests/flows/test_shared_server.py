@@ -273,6 +273,7 @@ def kept(deployment):
     return deployment["id"], deployment["parameters"], deployment["paused"], schedules
 
 
+@pytest.mark.long
 def test_a_second_folder_shares_no_deployment_and_keeps_those_that_it_had(served, tmp_path):
     folder = specs_folder(tmp_path, line=7, unmarked=7)
     old = deploy_as_released(served, folder, "old")
