@@ -39,7 +39,7 @@ def read_assign_files(files: Files, spec: AssignSpec) -> None:
 def run_assign(session: Session, spec: AssignSpec, history: History) -> None:
     if test.name not in session.made:  # else a delivery was restored whole
         _assign(session, spec, history)
-    if spec.keep_earlier:
+    if spec.keep_earlier and (spec.draws or spec.block_sizes):
         _join_waves(session, history)
     elif spec.draws:
         appraise(

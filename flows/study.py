@@ -100,7 +100,8 @@ def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
 
 def _results_folder(request: Request, session: Session) -> Path:
     """People act on the assignment.csv that is in its place, so no what-if puts another there."""
-    delivered = Delivered.in_folder(request.out) if request.spec.what_if else None
+    trying = request.spec.what_if and not request.spec.swept_from
+    delivered = Delivered.in_folder(request.out) if trying else None
     if delivered is None:
         return request.out
     from optrial.ledger.rows import arms_of

@@ -1,4 +1,5 @@
 import os
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -16,6 +17,9 @@ settings.load_profile("seeded")
 # Tests must never reach a server that the developer has configured.
 for name in [name for name in os.environ if name.startswith(("PREFECT_", "OPTRIAL_"))]:
     del os.environ[name]
+# Nor may they read the developer's active profile.
+PREFECT_HOME = tempfile.TemporaryDirectory(prefix="prefect-home-")
+os.environ["PREFECT_HOME"] = PREFECT_HOME.name
 os.environ["DO_NOT_TRACK"] = "1"
 # The matrices here are small, and idle BLAS threads spin on the cores that other workers need.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -9,7 +9,7 @@ from optrial.errors import InputError
 from optrial.tables.column_types import Cells
 from optrial.tables.native import cells_as_text
 from optrial.tables.pseudonyms import pseudonymised, pseudonyms_of
-from optrial.tables.rewritten_ids import loose_form
+from optrial.tables.rewritten_ids import is_as_spreadsheets_write, loose_form
 from optrial.tables.suppression import Suppression
 from optrial.tables.table import Table, as_text, as_typed, fold, row_listing, tidy
 
@@ -40,9 +40,9 @@ def without_erased(cells: Cells, source: str, wanted: Suppression) -> Cells:
 
 
 def _refuse_rewritten(ids: pd.Series, lines: np.ndarray, source: str, wanted: Suppression) -> None:
-    alike = pseudonyms_of(ids, wanted.people, loose_form).notna() & ~as_text(ids).isin(
-        wanted.others
-    )
+    suspects = ids.map(is_as_spreadsheets_write, na_action="ignore").eq(True)
+    suspects &= ~as_text(ids).isin(wanted.others)
+    alike = pseudonyms_of(ids.where(suspects), wanted.people, loose_form).notna()
     if alike.any():
         raise InputError(
             f"The id in {row_listing(lines[alike.to_numpy()])} of {source} may be that of someone"

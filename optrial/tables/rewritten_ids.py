@@ -10,8 +10,13 @@ _MONTHS = [
     *("january", "february", "march", "april", "may", "june", "july"),
     *("august", "september", "october", "november", "december"),
 ]
-_WRITTEN_DATE = re.compile(r"\d\d?-[A-Z][a-z]{2}|[A-Z][a-z]{2}-\d\d|\d+[-/.]\d+[-/.]\d+.*")
-_DATE_PARTS = re.compile(r"([a-z]{3,9}|\d{1,4})[-/. ]?([a-z]{3,9}|\d{1,4})(?:[-/. ](\d{1,4}))?")
+_YEAR = r"(?:19|20)\d\d"
+_PART = rf"[a-z]{{3,9}}|{_YEAR}|\d\d?"
+_DATE_PARTS = re.compile(rf"({_PART})(?:[-/. ]|(?<=[a-z])|(?=[a-z]))({_PART})(?:[-/. ]({_PART}))?")
+_WRITTEN_DATE = re.compile(
+    rf"\d\d?-[A-Z][a-z]{{2}}|[A-Z][a-z]{{2}}-\d\d|{_YEAR}-\d\d-\d\d.*|\d\d?[/.]\d\d?[/.]{_YEAR}"
+)
+"""The forms in which spreadsheets save a date."""
 
 
 def loose_form(name: str) -> str:
@@ -52,35 +57,43 @@ def _day_and_month(name: str) -> str | None:
     return f"date {low} {high}" if 1 <= low <= 12 and high <= 31 else None
 
 
+def is_as_spreadsheets_write(name: str) -> bool:
+    """Whether a spreadsheet could have made this id out of another."""
+    if _number(name) is None:
+        return bool(_WRITTEN_DATE.fullmatch(name))
+    if name.isdigit():
+        return (name == "0" or name[0] != "0") and not name[15:].strip("0")
+    return not re.match(r"\+|0\d|.*\.\d*0$", name) or bool(_SCIENTIFIC.fullmatch(name))
+
+
 def rewritten(
     new: Iterable[str], known: Iterable[str], gone: set[str]
 ) -> Iterator[tuple[str, str]]:
     """Each new id that may be a known one in another form, with that one.
 
-    Forms that lose much, such as a date or 1.23E+11, count only for ids that are `gone` from the
-    table: 3-4 and 4-3 may well be two people.
+    While the known id is still in the table, the new one must be what a spreadsheet would make of
+    it: 0007 beside 7 is another person. If it is `gone`, padding with zeros counts too, and so do
+    forms that lose much, such as 1.23E+11.
     """
     by_form: dict[str, list[str]] = defaultdict(list)
     for name in known:
         by_form[loose_form(name)].append(name)
     for name in new:
-        form = loose_form(name)
-        alike = [old for old in by_form.get(form, ()) if old in gone or _is_plainer(name, old)]
-        if not alike and (shortened := _SCIENTIFIC.fullmatch(name)):
-            digits = len(shortened[1] or "")
-            rounded = f"{_number(name):.{digits}e}"
-            alike = [old for old in gone if f"{_number(old) or 0:.{digits}e}" == rounded]
-        if not alike and (month := re.fullmatch(r"([A-Z][a-z]{2})-\d\d", name)):
-            # A month and a year, as in Nov-19, stands for the first of that month.
-            alike = [old for old in by_form.get(loose_form(f"1-{month[1]}"), ()) if old in gone]
+        alike = by_form.get(loose_form(name), [])
+        if is_as_spreadsheets_write(name):
+            alike = [old for old in alike if old in gone or not is_as_spreadsheets_write(old)]
+            alike = alike or _shortened_to(name, gone)
+        else:
+            alike = [old for old in alike if old in gone and name.lstrip("0") == old.lstrip("0")]
         if alike:
             yield name, min(alike)
 
 
-def _is_plainer(name: str, old: str) -> bool:
-    """Whether a spreadsheet would write `old` as `name`, and not the other way round."""
-    if _number(name) is None:
-        return bool(_WRITTEN_DATE.fullmatch(name)) and not _WRITTEN_DATE.fullmatch(old)
-    if old.isdigit() and old[0] != "0":  # only digits beyond the fifteenth could be lost
-        return not name.isdigit() or (name[0] != "0" and not name[15:].strip("0"))
-    return not re.match(r"\+|0\d|.*\.\d*0$", name)
+def _shortened_to(name: str, ids: set[str]) -> list[str]:
+    """The ids that `name` may be, in scientific notation or as a month and a year."""
+    if shortened := _SCIENTIFIC.fullmatch(name):
+        form = f"{{:.{len(shortened[1] or '')}e}}".format
+        return [old for old in ids if form(_number(old) or 0) == form(_number(name))]
+    if month := re.fullmatch(r"([A-Z][a-z]{2})-\d\d", name):
+        return [old for old in ids if loose_form(old) == loose_form(f"1-{month[1]}")]
+    return []

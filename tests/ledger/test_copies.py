@@ -169,11 +169,15 @@ def test_which_ids_a_spreadsheet_may_have_rewritten(old, new, also_if_both_are_t
         ("1.1", "1.10"),
         ("3-4", "4-3"),
         ("P007", "P7"),
+        ("01-045", "01-046"),
+        ("1-45", "1-46"),
+        ("1-2-34", "1-2-35"),
         ("1234567890123456789", "1234567890123456788"),
     ],
 )
 def test_ids_that_no_spreadsheet_would_make_are_new_people(old, new):
     assert not list(rewritten([new], [old], set()))
+    assert bool(list(rewritten([new], [old], {old}))) == (new == "0007")
 
 
 @pytest.mark.parametrize("keep_earlier", [True, False])
