@@ -63,7 +63,7 @@ def is_as_spreadsheets_write(name: str) -> bool:
         return bool(_WRITTEN_DATE.fullmatch(name))
     if name.isdigit():
         return (name == "0" or name[0] != "0") and not name[15:].strip("0")
-    return not re.match(r"\+|0\d|.*\.\d*0$", name) or bool(_SCIENTIFIC.fullmatch(name))
+    return not re.match(r"\+|0\d|.*\.\d*0$|.*[eE]", name) or bool(_SCIENTIFIC.fullmatch(name))
 
 
 def rewritten(
