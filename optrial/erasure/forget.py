@@ -5,7 +5,6 @@ it need only that record and can be repeated, so running the command again finis
 """
 
 import json
-import re
 import shutil
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
@@ -25,10 +24,11 @@ from optrial.ledger.book import Ledger, erasure_record
 from optrial.ledger.entries import Contents, Entry, Erasure, rows_of
 from optrial.ledger.history import History
 from optrial.ledger.rows import arms_in, rewritten
-from optrial.ledger.upkeep import bring_up_to_date, copy_in, draws_path, write_table
-from optrial.ledger.waves import with_wave
+from optrial.ledger.upkeep import bring_up_to_date, copy_in, write_table
+from optrial.ledger.waves import with_draws_in_place_of_artifacts, with_wave
+from optrial.ledger.witnesses import copy_of
 from optrial.spec.base import TableFile, as_list
-from optrial.store.runs import require_none_alive
+from optrial.store.runs import Run, require_none_alive
 from optrial.store.store import Store, writing
 from optrial.study.load import Spec
 from optrial.tables.pseudonyms import ErasedPerson, mark_of, pseudonymised, pseudonyms_of
@@ -56,7 +56,7 @@ def forget_people(spec: Spec, store: Store, ids: Sequence[str], outs: Sequence[P
     with ledger.locked(), store.locked("store"):
         require_none_alive(store)
         try:
-            history = History.read(spec, store, None)
+            history = _history(spec, store, ids)
             people = _new_people(history, list(id_index(map(tidy, ids)).unique()))
         except InputError:
             ledger.discard_if_empty()
@@ -65,15 +65,18 @@ def forget_people(spec: Spec, store: Store, ids: Sequence[str], outs: Sequence[P
         if people:
             _commit(ledger, people, said.append)
         contents = _clear_ledger(ledger, store, said.append)
-        redaction = _redaction(spec, contents)
-        runs, sharing = erase_from_store(store, spec.name, redaction, contents.erased_digest)
+        names = _names(spec, contents)
+        redaction = _redaction(spec, contents, runs_of(store, names))
+        runs, sharing = erase_from_store(store, names, redaction, contents.erased_digest)
         places = [
             Path("results", slug(spec.name)),
             spec.folder / "results" / slug(spec.name),
             *outs,
         ]
         places += [store.root / run.out for run in runs if run.out]
-        folders = {f.resolve() for place in places for f in folders_below(place) if _is_of(f, spec)}
+        folders = {
+            f.resolve() for place in places for f in folders_below(place) if _is_of(f, names)
+        }
         left = [
             path
             for folder in sorted(folders)
@@ -89,6 +92,24 @@ def forget_people(spec: Spec, store: Store, ids: Sequence[str], outs: Sequence[P
         *[f"Removed the tables and logs of {flows:,} runs from Prefect's database."] * bool(flows),
     ]
     return "\n".join([*said, *lines, *_unreached_lines(spec, ids, left, sharing)])
+
+
+def _history(spec: Spec, store: Store, ids: Sequence[str]) -> History:
+    """An old backup may be erased from too, as `join` requires, unless the store's newer copy of
+    the ledger would still name those people."""
+    try:
+        return History.read(spec, store, None)
+    except InputError:
+        history = History.unchecked(spec, store)
+        named = arms_in(rows_of(copy_of(history.ledger, store).entries)).index
+        if named.isin(id_index(ids)).any():
+            raise
+        return history
+
+
+def _names(spec: Spec, contents: Contents) -> set[str]:
+    """Those that the study has had."""
+    return {spec.name, *(entry.run.name for entry in contents.entries)}
 
 
 def _id_column(spec: Spec) -> str:
@@ -127,7 +148,9 @@ def _tables(history: History) -> Iterator[Table]:
             raw = read_file(spec.folder / source.path, limits.FILE_BYTES)
             yield read_table(raw, source.path, source.reading, roles, lambda warning: None)[0]
     stored = [(entry.run, entry.store) for entry in history.entries]
-    stored += [(run, history.store) for run in runs_of(history.store, spec.name)]
+    stored += [
+        (run, history.store) for run in runs_of(history.store, _names(spec, history.contents))
+    ]
     seen = set()
     for run, store in reversed(stored):
         for stage in run.stages:
@@ -209,18 +232,10 @@ def _commit(ledger: Ledger, people: list[ErasedPerson], warn: Callable[[str], No
 
 def _without_people(entry: Entry, people: list[ErasedPerson], current: bool) -> Entry:
     """With pseudonyms, and with its draws in place of its artifacts."""
-    if current or entry.has_artifacts:
-        entry = with_wave(entry)
-
-    def renamed(rows: pd.DataFrame) -> pd.DataFrame:
-        in_artifacts = rows["randomization"].str.startswith("artifacts/")
-        moved = draws_path(entry.run.id) if entry.wave else "erased"
-        return rows.assign(
-            id=pseudonymised(rows["id"], people),
-            randomization=rows["randomization"].mask(in_artifacts, moved),
-        )
-
-    return replace(entry.without_artifacts(), rows=rewritten(entry.rows, renamed))
+    # The draws of the trial in the field must be there, and it is an error if they are not.
+    entry = with_draws_in_place_of_artifacts(with_wave(entry) if current else entry)
+    rows = rewritten(entry.rows, lambda rows: rows.assign(id=pseudonymised(rows["id"], people)))
+    return replace(entry, rows=rows)
 
 
 def _clear_ledger(ledger: Ledger, store: Store, warn: Callable[[str], None]) -> Contents:
@@ -232,26 +247,28 @@ def _clear_ledger(ledger: Ledger, store: Store, warn: Callable[[str], None]) -> 
                 path.unlink()
         if (ledger.folder / "draws").is_dir():
             shutil.rmtree(ledger.folder / "draws")
-    contents = bring_up_to_date(ledger, store, warn)
+    contents = bring_up_to_date(ledger, store, warn, keep_copy=True)
     with writing(store.root):
         remove_copies(store, contents.digests[0], keep=copy_in(store, ledger).folder)
     return contents
 
 
-def _redaction(spec: Spec, contents: Contents) -> Redaction:
-    variance = spec.study.variance
-    id_columns = [_id_column(spec), *([variance.id] if variance and variance.id else []), "id"]
+def _redaction(spec: Spec, contents: Contents, runs: list[Run]) -> Redaction:
+    specs = [spec.data, *(run.spec for run in runs)]
+    named = [(data.get(part) or {}).get("id") for data in specs for part in ("assign", "variance")]
+    id_columns = list(dict.fromkeys([*map(str, filter(None, named)), "id"]))
     enrolled = set(arms_in(rows_of(contents.entries)).index)
     return Redaction(contents.erased, enrolled, id_columns, _group_columns(spec))
 
 
-def _is_of(folder: Path, spec: Spec) -> bool:
+def _is_of(folder: Path, names: set[str]) -> bool:
     """Whether it holds this study's results. One without result.json was left unfinished."""
     try:
         name = json.loads((folder / "result.json").read_bytes())["name"]
     except (OSError, ValueError, KeyError, TypeError):
         return True
-    return bool(re.fullmatch(rf"{re.escape(spec.name[:190])}.*? \d+", name)) or name == spec.name
+    stem, _, number = name.rpartition(" ")
+    return name in names or (number.isdigit() and stem in {each[:190] for each in names})
 
 
 def _erased_lines(ids: Sequence[str], contents: Contents) -> list[str]:
@@ -270,7 +287,8 @@ def _unreached_lines(
     spec: Spec, ids: Sequence[str], left: list[Path], sharing: set[str]
 ) -> list[str]:
     variance = spec.study.variance
-    sources = [*_sources(spec), *([variance.network] if variance and variance.network else [])]
+    sources = _sources(spec)
+    network = variance.network if variance else None
     text = json.dumps(spec.data)
     places = [
         "your own files, whose rows for them are ignored from now on:"
@@ -284,6 +302,11 @@ def _unreached_lines(
         *(
             ["the spec, which names them, and its copies in the records of earlier runs"]
             if any(f"'{name}'" in text for name in ids)
+            else []
+        ),
+        *(
+            [f"{network.path}, where their edges must stay: replace each id by its pseudonym"]
+            if network
             else []
         ),
         "backups and other copies of the study, other stores, any Prefect server other than this"

@@ -58,7 +58,7 @@ def _write_redacted(
 ) -> None:
     for name in names:
         stem = Path(name).stem
-        if stem in AGGREGATES and stem != "sweep":
+        if stem in AGGREGATES and stem not in ("sweep", "effects"):
             shutil.copyfile(out / name, draft / name)
         elif name not in PAGES and f"{stem}.parquet" in names and redaction.may_keep(stem):
             table = redaction.table(stem, read_frame(out / f"{stem}.parquet"))

@@ -3,44 +3,51 @@ rows. Whatever was computed from the erased cells, person by person, goes."""
 
 import html
 import shutil
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from optrial.erasure.redaction import FAILURE, NOTICE, Redaction, redacted_result
+from optrial.erasure.redaction import (
+    FAILURE,
+    NOTICE,
+    Redaction,
+    redacted_result,
+    without_empty_effects,
+)
 from optrial.errors import OptrialError
 from optrial.ledger.book import Ledger
 from optrial.store.artifact import Artifact, Output, digest_of
 from optrial.store.collect import remove_unused
-from optrial.store.runs import Run, StageRecord, all_runs, save_run
+from optrial.store.runs import DELIVERED, Run, StageRecord, all_runs, save_run
 from optrial.store.store import Store
 
 
-def runs_of(store: Store, name: str) -> list[Run]:
-    """The study's runs, with those of its sweeps."""
+def runs_of(store: Store, names: Collection[str]) -> list[Run]:
+    """The runs of a study under any of the names that it has had, with those of its sweeps."""
     runs = all_runs(store)
-    sweeps = [run for run in runs if run.name == name and run.spec.get("sweep")]
+    sweeps = [run for run in runs if run.name in names and run.spec.get("sweep")]
     members = {row["run"] for run in sweeps for row in run.result.get("sweep", [])}
-    stem = f"{name[:190]} "  # a combination that failed is in no row
+    stems = {run.name[:190] for run in sweeps}
 
     def is_member(run: Run) -> bool:
-        numbered = run.name.startswith(stem) and run.name.removeprefix(stem).isdigit()
-        return run.id in members or (bool(sweeps) and numbered and run.status == "failed")
+        stem, _, number = run.name.rpartition(" ")
+        # A combination that failed is in no row.
+        return run.id in members or (run.status == "failed" and stem in stems and number.isdigit())
 
-    return [run for run in runs if run.name == name or is_member(run)]
+    return [run for run in runs if run.name in names or is_member(run)]
 
 
 def erase_from_store(
-    store: Store, name: str, redaction: Redaction, digest: str | None
+    store: Store, names: Collection[str], redaction: Redaction, digest: str | None
 ) -> tuple[list[Run], set[str]]:
     """Call this under the store's lock, when no run is alive. Returns the study's runs, and the
     names of other studies whose runs shared an artifact with them.
 
     `digest` names the erased people. A run that has it has nothing left to erase.
     """
-    own = runs_of(store, name)
+    own = runs_of(store, names)
     due = [run for run in own if run.erased != digest]
     tainted = {(stage.key, stage.content) for run in due for stage in run.stages}
     sharing = [
@@ -52,7 +59,9 @@ def erase_from_store(
     # The others first: once the study's own records are rewritten, nothing shows what they shared.
     for run in [*sharing, *due]:
         stages = []
-        for stage in run.stages:
+        # A run that was refused may have read someone under a mistyped id, so it keeps nothing.
+        refused = run.status not in DELIVERED and run.id in {each.id for each in due}
+        for stage in [] if refused else run.stages:
             if (stage.key, stage.content) not in tainted:
                 stages.append(stage)
                 continue
@@ -83,8 +92,11 @@ def _redacted(store: Store, stage: StageRecord, redaction: Redaction) -> Artifac
             ),
             "figures": pd.DataFrame(columns=["title", "url"], dtype="str"),
         } | tables
+    facts = {name: old.facts[name] for name in ("result", "picked") if name in old.facts}
+    if "result" in facts:
+        facts["result"] = without_empty_effects(facts["result"])
     output = Output(
-        facts={name: old.facts[name] for name in ("result", "picked") if name in old.facts},
+        facts=facts,
         tables=dict(tables),
         exports=[name for name in old.manifest["exports"] if Path(name).stem in tables],
         notes={name: old.notes[name] for name in ("name", "reading") if name in old.notes},

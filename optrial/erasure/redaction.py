@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from optrial.tables.pseudonyms import ErasedPerson, pseudonymised, pseudonyms_of
-from optrial.tables.table import fold
+from optrial.tables.table import as_text, fold
 
 AGGREGATES = frozenset(
     {"effects", "simulation", "balance", "sweep", "criteria", "power", "_history"}
@@ -28,7 +28,7 @@ FAILURE = "It failed. The reason was removed when somebody was erased."
 class Redaction:
     people: list[ErasedPerson]
     enrolled: set[str]
-    """The pseudonyms of those who were assigned. The rows of the others go altogether."""
+    """The ids and pseudonyms of those who were assigned. Other erased rows go altogether."""
     id_columns: list[str]
     """The names that a column of ids may have."""
     group_columns: list[str]
@@ -38,13 +38,19 @@ class Redaction:
         """Whether a table of this name is worth reading."""
         return name in AGGREGATES or name in _BY_PERSON
 
+    def _id_column(self, frame: pd.DataFrame) -> str | None:
+        """Of the columns that may be the ids, the one with the most of the enrolled people's."""
+        columns = {fold(column): column for column in frame}
+        present = [columns[fold(name)] for name in self.id_columns if fold(name) in columns]
+        return max(present, key=lambda c: as_text(frame[c]).isin(self.enrolled).sum(), default=None)
+
     def table(self, name: str, frame: pd.DataFrame) -> pd.DataFrame | None:
         """None if it must go. `name` is the stem of its file."""
+        if name == "effects":  # as in `without_empty_effects`
+            return frame[frame["estimate"].notna()].reset_index(drop=True)
         if name in AGGREGATES:  # the errors of a sweep may name units
             return frame.assign(error=None) if name == "sweep" and "error" in frame else frame
-        columns = {fold(column): column for column in frame}
-        id_name = next((columns[fold(c)] for c in self.id_columns if fold(c) in columns), None)
-        if name not in _BY_PERSON or id_name is None:
+        if name not in _BY_PERSON or (id_name := self._id_column(frame)) is None:
             return None
         pseudonyms = pseudonyms_of(frame[id_name], self.people)
         erased = pseudonyms.notna()
@@ -60,9 +66,18 @@ class Redaction:
         return left[~erased | pseudonyms.isin(self.enrolled)].reset_index(drop=True)
 
 
+def without_empty_effects(figures: dict[str, Any]) -> dict[str, Any]:
+    """A subgroup or a term that only one person has gets no estimate, but its name is theirs."""
+    if "effects" not in figures:
+        return figures
+    return figures | {"effects": [row for row in figures["effects"] if row["estimate"] is not None]}
+
+
 def redacted_result(result: dict[str, Any]) -> dict[str, Any]:
     """A run's result without its warnings and errors, which name units and quote cells."""
     found = result | {"warnings": [NOTICE]}
+    if "variance" in result:
+        found["variance"] = without_empty_effects(result["variance"])
     if "sweep" in result:
         found["sweep"] = [row | {"error": row["error"] and FAILURE} for row in result["sweep"]]
     return found

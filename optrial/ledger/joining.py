@@ -1,11 +1,13 @@
 """`optrial join`: one ledger from two copies of a study that each enrolled people."""
 
+from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
 from pathlib import Path
 
 import pandas as pd
 
+from optrial import limits
 from optrial.errors import InputError, listing
 from optrial.ledger.book import Ledger, erasure_record
 from optrial.ledger.entries import Contents, Entry, rows_of
@@ -13,14 +15,17 @@ from optrial.ledger.from_store import stored_entries
 from optrial.ledger.history import History
 from optrial.ledger.rows import arm_labels, arms_in, as_rows, rewritten
 from optrial.ledger.upkeep import bring_up_to_date, draws_path
-from optrial.ledger.waves import with_wave
+from optrial.ledger.waves import with_draws_in_place_of_artifacts, with_wave
 from optrial.ledger.witnesses import Delivered, copy_of
 from optrial.store.parquet import read_frame
 from optrial.store.runs import Run
 from optrial.store.store import Store
 from optrial.study.load import Spec
-from optrial.tables.pseudonyms import PREFIX, pseudonyms_of
+from optrial.tables.pseudonyms import PREFIX, pseudonymised, pseudonyms_of
+from optrial.tables.read import read_table
+from optrial.tables.rewritten_ids import rewritten as rewritten_ids
 from optrial.tables.table import Table, as_text
+from optrial.text import read_file
 
 
 def join_ledgers(spec: Spec, store: Store, other: Path | None) -> str:
@@ -68,13 +73,14 @@ def _contents_of(other: Path | None, history: History) -> Contents:
 def _delivered_as_entry(delivered: Delivered, history: History) -> Contents:
     """The last resort. The units that the ledger lacks keep their arms, but not their draws."""
     units = read_frame(delivered.folder / "units.parquet").filter(["id", "treated", "arm"])
+    units["id"] = pseudonymised(units["id"], history.contents.erased)
     arms = arms_in(rows_of(history.current))
     lacking = units[as_text(units["id"]).map(arms) != arm_labels(units)]
-    lacking = lacking[pseudonyms_of(lacking["id"], history.contents.erased).isna()]
-    if lacking["id"].str.startswith(PREFIX).any():
+    unknown = pseudonyms_of(lacking["id"], history.contents.erased).isna()
+    if (unknown & lacking["id"].str.startswith(PREFIX)).any():
         raise InputError(
             f"{delivered.folder} has people who were erased, of whom this ledger does not know."
-            " Only a copy of the ledger can bring that back."
+            " Run `optrial forget` for them first."
         )
     started = _now()
     name = f"{delivered.result['run']}-results"
@@ -102,7 +108,10 @@ def _join(history: History, theirs: Contents, source: str) -> list[Entry]:
     if added or erasures or digests:
         branch = max([ours.branch, *(entry.branch for entry in added)]) + 1
         joined = {"at": _now(), "joined": digests, "branch": branch}
-        history.ledger.append(added, others=[*map(erasure_record, erasures), joined])
+        # Our artifacts may have the rows of someone whom the other copy erased.
+        stored = [entry for entry in history.ledger.read().entries if erasures and entry.run.stages]
+        amended = [with_draws_in_place_of_artifacts(entry) for entry in stored]
+        history.ledger.append(added, amended, [*map(erasure_record, erasures), joined])
     return added
 
 
@@ -155,6 +164,21 @@ def _require_waves(history: History, theirs: Contents, missing: list[Entry], sou
             f"Both {history.ledger.folder.name} and {source} enrolled units {listing(both)}, and"
             f" gave {moved:,} of them different arms. {_CHOOSE}"
         )
+    pairs = [
+        *rewritten_ids(new.index, ours.index, set()),
+        *rewritten_ids(ours.index, new.index, set()),
+    ]
+    if pairs:
+        raise InputError(
+            f"The two copies enrolled {pairs[0][0]!r} and {pairs[0][1]!r}, which may be one person"
+            f" whose id a spreadsheet rewrote. {_CHOOSE}"
+        )
+    salts = [{person.salt for person in side} for side in (history.contents.erased, theirs.erased)]
+    if all(salts) and salts[0] != salts[1]:
+        raise InputError(
+            "The two copies began apart and have both erased people, so nothing shows whether they"
+            f" enrolled the same ones. {_CHOOSE}"
+        )
     _require_other_clusters(history, missing, source)
 
 
@@ -165,19 +189,29 @@ _CHOOSE = (
 
 
 def _require_other_clusters(history: History, missing: list[Entry], source: str) -> None:
-    """As far as the two latest tables of units show."""
+    """As far as the table of units and the two copies' latest waves show who is in which."""
     assign = history.spec.study.assign
-    latest = [history.entries[-1], missing[-1]]
-    if not (assign and assign.clusters and all(entry.has_artifacts for entry in latest)):
+    if not (assign and assign.clusters):
         return
-    arms = []
-    for entry in latest:
-        table = Table.of(entry.artifact("assign.test").table("assignment"), source)
-        own = table.frame["arm" if assign.arms else "treated"].astype("str")
-        cluster = as_text(table.frame[table.find(assign.clusters, "assign.clusters")])
-        arms.append(own.dropna().groupby(cluster).first())
-    first, second = arms[0].align(arms[1], join="inner")
-    if len(split := first.index[first != second]):
+    latest = [entry for entry in (history.entries[-1], missing[-1]) if entry.has_artifacts]
+    tables = [
+        Table.of(entry.artifact("assign.test").table("assignment"), source) for entry in latest
+    ]
+    with suppress(InputError):
+        if units := assign.units:
+            raw = read_file(history.spec.folder / units.path, limits.FILE_BYTES)
+            tables.append(
+                read_table(raw, units.path, units.reading, assign.roles, lambda _: None)[0]
+            )
+    cluster_of: dict[str, str] = {}
+    for table in tables:
+        if (ids := table.lookup(assign.id or "id")) and (clusters := table.lookup(assign.clusters)):
+            cluster_of.update(
+                zip(as_text(table.frame[ids]), as_text(table.frame[clusters]), strict=True)
+            )
+    arms = arms_in(rows_of([*history.current, *missing]))
+    counts = arms.groupby(arms.index.map(cluster_of)).nunique()
+    if len(split := counts.index[counts > 1]):
         raise InputError(
             f"The two copies put the clusters {listing(split)} in different arms. {_CHOOSE}"
         )

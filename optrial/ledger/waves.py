@@ -20,7 +20,8 @@ from optrial.assign.steps.describe import present_ids
 from optrial.assign.steps.prepare import UnitLabels
 from optrial.assign.steps.waves import Wave
 from optrial.ledger.entries import BLOCKS, DRAWS, Entry
-from optrial.ledger.rows import arm_labels, read_rows
+from optrial.ledger.rows import arm_labels, read_rows, rewritten
+from optrial.ledger.upkeep import draws_path
 from optrial.tables.units import id_index
 
 
@@ -32,6 +33,19 @@ def with_wave(entry: Entry) -> Entry:
     table = _in_blocks(entry, ids) if entry.record(BLOCKS) else _drawn(entry, ids)
     pq.write_table(table, file := io.BytesIO(), compression="zstd")
     return replace(entry, wave=file.getvalue())
+
+
+def with_draws_in_place_of_artifacts(entry: Entry) -> Entry:
+    """For an erasure, since the artifacts have everyone's covariates."""
+    if entry.has_artifacts:
+        entry = with_wave(entry)
+    moved = draws_path(entry.run.id) if entry.wave else "erased"
+
+    def pointed(rows: pd.DataFrame) -> pd.DataFrame:
+        in_artifacts = rows["randomization"].str.startswith("artifacts/")
+        return rows.assign(randomization=rows["randomization"].mask(in_artifacts, moved))
+
+    return replace(entry.without_artifacts(), rows=rewritten(entry.rows, pointed))
 
 
 def _drawn(entry: Entry, ids: pd.Index) -> pa.Table:

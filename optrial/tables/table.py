@@ -138,10 +138,8 @@ class Table:
             warn(f"{self.name}, column `{found}`: {self.notices[found]}")
         self._mention_unavailable(found, warn)
         values = self.frame[found]
-        if complete and values.isna().any():
-            raise InputError(
-                f"`{key}`: `{found}` is missing in {self.place(values.isna())}. Fill it in."
-            )
+        if complete and (blank := values.isna() & ~self.erased).any():
+            raise InputError(f"`{key}`: `{found}` is missing in {self.place(blank)}. Fill it in.")
         return values
 
     def _mention_unavailable(self, found: str, warn: Warn) -> None:

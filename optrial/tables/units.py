@@ -122,6 +122,9 @@ def grouping(
     if columns is None:
         return None
     texts = [as_text(table.column(name, key, warn)) for name in as_list(columns)]
+    if table.erased.any():  # in a column that is newer than their erasure, each stands alone
+        alone = pd.Series(table.lines).map("erased{}".format)
+        texts = [text.fillna(alone) for text in texts]
     codes = pd.factorize(texts[0])[0]
     for text in texts[1:]:
         codes = pd.factorize(codes * len(table) + pd.factorize(text)[0])[0]

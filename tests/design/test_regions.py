@@ -34,6 +34,7 @@ def main_effects(count, level=(-1, 1)):
     return {"factors": dict.fromkeys(names, level), "model": " + ".join(names)}
 
 
+@pytest.mark.long
 def test_a_cubic_has_its_runs_at_the_roots_of_a_legendre_derivative():
     found = design(8, factors={"x": UNIT}, model="x + I(x**2) + I(x**3)")
     assert found.table["x"].to_numpy() == pytest.approx([-1, -(5**-0.5), 5**-0.5, 1], abs=1e-3)

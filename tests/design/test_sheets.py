@@ -234,7 +234,7 @@ def test_a_slip_in_a_label_is_named():
     assert not said(week(["Day 1", "Day 2"], (3, 1)), WEEK | {"model": "x"})
     for slip in (22, "l"):
         text = refusal(retyped(week()[:8], block={5: slip}), WEEK)
-        assert f"{slip!r} in row 7 of done.csv" in text and "from 1 to 4" in text
+        assert f"'{slip}' in row 7 of done.csv" in text and "from 1 to 4" in text
     assert "missing in row 7" in refusal(retyped(week(DAYS), block={5: None}), WEEK)
     lots = week([101, 102], (4, 1))
     run(lots.assign(block="lot " + lots["block"].astype(str)), WEEK)

@@ -40,6 +40,7 @@ def test_a_server_that_died_is_started_again_and_runs_go_on(served):
         fill_in_doses(served.folder)
 
 
+@pytest.mark.long
 def test_a_kill_leaves_nothing_behind_and_the_next_start_sets_the_record_straight(served):
     dying = served.trigger("hard")
     wait_for_progress(served, dying)
@@ -66,6 +67,7 @@ def test_a_kill_leaves_nothing_behind_and_the_next_start_sets_the_record_straigh
     assert "already up" in cli("serve", cwd=served.folder, status=2).stderr
 
 
+@pytest.mark.long
 def test_after_an_outage_a_schedule_runs_once_and_a_removed_one_never(served):
     def fired(name):
         filters = {"deployments": {"name": {"any_": [name]}}, "sort": "EXPECTED_START_TIME_ASC"}

@@ -78,7 +78,7 @@ def test_a_wrong_keyword_is_an_input_error_and_warnings_point_at_the_caller():
         optrial.partition([[1], [2]], keep_earlier=True)
     with pytest.warns(UserWarning, match="constant") as caught:
         optrial.partition(pd.DataFrame({"x": [1, 1]}))
-    assert caught[0].filename == __file__
+    assert caught.pop(UserWarning).filename == __file__
 
 
 def test_an_unknown_criterion_or_estimator_is_an_error():

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from support import ROOT, arms, cli, enrol, households, weekly
+from support import ROOT, arms, cli, command, enrol, households, weekly
 
 import optrial
 from optrial.tables.rewritten_ids import rewritten
@@ -69,10 +69,10 @@ def test_joining_twice_or_both_ways_adds_each_unit_once(copies):
     theirs = elsewhere((0, 12), (18, 24))
     shutil.copytree(LEDGER, "../before")
     for _ in range(2):
-        said = cli("join", "weekly.yaml", "../there/weekly.ledger").stdout
+        said = command("join", "weekly.yaml", "../there/weekly.ledger").stdout
     assert "already had every unit" in said
     with chdir("../there"):
-        cli("join", "weekly.yaml", "../before")
+        command("join", "weekly.yaml", "../before")
         other_way = enrolled((0, 24))
     assert enrolled((0, 24)).equals(other_way) and other_way.equals(
         ours.combine_first(theirs)[other_way.index].astype(int)
@@ -86,7 +86,7 @@ def test_copies_that_assigned_the_same_people_cannot_be_joined(copies, options, 
     enrolled((0, 18))
     elsewhere((0, 12), (16, 24), **options)
     before = (LEDGER / "ledger.csv").read_bytes()
-    said = pd.Series(cli("join", "weekly.yaml", "../there/weekly.ledger", status=2).stderr)
+    said = pd.Series(command("join", "weekly.yaml", "../there/weekly.ledger", status=2).stderr)
     assert said.str.contains(reason).all() and (LEDGER / "ledger.csv").read_bytes() == before
 
 
@@ -96,9 +96,9 @@ def test_with_the_store_gone_the_results_folder_still_speaks(copies, backup):
     shutil.rmtree(".optrial")
     replace_ledger("../there/weekly.ledger") if backup else shutil.rmtree(LEDGER)
     enrol(24)
-    said = cli("run", "weekly.yaml", status=2).stderr
+    said = command("run", "weekly.yaml", status=2).stderr
     assert "`optrial join weekly.yaml results/weekly`" in said
-    cli("join", "weekly.yaml", "results/weekly")
+    command("join", "weekly.yaml", "results/weekly")
     assert enrolled((0, 24))[ours.index].equals(ours)
 
 

@@ -70,7 +70,8 @@ def start(folder, no_plots):
     with chdir("start"):
         enrol(8)
         done = optrial.run(weekly(model="age", draws=20))
-        (done.out / "assignment.csv").open("a").write("typed\n")
+        with (done.out / "assignment.csv").open("a") as sheet:
+            sheet.write("typed\n")
         enrol(12)
     return folder / "start"
 

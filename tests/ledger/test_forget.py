@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from support import ROOT, cli, traces, write_spec
+from support import ROOT, cli, command, traces, write_spec
 
 import optrial
 
@@ -42,8 +42,8 @@ def measure(table):
     table[["treated"]].assign(y=Y).dropna().to_csv("outcomes.csv")
 
 
-def forget(*ids):
-    return cli("forget", "trial.yaml", *ids).stdout
+def forget(*ids, through=command):
+    return through("forget", "trial.yaml", *ids).stdout
 
 
 def pseudonym_in(said):
@@ -61,7 +61,7 @@ def test_a_rolling_trial_goes_on_without_a_trace_of_them():
     places = "trial.ledger", ".optrial", "results"
     assert {secret for _, secret in traces(SECRETS, *places)} == set(SECRETS)
 
-    said = forget(GONE)
+    said = forget(GONE, through=cli)
     assert not traces(SECRETS, *places)
     assert "units.csv, outcomes.csv" in said and "notes.txt" in said and "published" in said
     pseudonym = pseudonym_in(said)
@@ -70,7 +70,7 @@ def test_a_rolling_trial_goes_on_without_a_trace_of_them():
     kept = ["site", "treated", "probability", "wave"]
     assert delivered[kept].equals(expected[kept]) and delivered.drop(pseudonym)["age"].notna().all()
     assert pseudonym in Path("trial.ledger/erasures.csv").read_text()
-    checked = cli("verify").stdout
+    checked = command("verify").stdout
     assert "assign.test can no longer be rechecked" in checked
     assert checked.endswith("Verified, apart from the data that have been erased.\n")
 
@@ -86,7 +86,7 @@ def test_a_rolling_trial_goes_on_without_a_trace_of_them():
 
     _, table = run(PEOPLE, {"assign": ROLLING})
     assert table.loc[expected.index, kept].equals(expected[kept]) and len(table) == 40
-    assert cli("verify").stdout.endswith("Verified.\n") and not traces(SECRETS, *places)
+    assert command("verify").stdout.endswith("Verified.\n") and not traces(SECRETS, *places)
 
 
 def test_the_estimate_is_the_one_that_a_missing_outcome_gives():
@@ -134,7 +134,7 @@ def test_a_ledger_of_format_1(folder):
     shutil.unpack_archive(ROOT / "tests/store/format1_trials.zip", folder)
     for name in ("waves", "shares"):
         before = pd.read_csv(f"{name}.ledger/ledger.csv", dtype="str")
-        pseudonym = pseudonym_in(cli("forget", f"{name}.yaml", "105").stdout)
+        pseudonym = pseudonym_in(command("forget", f"{name}.yaml", "105").stdout)
         after = pd.read_csv(f"{name}.ledger/ledger.csv", dtype="str")
         same = after.columns.drop("randomization")
         assert after[same].equals(before[same].replace({"id": {"105": pseudonym}}))
@@ -150,7 +150,7 @@ def test_an_old_backup_does_not_bring_them_back_and_another_copy_is_told(folder)
     pseudonym = pseudonym_in(forget(GONE))
     said = optrial.run("trial.yaml", store="laptop/.optrial").result["warnings"]
     assert f"`optrial forget trial.yaml {pseudonym}`" in " ".join(said)
-    cli("forget", "trial.yaml", pseudonym, "--store", "laptop/.optrial")
+    command("forget", "trial.yaml", pseudonym, "--store", "laptop/.optrial")
     assert not traces(SECRETS, "laptop")
     shutil.rmtree("trial.ledger")
     shutil.copytree("backup", "trial.ledger")
@@ -165,7 +165,7 @@ def test_an_unknown_id_erases_nobody_and_a_rewritten_one_is_not_enrolled():
     people = PEOPLE[:12].assign(id=[f"{k:03}" for k in range(12)])
     run(people, {"assign": ROLLING})
     entries = list(Path("trial.ledger/entries").iterdir())
-    assert "has '7', so nobody" in cli("forget", "trial.yaml", "003", "7", status=2).stderr
+    assert "has '7', so nobody" in command("forget", "trial.yaml", "003", "7", status=2).stderr
     assert list(Path("trial.ledger/entries").iterdir()) == entries
     forget("007")
     with pytest.raises(optrial.InputError, match=r"row 9 .* someone who was erased"):
@@ -175,7 +175,7 @@ def test_an_unknown_id_erases_nobody_and_a_rewritten_one_is_not_enrolled():
 def test_units_without_ids_can_be_erased_once_they_have_them():
     people = PEOPLE[:12].drop(columns="id")
     _, before = run(people, {"assign": ASSIGN})
-    assert "Add a column `id`" in cli("forget", "trial.yaml", "5", status=2).stderr
+    assert "Add a column `id`" in command("forget", "trial.yaml", "5", status=2).stderr
     people.assign(id=range(12)).to_csv("units.csv", index=False)
     forget("5")
     _, after = run(people.assign(id=range(12)), {"assign": ASSIGN})
@@ -184,3 +184,34 @@ def test_units_without_ids_can_be_erased_once_they_have_them():
     assert (
         json.loads(Path("results/trial/result.json").read_text())["assign"]["ledger"]["moved"] == 0
     )
+
+
+def test_refused_runs_an_old_name_and_a_rare_subgroup_keep_nothing_and_strata_may_change():
+    _, before = run(PEOPLE[:12], {"assign": ROLLING})
+    measure(before)
+    people = PEOPLE.assign(rare=PEOPLE["name"].where(PEOPLE["id"] == GONE, "no"))
+    run(people[:12], {"assign": ROLLING, "variance": ANALYSIS | {"by": "rare"}})
+    with pytest.raises(optrial.InputError, match="assigned before"):
+        run(people[:12].replace({GONE: "mistyped"}), {"assign": ROLLING})
+    Path("trial.ledger").rename("new.ledger")
+    run(people[:12], {"name": "new", "assign": ROLLING})
+    command("forget", "trial.yaml", GONE)
+    assert not traces(SECRETS, "new.ledger", ".optrial", "results")
+    more = people[:16].assign(ward=np.arange(16) // 8)
+    _, after = run(more, {"name": "new", "assign": ROLLING | {"strata": "ward"}})
+    assert after["treated"][before.index.drop(GONE)].equals(before["treated"].drop(GONE))
+
+
+def test_the_advice_for_a_backup_from_before_an_erasure_leads_to_the_newer_trial():
+    run(PEOPLE[:12], {"assign": ROLLING})
+    shutil.copytree("trial.ledger", "backup")
+    _, newer = run(PEOPLE[:16], {"assign": ROLLING})
+    command("forget", "trial.yaml", GONE)
+    shutil.rmtree("trial.ledger")
+    shutil.move("backup", "trial.ledger")
+    assert "`optrial forget`" in command("join", "trial.yaml", status=2).stderr
+    command("forget", "trial.yaml", GONE)
+    command("join", "trial.yaml")
+    _, after = run(PEOPLE[:16], {"assign": ROLLING})
+    assert after["treated"][newer.index.drop(GONE)].equals(newer["treated"].drop(GONE))
+    assert not traces(SECRETS, "trial.ledger", ".optrial", "results")

@@ -1,7 +1,7 @@
 """A rolling trial: rounding a wave's share, and putting all the waves' draws together."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -65,21 +65,27 @@ def periods(waves: Sequence[Wave]) -> list[list[Wave]]:
     return found
 
 
-def _as_draws(period: list[Wave], number: int) -> Wave:
-    """Permuted blocks as a table of draws, so that blocks that span waves or are unfinished count
-    as they should. It is made from the scheme and the arms alone, and so shows no block's size."""
-    first = period[0]
-    if first.scheme is None:
-        return first
-    ids = [name for wave in period for name in wave.ids]
-    realised = np.array([arm for wave in period for arm in wave.arm_numbers], dtype=np.int64)
-    strata = pd.factorize(np.array([fold(name) for wave in period for name in wave.strata or ()]))[
-        0
-    ]
-    blocks = PermutedBlocks(np.array(first.scheme["ratios"]), first.scheme["sizes"])
-    rows = int(np.clip(_TABLE_CELLS // len(ids), 200, _TABLE_ROWS))
-    table = blocks.table(realised, strata, rows, np.random.default_rng(number))
-    return replace(first, ids=ids, draws=table)
+def _as_draws(waves: Sequence[Wave]) -> Iterator[Wave]:
+    """Permuted blocks as tables of draws, so that blocks that span waves or are unfinished count
+    as they should. They are made from the scheme and the arms alone, and show no block's size.
+
+    The sequences that copies of a study filled side by side share a table, as they do a period.
+    """
+    alike = itertools.groupby(periods(waves), lambda period: (period[0].scheme, period[0].arms))
+    for number, ((scheme, _), group) in enumerate(alike):
+        sequences = list(group)
+        if scheme is None:
+            yield from (period[0] for period in sequences)
+            continue
+        members = [(k, wave) for k, sequence in enumerate(sequences) for wave in sequence]
+        ids = [name for _, wave in members for name in wave.ids]
+        realised = np.array([arm for _, wave in members for arm in wave.arm_numbers], np.int64)
+        strata = [f"{k} {fold(name)}" for k, wave in members for name in wave.strata or ()]
+        blocks = PermutedBlocks(np.array(scheme["ratios"]), scheme["sizes"])
+        rows = int(np.clip(_TABLE_CELLS // len(ids), 200, _TABLE_ROWS))
+        rng = np.random.default_rng(number)
+        table = blocks.table(realised, pd.factorize(np.array(strata))[0], rows, rng)
+        yield replace(members[0][1], ids=ids, draws=table)
 
 
 def with_rounded_share(problem: AnyProblem, labels: UnitLabels, luck: Luck) -> AnyProblem:
@@ -96,7 +102,7 @@ def joined_draws(
 ) -> WaveDraws:
     """For today's units and their arms. A late member of a cluster shares its cluster's draws."""
     ids = id_index(present_ids(labels))
-    parts = [_as_draws(period, k) for k, period in enumerate(periods([w for w in waves if w.ids]))]
+    parts = list(_as_draws([wave for wave in waves if wave.ids]))
     wave, column = np.full((2, len(ids)), -1)
     for number, part in enumerate(parts):
         places = ids.get_indexer(id_index(part.ids))
