@@ -92,7 +92,7 @@ def _redacted(store: Store, stage: StageRecord, redaction: Redaction) -> Artifac
             ),
             "figures": pd.DataFrame(columns=["title", "url"], dtype="str"),
         } | tables
-    facts = {name: old.facts[name] for name in ("result", "picked") if name in old.facts}
+    facts = {name: fact for name, fact in old.facts.items() if name in ("result", "picked")}
     if "result" in facts:
         facts["result"] = without_empty_effects(facts["result"])
     output = Output(

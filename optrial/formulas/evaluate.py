@@ -223,9 +223,9 @@ class Evaluator:
             return self._walk(child, expression, needed)
 
         def compare(left: ast.expr, action: ast.cmpop, right: ast.expr) -> Values:
-            integers = [self._integers(term, expression) for term in (left, right)]
-            if integers[0] is not None and integers[1] is not None:  # such as long ids
-                return np.asarray(_COMPARISONS[type(action)](*integers))
+            first, second = (self._integers(term, expression) for term in (left, right))
+            if first is not None and second is not None:  # such as long ids
+                return np.asarray(_COMPARISONS[type(action)](first, second))
             error = self._rounding([left, right], expression)
             holds = self._compare(side(left), action, side(right), error, expression, needed)
             if isinstance(action, ast.Eq | ast.NotEq) and not compares_text(node):
