@@ -268,8 +268,8 @@ def attrition():
         def among_the_rest(pair):
             return np.nanmean(pair[0] - pair[1])
 
-        covered, width = score(dropping, sampled(bound, SLOW_RUNS), outcomes, among_the_rest)
-        theirs, usual = score(fixed_effects, sampled(bound, SLOW_RUNS), outcomes, among_the_rest)
+        covered, width = score(dropping, sampled(bound), outcomes, among_the_rest)
+        theirs, usual = score(fixed_effects, sampled(bound), outcomes, among_the_rest)
         rows.append([name, f"{covered:.1%}", f"{theirs:.1%}", width / usual])
     show("Attrition", ["design", "optrial", "standard", "width / standard's"], rows)
 
