@@ -9,6 +9,8 @@ from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from optrial.stored_names import stored_class_name
+
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
@@ -142,9 +144,8 @@ class Artifact:
         arrays = (
             read_arrays(self.path / f"{name}.arrays.parquet") if self.has(f"{name}.arrays") else {}
         )
-        return decode(
-            self.manifest["objects"][name], arrays, {kind.__name__: kind for kind in kinds}
-        )
+        allowed = {stored_class_name(kind): kind for kind in kinds}
+        return decode(self.manifest["objects"][name], arrays, allowed)
 
 
 def write_output(output: Output, folder: Path) -> dict[str, Any]:

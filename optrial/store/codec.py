@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from optrial.stored_names import stored_class_name, stored_field_names
+
 _LONG = 100_000
 
 
@@ -62,17 +64,16 @@ def encode(value: Any, path: str, arrays: dict[str, Any]) -> Any:
         items = [encode(item, f"{path}.{k}", arrays) for k, item in enumerate(value)]
         return items if isinstance(value, list) else {"$": "tuple", "items": items}
     if scipy.sparse.issparse(value):
-        kind, parts = (
-            "sparse",
-            {name: getattr(value, name) for name in ("data", "indices", "indptr", "shape")},
-        )
+        kind = "sparse"
+        parts = {name: getattr(value, name) for name in ("data", "indices", "indptr", "shape")}
     elif dataclasses.is_dataclass(value):
-        kind, parts = (
-            type(value).__name__,
-            {f.name: getattr(value, f.name) for f in dataclasses.fields(value)},
-        )
+        kind = stored_class_name(type(value))
+        stored = stored_field_names(type(value))
+        fields = [field.name for field in dataclasses.fields(value)]
+        parts = {stored.get(name, name): getattr(value, name) for name in fields}
     elif isinstance(value, dict):
-        kind, parts = "dict", value
+        kind = "dict"
+        parts = value
     else:
         return value
     return {
@@ -82,6 +83,7 @@ def encode(value: Any, path: str, arrays: dict[str, Any]) -> Any:
 
 
 def decode(value: Any, arrays: Mapping[str, Any], kinds: Mapping[str, type]) -> Any:
+    """The value that `encode` wrote. `kinds` has the allowed dataclasses, by stored name."""
     if isinstance(value, list):
         return [decode(item, arrays, kinds) for item in value]
     if not isinstance(value, dict):
@@ -102,4 +104,8 @@ def decode(value: Any, arrays: Mapping[str, Any], kinds: Mapping[str, type]) -> 
         return scipy.sparse.csr_array(
             (parts["data"], parts["indices"], parts["indptr"]), parts["shape"]
         )
-    return parts if value["$"] == "dict" else kinds[value["$"]](**parts)
+    if value["$"] == "dict":
+        return parts
+    kind = kinds[value["$"]]
+    in_code = {stored: name for name, stored in stored_field_names(kind).items()}
+    return kind(**{in_code.get(name, name): part for name, part in parts.items()})

@@ -100,7 +100,11 @@ def test_the_fixture_has_every_stage_and_every_class_that_a_stage_loads(every):
     assert {stage.name for stage in all_stages()} == stages | NEWER_STAGES
     sources = "".join(path.read_text() for path in ROOT.glob("tasks/**/*.py"))
     loaded = re.findall(r"\b[A-Z]\w+", "".join(re.findall(r"\.load\(([^)]*\))", sources)))
-    assert set(loaded) - NEWER_CLASSES == set(re.findall(r'"\$": "([A-Z]\w+)"', "".join(manifests)))
+    code = "".join(path.read_text() for path in ROOT.glob("optrial/**/*.py"))
+    aliases = re.findall(r'@stored_as\(\s*"(\w+)"[^@]*@dataclass.*\nclass (\w+)', code)
+    renamed = {name: stored for stored, name in aliases}
+    needed = {renamed.get(name, name) for name in loaded} - NEWER_CLASSES
+    assert needed == set(re.findall(r'"\$": "([A-Z]\w+)"', "".join(manifests)))
 
 
 def _old_interval(variance):
