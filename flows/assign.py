@@ -48,7 +48,8 @@ def run_assign(session: Session, spec: AssignSpec, history: History) -> None:
 
 
 def _assign(session: Session, spec: AssignSpec, history: History) -> None:
-    whole, rolling = history.spec, spec.keep_earlier
+    whole = history.spec
+    rolling = spec.keep_earlier
     study = None if "seed" in whole.data else whole.study_name
     count = len(history.entries)
     luck = Luck(whole.study.seed, study, count + 1 if rolling else None, count * history.reassign)
@@ -187,7 +188,8 @@ def _look_for_former_self(session: Session, history: History, model: Artifact) -
     if not (found := former_self(history, id_index(load_labels(model).ids))):
         return
     place, entries = found
-    name, old = history.spec.study_name, entries[-1].run.name
+    name = history.spec.study_name
+    old = entries[-1].run.name
     fact = f"The study {name!r} has no ledger, but {place} has some of its units, under {old!r}."
     mend = f"To go on with that study, set `name: {old}`"
     if place != "the store":

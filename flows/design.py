@@ -74,7 +74,10 @@ def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
 def _search(
     model: Artifact, seed: int, patient: bool, session: Session, spec: DesignSpec
 ) -> tuple[Artifact | None, Artifact, Artifact | None]:
-    problem, limit, start, bounds = model.only("problem"), spec.seconds, None, None
+    problem = model.only("problem")
+    limit = spec.seconds
+    start = None
+    bounds = None
     layout = ["layout"] if model.facts.get("layout") else []
     if not layout:
         start = precompute(
@@ -87,7 +90,8 @@ def _search(
     if start and start is not PENDING and "infeasible" in start.facts:
         return None, start, None
     if start and spec.bounds_covariance:
-        named, solver = model.only("problem", "terms"), convex_solver(spec)
+        named = model.only("problem", "terms")
+        solver = convex_solver(spec)
         bounds = covariance_bounds(
             session, model=named, start=start, solver=solver, time_limit=limit
         )

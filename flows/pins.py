@@ -32,7 +32,8 @@ def adopt(session: Session, part: str, run: Run) -> None:
 
 def warn_of_arrivals(files: Files, spec: AssignSpec, run: Run) -> None:
     """Say so if the units' file has units that the pinned run did not. The file may be gone."""
-    session, records = files.session, {record.name: record for record in run.stages}
+    session = files.session
+    records = {record.name: record for record in run.stages}
     if spec.units is None or "assign.ingest" not in records or is_redacted(session.store, run):
         return
     with suppress(InputError):

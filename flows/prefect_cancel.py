@@ -23,7 +23,8 @@ def stopping_on_cancel(session: Session, flow_run: UUID) -> Iterator[threading.E
     a hurried assignment. So the server is asked, and any other SIGTERM takes its course.
     """
     cancelled, woken, over, fatal = (threading.Event() for _ in range(4))
-    main, before = threading.main_thread(), signal.getsignal(signal.SIGTERM)
+    main = threading.main_thread()
+    before = signal.getsignal(signal.SIGTERM)
     listens = threading.current_thread() is main and callable(before)
 
     def on_signal(number: int, frame: object) -> None:

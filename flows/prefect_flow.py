@@ -59,7 +59,8 @@ def run_in_flow(
 ) -> tuple[RunResult | OptrialError, State[Any]]:
     """The body of a flow: what came of it, and the state in which to end."""
     session = replace(session, notify=log, execute=as_task)
-    flow_run, outcome = UUID(prefect.runtime.flow_run.id), None
+    flow_run = UUID(prefect.runtime.flow_run.id)
+    outcome = None
     leave_trace(session.store, flow_run)
     try:
         with stopping_on_cancel(session, flow_run) as cancelled:
@@ -120,7 +121,8 @@ class _Patience:
     """Prefect tries each call again for a minute. This gives up at once if the server has gone."""
 
     def __init__(self, answers: Callable[[], bool]) -> None:
-        self.answers, self.gone = answers, False
+        self.answers = answers
+        self.gone = False
 
     def __call__(self, request: httpx.Request) -> None:
         if self.gone or request.extensions.get("tried"):

@@ -44,7 +44,9 @@ class _Bar:
             self._set(self.text, 1.0)
 
     def _set(self, text: str, share: float) -> None:
-        self.text, percent, words = text, round(100.0 * share, 1), escape_markdown(text)
+        self.text = text
+        percent = round(100.0 * share, 1)
+        words = escape_markdown(text)
         with if_heard():
             if self.id:
                 update_progress_artifact(self.id, percent, words)

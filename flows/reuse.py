@@ -40,7 +40,8 @@ def same_settings(entry: Entry, history: History, part: str, keys: Collection[st
         then = validate(Study, entry.run.spec, "the ledger")
     except InputError:
         return False
-    old, new = getattr(then, part), getattr(history.spec.study, part)
+    old = getattr(then, part)
+    new = getattr(history.spec.study, part)
     if then.seed != history.spec.study.seed or old is None or new is None:
         return then.seed == history.spec.study.seed and old is new
     if "aim" in keys and entry.record(DRAWS) and edition_of(entry.artifact(DRAWS)) == 1:
@@ -98,7 +99,8 @@ def _same_file(entry: Entry, name: str, now: Artifact) -> bool:
     if entry.content(name) in (None, now.content):
         return entry.content(name) is not None
     with suppress(OptrialError):
-        old, new = entry.artifact(name).manifest["parameters"], now.manifest["parameters"]
+        old = entry.artifact(name).manifest["parameters"]
+        new = now.manifest["parameters"]
         return all(old.get(key) == new.get(key) for key in ("file", "reading", "without"))
     return False
 
@@ -124,7 +126,8 @@ def same_units(now: Artifact, then: Artifact, reread: bool) -> bool:
     """
     import numpy as np
 
-    new, old = load_problem(now), load_problem(then)
+    new = load_problem(now)
+    old = load_problem(then)
     pairs = [(getattr(new, name), getattr(old, name)) for name in ("group", "stratum", "fixed")]
     pairs.append((load_labels(now).present, load_labels(then).present))
     margin = 1e-6 * np.abs(old.matrix).max(axis=0) if reread else 0.0

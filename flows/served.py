@@ -131,7 +131,8 @@ def study(spec: str, changes: Changes = Changes()) -> State[Any]:  # noqa: B008 
 
 def _results_folder(root: Path, spec: Spec) -> Path:
     """A schedule's own parameters make no custom run, unless they could move somebody."""
-    usual, context = root / "results" / slug(spec.name), FlowRunContext.get()
+    usual = root / "results" / slug(spec.name)
+    context = FlowRunContext.get()
     assert context and context.flow_run
     run = context.flow_run
     if not spec.what_if or (run.auto_scheduled and not spec.study.assign):

@@ -43,7 +43,8 @@ def run_stages(
     session: Session, spec: Spec, history: History | None, root: Path | None = None
 ) -> list[str]:
     """Returns the parts that Ctrl-C left out. Nothing outside `root` is read."""
-    study, skipped = spec.study, []
+    study = spec.study
+    skipped = []
     pins = {part: find_run(session.store, run) for part, run in study.pin if run}
     record = history or (History.unchecked(spec, session.store, root) if "assign" in pins else None)
     files = Files(session, spec.folder, root, suppressions(record) if record else {})
@@ -82,7 +83,9 @@ def run_stages(
 
 def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
     """All of them first, so that a bad one is found before anything is solved."""
-    design, assign, variance = spec.study.design, spec.study.assign, spec.study.analysis
+    design = spec.study.design
+    assign = spec.study.assign
+    variance = spec.study.analysis
     if design and "design" not in pins:
         roles = assign.roles if assign and not assign.units else {}
         as_text = {name: role for name, role in roles.items() if role in (ID, LABEL)}
@@ -117,13 +120,16 @@ def _results_folder(request: Request, session: Session) -> Path:
 
 
 def run_once(request: Request, session: Session) -> RunResult:
-    spec, store = request.spec, session.store
+    spec = request.spec
+    store = session.store
     confined(request.out, request.root)
     with (
         recording(store, spec.name, spec.data) as run,
         opened_history(spec, store, request.root, request.reassign, request.out) as history,
     ):
-        session.records, session.notices, session.study = run.stages, [], spec.name
+        session.records = run.stages
+        session.notices = []
+        session.study = spec.name
         if history:
             history.run = run
             run.erased = history.contents.erased_digest

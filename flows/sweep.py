@@ -88,17 +88,17 @@ def _run_combination(
 
 def run_sweep(request: Request, session: Session, local: Mapper | None = None) -> RunResult:
     """Combinations share stages through the store. `local` runs them if there is no cluster."""
-    spec, store = request.spec, session.store
+    spec = request.spec
+    store = session.store
     confined(request.out, request.root)
     stop = None if session.mapper else session.stop
     shared = _Shared(store, session.refresh, session.notify, session.execute, stop)
     work = partial(_run_combination, replace(request, out=request.out.absolute()), shared)
-    mapper, numbered = (
-        session.mapper or local or _in_threads,
-        list(enumerate(spec.combinations(), 1)),
-    )
+    mapper = session.mapper or local or _in_threads
+    numbered = list(enumerate(spec.combinations(), 1))
     with recording(store, spec.name, spec.data) as run:
-        session.records, session.study = run.stages, spec.name
+        session.records = run.stages
+        session.study = spec.name
         rows = run_interruptibly(
             lambda: list(mapper(work, numbered)), session.stop, notify=session.notify
         )

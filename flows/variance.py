@@ -84,10 +84,12 @@ def reread_units(files: Files, spec: VarianceSpec, assign: AssignSpec | None) ->
 
 
 def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
-    made, own_units = session.made, session.made.get("variance.ingest.units")
+    made = session.made
+    own_units = session.made.get("variance.ingest.units")
     tables = ("variance.ingest.reread", "assign.ingest.ordered", "assign.ingest.units")
     units = own_units or next(made[name] for name in tables if name in made)
-    network, outcomes = made.get("variance.ingest.network"), made.get("variance.ingest.outcomes")
+    network = made.get("variance.ingest.network")
+    outcomes = made.get("variance.ingest.outcomes")
     # A file counts by its cells, not by its path.
     design = spec.randomization and spec.randomization.model_copy(update={"file": None})
     declared = spec.model_copy(update={"randomization": design})
@@ -111,11 +113,9 @@ def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
         outcomes=outcomes if spec.reads_arms else None,
         **drawn,
     )
-    model, seen, asked = (
-        ingest_model(session, spec=spec, units=units, enrolled=enrolled),
-        None,
-        None,
-    )
+    model = ingest_model(session, spec=spec, units=units, enrolled=enrolled)
+    seen = None
+    asked = None
     if spec.by or spec.effect_model:
         asked = questions(session, spec=spec, units=units, enrolled=enrolled)
     if spec.outcome:
@@ -161,7 +161,8 @@ def _bound(
     """Find it and test it. Returns the artifacts that the analysis needs, by their roles."""
     adjusted = ESTIMATORS[spec.estimator].adjusted
     if PENDING not in (experiment, model):
-        shape, slopes = experiment.facts["shape"], adjusted * (model.facts["columns"] - 1)
+        shape = experiment.facts["shape"]
+        slopes = adjusted * (model.facts["columns"] - 1)
         if is_structured(spec, shape, slopes, spec.aimed):
             return {"structured": _structured(session, spec, experiment)}
     used = model if adjusted else None

@@ -33,7 +33,8 @@ def report(
         found = [a.facts.get("result", {}) for name, a in made.items() if name.startswith(part)]
         return {key: value for facts in found for key, value in facts.items()}
 
-    output, sections = Output(), []
+    output = Output()
+    sections = []
     if described := made.get("design.describe"):
         sized = made.get("design.solve.runs")
         sections.append(
@@ -60,7 +61,8 @@ def report(
 
         sections.append(variance_section(result("variance"), table))
     if sweep:
-        output.tables["sweep"], output.exports = sweep_table(sweep), ["sweep.parquet", "sweep.csv"]
+        output.tables["sweep"] = sweep_table(sweep)
+        output.exports = ["sweep.parquet", "sweep.csv"]
         sections.append(sweep_section(output.tables["sweep"], list(sweep[0]["settings"])))
     output.tables["sections"] = pd.DataFrame(
         {"html": [render_section(section) for section in sections]}

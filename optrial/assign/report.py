@@ -9,7 +9,8 @@ import pandas as pd
 from optrial.report.plots import BLUE, GREY, ORANGE, Tables, history_plot, name_rows, plot, short
 from optrial.report.section import Listing, Plot, Section, forecast_listing
 
-_MOST_TERMS, _MOST_POINTS = 25, 3000
+_MOST_TERMS = 25
+_MOST_POINTS = 3000
 
 
 def assign_section(
@@ -66,7 +67,8 @@ def _balance(balance: pd.DataFrame) -> Plot:
     shown = balance.loc[balance["difference"].abs().nlargest(_MOST_TERMS).index.sort_values()]
 
     def draw(axes: Any) -> None:
-        rows, typical = np.arange(len(shown)), shown["random_difference"]
+        rows = np.arange(len(shown))
+        typical = shown["random_difference"]
         axes.barh(
             rows,
             2 * typical,
@@ -118,7 +120,8 @@ def _map(places: pd.DataFrame, arms: pd.Series) -> Plot:
 
 
 def _variances(units: pd.DataFrame) -> Plot:
-    shares, chance = np.linspace(0, 1, min(len(units), 1000)), units["random_predictive_variance"]
+    shares = np.linspace(0, 1, min(len(units), 1000))
+    chance = units["random_predictive_variance"]
     singular = not np.isfinite(chance).all()
 
     def draw(axes: Any) -> None:

@@ -39,7 +39,8 @@ def assign_sentences(result: Result) -> list[str]:
 def _efficiency_sentence(result: Result) -> str:
     if result["value"] is None:
         return "It cannot show how the effect varies with every covariate."
-    opening, value = "For learning how the effect varies, it is", f"{result['value']:.4f}"
+    opening = "For learning how the effect varies, it is"
+    value = f"{result['value']:.4f}"
     chance = (
         f"A random assignment would be {result['random_efficiency']:.1%} as efficient as this one."
     )

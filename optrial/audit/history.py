@@ -42,10 +42,8 @@ def list_runs(store: Store) -> str:
 
 def show_run(store: Store, run: Run) -> str:
     """The answer, and each stage with what it was made from."""
-    names, rows = (
-        {stage.key: stage.name for stage in run.stages},
-        [("stage", "key", "source", "made from")],
-    )
+    names = {stage.key: stage.name for stage in run.stages}
+    rows = [("stage", "key", "source", "made from")]
     for stage in run.stages:
         manifest = manifest_of(store, stage)
         parents = [
@@ -122,7 +120,8 @@ def _headlines(run: Run) -> dict[str, dict[str, Any]]:
 def diff_runs(store: Store, first: Run, second: Run) -> str:
     """Which settings and inputs differ, and what that did to each stage."""
     old, new = ({stage.name: stage for stage in run.stages} for run in (first, second))
-    names, rows = {stage.key: stage.name for stage in second.stages}, []
+    names = {stage.key: stage.name for stage in second.stages}
+    rows = []
     for name in dict.fromkeys([*new, *old]):
         if name not in old or name not in new:
             rows.append((name, "added" if name in new else "removed", "", ""))

@@ -84,10 +84,12 @@ def _broken(fact: str) -> OptrialError:
 
 
 def _inputs(artifact: Artifact, made: dict[str, Artifact]) -> dict[str, Artifact]:
-    by_content, inputs = {other.content: other for other in made.values()}, {}
+    by_content = {other.content: other for other in made.values()}
+    inputs = {}
     for role, parent in artifact.manifest["inputs"].items():
         if "part" in parent:  # the rest of that artifact may have changed since
-            objects, having = parent["objects"], by_content.values()
+            objects = parent["objects"]
+            having = by_content.values()
             parts = [
                 a.only(*objects) for a in having if a.manifest["objects"].keys() >= set(objects)
             ]
@@ -125,9 +127,12 @@ def _recheck(
     if stage.recheck is True and not artifact.manifest["complete"]:
         yield f"{stage.name}: it was interrupted, so it cannot be made again."
         return
-    arguments, monitor = current_arguments(artifact, _inputs(artifact, made)), Monitor()
-    corrections, stored = corrections_since(artifact), artifact.facts.get("result", {})
-    due, again = [c for c in corrections if c.affects(arguments)], Output()
+    arguments = current_arguments(artifact, _inputs(artifact, made))
+    monitor = Monitor()
+    corrections = corrections_since(artifact)
+    stored = artifact.facts.get("result", {})
+    due = [c for c in corrections if c.affects(arguments)]
+    again = Output()
     outdated: set[str] = set()
     # A run that had a proof and still delivered `feasible` is held only to what it claimed.
     # Today's replay may accept that proof, or find another fault in it.
@@ -188,7 +193,8 @@ def _folder_report(store: Store, run: Run, made: dict[str, Artifact]) -> Iterato
     with tempfile.TemporaryDirectory() as folder:
         write_tables(made, Path(folder))
         owned |= {path.name: [file_digest(path)] for path in Path(folder).iterdir()}
-    edited, gone = edited_files(out, owned), [name for name in owned if not (out / name).exists()]
+    edited = edited_files(out, owned)
+    gone = [name for name in owned if not (out / name).exists()]
     yield from (f"{out / name} has {EDITED} since it was delivered." for name in edited)
     yield from (f"{out / name} is missing." for name in sorted(gone))
     if not edited and not gone:

@@ -14,14 +14,13 @@ from optrial.tasks.session import Session
 
 def check_spec(spec: Spec, store_path: Path) -> str:
     """Runs the ingest stages into a scratch store, so the real one is only read."""
-    store, pieces = Store.open(store_path, create=False), []
+    store = Store.open(store_path, create=False)
+    pieces = []
     with tempfile.TemporaryDirectory() as folder:
         scratch = Store.open(Path(folder))
         for settings in spec.combinations():
-            session, label = (
-                Session(store, scratch=scratch),
-                ", ".join(f"{k}={v}" for k, v in settings.items()),
-            )
+            session = Session(store, scratch=scratch)
+            label = ", ".join(f"{k}={v}" for k, v in settings.items())
             try:
                 one = spec.changed(settings | {"sweep": None})
                 with opened_history(one, store, None, reassign=False) as history:

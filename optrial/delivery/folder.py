@@ -50,7 +50,8 @@ class Replacement:
         """Yields what to tell the user. `draft` has all but the PAGES, and `inputs` are the hashes
         of the files that the run read."""
         for name in edited_files(self.out, self.owned):
-            path, new = self.out / name, draft / name
+            path = self.out / name
+            new = draft / name
             digest = file_digest(new) if new.exists() else None
             if digest == file_digest(path):
                 continue
@@ -78,7 +79,8 @@ class Replacement:
 
     def carry_out(self, draft: Path, folders: Collection[str]) -> None:
         """Any prefix of these steps leaves a folder that the next run can finish."""
-        out, owned = self.out, self.owned
+        out = self.out
+        owned = self.owned
         for name in self.stay:
             if name in self.instead:
                 (draft / name).rename(draft / self.instead[name])

@@ -55,7 +55,8 @@ def publish_stage(store: Store, name: str, artifact: Artifact, why: str) -> None
 def summary_markdown(store: Store, done: RunResult) -> str:
     lines = [f"# {escape_markdown(done.result['name'])}"]
     if files := _files_address(store):
-        folder, names = f"{files}/runs/{done.id}/", delivered_files(store, find_run(store, done.id))
+        folder = f"{files}/runs/{done.id}/"
+        names = delivered_files(store, find_run(store, done.id))
         main = (
             f"{_link('Open the report', folder + names[0])} · {_link('Files and stages', folder)}"
         )

@@ -165,7 +165,9 @@ def optimal_design(
         InputError: An argument is wrong, or the model cannot be estimated.
         NoSolutionError: No design was found; InfeasibleError if there provably is none.
     """
-    given, table, fixed = locals() | {"candidates": None, "fixed_runs": None}, None, None
+    given = locals() | {"candidates": None, "fixed_runs": None}
+    table = None
+    fixed = None
     if (candidates is None) == (factors is None):
         raise InputError("optimal_design: give either `candidates` or `factors`.")
     if candidates is not None:
@@ -190,7 +192,8 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
     except RefutedError as error:
         refuse_design(setup, str(error), error.proof)
     judged = steps.run(judge, setup, start, found)
-    runs, counts = judged.runs, candidate_counts(spec, setup, found)
+    runs = judged.runs
+    counts = candidate_counts(spec, setup, found)
     gaussian = spec.family == "gaussian"
     power = powers(setup, runs, spec.effect_size, spec.alpha, gaussian, spec.difference)
     figures, tables = appraisal(setup, runs, power, spec.alpha, spec.power, steps.warn)
@@ -210,12 +213,10 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
 def _solve(
     steps: Steps, spec: DesignSpec, setup: DesignSetup, seed: int
 ) -> tuple[Start | None, Solution | Placement]:
-    problem, limit, patient, bounded = (
-        setup.problem,
-        spec.seconds,
-        spec.time_limit is not None,
-        None,
-    )
+    problem = setup.problem
+    limit = spec.seconds
+    patient = spec.time_limit is not None
+    bounded = None
     spec = spec.model_copy(update={"time_limit": limit})
     if setup.layout:
         return None, steps.solve(place, spec, setup.layout, setup.interactions, patient, seed)

@@ -12,7 +12,8 @@ from optrial.numerics.linalg import Floats
 from optrial.report.plots import BLUE, GREEN, GREY, ORANGE, PINK, RED, SKY, plot, short
 from optrial.report.section import Plot
 
-_COLOURS, _MARKERS = (BLUE, ORANGE, GREEN, RED, PINK, SKY), "os^Dv"
+_COLOURS = (BLUE, ORANGE, GREEN, RED, PINK, SKY)
+_MARKERS = "os^Dv"
 _CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, np.sqrt(0.75)]])
 
 
@@ -41,7 +42,8 @@ def _draw_runs(axes: Any, design: pd.DataFrame, places: Floats, blocked: bool) -
     sharing = together["count"].transform("size")
     angle = 2 * np.pi * together.cumcount() / sharing
     radius = 0.022 * (sharing > 1) * np.sqrt(sharing / 2)
-    width, height = np.ptp(axes.get_xlim()), np.ptp(axes.get_ylim())
+    width = np.ptp(axes.get_xlim())
+    height = np.ptp(axes.get_ylim())
     runs["x"] += radius * width * np.cos(angle)
     runs["y"] += radius * height * np.sin(angle) * (1.0 if axes.get_aspect() == 1 else 1.7)
     area = (30 if len(runs) > 40 or blocked else 55) / max(runs["count"].max() / 4, 1)
@@ -59,7 +61,8 @@ def points_plot(
     design: pd.DataFrame, candidates: pd.DataFrame, blocked: bool, listed: bool
 ) -> Plot:
     names = list(candidates.nunique().sort_values(ascending=False, kind="stable").index[:2])
-    spots, among = candidates[names].drop_duplicates(), "candidates" if listed else "region"
+    spots = candidates[names].drop_duplicates()
+    among = "candidates" if listed else "region"
 
     def along(frame: pd.DataFrame, position: int) -> Any:
         values = frame[names[position]]
@@ -101,7 +104,8 @@ def triangle_plot(
         np.column_stack([frame[group].sum(axis=1) for group in groups])
         for frame in (candidates, design)
     )
-    floors, total = np.vstack([allowed, chosen]).min(axis=0), allowed.sum(axis=1).mean()
+    floors = np.vstack([allowed, chosen]).min(axis=0)
+    total = allowed.sum(axis=1).mean()
     side = total - floors.sum()
 
     def draw(axes: Any) -> None:
@@ -116,10 +120,8 @@ def triangle_plot(
             label="possible blends",
         )
         for corner, group, floor in zip(_CORNERS, groups, floors, strict=True):
-            text, offset = (
-                f"{short(' + '.join(group), 28)} = {floor + side:.4g}",
-                12 if corner[1] else -20,
-            )
+            text = f"{short(' + '.join(group), 28)} = {floor + side:.4g}"
+            offset = 12 if corner[1] else -20
             axes.annotate(text, corner, xytext=(0, offset), textcoords="offset points", ha="center")
         axes.set(xlim=(-0.2, 1.2), ylim=(-0.12, 1.0))
         _draw_runs(axes, design, (chosen - floors) / side @ _CORNERS, blocked)
@@ -164,7 +166,8 @@ def power_plot(curve: pd.DataFrame, wanted: float, runs: int) -> Plot:
 
 
 def prior_plot(table: pd.DataFrame) -> Plot:
-    values, efficiency = table.iloc[:, :-1], table.iloc[:, -1]
+    values = table.iloc[:, :-1]
+    efficiency = table.iloc[:, -1]
     ranks = values.rank()
     explained = [np.polyfit(ranks[name], efficiency, 2, full=True)[1].sum() for name in values]
     name = values.columns[np.argmin(explained)]

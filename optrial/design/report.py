@@ -32,8 +32,10 @@ def design_section(
     section.tables.append(
         Listing("Runs", "Make them in the random order of run_sheet.csv.", _legible(design))
     )
-    candidates, curve = tables("candidates"), tables("prediction")
-    blocked, listed = bool(result.get("blocks")), result.get("listed", True)
+    candidates = tables("candidates")
+    curve = tables("prediction")
+    blocked = bool(result.get("blocks"))
+    listed = result.get("listed", True)
     if len(candidates.columns) and set(candidates.columns) <= set(design.columns):
         if components := facts.get("components"):
             section.figures.append(triangle_plot(design, candidates, components, blocked))

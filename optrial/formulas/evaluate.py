@@ -91,8 +91,12 @@ class Evaluator:
         rounding of their terms can explain. `resolution` adds so much error to some columns.
         """
         self.resolution = resolution or {}
-        self.table, self.key, self.warn, self.extra = table, key, warn, extra or {}
-        self.undefined_is_false, self.tolerance = undefined_is_false, tolerance
+        self.table = table
+        self.key = key
+        self.warn = warn
+        self.extra = extra or {}
+        self.undefined_is_false = undefined_is_false
+        self.tolerance = tolerance
 
     @cached_property
     def _measured(self) -> Bools:
@@ -321,13 +325,16 @@ class Evaluator:
         expression: Expression,
         needed: Bools,
     ) -> Values:
-        compare, kinds = _COMPARISONS[type(action)], left.dtype.kind + right.dtype.kind
+        compare = _COMPARISONS[type(action)]
+        kinds = left.dtype.kind + right.dtype.kind
         if kinds in ("fO", "Of") and isinstance(action, ast.Eq | ast.NotEq):
-            left, right = _quoted_number(left), _quoted_number(right)
+            left = _quoted_number(left)
+            right = _quoted_number(right)
         if kinds == "OO":
             if not isinstance(action, ast.Eq | ast.NotEq):
                 raise self._error(expression, "categories have no order. Use `==`, `!=` or `in`.")
-            left, right = _folded(left), _folded(right)
+            left = _folded(left)
+            right = _folded(right)
             column, word = (left, right) if right.ndim == 0 else (right, left)
             if word.ndim == 0 and column.ndim and not (column == word).any():
                 hint = suggestion(str(word), map(str, pd.unique(column)[:1000]))
@@ -337,10 +344,12 @@ class Evaluator:
             return np.asarray(compare(left, right))
         if kinds in ("MO", "OM"):
             try:
-                left, right = left.astype("datetime64[us]"), right.astype("datetime64[us]")
+                left = left.astype("datetime64[us]")
+                right = right.astype("datetime64[us]")
             except ValueError:
                 raise self._error(expression, "write a date as '2024-01-31'.") from None
-        left, right = self._number(left, expression).real, self._number(right, expression).real
+        left = self._number(left, expression).real
+        right = self._number(right, expression).real
         difference = left - right
         if np.isnan(difference).any() and not self.undefined_is_false:
             undefined = np.broadcast_to(np.isnan(difference) & needed, len(self.table))

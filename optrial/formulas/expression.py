@@ -99,7 +99,8 @@ def parse_expression(text: str) -> Expression:
     names: dict[str, int] = {}
 
     def rewrite(token: re.Match[str]) -> str:
-        name, call = token["name"], token["call"] or ""
+        name = token["name"]
+        call = token["call"] or ""
         if token["text"]:
             return repr(token["text"][1:-1])
         if name is None:

@@ -31,7 +31,8 @@ class Formula:
 
 def parse_formula(text: str) -> Formula:
     limits.require_within(len(text), limits.EXPRESSION_CHARACTERS, "characters", "Shorten it.")
-    text, position = text.strip().removeprefix("~"), 0
+    text = text.strip().removeprefix("~")
+    position = 0
     factors: dict[str, Expression] = {}
     tokens: list[str] = []
     squares: list[tuple[int, int]] = []
@@ -43,7 +44,8 @@ def parse_formula(text: str) -> Formula:
         return list(factors).index(identity)
 
     while token := _TOKEN.match(text, position):
-        position, other = token.end(), (token["other"] or "").replace("^", "**")
+        position = token.end()
+        other = (token["other"] or "").replace("^", "**")
         if token["call"]:
             position = _closing(text, position)
         if token["call"] and token["name"] == "quadratic":
@@ -67,7 +69,8 @@ def parse_formula(text: str) -> Formula:
 
 def _arguments(text: str) -> list[str]:
     """Those of `quadratic`: each a name, or one call such as log(x)."""
-    found, position = [], 0
+    found = []
+    position = 0
     while (token := _TOKEN.match(text, position)) and token["name"]:
         end = _closing(text, token.end()) if token["call"] else token.end()
         found.append(text[token.start("name") : end])

@@ -47,7 +47,8 @@ class ModelMatrix:
             for name, values in self.categories.items()
         ]
         for term, values in zip(self.terms, self.values.T, strict=True):
-            low, high = values.min(), values.max()
+            low = values.min()
+            high = values.max()
             numeric = "[" not in term and not term.endswith(IS_MISSING)
             if numeric and low < high and ((values == low) | (values == high)).all():
                 found.append(
@@ -138,19 +139,27 @@ def model_matrix(
         raise InputError(f"`{key}`: `{text}` cannot be read as a formula.") from None
     if not columns:
         raise InputError(f"`{key}`: `{text}` has no terms.")
-    labels, parts, contrasted = [], [], []
+    labels = []
+    parts = []
+    contrasted = []
     for index, column in enumerate(columns):
-        words, own, product = [], [], 1.0
+        words = []
+        own = []
+        product = 1.0
         for name, reduced, number in re.findall(r"(f[0-9]+_)(?:\[(T\.)?([0-9]+)\])?", column):
-            by_level, word, series = None, names[name], factors[name]
+            by_level = None
+            word = names[name]
+            series = factors[name]
             if number:
-                known, level = series.cat.categories, int(number)
+                known = series.cat.categories
+                level = int(number)
                 weights = (
                     helmert(len(known), level)
                     if effect and reduced
                     else 1.0 * (known == known[level])
                 )
-                by_level, word = dict(zip(known, weights, strict=True)), f"{word}[{known[level]}]"
+                by_level = dict(zip(known, weights, strict=True))
+                word = f"{word}[{known[level]}]"
                 contrasted += [names[name]] if reduced else []
             if effect and levels:
                 product = product * (weights[series.cat.codes] if number else series.to_numpy())

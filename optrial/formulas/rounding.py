@@ -111,14 +111,16 @@ def _by_column(values: Floats, parameters: int) -> tuple[Floats, bool]:
         tries = (k for k in range(12) if np.allclose(scaled.round(k), scaled, rtol=1e-14, atol=0))
         return next(tries, None)
 
-    decimals, digits = places(distinct), places(distinct / sizes)
+    decimals = places(distinct)
+    digits = places(distinct / sizes)
     if digits is None:
         return np.zeros(len(values)), True
     unit = 0.0 if decimals is None else 10.0**-decimals
     levels = np.unique(values)
     if len(levels) <= parameters and (np.diff(levels) < 1.5 * unit).any():
         return np.zeros(len(values)), False  # levels that only the last digit tells apart
-    half, many = np.full(len(values), unit / 2), decimals is None or decimals >= 3
+    half = np.full(len(values), unit / 2)
+    many = decimals is None or decimals >= 3
     if decimals != 0 and digits >= 2:
         leading = 10 ** np.floor(np.log10(np.abs(values) + 1e-300))
         return np.maximum(half, leading / 10**digits / 2), True

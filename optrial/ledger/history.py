@@ -141,7 +141,8 @@ class History:
         """Enter this run's assignment, unless it is a what-if. Returns the result's `ledger`."""
         from optrial.ledger.rows import arms_in, arms_of
 
-        arms, before = arms_of(made["assign.test"]), arms_in(rows_of(self.current))
+        arms = arms_of(made["assign.test"])
+        before = arms_in(rows_of(self.current))
         new = arms.index.difference(before.index)
         moved = _moves(arms, before)
         if moved or len(arms) - len(new) < len(before):
@@ -205,8 +206,10 @@ class History:
         """A pin enters nothing, so it must not deliver arms other than the ledger's."""
         from optrial.ledger.rows import arms_in, arms_of
 
-        arms, before = arms_of(tested), arms_in(rows_of(self.current))
-        moved, unknown = _moves(arms, before), len(arms.index.difference(before.index))
+        arms = arms_of(tested)
+        before = arms_in(rows_of(self.current))
+        moved = _moves(arms, before)
+        unknown = len(arms.index.difference(before.index))
         if not self.recorded or not (moved or unknown):
             return
         fact = (
@@ -281,7 +284,8 @@ class History:
             ):
                 return None
         event = "wave" if self.binding else "reassigned" if self.current else "first"
-        drawn, wave = made.get("assign.solve.draws"), len(self.binding) + 1
+        drawn = made.get("assign.solve.draws")
+        wave = len(self.binding) + 1
         rows = new_rows(run, made["assign.test"], drawn, ids, wave, event)
         return replace(entry, starts=not self.binding, rows=rows, branch=self.contents.branch)
 
@@ -292,7 +296,8 @@ class History:
         warn(f"{fact}, so only the store remembers this assignment. Keep the store.")
 
     def _note(self, entry: Entry | None, writes: bool, new: int) -> str:
-        name, keeps = self.ledger.folder.name, self.spec.data["assign"].get("keep_earlier")
+        name = self.ledger.folder.name
+        keeps = self.spec.data["assign"].get("keep_earlier")
         opening = "No earlier assignment was found. " if keeps and not self.current else ""
         if entry is None:
             return f"It was delivered before, last by run {self.current[-1].run.id}."

@@ -47,7 +47,8 @@ def _others(history: History) -> list[tuple[str, list[Entry]]]:
 
 
 def _related(history: History, other: Entry, nearby: bool) -> bool:
-    spec, source = history.spec, other.source
+    spec = history.spec
+    source = other.source
     orphan = source is not None and (source == spec.file or not (spec.folder / source).exists())
     return (nearby and orphan) or _same_rolling_table(spec.data, other.run.spec)
 

@@ -58,7 +58,8 @@ def new_rows(
     event: str,
 ) -> bytes:
     """The rows for the units with these ids, which this run assigned."""
-    rows, assigned = tested.table("units").filter(COLUMNS), tested.table("assignment")
+    rows = tested.table("units").filter(COLUMNS)
+    assigned = tested.table("assignment")
     rolling = bool(run.spec["assign"].get("keep_earlier"))
     randomized = event == "wave" or run.spec["assign"].get("block_sizes")
     if drawn or (randomized and {"probability", "wave"} <= set(assigned)):

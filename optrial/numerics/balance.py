@@ -4,7 +4,9 @@ import numpy as np
 
 from optrial.numerics.linalg import Floats, orthonormal_basis, row_squares
 
-_LANDMARKS, _CURVES, _CHUNK = 400, 56, 20_000
+_LANDMARKS = 400
+_CURVES = 56
+_CHUNK = 20_000
 _LINEAR = 4.0
 """The covariates' own weight. At 1, a fifth of their chance imbalance is left among 20 units."""
 

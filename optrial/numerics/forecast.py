@@ -14,7 +14,8 @@ import scipy.special
 from optrial.numerics.balance import linear_features
 from optrial.numerics.linalg import Bools, Floats, Ints
 
-_EXACT_CELLS, _PROBES = 4_000_000, 16
+_EXACT_CELLS = 4_000_000
+_PROBES = 16
 
 
 @dataclass(frozen=True)
@@ -41,8 +42,10 @@ class Prospect:
     def rows(
         self, explained: Sequence[float], intraclass: float, level: float, power: float
     ) -> list[dict[str, float | None]]:
-        units, basis = len(self.clusters), linear_features(self.covariates)
-        noise, clustered = self._shared_by(np.arange(units)), np.bincount(self.clusters).max() > 1
+        units = len(self.clusters)
+        basis = linear_features(self.covariates)
+        noise = self._shared_by(np.arange(units))
+        clustered = np.bincount(self.clusters).max() > 1
         if clustered:
             noise += intraclass * (self._shared_by(self.clusters) - noise)
         if basis.size:
@@ -50,7 +53,8 @@ class Prospect:
         elif self.blocks is not None and np.ptp(self.blocks):
             signal = self._shared_by(self.blocks)
         else:
-            signal, explained = noise, [0.0]
+            signal = noise
+            explained = [0.0]
         multiple = float(scipy.special.stdtrit(max(self.df, 1), [(1 + level) / 2, power]).sum())
         variances = [max(part * signal + (1 - part) * noise, 1e-12 / units) for part in explained]
         return [

@@ -53,7 +53,8 @@ def _compile(function: Function, **options: Any) -> Function:
         "nogil": True,
         "error_model": "numpy",
     }
-    configured, numba.config.CACHE_DIR = numba.config.CACHE_DIR, folder or ""
+    configured = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = folder or ""
     try:
         dispatcher = numba.njit(no_cfunc_wrapper=True, **options)(function)
     finally:
@@ -83,7 +84,9 @@ def inner_kernel(function: Function) -> Function:
 
 class _FirstCompilation(event.Listener):  # type: ignore[misc]
     def __init__(self, monitor: Monitor, helper: str | None) -> None:
-        self.monitor, self.helper, self.started = monitor, helper, False
+        self.monitor = monitor
+        self.helper = helper
+        self.started = False
         self.process: subprocess.Popen[bytes] | None = None
 
     def on_start(self, _: object) -> None:

@@ -31,7 +31,8 @@ def invert(matrix: Floats, inverse: Floats, ridge: float) -> float:
     Without a ridge, a singular matrix gives infinity.
     """
     size = matrix.shape[0]
-    log_det, product = 0.0, 1.0
+    log_det = 0.0
+    product = 1.0
     for a in range(size):
         for b in range(a):
             total = matrix[a, b]

@@ -90,7 +90,8 @@ def eigen_seconds(size: int) -> float:
 
 @cache
 def _eigen_pace() -> float:
-    matrix, seconds = np.cos(np.arange(400.0**2).reshape(400, 400) ** 2), []
+    matrix = np.cos(np.arange(400.0**2).reshape(400, 400) ** 2)
+    seconds = []
     for _ in range(2):
         started = time.perf_counter()
         np.linalg.eigh(matrix)
@@ -98,7 +99,9 @@ def _eigen_pace() -> float:
     return 0.5 * min(seconds) / len(matrix) ** 3  # large matrices use the processor better
 
 
-_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
+_blas_lock = threading.Lock()
+_blas_limit = ExitStack()
+_blas_users = 0
 
 
 @cache

@@ -10,7 +10,8 @@ import pandas as pd
 
 from optrial.report.templates import template
 
-_MOST_ROWS, _MOST_COLUMNS = 120, 14
+_MOST_ROWS = 120
+_MOST_COLUMNS = 14
 
 
 @dataclass(frozen=True)

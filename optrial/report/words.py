@@ -44,7 +44,8 @@ def caution_reasons(result: Result) -> list[str]:
 
 
 def caution_sentences(result: Result) -> list[str]:
-    reasons, level = caution_reasons(result), result.get("level", 0.95)
+    reasons = caution_reasons(result)
+    level = result.get("level", 0.95)
     for row in (rows := result.get("simulation", ())):
         if row["bound"] == rows[0]["bound"] and row["coverage"] < level - 0.02:
             reasons.append(f"it covered only {row['coverage']:.1%} of the simulated experiments")
@@ -59,7 +60,8 @@ def forecast_sentences(result: Result) -> list[str]:
         *others, last = texts
         return f"{', '.join(others)} or {last}" if others else last
 
-    first, guesses = rows[0], []
+    first = rows[0]
+    guesses = []
     if any(row["explained"] for row in rows):
         shares = either(f"{row['explained']:.0%}" for row in rows)
         guesses.append(f"covariates or blocks explain {shares} of the outcome's variance")

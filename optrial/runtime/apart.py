@@ -28,7 +28,8 @@ def run_apart(work: Callable[[Monitor], Result], monitor: Monitor) -> Result | N
     if monitor.expired:
         return None
     with tempfile.TemporaryDirectory(prefix="optrial-") as folder:
-        request, answer = Path(folder, "request"), Path(folder, "answer")
+        request = Path(folder, "request")
+        answer = Path(folder, "answer")
         request.write_bytes(pickle.dumps((time.time() + monitor.remaining, work)))
         with subprocess.Popen(
             [sys.executable, "-P", "-m", __name__, request, answer],

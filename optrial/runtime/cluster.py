@@ -72,7 +72,8 @@ class Sealed:
     """A call that Dask and Prefect pass on without searching its arguments for futures."""
 
     def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
-        self.function, self.item = function, item
+        self.function = function
+        self.item = item
 
 
 def apply_sealed(call: Sealed) -> Any:

@@ -75,7 +75,8 @@ class Monitor:
 
     def restart(self, time_limit: float = math.inf) -> None:
         """Start the clock afresh, once imports and inputs are loaded."""
-        self.time_limit, self._started[0] = time_limit, time.perf_counter()
+        self.time_limit = time_limit
+        self._started[0] = time.perf_counter()
 
     def share(self, fraction: float, silent: bool = False) -> "Monitor":
         """A monitor on the same clock that expires after this fraction of the remaining time."""
@@ -91,7 +92,8 @@ class Monitor:
 
     def expire(self) -> None:
         """Give up the remaining time, which is too short for the next step."""
-        self.time_limit, self._hurried[0] = self.seconds, True
+        self.time_limit = self.seconds
+        self._hurried[0] = True
 
     def sparing(self, seconds: float) -> "Monitor":
         """A monitor that expires early enough to leave time for a last step this long."""
@@ -113,7 +115,8 @@ class Monitor:
         """An array whose one number turns 1 when this monitor expires. Kernels poll it."""
         import numpy as np
 
-        halt, done = np.zeros(1, dtype=np.int64), threading.Event()
+        halt = np.zeros(1, dtype=np.int64)
+        done = threading.Event()
 
         def watch() -> None:
             done.wait(GRACE)

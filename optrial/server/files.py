@@ -104,7 +104,8 @@ class _Site:
         return _page(run=run, answers=answers(run.result), files=files, inputs=inputs)
 
     def run_file(self, request: Request) -> Response:
-        run, name = self._run(request), request.path_params["name"]
+        run = self._run(request)
+        name = request.path_params["name"]
         if name not in delivered_files(self.store, run):
             raise InputError("This run delivered no such file.")
         if name in PAGES:
@@ -133,7 +134,8 @@ class _Site:
 
 def files_site(store: Store, auth: str | None) -> Starlette:
     """`auth` is the UI's `user:password`."""
-    site, expected = _Site(store), b"Basic " + base64.b64encode((auth or "").encode())
+    site = _Site(store)
+    expected = b"Basic " + base64.b64encode((auth or "").encode())
 
     async def guard(request: Request, handle: Callable[[Request], Awaitable[Response]]) -> Response:
         given = request.headers.get("Authorization", "").encode()

@@ -98,7 +98,8 @@ async def drop_missed(
         runs = await client.read_flow_runs(
             flow_run_filter=overdue, sort=FlowRunSort.EXPECTED_START_TIME_DESC
         )
-        seen, missed = set(), []
+        seen = set()
+        missed = []
         for run in (run for run in runs if run.auto_scheduled and not run.run_count):
             schedule = run.deployment_id, run.created_by and run.created_by.id
             if schedule in seen or run.deployment_id in retired:

@@ -38,8 +38,11 @@ class SpecFolder:
         if stamps == self._stamps:
             return False
         # A copy of a spec must not take over the deployment of the original.
-        served, known = {spec.source for spec in self.specs.values()}, self.broken
-        self._stamps, self.specs, self.broken = stamps, {}, {}
+        served = {spec.source for spec in self.specs.values()}
+        known = self.broken
+        self._stamps = stamps
+        self.specs = {}
+        self.broken = {}
         for path in sorted(stamps, key=lambda path: path.name not in served):
             try:
                 spec = load_spec(confined(path, self.path))

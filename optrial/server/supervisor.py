@@ -23,12 +23,14 @@ from optrial.server.specs import SpecFolder
 from optrial.store.store import Store, write_json
 from optrial.tasks.session import to_stderr
 
-_EVERY, _LONGEST_PAUSE = 2, 60
+_EVERY = 2
+_LONGEST_PAUSE = 60
 
 
 async def _keep_up(server: Server) -> None:
     """One that keeps dying is started ever more slowly."""
-    pause, started = 0.0, time.monotonic()
+    pause = 0.0
+    started = time.monotonic()
     while True:
         await asyncio.sleep(0.5)
         if not server.alive:

@@ -24,7 +24,8 @@ def public(
     result's warnings."""
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-        name, known = function.__name__, inspect.signature(function).parameters
+        name = function.__name__
+        known = inspect.signature(function).parameters
 
         @functools.wraps(function)
         def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:

@@ -50,12 +50,14 @@ def _scalar(node: yaml.ScalarNode) -> Any:
 
 class _Builder:
     def __init__(self, source: str) -> None:
-        self.source, self.nodes = source, 0
+        self.source = source
+        self.nodes = 0
         self.lines: dict[KeyPath, int] = {}
 
     def build(self, node: yaml.Node, path: KeyPath) -> Any:
         self.nodes += 1
-        what, mend = f"values in {self.source} once its aliases are expanded", "Use fewer aliases."
+        what = f"values in {self.source} once its aliases are expanded"
+        mend = "Use fewer aliases."
         limits.require_within(self.nodes, limits.SPEC_NODES, what, mend)
         limits.require_within(len(path), limits.SPEC_DEPTH, f"levels in {self.source}", mend)
         self.lines.setdefault(path, node.start_mark.line + 1)

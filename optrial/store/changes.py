@@ -30,7 +30,8 @@ def causes(before: dict[str, Any], after: dict[str, Any], names: dict[str, str])
         for change in differences(before["parameters"], after["parameters"])
     ]
     for role in dict.fromkeys([*before["inputs"], *after["inputs"]]):
-        old, new = before["inputs"].get(role, {}), after["inputs"].get(role, {})
+        old = before["inputs"].get(role, {})
+        new = after["inputs"].get(role, {})
         if old.get("part", old.get("content")) != new.get("part", new.get("content")):
             found.append(f"{names.get(new.get('key', ''), role)} changed")
     return list(dict.fromkeys(found)) + ["its code changed"] * (before["code"] != after["code"])

@@ -36,7 +36,8 @@ def _pattern(flat: Any) -> dict[str, Any] | None:
 
 
 def _repeated(pattern: dict[str, Any]) -> Any:
-    size, kind = math.prod(pattern["shape"]), pattern["dtype"]
+    size = math.prod(pattern["shape"])
+    kind = pattern["dtype"]
     if pattern["rule"] == "count":
         return np.arange(size, dtype=kind)
     values = np.array(pattern["values"], dtype=kind)

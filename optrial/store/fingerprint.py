@@ -47,7 +47,8 @@ def _memory() -> Path | None:
 def _outline(module: str) -> dict[str, Definition]:
     path = _path(module)
     assert path is not None, module
-    source, folder = path.read_bytes(), _memory()
+    source = path.read_bytes()
+    folder = _memory()
     kept = folder and folder / hashlib.sha256(module.encode() + source).hexdigest()[:32]
     with suppress(OSError, ValueError, TypeError):
         if kept:
@@ -73,7 +74,8 @@ def fingerprint(*roots: str) -> str:
     """`roots` are dotted names of definitions. Only their own top-level packages are followed."""
     packages = {root.partition(".")[0] for root in roots}
     digests: dict[str, str] = {}
-    waiting, seen = list(roots), set()
+    waiting = list(roots)
+    seen = set()
     while waiting:
         dotted = waiting.pop()
         if dotted in seen or dotted.partition(".")[0] not in packages:

@@ -26,7 +26,9 @@ class Definition(NamedTuple):
 def outline_of(source: bytes, module: str, is_package: bool) -> dict[str, Definition]:
     package = module if is_package else module.rpartition(".")[0]
     statements: dict[str, list[ast.stmt]] = {EFFECTS: []}
-    found, starred, loaded = {}, [], []
+    found = {}
+    starred = []
+    loaded = []
     for node in _Bare().visit(ast.parse(source)).body:
         if isinstance(node, ast.Import | ast.ImportFrom):
             for name, origin in _bindings(node, package):

@@ -57,7 +57,8 @@ def read_frame(path: Path) -> pd.DataFrame:
 def write_matrix(matrix: Rows, path: Path) -> None:
     """The upper triangle's non-zero entries, as `row`, `col`, `value`."""
     columns = [("row", pa.int32()), ("col", pa.int32()), ("value", pa.float64())]
-    schema, step = pa.schema(columns, {"size": str(len(matrix))}), max(_CHUNK // len(matrix), 1)
+    schema = pa.schema(columns, {"size": str(len(matrix))})
+    step = max(_CHUNK // len(matrix), 1)
     packed = {"row": "DELTA_BINARY_PACKED", "col": "DELTA_BINARY_PACKED"}
     with pq.ParquetWriter(path, schema, use_dictionary=["value"], column_encoding=packed) as writer:
         for start in range(0, len(matrix), step):

@@ -78,7 +78,8 @@ def recording(store: Store, name: str, spec: dict[str, Any]) -> Iterator[Run]:
         try:
             yield run
         except BaseException as error:
-            run.status, run.error = "failed", str(error) or type(error).__name__
+            run.status = "failed"
+            run.error = str(error) or type(error).__name__
             with suppress(OptrialError):  # a full disk must not hide the first error
                 save_run(store, run)
             raise

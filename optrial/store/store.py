@@ -59,7 +59,8 @@ class Store:
 
     @classmethod
     def open(cls, root: Path, create: bool = True) -> "Store":
-        store, marker = cls(root.resolve()), root / "format.json"
+        store = cls(root.resolve())
+        marker = root / "format.json"
         if marker.is_file():
             try:
                 newer = (found := json.loads(marker.read_bytes())["format"]) > FORMAT

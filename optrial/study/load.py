@@ -48,7 +48,8 @@ class Spec:
 
     def changed(self, changes: Mapping[str, Any]) -> "Spec":
         """With new values for dotted keys like `design.runs`. None removes a key."""
-        data, lines = copy.deepcopy(self.data), dict(self.lines)
+        data = copy.deepcopy(self.data)
+        lines = dict(self.lines)
         for key, value in changes.items():
             path = tuple(key.split("."))
             _put(data, path, _plain(value))

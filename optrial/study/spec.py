@@ -83,7 +83,8 @@ class Study(Section):
     @property
     def analysis(self) -> VarianceSpec | None:
         """The `variance` section, with what it takes from `assign` if it analyses its draws."""
-        variance, assign = self.variance, self.assign
+        variance = self.variance
+        assign = self.assign
         if not variance or not assign or variance.randomization:
             return variance
         guesses = variance if "planning" in variance.model_fields_set else assign
@@ -92,7 +93,9 @@ class Study(Section):
 
     @model_validator(mode="after")
     def _parts_fit(self) -> Self:
-        design, assign, variance = self.design, self.assign, self.variance
+        design = self.design
+        assign = self.assign
+        variance = self.variance
         if not (design or assign or variance or self.pin.design or self.pin.assign):
             raise InputError("the spec needs at least one of `design`, `assign` and `variance`.")
         if design and design.factors is None and design.candidates is None:

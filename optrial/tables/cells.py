@@ -151,7 +151,8 @@ def only(cells: pd.Series, kept: Bools) -> pd.Series:
     """`cells.where(kept)`, without copying the text."""
     if kept.all():
         return cells
-    arrays, start = [], 0
+    arrays = []
+    start = 0
     for chunk in chunks(cells):
         stop = start + len(chunk.present)
         arrays.append(chunk._replace(present=chunk.present & kept[start:stop]).array())
@@ -160,7 +161,8 @@ def only(cells: pd.Series, kept: Bools) -> pd.Series:
 
 
 def commas_as_points(cells: pd.Series) -> pd.Series:
-    table, arrays = bytes.maketrans(b",", b"."), []
+    table = bytes.maketrans(b",", b".")
+    arrays = []
     for chunk in chunks(cells):
         content = np.frombuffer(chunk.content.tobytes().translate(table), np.uint8)
         arrays.append(chunk._replace(content=content).array())

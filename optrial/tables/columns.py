@@ -56,11 +56,14 @@ class TextColumn:
         wanted: str | None,
         from_workbook: bool = False,
     ) -> None:
-        self.name, self.lines, self.wanted = name, lines, wanted
+        self.name = name
+        self.lines = lines
+        self.wanted = wanted
         cells = cells.astype("str").fillna("")
         if not surely_only(cells, VISIBLE_ASCII):
             cells = rewritten(cells, ~matching(cells, "(?:[!-~]+(?: [!-~]+)*)?"), tidy)
-        lengths, spelled = byte_lengths(cells), np.zeros(len(cells), dtype=bool)
+        lengths = byte_lengths(cells)
+        spelled = np.zeros(len(cells), dtype=bool)
         self.spelled_missing: list[str] = []
         if wanted not in ("id", "category"):
             spelled = starting_with(cells, _MISSING_INITIALS) & (lengths <= max(map(len, _MISSING)))
@@ -233,7 +236,8 @@ class TextColumn:
         counts = counts.sort_index().sort_values(ascending=False, kind="stable")
         spellings = pd.Series(counts.index, index=counts.index)
         usual = spellings.groupby(spellings.str.lower().to_numpy()).transform("first")
-        merged, notices = usual[usual != spellings], []
+        merged = usual[usual != spellings]
+        notices = []
         if len(merged) and self.wanted is None and none_repeats:
             notices.append(
                 "no value repeats, so those that differ only in case were kept apart, like ids:"

@@ -39,7 +39,8 @@ def parse_dates(cells: pd.Series, day_first: bool | None) -> pd.Series:
     texts = texts[look_like_dates(texts)]
     numeric = texts.str.fullmatch(_NUMERIC)
     fields = texts[numeric].str.extract(r"([0-9]+).([0-9]+).(.*)")
-    first, second = fields[0].astype(int), fields[1].astype(int)
+    first = fields[0].astype(int)
+    second = fields[1].astype(int)
     if day_first is None:
         day_first = bool((first > 12).any())
         if day_first == (second > 12).any() and (first != second).any():

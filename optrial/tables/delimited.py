@@ -41,14 +41,16 @@ def read_delimited(
         raise InputError(f"{source} is not a text table. Save it as CSV, xlsx, Parquet or Stata.")
     separator: str | None = reading.separator
     if hint := re.match(r'"?sep=([\t;,|])"?\n', text):  # Excel's own marker
-        text, separator = text[hint.end() - 1 :], separator or hint[1].replace("\t", "tab")
+        text = text[hint.end() - 1 :]
+        separator = separator or hint[1].replace("\t", "tab")
     if edges and (comments := re.match(r"(?:[#%](?:[ \t].*)?\n)+", text)):
         count = comments[0].count("\n")
         text = "\n" * count + text[comments.end() :]
         warn(f"{source}: the comments in its first {count} lines were skipped.")
     separator = separator or _detect_separator(text[:200_000])
     if edges and not reading.separator and _divided_by_blanks(text[:200_000], separator):
-        text, separator = text.replace("\t", " "), "space"
+        text = text.replace("\t", " ")
+        separator = "space"
         if " \n" in text or text.endswith(" "):
             text = re.sub(r"(?m) +$", "", text)
     divider = (_SEPARATORS | {"space": " "}).get(separator, NO_SEPARATOR)
@@ -78,7 +80,8 @@ def _reader(text: str, separator: str, strict: bool) -> Any:
 
 def _detect_separator(sample: str) -> str:
     """The one that cuts the most rows, and a row of names above them, into equally many cells."""
-    best, most = "none", 0.0
+    best = "none"
+    most = 0.0
     for name, separator in _SEPARATORS.items():
         try:
             rows = [
@@ -91,7 +94,8 @@ def _detect_separator(sample: str) -> str:
         # A single column of numbers with commas in them has no row of names that splits.
         named = any(re.search(r"[^\W\d_]", cell) for cell in first)
         if width > 1 and count / len(rows) > most + 0.05 and (named or len(rows[0]) > 1):
-            best, most = name, count / len(rows)
+            best = name
+            most = count / len(rows)
         elif not most and len(rows[:1] and rows[0]) > 1 and name != ",":
             best = name
     return "," if best == "none" and "," in sample.partition("\n")[0] else best
@@ -110,9 +114,11 @@ def _divided_by_blanks(sample: str, detected: str) -> bool:
 
 def _grid_by_column(text: str, separator: str, source: str) -> Grid | None:
     """What `_grid_by_row` gives, but fast; None unless all is regular between the margins."""
-    start, stop = 0, len(text)
+    start = 0
+    stop = len(text)
     for _ in range(_MARGIN):
-        start, stop = text.find("\n", start) + 1, text.rfind("\n", 0, stop - 1) + 1
+        start = text.find("\n", start) + 1
+        stop = text.rfind("\n", 0, stop - 1) + 1
         if not 0 < start < stop:
             return None
     while start < stop and text[start] == "\n":  # an empty line does not show the width
@@ -136,7 +142,10 @@ def _stacked(parts: list[pd.DataFrame]) -> pd.DataFrame:
 
 
 def _grid_by_row(text: str, separator: str, source: str) -> Grid:
-    reader, chunks, lines, widths = _reader(text, separator, True), [], [], []
+    reader = _reader(text, separator, True)
+    chunks = []
+    lines = []
+    widths = []
     while True:
         rows = []
         try:

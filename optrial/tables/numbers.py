@@ -50,7 +50,8 @@ def _plain_fits(chunk: Chunk) -> Bools:
     text = chunk.content.tobytes()
     if not any(sign in text for sign in b"-.,"):
         return np.tile(chunk.all_digits(), (2, 1))
-    starts, lengths = chunk.offsets[:-1], np.diff(chunk.offsets)
+    starts = chunk.offsets[:-1]
+    lengths = np.diff(chunk.offsets)
     signed = (chunk.first_bytes() == ord("-")) & (lengths > 1)
     # With its sign and its mark overwritten by digits, a plain number has nothing but digits.
     content = chunk.content.copy()
@@ -95,10 +96,12 @@ class NumberCells:
     def scan(cls, cells: pd.Series) -> "NumberCells":
         """Cheap tests settle most cells, and only the rest meet the whole grammar."""
         plain = np.concatenate([_plain_fits(chunk) for chunk in chunks(cells)], axis=1)
-        fits, rest = {".": plain[0], ",": plain[1]}, cells.notna().to_numpy() & ~plain.any(axis=0)
+        fits = {".": plain[0], ",": plain[1]}
+        rest = cells.notna().to_numpy() & ~plain.any(axis=0)
         if rest.any() and not surely_only(cells, _NO_LETTERS):
             rest = matching(cells, _MAYBE_NUMBER, rest & ~starting_with(cells, _WORD_INITIALS))
-        bare, percent = cells, np.zeros(len(cells), dtype=bool)
+        bare = cells
+        percent = np.zeros(len(cells), dtype=bool)
         if rest.any():
             codes, distinct = pd.factorize(cells[rest])
             texts = pd.Series(distinct)

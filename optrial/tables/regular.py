@@ -67,7 +67,8 @@ def _well_quoted(raw: bytes, separator: str, padded: bool) -> bool:
     cells were. So they may be either outside quotes (`padded`) or inside, but not both.
     """
     end = rf"\x{ord(separator):02x}\n"
-    inside, bare = r'(?:[^"\n]|"")*', rf'(?:[^" {end}][^{end}]*)?'
+    inside = r'(?:[^"\n]|"")*'
+    bare = rf'(?:[^" {end}][^{end}]*)?'
     cell = rf'"(?:(?:[^" \n]|""){inside})?"| *{bare}' if padded else f'"{inside}"|{bare}'
     whole = pa.scalar(raw, pa.large_binary())
     return bool(pc.match_substring_regex(whole, rf"^(?:(?:{cell})[{end}])*$").as_py())

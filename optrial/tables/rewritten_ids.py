@@ -53,7 +53,8 @@ def _day_and_month(name: str) -> str | None:
         del numbers[0 if len(parts[0]) == 4 and parts[0].isdigit() else 2]
     low, high = sorted(numbers)
     if high > 31:  # a month and a year, which becomes the first of that month
-        low, high = 1, low
+        high = low
+        low = 1
     return f"date {low} {high}" if 1 <= low <= 12 and high <= 31 else None
 
 

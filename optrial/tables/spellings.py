@@ -24,7 +24,8 @@ def _bare(levels: pd.Series) -> pd.Series:
 def confusable(levels: pd.Series) -> Bools:
     """Which of these distinct levels differ from another only in case, or look like another."""
     found = np.zeros(len(levels), dtype=bool)
-    lower, bare = levels.str.lower(), _bare(levels)
+    lower = levels.str.lower()
+    bare = _bare(levels)
     for key in [lower] if bare.equals(lower) else [lower, bare]:
         if not key.equals(levels):
             codes = pd.factorize(key)[0]

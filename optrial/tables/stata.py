@@ -29,12 +29,14 @@ def read_stata(raw: bytes) -> Labelled:
         plain = pd.read_stata(io.BytesIO(raw), convert_categoricals=False) if names else frame
     found = Labelled(frame)
     for name in names:
-        cells, numbers = frame[name].astype(object), _as_shown(plain[name])
+        cells = frame[name].astype(object)
+        numbers = _as_shown(plain[name])
         worded = cells.map(lambda cell: isinstance(cell, str))
         if not worded.any():
             frame[name] = numbers
             continue
-        found.codes[name], shown = numbers, as_text(numbers)
+        found.codes[name] = numbers
+        shown = as_text(numbers)
         labels = cells.astype("str").str.rpartition(_BEFORE_CODE)[0].where(worded, shown)
         mixed = not (worded | numbers.isna()).all() and not numbers.dropna().isin((0, 1)).all()
         # A label must not pass for another number, nor be merged with one that differs in case.

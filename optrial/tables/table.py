@@ -228,7 +228,8 @@ class Table:
         if arms is None:
             return self.arms(name, key, warn, complete=False)
         codes, texts = pd.factorize(as_text(self.column(name, key, warn, complete=False)))
-        places, known = [], [label_key(arm) for arm in arms]
+        places = []
+        known = [label_key(arm) for arm in arms]
         for code, text in enumerate(texts):
             if label_key(text) not in known:
                 raise InputError(
@@ -247,7 +248,8 @@ class Table:
         if values.isin(ERRORS).any():
             self.column(name, key, warn)  # which names the error
         self._mention_unavailable(str(column.name), warn)
-        arms, codes = values.str.lower().map(_ARMS), self.codes.get(self.find(name, key), {})
+        arms = values.str.lower().map(_ARMS)
+        codes = self.codes.get(self.find(name, key), {})
         for label, code in codes.items() if set(codes.values()) <= {0, 1} else ():
             if _ARMS.get(label.lower(), code) != code:
                 warn(f"`{key}`: in {self.name}, {label!r} labels a {code:g}. The code was used.")

@@ -138,7 +138,8 @@ def variance_bound(
         "randomization": dict(randomization) if isinstance(randomization, Mapping) else None,
         "treatment": None,
     }
-    spec, steps = settings_for(VarianceSpec, "variance_bound", given), Steps()
+    spec = settings_for(VarianceSpec, "variance_bound", given)
+    steps = Steps()
     named = exposure is None or isinstance(estimator, str)
     if exposures != 2 and (named or spec.simulate or spec.guesses):
         raise InputError(
@@ -148,7 +149,8 @@ def variance_bound(
     if isinstance(treatment, str):
         spec = spec.model_copy(update={"treatment": treatment})
     table, enrolment = enrolled_units(units, spec, randomization, network is not None, steps.warn)
-    rows, received = analysed_units(table, enrolment), None
+    rows = analysed_units(table, enrolment)
+    received = None
     if treatment is not None:
         aligned, column = with_treatment(rows, treatment, control is not None, enrolment.present)
         received = Received(column, aligned=aligned)
@@ -182,7 +184,8 @@ def check_admissibility(
     Raises:
         InputError: B is not a valid bound. The message gives the pair or the direction.
     """
-    steps, matrix = Steps(), square(covariance, "covariance")
+    steps = Steps()
+    matrix = square(covariance, "covariance")
     hidden = square(unobservable, "unobservable", len(matrix)) != 0
     if hidden.diagonal().any():
         raise InputError("`unobservable` marks a diagonal entry, so no valid bound exists.")
@@ -232,10 +235,13 @@ def estimate_effect(
         "missing": bound._spec.missing,
     }
     given |= dict.fromkeys(["bound", "treatment", "outcome"])
-    spec, steps = settings_for(VarianceSpec, "estimate_effect", given), Steps()
+    spec = settings_for(VarianceSpec, "estimate_effect", given)
+    steps = Steps()
     if spec.variance_estimator != "assisted" and bound.form != "dense":
         bound = bound._dense()  # the paper's estimate is of the paper's bound
-    units, present, plans = bound._units, bound._present, bound._plans
+    units = bound._units
+    present = bound._present
+    plans = bound._plans
     doubt_order(bound._index, steps.warn, treatment=treatment, outcome=outcome)
     if spec.control is not None:
         plans = with_control(plans, units, treatment, spec.control, present, steps.warn)

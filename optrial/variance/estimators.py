@@ -83,7 +83,8 @@ def _regression(arms: Batch, base: Floats, common: bool = False) -> Floats:
     total = units - base.sum(axis=2, keepdims=True)
     shift = -total * means - base @ covariates
     if common:  # one slope, fitted on both arms
-        scatter, shift = scatter.sum(axis=0, keepdims=True), shift - shift[::-1]
+        scatter = scatter.sum(axis=0, keepdims=True)
+        shift = shift - shift[::-1]
     spectrum, axes = np.linalg.eigh(scatter)
     gains = np.where(spectrum > 1e-10 * units, 1 / spectrum, 0.0)
     tilt = (axes @ (gains[..., None] * (axes.swapaxes(-1, -2) @ shift[..., None])))[..., 0]
@@ -93,7 +94,9 @@ def _regression(arms: Batch, base: Floats, common: bool = False) -> Floats:
 
 def _fitted(sample: Sample, common: bool = False) -> Floats:
     """Every unit's outcome under this arm, by least squares."""
-    arm, x, y = sample.arm, sample.covariates, sample.outcomes
+    arm = sample.arm
+    x = sample.covariates
+    y = sample.outcomes
     groups = [arm, sample.other] if common else [arm]
     left, right = (np.concatenate([v[g] - v[g].mean(axis=0) for g in groups]) for v in (x, y))
     left[:, np.abs(left).max(axis=0) < 1e-9] = 0.0

@@ -48,7 +48,9 @@ class Problem:
         return self.spec.aimed or self.target is not None
 
     def solved(self, steps: Steps, dense: bool = False) -> VarianceBound:
-        spec, rule, shape = self.spec, rule_of(self.experiment.estimator), shape_of(self.experiment)
+        spec = self.spec
+        rule = rule_of(self.experiment.estimator)
+        shape = shape_of(self.experiment)
         slopes = self.model.covariates.shape[1] - 1 if rule and rule.adjusted else 0
         if dense and shape["arms"] > 2:
             raise InputError("`variance_estimator: horvitz_thompson` needs two arms.")
@@ -86,16 +88,20 @@ class Problem:
         return self.solved(Steps(), dense=True)
 
     def _structured(self, steps: Steps) -> _Solved:
-        experiment, kind = self.experiment, self.spec.bound
+        experiment = self.experiment
+        kind = self.spec.bound
         found = steps.solve(structure, self.spec, experiment)
         each = zip(experiment.contrasts, found, strict=True)
         result = steps.run(judge_structures, experiment, found, kind)
         return result, [StructuredPlan(contrast, kind, own) for contrast, own in each], None
 
     def _dense(self, steps: Steps) -> _Solved:
-        spec, experiment, model = self.spec, self.experiment, self.model
+        spec = self.spec
+        experiment = self.experiment
+        model = self.model
         moments = steps.solve(find_moments, spec, experiment, self.seed)
-        size, ids = len(moments.joint), [experiment.ids[unit] for unit in moments.kept]
+        size = len(moments.joint)
+        ids = [experiment.ids[unit] for unit in moments.kept]
         supplied = square(self.bound, "bound", size) if spec.bound == "file" else None
         aim = None if self.target is None else square(self.target, "target", size)
         matrix, claim = steps.solve(choose_bound, spec, moments, ids, model, supplied, aim)

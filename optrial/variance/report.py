@@ -11,7 +11,8 @@ from optrial.report.section import Listing, Plot, Section, cell_text, forecast_l
 from optrial.report.words import p_text, to_precision
 from optrial.variance.wording import BOUND_NAMES, effect_labels
 
-_MOST_ROWS, _MOST_FORESTS = 40, 8
+_MOST_ROWS = 40
+_MOST_FORESTS = 8
 
 
 def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
@@ -72,7 +73,8 @@ def _evidence_caption(result: Mapping[str, Any]) -> str:
 
 
 def _evidence(result: Mapping[str, Any]) -> pd.DataFrame:
-    precision, extra = result.get("precision", {}), result.get("diagnostics", {})
+    precision = result.get("precision", {})
+    extra = result.get("diagnostics", {})
     facts = {
         "estimator": result["estimator"].replace("_", " "),
         "form of the bound": result["form"],
@@ -123,7 +125,8 @@ def _forests(effects: pd.DataFrame, level: float) -> list[Plot]:
 
 def _forest(outcome: str, rows: pd.DataFrame, level: float) -> Plot:
     def draw(axes: Any) -> None:
-        places, colours = np.arange(len(rows)), [GREY if group else BLUE for group in rows["group"]]
+        places = np.arange(len(rows))
+        colours = [GREY if group else BLUE for group in rows["group"]]
         axes.hlines(places, rows["low"], rows["high"], colors=colours, linewidth=2)
         axes.scatter(rows["estimate"], places, color=colours, zorder=3)
         axes.axvline(0, color="black", linewidth=0.6)

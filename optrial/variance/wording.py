@@ -68,7 +68,8 @@ def effect_sentences(result: Result) -> list[str]:
         f"The estimated effect is {point}, with a {result['level'] * 100:g}% interval from {low} to"
         f" {high} (standard error {to_precision(error, error)})."
     ]
-    plain, units = result.get("equivalent_units"), result.get("analysed_units", 0)
+    plain = result.get("equivalent_units")
+    units = result.get("analysed_units", 0)
     if plain and abs(plain / units - 1) > 0.05 and plain < 1e6 * units:
         sentences.append(
             f"These {units:,} units are about as precise as {roughly(plain)} plainly randomized"

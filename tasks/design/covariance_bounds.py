@@ -18,7 +18,8 @@ def _within_the_bounds(
         return Output()
     from optrial.design.check.recheck import recheck_covariance_bounds
 
-    table, counts = stored.table("covariance_bounds"), load_start(start).counts
+    table = stored.table("covariance_bounds")
+    counts = load_start(start).counts
     low, high = [table[end].to_numpy() for end in ("low", "high")]
     recheck_covariance_bounds(load_problem(model), counts, low, high, stored.load("user"))
     return Output()

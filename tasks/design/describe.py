@@ -34,7 +34,8 @@ def describe(
     from optrial.design.steps.power import powers
     from optrial.design.steps.runs import design_runs, run_sheet
 
-    setup, found = load_setup(model), load_solution(solved)
+    setup = load_setup(model)
+    found = load_solution(solved)
     runs = design_runs(setup, found)
     monitor.restart(seconds)
     criteria = steps.criteria_table(setup, runs, found, stream(seed, "criteria"), monitor)

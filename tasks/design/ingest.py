@@ -87,18 +87,16 @@ def load_setup(model: Artifact) -> "DesignSetup":
     from optrial.design.steps.regressors import Regression
     from optrial.design.steps.setup import DesignLabels, DesignSetup
 
-    labels, problem = (
-        model.load(
-            "labels",
-            DesignLabels,
-            Regression,
-            Factors,
-            Average,
-            Omitted,
-            Priors,
-            Responses,
-            Estimates,
-        ),
-        load_problem(model),
+    labels = model.load(
+        "labels",
+        DesignLabels,
+        Regression,
+        Factors,
+        Average,
+        Omitted,
+        Priors,
+        Responses,
+        Estimates,
     )
+    problem = load_problem(model)
     return DesignSetup(problem, load_table(model), labels, load_layout(model, problem))

@@ -40,7 +40,8 @@ def solve(
     from optrial.design.steps.search import place, search
     from optrial.report.frames import history_frame
 
-    problem, interactions = load_problem(model), load_interactions(model)
+    problem = load_problem(model)
+    interactions = load_interactions(model)
     if layout := load_layout(model, problem):
         try:
             placement = place(monitor, spec, layout, interactions, patient, seed)
@@ -74,7 +75,8 @@ def solve(
         notes={"time_limit": spec.time_limit, "proven": solution.status == "optimal"},
     )
     if mps:
-        output.tables["design"], output.exports = pd.DataFrame({"text": [mps]}), ["design.mps"]
+        output.tables["design"] = pd.DataFrame({"text": [mps]})
+        output.exports = ["design.mps"]
     return with_proof(output, solution.proof, solution.bound)
 
 

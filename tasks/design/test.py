@@ -28,6 +28,7 @@ def test(
     found = replace(found, proof=proof) if isinstance(found, Solution) else found
     result, table, units, _ = judge(monitor, setup, load_start(start) if start else None, found)
     output = table_output(units)
-    output.facts["result"], output.tables["design"] = result, table
+    output.facts["result"] = result
+    output.tables["design"] = table
     output.exports = ["design.parquet", "design.csv"]
     return output

@@ -19,7 +19,8 @@ def admissibility(
 ) -> Output:
     from optrial.variance.steps.bound import decide
 
-    known, bound = load_moments(moments), solved.matrix("bound")
+    known = load_moments(moments)
+    bound = solved.matrix("bound")
     hint = load_claim(solved).hint
     verdict = decide(monitor, known.covariance, bound, known.unobservable, hint, time_limit)
     output = Output(

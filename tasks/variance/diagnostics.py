@@ -13,7 +13,8 @@ def diagnostics(
 ) -> Output:
     from optrial.variance.core.interval.precision import design_dependence
 
-    known, bound = load_moments(moments), solved.matrix("bound")
+    known = load_moments(moments)
+    bound = solved.matrix("bound")
     found = design_dependence(
         load_experiment(experiment), known, bound, stream(seed, "diagnostics"), monitor.stop
     )

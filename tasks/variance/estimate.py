@@ -31,7 +31,8 @@ def estimate(
     from optrial.variance.steps.effects import Settings, analyse
     from optrial.variance.steps.questions import Questions
 
-    table, names = observed.table("observed"), observed.facts.get("outcomes", ["outcome"])
+    table = observed.table("observed")
+    names = observed.facts.get("outcomes", ["outcome"])
     columns = zip(names, outcome_columns(len(names)), strict=True)
     effects = analyse(
         monitor,

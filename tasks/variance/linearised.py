@@ -26,7 +26,9 @@ def linearised(
     from optrial.variance.steps.declare import with_model
     from optrial.variance.steps.objective import symmetric_matrix
 
-    known, covariates, aim = load_moments(moments), load_model(model), None
+    known = load_moments(moments)
+    covariates = load_model(model)
+    aim = None
     if target:
         aim = symmetric_matrix(
             load_table(target), len(known.joint), "variance.target_file", monitor.warn

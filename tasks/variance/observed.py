@@ -29,8 +29,11 @@ def observed(
     from optrial.variance.steps.doubts import doubt_randomization
     from optrial.variance.steps.observed import observations
 
-    design, id_name = load_experiment(experiment), experiment.facts["id_column"]
-    table, delivered, enrolment = None, None, load_enrolment(enrolled)
+    design = load_experiment(experiment)
+    id_name = experiment.facts["id_column"]
+    table = None
+    delivered = None
+    enrolment = load_enrolment(enrolled)
     if outcomes:
         table = among_enrolled(
             load_table(outcomes), [id_name], "variance.outcomes", enrolment, monitor.warn

@@ -25,7 +25,8 @@ def load_plans(planned: Mapping[str, Artifact]) -> "list[Plan]":
     if structured := planned.get("structured"):
         each = zip(design.contrasts, load_structures(structured), strict=True)
         return [StructuredPlan(contrast, structured.facts["kind"], own) for contrast, own in each]
-    solved, linear = planned["solved"], planned.get("linearised")
+    solved = planned["solved"]
+    linear = planned.get("linearised")
     return [
         DensePlan(
             design,

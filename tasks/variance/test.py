@@ -22,8 +22,10 @@ def _dense(monitor: Monitor, experiment: Artifact, /, **made: Artifact) -> Outpu
 
     from optrial.variance.steps.judge import judge
 
-    known, verdict = load_moments(made["moments"]), load_verdict(made["judged"])
-    bound, claim = made["solved"].matrix("bound"), load_claim(made["solved"])
+    known = load_moments(made["moments"])
+    verdict = load_verdict(made["judged"])
+    bound = made["solved"].matrix("bound")
+    claim = load_claim(made["solved"])
     return Output(
         facts={"result": judge(monitor, load_experiment(experiment), known, bound, claim, verdict)},
         tables={
@@ -39,7 +41,8 @@ def _structured(monitor: Monitor, experiment: Artifact, /, **made: Artifact) -> 
     from optrial.variance.steps.describe import exposures_by_arm
     from optrial.variance.steps.structured import judge_structures
 
-    design, found = load_experiment(experiment), load_structures(made["structured"])
+    design = load_experiment(experiment)
+    found = load_structures(made["structured"])
     result = judge_structures(monitor, design, found, made["structured"].facts["kind"])
     output = Output(facts={"result": result}, tables={"spectrum": pd.DataFrame({"eigenvalue": []})})
     if design.interference or 2 * len(design.ids) <= limits.VARIANCE_OUTCOMES:

@@ -51,10 +51,8 @@ def recheck_arms(
 
 def _recheck_value(problem: AnyProblem, found: Partition) -> None:
     confirm(problem.allows(found.treated), "the assignment breaks a count or moves a fixed unit")
-    own, count = (
-        found.treated[problem.group],
-        problem.arms if isinstance(problem, ArmsProblem) else 2,
-    )
+    own = found.treated[problem.group]
+    count = problem.arms if isinstance(problem, ArmsProblem) else 2
     value = sum(log_det_gram(problem.matrix[own == arm]) for arm in range(count))
     tolerance = 1e-7 + 1e-14 * np.linalg.cond(unit_columns(problem.matrix)[0])
     confirm(

@@ -58,7 +58,8 @@ def certify_leaf(whole: PartitionProblem, leaf: Leaf) -> float:
     problem = whole.with_fixed(leaf.fixed)
     if not problem.satisfiable:
         return -np.inf
-    vectors, size = _with_anchor(problem, leaf.vectors), problem.parameters
+    vectors = _with_anchor(problem, leaf.vectors)
+    size = problem.parameters
     spectrum, axes = np.linalg.eigh(
         mixed_information(sign_map(problem) @ whole.grams, vectors, size)[1]
     )

@@ -31,7 +31,8 @@ class PartitionProblem(Grouped):
         """Single units, one stratum, nothing fixed."""
         count = len(matrix)
         most = count if most is None else most
-        stratum, ends = np.zeros(count, dtype=np.int64), (np.array([0]), np.array([count]))
+        stratum = np.zeros(count, dtype=np.int64)
+        ends = (np.array([0]), np.array([count]))
         return cls(matrix, np.arange(count), stratum, *ends, least, most, np.full(count, FREE))
 
     @cached_property
@@ -63,8 +64,10 @@ class PartitionProblem(Grouped):
     @cached_property
     def open_range(self) -> tuple[Ints, Ints, int, int]:
         """`low`, `high`, `least` and `most` for the free groups, as tight as they can be."""
-        given, free = self.tally(self.fixed == 1), self.tally(self.fixed == FREE)
-        low, high = np.maximum(self.low - given, 0), np.minimum(self.high - given, free)
+        given = self.tally(self.fixed == 1)
+        free = self.tally(self.fixed == FREE)
+        low = np.maximum(self.low - given, 0)
+        high = np.minimum(self.high - given, free)
         least = max(self.least - given.sum(), low.sum())
         return low, high, int(least), int(min(self.most - given.sum(), high.sum()))
 
@@ -77,7 +80,8 @@ class PartitionProblem(Grouped):
     def starved(self) -> bool:
         """Whether all the units that could be in some arm together cannot estimate the model."""
         low, high, least, most = self.open_range
-        sizes, free = self.tally(self.fixed == FREE), self.fixed == FREE
+        sizes = self.tally(self.fixed == FREE)
+        free = self.fixed == FREE
         reach = (
             (self.fixed == 1) | (free & (high > 0)[self.stratum] & (most > 0)),
             (self.fixed == 0) | (free & (low < sizes)[self.stratum] & (least < sizes.sum())),
@@ -144,7 +148,8 @@ class PartitionProblem(Grouped):
         low, high, least, most = self.open_range
         order = self.free[np.argsort(-scores[self.free], kind="stable")]
         strata = self.stratum[order]
-        by_stratum, rank = np.argsort(strata, kind="stable"), np.empty(len(order), dtype=np.int64)
+        by_stratum = np.argsort(strata, kind="stable")
+        rank = np.empty(len(order), dtype=np.int64)
         grouped = strata[by_stratum]
         rank[by_stratum] = np.arange(len(order)) - np.searchsorted(grouped, grouped)
         needed = order[rank < low[strata]]

@@ -52,7 +52,8 @@ def signs_of(problem: PartitionProblem, treated: Bools) -> Floats:
 
 def coupling(problem: PartitionProblem, inverse: np.ndarray) -> Floats:
     """K for M⁻¹ = `inverse`."""
-    basis, gather = problem.basis, sign_map(problem) @ problem.membership
+    basis = problem.basis
+    gather = sign_map(problem) @ problem.membership
     units = (basis @ basis.T) * (basis @ inverse @ basis.T)
     return np.asarray(gather @ (gather @ units).T)
 
@@ -60,7 +61,9 @@ def coupling(problem: PartitionProblem, inverse: np.ndarray) -> Floats:
 def count_rules(problem: PartitionProblem) -> tuple[Floats, Floats]:
     """The limits on the counts that can bind, as rules @ free signs ≤ caps."""
     low, high, least, most = problem.open_range
-    strata, rules, caps = problem.stratum[problem.free], [], []
+    strata = problem.stratum[problem.free]
+    rules = []
+    caps = []
     ranges = [(strata == s, low[s], high[s]) for s in np.unique(strata)] if len(low) > 1 else []
     if len(low) == 1 or least > low.sum() or most < high.sum():
         ranges.append((strata >= 0, least, most))

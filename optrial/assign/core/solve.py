@@ -81,7 +81,8 @@ def solve_partition(
     if problem.starved:
         raise _failure({"enumeration": -np.inf}, method, monitor)
     if method == "auto":
-        method, bound = "tabu", min(bounds.values())
+        method = "tabu"
+        bound = min(bounds.values())
         treated = tabu_search(problem, relaxations.shares, bound, rng, monitor)
         if problem.value(treated) < bound - limits.OPTIMAL_GAP or treated is None:
             treated, complete = enumerate_all(problem, treated, bound, monitor)

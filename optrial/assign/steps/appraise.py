@@ -11,7 +11,8 @@ from optrial.numerics.forecast import Prospect, cautions, effective_draws
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
 
-_LEVEL, _STRIP = 0.95, 100
+_LEVEL = 0.95
+_STRIP = 100
 
 
 def appraise(
@@ -23,10 +24,12 @@ def appraise(
     units = np.flatnonzero((chances[[0, arm]] > 0).all(axis=0))
     if not len(units):
         return {}
-    group, chances = problem.group[units], chances[[arm, 0]][:, units]
+    group = problem.group[units]
+    chances = chances[[arm, 0]][:, units]
 
     def variance_at(outcomes: Floats) -> float:
-        centred, total = outcomes - outcomes.mean(axis=0), 0.0
+        centred = outcomes - outcomes.mean(axis=0)
+        total = 0.0
         for start in range(0, len(draws.table), _STRIP):
             strip = draws.table[start : start + _STRIP][:, group]
             total += np.sum(
@@ -34,7 +37,8 @@ def appraise(
             )
         return float(total) / len(draws.table) / len(units) ** 2
 
-    shares, guesses = chances.mean(axis=1), spec.planning
+    shares = chances.mean(axis=1)
+    guesses = spec.planning
     sizes = np.maximum(len(np.unique(group)) * shares, 1.5)
     df = np.sum(1 / sizes) ** 2 / np.sum(sizes**-2 / (sizes - 1))  # Welch's, less any slopes
     df *= 1 - (problem.parameters - 1) * (sizes.min() >= 2 * problem.parameters) / sizes.sum()

@@ -41,7 +41,8 @@ def treated_counts(
         wanted = settled + share * free
     else:  # half of each whole stratum, or the budget spread over them
         wanted = min(0.5, budget / len(stratum)) * sizes
-    (low, high), quota = _either_side(wanted), np.clip(wanted, settled, settled + free)
+    (low, high) = _either_side(wanted)
+    quota = np.clip(wanted, settled, settled + free)
     if settled.sum() <= budget < quota.sum() - 1e-6:
         quota = settled + (quota - settled) * (budget - settled.sum()) / (quota - settled).sum()
         low, high = (
@@ -58,7 +59,8 @@ def treated_counts(
             f" already assigned, {quota.sum() / len(stratum):.1%} are treated."
         )
     if spec.keep_earlier:  # a corrected stratum may already be past its share
-        low, high = np.minimum(low, settled + free), np.maximum(high, settled)
+        low = np.minimum(low, settled + free)
+        high = np.maximum(high, settled)
     least, most = map(int, _either_side(quota.sum()))
     return Counts(low, high, min(least, budget), min(most, budget), quota)
 

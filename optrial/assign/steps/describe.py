@@ -120,7 +120,8 @@ def assignment_result(
     if draws is not None:
         most = max(int(2e7 // problem.matrix.size), 20) if labels.arms else 5000
         values = [problem.value(draw) for draw in draws.table[:: 1 + len(draws.table) // most]]
-        top, shares = max(best.value, *values), draws.chances()[not labels.arms :, problem.free]
+        top = max(best.value, *values)
+        shares = draws.chances()[not labels.arms :, problem.free]
         mean = float(np.mean([problem.efficiency(value, top) for value in values]))
         result["draws"] = {
             "count": len(draws.table),

@@ -59,7 +59,8 @@ def judge(
     chance = compare_with_chance(problem, found.treated, reference, stream(seed, "chance"))
     treated = np.zeros(len(units), dtype=bool)
     treated[labels.present] = found.treated[problem.group]
-    wave, probability = None, None
+    wave = None
+    probability = None
     if draws is not None:  # of treatment, or with named arms of the arm that the unit got
         shown = found.treated if labels.arms else np.ones(problem.groups, dtype=int)
         probability = draws.chances()[shown, np.arange(problem.groups)][problem.group]

@@ -70,7 +70,8 @@ def prepare_assignment(
         arms,
     )
     present[present] = complete
-    units, ids = table.rows(present), list(itertools.compress(every, present))
+    units = table.rows(present)
+    ids = list(itertools.compress(every, present))
     group, groups = grouping(units, spec.clusters, "assign.clusters", warn) or (
         np.arange(len(ids)),
         ids,
@@ -117,7 +118,8 @@ def prepare_assignment(
 
 
 def _require_room_in_arms(problem: ArmsProblem, names: list[str], matrix: ModelMatrix) -> None:
-    sizes, size = np.bincount(problem.group), problem.parameters
+    sizes = np.bincount(problem.group)
+    size = problem.parameters
     largest = np.sort(sizes[problem.free])[::-1]
     for arm, name in enumerate(names):
         room = sizes[problem.fixed == arm].sum() + largest[: int(problem.limits[1][-1, arm])].sum()
@@ -143,7 +145,9 @@ def _require_room(spec: AssignSpec, problem: PartitionProblem, terms: list[str])
             "The counts are infeasible: `treated`, `treated_share`, `max_treated` and the units "
             "already assigned cannot all hold. Loosen one of them."
         )
-    size, units, sizes = len(terms), len(problem.matrix), np.bincount(problem.group)
+    size = len(terms)
+    units = len(problem.matrix)
+    sizes = np.bincount(problem.group)
     need = f"each arm needs at least {size} units, one for each parameter ({listing(terms, 12)})"
     if units < 2 * size:
         raise InputError(f"There are {units} units, but {need}. Simplify `assign.model`.")

@@ -75,7 +75,8 @@ def draw(
 def _warn_of_cost(problem: PartitionProblem, drawn: Randomized, monitor: Monitor) -> None:
     if not len(problem.free):
         return
-    chances, stratum = drawn.table[:, problem.free].mean(axis=0), problem.stratum[problem.free]
+    chances = drawn.table[:, problem.free].mean(axis=0)
+    stratum = problem.stratum[problem.free]
     level = np.bincount(stratum, chances)[stratum] / np.bincount(stratum)[stratum]
     own, least = (np.sum(1 / np.maximum(p * (1 - p), 1e-9)) for p in (chances, level))
     monitor.warn(

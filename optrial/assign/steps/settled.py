@@ -25,7 +25,8 @@ def settled_arms(
     warn: Warn,
 ) -> Ints:
     """Each group's arm, or FREE."""
-    places, known = id_index(ids).get_indexer(id_index(earlier)), names or ["0", "1"]
+    places = id_index(ids).get_indexer(id_index(earlier))
+    known = names or ["0", "1"]
     if gone := sorted(name for name, place in zip(earlier, places, strict=True) if place < 0):
         zeros = gone[0].lstrip("0") in ids
         raise LostUnitsError(
@@ -96,7 +97,8 @@ def estimable_terms(
 ) -> ModelMatrix:
     """Without the terms that some arm cannot have yet. A rolling trial must not stop for a new
     category with a single member, nor for a correction."""
-    values, terms = matrix.values, matrix.terms
+    values = matrix.values
+    terms = matrix.terms
     while len(terms) > 1:
         units = Grouped(values, group, np.zeros(len(fixed), dtype=np.int64))
         heavy = np.flatnonzero(units.membership @ units.leverage > 1 - 1e-9)
@@ -108,8 +110,6 @@ def estimable_terms(
         if not lacking:
             break
         warn(f"`assign.model`: {terms[max(lacking)]} is left out, since some arm lacks it.")
-        values, terms = (
-            np.delete(values, max(lacking), axis=1),
-            terms[: max(lacking)] + terms[max(lacking) + 1 :],
-        )
+        values = np.delete(values, max(lacking), axis=1)
+        terms = terms[: max(lacking)] + terms[max(lacking) + 1 :]
     return replace(matrix, values=values, terms=terms)

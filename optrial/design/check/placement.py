@@ -27,7 +27,8 @@ def recheck_placement(
     `rows`, the new runs' regressors, and `allowed`, whether they meet `where`, come from the spec's
     text and not from the tape. A tree search is not replayed.
     """
-    region, design = layout.region, placement.points
+    region = layout.region
+    design = placement.points
     confirm(len(design) == layout.problem.runs, "the design has the wrong number of runs")
     on_levels = (
         np.isin(own, levels).all()
@@ -83,7 +84,8 @@ def _value(layout: Layout, rows: Floats, costs: Floats) -> tuple[float, float]:
 
 def _stacked_value(layout: StackedLayout, rows: Floats, costs: Floats) -> tuple[float, float]:
     confirm(layout.value_of(rows, costs) < np.inf, "the design is singular or breaks a constraint")
-    values, tolerance = [], 1e-8
+    values = []
+    tolerance = 1e-8
     for node, targets in enumerate(layout.targets):
         own = np.concatenate([layout.fixed_rows, rows])[:, node].reshape(-1, rows.shape[-1])
         values.append(replace(layout.problem.criterion, rows=targets).value(whitener(own)))
@@ -112,7 +114,8 @@ def _certified(layout: Layout, certificate: RegionCertificate | StackedCertifica
         return stacked_bound(
             layout, completed(layout, certificate, 1e-12, lambda rounds: rounds < most)
         )
-    shares, size = certificate.shares, layout.problem.parameters
+    shares = certificate.shares
+    size = layout.problem.parameters
     gram, wanted = (
         rows.T @ rows for rows in (certificate.rows, mean_block(layout, np.abs(shares)))
     )
@@ -135,9 +138,11 @@ def _certified(layout: Layout, certificate: RegionCertificate | StackedCertifica
 
 def _best_neighbour(layout: Layout, design: Floats, tries: int) -> float:
     """Among some designs with one run moved, or two swapped."""
-    rng, best = np.random.default_rng(0), np.inf
+    rng = np.random.default_rng(0)
+    best = np.inf
     for turn in range(tries):
-        moved, run = design.copy(), rng.integers(len(design))
+        moved = design.copy()
+        run = rng.integers(len(design))
         others = design if turn % 2 and layout.blocks.ratio else layout.sample
         alike = np.flatnonzero((others[:, layout.hard] == design[run, layout.hard]).all(axis=1))
         if len(alike):

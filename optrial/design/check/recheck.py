@@ -20,7 +20,8 @@ def recheck_design(
 
     Any bound is tested against the designs one exchange away. `replay/` follows a tree.
     """
-    counts, logarithmic = solution.counts, problem.criterion.logarithmic
+    counts = solution.counts
+    logarithmic = problem.criterion.logarithmic
     confirm(counts.sum() == problem.runs, "the design has the wrong number of runs")
     confirm(((counts >= 0) & (counts <= problem.upper)).all(), "a point is repeated too often")
     root = problem.covariance_root(counts)
@@ -53,7 +54,8 @@ def _best_neighbour(white: DesignProblem, counts: Ints, bound: float) -> float:
     """The best value below `bound` among the most promising single exchanges."""
     if white.runs == 0:
         return np.inf
-    rng, best = np.random.default_rng(0), np.inf
+    rng = np.random.default_rng(0)
+    best = np.inf
     cost = (np.count_nonzero(counts) + len(white.criterion.rows) + 500) * white.parameters**2
     leaving = rng.permutation(np.flatnonzero(counts))[: int(np.clip(2e8 / cost, 1, 20))]
     entering = rng.permutation(np.flatnonzero(counts < white.upper))[:2000]
@@ -91,8 +93,10 @@ def recheck_covariance_bounds(
     root = None if start is None else problem.covariance_root(start)
     confirm(root is not None, "the covariance bounds have no design behind them")
     assert root is not None
-    entries, errors = np.triu_indices(problem.parameters), np.linalg.norm(root, axis=1)
-    covariance, margin = (root @ root.T)[entries], 1e-6 * np.outer(errors, errors)[entries]
+    entries = np.triu_indices(problem.parameters)
+    errors = np.linalg.norm(root, axis=1)
+    covariance = (root @ root.T)[entries]
+    margin = 1e-6 * np.outer(errors, errors)[entries]
     low, high = (ends.reshape(-1, len(covariance)) for ends in (low, high))
     holds = (low - margin <= covariance) & (covariance <= high + margin)
     confirm(holds.all(), "a covariance bound excludes the starting design")

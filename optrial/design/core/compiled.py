@@ -14,7 +14,8 @@ from optrial.runtime.monitor import Monitor
 
 
 def _tiny_model() -> Model:
-    line, upper = np.array([[1.0, -1.0], [1.0, 1.0]]), np.ones(2, dtype=np.int64)
+    line = np.array([[1.0, -1.0], [1.0, 1.0]])
+    upper = np.ones(2, dtype=np.int64)
     return flatten(DesignProblem(line, 2, Criterion.determinant(2), upper, line[:0]))
 
 
@@ -36,8 +37,10 @@ def compile_kernels(monitor: Monitor, tree: bool = True) -> None:
     if getattr(explore if tree else relax, "signatures", None):
         return
     with compiling(monitor, helper=__name__):
-        model, nothing = _tiny_model(), np.zeros((0, 2), dtype=np.int64)
-        node, work = root_node(model, np.ones(2)), workspace(model)
+        model = _tiny_model()
+        nothing = np.zeros((0, 2), dtype=np.int64)
+        node = root_node(model, np.ones(2))
+        work = workspace(model)
         gather(model, node, work)
         relax(model, node, work, 1.0, 1, 1.0)
         if tree:

@@ -142,10 +142,8 @@ def gaussian_fit(
             blocks = Blocks(blocks.of, _reml_ratio(jacobian, observed - fitted, blocks))
         if guess is None or not reml or abs(blocks.ratio - before) <= 1e-6 * (1 + before):
             break
-    rows, residuals = (
-        blocks.decorrelated(jacobian),
-        blocks.decorrelated((observed - fitted)[:, None])[:, 0],
-    )
+    rows = blocks.decorrelated(jacobian)
+    residuals = blocks.decorrelated((observed - fitted)[:, None])[:, 0]
     if guess is None:
         root = whitener(rows)
         values = root @ (residuals @ rows @ root)
@@ -172,7 +170,8 @@ def separated(family: str, rows: Floats, observed: Floats) -> bool:
     """Whether the likelihood rises for ever in some direction, which a linear program finds."""
     basis = np.linalg.qr(unit_columns(rows)[0])[0]
     signs = np.where(observed == 0, -1.0, 1.0 * (family == "binomial"))
-    edge, inner = (basis * signs[:, None])[signs != 0], basis[signs == 0]
+    edge = (basis * signs[:, None])[signs != 0]
+    inner = basis[signs == 0]
     found = scipy.optimize.linprog(
         -edge.sum(axis=0), -edge, np.zeros(len(edge)), inner, np.zeros(len(inner)), bounds=(-1, 1)
     )

@@ -56,8 +56,10 @@ def meets_forms(model: Model, covariance: Floats, trace: float) -> bool:
     form F. Σ is m × m, and the last term is the rounding of ⟨F, Σ⟩."""
     size = covariance.shape[0]
     for form in range(model.forms.shape[0]):
-        entries, cap = model.forms[form], model.form_caps[form]
-        excess, squares = -cap - model.tolerance * abs(cap), 0.0
+        entries = model.forms[form]
+        cap = model.form_caps[form]
+        excess = -cap - model.tolerance * abs(cap)
+        squares = 0.0
         for a in range(size):
             for b in range(size):
                 excess += entries[a, b] * covariance[a, b]
@@ -87,19 +89,19 @@ def rotate_in(root: Floats, rows: Floats, row: int, weight: float, incoming: Flo
 
     R is `root` (m × m), f is `rows[row]` (m), and `incoming` (m) is scratch.
     """
-    size, scale = root.shape[0], math.sqrt(weight)
+    size = root.shape[0]
+    scale = math.sqrt(weight)
     for a in range(size):
         incoming[a] = scale * rows[row, a]
     for a in range(size):
         length = math.sqrt(root[a, a] ** 2 + incoming[a] ** 2)
         if length > 0.0:
-            cosine, sine = root[a, a] / length, incoming[a] / length
+            cosine = root[a, a] / length
+            sine = incoming[a] / length
             for b in range(a, size):
                 old = root[a, b]
-                root[a, b], incoming[b] = (
-                    cosine * old + sine * incoming[b],
-                    cosine * incoming[b] - sine * old,
-                )
+                root[a, b] = cosine * old + sine * incoming[b]
+                incoming[b] = cosine * incoming[b] - sine * old
 
 
 @inner_kernel
@@ -119,7 +121,10 @@ def exact_value(model: Model, work: Work, cutoff: float) -> float:
     M itself is never formed, because that would blur a poor design with a singular one. The
     linear constraints are the caller's to check.
     """
-    root, inverse, log_det, trace = work.matrices[ROOT], work.inverse, 0.0, 0.0
+    root = work.matrices[ROOT]
+    inverse = work.inverse
+    log_det = 0.0
+    trace = 0.0
     for a in range(root.shape[0]):
         if not root[a, a] ** 2 * model.singular_trace > 1.0:
             return math.inf
@@ -155,7 +160,9 @@ def project_columns(work: Work, columns: int) -> float:
     Each row of `influence` is y'f for y ≈ S c, and v is the sum of y'c. Any y at all has
     (y'c)² ≤ y'My · c'M⁻¹c, so the bound built from them holds however inexact T is.
     """
-    size, vectors, points = work.inverse.shape[0], work.vectors, work.points
+    size = work.inverse.shape[0]
+    vectors = work.vectors
+    points = work.points
     for i in range(columns):
         vectors[LEVERAGE, i] = vectors[SENSITIVITY, i] = 0.0
     for a in range(size):
@@ -189,9 +196,14 @@ def _combine(
         out[into, i] = 0.0
     whole = count - count % 4
     for a in range(0, whole, 4):
-        p, q = weights[which, a], weights[which, a + 1]
-        r, s = weights[which, a + 2], weights[which, a + 3]
-        one, two, three, four = rows[a], rows[a + 1], rows[a + 2], rows[a + 3]
+        p = weights[which, a]
+        q = weights[which, a + 1]
+        r = weights[which, a + 2]
+        s = weights[which, a + 3]
+        one = rows[a]
+        two = rows[a + 1]
+        three = rows[a + 2]
+        four = rows[a + 3]
         for i in range(columns):
             out[into, i] += p * one[i] + q * two[i] + r * three[i] + s * four[i]
     for a in range(whole, count):
@@ -203,7 +215,8 @@ def _combine(
 @inner_kernel
 def cross_products(work: Work, column: int, columns: int) -> None:
     """Make `column` the pivot j: fill the PIVOT rows, and h_ij and g_ij for i < `columns`."""
-    size, rank = work.scaled.shape[0], work.scalars[RANK]
+    size = work.scaled.shape[0]
+    rank = work.scalars[RANK]
     for a in range(size):
         work.small[PIVOT_SCALED, a] = work.scaled[a, column]
         work.small[PIVOT_INFLUENCE, a] = work.influence[a, column]
@@ -220,10 +233,12 @@ def add_weight(work: Work, column: int, amount: float, columns: int) -> None:
     `cross_products` must have just made j the pivot. `work.inverse` is not updated.
     """
     vectors = work.vectors
-    leverage, sensitivity = vectors[CROSS_LEVERAGE, column], vectors[CROSS_SENSITIVITY, column]
+    leverage = vectors[CROSS_LEVERAGE, column]
+    sensitivity = vectors[CROSS_SENSITIVITY, column]
     # Sherman–Morrison: S ← S − β S f_j f_j'S, with β = t / r² and r² = 1 + t h_j.
     growth = max(1.0 + amount * leverage, 1e-14)
-    shrink, root = amount / growth, math.sqrt(growth)
+    shrink = amount / growth
+    root = math.sqrt(growth)
     shrink_root = amount / (root * (1.0 + root))
     # T f_i ← T f_i − γ h_ij T f_j, where γ = t / (r (1 + r)) solves 2γ − γ² h_j = β.
     for a in range(work.scaled.shape[0]):
@@ -246,7 +261,8 @@ def add_weight(work: Work, column: int, amount: float, columns: int) -> None:
 @inner_kernel
 def load_factor(model: Model, work: Work) -> None:
     """Set C (RANK × m) with C'C = G = Σ COEFFICIENT_k B_k'B_k."""
-    size, terms = work.factor.shape[0], model.caps.shape[0]
+    size = work.factor.shape[0]
+    terms = model.caps.shape[0]
     if model.rows.shape[0] <= size:
         for term in range(terms):
             root = math.sqrt(work.terms[COEFFICIENT, term])

@@ -124,17 +124,20 @@ PRICE = 1  # μ_r
 
 def flatten(problem: DesignProblem, halt: Ints | None = None) -> Model:
     """The kernels' view of a whitened problem. `halt` comes from `Monitor.alarm`."""
-    size, runs = problem.parameters, problem.runs
+    size = problem.parameters
+    runs = problem.runs
     criteria = [problem.criterion, *(limit.criterion for limit in problem.limits)]
     caps = [np.zeros(problem.criterion.size)]
     caps += [
         np.full(limit.criterion.size, limit.most + problem.tolerance * limit.scale)
         for limit in problem.limits
     ]
-    coefficients, ceilings = np.zeros((0, problem.candidates)), []
+    coefficients = np.zeros((0, problem.candidates))
+    ceilings = []
     for rule in problem.on_counts:
         # The total is fixed, so each constraint can be moved to coefficients within [0, 1].
-        lowest, spread = rule.coefficients.min(), np.ptp(rule.coefficients) or 1.0
+        lowest = rule.coefficients.min()
+        spread = np.ptp(rule.coefficients) or 1.0
         coefficients = np.vstack([coefficients, (rule.coefficients - lowest) / spread])
         ceilings.append((rule.ceiling - lowest * runs) / spread)
     forms = np.array([rule.coefficients for rule in problem.on_covariance]).reshape(-1, size, size)
@@ -192,7 +195,8 @@ def workspace(model: Model) -> Work:
 
 def root_node(model: Model, weights: Floats) -> Floats:
     """The node that holds every design, with its relaxation started at `weights` (n)."""
-    candidates, terms = len(model.upper), len(model.caps)
+    candidates = len(model.upper)
+    terms = len(model.caps)
     node = np.zeros((STATE + 1, max(candidates, MULTIPLIERS + terms + len(model.ceilings))))
     node[WEIGHT, :candidates] = weights
     node[HIGH, :candidates] = model.upper

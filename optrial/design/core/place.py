@@ -28,7 +28,8 @@ def place_runs(
     with one_blas_thread():
         if not layout.problem.runs:
             placer.offer(np.zeros((0, layout.region.size)))
-            placer.bound, method = placer.value, "evaluation"
+            placer.bound = placer.value
+            method = "evaluation"
         else:
             method = placer.run(tree, patient)
     if placer.design is None:

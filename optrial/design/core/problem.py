@@ -12,7 +12,8 @@ from optrial.errors import InputError
 from optrial.numerics.linalg import Floats, Ints, dependent_columns, row_squares, triangle, whitener
 from optrial.numerics.outliers import FAR, shrinkage
 
-CLEARLY, NEARLY = 0.5, 2.0
+CLEARLY = 0.5
+NEARLY = 2.0
 """Multiples of the tolerances. The kernels accept a design at 1, by their own arithmetic. So one
 that they accept always passes at NEARLY, and one that passes at CLEARLY is one that they accept."""
 
@@ -209,7 +210,8 @@ class DesignProblem:
 
     def _presolved(self) -> tuple[Ints, tuple[Inequality, ...]]:
         """Bar the candidates that one constraint rules out, and moderate the coefficients."""
-        upper, rules = self.upper, self.on_counts
+        upper = self.upper
+        rules = self.on_counts
         if not self.runs or not upper.any():
             return upper, tuple(replace(r, coefficients=0 * r.coefficients) for r in rules)
         for rule in rules:
@@ -243,7 +245,8 @@ class DesignProblem:
             return None if self.whitened.covariance_root(counts, leeway) is None else whitener(rows)
         if len(rows) < self.parameters:
             return None
-        reduced, most = triangle(rows), leeway * self.singular_trace
+        reduced = triangle(rows)
+        most = leeway * self.singular_trace
         if np.abs(np.diag(reduced)).min() ** 2 * most <= 1:
             return None
         root = np.asarray(np.linalg.inv(reduced), dtype=float)

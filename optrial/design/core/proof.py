@@ -25,7 +25,8 @@ class Lists(NamedTuple):
 
     def of(self, nodes: Ints) -> tuple[Ints, Any]:
         """The items of these nodes, each with its node's place in `nodes`."""
-        first, sizes = self.starts[nodes], self.starts[nodes + 1] - self.starts[nodes]
+        first = self.starts[nodes]
+        sizes = self.starts[nodes + 1] - self.starts[nodes]
         places = np.arange(sizes.sum()) + np.repeat(first + sizes - np.cumsum(sizes), sizes)
         return np.repeat(np.arange(len(nodes)), sizes), self.items[places]
 

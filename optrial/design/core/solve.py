@@ -125,7 +125,8 @@ def refuse_unsupported(problem: DesignProblem, method: Method) -> None:
     if method.name not in ("milp", "misocp"):
         return
     choose_solver(method.solver, "scip")
-    criterion, mend = problem.criterion, "The default method, `branch_and_bound`, can."
+    criterion = problem.criterion
+    mend = "The default method, `branch_and_bound`, can."
     if method.name == "misocp":
         if criterion.logarithmic or criterion.size > 1 or problem.limits or problem.on_covariance:
             raise InputError(
@@ -173,7 +174,8 @@ def _use_the_time(
     monitor: Monitor,
 ) -> Search:
     """Go on exchanging, from fresh starts, while the gap is open."""
-    best, bound = search.counts, max(search.bound, approximate.bound)
+    best = search.counts
+    bound = max(search.bound, approximate.bound)
     while bound < np.inf and not monitor.expired:
         value = white.value(best)
         if value < np.inf and gap_between(value, bound, monitor.logarithmic) <= limits.OPTIMAL_GAP:
@@ -191,7 +193,9 @@ def _prove(
     problem: DesignProblem, start: Start, rng: np.random.Generator, monitor: Monitor
 ) -> tuple[Search, str]:
     """And the method's name. The tree goes first, because its proof can be replayed."""
-    counts, bound, name = start.counts, start.approximate.bound, "branch_and_bound"
+    counts = start.counts
+    bound = start.approximate.bound
+    name = "branch_and_bound"
     if counts is not None and (form := TwoLevel.of(problem)):
         brief = monitor.share(0.3)
         first = branch_and_bound(
@@ -202,7 +206,8 @@ def _prove(
         second = search_grams(problem, form, first.counts, monitor.share(0.6))
         if second.finished:
             return second, "information_matrices"
-        counts, bound = second.counts, max(bound, second.bound)
+        counts = second.counts
+        bound = max(bound, second.bound)
     # A tree that takes over the matrices' bound is not the whole proof.
     whole = bound == start.approximate.bound
     search = branch_and_bound(problem, counts, rng, monitor, bound, recorded=whole)
@@ -213,7 +218,8 @@ def _prove(
 
 def _refutation(problem: DesignProblem, monitor: Monitor) -> Search:
     """For a problem known to have no design: a proof to replay, if a brief search has one."""
-    proof, rng = None, np.random.default_rng(0)
+    proof = None
+    rng = np.random.default_rng(0)
     if problem.candidates <= LARGE:
         search = branch_and_bound(problem, None, rng, monitor, recorded=True, most_nodes=_BRIEF)
         proof = search.proof if search.bound == np.inf else None
@@ -230,14 +236,18 @@ def solve_design(
     interactions: Interactions | None = None,
 ) -> Solution:
     """Search from `start` by `method`. `milp` comes from `formulate`."""
-    white, root_bound, name, scope = problem.whitened, start.approximate.bound, method.name, ""
+    white = problem.whitened
+    root_bound = start.approximate.bound
+    name = method.name
+    scope = ""
     monitor.logarithmic = logarithmic = problem.criterion.logarithmic
     value = white.value(start.counts)
     proven = (
         value < np.inf and gap_between(value, root_bound, logarithmic) <= limits.OPTIMAL_GAP / 2
     )
     if problem.runs == 0:
-        search, name = Search(start.counts, value, True), "evaluation"
+        search = Search(start.counts, value, True)
+        name = "evaluation"
     elif name in ("milp", "misocp") and monitor.expired:
         search = Search(start.counts, root_bound, False)
     elif name in ("milp", "misocp"):
@@ -261,13 +271,12 @@ def solve_design(
     else:
         search, name = _prove(problem, start, rng, monitor)
     if method.patient and problem.runs and (name == "exchange" or scope):
-        before, search = (
-            search.counts,
-            _use_the_time(white, search, start.approximate, rng, monitor),
-        )
+        before = search.counts
+        search = _use_the_time(white, search, start.approximate, rng, monitor)
         if scope and white.value(search.counts) < white.value(before):
             scope = "There are too many candidates for a proof, but the bound holds for them all."
-    counts, cut_short = require_design(white, search, monitor), monitor.expired
+    counts = require_design(white, search, monitor)
+    cut_short = monitor.expired
     if interactions and problem.runs:
         extra = Monitor(0.3 + min(monitor.time_limit / 20, 2.0), monitor.stop, monitor.announce)
         counts = least_aliased(problem, interactions, counts, rng, extra)

@@ -74,7 +74,9 @@ def tangent_plane(white: DesignProblem, certificate: Certificate) -> Plane:
     shares = np.maximum(certificate.terms, 0) / np.maximum(certificate.terms, 0).sum()
     rows = criterion.rows * np.sqrt(np.repeat(shares, np.diff(criterion.starts)))[:, None]
     plane = plane_at(white, white.softened_root(certificate.weights), rows)
-    scores, offset, priced = plane.scores, plane.offset, 0.0
+    scores = plane.scores
+    offset = plane.offset
+    priced = 0.0
     for price, rule in zip(np.maximum(certificate.prices, 0), white.on_counts, strict=True):
         scores = scores - price * rule.coefficients
         offset += price * rule.ceiling

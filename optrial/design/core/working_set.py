@@ -12,7 +12,9 @@ class WorkingSet:
     """Some candidates and some of the criterion's blocks; all of them if there are few."""
 
     def __init__(self, white: DesignProblem, rng: np.random.Generator, size: int) -> None:
-        self.white, self.rng, self.size = white, rng, max(size, 3 * white.runs)
+        self.white = white
+        self.rng = rng
+        self.size = max(size, 3 * white.runs)
         self.terms = self._sample(white.criterion.size, self.size)
         self.candidates = self._sample(white.candidates, self.size)
         self.core = self.candidates if len(self.candidates) == white.candidates else self._core()
@@ -24,7 +26,8 @@ class WorkingSet:
         return every_term and len(self.candidates) == self.white.candidates
 
     def problem(self) -> DesignProblem:
-        part, criterion = self.white.restricted(self.candidates), self.white.criterion
+        part = self.white.restricted(self.candidates)
+        criterion = self.white.criterion
         if len(self.terms) == criterion.size:
             return part
         return replace(part, criterion=criterion.only(self.terms))
@@ -53,8 +56,10 @@ class WorkingSet:
 
     def _core(self) -> Ints:
         """Candidates that span the model, hold the runs, and ease each constraint the most."""
-        white, usable = self.white, self.white.upper > 0
-        left, chosen = row_squares(white.regressors) * usable, []
+        white = self.white
+        usable = self.white.upper > 0
+        left = row_squares(white.regressors) * usable
+        chosen = []
         basis = np.zeros((0, white.parameters))
         for _ in range(white.parameters):
             chosen.append(int(left.argmax()))

@@ -57,7 +57,8 @@ def omitted_interactions(
     ).T
     if pairs.shape[1] > _MOST_PAIRS:
         return None
-    columns, model = found.values[: len(chosen)], matrix[chosen]
+    columns = found.values[: len(chosen)]
+    model = matrix[chosen]
     model = model if spec.intercept else np.column_stack([np.ones(len(model)), model])
     pairs = pairs[:, ~within_span(model, columns[:, pairs[0]] * columns[:, pairs[1]])]
     return Omitted(effects, pairs, chosen) if pairs.size else None
@@ -71,7 +72,8 @@ def alias_table(
         return pd.DataFrame({"term": [], "interaction": [], "weight": []}).astype(
             {"term": "str", "interaction": "str"}
         )
-    count, both = len(omitted.rows), joined(points.rows(omitted.rows), runs)
+    count = len(omitted.rows)
+    both = joined(points.rows(omitted.rows), runs)
     model = (coded_model if omitted.effects.coded else quietly)(spec, both, count)
     effects = quietly(omitted.effects, both, count)
     first, second = omitted.pairs

@@ -48,7 +48,8 @@ def mean_rule(
     else:
         points, masses = uniform_points(region, max(most // 3, 2000), np.random.default_rng(0))
         if len(points) < 20 * len(region.rows):  # too thin a region to hit by chance
-            points, masses = sample, np.full(len(sample), 1 / len(sample))
+            points = sample
+            masses = np.full(len(sample), 1 / len(sample))
         estimate = f"from a sample of {len(points):,} points"
     if weights is not None:
         masses = masses * point_weights(weights, factors.table(points), key, warn)

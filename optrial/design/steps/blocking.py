@@ -81,7 +81,9 @@ def _rank(rows: Floats) -> int:
 
 def require_estimable_in_blocks(layout: Layout, terms: list[str], warn: Warn) -> None:
     rows = np.vstack([layout.problem.regressors, layout.problem.fixed])
-    count, runs, ones = len(layout.blocks.sizes), len(layout.blocks.of), np.ones((len(rows), 1))
+    count = len(layout.blocks.sizes)
+    runs = len(layout.blocks.of)
+    ones = np.ones((len(rows), 1))
     whole = [terms[column] for column in layout.plot_columns]
     tied = [terms[column - 1] for column in dependent_columns(np.hstack([ones, rows]))]
     if layout.blocks.ratio == np.inf:

@@ -58,7 +58,8 @@ def judged_model(spec: Regression, points: Table, candidates: int) -> tuple[Mode
     plain = replace(spec.linear, coded=False, coding="effect", ends=None)
     none = np.zeros(0, dtype=np.int64)
     own = quietly(plain, points, candidates)
-    rows, ones = own.values[:candidates], np.ones(candidates)
+    rows = own.values[:candidates]
+    ones = np.ones(candidates)
     shares = np.linalg.lstsq(rows, ones)[0]
     if not all(own.parts) or np.abs(rows @ shares - 1).max() > 5e-3:
         return coded_model(spec, points, candidates), none
@@ -91,6 +92,7 @@ def _parts_coded(
                 continue
             alone = replace(spec.linear, model=f"0 + {part.factor.text}", intercept=True)
             values = quietly(alone, points, candidates).values[:, 0]
-            low, high = values[:candidates].min(), values[:candidates].max()
+            low = values[:candidates].min()
+            high = values[:candidates].max()
             column *= (2 * values - centred * (low + high)) / (high - low) if high > low else values
     return columns

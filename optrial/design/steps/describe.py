@@ -38,7 +38,8 @@ def covariance_table(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
 
 
 def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
-    average, problem = setup.labels.average, setup.problem
+    average = setup.labels.average
+    problem = setup.problem
     variances = row_squares((average.rows if average else problem.regressors) @ runs.root)
     mean = float(variances.sum() if average else variances.mean())
     if isinstance(setup.layout, StackedLayout):
@@ -112,11 +113,14 @@ def mixture_components(setup: DesignSetup) -> list[str]:
 
 def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
     """The prediction variance that a given fraction of the candidates or the region stays below."""
-    fractions, rows, weighing = np.linspace(0, 1, 201), setup.problem.regressors, None
+    fractions = np.linspace(0, 1, 201)
+    rows = setup.problem.regressors
+    weighing = None
     if setup.layout and not setup.layout.complete:
         points, weights = uniform_points(setup.layout.region, 20_000, np.random.default_rng(0))
         if len(points) > 200:
-            rows, weighing = setup.layout.region.regressors(points), weights
+            rows = setup.layout.region.regressors(points)
+            weighing = weights
     each = (
         row_squares(rows.reshape(-1, len(runs.root)) @ runs.root).reshape(len(rows), -1).sum(axis=1)
     )
@@ -149,7 +153,8 @@ def slack_table(setup: DesignSetup, runs: Runs, found: Solution | Placement) -> 
 
 
 def named_criterion(setup: DesignSetup, name: str) -> Criterion:
-    labels, rows = setup.labels, setup.problem.regressors
+    labels = setup.labels
+    rows = setup.problem.regressors
     if name == "I" and labels.average:
         return Criterion.total("I", labels.average.rows * np.sqrt(float(labels.size or 1)))
     if (
@@ -172,10 +177,13 @@ def criteria_table(
 ) -> pd.DataFrame:
     """Every criterion, and the efficiency that is proven against its own optimal approximate
     design: the same number of runs, free of constraints."""
-    problem, layout, rows = setup.problem, setup.layout, []
+    problem = setup.problem
+    layout = setup.layout
+    rows = []
     if isinstance(layout, StackedLayout):
         assert isinstance(found, Placement)
-        values, name = stacked_criteria(setup, layout, runs), problem.criterion.name
+        values = stacked_criteria(setup, layout, runs)
+        name = problem.criterion.name
         known = (
             problem.criterion.efficiency(found.value, found.bound)
             if found.bound > -np.inf and not found.by_tree
@@ -200,12 +208,11 @@ def criteria_table(
     # A bound for a grid is none for the ranges that it lies in.
     bounded = not dependent_columns(problem.regressors) and (layout or not setup.labels.continuous)
     for position, criterion in enumerate(criteria):
-        value, best = criterion.value(runs.root), np.nan
+        value = criterion.value(runs.root)
+        best = np.nan
         if bounded and monitor.affords(3e-9 * problem.regressors.size * problem.parameters):
-            part, own = (
-                monitor.share(1 / (len(criteria) - position), silent=True),
-                replace(free, criterion=criterion),
-            )
+            part = monitor.share(1 / (len(criteria) - position), silent=True)
+            own = replace(free, criterion=criterion)
             if isinstance(found, Solution):
                 best = approximate_design(own, None, rng, part).bound
             elif layout and criterion.size == 1:

@@ -46,8 +46,10 @@ def _faults(rows: Floats, terms: list[str], tolerance: float = 1e-10) -> list[st
 
 def require_estimable(problem: DesignProblem, terms: list[str], guessed: bool, warn: Warn) -> None:
     """`guessed` is whether the regressors depend on guessed parameters."""
-    size, made = len(terms), len(problem.fixed)
-    total, everything = problem.runs + made, np.vstack([problem.regressors, problem.fixed])
+    size = len(terms)
+    made = len(problem.fixed)
+    total = problem.runs + made
+    everything = np.vstack([problem.regressors, problem.fixed])
     nearly = _faults(everything, terms, 1e-7)
     guesses = f" {POOR_GUESSES}" * guessed
     if nearly and (faults := _faults(everything, terms)):

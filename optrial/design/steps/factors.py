@@ -46,7 +46,8 @@ def factor_levels(name: str, factor: Factor, warn: Warn) -> pd.Series | None:
         levels = pd.Series(factor.values)
         return levels if pd.api.types.is_numeric_dtype(levels) else as_text(levels)
     assert factor.min is not None and factor.max is not None
-    count, highest = factor.levels, factor.max
+    count = factor.levels
+    highest = factor.max
     if factor.step is not None:
         steps = (factor.max - factor.min) / factor.step
         rounding = 1e-9 * steps + 2 * limits.ROUNDING * abs(factor.max) / factor.step
@@ -70,7 +71,8 @@ def grid_size(levels: dict[str, pd.Series | None]) -> int:
 
 def whole_grid(spec: DesignSpec, given: dict[str, pd.Series | None]) -> Table:
     """Every combination. A continuous factor gets an odd number of levels, so with its centre."""
-    size, ranges = grid_size(given), sum(own is None for own in given.values())
+    size = grid_size(given)
+    ranges = sum(own is None for own in given.values())
     fine = int(np.clip((_FINE_GRID / min(size, _FINE_GRID)) ** (1 / max(ranges, 1)), 3, 10_001) - 1)
     fine = fine // 2 * 2 + 1
     mend = "Use fewer levels, or the default method without `covariance_bounds`."

@@ -30,13 +30,13 @@ def _number(value: float) -> float | None:
 
 class _Fit:
     def __init__(self, setup: DesignSetup, estimates: Estimates) -> None:
-        labels, self.setup, self.estimates = setup.labels, setup, estimates
+        labels = setup.labels
+        self.setup = setup
+        self.estimates = estimates
         assert labels.regression and labels.responses
-        self.spec, self.responses, self.count = (
-            labels.regression,
-            labels.responses,
-            setup.problem.candidates,
-        )
+        self.spec = labels.regression
+        self.responses = labels.responses
+        self.count = setup.problem.candidates
         self.runs, self.which = self.responses.cells
         self.observed = self.responses.values[self.runs, self.which]
         predicted = predictor(self.spec, setup.points, self.count, self.count + self.runs)(
@@ -58,7 +58,8 @@ class _Fit:
         )
 
     def coefficients(self, alpha: float) -> pd.DataFrame:
-        values, df = self.estimates.values, self.df(np.eye(len(self.estimates.values)))
+        values = self.estimates.values
+        df = self.df(np.eye(len(self.estimates.values)))
         errors = self.estimates.sigma * np.linalg.norm(self.estimates.root, axis=1)
         reach = errors * scipy.special.stdtrit(df, 1 - alpha / 2)
         with np.errstate(all="ignore"):
@@ -91,7 +92,8 @@ class _Fit:
         points = (
             point_numbers(made, self.setup.labels.factors) * len(self.responses.names) + self.which
         )
-        points, size = np.unique(points, return_inverse=True)[1], len(self.rows)
+        points = np.unique(points, return_inverse=True)[1]
+        size = len(self.rows)
         if points.max() + 1 == size:
             return None
         if self.spec.family != "gaussian":
@@ -99,10 +101,8 @@ class _Fit:
             shares, means = (
                 np.bincount(points, own) / counts for own in (self.observed, self.means)
             )
-            statistic, df = (
-                float(counts @ deviances(self.spec.family, shares, means)),
-                len(counts) - self.rows.shape[1],
-            )
+            statistic = float(counts @ deviances(self.spec.family, shares, means))
+            df = len(counts) - self.rows.shape[1]
             return (
                 {
                     "statistic": statistic,
@@ -138,7 +138,8 @@ class _Fit:
 
     def _best_among(self, points: Table, chosen: Ints) -> tuple[int, float, Floats]:
         linear, slopes = predictor(self.spec, points, self.count, chosen)(self.estimates.values)
-        linear, goal = linear[:, 0] + self._level(), self.responses.goal
+        linear = linear[:, 0] + self._level()
+        goal = self.responses.goal
         misses = (
             linear * (1 if goal == "min" else -1)
             if isinstance(goal, str)
@@ -149,11 +150,15 @@ class _Fit:
 
     def best(self, alpha: float) -> dict[str, Any]:
         """Of the first response. In a region the best of the sample is moved while that helps."""
-        setup, layout, variables = self.setup, self.setup.layout, self.setup.labels.variables
+        setup = self.setup
+        layout = self.setup.layout
+        variables = self.setup.labels.variables
         row, linear, slopes = self._best_among(setup.points, np.arange(self.count))
-        setting, rng = setup.points.frame.iloc[[row]], np.random.default_rng(0)
+        setting = setup.points.frame.iloc[[row]]
+        rng = np.random.default_rng(0)
         if layout and variables and not layout.complete:
-            point, region = layout.sample[[row]], layout.region
+            point = layout.sample[[row]]
+            region = layout.region
             for turn in range(12 + 3 * region.size):
                 options = np.vstack(
                     [point, nearby_points(layout, point, 0.3 ** (1 + turn % 6), rng)]

@@ -133,7 +133,8 @@ def _response(family: str, done: Table, name: str, warn: Warn) -> Floats:
 
 def _typed(spec: DesignSpec, candidates: Table, done: Table) -> dict[str, list[str]]:
     """Run numbers, notes, responses in words, and the labels of blocks."""
-    found, ours = {}, {"fixed", "count", *["block"] * bool(spec.blocks)}
+    found = {}
+    ours = {"fixed", "count", *["block"] * bool(spec.blocks)}
     responses = {done.find(name, _KEY): name for name in as_list(spec.response)}
     for name, column in done.frame.items():
         numbers = name in responses and column.dtype.kind in "fi"
@@ -156,10 +157,8 @@ def predictor(
     if spec.mean is None:
         rows = quietly(spec.linear, points, candidates).values[chosen, None]
         return lambda values: (rows @ values if len(values) else rows[..., 0], rows)
-    coded, names = (
-        coded_points(spec, points, candidates).rows(chosen),
-        [str(name) for name in spec.parameters or ()],
-    )
+    coded = coded_points(spec, points, candidates).rows(chosen)
+    names = [str(name) for name in spec.parameters or ()]
 
     def at(values: Floats) -> tuple[Floats, Floats]:
         guesses = dict(zip(names, values, strict=True))

@@ -34,7 +34,8 @@ def joined(first: Table, second: Table) -> Table:
         return first
     frame = pd.concat([first.frame, second.frame], ignore_index=True)
     frame = frame.astype({name: "str" for name in frame if frame[name].dtype == object})
-    lines, name = np.append(first.lines, second.lines), f"{first.name} or {second.name}"
+    lines = np.append(first.lines, second.lines)
+    name = f"{first.name} or {second.name}"
     return replace(first, frame=frame, lines=lines, name=name)
 
 
@@ -91,12 +92,15 @@ def _with_zeros(ours: pd.Series, theirs: pd.Series, warn: Warn) -> pd.Series:
 
 def locate(candidates: Table, fixed: Table, most: int) -> Ints:
     """The candidate at which each fixed run was made, or −1."""
-    found, used = np.full(len(fixed), -1), np.zeros(len(candidates), dtype=np.int64)
+    found = np.full(len(fixed), -1)
+    used = np.zeros(len(candidates), dtype=np.int64)
     matches = [np.arange(len(candidates))] * len(fixed)
     for name in fixed.frame:
-        ours, theirs = candidates.frame[name], fixed.frame[name]
+        ours = candidates.frame[name]
+        theirs = fixed.frame[name]
         if ours.dtype.kind in "fi" and theirs.dtype.kind in "fi":
-            values, reach = ours.to_numpy(dtype=float), 1e-7 * (ours.max() - ours.min())
+            values = ours.to_numpy(dtype=float)
+            reach = 1e-7 * (ours.max() - ours.min())
             matches = [
                 m[~(np.abs(values[m] - x) > reach)] for m, x in zip(matches, theirs, strict=True)
             ]

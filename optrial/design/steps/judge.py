@@ -39,7 +39,9 @@ def judge(
     assert start is not None
     checks = recheck_design(setup.problem, found, start.approximate)
     found, proof = replayed(setup.problem, found, start.approximate, monitor.warn)
-    bound, scope, ranges = found.bound, found.scope, setup.labels.continuous
+    bound = found.bound
+    scope = found.scope
+    ranges = setup.labels.continuous
     if ranges and setup.problem.runs:
         bound = -np.inf
         scope = (
@@ -85,7 +87,8 @@ def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> 
     if isinstance(setup.layout, StackedLayout):
         rows = rows_under(setup, found.points, setup.layout.nodes)
     checks = recheck_placement(setup.layout, found, rows, allowed)
-    remarks, priced = [labels.estimated], labels.priors and setup.layout.complete
+    remarks = [labels.estimated]
+    priced = labels.priors and setup.layout.complete
     if found.bound == -np.inf:
         remarks.append(
             "There is no bound: it needs the largest prediction variance in the whole region, and"
@@ -100,7 +103,8 @@ def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> 
         remarks.append(
             "The bound leaves out the constraints, so the design may be better than it shows."
         )
-    scope, proof = " ".join(remarks).strip(), NOT_REPLAYED if found.by_tree else REPLAYED
+    scope = " ".join(remarks).strip()
+    proof = NOT_REPLAYED if found.by_tree else REPLAYED
     result = _result(setup, found, found.bound, scope, not labels.estimated, proof)
     units = replace(runs.table, frame=runs.table.frame.assign(**runs.block_column))
     return Judged(result | {"checks": checks}, placed_table(runs, monitor.warn), units, runs)
@@ -115,8 +119,11 @@ def _result(
     proof: str | None,
 ) -> dict[str, Any]:
     """`exact` is whether a closed gap would be a proof."""
-    problem, layout, criterion = setup.problem, setup.layout, setup.problem.criterion
-    gap, bounded = gap_between(found.value, bound, criterion.logarithmic), bound > -np.inf
+    problem = setup.problem
+    layout = setup.layout
+    criterion = setup.problem.criterion
+    gap = gap_between(found.value, bound, criterion.logarithmic)
+    bounded = bound > -np.inf
     proven = exact and gap <= limits.OPTIMAL_GAP
     return {
         "status": "optimal" if proven else "feasible",

@@ -39,7 +39,9 @@ def with_begun_plots(space: Space, fixed: Table, blocks: Blocks, hard: list[str]
     if space.complete or not hard or not len(fixed):
         return space
     assert space.recording and space.region
-    factors, region, candidates = space.recording.factors, space.region, space.candidates
+    factors = space.recording.factors
+    region = space.region
+    candidates = space.candidates
     variables = np.array([factors.names.index(name) for name in hard])
     unfinished = np.isin(blocks.of[: len(fixed)], blocks.of[len(fixed) :])
     for settings in np.unique(fixed_points(space, fixed)[unfinished][:, variables], axis=0):
@@ -66,7 +68,9 @@ def modelled_region(
     """`models` has the design's, and perhaps that of the main effects. Each rule has its sign, and
     the origin from which its signed costs are measured."""
     assert space.recording and space.region
-    recording, recorder, size = space.recording, space.recording.recorder, space.region.size
+    recording = space.recording
+    recorder = space.recording.recorder
+    size = space.region.size
     rows, *effects = (
         recording.rows(spec, matrix, coded_ranges(spec, points, len(space.candidates)))
         for spec, matrix in models
@@ -110,7 +114,8 @@ def region_layout(
     factors = space.recording.factors
     variables = np.array([factors.names.index(name) for name in hard], dtype=np.int64)
     within = np.delete(region.degrees[region.rows], variables, axis=1).any(axis=1)
-    sample, made = factors.points(space.candidates), fixed_points(space, fixed)
+    sample = factors.points(space.candidates)
+    made = fixed_points(space, fixed)
     layout = Layout(
         problem,
         region,
@@ -136,7 +141,8 @@ def table_layout(
     most: int,
 ) -> Layout:
     """A candidate's variables are its row and the number of its hard setting."""
-    count, recording = problem.candidates, Recording(Factors(["row", "setting"], {}))
+    count = problem.candidates
+    recording = Recording(Factors(["row", "setting"], {}))
     settings = (
         points.frame.groupby(hard).ngroup().to_numpy() if hard else np.zeros(len(points), int)
     )

@@ -44,7 +44,8 @@ def _contrasts(
 ) -> dict[str, Floats]:
     """The `levels` are the columns that stand in for an intercept. Only their differences are
     effects. `count` rows are candidates."""
-    units, reach = np.eye(len(effects)), np.ptp(coded.values[:count], axis=0) / 2
+    units = np.eye(len(effects))
+    reach = np.ptp(coded.values[:count], axis=0) / 2
     if len({effects[k] for k in levels}) == 1:  # a category
         across = [helmert(len(levels), k) / len(levels) for k in range(1, len(levels))]
         return {effects[levels[0]]: np.array(across) @ units[levels]}
@@ -60,7 +61,8 @@ def _contrasts(
 
 
 def _judged(setup: DesignSetup, runs: Runs) -> _Judged:
-    labels, spec = setup.labels, setup.labels.regression
+    labels = setup.labels
+    spec = setup.labels.regression
     if spec is None:
         return _Judged(runs.rows, labels.terms, None, {})
     if spec.mean is not None:
@@ -127,11 +129,10 @@ def powers(
     levels lie where they are hardest to detect (Scheffé 1959, The Analysis of Variance, 3.3).
     """
     rows, effects, guesses, contrasts, parts = _judged(setup, runs)
-    root, size = whitener(runs.blocks.decorrelated(rows)), len(effects)
-    inside, spare = (
-        np.ones(size, dtype=bool),
-        np.full(size, len(rows) - size if gaussian else _MANY),
-    )
+    root = whitener(runs.blocks.decorrelated(rows))
+    size = len(effects)
+    inside = np.ones(size, dtype=bool)
+    spare = np.full(size, len(rows) - size if gaussian else _MANY)
     if runs.blocks.ratio:
         inside, spare = contrast_strata(rows, runs.blocks, root, np.eye(size))
     found = {}

@@ -53,11 +53,10 @@ def prepare_design(
     spec: DesignSpec, table: Table | None, done: Table | None, needs_list: bool, warn: Warn
 ) -> DesignSetup:
     """`needs_list` is whether the method works only on listed candidates."""
-    regression, space = Regression.of(spec), find_space(spec, table, needs_list, warn)
-    factors, hard = (
-        model_columns(regression, space.candidates),
-        hard_factors(spec, space.candidates),
-    )
+    regression = Regression.of(spec)
+    space = find_space(spec, table, needs_list, warn)
+    factors = model_columns(regression, space.candidates)
+    hard = hard_factors(spec, space.candidates)
     space = replace(space, candidates=_without_negative_zeros(space.candidates))
     responses = read_responses(spec, space.candidates, done, warn)
     done = one_row_a_run(space.candidates, done, warn)
@@ -65,8 +64,10 @@ def prepare_design(
     blocks = _so_far(spec, run_blocks(spec, space.candidates, done, warn), len(fixed), responses)
     require_constant(blocks, fixed, hard)
     space = with_begun_plots(space, fixed, blocks, hard)
-    points, count = joined(space.candidates, fixed), len(space.candidates)
-    matrix, priors = regressors(regression, points, count, warn), Priors.of(spec.parameters)
+    points = joined(space.candidates, fixed)
+    count = len(space.candidates)
+    matrix = regressors(regression, points, count, warn)
+    priors = Priors.of(spec.parameters)
     if responses:
         responses = fitted(responses, regression, matrix.terms, points, count, blocks, warn)
     if responses and (estimates := responses.estimates):
@@ -77,10 +78,8 @@ def prepare_design(
                 regression,
                 parameters=dict(zip(matrix.terms, estimates.values.tolist(), strict=True)),
             )
-            matrix, priors = (
-                regressors(regression, points, count, warn),
-                Priors.of(regression.parameters),
-            )
+            matrix = regressors(regression, points, count, warn)
+            priors = Priors.of(regression.parameters)
     most = min(spec.max_replicates or (spec.runs if table is None else 1), len(blocks.of))
     stacked = bool(priors.uncertain) or len(regression.means) > 1
     labels = DesignLabels(
@@ -116,22 +115,20 @@ def _posed(
     warn: Warn,
 ) -> DesignSetup:
     assert labels.regression
-    points, count, omitted = joined(space.candidates, fixed), len(space.candidates), labels.omitted
-    rows, models, effects = (
-        matrix.values[:count],
-        [(labels.regression, matrix)],
-        np.zeros((len(points), 0)),
-    )
+    points = joined(space.candidates, fixed)
+    count = len(space.candidates)
+    omitted = labels.omitted
+    rows = matrix.values[:count]
+    models = [(labels.regression, matrix)]
+    effects = np.zeros((len(points), 0))
     if omitted and count * (omitted.pairs.max() + 1) <= _MOST_EFFECT_CELLS:
         models.append((omitted.effects, quietly(omitted.effects, points, count)))
         effects = models[1][1].values
     budgets = count_rules(spec, points, count, warn)
     region = None
-    ranged, at, most = (
-        bool(labels.continuous) or not space.complete,
-        labels.fixed_at,
-        labels.max_replicates,
-    )
+    ranged = bool(labels.continuous) or not space.complete
+    at = labels.fixed_at
+    most = labels.max_replicates
     if labels.variables and (ranged or spec.blocks):
         signed = [(rule, sign) for rule in spec.constraints for _, sign, _ in sides(rule)]
         costs = [(*own, budget.rule.origin) for own, budget in zip(signed, budgets, strict=True)]
@@ -260,7 +257,10 @@ class _Criteria:
     def __init__(
         self, space: Space, region: Region | None, matrix: ModelMatrix, warn: Warn
     ) -> None:
-        self.space, self.region, self.terms, self.warn = space, region, matrix.terms, warn
+        self.space = space
+        self.region = region
+        self.terms = matrix.terms
+        self.warn = warn
         self.rows: Floats = matrix.values[: len(space.candidates)]
         self.estimated = dict.fromkeys(filter(None, [space.doubts]))
         self.average = self._average(None, "") if region else None

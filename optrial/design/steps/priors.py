@@ -10,7 +10,8 @@ from optrial.numerics.linalg import Floats
 
 _GAUSS = {1: 32, 2: 14, 3: 7}
 """Nodes on each axis. More parameters than this get Sobol points."""
-_FEWEST_SOBOL, _MOST_SOBOL = 256, 2048
+_FEWEST_SOBOL = 256
+_MOST_SOBOL = 2048
 """A search fits itself to its nodes: on 512, a steep logistic design seems 1% better than it is."""
 
 
@@ -30,7 +31,8 @@ class Priors:
             if isinstance(given, int | float):
                 rows.append([given, given, given, 0.0])
                 continue
-            mean, sd = given.mean or 0.0, given.sd or 0.0
+            mean = given.mean or 0.0
+            sd = given.sd or 0.0
             low = mean - 3 * sd if given.min is None else given.min
             rows.append([low, mean + 3 * sd if given.max is None else given.max, mean, sd])
         return cls(*np.array(rows, dtype=float).reshape(-1, 4).T.copy())
@@ -50,10 +52,12 @@ class Priors:
         if (count := _GAUSS.get(len(self.uncertain))) is None:
             most = 2 ** int(np.log2(np.clip(room, _FEWEST_SOBOL, _MOST_SOBOL)))
             return self.sobol(most if self.uncertain else 1, seed=0)
-        nodes, weights = self.centre[None], np.ones(1)
+        nodes = self.centre[None]
+        weights = np.ones(1)
         for k in self.uncertain:
             settings, masses = self._rule(k, count)
-            nodes, weights = np.repeat(nodes, count, axis=0), np.outer(weights, masses).ravel()
+            nodes = np.repeat(nodes, count, axis=0)
+            weights = np.outer(weights, masses).ravel()
             nodes[:, k] = np.tile(settings, len(nodes) // count)
         return nodes, weights
 

@@ -47,7 +47,8 @@ class Comparison(NamedTuple):
 
 class Recording:
     def __init__(self, factors: Factors) -> None:
-        self.factors, self.recorder = factors, Recorder(len(factors.names))
+        self.factors = factors
+        self.recorder = Recorder(len(factors.names))
         self._words: dict[str, int] = {}
         self.parameters: list[int] = []
         self.names = {
@@ -163,7 +164,8 @@ class Recording:
         self, spec: Regression, matrix: ModelMatrix, ranges: dict[str, tuple[float, float]]
     ) -> list[int]:
         """Of several responses, one after another."""
-        recorder, names = self.recorder, dict(self.names)
+        recorder = self.recorder
+        names = dict(self.names)
         for name, (low, high) in ranges.items():
             centred = recorder.sum(
                 recorder.scaled(names[name], 2.0), recorder.constant(-low), recorder.constant(-high)
@@ -206,7 +208,8 @@ class Recording:
         ]
 
     def _part(self, part: Part, names: dict[str, int]) -> int:
-        recorder, factor = self.recorder, part.factor
+        recorder = self.recorder
+        factor = part.factor
         node = self._walk(factor.tree, factor, names)
         if part.by_level is None:
             return node
@@ -323,7 +326,9 @@ def _ways(node: ast.expr) -> Iterator[list[ast.expr]]:
 
 
 def _functions(recorder: Recorder) -> dict[str, Callable[..., int]]:
-    apply, scaled, one = recorder.apply, recorder.scaled, recorder.one
+    apply = recorder.apply
+    scaled = recorder.scaled
+    one = recorder.one
 
     def negative(a: int) -> int:
         return scaled(a, -1.0)

@@ -200,8 +200,10 @@ def mean_and_slopes(
     text: str, points: Table, guesses: Mapping[str, Any], warn: Warn
 ) -> tuple[Floats, Floats]:
     """Derivatives by the complex step, which is exact to rounding and copes with 0**b."""
-    expression, evaluator = parse_expression(text), Evaluator(points, "design.mean", warn, guesses)
-    mean, columns = evaluator.numbers(text), []
+    expression = parse_expression(text)
+    evaluator = Evaluator(points, "design.mean", warn, guesses)
+    mean = evaluator.numbers(text)
+    columns = []
     for name, guess in guesses.items():
         step = 1e-30 * np.where(guess == 0, 1.0, np.abs(guess))
         moved = Evaluator(points, "design.mean", warn, {**guesses, name: guess + 1j * step})

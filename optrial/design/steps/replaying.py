@@ -14,7 +14,8 @@ from optrial.errors import CheckError, InfeasibleError, NoSolutionError
 from optrial.runtime.monitor import gap_between
 from optrial.tables.table import Warn
 
-REPLAYED, NOT_REPLAYED = "replayed", "not replayed"
+REPLAYED = "replayed"
+NOT_REPLAYED = "not replayed"
 
 
 def _fault(problem: DesignProblem, proof: Proof, bound: float) -> str | None:

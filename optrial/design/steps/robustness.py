@@ -19,12 +19,15 @@ from optrial.design.steps.stacking import MOST_CELLS, mean_rows, targets_under
 from optrial.numerics.linalg import Floats
 from optrial.tables.table import Warn
 
-_FRESH, _SHOWN, _REFERENCE = 4096, 128, 600
+_FRESH = 4096
+_SHOWN = 128
+_REFERENCE = 600
 
 
 def _roots(setup: DesignSetup, runs: Runs, nodes: Floats) -> Floats | None:
     assert setup.labels.regression
-    both, first = joined(setup.points, runs.table), len(setup.points)
+    both = joined(setup.points, runs.table)
+    first = len(setup.points)
     chosen = np.arange(first, len(both))
     return covariance_roots(
         stacked_rows(setup.labels.regression, both, setup.problem.candidates, chosen, nodes)
@@ -33,10 +36,12 @@ def _roots(setup: DesignSetup, runs: Runs, nodes: Floats) -> Floats | None:
 
 def stacked_criteria(setup: DesignSetup, layout: StackedLayout, runs: Runs) -> dict[str, float]:
     """The prior mean of each, and of the mean prediction variance as `mean`."""
-    roots, size = _roots(setup, runs, layout.nodes), layout.problem.parameters
+    roots = _roots(setup, runs, layout.nodes)
+    size = layout.problem.parameters
     assert roots is not None
     points, masses = layout.rule[:2]
-    rows, whole = layout.rows_at(points), np.array([0, size])
+    rows = layout.rows_at(points)
+    whole = np.array([0, size])
     units = np.tile(np.eye(size), (len(roots), 1, 1))
     values = {
         "D": node_values(roots, units[:, :0], whole),
@@ -59,16 +64,16 @@ def across_prior(
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The criterion on nodes that the search never saw, and at some of them the efficiency
     against the best divisible design for those values, on some of the candidates."""
-    labels, criterion = setup.labels, layout.problem.criterion
+    labels = setup.labels
+    criterion = layout.problem.criterion
     assert labels.priors and labels.regression
-    weighted, cells = (
-        (layout.rule[2], layout.rule[3]),
-        len(runs.table) * layout.fixed_rows.shape[2] * layout.problem.parameters,
-    )
+    weighted = (layout.rule[2], layout.rule[3])
+    cells = len(runs.table) * layout.fixed_rows.shape[2] * layout.problem.parameters
     cells += len(weighted[0]) * layout.problem.parameters * (criterion.name == "I")
     count = int(np.clip(2 ** np.floor(np.log2(MOST_CELLS / 8 / cells)), _SHOWN, _FRESH))
     nodes = labels.regression.by_term(labels.priors.sobol(count, seed=1)[0], labels.terms)
-    roots, targets = _roots(setup, runs, nodes), targets_under(setup, weighted, nodes)
+    roots = _roots(setup, runs, nodes)
+    targets = targets_under(setup, weighted, nodes)
     values = (
         np.full(count, np.inf) if roots is None else node_values(roots, targets, criterion.starts)
     )
@@ -98,9 +103,11 @@ def across_prior(
 
 def _local_optima(rows: Floats, targets: Floats, runs: int) -> Floats:
     """By the multiplicative algorithm, at every node at once."""
-    size, axes = rows.shape[3], np.linalg.inv(mean_rows(rows, np.ones(len(rows))))
+    size = rows.shape[3]
+    axes = np.linalg.inv(mean_rows(rows, np.ones(len(rows))))
     outer = outer_products(rows @ axes).transpose(1, 0, 2, 3).reshape(len(axes), len(rows), -1)
-    weights, aims = np.full(outer.shape[:2], runs / len(rows)), targets @ axes
+    weights = np.full(outer.shape[:2], runs / len(rows))
+    aims = targets @ axes
     for _ in range(200):
         covariances = np.linalg.inv(
             (weights[:, None] @ outer).reshape(-1, size, size) + 1e-12 * np.eye(size)

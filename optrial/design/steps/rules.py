@@ -92,7 +92,9 @@ def count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> list
 
 
 def covariance_rules(spec: DesignSpec, terms: list[str]) -> list[Inequality]:
-    size, key, rules = len(terms), "design.covariance_constraints", []
+    size = len(terms)
+    key = "design.covariance_constraints"
+    rules = []
 
     def entry(row: int, column: int) -> Floats:
         form = np.zeros((size, size))

@@ -37,7 +37,9 @@ class Runs:
 
 
 def design_runs(setup: DesignSetup, found: Solution | Placement) -> Runs:
-    problem, points, labels = setup.problem, setup.points, setup.labels
+    problem = setup.problem
+    points = setup.points
+    labels = setup.labels
     made = np.arange(problem.candidates, len(points))
     if isinstance(found, Solution):
         chosen = np.repeat(np.arange(problem.candidates), found.counts)
@@ -55,7 +57,8 @@ def design_runs(setup: DesignSetup, found: Solution | Placement) -> Runs:
     else:
         chosen = found.points[:, 0].astype(np.int64)
         new = problem.regressors[chosen]
-    rows, blocks = np.vstack([problem.fixed, new]), setup.layout.blocks
+    rows = np.vstack([problem.fixed, new])
+    blocks = setup.layout.blocks
     if labels.priors:
         centre = labels.regression.guesses(labels.terms)[None]
         rows = stacked_rows(
@@ -76,7 +79,9 @@ def candidate_counts(
     spec: DesignSpec, setup: DesignSetup, found: Solution | Placement
 ) -> Ints | None:
     """The runs at each candidate; None if they are too many to list."""
-    count, labels, layout = setup.problem.candidates, setup.labels, setup.layout
+    count = setup.problem.candidates
+    labels = setup.labels
+    layout = setup.layout
     if isinstance(found, Solution):
         return point_counts(setup, found.counts)[:count]
     assert layout is not None
@@ -87,7 +92,9 @@ def candidate_counts(
         ]
     if not labels.size or labels.size > limits.CANDIDATES:
         return None
-    frame, places, shape = design_runs(setup, found).table.frame, [], []
+    frame = design_runs(setup, found).table.frame
+    places = []
+    shape = []
     for name, factor in (spec.factors or {}).items():
         levels = pd.Index(factor_levels(name, factor, lambda warning: None))
         places.append(levels.get_indexer(frame[name]))
@@ -97,7 +104,8 @@ def candidate_counts(
 
 
 def listed_table(setup: DesignSetup, counts: Ints, warn: Warn) -> pd.DataFrame:
-    totals, candidates = point_counts(setup, counts), len(counts)
+    totals = point_counts(setup, counts)
+    candidates = len(counts)
     outside = setup.points.frame.iloc[candidates:][totals[candidates:] > 0]
     if len(outside):  # replicates among the fixed runs that are not candidates
         twins = outside.groupby(list(outside.columns), dropna=False, sort=False).ngroup()

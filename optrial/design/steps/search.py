@@ -64,7 +64,8 @@ def search(
     assert spec.time_limit is not None
     monitor.restart(spec.time_limit - spent)
     method = replace(core.Method.named(spec.method, spec.solver, spec.formulation), patient=patient)
-    milp, mps = None, None
+    milp = None
+    mps = None
     if intervals and start.counts is not None and problem.runs:
         low, high = intervals["user" if method.printed else "whitened"]
         milp = core.formulate(problem, start.counts, method, low, high, monitor)
@@ -93,7 +94,8 @@ def place(
     found = place_runs(
         layout, interactions, spec.method != "exchange", patient, stream(seed, "design"), monitor
     )
-    points, rng = found.points.copy(), stream(seed, "blocks")
+    points = found.points.copy()
+    rng = stream(seed, "blocks")
     for kind in block_kinds(layout):
         runs = kind.new.reshape(len(np.unique(layout.new_blocks[kind.new])) or 1, -1)
         points[runs] = points[rng.permutation(runs)]

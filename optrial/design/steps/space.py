@@ -49,7 +49,8 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
         limits.require_within(len(table), limits.CANDIDATES, "candidates", "Use a sample of them.")
         return Space(_kept(spec, table, warn))
     levels = {name: factor_levels(name, own, warn) for name, own in (spec.factors or {}).items()}
-    size, continuous = grid_size(levels), any(own is None for own in levels.values())
+    size = grid_size(levels)
+    continuous = any(own is None for own in levels.values())
     if not continuous and size <= LARGE and not spec.blocks:
         return Space(_kept(spec, whole_grid(spec, levels), warn))
     recording, region = _region(spec, levels, warn)
@@ -129,8 +130,10 @@ def _kept(spec: DesignSpec, table: Table, warn: Warn) -> Table:
 
 def bare_region(recording: Recording, low: Floats, high: Floats, levels: list[Floats]) -> Region:
     """A box without a model."""
-    none, conditions = np.zeros(0, dtype=np.int64), np.zeros((0, len(low) + 1))
-    tape, one = recording.recorder.tape, recording.recorder.one
+    none = np.zeros(0, dtype=np.int64)
+    conditions = np.zeros((0, len(low) + 1))
+    tape = recording.recorder.tape
+    one = recording.recorder.one
     return Region(
         low, high, tuple(levels), conditions, conditions, tape, none, none, none, none, one, none
     )
@@ -142,7 +145,9 @@ def _region(
     labels = {
         n: own.tolist() for n, own in given.items() if own is not None and own.dtype.kind != "f"
     }
-    recording, levels, ends = Recording(Factors(list(given), labels)), [], []
+    recording = Recording(Factors(list(given), labels))
+    levels = []
+    ends = []
     for (name, own), factor in zip(given.items(), (spec.factors or {}).values(), strict=True):
         settings = [] if own is None else range(len(own)) if name in labels else own
         levels.append(np.sort(np.array(settings, dtype=float)))

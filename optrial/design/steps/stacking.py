@@ -23,7 +23,8 @@ MOST_CELLS = 40_000_000
 
 def rows_under(setup: DesignSetup, chosen: Ints | Floats, nodes: Floats) -> Floats:
     """From the spec's text. `chosen` has rows of the setup's points, or points of its region."""
-    labels, points = setup.labels, setup.points
+    labels = setup.labels
+    points = setup.points
     assert labels.regression
     if chosen.ndim == 2 and labels.variables:
         points = joined(points, labels.variables.table(chosen.astype(float)))
@@ -49,7 +50,9 @@ def _rules(
     spec: DesignSpec, setup: DesignSetup, layout: Layout, most: int, warn: Warn
 ) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats], str]:
     """Points and masses for the mean, and for criterion I; and how the latter is estimated."""
-    key, count, variables = "design.weights", setup.problem.candidates, setup.labels.variables
+    key = "design.weights"
+    count = setup.problem.candidates
+    variables = setup.labels.variables
     if layout.complete or variables is None:
         weights = point_weights(spec.weights or "1", setup.points.rows(np.arange(count)), key, warn)
         return (layout.sample, np.full(count, 1 / count)), (layout.sample, weights), ""
@@ -61,13 +64,16 @@ def _rules(
 
 
 def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn) -> DesignSetup:
-    labels, problem, count = setup.labels, setup.problem, setup.problem.candidates
+    labels = setup.labels
+    problem = setup.problem
+    count = setup.problem.candidates
     assert labels.regression and labels.priors
     each = problem.parameters * max(len(labels.regression.means), 1)
     nodes, weights = labels.priors.quadrature(
         MOST_CELLS / 4 / each / (count if layout.complete else 500)
     )
-    nodes, cells = labels.regression.by_term(nodes, labels.terms), len(nodes) * each
+    cells = len(nodes) * each
+    nodes = labels.regression.by_term(nodes, labels.terms)
     some = np.arange(count)
     if layout.complete:
         limits.require_within(
@@ -93,7 +99,8 @@ def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn)
     rule, weighted, estimate = _rules(
         spec, setup, layout, min(MOST_CELLS // 8 // cells, 20_000), warn
     )
-    targets, criterion = targets_under(setup, weighted, nodes), problem.criterion
+    targets = targets_under(setup, weighted, nodes)
+    criterion = problem.criterion
     if criterion.name == "G":
         criterion = Criterion.minimax("G", list(rows[:, 0]))
         targets = criterion.rows[None]
@@ -132,7 +139,9 @@ def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn)
 
 def _whiteners(setup: DesignSetup, rows: Floats, nodes: Floats) -> Floats:
     """They exist only if the model can be estimated at every node."""
-    terms, problem, found = setup.labels.terms, setup.problem, []
+    terms = setup.labels.terms
+    problem = setup.problem
+    found = []
     runs = problem.runs + len(problem.fixed)
     for node, own in zip(nodes, rows.transpose(1, 0, 2, 3), strict=True):
         flat = own.reshape(-1, len(terms))

@@ -23,11 +23,9 @@ def contrast_strata(
 ) -> tuple[Bools, Ints]:
     """Whether each can be estimated within the blocks, and so is tested against the error there and
     not against the variation between blocks that the model leaves over; and the test's df."""
-    within, count, moved = (
-        within_blocks(rows, blocks, root),
-        len(blocks.sizes),
-        unit_columns((contrasts @ root).T)[0],
-    )
+    within = within_blocks(rows, blocks, root)
+    count = len(blocks.sizes)
+    moved = unit_columns((contrasts @ root).T)[0]
     inside = np.linalg.norm(moved - within.T @ (within @ moved), axis=0) < 1e-5
     return inside, np.where(
         inside, len(rows) - count - len(within), count - len(root) + len(within)
@@ -43,7 +41,8 @@ def point_numbers(frame: pd.DataFrame, factors: list[str]) -> Ints:
 
 def degrees_of_freedom(points: Ints, rows: Floats, blocks: Blocks, root: Floats) -> tuple[int, int]:
     """For pure error and for lack of fit. With blocks, both are within them."""
-    count, distinct = len(points), int(points.max() + 1)
+    count = len(points)
+    distinct = int(points.max() + 1)
     if not blocks.ratio:
         responses = len(rows) // count
         return responses * (count - distinct), responses * distinct - rows.shape[1]

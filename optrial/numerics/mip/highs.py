@@ -11,13 +11,15 @@ from optrial.runtime.monitor import Monitor
 
 
 def _loaded(program: Program) -> Any:
-    (matrix, low, high), solver = program.linear_rows(), highspy.Highs()  # type: ignore[no-untyped-call]
+    matrix, low, high = program.linear_rows()
+    solver = highspy.Highs()  # type: ignore[no-untyped-call]
     columns = np.arange(len(program.low), dtype=np.int32)
     solver.silent()
     solver.addVars(len(columns), program.low, program.high)
     solver.changeColsCost(len(columns), columns, program.cost)
     solver.changeColsIntegrality(len(columns), columns, program.integer.astype(np.uint8))
-    starts, indices = matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32)
+    starts = matrix.indptr.astype(np.int32)
+    indices = matrix.indices.astype(np.int32)
     solver.addRows(len(low), low, high, matrix.nnz, starts, indices, matrix.data)
     return solver
 
@@ -40,7 +42,9 @@ def solve_with_highs(
     for event in (solver.cbMipInterrupt, solver.cbSimplexInterrupt, solver.cbIpmInterrupt):
         event.subscribe(lambda call: call.interrupt(monitor.stop.is_set()))
     solver.run()
-    status, info, kinds = solver.getModelStatus(), solver.getInfo(), highspy.HighsModelStatus
+    status = solver.getModelStatus()
+    info = solver.getInfo()
+    kinds = highspy.HighsModelStatus
     if status == kinds.kInfeasible:
         return Verdict(None, np.inf, True)
     if status == kinds.kMemoryLimit:

@@ -23,7 +23,8 @@ def _kinds(low: Floats, high: Floats) -> list[Any]:
 def load_task(task: Any, program: Program) -> None:
     """Copy the program into an empty task. This needs no licence."""
     matrix, low, high = program.linear_rows()
-    entries, size = matrix.tocoo(), len(program.low)
+    entries = matrix.tocoo()
+    size = len(program.low)
     task.appendvars(size)
     task.appendcons(len(low))
     task.putcslice(0, size, program.cost)

@@ -37,7 +37,9 @@ class Program:
     """Minimise a linear objective over linear rows and rotated cones."""
 
     def __init__(self) -> None:
-        self.low, self.high, self.cost = np.zeros(0), np.zeros(0), np.zeros(0)
+        self.low = np.zeros(0)
+        self.high = np.zeros(0)
+        self.cost = np.zeros(0)
         self.unit = 1.0
         """What an objective of 1 stands for. Solvers' tolerances suit an objective near 1, so they
         are given `cost` as it is, and their bounds are in this unit."""
@@ -53,7 +55,8 @@ class Program:
         integer: bool = False,
     ) -> Ints:
         """Add an array of variables and return their numbers."""
-        start, count = len(self.low), int(np.prod(shape))
+        start = len(self.low)
+        count = int(np.prod(shape))
         mend = "Use the default method, or a smaller problem."
         limits.require_within(start + count, limits.MIP_VARIABLES, "solver variables", mend)
         self.low = np.append(self.low, np.broadcast_to(low, shape))

@@ -48,7 +48,8 @@ def _proto(program: Program) -> Any:
     proto.linear_constraint_matrix.coefficients.extend(entries.data.tolist())
     for number, (root, left, right) in enumerate(program.cones.tolist()):
         cone = proto.quadratic_constraints[number]
-        cone.lower_bound, cone.upper_bound = -np.inf, 0.0
+        cone.lower_bound = -np.inf
+        cone.upper_bound = 0.0
         for row, column, value in sorted([(root, root, 1.0), (*sorted((left, right)), -1.0)]):
             cone.quadratic_terms.row_ids.append(row)
             cone.quadratic_terms.column_ids.append(column)
@@ -83,7 +84,8 @@ def solve_with_scip(
             events={mathopt.Event.MIP_SOLUTION}, add_lazy_constraints=True
         )
     kind = mathopt.SolverType.GSCIP
-    interrupter, done = SolveInterrupter(), threading.Event()
+    interrupter = SolveInterrupter()
+    done = threading.Event()
 
     def relay_stop() -> None:
         while not done.wait(0.1):

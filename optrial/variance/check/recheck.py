@@ -21,7 +21,8 @@ def recheck_validity(covariance: Floats, bound: Floats, unobservable: Bools) -> 
 
 def recheck_bound(moments: Moments, bound: Floats, claim: Claim, verdict: Verdict) -> list[str]:
     """Raise CheckError on any mismatch; otherwise list what was confirmed."""
-    covariance, hidden = moments.covariance, moments.unobservable
+    covariance = moments.covariance
+    hidden = moments.unobservable
     checked = [*recheck_validity(covariance, bound, hidden), "objective"]
     actual = claim.objective.value(covariance, bound)
     confirm(
@@ -66,7 +67,8 @@ def recheck_estimate(
 ) -> None:
     """Recompute the estimate from its textbook formula. `present` marks the units that count."""
     units = np.flatnonzero(present)
-    labels, y = experiment.exposure(treated[None])[0, units], np.nan_to_num(outcomes[units])
+    labels = experiment.exposure(treated[None])[0, units]
+    y = np.nan_to_num(outcomes[units])
     if rule := rule_of(experiment.estimator):
         x = standardised(experiment.covariates[units, : None if rule.adjusted else 0])
         arms = labels == 0, labels == 1
@@ -110,7 +112,8 @@ def recheck_within_blocks(
     within = _less_block_means(
         np.column_stack([first, outcomes[units], x]), blocks[units], np.ones(len(units))
     )
-    effect, rest = within[:, :1], within[:, 1:]
+    effect = within[:, :1]
+    rest = within[:, 1:]
     rest = rest - effect @ np.linalg.lstsq(effect, rest)[0]
     gram = rest[:, 1:].T @ rest[:, 1:]
     inverse = scipy.linalg.pinvh(gram, atol=1e-10 * len(units), rtol=0) if len(gram) else gram
@@ -141,10 +144,13 @@ def recheck_coefficient(
     term: int,
 ) -> None:
     """The difference between the arms' weighted least-squares fits."""
-    labels, (scaled, lengths), fits = experiment.exposure(arms[None])[0], unit_columns(model), []
+    labels = experiment.exposure(arms[None])[0]
+    (scaled, lengths) = unit_columns(model)
+    fits = []
     for exposure in (0, 1):
         own = present & (labels == exposure)
         roots = chances[exposure, own] ** -0.5
         fits.append(np.linalg.lstsq(scaled[own] * roots[:, None], outcomes[own] * roots)[0])
-    actual, scale = (fits[0] - fits[1])[term] / lengths[term], np.abs(fits).max() / lengths[term]
+    actual = (fits[0] - fits[1])[term] / lengths[term]
+    scale = np.abs(fits).max() / lengths[term]
     confirm(abs(actual - point) <= 1e-6 * scale + 1e-300, f"the coefficient is really {actual}")

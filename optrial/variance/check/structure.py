@@ -29,7 +29,8 @@ def _recheck_chances(contrast: Experiment, found: Structure) -> None:
     if not (count := min(_SAMPLED_CELLS // len(contrast.ids), 400)):
         return
     drawn = contrast.randomization.sample(np.random.default_rng(0), count)
-    labels, tied = contrast.exposure(drawn)[:, found.kept], np.bincount(contrast.clusters) * 1.0
+    labels = contrast.exposure(drawn)[:, found.kept]
+    tied = np.bincount(contrast.clusters) * 1.0
     deviation = np.sqrt(tied @ tied / count) / len(found.kept)
     if found.network is not None:
         deviation *= np.sqrt(found.network.covariance.nnz / len(found.kept))
@@ -44,7 +45,8 @@ def _recheck_chances(contrast: Experiment, found: Structure) -> None:
 
 def _recheck_network(found: Structure, bound: SparseBound) -> None:
     """VV' is positive semidefinite whatever V is, and so is Young's repair of true residuals."""
-    entries, units = bound.covariance.tocoo(), len(found.kept)
+    entries = bound.covariance.tocoo()
+    units = len(found.kept)
     signs = np.where((entries.row < units) == (entries.col < units), 1, -1)
     never = (entries.data == -signs) & (entries.row < entries.col)
     listed = np.sort(bound.hidden.min(axis=0) * 2 * units + bound.hidden.max(axis=0))
@@ -53,10 +55,8 @@ def _recheck_network(found: Structure, bound: SparseBound) -> None:
     confirm(np.isin(needed, listed).all(), "the bound uses a pair that is never observed")
     step = max(int(5e6 // np.diff(bound.factor.indptr).max(initial=1).clip(1)), 1000)
     for start in range(0, bound.hidden.shape[1], step):
-        (k, m), stored = (
-            bound.hidden[:, start : start + step],
-            bound.residuals[start : start + step],
-        )
+        (k, m) = bound.hidden[:, start : start + step]
+        stored = bound.residuals[start : start + step]
         left = bound.covariance[k, m] + bound.factor[k].multiply(bound.factor[m]).sum(axis=1)
         confirm(np.abs(left - stored).max() < 1e-10, "the slack does not clear the hidden pairs")
     trace = np.sum(bound.factor.data**2) + 2 * np.abs(bound.residuals).sum()

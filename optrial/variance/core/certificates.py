@@ -16,7 +16,8 @@ def grouped_pairs(group: Ints, pairs: Ints) -> list[tuple[Ints, Bools, Ints]]:
     """For each group its indices, which pairs lie inside it, and those pairs renumbered."""
     pieces: list[tuple[Ints, Bools, Ints]] = []
     for number in range(group.max() + 1):
-        indices, inside = np.flatnonzero(group == number), (group[pairs] == number).all(axis=0)
+        indices = np.flatnonzero(group == number)
+        inside = (group[pairs] == number).all(axis=0)
         pieces.append((indices, inside, np.searchsorted(indices, pairs[:, inside])))
     return pieces
 
@@ -71,14 +72,17 @@ class SlackBlock:
 
 def slack_blocks(covariance: Floats, bound: Floats, unobservable: Bools) -> list[SlackBlock]:
     """Zeroing a dominating slack between the blocks of S keeps it one, so blocks can go apart."""
-    pairs, blocks = upper_pairs(unobservable), components(bound != covariance)
+    pairs = upper_pairs(unobservable)
+    blocks = components(bound != covariance)
     label, place = np.zeros((2, len(bound)), dtype=np.int64)
     for number, indices in enumerate(blocks):
-        label[indices], place[indices] = number, np.arange(len(indices))
+        label[indices] = number
+        place[indices] = np.arange(len(indices))
     owners = np.where(label[pairs[0]] == label[pairs[1]], label[pairs[0]], len(blocks))
     order = np.argsort(owners, kind="stable")
     insides = np.split(order, np.searchsorted(owners[order], np.arange(1, len(blocks) + 1)))
-    parts, noise = [], 1e-14 * scale_of(covariance)
+    parts = []
+    noise = 1e-14 * scale_of(covariance)
     for indices, inside in zip(blocks, insides, strict=False):
         block = np.ix_(indices, indices)
         spectrum, axes = np.linalg.eigh(bound[block] - covariance[block])

@@ -95,7 +95,8 @@ def all_chances(kept: Ints, chances: Floats, units: int) -> Floats:
 
 def horvitz_thompson_covariance(joint: Floats) -> Floats:
     """For two exposures. It is also that of the other estimators' linearisations, on residuals."""
-    chances, units = np.diag(joint), len(joint) // 2
+    chances = np.diag(joint)
+    units = len(joint) // 2
     covariance = np.outer(chances, chances)
     np.divide(joint, covariance, out=covariance)
     covariance -= 1

@@ -23,7 +23,8 @@ class Norm:
 
     def minorant(self, slope: Floats) -> tuple[Floats, float]:
         """A symmetric Z near `slope` and c with value(B) ≥ ⟨Z, B⟩ − c for every symmetric B."""
-        symmetric, power = (slope + slope.T) / 2, 2 * self.p if self.entrywise else self.p
+        symmetric = (slope + slope.T) / 2
+        power = 2 * self.p if self.entrywise else self.p
         dual = 1.0 if power == np.inf else power / (power - 1)
         if self.entrywise:
             return symmetric, float((_norm(slope, dual) ** 2).sum()) / (4 * self.weight)

@@ -182,7 +182,8 @@ class Complete(_ByCluster):
             total *= sum(math.comb(size, count) for count, _ in self._options(block))
             if total > most:
                 return None
-        table, weights = np.zeros((1, len(self.block)), dtype=bool), np.ones(1)
+        table = np.zeros((1, len(self.block)), dtype=bool)
+        weights = np.ones(1)
         for block, size in enumerate(self.sizes.tolist()):
             members = np.flatnonzero(self.block == block)
             choices = [
@@ -213,7 +214,8 @@ class Complete(_ByCluster):
         return self._expand(pairs, shares[first], first == second)
 
     def completed(self, arms: Floats, strictly: bool) -> Bools | None:
-        known, members = self._known_clusters(arms), np.bincount(self.cluster)
+        known = self._known_clusters(arms)
+        members = np.bincount(self.cluster)
         for block in np.unique(self.block[np.isnan(known)]):
             inside = self.block == block
             unknown = np.flatnonzero(inside & np.isnan(known))

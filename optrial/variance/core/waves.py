@@ -80,7 +80,8 @@ class Waves(Randomization):
         sizes = [len(draws.table) for _, draws in self.parts]
         if math.prod(sizes) > max(most, *sizes):
             return None
-        table, weights = self.settled[None], np.ones(1)
+        table = self.settled[None]
+        weights = np.ones(1)
         for units, draws in self.parts:
             table = np.repeat(table, len(draws.table), axis=0)
             table[:, units] = np.tile(draws.table, (len(weights), 1))

@@ -46,20 +46,24 @@ def simulate(
 
 def appraise(monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan]) -> dict[str, Any]:
     """Whether the design supports an interval, and what it can detect in its weakest comparison."""
-    experiment, doubts = plans[0].experiment, []
-    design, assignments = experiment.randomization, experiment.randomization.assignments
+    experiment = plans[0].experiment
+    doubts = []
+    design = experiment.randomization
+    assignments = experiment.randomization.assignments
     for plan in plans:
         doubts += cautions(
             assignments, plan.chances[:, plan.kept], experiment.clusters[plan.kept], spec.level
         )
     result: dict[str, Any] = {"level": spec.level, "cautions": list(dict.fromkeys(doubts))}
     plan = max(plans, key=lambda plan: np.mean(1 / plan.chances[:, plan.kept]))
-    kept, chances = plan.kept, plan.chances[:, plan.kept]
+    kept = plan.kept
+    chances = plan.chances[:, plan.kept]
     if len(chances) == 2 and not is_extreme(chances):
         blocks = design.block[design.cluster[kept]] if isinstance(design, Complete) else None
         shares = chances.mean(axis=1)
         shares /= shares.sum() if experiment.interference else 1
-        clusters, df = experiment.clusters[kept], _usual_df(plan)
+        clusters = experiment.clusters[kept]
+        df = _usual_df(plan)
         prospect = Prospect(
             plan.variance_at, experiment.assisting[kept], clusters, blocks, shares, df
         )
@@ -72,7 +76,8 @@ def appraise(monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan]) -> dic
 
 def _usual_df(plan: Plan) -> float:
     """The degrees of freedom depend on the assignment, but not on the outcomes."""
-    comparison, units = plan.everyone, len(plan.experiment.ids)
+    comparison = plan.everyone
+    units = len(plan.experiment.ids)
     if (
         fewest := plan.chances.sum(axis=1).min() / np.bincount(plan.experiment.clusters).max()
     ) > 1000:

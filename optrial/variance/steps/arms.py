@@ -102,7 +102,8 @@ class Received:
         self, ids: Sequence[str], id_name: str, units: Table, names: list[str] | None, warn: Warn
     ) -> Ints:
         units = self.aligned or units
-        codes, outcomes = np.full(len(ids), np.nan), self.outcomes
+        codes = np.full(len(ids), np.nan)
+        outcomes = self.outcomes
         if outcomes is None or units.lookup(self.column):
             codes = units.arms_named(self.column, TREATMENT, names, warn)
         if outcomes is not None and (outcomes.lookup(self.column) or not units.lookup(self.column)):

@@ -23,7 +23,8 @@ class Drawn:
         """Each unit's column. One that `assign` did not have gets −1, and is never treated."""
         if list(ids) == list(self.ids):
             return slice(None)
-        own, others = id_index(self.ids), id_index(ids)
+        own = id_index(self.ids)
+        others = id_index(ids)
         if len(lost := own[~own.isin(others)]):
             raise InputError(
                 f"`variance.units` lacks units of `assign`: unknown ids {listing(lost)}."

@@ -61,7 +61,8 @@ def linearised_bound(
     if (covariance := linearisation(experiment, moments)) is None:
         return None
     aim = build_objective(spec, model.covariates, moments.kept, 2, model.guesses, target)
-    rule, kept = rule_of(experiment.estimator), model.covariates[moments.kept]
+    rule = rule_of(experiment.estimator)
+    kept = model.covariates[moments.kept]
     if rule and rule.fits != "nothing":  # residuals have nothing along what was fitted
         fitted = np.column_stack([np.ones(len(kept)), kept[:, : None if rule.adjusted else 0]])
         basis = np.kron(np.eye(2), orthonormal_basis(fitted))

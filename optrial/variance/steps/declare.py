@@ -87,11 +87,9 @@ def declare(
             "`variance.id` must be the `id` of `assign`, whose units it takes. Leave it out."
         )
     enrolment = enrolment or enrol(spec, units, edges is not None, warn)
-    ids, id_name, units = (
-        enrolment.present_ids,
-        enrolment.id_column,
-        analysed_units(units, enrolment),
-    )
+    ids = enrolment.present_ids
+    id_name = enrolment.id_column
+    units = analysed_units(units, enrolment)
     if edges is not None:
         if id_name is None:
             doubt_row_numbers(units, edges, ENDS, warn)

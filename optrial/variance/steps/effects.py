@@ -100,7 +100,8 @@ def analyse(
 ) -> Effects:
     """`plans` has one for each arm but the control. Missing outcomes are NaN. `levels` are those
     of the estimator's covariates."""
-    experiment, effects = plans[0].experiment, Effects(arms)
+    experiment = plans[0].experiment
+    effects = Effects(arms)
     require_possible(experiment, arms)
     blind = plans[0].route == "bound" and experiment.assisting.shape[1] == 1
     if blind and isinstance(experiment.randomization, Draws):
@@ -156,8 +157,10 @@ def analyse(
 
 def _compared(plan: Plan) -> dict[str, str]:
     """By the arms' names if the exposures differ in `z`, and otherwise by their place."""
-    experiment, exposure = plan.experiment, plan.experiment.exposure
-    names, sides = experiment.arms or ["0", "1"], ["exposure 1", "exposure 2"]
+    experiment = plan.experiment
+    exposure = plan.experiment.exposure
+    names = experiment.arms or ["0", "1"]
+    sides = ["exposure 1", "exposure 2"]
     if isinstance(exposure, NeighbourExposure) and exposure.own_arms:
         arms = [names[z * exposure.arm] for z in exposure.own_arms]
         sides = arms if arms[0] != arms[1] else [f"{arms[0]}, {side}" for side in sides]
@@ -230,7 +233,8 @@ def _estimated(
 ) -> Row:
     """`apart` are the names that tell this row from others, for its warnings."""
     names, comparison, outcomes, *_ = row
-    own, assisted = Monitor(), settings.variance_estimator == "assisted"
+    own = Monitor()
+    assisted = settings.variance_estimator == "assisted"
     # A coefficient leaves out the same units as the mean effect, whose row names them.
     comparison = within_blocks(comparison, arms, Monitor().warn if names["term"] else own.warn)
     found = estimate(plan, comparison, arms, outcomes, assisted, settings.level, own)

@@ -57,10 +57,8 @@ def declared_randomization(
         return Bernoulli(
             cluster, per_group(values, cluster, units, f"`{key}` must agree within a cluster")
         )
-    counts, sizes = (
-        per_group(values, block, units, f"`{key}` must agree within a block"),
-        np.bincount(blocks),
-    )
+    counts = per_group(values, block, units, f"`{key}` must agree within a block")
+    sizes = np.bincount(blocks)
     if spec.probability is not None:
         counts = counts * sizes
         # A probability typed as 0.3333 means a third.
@@ -88,7 +86,8 @@ def listed_draws(table: Table, ids: Sequence[str], arms: list[str] | None, warn:
         len(names) * len(ids), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
     )
     named = table.column("id", key, warn, complete=False).notna().to_numpy()
-    rows, treated = table.rows(named), as_arms(np.zeros((len(names), len(ids)), np.int8), arms)
+    rows = table.rows(named)
+    treated = as_arms(np.zeros((len(names), len(ids)), np.int8), arms)
     places = draw[named], positions(ids, rows, "id", key, warn)
     given = (
         arms_in(rows, "arm", key, arms, warn)

@@ -9,7 +9,10 @@ from optrial.variance.spec import VarianceSpec
 if TYPE_CHECKING:
     from optrial.variance.core.experiment import Experiment
 
-_UNITS, _LINKED_UNITS, _TIES, _SLOPES = 500, 300, 4000, 20
+_UNITS = 500
+_LINKED_UNITS = 300
+_TIES = 4000
+_SLOPES = 20
 """Up to these the dense solver takes a few seconds at most."""
 
 
@@ -20,16 +23,12 @@ def shape_of(experiment: "Experiment") -> dict[str, Any]:
     from optrial.variance.core.exposure import NeighbourExposure
     from optrial.variance.core.randomization import Bernoulli, Complete, Draws, Sampler
 
-    design, exposure, linked = (
-        experiment.randomization,
-        experiment.exposure,
-        experiment.interference,
-    )
+    design = experiment.randomization
+    exposure = experiment.exposure
+    linked = experiment.interference
     shape = {"units": len(experiment.ids), "arms": len(experiment.arms or "01"), "linked": linked}
-    declared, known = (
-        isinstance(design, Bernoulli | Complete),
-        isinstance(experiment.estimator, str),
-    )
+    declared = isinstance(design, Bernoulli | Complete)
+    known = isinstance(experiment.estimator, str)
     if not known or not isinstance(exposure, NeighbourExposure) or isinstance(design, Sampler):
         return shape | {"structure": None}
     usual = exposure.own_arms in ((0, 1), (1, 0))

@@ -81,7 +81,9 @@ def build_objective(
         factor = factor / (np.sqrt(np.mean(factor**2)) or 1.0)  # so that units do not matter
     else:
         factor = covariate_factor(covariates[kept], exposures)
-    norms, trace, frobenius = [Norm(np.inf, weights.operator)], weights.trace, weights.frobenius
+    norms = [Norm(np.inf, weights.operator)]
+    trace = weights.trace
+    frobenius = weights.frobenius
     if schatten := weights.schatten:
         trace += schatten.weight * (schatten.p == 1)
         norms += [Norm(schatten.p, schatten.weight)] if schatten.p > 1 else []

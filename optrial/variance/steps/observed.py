@@ -37,11 +37,13 @@ def observations(
     warn: Warn,
 ) -> tuple[Arms, dict[str, Floats]]:
     """The arms and the outcomes, NaN where missing. `delivered` is the pick of `assign`."""
-    treatment, table = spec.treatment or "", units if outcomes is None else outcomes
+    treatment = spec.treatment or ""
+    table = units if outcomes is None else outcomes
     measured = {n: table.outcomes(n, "variance.outcome", warn) for n in as_list(spec.outcome)}
     if outcomes is None:
         return arms_in(units, treatment, TREATMENT, experiment.arms, warn), measured
-    ids, rows = experiment.ids, joined_rows(experiment.ids, units, outcomes, id_name, warn)
+    ids = experiment.ids
+    rows = joined_rows(experiment.ids, units, outcomes, id_name, warn)
     values = np.full((len(measured), len(ids)), np.nan)
     values[:, rows] = list(measured.values())
 
@@ -80,7 +82,8 @@ def _completed(
     experiment: Experiment, arms: Floats, measured: Bools, delivered: Arms | None, warn: Warn
 ) -> Arms:
     """With the arms of units that have neither arm nor outcome, if the design leaves no doubt."""
-    unknown, found = np.isnan(arms), None
+    unknown = np.isnan(arms)
+    found = None
     if not measured.any():
         if delivered is not None and (unknown | (arms == delivered)).all():
             return delivered

@@ -26,7 +26,8 @@ class Questions:
 
 
 def prepare_questions(spec: VarianceSpec, units: Table, warn: Warn) -> Questions:
-    groups, names = [], []
+    groups = []
+    names = []
     for name in as_list(spec.by):
         labels = units.as_labels(name, "variance.by", warn)
         distinct = labels.dropna().drop_duplicates().sort_values()

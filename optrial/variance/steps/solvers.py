@@ -6,7 +6,8 @@ from optrial.variance.spec import VarianceSpec
 
 def with_chosen_solver(spec: VarianceSpec) -> VarianceSpec:
     """`auto` stays unless it means MOSEK, since its other choices follow from the problem."""
-    objective, solver = spec.objective, "auto"
+    objective = spec.objective
+    solver = "auto"
     needs_cvxpy = objective.operator or (objective.entrywise and objective.entrywise.p != 1)
     if spec.bound == "optimized" and (spec.solver != "auto" or needs_cvxpy):
         solver = choose_solver(spec.solver, "auto")

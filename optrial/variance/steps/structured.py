@@ -26,7 +26,8 @@ def judge_structures(
     """With several arms, the figures add up over the comparisons."""
     for contrast, found in zip(experiment.contrasts, structures, strict=True):
         checks = recheck_structure(contrast, found)
-    first, traces = structures[0], [found.slack_trace for found in structures]
+    first = structures[0]
+    traces = [found.slack_trace for found in structures]
     least = 2.0 * sum(len(found.kept) for found in structures)
     trace = None if None in traces else max(float(np.sum(np.array(traces))), least)
     gap = None if trace is None else 1 - least / trace

@@ -16,9 +16,12 @@ _SOFTNESS = (0.3, 0.05, 0.01, 0.001)
 
 def tangent_bound(problem: ArmsProblem, monitor: Monitor) -> Tangent:
     monitor.logarithmic = True
-    arms, size = problem.arms, problem.parameters
-    unit, shape = arms * size / problem.groups, problem.limits[0].shape
-    roots, prices = np.tile(np.sqrt(arms) * np.eye(size), (arms, 1, 1)), np.zeros(shape)
+    arms = problem.arms
+    size = problem.parameters
+    unit = arms * size / problem.groups
+    shape = problem.limits[0].shape
+    roots = np.tile(np.sqrt(arms) * np.eye(size), (arms, 1, 1))
+    prices = np.zeros(shape)
     best = Tangent({"tangent": certify_tangent(problem, roots, prices)}, roots, prices)
     # Each price moves the bound by its count, so it is scaled to match the roots.
     scale = unit / np.sqrt(unit * np.maximum(problem.limits[1], 1))
@@ -54,7 +57,9 @@ def _smoothed(
     problem: ArmsProblem, roots: Floats, prices: Floats, softness: float
 ) -> tuple[float, Floats, Floats]:
     """Up to a constant, with its gradients."""
-    worth, free, (low, high) = scores(problem, roots), problem.free, problem.limits
+    worth = scores(problem, roots)
+    free = problem.free
+    (low, high) = problem.limits
     net = (worth - prices[problem.stratum] - prices[-1])[free] / softness
     tops = scipy.special.logsumexp(net, axis=1)
     shares = np.where(

@@ -38,7 +38,8 @@ def rounding(problem: ArmsProblem) -> float:
 
 
 def certify_tangent(problem: ArmsProblem, roots: Floats, prices: Floats) -> float:
-    worth, settled = scores(problem, roots), np.flatnonzero(problem.fixed != FREE)
+    worth = scores(problem, roots)
+    settled = np.flatnonzero(problem.fixed != FREE)
     net = (worth - prices[problem.stratum] - prices[-1])[problem.free]
     terms = np.array(
         [

@@ -16,7 +16,10 @@ from optrial.assign.core.grouped import FREE
 from optrial.numerics.linalg import Arms, Floats, Ints, log_det_gram
 from optrial.runtime.monitor import Monitor
 
-_MOST_GROUPS, _MOST_SETS, _MOST_NODES, _CHUNK = 30, 1_000_000, 60_000, 20_000
+_MOST_GROUPS = 30
+_MOST_SETS = 1_000_000
+_MOST_NODES = 60_000
+_CHUNK = 20_000
 _MARGIN = 1e-9
 
 
@@ -30,7 +33,8 @@ class _Sets(NamedTuple):
 
 def prove(problem: ArmsProblem, best: Arms, monitor: Monitor) -> tuple[Arms, bool]:
     """The best assignment known, and whether it is optimal."""
-    count, (low, high) = len(problem.free), problem.limits
+    count = len(problem.free)
+    (low, high) = problem.limits
     sizes = sorted({int(size) for size in (*low[-1], *high[-1])})
     if (
         count > _MOST_GROUPS
@@ -86,7 +90,8 @@ class _Tree:
         return order[values[order] + self.offset > self.record + _MARGIN]
 
     def search(self) -> bool:
-        problem, everything = self.problem, np.eye(self.problem.parameters).ravel()
+        problem = self.problem
+        everything = np.eye(self.problem.parameters).ravel()
         member = problem.stratum[problem.free][:, None] == np.arange(len(problem.quota))
         for level, arm in enumerate(self.order[:-1]):
             if level and self.alike[level - 1]:
@@ -110,7 +115,9 @@ class _Tree:
         return self._branch([], 0.0, everything)
 
     def _branch(self, chosen: list[int], value: float, left: Floats) -> bool:
-        level, used, self.nodes = len(chosen), sum(chosen), self.nodes + 1
+        level = len(chosen)
+        used = sum(chosen)
+        self.nodes = self.nodes + 1
         if self.nodes > _MOST_NODES or self.monitor.expired:
             return False
         if level == len(self.sets):
@@ -120,7 +127,8 @@ class _Tree:
         fits = masks & used == 0
         if self.alike[level] and used + 1 < 1 << len(self.grams):
             fits &= masks & (~used & used + 1) != 0  # of equal arms, this has the first group left
-        masks, values = masks[fits], value + values[fits]
+        masks = masks[fits]
+        values = value + values[fits]
         rests = left - self._bits(masks) @ self.grams - self.settled[level]
         bounds = values + self._at_most(rests, len(self.sets) - level)
         return all(
@@ -130,8 +138,10 @@ class _Tree:
         )
 
     def _consider(self, chosen: list[int]) -> None:
-        problem, bits = self.problem, self._bits(np.array(chosen))
+        problem = self.problem
+        bits = self._bits(np.array(chosen))
         arms = problem.fixed.astype(np.int8)
         arms[problem.free] = self.order[np.where(bits.any(axis=0), bits.argmax(axis=0), -1)]
         if problem.allows(arms) and (value := problem.value(arms)) > self.record:
-            self.best, self.record = arms, value
+            self.best = arms
+            self.record = value

@@ -14,12 +14,14 @@ from optrial.numerics.linalg import Arms, Ints
 
 def even_layouts(stratum: Ints, ratios: Ints) -> Arms:
     """Σ ratios × groups. In each, every count is its share rounded down or up."""
-    groups, count = len(stratum), int(ratios.sum())
+    groups = len(stratum)
+    count = int(ratios.sum())
     if not (np.bincount(stratum) % count).any():  # nothing to round
         places = np.argsort(np.argsort(stratum, kind="stable"))
         pattern = np.repeat(np.arange(len(ratios), dtype=np.int8), ratios)
         return np.array([pattern[(places + shift) % count] for shift in range(count)])
-    owed, found = np.tile(ratios, (groups, 1)), []
+    owed = np.tile(ratios, (groups, 1))
+    found = []
     for left in range(count, 0, -1):
         found.append(_next_layout(stratum, owed, left))
         owed[np.arange(groups), found[-1]] -= 1
@@ -31,7 +33,8 @@ def _next_layout(stratum: Ints, owed: Ints, left: int) -> Ints:
     groups, arms = owed.shape
     cells = np.zeros((stratum.max() + 1, arms), dtype=np.int64)
     np.add.at(cells, stratum, owed)
-    low, high = cells // left, -(-cells // left)
+    low = cells // left
+    high = -(-cells // left)
     least = np.maximum(cells.sum(axis=0) // left - low.sum(axis=0), 0)
     most = -(-cells.sum(axis=0) // left) - low.sum(axis=0)
     cell = groups + np.arange(cells.size).reshape(cells.shape)

@@ -53,8 +53,10 @@ class ArmsProblem(Grouped):
     def allows(self, arms: Arms) -> bool:
         if arms.min() < 0 or arms.max() >= self.arms:
             return False
-        counts, (low, high) = self.tally(arms), self.limits
-        rows, kept = np.vstack([counts, counts.sum(axis=0)]), self.fixed != FREE
+        counts = self.tally(arms)
+        (low, high) = self.limits
+        rows = np.vstack([counts, counts.sum(axis=0)])
+        kept = self.fixed != FREE
         return bool(((low <= rows) & (rows <= high)).all() and (arms == self.fixed)[kept].all())
 
     @cached_property
@@ -64,7 +66,8 @@ class ArmsProblem(Grouped):
 
     def random(self, rng: np.random.Generator, total: int | None = None) -> Arms:
         """`total` is only for the two-arm problem."""
-        arms, strata = self.fixed.astype(np.int8), self.stratum[self.free]
+        arms = self.fixed.astype(np.int8)
+        strata = self.stratum[self.free]
         if self.counts is None:
             dealt = self.layouts[rng.integers(len(self.layouts))][np.argsort(strata, kind="stable")]
         else:

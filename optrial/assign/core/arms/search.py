@@ -48,7 +48,8 @@ def _search(problem: ArmsProblem, bound: float, rng: np.random.Generator, monito
     """Rounds from the best so far, shaken, and from fresh starts, until they stall."""
     patience = int(np.clip(3e4 / problem.groups / problem.arms, 1, min(problem.groups, 40)))
     best = problem.random(rng)
-    record, idle = _standing(problem, best), 0
+    record = _standing(problem, best)
+    idle = 0
     with monitor.alarm() as halt:
         while idle < patience and (
             record[0] < problem.arms or record[1] < bound - limits.OPTIMAL_GAP / 2
@@ -58,10 +59,12 @@ def _search(problem: ArmsProblem, bound: float, rng: np.random.Generator, monito
                 _shaken(problem, best, rng),
                 problem.random(rng) if fresh else _shaken(problem, best, rng),
             ]
-            seeds, before = rng.integers(2**31, size=_LANES).tolist(), record
+            seeds = rng.integers(2**31, size=_LANES).tolist()
+            before = record
             for arms in threads().map(_descend, [problem] * _LANES, starts, seeds, [halt] * _LANES):
                 if (standing := _standing(problem, arms)) > record:
-                    best, record = arms, standing
+                    best = arms
+                    record = standing
             gain = record[1] - before[1] > max(1e-2 * min(bound - record[1], 1.0), 1e-5)
             idle = 0 if gain or record[0] > before[0] else idle + 1
             monitor.report(problem.value(best), bound)
@@ -79,7 +82,8 @@ def _standing(problem: ArmsProblem, arms: Arms) -> tuple[int, float]:
 def _shaken(problem: ArmsProblem, arms: Arms, rng: np.random.Generator) -> Arms:
     """With a few groups' arms shuffled within their strata."""
     picked = rng.permutation(problem.free)[: 2 * problem.arms + min(len(problem.free) // 20, 20)]
-    strata, shaken = problem.stratum[picked], arms.copy()
+    strata = problem.stratum[picked]
+    shaken = arms.copy()
     shaken[picked[np.argsort(strata, kind="stable")]] = arms[
         picked[np.lexsort((rng.random(len(picked)), strata))]
     ]
@@ -87,16 +91,19 @@ def _shaken(problem: ArmsProblem, arms: Arms, rng: np.random.Generator) -> Arms:
 
 
 def _descend(problem: ArmsProblem, start: Arms, seed: int, halt: Ints) -> Arms:
-    arms, rng = start.copy(), np.random.default_rng(seed)
+    arms = start.copy()
+    rng = np.random.default_rng(seed)
     pairs = list(itertools.combinations(range(problem.arms), 2))
     for _ in range(20):
         improved = False
         for first, second in rng.permutation(pairs):
             if halt[0] or (part := _two_arms(problem, arms, first, second)) is None:
                 continue
-            inside, searcher = (arms == first) | (arms == second), Searcher(part, halt)
+            inside = (arms == first) | (arms == second)
+            searcher = Searcher(part, halt)
             searcher.pairs = min(searcher.pairs, 10_000)
-            own, steps = arms[inside] == second, 100 + min(part.groups, 2000)
+            own = arms[inside] == second
+            steps = 100 + min(part.groups, 2000)
             value, found = searcher.run(
                 part, own, steps, 30, int(rng.integers(2**31)), int(rng.choice([1, 3, 6]))
             )
@@ -111,12 +118,15 @@ def _descend(problem: ArmsProblem, start: Arms, seed: int, halt: Ints) -> Arms:
 def _two_arms(problem: ArmsProblem, arms: Arms, first: int, second: int) -> PartitionProblem | None:
     """The split of these two arms' groups, in which `second` is the treated one."""
     inside = (arms == first) | (arms == second)
-    rows, fixed = inside[problem.group], problem.fixed[inside]
+    rows = inside[problem.group]
+    fixed = problem.fixed[inside]
     if not (fixed == FREE).any() or log_det_gram(problem.matrix[rows]) == -np.inf:
         return None
-    (low, high), counts = problem.limits, problem.tally(arms)[:, [first, second]].sum(axis=1)
+    (low, high) = problem.limits
+    counts = problem.tally(arms)[:, [first, second]].sum(axis=1)
     settled = np.bincount(problem.stratum[problem.fixed == second], minlength=len(counts))
-    counts, settled = np.append(counts, counts.sum()), np.append(settled, settled.sum())
+    counts = np.append(counts, counts.sum())
+    settled = np.append(settled, settled.sum())
     least = (settled + np.maximum(low[:, second], counts - high[:, first])).astype(np.int64)
     most = (settled + np.minimum(high[:, second], counts - low[:, first])).astype(np.int64)
     return PartitionProblem(

@@ -20,7 +20,8 @@ def best_mixture(atoms: Floats, weights: Floats, steps: int = 20) -> Floats:
     for _ in range(steps):
         inverse = np.linalg.inv(np.linalg.cholesky(mixed))
         scaled = inverse @ atoms @ inverse.swapaxes(-1, -2)
-        traces, flat = np.einsum("abii->a", scaled), scaled.reshape(len(atoms), -1)
+        traces = np.einsum("abii->a", scaled)
+        flat = scaled.reshape(len(atoms), -1)
         if traces.max() - dimension < 1e-8:
             break
         damping = 1e-11 * dimension
@@ -36,5 +37,7 @@ def best_mixture(atoms: Floats, weights: Floats, steps: int = 20) -> Floats:
                 break
         else:
             break
-        weights, mixed, value = trial, blend, reached
+        weights = trial
+        mixed = blend
+        value = reached
     return weights

@@ -25,12 +25,14 @@ def _relax(
     whole: PartitionProblem, fixed: Ints, rows: Floats, monitor: Monitor
 ) -> tuple[float, Leaf]:
     """L-BFGS on the rows of V, with an augmented Lagrangian for the counts."""
-    problem, size = whole.with_fixed(fixed), whole.parameters
+    problem = whole.with_fixed(fixed)
+    size = whole.parameters
     rules, caps = count_rules(problem) if problem.satisfiable else (np.zeros((0, 0)), np.zeros(0))
     leaf = Leaf(fixed, rows, np.zeros(len(caps)))
     if not problem.satisfiable or not len(problem.free):
         return certify_leaf(whole, leaf), leaf
-    grams, anchor = sign_map(problem) @ whole.grams, np.eye(1, rows.shape[1])
+    grams = sign_map(problem) @ whole.grams
+    anchor = np.eye(1, rows.shape[1])
     share = np.clip(even_shares(problem)[problem.free].mean(), 0.005, 0.995)
     stiffness = 8 * size / (4 * share * (1 - share)) ** 2 / len(rules.T) / abs(rules).sum(axis=1)
     # A row's length sets its step size, so it grows with the row's curvature.
@@ -50,7 +52,9 @@ def _relax(
         value = -np.log(spectrum).sum() + ((pressure**2 - prices**2) / (2 * stiffness)).sum()
         return float(value), (slope / norms).ravel()
 
-    best, lowest, prices = leaf, np.inf, leaf.prices
+    best = leaf
+    lowest = np.inf
+    prices = leaf.prices
     for turn in range(20):
         found = scipy.optimize.minimize(
             loss,
@@ -63,12 +67,14 @@ def _relax(
         )
         if abandoned(problem, monitor):
             break
-        raw, rows = found.x.reshape(len(lengths), -1), rows.copy()
+        raw = found.x.reshape(len(lengths), -1)
+        rows = rows.copy()
         rows[problem.free] = raw / np.sqrt(row_squares(raw))[:, None]
         prices = np.maximum(prices + stiffness * (rules @ rows[problem.free, 0] - caps), 0)
         leaf = Leaf(fixed, rows, prices)
         if (bound := certify_leaf(whole, leaf)) < lowest:
-            best, lowest = leaf, bound
+            best = leaf
+            lowest = bound
         if abs(lowest - (whole.ceiling - found.fun)) < _TOLERANCE * size or monitor.expired:
             break
     return lowest, best
@@ -90,7 +96,9 @@ def semidefinite_bound(
     rows *= np.sqrt((1.001 - lean**2) / row_squares(rows))[:, None]
     rows[:, 0] = lean
     root, leaf = _relax(problem, symmetric_root(problem), rows, monitor)
-    first, heap, weights = leaf, [(-root, 0, leaf)], row_squares(problem.grams)
+    first = leaf
+    heap = [(-root, 0, leaf)]
+    weights = row_squares(problem.grams)
     for split in range(branches):
         bound, _, parent = heap[0]
         doubt = np.where(parent.fixed == FREE, weights * (1.001 - parent.vectors[:, 0] ** 2), -1)

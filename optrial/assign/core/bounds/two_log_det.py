@@ -26,7 +26,9 @@ def even_shares(problem: PartitionProblem) -> Floats:
 def relax_shares(problem: PartitionProblem, monitor: Monitor, steps: int = 300) -> Floats:
     """Fully corrective Frank–Wolfe. Returns the shares that prove the lowest bound."""
     best = even_shares(problem)
-    corners, atoms, weights = best[None], arms(problem, best)[None], np.ones(1)
+    corners = best[None]
+    atoms = arms(problem, best)[None]
+    weights = np.ones(1)
     lowest = np.inf
     if log_det(atoms[0]) == -np.inf:
         return best
@@ -35,12 +37,15 @@ def relax_shares(problem: PartitionProblem, monitor: Monitor, steps: int = 300) 
         constant, slopes = tangent(problem, shares)
         corner = problem.top_scoring(slopes).astype(float)
         if (bound := constant + slopes @ corner) < lowest:
-            best, lowest = shares, bound
+            best = shares
+            lowest = bound
         if lowest - constant - slopes @ shares < 1e-6 * problem.parameters or monitor.expired:
             break
         used = weights > 0
         if used.sum() * problem.groups > 2e7:  # merge the corners before they fill memory
-            corners, atoms, weights = shares[None], arms(problem, shares)[None], np.ones(1)
+            corners = shares[None]
+            atoms = arms(problem, shares)[None]
+            weights = np.ones(1)
             used = weights > 0
         corners = np.vstack([corners[used], corner])
         atoms = np.concatenate([atoms[used], arms(problem, corner)[None]])

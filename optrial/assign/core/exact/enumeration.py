@@ -25,11 +25,13 @@ def _half(problem: PartitionProblem, groups: Ints) -> _Half | None:
     """Every way to assign these groups that the counts permit, unless there are too many."""
     low, high, least, most = problem.open_range
     spare = problem.tally(problem.fixed == FREE) - low
-    treated, strata = np.zeros((1, 0), dtype=bool), problem.stratum[groups]
+    treated = np.zeros((1, 0), dtype=bool)
+    strata = problem.stratum[groups]
     for position, stratum in enumerate(strata):
         treated = np.vstack([np.insert(treated, position, arm, axis=1) for arm in (False, True)])
         peers = strata[: position + 1] == stratum
-        here, total = treated[:, peers].sum(axis=1), treated.sum(axis=1)
+        here = treated[:, peers].sum(axis=1)
+        total = treated.sum(axis=1)
         fits = (here <= high[stratum]) & (peers.sum() - here <= spare[stratum])
         treated = treated[
             fits & (total <= most) & (position + 1 - total <= len(problem.free) - least)
@@ -61,25 +63,30 @@ def enumerate_all(
     if found is None:
         return best, False
     left, right = found
-    size, (low, high, least, most) = problem.parameters, problem.open_range
+    size = problem.parameters
+    (low, high, least, most) = problem.open_range
     open_strata = np.unique(problem.stratum[problem.free])
     settled = 2 * problem.information(problem.fixed == 1) - np.eye(size)
     lefts = 2 * left.treated @ problem.grams[left.groups] + settled.ravel()
     rights = 2 * right.treated @ problem.grams[right.groups]
-    right_norms, right_totals = row_squares(rights), right.counts.sum(axis=1)
-    record, ceilings = problem.value(best), _Ceilings(problem, left, right)
+    right_norms = row_squares(rights)
+    right_totals = right.counts.sum(axis=1)
+    record = problem.value(best)
+    ceilings = _Ceilings(problem, left, right)
     step = int(np.clip(4e6 / rights.size, 1, 16))  # every pair may survive, and need a matrix
     for start in range(0, len(lefts), step):
         if monitor.expired:
             return best, False
-        block, counts = lefts[start : start + step], left.counts[start : start + step]
+        block = lefts[start : start + step]
+        counts = left.counts[start : start + step]
         norms = row_squares(block)[:, None] + right_norms + 2 * block @ rights.T
         totals = counts.sum(axis=1)[:, None] + right_totals
         hopeful = norms < -size * np.expm1((record - problem.ceiling) / size) + 1e-12 * size
         i, j = np.nonzero(hopeful & (least <= totals) & (totals <= most))
         each = counts[i] + right.counts[j]
         allowed = ((low[open_strata] <= each) & (each <= high[open_strata])).all(axis=1)
-        i, j = start + i[allowed], j[allowed]
+        i = start + i[allowed]
+        j = j[allowed]
         uppers = ceilings.of(i, j)
         for k in np.argsort(-uppers):
             if uppers[k] <= record + 1e-8:
@@ -87,9 +94,11 @@ def enumerate_all(
             if monitor.expired:
                 return best, False
             treated = problem.fixed == 1
-            treated[left.groups], treated[right.groups] = left.treated[i[k]], right.treated[j[k]]
+            treated[left.groups] = left.treated[i[k]]
+            treated[right.groups] = right.treated[j[k]]
             if (value := problem.value(treated)) > record:
-                best, record = treated, value
+                best = treated
+                record = value
                 monitor.report(value, bound)
     return best, True
 
@@ -102,7 +111,8 @@ class _Ceilings:
     """
 
     def __init__(self, problem: PartitionProblem, left: _Half, right: _Half) -> None:
-        (rows, self.shift), self.size = graded_rows(problem.matrix), problem.parameters
+        (rows, self.shift) = graded_rows(problem.matrix)
+        self.size = problem.parameters
         self.stretch = 1 + 8 * limits.ROUNDING * self.size * np.sqrt(len(rows))
 
         def gram(groups: Bools) -> Floats:

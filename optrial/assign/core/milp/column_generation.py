@@ -44,21 +44,25 @@ def column_generation(
 ) -> Hull:
     mend = "Use `method: auto`, and leave `convex_hull` out of `relaxations`."
     limits.require_within(len(problem.matrix), MOST_UNITS, "units for column generation", mend)
-    size, columns = problem.parameters, [problem.random(rng)]
+    size = problem.parameters
+    columns = [problem.random(rng)]
     # One random split may be singular where a mixture of several is not.
     while log_det(sum(_atom(problem, z) for z in columns) / len(columns)) == -np.inf:  # type: ignore[arg-type]
         if len(columns) > 200:
             return Hull(None, problem.ceiling, None)
         columns.append(problem.random(rng))
     atoms = np.array([_atom(problem, z) for z in columns])
-    weights, bound = np.full(len(atoms), 1 / len(atoms)), problem.ceiling
-    best, whole = max(columns, key=problem.value), monitor
+    weights = np.full(len(atoms), 1 / len(atoms))
+    bound = problem.ceiling
+    best = max(columns, key=problem.value)
+    whole = monitor
     if certifying := whole.affords(2 * certificate_seconds(problem)):
         monitor = whole.sparing(certificate_seconds(problem))
     while True:
         mixed = np.tensordot(weights, atoms, 1)[0]
         inverse = np.linalg.inv(mixed)
-        form, top = coupling(problem, inverse), float(np.trace(inverse))
+        form = coupling(problem, inverse)
+        top = float(np.trace(inverse))
         starts = [problem.random(rng) for _ in range(20)]
         for start in [columns[-1], *starts]:
             column = _local_price(problem, form, start, monitor)
@@ -69,7 +73,8 @@ def column_generation(
         if gain <= 1e-6 and len(problem.free) <= EXACT_PRICING and not monitor.expired:
             column, lowest = _exact_price(problem, form, column, solver, monitor)
             signs = signs_of(problem, column)
-            best, gain = max(best, column, key=problem.value), top - signs @ form @ signs - size
+            best = max(best, column, key=problem.value)
+            gain = top - signs @ form @ signs - size
             top -= lowest
         bound = min(bound, value_bound(problem, mixed, top))
         monitor.report(problem.value(best), max(bound, problem.value(best)))
@@ -93,8 +98,10 @@ def column_generation(
 def _local_price(problem: PartitionProblem, form: Floats, start: Bools, monitor: Monitor) -> Bools:
     """Lower Z'KZ by flips, and by swaps when no flip helps."""
     low, high, least, most = problem.open_range
-    signs, strata = signs_of(problem, start), problem.stratum[problem.free]
-    field, own = form @ signs, np.diag(form)[:-1]
+    signs = signs_of(problem, start)
+    strata = problem.stratum[problem.free]
+    field = form @ signs
+    own = np.diag(form)[:-1]
     while len(strata) and not monitor.expired:
         on = signs[:-1] > 0
         counts = np.bincount(strata[on], minlength=len(low))
@@ -103,7 +110,8 @@ def _local_price(problem: PartitionProblem, form: Floats, start: Bools, monitor:
         flips = np.where(movable & np.where(on, on.sum() > least, on.sum() < most), change, np.inf)
         move = [int(flips.argmin())]
         if flips.min() > -1e-12:
-            i, j = np.flatnonzero(on), np.flatnonzero(~on)
+            i = np.flatnonzero(on)
+            j = np.flatnonzero(~on)
             swaps = change[i, None] + change[j] - 2 * form[np.ix_(i, j)]
             swaps[~((strata[i, None] == strata[j]) | (movable[i, None] & movable[j]))] = np.inf
             if not swaps.size or swaps.min() > -1e-12:

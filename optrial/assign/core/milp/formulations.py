@@ -18,8 +18,10 @@ _FLOOR = np.log(1e-10)
 
 
 def _assignments(problem: PartitionProblem) -> tuple[Program, Ints]:
-    program, free = Program(), problem.fixed == FREE
-    low, high = np.where(free, 0, problem.fixed), np.where(free, 1, problem.fixed)
+    program = Program()
+    free = problem.fixed == FREE
+    low = np.where(free, 0, problem.fixed)
+    high = np.where(free, 1, problem.fixed)
     picks = program.variables(problem.groups, low, high, integer=True)
     program.require(picks, 1.0, problem.least, problem.most)
     for stratum, ends in enumerate(zip(problem.low, problem.high, strict=True)):
@@ -39,7 +41,8 @@ def _linearise(program: Program, picks: Ints, form: Floats) -> tuple[Ints, Float
     count = len(picks)
     base = np.append(-np.ones(count), 1.0)
     i, j = np.triu_indices(count, 1)
-    both, weights = program.variables(len(i), 0, 1), 8 * form[i, j]
+    both = program.variables(len(i), 0, 1)
+    weights = 8 * form[i, j]
     up = weights > 0
     program.relate((1, both[up]), (-1, picks[i[up]]), (-1, picks[j[up]]), low=-1)
     for side in (i, j):
@@ -69,7 +72,8 @@ def row_generation(
     size = problem.parameters
     level = program.variables(1, size * _FLOOR, 0.0)  # log det(I − D²)
     program.cost[level] = -1.0
-    variables, best = np.append(picks, level), None
+    variables = np.append(picks, level)
+    best = None
 
     def tangent_cut(shares: Floats, ridge: float) -> Cut:
         constant, slopes = tangent(problem, shares, ridge)
@@ -89,7 +93,8 @@ def row_generation(
     def separate(solution: Floats) -> list[Cut]:
         nonlocal best
         treated = solution[picks] > 0.5
-        value, claimed = problem.value(treated), solution[level[0]] + problem.ceiling
+        value = problem.value(treated)
+        claimed = solution[level[0]] + problem.ceiling
         if value > problem.value(best) and problem.allows(treated):
             best = treated
             monitor.report(value)
@@ -117,14 +122,17 @@ def conic(problem: PartitionProblem, solver: str, monitor: Monitor) -> tuple[Boo
         monitor.expire()  # the program could not even be loaded in time
         return None, np.inf
     program, picks = _assignments(problem)
-    (units, size), stretch = problem.basis.shape, 100.0
+    (units, size) = problem.basis.shape
+    stretch = 100.0
     others = program.variables(problem.groups, 0, 1)
     program.relate((1, picks), (1, others), low=1, high=1)
-    points, diagonals = problem.basis * np.sqrt(2 * stretch), []
+    points = problem.basis * np.sqrt(2 * stretch)
+    diagonals = []
     cap = 2 * stretch
     for weights in (picks, others):
         parts = program.variables((size, units), -np.sqrt(cap), np.sqrt(cap))
-        costs, diagonal = program.variables((size, units), 0, cap), program.variables(size, 0, cap)
+        costs = program.variables((size, units), 0, cap)
+        diagonal = program.variables(size, 0, cap)
         for j in range(size):
             program.require(parts[j], points.T[:j], 0, 0)
             program.require(np.append(parts[j], diagonal[j]), np.append(points[:, j], -1), 0, 0)

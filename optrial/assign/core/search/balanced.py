@@ -15,8 +15,11 @@ from optrial.numerics.jit import compiling, threads
 from optrial.numerics.linalg import Floats, Ints, one_blas_thread
 from optrial.runtime.monitor import Monitor
 
-_BATCH, _SLICE, _NOISE = 250, 10_000, 1 << 14
-_VISITS_A_GROUP, _MOST_VISITS = 300, 60_000
+_BATCH = 250
+_SLICE = 10_000
+_NOISE = 1 << 14
+_VISITS_A_GROUP = 300
+_MOST_VISITS = 60_000
 _TEMPERATURE = 50.0
 """Over the squared number of groups. Colder draws balance better but are less diverse."""
 
@@ -60,9 +63,12 @@ def _anneal(
     """The work is fixed, so the clock does not change the draws."""
     rng = np.random.default_rng(job[1])
     table = rng.permutation(job[0])  # a swap's partner is a nearby draw, which must not be alike
-    (draws, groups), count = table.shape, terms.quota.shape[1]
-    arms, stratum = np.array(table.T, dtype=np.int8, order="C"), np.array(terms.stratum, np.int64)
-    room, noise = _room(terms, arms), rng.logistic(size=_NOISE + draws)
+    (draws, groups) = table.shape
+    count = terms.quota.shape[1]
+    arms = np.array(table.T, dtype=np.int8, order="C")
+    stratum = np.array(terms.stratum, np.int64)
+    room = _room(terms, arms)
+    noise = rng.logistic(size=_NOISE + draws)
     scratch = np.zeros((count, count), dtype=np.int64), np.zeros((count, count))
 
     def run(features: Floats, heat: Floats) -> None:
@@ -99,13 +105,15 @@ def _room(terms: Terms, arms: Ints) -> Ints:
     counts = np.stack(
         [np.add.reduceat(arms == a, starts, dtype=np.int32) for a in range(terms.quota.shape[1])], 1
     )
-    low, high = np.floor(terms.quota)[..., None], np.ceil(terms.quota)[..., None]
+    low = np.floor(terms.quota)[..., None]
+    high = np.ceil(terms.quota)[..., None]
     return np.ascontiguousarray(np.stack([counts - low, high - counts], axis=-1), dtype=np.int8)
 
 
 def _pairs(terms: Terms, start: int, count: int, rng: np.random.Generator) -> Ints:
     """Each group in turn, with another of its stratum, or of any if counts can be rounded."""
-    groups, sizes = len(terms.stratum), np.bincount(terms.stratum)
+    groups = len(terms.stratum)
+    sizes = np.bincount(terms.stratum)
     first = (start + np.arange(count)) % groups
     own = terms.stratum[first]
     second = (np.cumsum(sizes) - sizes)[own] + rng.integers(sizes[own])

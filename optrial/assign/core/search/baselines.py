@@ -12,16 +12,21 @@ from optrial.runtime.monitor import Monitor
 
 def _pivotal(shares: Floats, order: list[int], rng: np.random.Generator) -> Bools:
     """Deville and Tillé's method: neighbours duel until each share is 0 or 1."""
-    left, holder = shares.tolist(), order[0]
+    left = shares.tolist()
+    holder = order[0]
     for rival, chance in zip(order[1:], rng.random(len(order)).tolist(), strict=False):
         total = left[holder] + left[rival]
         if total <= 1:
             winner, loser = (holder, rival) if chance * total < left[holder] else (rival, holder)
-            left[winner], left[loser], holder = total, 0.0, winner
+            left[winner] = total
+            left[loser] = 0.0
+            holder = winner
         else:
             keeps = chance * (2 - total) < 1 - left[rival]
             winner, loser = (holder, rival) if keeps else (rival, holder)
-            left[winner], left[loser], holder = 1.0, total - 1, loser
+            left[winner] = 1.0
+            left[loser] = total - 1
+            holder = loser
     return np.asarray(rng.random(len(left)) < np.round(left, 9))
 
 
@@ -29,7 +34,8 @@ def best_of_ten(
     problem: PartitionProblem, pivotal: bool, rng: np.random.Generator, monitor: Monitor
 ) -> Bools | None:
     """Samples that break a count, or leave an arm singular, are drawn again."""
-    shares, order = even_shares(problem), np.argsort(problem.stratum, kind="stable").tolist()
+    shares = even_shares(problem)
+    order = np.argsort(problem.stratum, kind="stable").tolist()
     kept: list[Bools] = []
     for attempt in itertools.count():
         sample = _pivotal(shares, order, rng) if pivotal else rng.random(len(shares)) < shares

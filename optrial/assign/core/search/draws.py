@@ -37,7 +37,8 @@ class _Job(NamedTuple):
 def _attainable(problem: PartitionProblem) -> float:
     """The most that the least probability of an arm can be."""
     low, high, least, most = problem.open_range
-    sizes, count = problem.tally(problem.fixed == FREE), max(len(problem.free), 1)
+    sizes = problem.tally(problem.fixed == FREE)
+    count = max(len(problem.free), 1)
     if problem.quota is None:
         room = np.minimum(high, sizes - low)
     else:
@@ -57,7 +58,8 @@ def rounded_counts(
     if problem.quota is None or (problem.low == problem.high).all():
         return None
     quota = np.round(problem.quota, 9)
-    counts, order = np.floor(quota).astype(np.int64), rng.permutation(len(quota))
+    counts = np.floor(quota).astype(np.int64)
+    order = rng.permutation(len(quota))
     reached = np.cumsum((quota - counts)[order])
     start = min(max(start, 1e-5), 1 - 1e-5)  # clear of where the sum's rounding could add one
     counts[order] += np.diff(np.floor(reached + start), prepend=0).astype(np.int64)
@@ -66,7 +68,8 @@ def rounded_counts(
 
 def _symmetric(problem: PartitionProblem, wave: bool) -> bool:
     """Whether swapping the free groups' arms turns a draw into one that is just as good."""
-    (low, high, least, most), sizes = problem.open_range, problem.tally(problem.fixed == FREE)
+    (low, high, least, most) = problem.open_range
+    sizes = problem.tally(problem.fixed == FREE)
     settled = problem.tally(problem.fixed == 1)
     if problem.quota is not None and not np.allclose(2 * (problem.quota - settled), sizes):
         return False
@@ -78,12 +81,14 @@ def _symmetric(problem: PartitionProblem, wave: bool) -> bool:
 def _search_batch(
     problem: PartitionProblem, halt: Ints | None, jobs: list[_Job]
 ) -> list[Bools | None]:
-    searcher, found = Searcher(problem, halt), []
+    searcher = Searcher(problem, halt)
+    found = []
     searcher.pairs = min(searcher.pairs, 2500)
     for job in jobs:
         if searcher.halt[0]:
             break
-        rng, held = np.random.default_rng(job.seed), job.narrowed(problem)
+        rng = np.random.default_rng(job.seed)
+        held = job.narrowed(problem)
         start = held.random(rng)
         if job.near is not None:
             scores = job.near + 0.5 * rng.random(problem.groups)
@@ -131,7 +136,8 @@ def randomize(
     compile_search(monitor)
     if problem.quota is None:
         problem = problem.both_arms_capped()
-    mirrored, swaps = _symmetric(problem, wave), len(problem.free) // 8 if wave else None
+    mirrored = _symmetric(problem, wave)
+    swaps = len(problem.free) // 8 if wave else None
     if mirrored and count % 2:
         monitor.warn(f"`draws` was raised to {count + 1}, so that each has its mirror image.")
     searches = (count + 1) // 2 if mirrored else count
@@ -184,11 +190,13 @@ def _lift_rare_groups(
         for arm in (0, 1) if rounded else ():  # these places are taken before any is given away
             rare = problem.free[(table[:, problem.free] == arm).sum(axis=0) < need]
             pins[:, rare] = np.where(table[:, rare] == arm, arm, pins[:, rare])
-        wanted, lacking = pins.copy(), False
+        wanted = pins.copy()
+        lacking = False
         load = (pins != FREE).sum(axis=1) + 0.0
         for arm in (1, 0):
             for group in problem.free[(table[:, problem.free] == arm).sum(axis=0) < need]:
-                lacking, has = True, table[:, group] == arm
+                lacking = True
+                has = table[:, group] == arm
                 pins[has, group] = wanted[has, group] = arm
                 load += has
                 open_to_it = ~has & (wanted[:, group] == FREE)
@@ -211,7 +219,8 @@ def _lift_rare_groups(
         seeded = [jobs[row]._replace(seed=int(rng.integers(2**31))) for row in rows]
         for row, treated in zip(rows, _search(problem, seeded, monitor), strict=True):
             if treated is not None:
-                table[row], pins[row] = treated, wanted[row]
+                table[row] = treated
+                pins[row] = wanted[row]
     raise NoSolutionError(
         f"No draws were found that give every unit a probability of {least:g} of each arm while "
         "both arms can estimate the model. Lower `min_probability`, or raise the budget."

@@ -45,10 +45,15 @@ def swap_pairs(
         waiting: Scratch, arms × arms: the best draw so far that has no partner.
         costs: Scratch for their changes.
     """
-    draws, count = sums.shape[0], sums.shape[1]
+    draws = sums.shape[0]
+    count = sums.shape[1]
     for visit in range(len(pairs)):
-        i, j, place = pairs[visit, 0], pairs[visit, 1], pairs[visit, 2]
-        s, t, length = stratum[i], stratum[j], np.float32(0)
+        i = pairs[visit, 0]
+        j = pairs[visit, 1]
+        place = pairs[visit, 2]
+        s = stratum[i]
+        t = stratum[j]
+        length = np.float32(0)
         for k in range(len(step)):
             step[k] = features[i, k] - features[j, k]
             length += step[k] * step[k]
@@ -58,7 +63,8 @@ def swap_pairs(
         d = place % draws
         for turn in range(draws):
             d = d + 1 if d + 1 < draws else 0
-            a, b = arms[i, d], arms[j, d]
+            a = arms[i, d]
+            b = arms[j, d]
             if a == b:
                 continue
             if s != t and not (
@@ -77,15 +83,18 @@ def swap_pairs(
                 _swap(arms, sums, room, step, i, j, s, t, waiting[b, a])
                 costs[b, a] = np.inf
             elif cost < costs[a, b]:
-                costs[a, b], waiting[a, b] = cost, d
+                costs[a, b] = cost
+                waiting[a, b] = d
 
 
 @inner_kernel
 def _swap(
     arms: Ints, sums: Singles, room: Ints, step: Singles, i: int, j: int, s: int, t: int, d: int
 ) -> None:
-    a, b = arms[i, d], arms[j, d]
-    arms[i, d], arms[j, d] = b, a
+    a = arms[i, d]
+    b = arms[j, d]
+    arms[i, d] = b
+    arms[j, d] = a
     for k in range(len(step)):
         sums[d, a, k] -= step[k]
         sums[d, b, k] += step[k]

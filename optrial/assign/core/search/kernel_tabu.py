@@ -39,10 +39,15 @@ def tabu(layout: Layout, free: Ints, best: Ints, effort: Effort, seed: int) -> f
     """Improve the assignment `best` in place, moving only `free` groups; return its value in U."""
     steps, patience, pairs, tenure, halt = effort
     np.random.seed(seed)
-    basis, size, groups = layout.basis, layout.basis.shape[1], len(layout.stratum)
-    arm, banned = np.empty(groups, np.int64), np.empty(groups, np.int64)
-    counts, sizes = np.empty(len(layout.low) + 1, np.int64), np.empty(4, np.int64)
-    information, inverses = np.empty((4, size, size)), np.empty((3, size, size))
+    basis = layout.basis
+    size = layout.basis.shape[1]
+    groups = len(layout.stratum)
+    arm = np.empty(groups, np.int64)
+    banned = np.empty(groups, np.int64)
+    counts = np.empty(len(layout.low) + 1, np.int64)
+    sizes = np.empty(4, np.int64)
+    information = np.empty((4, size, size))
+    inverses = np.empty((3, size, size))
     information[:] = inverses[:] = 0.0
     banned[:] = counts[:] = sizes[:] = 0
     for group in range(groups):
@@ -52,8 +57,11 @@ def tabu(layout: Layout, free: Ints, best: Ints, effort: Effort, seed: int) -> f
         _add_group(layout, information[arm[group]], group, 1.0)
     for group in free:
         sizes[arm[group]] += 1
-    lists, buffers = np.empty((2, 1024), np.int64), np.empty((2, pairs + 2050))
-    record, since, unsaved = -math.inf, 0, False
+    lists = np.empty((2, 1024), np.int64)
+    buffers = np.empty((2, pairs + 2050))
+    record = -math.inf
+    since = 0
+    unsaved = False
     move = np.empty(2, np.int64)
     for step in range(1, steps + 1):
         ridge = 0.0
@@ -62,7 +70,9 @@ def tabu(layout: Layout, free: Ints, best: Ints, effort: Effort, seed: int) -> f
             ridge = _RIDGE
             value = _value(information, inverses, ridge)
         elif value > record + 1e-10:
-            record, since, unsaved = value, step, True
+            record = value
+            since = step
+            unsaved = True
         if step == steps or halt[0] or (step - since > patience and record > -math.inf):
             break
         _sample(layout, free, arm, sizes, pairs, lists)
@@ -118,7 +128,8 @@ def _sample(layout: Layout, free: Ints, arm: Ints, sizes: Ints, pairs: int, list
     start = int(np.random.random() * len(free))
     for side in range(2):
         other = max(min(sizes[1 - side], int(math.sqrt(pairs))), 1)
-        wanted, found = min(sizes[side], pairs // other, lists.shape[1]), 0
+        wanted = min(sizes[side], pairs // other, lists.shape[1])
+        found = 0
         wanted = min(wanted, pairs // max(sizes[2], 1)) if side else wanted
         if len(layout.low) == 1:
             start = int(np.random.random() * len(free))
@@ -134,8 +145,11 @@ def _sample(layout: Layout, free: Ints, arm: Ints, sizes: Ints, pairs: int, list
 @kernel
 def _unit_gains(basis: Floats, inverses: Floats, lists: Ints, gains: Floats, cross: Floats) -> None:
     """The factor on both determinants for each swap. The last row and column are single flips."""
-    size, treated, control = basis.shape[1], gains.shape[0], gains.shape[1]
-    rows, leverage = np.empty((treated + control, size)), np.empty((2, treated + control))
+    size = basis.shape[1]
+    treated = gains.shape[0]
+    control = gains.shape[1]
+    rows = np.empty((treated + control, size))
+    leverage = np.empty((2, treated + control))
     for k in range(len(rows)):
         blank = k == treated - 1 or k == len(rows) - 1  # a row of zeros makes a swap a flip
         unit = 0 if blank else lists[1, k] if k < treated else lists[0, k - treated]
@@ -149,9 +163,11 @@ def _unit_gains(basis: Floats, inverses: Floats, lists: Ints, gains: Floats, cro
             for a in range(size):
                 total += scaled[k, a] * scaled[k, a]
             leverage[side, k] = total
-    in_control, in_treated = leverage[0, treated:], leverage[1, treated:]
+    in_control = leverage[0, treated:]
+    in_treated = leverage[1, treated:]
     for i in range(treated):
-        joins, leaves = 1.0 + leverage[0, i], 1.0 - leverage[1, i]
+        joins = 1.0 + leverage[0, i]
+        leaves = 1.0 - leverage[1, i]
         for j in range(control):
             first = joins * (1.0 - in_control[j]) + gains[i, j] * gains[i, j]
             gains[i, j] = first * (leaves * (1.0 + in_treated[j]) + cross[i, j] * cross[i, j])
@@ -168,7 +184,8 @@ def _group_gains(
     ridge: float,
 ) -> None:
     """The same for clusters, whose moves have no closed form."""
-    treated, control = gains.shape[0] - 1, gains.shape[1] - 1
+    treated = gains.shape[0] - 1
+    control = gains.shape[1] - 1
     for i in range(treated + 1):
         gains[i, :] = 1.0
         for side in range(2):
@@ -194,8 +211,11 @@ def _choose(
     move: Ints,
 ) -> float:
     """Put the best allowed move in `move` (−1 for no group) and return its gain."""
-    treated, control = gains.shape[0] - 1, gains.shape[1] - 1
-    top, move[0], move[1] = 1e-8, -1, -1
+    treated = gains.shape[0] - 1
+    control = gains.shape[1] - 1
+    top = 1e-8
+    move[0] = -1
+    move[1] = -1
     for i in range(treated + 1):
         leaving = lists[1, i] if i < treated else -1
         better = 0
@@ -217,5 +237,7 @@ def _choose(
             held = leaving >= 0 and banned[leaving] > step
             if (held or (joining >= 0 and banned[joining] > step)) and gains[i, j] <= aspiration:
                 continue
-            top, move[0], move[1] = gains[i, j] * _TIE, leaving, joining
+            top = gains[i, j] * _TIE
+            move[0] = leaving
+            move[1] = joining
     return top

@@ -27,14 +27,16 @@ def level_draws(
     if not len(problem.free):
         return Randomized(np.tile(problem.fixed == 1, (count, 1)), 0, 0.0)
     used, stratum = np.unique(problem.stratum[problem.free], return_inverse=True)
-    sizes, treated = np.bincount(stratum), np.round(_free_quota(problem)[used], 9)
+    sizes = np.bincount(stratum)
+    treated = np.round(_free_quota(problem)[used], 9)
     least = float((np.minimum(treated, sizes - treated) / sizes).min())
     _require_chances(least, count, min_probability, monitor)
     mirrored = bool((2 * treated == sizes).all())
     if mirrored and count % 2:
         monitor.warn(f"`draws` was raised to {count + 1}, so that each has its mirror image.")
     order = np.lexsort((rng.random(len(stratum)), stratum))
-    groups, quota = problem.free[order], np.column_stack([sizes - treated, treated])
+    groups = problem.free[order]
+    quota = np.column_stack([sizes - treated, treated])
     terms = Terms(stratum[order], quota, group_features(problem.matrix, problem.group, groups))
 
     def drawn(count: int) -> Bools:
@@ -79,7 +81,8 @@ def group_features(matrix: Floats, group: Ints, chosen: Ints) -> Floats:
     place = np.full(group.max() + 1, -1)
     place[chosen] = np.arange(len(chosen))
     units = np.flatnonzero(place[group] >= 0)
-    own, owner = balance_features(matrix[units]), place[group[units]]
+    own = balance_features(matrix[units])
+    owner = place[group[units]]
     totals = np.zeros((len(chosen), own.shape[1]))
     np.add.at(totals, owner, own)
     if len(units) == len(chosen):

@@ -72,10 +72,13 @@ def tabu_search(
     """Search until stalled. Starts treat each group with about its relaxed share."""
     compile_search(monitor)
     groups = problem.groups
-    total, odds = round(float(shares[problem.free].sum())), np.clip(shares, 0.02, 0.98)
+    total = round(float(shares[problem.free].sum()))
+    odds = np.clip(shares, 0.02, 0.98)
     odds = np.log(odds / (1 - odds))
     best: Bools | None = None
-    record, idle, length = -np.inf, 0, 50
+    record = -np.inf
+    idle = 0
+    length = 50
 
     def run(start: Bools, seed: int, tenure: int) -> tuple[float, Bools]:
         return searcher.run(problem, start, length, length, seed, tenure)
@@ -94,19 +97,23 @@ def tabu_search(
         patience = np.clip(min(groups / 40, 1.2e10 / (step_cost * longest)), 4, 20)
         # Far from the optimum almost any swap helps, so a narrow search gets there much sooner.
         if groups > 300 and searcher.pairs > _NARROW_PAIRS:
-            wide, searcher.pairs = searcher.pairs, _NARROW_PAIRS
+            wide = searcher.pairs
+            searcher.pairs = _NARROW_PAIRS
             record, start = searcher.run(problem, next_start(0), min(10 * longest, 2000), 100, 0)
-            best, searcher.pairs = start if record > -np.inf else None, wide
+            best = start if record > -np.inf else None
+            searcher.pairs = wide
             monitor.report(record, bound)
         while idle < patience and record < bound - limits.OPTIMAL_GAP / 2:
-            starts, before = [next_start(lane) for lane in range(_LANES)], record
+            starts = [next_start(lane) for lane in range(_LANES)]
+            before = record
             tenures = _next_tenures(results, rng)
             seeds = rng.integers(2**31, size=_LANES).tolist()
             for lane, (value, treated) in enumerate(threads().map(run, starts, seeds, tenures)):
                 if lane and length == longest:
                     results[tenures[lane]].append(value)
                 if value > record + 1e-9:
-                    best, record = treated, value
+                    best = treated
+                    record = value
             monitor.report(record, bound)
             # Gains below a hundredth of the gap, or 0.001% in efficiency, are not progress.
             enough = max(1e-2 * min(bound - record, 1.0), 1e-5 * problem.parameters)

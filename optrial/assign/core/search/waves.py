@@ -18,9 +18,11 @@ from optrial.runtime.monitor import Monitor
 
 def neutral(problem: PartitionProblem) -> PartitionProblem:
     """The free groups, then rows with half of the others' information, fixed once in each arm."""
-    free, arriving = problem.free, (problem.fixed == FREE)[problem.group]
+    free = problem.free
+    arriving = (problem.fixed == FREE)[problem.group]
     halves = triangle(problem.matrix[~arriving]) / np.sqrt(2)
-    count, (low, high, least, most) = len(halves), problem.open_range
+    count = len(halves)
+    (low, high, least, most) = problem.open_range
     settled = problem.tally(problem.fixed == 1)
     return PartitionProblem(
         np.vstack([problem.matrix[arriving], halves, halves]),

@@ -28,7 +28,8 @@ class Claim:
     def __init__(self, problem: DesignProblem, bound: float) -> None:
         confirm(bound > -np.inf, "the proof's bound is not a number")
         self.problem = white = problem.whitened
-        size, criterion = white.parameters, white.criterion
+        size = white.parameters
+        criterion = white.criterion
         self.singular_trace = CLEARLY * white.singular_trace
         if bound == np.inf:
             target = criterion.value(np.eye(size) * np.sqrt(self.singular_trace))
@@ -53,14 +54,16 @@ class Claim:
         rules = white.on_counts
         costs = np.array([rule.coefficients for rule in rules]).reshape(-1, white.candidates)
         most = np.array([rule.most + CLEARLY * limits.FEASIBLE * rule.scale for rule in rules])
-        lowest, spread = costs.min(axis=1), np.ptp(costs, axis=1)
+        lowest = costs.min(axis=1)
+        spread = np.ptp(costs, axis=1)
         spread[spread == 0] = 1.0
         self.costs = (costs - lowest[:, None]) / spread[:, None]
         self.budgets = (most - lowest * white.runs) / spread
 
     def is_better(self, rows: Floats) -> Bools:
         """For designs that meet the constraints on counts, each as rows with M = rows' rows."""
-        roots, size = square_root(rows), rows.shape[2]
+        roots = square_root(rows)
+        size = rows.shape[2]
         pivots = np.diagonal(roots, axis1=1, axis2=2) ** 2
         better = pivots.min(axis=1) * self.singular_trace > 1
         roots = np.linalg.inv(roots[better])  # Σ = root root'

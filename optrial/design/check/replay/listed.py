@@ -16,7 +16,8 @@ def try_each(claim: Claim, nodes: Nodes, planes: Floats) -> None:
     holding = ~Entries(nodes).is_empty()
     if not holding.any():
         return
-    nodes, planes = nodes.take(holding), planes[holding]
+    nodes = nodes.take(holding)
+    planes = planes[holding]
     entries = Entries(nodes)
     left = entries.left.sum(axis=1)
     confirm((left <= 2).all(), "a leaf has too many designs to list")
@@ -29,7 +30,8 @@ def try_each(claim: Claim, nodes: Nodes, planes: Floats) -> None:
     )
     for costs, budget in zip(claim.costs, claim.budgets, strict=True):
         viable &= (nodes.low @ costs)[node] + np.append(costs, 0)[points].sum(axis=1) <= budget
-    node, points = node[viable], points[viable]
+    node = node[viable]
+    points = points[viable]
     used = np.argsort(nodes.low == 0, axis=1)[:, : (nodes.low > 0).sum(axis=1).max()]
     rows = np.vstack([claim.problem.regressors, np.zeros(claim.problem.parameters)])
     settled = np.sqrt(np.take_along_axis(nodes.low, used, axis=1))[..., None] * rows[used]
@@ -52,7 +54,8 @@ def _ways(entries: Entries, left: Ints) -> tuple[Ints, Ints]:
     one = np.repeat(np.arange(len(free)), later)
     two = one + np.arange(len(one)) - np.repeat(np.cumsum(later) - later, later)
     pairs = np.column_stack([free[one], free[two]])[(one != two) | (entries.room[free[one]] > 1)]
-    singles, whole = free[left[owners] == 1], np.flatnonzero(left == 0)
+    singles = free[left[owners] == 1]
+    whole = np.flatnonzero(left == 0)
     added = np.vstack(
         [pairs, np.column_stack([singles, 0 * singles - 1]), np.full((len(whole), 2), -1)]
     )

@@ -83,7 +83,8 @@ class Filling:
     """The designs of highest score. Each cell is a knapsack, filled in order of score."""
 
     def __init__(self, entries: Entries, scores: Floats) -> None:
-        self.entries, self.scores = entries, scores
+        self.entries = entries
+        self.scores = scores
         ranks = np.empty(len(scores), dtype=np.int64)
         ranks[np.argsort(-scores)] = np.arange(len(scores))
         order = np.argsort(entries.slot * len(scores) + ranks)
@@ -112,10 +113,13 @@ class Filling:
         Each run beyond the best design's displaces one that scores at least `lowest_in`, and each
         run short of it goes where it scores at most `highest_out`. The loss must fit in the slack.
         """
-        own, scores, added = self.entries, self.scores, self.added()
+        own = self.entries
+        scores = self.scores
+        added = self.added()
         # Beside one huge score the others vanish, and a quotient could round to below its floor.
         slack = (np.maximum(self.highest() - least, 0) + self.rounding())[own.node]
-        lowest_in, highest_out = np.full(own.left.size, np.inf), np.full(own.left.size, -np.inf)
+        lowest_in = np.full(own.left.size, np.inf)
+        highest_out = np.full(own.left.size, -np.inf)
         np.minimum.at(lowest_in, own.slot, np.where(added > 0, scores, np.inf))
         np.maximum.at(highest_out, own.slot, np.where(added < own.room, scores, -np.inf))
         with np.errstate(all="ignore"):

@@ -32,7 +32,8 @@ _UNDERFLOW = 1e-280
 def _main_rows(c: Floats) -> Floats:
     """The rows of a QR decomposition with pivoting, less those of squared length below 1e-13 of the
     first's. Leaving rows out only lowers G, and keeps a huge S from magnifying next to nothing."""
-    rows, least = [], 1e-13 * (c**2).sum(axis=1).max(axis=1)[:, None, None]
+    rows = []
+    least = 1e-13 * (c**2).sum(axis=1).max(axis=1)[:, None, None]
     for _ in range(c.shape[2]):
         pivot = np.take_along_axis(c, (c**2).sum(axis=1, keepdims=True).argmax(2)[..., None], 2)
         square = pivot.mT @ pivot

@@ -16,7 +16,8 @@ def _confirm_same(moved: Floats, own: Floats, what: str, any_order: bool = False
     """`moved` has one version of `own` for each permutation. Their rows are compared."""
     if not own.size:
         return
-    moved, own = moved.reshape(len(moved), len(own), -1), own.reshape(len(own), -1)
+    moved = moved.reshape(len(moved), len(own), -1)
+    own = own.reshape(len(own), -1)
     if any_order:
         key = np.random.default_rng(0).normal(size=own.shape[1])
         moved = np.take_along_axis(moved, np.argsort(moved @ key)[..., None], axis=1)
@@ -38,7 +39,8 @@ def _confirm_same_rules(moved: Floats, own: Floats, most: Floats, what: str) -> 
 
 def confirm_symmetries(claim: Claim, permutations: Ints) -> None:
     """Each must be a rotation Q of the regressors that leaves everything else as it is."""
-    problem, points = claim.problem, claim.problem.regressors
+    problem = claim.problem
+    points = claim.problem.regressors
     grams = [
         np.array([own.block(k).T @ own.block(k) for k in range(own.size)])
         for own in (claim.criteria if len(permutations) else ())

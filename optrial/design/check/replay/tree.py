@@ -36,7 +36,8 @@ def replay(problem: DesignProblem, proof: Proof, bound: float) -> None:
     claim = Claim(problem, bound)
     proof = well_formed(claim, proof)
     confirm_symmetries(claim, proof.permutations)
-    tree, white = _Tree(claim, proof), claim.problem
+    tree = _Tree(claim, proof)
+    white = claim.problem
     high = np.minimum(white.upper, white.runs).astype(np.int32)[None]
     none = np.full(1, -1)
     pending = [
@@ -64,7 +65,8 @@ def replay(problem: DesignProblem, proof: Proof, bound: float) -> None:
 
 class _Tree:
     def __init__(self, claim: Claim, proof: Proof) -> None:
-        self.claim, self.proof = claim, proof
+        self.claim = claim
+        self.proof = proof
         self.rows = np.full((len(proof) + 1, 3), -1)  # the last row is for the root's parent
         self.rows[proof.parent, proof.child] = np.arange(len(proof))
 
@@ -86,19 +88,24 @@ class _Tree:
         scores, least = plane_inequality(self.claim, self.proof.plane[nodes.row], entries)
         filling = Filling(entries, scores)
         siblings = self._siblings(nodes, filling, least)
-        is_open, (low, high) = filling.highest() >= least, filling.limits(least)
+        is_open = filling.highest() >= least
+        (low, high) = filling.limits(least)
         for costs, budget in zip(self.claim.costs, self.claim.budgets, strict=True):
-            saving, enough = Filling(entries, -costs[entries.point]), np.full(len(nodes), -budget)
+            saving = Filling(entries, -costs[entries.point])
+            enough = np.full(len(nodes), -budget)
             own = saving.limits(enough)
             is_open &= saving.highest() >= enough
-            low, high = np.maximum(low, own[0]), np.minimum(high, own[1])
+            low = np.maximum(low, own[0])
+            high = np.minimum(high, own[1])
 
         labels = self._orbits(nodes)
         if len(self.proof.permutations):  # what holds at one candidate holds in all its orbit
-            orbit, ends = labels[entries.node, entries.point], np.full((2, labels.size), np.inf)
+            orbit = labels[entries.node, entries.point]
+            ends = np.full((2, labels.size), np.inf)
             np.minimum.at(ends[0], orbit, -low)
             np.minimum.at(ends[1], orbit, high)
-            low, high = -ends[0, orbit], ends[1, orbit]
+            low = -ends[0, orbit]
+            high = ends[1, orbit]
         is_open &= entries.by_node(low > high) == 0
 
         owners, changes = self.proof.changes.of(nodes.row)
@@ -125,7 +132,8 @@ class _Tree:
     def _siblings(self, nodes: Nodes, filling: Filling, least: Floats) -> Nodes:
         """The next one, unless this node's plane prunes them all. The highest score is concave in
         the runs that are moved, so it never rises by more than in the first move."""
-        moves, entries = nodes.moves(), filling.entries
+        moves = nodes.moves()
+        entries = filling.entries
         fits = moves.any(axis=1) & (
             np.minimum(entries.left + moves, entries.spare - moves) >= 0
         ).all(axis=1)
@@ -148,15 +156,18 @@ class _Tree:
 
     def _halves(self, nodes: Nodes) -> tuple[Nodes, Nodes, Ints, Ints, Ints]:
         """Two copies, the groups' owners and members, and each group's first member."""
-        lower, upper = nodes, nodes.take(np.arange(len(nodes)))
+        lower = nodes
+        upper = nodes.take(np.arange(len(nodes)))
         owners, members = self.proof.group.of(nodes.row)
         confirm(np.bincount(owners, minlength=len(nodes)).all(), "a branching has no candidate")
-        lower.row, upper.row = self.child_of(nodes.row, LOWER), self.child_of(nodes.row, UPPER)
+        lower.row = self.child_of(nodes.row, LOWER)
+        upper.row = self.child_of(nodes.row, UPPER)
         return lower, upper, owners, members, members[np.searchsorted(owners, range(len(nodes)))]
 
     def _by_count(self, nodes: Nodes, labels: Ints) -> list[Nodes]:
         """Either no member has more than `split` runs, or a twin of the design has at the first."""
-        split, each = self.proof.split[nodes.row], np.arange(len(nodes))
+        split = self.proof.split[nodes.row]
+        each = np.arange(len(nodes))
         lower, upper, owners, members, first = self._halves(nodes)
         same = labels[owners, members] == labels[each, first][owners]
         confirm(same.all(), "the proof branches on candidates that no symmetry connects")
@@ -166,9 +177,11 @@ class _Tree:
 
     def _by_group(self, nodes: Nodes) -> list[Nodes]:
         """The members become a cell, with `split` runs or fewer, or else with more."""
-        split, each = self.proof.split[nodes.row], np.arange(len(nodes))
+        split = self.proof.split[nodes.row]
+        each = np.arange(len(nodes))
         lower, upper, owners, members, first = self._halves(nodes)
-        old, new = nodes.cell[each, first], nodes.cell.max(axis=1) + 1
+        old = nodes.cell[each, first]
+        new = nodes.cell.max(axis=1) + 1
         confirm((nodes.cell[owners, members] == old[owners]).all(), "a group spans two cells")
         for half, total in ((lower, split), (upper, split + 1)):
             wider = max(new.max(initial=0) + 1 - half.totals.shape[1], 0)
@@ -177,5 +190,8 @@ class _Tree:
             half.cell[owners, members] = new[owners]
             half.totals[each, old] -= total
             half.totals[each, new] = total
-        lower.grows, lower.shrinks, upper.grows, upper.shrinks = old, new, new.copy(), old.copy()
+        lower.grows = old
+        lower.shrinks = new
+        upper.grows = new.copy()
+        upper.shrinks = old.copy()
         return [lower, upper]

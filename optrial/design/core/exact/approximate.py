@@ -45,7 +45,8 @@ def approximate_design(
     for _ in range(40):
         with monitor.alarm() as halt:
             current = _solve_subset(white, subset, replace(current, weights=weights), halt)
-        weights, plane = current.weights, tangent_plane(white, current)
+        weights = current.weights
+        plane = tangent_plane(white, current)
         if (bound := plane.bound(white)) > best.bound:
             best = Approximate(current, bound)
         root = white.softened_root(weights)
@@ -62,8 +63,10 @@ def _solve_subset(
     white: DesignProblem, subset: WorkingSet, start: Certificate, halt: Ints
 ) -> Certificate:
     part = subset.problem()
-    model, size = flatten(part, halt), part.criterion.size
-    node, work = root_node(model, start.weights[subset.candidates]), workspace(model)
+    model = flatten(part, halt)
+    size = part.criterion.size
+    node = root_node(model, start.weights[subset.candidates])
+    work = workspace(model)
     prices = slice(MULTIPLIERS + size, MULTIPLIERS + size + len(part.on_counts))
     logarithmic = part.criterion.logarithmic
     value = white.criterion.value(white.softened_root(start.weights))
@@ -71,10 +74,12 @@ def _solve_subset(
     gather(model, node, work)
     reached = -np.inf
     for _ in range(20):
-        before, reached = reached, relax(model, node, work, cutoff, 50, 1e-8)[0]
+        before = reached
+        reached = relax(model, node, work, cutoff, 50, 1e-8)[0]
         if gap_between(reached, before, logarithmic) < 1e-8 or halt[0]:
             break
-    weights, terms = np.zeros(white.candidates), np.zeros(white.criterion.size)
+    weights = np.zeros(white.candidates)
+    terms = np.zeros(white.criterion.size)
     weights[subset.candidates] = node[WEIGHT, : part.candidates]
     terms[subset.terms] = node[STATE, MULTIPLIERS : MULTIPLIERS + size]
     # The kernels divide the criterion by `scale`, and each constraint by its spread.

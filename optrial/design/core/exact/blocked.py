@@ -20,17 +20,17 @@ from optrial.design.core.problem import DesignProblem, Inequality
 from optrial.numerics.linalg import Floats, Ints, dependent_columns
 from optrial.runtime.monitor import Monitor
 
-_MOST_SETTINGS, _MOST_CANDIDATES, _MOST_PARAMETERS = 3000, 400, 30
+_MOST_SETTINGS = 3000
+_MOST_CANDIDATES = 400
+_MOST_PARAMETERS = 30
 
 
 def _choices(layout: Layout) -> tuple[Ints, list[tuple[Ints, list[int]]]]:
     """Each point's hard setting; and groups of like blocks, with the settings open to them."""
     hard = np.vstack([layout.sample, layout.made])[:, layout.hard]
     settings, made = np.split(np.unique(hard, axis=0, return_inverse=True)[1], [len(layout.sample)])
-    begun, sizes = (
-        dict(zip(layout.blocks.of.tolist(), made.tolist(), strict=False)),
-        layout.blocks.sizes,
-    )
+    begun = dict(zip(layout.blocks.of.tolist(), made.tolist(), strict=False))
+    sizes = layout.blocks.sizes
     groups = [(np.array([block]), [setting]) for block, setting in begun.items()]
     unbegun = np.setdiff1d(np.arange(len(sizes)), list(begun))
     every = np.unique(settings).tolist()
@@ -70,8 +70,11 @@ def _candidates(layout: Layout) -> Iterator[tuple[Ints, Ints]]:
 
 def _augmented(layout: Layout, blocks: Ints, points: Ints) -> DesignProblem | None:
     """None if these candidates cannot estimate the model."""
-    problem, count, axes = layout.problem, len(layout.blocks.sizes), layout.axes
-    indicators, left = np.eye(count), np.bincount(layout.new_blocks, minlength=count)
+    problem = layout.problem
+    count = len(layout.blocks.sizes)
+    axes = layout.axes
+    indicators = np.eye(count)
+    left = np.bincount(layout.new_blocks, minlength=count)
     origin = problem.regressors.mean(axis=0) * (layout.blocks.ratio == np.inf)
     rows = np.hstack([(problem.regressors[points] - origin) @ axes, indicators[blocks]])
     fixed = np.hstack(
@@ -101,12 +104,10 @@ def prove_blocked(
     layout: Layout, design: Floats | None, rng: np.random.Generator, monitor: Monitor
 ) -> tuple[Floats | None, float]:
     """The best design met, and a bound; infinite if there is proven to be no design."""
-    logarithmic, value, bound, shift = (
-        layout.problem.criterion.logarithmic,
-        layout.value(design),
-        np.inf,
-        0.0,
-    )
+    logarithmic = layout.problem.criterion.logarithmic
+    value = layout.value(design)
+    bound = np.inf
+    shift = 0.0
     if logarithmic:
         shift = 2 * np.linalg.slogdet(layout.axes)[1]
         shift += np.log(layout.blocks.sizes + 1 / layout.blocks.ratio).sum()

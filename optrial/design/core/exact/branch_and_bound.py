@@ -38,7 +38,9 @@ class _Worker:
     """One thread's scratch space."""
 
     def __init__(self, model: Model, root: Floats, symmetries: Ints, record: Record) -> None:
-        self.model, self.symmetries, self.record = model, symmetries, record
+        self.model = model
+        self.symmetries = symmetries
+        self.record = record
         self.work = workspace(model)
         self.stack = np.empty((int(np.clip(2e7 / root.nbytes, 16, 400)), *root.shape))
         self.order = np.arange(len(symmetries))
@@ -105,7 +107,8 @@ def branch_and_bound(
     symmetries = find_symmetries(white, monitor.share(0.3))
     with monitor.alarm() as halt:
         model = flatten(white, halt)
-        ends, recorder = (known_bound, to_beat, most_nodes), Recorder(recorded)
+        ends = (known_bound, to_beat, most_nodes)
+        recorder = Recorder(recorded)
         search = _search(white, model, symmetries, start, rng, monitor, recorder, *ends)
     return replace(search, proof=recorder.proof(symmetries)) if search.finished else search
 
@@ -130,7 +133,8 @@ def _search(
     def cutoff_for(value: float) -> float:
         return value - MARGIN * (1.0 if white.criterion.logarithmic else value)
 
-    incumbent, ceiling = start, _singular_level(white)
+    incumbent = start
+    ceiling = _singular_level(white)
     if to_beat < np.inf:
         ceiling = min(ceiling, cutoff_for(to_beat - shift))
     cutoff = ceiling if start is None else cutoff_for(white.value(start) - shift)
@@ -140,7 +144,8 @@ def _search(
     workers = [_Worker(model, root, symmetries, blank()) for _ in range(_WORKERS)]
     numbers = itertools.count(0, full_budget)
     perturbations = int(min(_DIVE_COST / descent_cost(model), 200))
-    pool, searched = _Pool(root), 0
+    pool = _Pool(root)
+    searched = 0
     for turn in itertools.count():
         if not pool.heap or searched > most_nodes or (turn and monitor.expired):
             break
@@ -153,16 +158,19 @@ def _search(
             for worker, batch in zip(workers, batches, strict=False)
         ]
         if turn > 10 and _is_exchange_turn(turn, white.candidates):
-            seed, warm = int(rng.integers(2**31)), incumbent if rng.random() < 0.3 else None
+            seed = int(rng.integers(2**31))
+            warm = incumbent if rng.random() < 0.3 else None
             value, counts = threads().submit(search_once, model, warm, perturbations, seed).result()
             if value < cutoff:
-                incumbent, cutoff = counts, cutoff_for(value)
+                incumbent = counts
+                cutoff = cutoff_for(value)
         for worker, dive in zip(workers, dives, strict=False):
             height, reached, nodes, record = dive.result()
             recorder.add(record)
             searched += nodes
             if reached < cutoff:
-                incumbent, cutoff = worker.incumbent.copy(), reached
+                incumbent = worker.incumbent.copy()
+                cutoff = reached
             # A node's symmetries are a prefix of this worker's order, which no other shares.
             kept = worker.stack[:height, STATE, SYMMETRIES]
             kept[kept > 0] = np.inf

@@ -18,7 +18,8 @@ import numpy as np
 from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
 
-_AT_ONCE, _MOST = 200, 300_000
+_AT_ONCE = 200
+_MOST = 300_000
 
 
 def corners(size: int) -> Ints:
@@ -44,11 +45,15 @@ def gram_values(criterion: str, grams: Ints) -> Floats:
 def _extended(grams: Ints, least: Floats, runs: int) -> Ints | None:
     """By each column that has s above its matrix's `least`; None if those are too many. With
     M_r = LL', γ'M_r⁻¹γ is the sum of the squares of z = L⁻¹γ, which grows with each entry."""
-    size, roots = grams.shape[1], np.linalg.cholesky(grams)
-    owner, left = np.arange(len(grams)), runs - least + 1e-9
-    column, z = np.zeros((len(grams), 0), dtype=np.int64), np.zeros((len(grams), 0))
+    size = grams.shape[1]
+    roots = np.linalg.cholesky(grams)
+    owner = np.arange(len(grams))
+    left = runs - least + 1e-9
+    column = np.zeros((len(grams), 0), dtype=np.int64)
+    z = np.zeros((len(grams), 0))
     for k in range(size):
-        centre, pivot = (roots[owner, k, :k] * z).sum(axis=1), roots[owner, k, k]
+        centre = (roots[owner, k, :k] * z).sum(axis=1)
+        pivot = roots[owner, k, k]
         reach = np.sqrt(np.maximum(left, 0)) * pivot
         # The first entry fixes the column's sign, and the others modulo 4.
         base, step = (-runs - column[:, 0] - grams[owner, 0, k], 4) if k else (0 * owner + runs, 2)
@@ -59,33 +64,33 @@ def _extended(grams: Ints, least: Floats, runs: int) -> Ints | None:
         own = np.repeat(np.arange(len(owner)), counts)
         entry = first[own] + step * (np.arange(len(own)) - (np.cumsum(counts) - counts)[own])
         moved = (entry - centre[own]) / pivot[own]
-        column, z = np.column_stack([column[own], entry]), np.column_stack([z[own], moved])
-        owner, left = owner[own], left[own] - moved**2
+        column = np.column_stack([column[own], entry])
+        z = np.column_stack([z[own], moved])
+        owner = owner[own]
+        left = left[own] - moved**2
     larger = np.full((len(owner), size + 1, size + 1), runs)
-    larger[:, :size, :size], larger[:, size, :size], larger[:, :size, size] = (
-        grams[owner],
-        column,
-        column,
-    )
+    larger[:, :size, :size] = grams[owner]
+    larger[:, size, :size] = column
+    larger[:, :size, size] = column
     return np.asarray(larger[(z**2).sum(axis=1) < runs - 1e-6])
 
 
 def _distinct(grams: Ints) -> Ints:
     """Put each in an order and signs that follow from its entries, and drop the repeats. Like
     matrices that still differ are both kept, which costs only time."""
-    each, size = np.arange(len(grams))[:, None], grams.shape[1]
+    each = np.arange(len(grams))[:, None]
+    size = grams.shape[1]
     square = grams @ grams
     keys = (square**2).sum(axis=2) * 1_000_003 + (square * grams).sum(axis=2) * 1009
     keys += (grams**4).sum(axis=2)
-    signs, order = np.zeros_like(keys), np.zeros_like(keys)
+    signs = np.zeros_like(keys)
+    order = np.zeros_like(keys)
     placed = np.zeros(keys.shape, dtype=bool)
     for place in range(size):
         rank = (keys >> 8 & 2**40 - 1) + (signs == 0) * 2**41 + placed * 2**42
         order[:, [place]] = chosen = rank.argmin(axis=1)[:, None]
-        placed[each, chosen], signs[each, chosen] = (
-            True,
-            signs[each, chosen] + (signs[each, chosen] == 0),
-        )
+        placed[each, chosen] = True
+        signs[each, chosen] = signs[each, chosen] + (signs[each, chosen] == 0)
         row = grams[each, chosen][:, 0] * signs[each, chosen]
         signs = np.where(signs == 0, np.sign(row), signs)
         keys = (keys ^ keys >> 29) * 6364136223846793005 + row * signs * 1442695040888963407
@@ -110,9 +115,11 @@ def better_grams(
                 if criterion == "D"
                 else (size - done) / np.maximum(spare, 0)
             )
-        grams, least = grams[least <= runs], least[least <= runs]
+        grams = grams[least <= runs]
+        least = least[least <= runs]
         found: list[Ints] = [np.zeros((0, done + 1, done + 1), dtype=np.int64)]
-        first, step = 0, _AT_ONCE
+        first = 0
+        step = _AT_ONCE
         while first < len(grams):
             larger = _extended(grams[first : first + step], least[first : first + step], runs)
             if monitor.expired or (larger is None and step == 1):
@@ -120,7 +127,8 @@ def better_grams(
             if larger is None:
                 step = max(step // 4, 1)
                 continue
-            found, first = [*found, _distinct(larger)], first + step
+            found = [*found, _distinct(larger)]
+            first = first + step
             if sum(map(len, found)) > _MOST:
                 found = [_distinct(np.concatenate(found))]
                 if len(found[0]) > _MOST / 2:

@@ -39,11 +39,13 @@ def gather(model: Model, node: Floats, work: Work) -> bool:
         return False
     vectors = work.vectors
     for cell in range(work.scalars[CELL_TOTAL]):
-        wanted, (held, room, near) = work.left[cell], _cell_totals(work, cell)
+        wanted = work.left[cell]
+        (held, room, near) = _cell_totals(work, cell)
         if wanted < 0 or wanted > room:
             return False
         for i in range(work.first[cell], work.first[cell + 1]):
-            share, spare = vectors[SHARE, i], vectors[ROOM, i] - vectors[SHARE, i]
+            share = vectors[SHARE, i]
+            spare = vectors[ROOM, i] - vectors[SHARE, i]
             if held > wanted:
                 vectors[SHARE, i] = share * wanted / held
             elif near > wanted - held:  # stay on the same points if they can take it
@@ -69,7 +71,8 @@ def _cell_totals(work: Work, cell: int) -> tuple[float, float, float]:
 def _load_columns(model: Model, node: Floats, work: Work) -> bool:
     """Sort the candidates into columns by counting. False if the limits on a count cross."""
     candidates, size = model.regressors.shape
-    cells, vectors = int(node[STATE, CELLS]), work.vectors
+    cells = int(node[STATE, CELLS])
+    vectors = work.vectors
     for cell in range(cells + 2):
         work.first[cell] = 0
     for cell in range(cells):
@@ -94,17 +97,22 @@ def _load_columns(model: Model, node: Floats, work: Work) -> bool:
         else:
             continue
         work.candidate[column] = i
-        vectors[BASE, column], vectors[ROOM, column] = node[LOW, i], room
+        vectors[BASE, column] = node[LOW, i]
+        vectors[ROOM, column] = room
         vectors[SHARE, column] = min(max(node[WEIGHT, i] - node[LOW, i], 0.0), room)
         for a in range(size):
             work.points[a, column] = model.regressors[i, a]
     for row in range(model.prior.shape[0]):
         work.candidate[used] = -1
-        vectors[BASE, used], vectors[ROOM, used], vectors[SHARE, used] = 1.0, 0.0, 0.0
+        vectors[BASE, used] = 1.0
+        vectors[ROOM, used] = 0.0
+        vectors[SHARE, used] = 0.0
         for a in range(size):
             work.points[a, used] = model.prior[row, a]
         used += 1
-    work.scalars[FREE], work.scalars[USED], work.scalars[CELL_TOTAL] = free, used, cells
+    work.scalars[FREE] = free
+    work.scalars[USED] = used
+    work.scalars[CELL_TOTAL] = cells
     for column in range(used, (used + 7) // 8 * 8):  # padding for whole vector registers
         vectors[BASE, column] = vectors[SHARE, column] = 0.0
         for a in range(size):
@@ -118,17 +126,22 @@ def maximise_score(work: Work, scores: int) -> float:
 
     Each cell is a knapsack with unit weights, so filling it in order of score is exact.
     """
-    vectors, total = work.vectors, 0.0
+    vectors = work.vectors
+    total = 0.0
     for cell in range(work.scalars[CELL_TOTAL]):
-        start, end, left = work.first[cell], work.first[cell + 1], work.left[cell]
+        start = work.first[cell]
+        end = work.first[cell + 1]
+        left = work.left[cell]
         for i in range(start, end):
             vectors[VERTEX, i] = 0.0
         while left > 0:
-            best, top = -1, -math.inf
+            best = -1
+            top = -math.inf
             for i in range(start, end):
                 score = vectors[scores, i] if vectors[VERTEX, i] == 0.0 else -math.inf
                 if score > top:
-                    best, top = i, score
+                    best = i
+                    top = score
             if best < 0:
                 return math.inf  # scores that are not numbers prove nothing
             vectors[VERTEX, best] = min(left, vectors[ROOM, best])
@@ -145,14 +158,16 @@ def tighten(node: Floats, work: Work, scores: int, slack: float) -> None:
     """
     vectors = work.vectors
     for cell in range(work.scalars[CELL_TOTAL]):
-        lowest_in, highest_out = math.inf, -math.inf
+        lowest_in = math.inf
+        highest_out = -math.inf
         for i in range(work.first[cell], work.first[cell + 1]):
             if vectors[VERTEX, i] > 0:
                 lowest_in = min(lowest_in, vectors[scores, i])
             if vectors[VERTEX, i] < vectors[ROOM, i]:
                 highest_out = max(highest_out, vectors[scores, i])
         for i in range(work.first[cell], work.first[cell + 1]):
-            point, count = work.candidate[i], vectors[BASE, i] + vectors[VERTEX, i]
+            point = work.candidate[i]
+            count = vectors[BASE, i] + vectors[VERTEX, i]
             # Each run at i beyond x*_i displaces one that scores at least `lowest_in`, so
             #     x_i ≤ x*_i + ⌊slack / (lowest_in − s_i)⌋.
             up_cost = lowest_in - vectors[scores, i]

@@ -41,7 +41,8 @@ def keep_stabiliser(node: Floats, symmetries: Ints, order: Ints) -> None:
     """
     kept = 0
     for position in range(int(min(node[STATE, SYMMETRIES], order.shape[0]))):
-        which, holds = order[position], True
+        which = order[position]
+        holds = True
         for i in range(symmetries.shape[1]):
             j = symmetries[which, i]
             same = node[LOW, i] == node[LOW, j] and node[HIGH, i] == node[HIGH, j]
@@ -49,7 +50,8 @@ def keep_stabiliser(node: Floats, symmetries: Ints, order: Ints) -> None:
                 holds = False
                 break
         if holds:
-            order[position], order[kept] = order[kept], which
+            order[position] = order[kept]
+            order[kept] = which
             kept += 1
     node[STATE, SYMMETRIES] = kept
 
@@ -86,8 +88,11 @@ def branch(
 
     `stack` is depth × 6 × width, `symmetries` P × n and `order` P.
     """
-    node, upper, vectors = stack[top], stack[top + 1], work.vectors
-    column, most = 0, -1.0
+    node = stack[top]
+    upper = stack[top + 1]
+    vectors = work.vectors
+    column = 0
+    most = -1.0
     for i in range(work.scalars[FREE]):
         fractional = vectors[SHARE, i] - math.floor(vectors[SHARE, i])
         # ∂²Φ/∂w_i² = h_i (2 g_i + α h_i) estimates how much rounding w_i raises the bound.
@@ -98,7 +103,8 @@ def branch(
             curvature * fractional * math.sqrt(1.0 - fractional) + 1e-14 * vectors[SHARE, i]
         )
         if vectors[ROOM, i] > 0 and not degradation <= most:
-            column, most = i, degradation
+            column = i
+            most = degradation
     point = work.candidate[column]
     cell = int(node[CELL, point])
     total = _mark_similar(work, column, cell)
@@ -118,12 +124,15 @@ def branch(
         upper[STATE, CHILD] = UPPER
         upper[COUNT, new] += 1
         upper[COUNT, cell] -= 1
-        upper[STATE, GROWS], upper[STATE, SHRINKS] = new, cell
-        node[STATE, GROWS], node[STATE, SHRINKS] = cell, new
+        upper[STATE, GROWS] = new
+        upper[STATE, SHRINKS] = cell
+        node[STATE, GROWS] = cell
+        node[STATE, SHRINKS] = new
         return
     split = min(max(math.floor(node[WEIGHT, point]), node[LOW, point]), node[HIGH, point] - 1)
     copy_matrix(node, upper)
-    upper[LOW, point], upper[STATE, CHILD] = split + 1, UPPER
+    upper[LOW, point] = split + 1
+    upper[STATE, CHILD] = UPPER
     node[HIGH, point] = split
     note_step(record, BY_COUNT, split)
     note_member(record, point)
@@ -143,12 +152,15 @@ def _mark_similar(work: Work, column: int, cell: int) -> float:
     On a fine grid, weight barred from one point just moves next door; barring a whole
     neighbourhood raises the bound. Returns −1 if there is no such group.
     """
-    vectors, start, end = work.vectors, work.first[cell], work.first[cell + 1]
+    vectors = work.vectors
+    start = work.first[cell]
+    end = work.first[cell + 1]
     cross_products(work, column, (work.scalars[FREE] + 7) // 8 * 8)
     fractional = vectors[SHARE, column] - math.floor(vectors[SHARE, column])
     distance = 0.5
     for _ in range(8):
-        members, total = 0, 0.0
+        members = 0
+        total = 0.0
         for i in range(start, end):
             # The squared correlation of two predictions is h_ij² / (h_i h_j).
             alike = (1.0 - distance) * vectors[LEVERAGE, i] * vectors[LEVERAGE, column]

@@ -34,7 +34,11 @@ class Record(NamedTuple):
 
 # Record.filled, and the columns of Record.heads, where the lists have their starts
 NODES, CHANGES, GROUP, USED_SYMMETRIES, FIRST_NUMBER = range(5)
-NUMBER, OF_PARENT, AS_CHILD, STEP, SPLIT = 0, 4, 5, 6, 7
+NUMBER = 0
+OF_PARENT = 4
+AS_CHILD = 5
+STEP = 6
+SPLIT = 7
 
 
 @inner_kernel
@@ -51,14 +55,21 @@ def has_room(record: Record, candidates: int, symmetries: int) -> bool:
 @inner_kernel
 def open_node(record: Record, model: Model, node: Floats, work: Work) -> None:
     """Write the relaxed `node` (6 × width) as pruned, and make it the parent of its copies."""
-    row, size, terms = record.filled[NODES], work.inverse.shape[0], model.caps.shape[0]
-    head, plane = record.heads[row], record.planes[row]
+    row = record.filled[NODES]
+    size = work.inverse.shape[0]
+    terms = model.caps.shape[0]
+    head = record.heads[row]
+    plane = record.planes[row]
     record.filled[NODES] += 1
-    head[NUMBER], head[STEP], head[SPLIT] = record.filled[FIRST_NUMBER] + row, 0, 0
-    head[OF_PARENT], head[AS_CHILD] = int(node[STATE, PARENT]), int(node[STATE, CHILD])
+    head[NUMBER] = record.filled[FIRST_NUMBER] + row
+    head[STEP] = 0
+    head[SPLIT] = 0
+    head[OF_PARENT] = int(node[STATE, PARENT])
+    head[AS_CHILD] = int(node[STATE, CHILD])
     for kind in range(CHANGES, FIRST_NUMBER):
         head[kind] = record.filled[kind]
-    node[STATE, PARENT], node[STATE, CHILD] = head[NUMBER], 0
+    node[STATE, PARENT] = head[NUMBER]
+    node[STATE, CHILD] = 0
     if not plane.shape[0]:
         return
     place = 0
@@ -78,17 +89,21 @@ def open_node(record: Record, model: Model, node: Floats, work: Work) -> None:
 def note_changes(record: Record, node: Floats, work: Work) -> None:
     """The limits of `node` that differ from its columns', which are still as they were gathered."""
     for i in range(work.scalars[FREE]):
-        point, low = work.candidate[i], work.vectors[BASE, i]
+        point = work.candidate[i]
+        low = work.vectors[BASE, i]
         if node[LOW, point] != low or node[HIGH, point] != low + work.vectors[ROOM, i]:
             change = record.changes[record.filled[CHANGES]]
-            change[0], change[1], change[2] = point, int(node[LOW, point]), int(node[HIGH, point])
+            change[0] = point
+            change[1] = int(node[LOW, point])
+            change[2] = int(node[HIGH, point])
             record.filled[CHANGES] += 1
 
 
 @inner_kernel
 def note_step(record: Record, step: int, split: float) -> None:
     head = record.heads[record.filled[NODES] - 1]
-    head[STEP], head[SPLIT] = step, int(split)
+    head[STEP] = step
+    head[SPLIT] = int(split)
 
 
 @inner_kernel

@@ -74,8 +74,10 @@ def relax(
     the node, and α. SCORE and VERTEX are left to match. It stops when the duality gap is below
     `gap_ratio` times the distance that the bound still has to go.
     """
-    size, vectors = work.inverse.shape[0], work.vectors
-    terms, used = model.caps.shape[0], work.scalars[USED]
+    size = work.inverse.shape[0]
+    vectors = work.vectors
+    terms = model.caps.shape[0]
+    used = work.scalars[USED]
     bound = worst = -math.inf
     top_score = threshold = log_weight = 0.0
     for turn in range(rounds):
@@ -158,7 +160,9 @@ def _settled_score(model: Model, work: Work, log_weight: float) -> tuple[float, 
 
         settled = Σ ℓ_i (g_i + α h_i) − Σ μ_r (a_r'ℓ − b_r)        priced = Σ μ_r (N + |b_r|).
     """
-    vectors, settled, priced = work.vectors, 0.0, 0.0
+    vectors = work.vectors
+    settled = 0.0
+    priced = 0.0
     for i in range(work.scalars[USED]):
         settled += vectors[BASE, i] * (vectors[SENSITIVITY, i] + log_weight * vectors[LEVERAGE, i])
     for rule in range(model.ceilings.shape[0]):
@@ -197,7 +201,9 @@ def _rounding(model: Model, work: Work) -> tuple[float, float]:
     Only where C comes from factorising G is C'C off, by εm tr G. Its effect on ⟨Σ, G⟩ is taken
     at Σ = S, so e_G is an estimate, not a bound, for a design with tr Σ far above tr S.
     """
-    size, trace, gram_trace = work.inverse.shape[0], 0.0, 0.0
+    size = work.inverse.shape[0]
+    trace = 0.0
+    gram_trace = 0.0
     for a in range(size):
         for b in range(a + 1):
             trace += work.inverse[a, b] ** 2
@@ -218,7 +224,8 @@ def _combine_terms(
     Over the traces, G = Σ λ_k B_k'B_k / t_k. Over the determinants, α = Σ λ_k / m and
     κ = Σ λ_k (1 − t_k / m).
     """
-    size, multipliers = work.inverse.shape[0], node[STATE, MULTIPLIERS:]
+    size = work.inverse.shape[0]
+    multipliers = node[STATE, MULTIPLIERS:]
     log_weight = constant = on_criterion = on_limits = 0.0
     for term in range(model.caps.shape[0]):
         target = cutoff if term < model.objectives else model.caps[term]
@@ -237,7 +244,9 @@ def _combine_terms(
 @inner_kernel
 def _invert_information(work: Work) -> float:
     """Set T for S = (Σ w_i f_i f_i' + ridge I)⁻¹, and return log det S."""
-    vectors, points, columns = work.vectors, work.points, (work.scalars[USED] + 7) // 8 * 8
+    vectors = work.vectors
+    points = work.points
+    columns = (work.scalars[USED] + 7) // 8 * 8
     information = work.matrices[INFORMATION]
     for a in range(information.shape[0]):
         for i in range(columns):
@@ -258,8 +267,10 @@ def _update_multipliers(
 
     The step is an exponentiated gradient's: λ_k ∝ λ_k exp(step size × (φ_k − Φ) / Φ).
     """
-    size, terms = work.inverse.shape[0], model.caps.shape[0]
-    multipliers, worst = node[STATE, MULTIPLIERS:], -math.inf
+    size = work.inverse.shape[0]
+    terms = model.caps.shape[0]
+    multipliers = node[STATE, MULTIPLIERS:]
+    worst = -math.inf
     mean = agreement = total = 0.0
     for term in range(terms):
         target = cutoff if term < model.objectives else model.caps[term]
@@ -308,28 +319,38 @@ def _penalty_parameter(model: Model) -> float:
 @inner_kernel
 def _vertex_exchange(model: Model, work: Work, log_weight: float) -> bool:
     """Move weight to the best-scoring point from the partner that promises the most."""
-    vectors, columns = work.vectors, (work.scalars[FREE] + 7) // 8 * 8
-    entering, chosen, widest = -1, -1, 1e-13
+    vectors = work.vectors
+    columns = (work.scalars[FREE] + 7) // 8 * 8
+    entering = -1
+    chosen = -1
+    widest = 1e-13
     for cell in range(work.scalars[CELL_TOTAL]):
-        best, top, bottom = -1, -math.inf, math.inf
+        best = -1
+        top = -math.inf
+        bottom = math.inf
         for i in range(work.first[cell], work.first[cell + 1]):
             score = vectors[SCORE, i]
             bottom = min(bottom, score if vectors[SHARE, i] > 0.0 else math.inf)
             score = score if vectors[SHARE, i] < vectors[ROOM, i] else -math.inf
             if score > top:
-                best, top = i, score
+                best = i
+                top = score
         if top - bottom > widest:
-            entering, chosen, widest = best, cell, top - bottom
+            entering = best
+            chosen = cell
+            widest = top - bottom
     if entering < 0:
         return False
     cross_products(work, entering, columns)
-    h, g = vectors[LEVERAGE, entering], vectors[SENSITIVITY, entering]
+    h = vectors[LEVERAGE, entering]
+    g = vectors[SENSITIVITY, entering]
     top = vectors[SCORE, entering]
     room = vectors[ROOM, entering] - vectors[SHARE, entering]
     # Moving t from i to j = `entering` lowers Φ by about (s_j − s_i) t − curvature · t² / 2, with
     #     curvature = 2 (h_j g_j + h_i g_i − 2 h_ij g_ij) + α (h_j² + h_i² − 2 h_ij²).
     for i in range(columns):
-        own, cross = vectors[LEVERAGE, i], vectors[CROSS_LEVERAGE, i]
+        own = vectors[LEVERAGE, i]
+        cross = vectors[CROSS_LEVERAGE, i]
         curvature = 2.0 * (
             h * g + own * vectors[SENSITIVITY, i] - 2.0 * cross * vectors[CROSS_SENSITIVITY, i]
         )
@@ -337,13 +358,16 @@ def _vertex_exchange(model: Model, work: Work, log_weight: float) -> bool:
         rise = max(top - vectors[SCORE, i], 0.0)
         step = min(rise / curvature, vectors[SHARE, i], room)
         vectors[DECREASE, i] = step * (rise - 0.5 * curvature * step)
-    leaving, most = -1, 0.0
+    leaving = -1
+    most = 0.0
     for i in range(work.first[chosen], work.first[chosen + 1]):
         if vectors[DECREASE, i] > most:
-            leaving, most = i, vectors[DECREASE, i]
+            leaving = i
+            most = vectors[DECREASE, i]
     if leaving < 0:
         return False
-    point_in, point_out = work.candidate[entering], work.candidate[leaving]
+    point_in = work.candidate[entering]
+    point_out = work.candidate[leaving]
     linear = quadratic = 0.0
     for rule in range(model.ceilings.shape[0]):
         change = model.coefficients[rule, point_in] - model.coefficients[rule, point_out]
@@ -383,18 +407,28 @@ def _line_search(
     where a = g_j − g_i, b = 2 h_ij g_ij − h_j g_i − h_i g_j, c = h_j − h_i, e = h_i h_j − h_ij².
     """
     vectors = work.vectors
-    h_in, h_out = vectors[LEVERAGE, entering], vectors[LEVERAGE, leaving]
-    g_in, g_out = vectors[SENSITIVITY, entering], vectors[SENSITIVITY, leaving]
-    h_cross, g_cross = vectors[CROSS_LEVERAGE, leaving], vectors[CROSS_SENSITIVITY, leaving]
-    a, b = g_in - g_out, 2.0 * h_cross * g_cross - h_in * g_out - h_out * g_in
-    c, e = h_in - h_out, h_in * h_out - h_cross * h_cross
-    low, high, step = 0.0, most, 0.0
+    h_in = vectors[LEVERAGE, entering]
+    h_out = vectors[LEVERAGE, leaving]
+    g_in = vectors[SENSITIVITY, entering]
+    g_out = vectors[SENSITIVITY, leaving]
+    h_cross = vectors[CROSS_LEVERAGE, leaving]
+    g_cross = vectors[CROSS_SENSITIVITY, leaving]
+    a = g_in - g_out
+    b = 2.0 * h_cross * g_cross - h_in * g_out - h_out * g_in
+    c = h_in - h_out
+    e = h_in * h_out - h_cross * h_cross
+    low = 0.0
+    high = most
+    step = 0.0
     for attempt in range(40):
-        ratio, ratio_slope = 1.0 + (c - e * step) * step, c - 2.0 * e * step
+        ratio = 1.0 + (c - e * step) * step
+        ratio_slope = c - 2.0 * e * step
         if ratio < 1e-6:
-            high, step = step, 0.5 * (low + step)
+            high = step
+            step = 0.5 * (low + step)
             continue
-        top, over = a + (2.0 * b + (a * e + b * c) * step) * step, 1.0 / ratio
+        top = a + (2.0 * b + (a * e + b * c) * step) * step
+        over = 1.0 / ratio
         slope = linear + quadratic * step - (top * over + log_weight * ratio_slope) * over
         curvature = 2.0 * (top * ratio_slope * over - b - (a * e + b * c) * step) * over * over
         curvature += quadratic + log_weight * (2.0 * e + ratio_slope * ratio_slope * over) * over

@@ -124,7 +124,8 @@ def _has_sibling(node: Floats, work: Work, top_score: float, threshold: float) -
 
         F(1) ≤ min(F(0), threshold)   ⇒   F(k) ≤ threshold for every k ≥ 1.
     """
-    grows, shrinks = int(node[STATE, GROWS]), int(node[STATE, SHRINKS])
+    grows = int(node[STATE, GROWS])
+    shrinks = int(node[STATE, SHRINKS])
     room = 0.0
     for i in range(work.first[grows], work.first[grows + 1]):
         room += work.vectors[ROOM, i]
@@ -144,7 +145,8 @@ def _weights_cut_off(node: Floats, work: Work) -> bool:
     """Whether the new limits exclude so much of the relaxed solution that it is out of date."""
     moved = 0.0
     for i in range(work.scalars[FREE]):
-        point, weight = work.candidate[i], work.vectors[BASE, i] + work.vectors[SHARE, i]
+        point = work.candidate[i]
+        weight = work.vectors[BASE, i] + work.vectors[SHARE, i]
         if node[LOW, point] > node[HIGH, point]:
             return True
         moved += max(node[LOW, point] - weight, weight - node[HIGH, point], 0.0)
@@ -154,7 +156,9 @@ def _weights_cut_off(node: Floats, work: Work) -> bool:
 @inner_kernel
 def _drop_settled(node: Floats, work: Work) -> tuple[int, int]:
     """Bring the columns up to date with tighter limits; count the open runs and candidates."""
-    vectors, left, free = work.vectors, 0.0, 0
+    vectors = work.vectors
+    left = 0.0
+    free = 0
     for cell in range(work.scalars[CELL_TOTAL]):
         left += work.left[cell]
     for i in range(work.scalars[FREE]):
@@ -162,7 +166,8 @@ def _drop_settled(node: Floats, work: Work) -> tuple[int, int]:
         left -= node[LOW, point] - vectors[BASE, i]
         vectors[ROOM, i] = node[HIGH, point] - node[LOW, point]
         weight = min(max(vectors[BASE, i] + vectors[SHARE, i], node[LOW, point]), node[HIGH, point])
-        vectors[BASE, i], vectors[SHARE, i] = node[LOW, point], weight - node[LOW, point]
+        vectors[BASE, i] = node[LOW, point]
+        vectors[SHARE, i] = weight - node[LOW, point]
         free += vectors[ROOM, i] > 0
     return int(left), free
 
@@ -175,8 +180,10 @@ def _try_completions(
 
     A better design's counts go to `incumbent` (n). Column −1 stands for no run.
     """
-    free, incoming = work.scalars[FREE], work.small[GIVENS_ROW]
-    settled, root = work.matrices[SETTLED_ROOT], work.matrices[ROOT]
+    free = work.scalars[FREE]
+    incoming = work.small[GIVENS_ROW]
+    settled = work.matrices[SETTLED_ROOT]
+    root = work.matrices[ROOT]
     load_prior_root(model, settled, incoming)
     for i in range(work.scalars[USED] - model.prior.shape[0]):
         if work.vectors[BASE, i] > 0:

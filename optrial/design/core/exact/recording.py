@@ -35,7 +35,8 @@ class Recorder:
     """It gives up on a tree that is too large to keep."""
 
     def __init__(self, wanted: bool) -> None:
-        self.wanted, self.bytes = wanted, 0
+        self.wanted = wanted
+        self.bytes = 0
         self.parts: list[Record] = []
 
     def add(self, part: Record) -> None:

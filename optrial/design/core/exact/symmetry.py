@@ -21,7 +21,8 @@ def find_symmetries(white: DesignProblem, monitor: Monitor) -> Ints:
     In whitened coordinates a symmetry is a rotation, fixed by where it sends one basis of
     candidates. So grow the images of a basis that keep its inner products, then test each.
     """
-    points, count = white.regressors, white.candidates
+    points = white.regressors
+    count = white.candidates
     none = np.zeros((0, count), dtype=np.int64)
     if count > _MOST_CANDIDATES or monitor.expired:
         return none
@@ -43,7 +44,8 @@ def find_symmetries(white: DesignProblem, monitor: Monitor) -> Ints:
                 return none
             found = inner[images[parents, earlier], children]
             fits = np.abs(found - inner[basis[earlier], point]) < 1e-9
-            parents, children = parents[fits], children[fits]
+            parents = parents[fits]
+            children = children[fits]
         images = np.column_stack([images[parents[:most]], children[:most]])
     if len(images) < 2:
         return none
@@ -67,7 +69,8 @@ def _preserves(
 
     def same(moved: Floats, original: Floats, ordered: bool = False) -> Bools:
         if not ordered:
-            moved, original = np.sort(moved, axis=1), np.sort(original)
+            moved = np.sort(moved, axis=1)
+            original = np.sort(original)
         close: Bools = np.abs(moved - original).max(axis=1) <= _CLOSE * np.abs(original).max()
         return close
 

@@ -26,14 +26,18 @@ class TwoLevel:
     @classmethod
     def of(cls, problem: DesignProblem) -> "TwoLevel | None":
         """None unless nothing changes when factors are swapped or reversed."""
-        rows, size, criterion = problem.regressors, problem.parameters, problem.criterion
+        rows = problem.regressors
+        size = problem.parameters
+        criterion = problem.criterion
         extras = len(problem.fixed) or problem.on_counts or problem.on_covariance or problem.limits
-        low, high = rows.min(axis=0), rows.max(axis=0)
+        low = rows.min(axis=0)
+        high = rows.max(axis=0)
         if extras or len(rows) < 2 ** (size - 1) or not low[0] == high[0] != 0 or size < 3:
             return None
         if not ((rows == low) | (rows == high)).all() or (low == high)[1:].any():
             return None
-        places, half = 2 ** np.arange(size - 1), (high - low)[1:] / 2
+        places = 2 ** np.arange(size - 1)
+        half = (high - low)[1:] / 2
         corner = (rows == high)[:, 1:] @ places
         if len(np.unique(corner)) < 2 ** (size - 1):
             return None
@@ -53,7 +57,8 @@ def _runs_with(gram: Ints, most: int, monitor: Monitor) -> tuple[Ints | None, bo
 
     No run has a leverage above 1. If there are no more runs than parameters, each has just that.
     """
-    runs, points = int(gram[0, 0]), corners(len(gram))
+    runs = int(gram[0, 0])
+    points = corners(len(gram))
     leverages: Floats = ((points @ np.linalg.inv(gram)) * points).sum(axis=1)
     usable = np.flatnonzero((leverages < 1 + 1e-9) & (leverages > (runs == len(gram)) - 1e-9))
     if len(usable) < len(gram):
@@ -61,12 +66,14 @@ def _runs_with(gram: Ints, most: int, monitor: Monitor) -> tuple[Ints | None, bo
     with monitor.paused():
         from ortools.sat.python import cp_model
 
-    model, solver = cp_model.CpModel(), cp_model.CpSolver()
+    model = cp_model.CpModel()
+    solver = cp_model.CpSolver()
     counts = [model.new_int_var(0, min(most, int(1 / h + 1e-6)), "") for h in leverages[usable]]
     for i, j in [(0, 0), *itertools.combinations(range(len(gram)), 2)]:
         agreeing = itertools.compress(counts, points[usable, i] == points[usable, j])
         model.add(cp_model.LinearExpr.sum(list(agreeing)) == (runs + int(gram[i, j])) // 2)
-    solver.parameters.num_workers, solver.parameters.catch_sigint_signal = 1, False
+    solver.parameters.num_workers = 1
+    solver.parameters.catch_sigint_signal = False
     solver.parameters.max_time_in_seconds = min(monitor.remaining, 3.0)
     if (status := solver.solve(model)) not in (cp_model.OPTIMAL, cp_model.FEASIBLE):
         return None, status == cp_model.INFEASIBLE
@@ -83,7 +90,8 @@ def search_grams(problem: DesignProblem, form: TwoLevel, start: Ints, monitor: M
     grams = better_grams(form.criterion, problem.parameters, problem.runs, own, monitor)
     if grams is None:
         return Search(start, -np.inf, False)
-    values, room = gram_values(form.criterion, grams), np.bincount(form.corner, problem.upper)
+    values = gram_values(form.criterion, grams)
+    room = np.bincount(form.corner, problem.upper)
     for k in np.argsort(values, kind="stable"):
         bound = float(values[k] * form.scale + form.shift)
         bound -= MARGIN * (1.0 if form.criterion == "D" else bound)

@@ -53,7 +53,8 @@ class Kind(NamedTuple):
 
 
 def block_kinds(layout: Layout) -> list[Kind]:
-    blocks, made = layout.blocks, len(layout.made)
+    blocks = layout.blocks
+    made = len(layout.made)
     begun = np.isin(np.arange(len(blocks.sizes)), blocks.of[:made])
     keys = np.where(begun, -1 - np.arange(len(begun)), blocks.sizes)[blocks.of]
     return [
@@ -99,7 +100,8 @@ def scores(rows: Floats, probe: Floats) -> Floats:
 
 def certified_bound(layout: Layout, certificate: RegionCertificate) -> float:
     """In the user's units, given that the ceilings hold."""
-    white, total = layout.white, float(certificate.ceilings.sum())
+    white = layout.white
+    total = float(certificate.ceilings.sum())
     for kind, probe in zip(block_kinds(layout), probes(layout, certificate), strict=True):
         total += scores(layout.problem.fixed[kind.made], probe).sum()
     if not np.isfinite(total):
@@ -120,7 +122,8 @@ def _by_pairs(layout: Layout, certificate: RegionCertificate, kind: Kind) -> flo
     plain = layout.white.regressors @ lifted_probe(
         certificate.root, certificate.rows, np.zeros(0), 0
     )
-    hard, own = layout.sample[:, layout.hard], (1 - kind.absorbed) * row_squares(plain) / 2
+    hard = layout.sample[:, layout.hard]
+    own = (1 - kind.absorbed) * row_squares(plain) / 2
     apart = scipy.spatial.distance.cdist(plain, plain, "sqeuclidean")
     pairs = own[:, None] + own + kind.absorbed * (size - 1) / (2 * size) * apart
     return float(pairs[(hard[:, None] == hard).all(axis=2)].max())
@@ -168,9 +171,11 @@ class Maximiser:
 
     def sampled(self, found: RegionCertificate, rows: Floats) -> RegionCertificate:
         """With the ceilings that the sample and these regressors reach. On a list, those hold."""
-        layout, ceilings = self.layout, []
+        layout = self.layout
+        ceilings = []
         for kind, probe in zip(block_kinds(layout), probes(layout, found), strict=True):
-            own, runs = scores(layout.problem.regressors, probe), len(kind.new)
+            own = scores(layout.problem.regressors, probe)
+            runs = len(kind.new)
             if layout.complete:
                 by_runs = most_score(own, layout.problem.upper, runs)
                 ceilings.append(min(by_runs, runs * _by_pairs(layout, found, kind)) if runs else 0)
@@ -189,7 +194,9 @@ class Maximiser:
         """For the sum of so many runs' scores, of which one may try to reach `attained`."""
         if not runs:
             return 0.0, 0
-        found, rounds, each = np.inf, 0, attained / runs
+        found = np.inf
+        rounds = 0
+        each = attained / runs
         if self.polynomial:
             found = self.polynomial.maximum(probe)
         if found > each * (1 + tolerance) and self.extremes is not None:

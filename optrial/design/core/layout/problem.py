@@ -104,7 +104,8 @@ class Layout:
 
     def of_runs(self, rows: Floats, costs: Floats) -> DesignProblem:
         """The problem of making each of these new runs once, which has the design's M."""
-        both, made = self.blocks.decorrelated(np.vstack([self.problem.fixed, rows])), len(self.made)
+        both = self.blocks.decorrelated(np.vstack([self.problem.fixed, rows]))
+        made = len(self.made)
         once = self.on(both[made:], costs, np.ones(len(rows), dtype=np.int64))
         assert once.axes is not None
         return replace(once, fixed=both[:made] @ once.axes)
@@ -134,14 +135,14 @@ class Layout:
 
     def loss(self, rows: Floats) -> tuple[float, Floats]:
         """log det Σ or m log tr BΣB' for these new runs, and its gradient in their rows."""
-        both, size = self.blocks.decorrelated(np.vstack([self.problem.fixed, rows])), rows.shape[1]
-        probe, criterion = whitener(both), self.problem.criterion
+        both = self.blocks.decorrelated(np.vstack([self.problem.fixed, rows]))
+        size = rows.shape[1]
+        probe = whitener(both)
+        criterion = self.problem.criterion
         loss = criterion.value(probe)
         if not criterion.logarithmic:
-            loss, probe = (
-                size * np.log(loss),
-                probe @ (criterion.rows @ probe).T * np.sqrt(size / loss),
-            )
+            probe = probe @ (criterion.rows @ probe).T * np.sqrt(size / loss)
+            loss = size * np.log(loss)
         return loss, -2 * self.blocks.decorrelated(both @ probe @ probe.T)[len(self.made) :]
 
     def excess(self, value: float, reference: float) -> float:

@@ -54,7 +54,8 @@ def _plain(layout: Layout, rows: Floats) -> _Points:
 def _mirrored(layout: Layout, polynomial: Expansion, points: Floats) -> _Points:
     """Each point stands for all its images under sign changes and cyclic shifts. The score is
     then a polynomial in the squares alone, which its terms bound well."""
-    monomials, loadings = polynomial.monomials(points), polynomial.coefficients @ lifting(layout)
+    monomials = polynomial.monomials(points)
+    loadings = polynomial.coefficients @ lifting(layout)
     first, second = np.nonzero(polynomial.mirrored)
     products = (monomials[:, first].conj() * monomials[:, second]).real
 
@@ -72,7 +73,8 @@ def _mirrored(layout: Layout, polynomial: Expansion, points: Floats) -> _Points:
 
 def _tangent(layout: Layout, grams: list[Floats], shares: Floats) -> RegionCertificate:
     """At the information of these Gram matrices, one for each kind. It has no ceilings yet."""
-    size, centres = layout.problem.parameters, []
+    size = layout.problem.parameters
+    centres = []
     information = np.zeros((size, size))
     for kind, gram in zip(block_kinds(layout), grams, strict=True):
         fit = np.linalg.lstsq(gram[size:, size:], gram[size:, :size], rcond=1e-12)[0]
@@ -105,12 +107,14 @@ def _capped(weights: Floats, caps: Floats, total: int) -> Floats:
 def _relaxed(
     layout: Layout, points: _Points, caps: Floats, shares: Floats, monitor: Monitor
 ) -> RegionCertificate:
-    kinds, power = block_kinds(layout), 1.0 if layout.problem.criterion.logarithmic else 0.5
+    kinds = block_kinds(layout)
+    power = 1.0 if layout.problem.criterion.logarithmic else 0.5
     fixed = [_fixed_gram(layout, kind) for kind in kinds]
     weights = [_capped(np.ones(points.size), caps, len(kind.new)) for kind in kinds]
     for _ in range(2000):
         grams = [points.gram(w) + own for w, own in zip(weights, fixed, strict=True)]
-        found, excess = _tangent(layout, grams, shares), 0.0
+        found = _tangent(layout, grams, shares)
+        excess = 0.0
         for k, (kind, centre) in enumerate(zip(kinds, found.centres, strict=True)):
             own = points.scores(lifted_probe(found.root, found.rows, centre, kind.absorbed))
             moved = _capped(weights[k] * np.maximum(own, 1e-300) ** power, caps, len(kind.new))
@@ -125,7 +129,8 @@ def _subset(
     layout: Layout, design: Floats | None, shares: Floats, rng: np.random.Generator
 ) -> Ints:
     """As much of the sample as is quick to weigh: what scores best, and some at random."""
-    rows, (count, size) = layout.problem.regressors, layout.problem.regressors.shape
+    rows = layout.problem.regressors
+    (count, size) = layout.problem.regressors.shape
     most = max(min(int(1e7 / size**2), 4000), 15 * size, 4 * layout.problem.runs)
     if count <= most:
         return np.arange(count)
@@ -174,11 +179,10 @@ def relaxed_certificate(
     monitor: Monitor,
 ) -> RegionCertificate | None:
     """The best one found; None if no score can be bounded over this region."""
-    layout, trials = maximiser.layout, []
-    subset, design = (
-        _subset(layout, design, shares, rng),
-        layout.sample[:0] if design is None else design,
-    )
+    layout = maximiser.layout
+    trials = []
+    subset = _subset(layout, design, shares, rng)
+    design = layout.sample[:0] if design is None else design
     rows = layout.region.regressors(design)
     if maximiser.polynomial:
         points = _mirrored(layout, maximiser.polynomial, np.vstack([layout.sample[subset], design]))
@@ -186,13 +190,15 @@ def relaxed_certificate(
             _relaxed(layout, points, np.full(points.size, np.inf), shares, monitor.share(0.5))
         )
     if maximiser.is_general:
-        extra, extremes = [] if layout.complete else [rows], maximiser.extremes
+        extra = [] if layout.complete else [rows]
+        extremes = maximiser.extremes
         if extra and extremes is not None and len(extremes) <= len(subset):
             extra.append(extremes)
         points = _plain(layout, np.vstack([layout.problem.regressors[subset], *extra]))
         caps = layout.problem.upper[subset] if layout.complete else np.full(points.size, np.inf)
         trials.append(_relaxed(layout, points, caps.astype(float), shares, monitor.share(0.4)))
-    best, highest = None, -np.inf
+    best = None
+    highest = -np.inf
     worthwhile = (
         2 * _ROUGHLY * (layout.problem.parameters if layout.problem.criterion.logarithmic else 1)
     )
@@ -206,5 +212,6 @@ def relaxed_certificate(
         if best is None or layout.excess(certified_bound(layout, hope), highest) > worthwhile:
             found = _completed(maximiser, hope, _ROUGHLY, monitor)
             if (bound := certified_bound(layout, found)) > highest:
-                best, highest = found, bound
+                best = found
+                highest = bound
     return best

@@ -17,13 +17,16 @@ _MOST_DIGITS = 13
 
 def _to(points: Floats, decimals: Ints, how: Callable[[Floats], Floats]) -> Floats:
     """Dividing by a power of ten, never multiplying by its inverse, gives the nearest float."""
-    up, down = 10.0 ** np.maximum(decimals, 0), 10.0 ** np.maximum(-decimals, 0)
+    up = 10.0 ** np.maximum(decimals, 0)
+    down = 10.0 ** np.maximum(-decimals, 0)
     return np.asarray(how(np.round(points * up / down, 6)) * down / up + 0.0)
 
 
 class _Rounder:
     def __init__(self, layout: Layout, design: Floats) -> None:
-        self.layout, self.design, region = layout, design, layout.region
+        self.layout = layout
+        self.design = design
+        region = layout.region
         self.free: Bools = region.continuous & (design > region.low) & (design < region.high)
         begun = np.isin(layout.new_blocks, layout.blocks.of[: len(layout.made)])
         self.free[np.ix_(begun, layout.hard)] = False
@@ -40,7 +43,8 @@ class _Rounder:
 
     def _mended(self, run: int, nearest: Floats, ends: Floats) -> Floats | None:
         """The closest rounding, up or down, that is inside; one setting may close an equation."""
-        region, point = self.layout.region, self.design[run]
+        region = self.layout.region
+        point = self.design[run]
         choices = np.flatnonzero(
             self.easy & (region.linked | region.conditioned) & (ends[0] < ends[1])
         )
@@ -80,7 +84,9 @@ class _Rounder:
 def rounded(layout: Layout, design: Floats, cost: float) -> Floats:
     """First the same digits of every range, then fewer for each factor that can do with them.
     The factors of an equation share their decimals."""
-    region, rounder, value = layout.region, _Rounder(layout, design), layout.value(design)
+    region = layout.region
+    rounder = _Rounder(layout, design)
+    value = layout.value(design)
     if not rounder.free.any():
         return design
     ceiling = value + cost * (1.0 if layout.problem.criterion.logarithmic else value)
@@ -96,6 +102,7 @@ def rounded(layout: Layout, design: Floats, cost: float) -> Floats:
     for group in [summed, *np.eye(region.size, dtype=bool)[region.continuous & ~summed]]:
         for fewer in range((decimals - coarsest)[group].max(initial=0), 0, -1):
             if (found := rounder.within(decimals - fewer * group, ceiling)) is not None:
-                decimals, best = decimals - fewer * group, found
+                decimals = decimals - fewer * group
+                best = found
                 break
     return best

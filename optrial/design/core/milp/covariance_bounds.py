@@ -53,7 +53,8 @@ def covariance_bounds(
     require_spanning(white.criterion, "`covariance_bounds`")
     turn = whitener(white.criterion.rows)
     criterion = Criterion("", white.criterion.rows @ turn, white.criterion.starts)
-    targets, size = axes @ turn, len(axes)
+    targets = axes @ turn
+    size = len(axes)
     weights = {
         "uniform": [np.ones(criterion.size)] * size,
         "moore_penrose": [_block_norms(criterion, criterion.rows @ x) for x in targets],
@@ -65,16 +66,15 @@ def covariance_bounds(
             break
         each = [w / w.sum() for w in each]
         spreads = np.sqrt([_spread(criterion, each[j], targets[[j]])[0, 0] for j in range(size)])
-        first, second = alpha * np.outer(spreads, spreads), np.full((size, size), np.inf)
+        first = alpha * np.outer(spreads, spreads)
+        second = np.full((size, size), np.inf)
         for j, k in itertools.combinations(range(size), 2):
             if monitor.expired:
                 break
             pair = _spread(criterion, each[j] + each[k], targets[[j, k]])
             second[j, k] = second[k, j] = alpha / 2 * np.linalg.eigvalsh(pair)[-1]
-        sources[f"theorem_1_{name}"], sources[f"theorem_2_{name}"] = (
-            (-first, first),
-            (-second, second),
-        )
+        sources[f"theorem_1_{name}"] = (-first, first)
+        sources[f"theorem_2_{name}"] = (-second, second)
     low, high = _semidefinite(criterion, targets, solver, monitor)
     sources["semidefinite"] = (alpha * low, alpha * high)
     floors = np.full((size, size), -np.inf)
@@ -103,7 +103,8 @@ def _optimal_weights(criterion: Criterion, target: Floats, solver: str, monitor:
     with monitor.paused():
         import cvxpy
 
-    parts, ends = cvxpy.Variable(len(criterion.rows)), criterion.starts
+    parts = cvxpy.Variable(len(criterion.rows))
+    ends = criterion.starts
     if criterion.size == len(criterion.rows):
         cost = cvxpy.norm1(parts)
     else:
@@ -118,7 +119,8 @@ def _semidefinite(
 ) -> tuple[Floats, Floats]:
     """Programs (11) and (12) for α = 1. Their multipliers are the best weights."""
     size = len(targets)
-    low, high = np.full((size, size), -np.inf), np.full((size, size), np.inf)
+    low = np.full((size, size), -np.inf)
+    high = np.full((size, size), np.inf)
     np.fill_diagonal(low, 0.0)
     if not monitor.affords(1e-10 * size**6 * (criterion.size > 1)) or monitor.expired:
         return low, high
@@ -126,7 +128,8 @@ def _semidefinite(
         with monitor.paused():
             import cvxpy
 
-        covariance, aim = cvxpy.Variable((size, size), PSD=True), cvxpy.Parameter((size, size))
+        covariance = cvxpy.Variable((size, size), PSD=True)
+        aim = cvxpy.Parameter((size, size))
         blocks = [criterion.block(k) for k in range(criterion.size)]
         grams = np.array([(block.T @ block).ravel() for block in blocks])
         within = grams @ cvxpy.vec(covariance, order="C") <= 1

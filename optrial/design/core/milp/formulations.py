@@ -24,7 +24,8 @@ class Formulation:
 
 def _runs(problem: DesignProblem, ordered: bool) -> Formulation:
     """One binary variable for each possible run, with the linear constraints on them."""
-    program, copies = Program(), np.minimum(problem.upper, problem.runs)
+    program = Program()
+    copies = np.minimum(problem.upper, problem.runs)
     picks = program.variables(int(copies.sum()), 0, 1, integer=True)
     owners = np.repeat(np.arange(problem.candidates), copies)
     program.require(picks, 1.0, problem.runs, problem.runs)
@@ -55,7 +56,9 @@ def mccormick(
     Unless `printed`, it uses the symmetric half of z, orders replicates, and adds cuts.
     """
     base = _runs(problem, ordered=not printed)
-    program, picks, size = base.program, base.picks, problem.parameters
+    program = base.program
+    picks = base.picks
+    size = problem.parameters
     root = problem.covariance_root(start)
     assert root is not None
     alpha = problem.criterion.value(root)
@@ -63,19 +66,23 @@ def mccormick(
     place = np.zeros((size, size), dtype=np.int64)
     place[rows, columns] = place[columns, rows] = np.arange(len(rows))
     margin = 1e-7 * (np.abs(low) + np.abs(high))
-    low, high = low - margin, high + margin
+    low = low - margin
+    high = high + margin
     covariance = program.variables(len(rows), low[rows, columns], high[rows, columns])[place]
     if printed:
         rows, columns = np.indices((size, size)).reshape(2, -1)
         place = np.arange(size * size).reshape(size, size)
-    least, most, entry = low[rows, columns], high[rows, columns], covariance[rows, columns]
+    least = low[rows, columns]
+    most = high[rows, columns]
+    entry = covariance[rows, columns]
     products = program.variables((len(picks), len(rows)), np.minimum(least, 0), np.maximum(most, 0))
     pick = picks[:, None]
     program.relate((1, products), (-least, pick), low=0)
     program.relate((1, products), (-most, pick), high=0)
     program.relate((1, products), (-most, pick), (-1, entry), low=-most)
     program.relate((1, products), (-least, pick), (-1, entry), high=-least)
-    points, prior = problem.regressors[base.owners], problem.fixed.T @ problem.fixed
+    points = problem.regressors[base.owners]
+    prior = problem.fixed.T @ problem.fixed
     # Row (a, b) pairs weights[a] with variables[b]. Broadcasting stores each only once.
     weights = np.array([np.append(points[:, [a]] * points, prior[a]) for a in range(size)])
     variables = np.array(
@@ -98,8 +105,10 @@ def mccormick(
         program.relate((-problem.runs, entry), *((1, row) for row in products), low=0, high=0)
         _add_cuts(problem, base, level, start, alpha, monitor.share(0.5))
     hint = np.zeros(len(program.low))
-    hint[picks], hint[covariance] = chosen_picks(base.owners, start), root @ root.T
-    hint[products], hint[level] = hint[pick] * hint[entry], alpha / scale
+    hint[picks] = chosen_picks(base.owners, start)
+    hint[covariance] = root @ root.T
+    hint[products] = hint[pick] * hint[entry]
+    hint[level] = alpha / scale
     return Formulation(program, picks, base.owners, hint)
 
 
@@ -144,7 +153,8 @@ def conic(white: DesignProblem, start: Ints | None) -> Formulation:
     """Sagnol and Harman's model: minimise Σ ‖h_i‖² / d_i subject to Σ f_i h_i' = B'."""
     criterion = white.criterion
     base = _runs(white, ordered=True)
-    program, count = base.program, white.candidates
+    program = base.program
+    count = white.candidates
     scale = white.value(start) if start is not None else float(np.sum(criterion.rows**2))
     points = np.vstack([white.regressors, white.fixed])
     weights = np.append(program.variables(count, 0, white.upper), program.variables(1, 1, 1))
@@ -159,7 +169,8 @@ def conic(white: DesignProblem, start: Ints | None) -> Formulation:
     shape = (len(aims), len(points))
     cap = stretch * (1 + 1e-6) if start is not None else np.inf
     reach = np.sqrt(cap * max(white.runs, 1))
-    parts, costs = program.variables(shape, -reach, reach), program.variables(shape, 0, cap)
+    parts = program.variables(shape, -reach, reach)
+    costs = program.variables(shape, 0, cap)
     program.cost[costs] = 1.0
     program.unit = scale / stretch
     program.require(parts[:, None, :], points.T[None], aims, aims)

@@ -21,8 +21,11 @@ def solve_formulation(
     monitor: Monitor,
 ) -> Search:
     """Solve, recomputing each design's value. One that the solver overrated is cut off."""
-    program, picks, hint = formulation.program, formulation.picks, formulation.hint
-    white, bound = problem.whitened, -np.inf
+    program = formulation.program
+    picks = formulation.picks
+    hint = formulation.hint
+    white = problem.whitened
+    bound = -np.inf
     excluded: list[Ints] = []
     while True:
         verdict = solve_program(program, solver, monitor, hint)

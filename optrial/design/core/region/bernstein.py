@@ -21,7 +21,8 @@ def simplex_cells(region: Region) -> Floats | None:
     """Simplices in the linked variables, at each setting of the others that can be extreme."""
     if not region.linked.any() or region.conditioned.any() or region.linked_degree > 3:
         return None
-    others, found = end_settings(region), simplices(region)
+    others = end_settings(region)
+    found = simplices(region)
     if found is None or found[0].shape[1] < 2:
         return None
     if not 0 < len(found[0]) * math.prod(len(settings) for _, settings in others) <= _MOST_CELLS:
@@ -35,8 +36,11 @@ class Simplices:
     """A cell is its vertices."""
 
     def __init__(self, region: Region, probe: Floats, cells: Floats) -> None:
-        self.region, self.probe, self.cells = region, probe, cells
-        corners, degree = cells.shape[1], max(int(region.linked_degree), 1)
+        self.region = region
+        self.probe = probe
+        self.cells = cells
+        corners = cells.shape[1]
+        degree = max(int(region.linked_degree), 1)
         choices = itertools.combinations_with_replacement(range(corners), degree)
         powers = np.array([np.bincount(choice, minlength=corners) for choice in choices])
         counts = [math.factorial(degree) / math.prod(map(math.factorial, own)) for own in powers]
@@ -65,6 +69,8 @@ class Simplices:
         return found**2, halved, float((values**2).sum(axis=2).max())
 
     def halves(self, cells: Floats, halved: Ints) -> Floats:
-        each, ends, both = np.arange(len(cells)), self.edges[:, halved], np.array([cells, cells])
+        each = np.arange(len(cells))
+        ends = self.edges[:, halved]
+        both = np.array([cells, cells])
         both[0, each, ends[0]] = both[1, each, ends[1]] = cells[each, ends].mean(axis=0)
         return both.reshape(-1, *cells.shape[1:])

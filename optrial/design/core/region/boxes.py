@@ -61,12 +61,11 @@ class Boxes:
         return np.stack([low, high], axis=1)
 
     def bounds(self, cells: Floats) -> tuple[Floats, Ints, float]:
-        low, high = cells[:, 0], cells[:, 1]
-        region, probes, moving = (
-            self.region,
-            self.probes[:, :-1],
-            np.flatnonzero(self.moves.any(axis=0)),
-        )
+        low = cells[:, 0]
+        high = cells[:, 1]
+        region = self.region
+        probes = self.probes[:, :-1]
+        moving = np.flatnonzero(self.moves.any(axis=0))
         centre = solve_pivots((low + high) / 2, self.pivots, self.solved)
         half = np.maximum(high - centre, centre - low)[:, self.free]  # the centre is rounded
         reach = np.zeros_like(low)
@@ -75,7 +74,9 @@ class Boxes:
         low[:, self.pivots] = (centre - reach)[:, self.pivots]
         high[:, self.pivots] = (centre + reach)[:, self.pivots]
         nodes = np.concatenate([[region.inside], region.rows, region.slopes[moving].ravel()])
-        count, size, offset = len(probes), probes.shape[1], self.probes[:, -1].ravel()
+        count = len(probes)
+        size = probes.shape[1]
+        offset = self.probes[:, -1].ravel()
         repeated = (np.repeat(end, count, axis=0) for end in (low, high))
         least, most = enclose(
             region.tape,
@@ -88,19 +89,15 @@ class Boxes:
             ends[:, 1:].reshape(len(low), count, -1, size)
             for ends in ((least + most) / 2, (most - least) / 2)
         )
-        rows, sizes, reaches = (
-            region.stacked(centre, self.scenarios),
-            np.abs(probes),
-            half[:, None, :, None],
-        )
+        rows = region.stacked(centre, self.scenarios)
+        sizes = np.abs(probes)
+        reaches = half[:, None, :, None]
         here = _through(rows[:, :, None], probes)[:, 0] + offset
         steps = _through(self.moves[:, moving] @ middle[:, :, 1:] * reaches, probes)
         doubt = np.abs(self.moves[:, moving]) @ radius[:, :, 1:]
         doubt = _through(np.where(reaches > 0, doubt * reaches, 0.0), sizes)
-        rises, bends = (
-            2 * np.einsum("ir,ijr->ij", here, steps),
-            np.abs(steps @ steps.mT).sum(axis=2),
-        )
+        rises = 2 * np.einsum("ir,ijr->ij", here, steps)
+        bends = np.abs(steps @ steps.mT).sum(axis=2)
         slack = self.walls[:, -1] + region.allowance(self.walls) - centre @ self.walls[:, :-1].T
         normals = (self.walls[:, :-1] @ self.moves.T)[None] * half[:, None]
         linear = row_squares(here) + _highest(rises, normals, slack) + bends.sum(axis=1)
@@ -125,11 +122,15 @@ class Boxes:
         return np.where(empty, -1.0, found**2), halved, float(attained)
 
     def halves(self, cells: Floats, halved: Ints) -> Floats:
-        low, high = cells[:, 0], cells[:, 1]
-        each, raised, lowered = np.arange(len(low)), low.copy(), high.copy()
+        low = cells[:, 0]
+        high = cells[:, 1]
+        each = np.arange(len(low))
+        raised = low.copy()
+        lowered = high.copy()
         raised[each, halved] = lowered[each, halved] = (low + high)[each, halved] / 2
         for variable in self.free[~self.region.continuous[self.free]]:
-            levels, own = self.region.levels[variable], halved == variable
+            levels = self.region.levels[variable]
+            own = halved == variable
             above = np.searchsorted(levels, raised[own, variable], side="right")
             lowered[own, variable] = levels[above - 1]
             raised[own, variable] = np.minimum(
@@ -152,7 +153,8 @@ def _highest(rises: Floats, normals: Floats, slack: Floats) -> Floats:
     highest = np.abs(rises).sum(axis=1)
     for wall in range(slack.shape[1]):
         near = np.flatnonzero(slack[:, wall] < np.abs(normals[:, wall]).sum(axis=1))
-        normal, rise = normals[near, wall], rises[near]
+        normal = normals[near, wall]
+        rise = rises[near]
         prices = np.nan_to_num(rise / normal, nan=0.0, posinf=0.0).clip(min=0)
         priced = np.abs(rise[:, None] - prices[:, :, None] * normal[:, None]).sum(axis=2)
         priced += prices * slack[near, wall, None]

@@ -26,7 +26,8 @@ def _reciprocal(a: Interval) -> Interval:
 
 def _power(a: Interval, b: Interval) -> Interval:
     if b[0].ndim == 0 and b[0] == b[1] and b[0] % 1 == 0:
-        first, last = a[0] ** abs(b[0]), a[1] ** abs(b[0])
+        first = a[0] ** abs(b[0])
+        last = a[1] ** abs(b[0])
         dips = (b[0] % 2 == 0) & (b[0] != 0) & (a[0] < 0) & (a[1] > 0)
         raised = np.where(dips, 0.0, np.minimum(first, last)), np.maximum(first, last)
         return raised if b[0] >= 0 else _reciprocal(raised)
@@ -40,7 +41,8 @@ def _sine(a: Interval) -> Interval:
     def reaches(angle: float) -> Floats:
         return np.asarray(np.floor((a[1] - angle) / (2 * np.pi)) >= (a[0] - angle) / (2 * np.pi))
 
-    first, last = np.sin(a[0]), np.sin(a[1])
+    first = np.sin(a[0])
+    last = np.sin(a[1])
     low = np.where(reaches(-np.pi / 2), -1.0, np.minimum(first, last))
     return low, np.where(reaches(np.pi / 2), 1.0, np.maximum(first, last))
 

@@ -27,10 +27,13 @@ def _simplex_rule(dimensions: int, count: int) -> tuple[Floats, Floats]:
         scipy.special.roots_jacobi(count, dimensions - 1 - axis, 0) for axis in range(dimensions)
     ]
     places = np.array(list(itertools.product(range(count), repeat=dimensions)), dtype=np.int64)
-    left, weights, shares = np.ones(len(places)), np.ones(len(places)), []
+    left = np.ones(len(places))
+    weights = np.ones(len(places))
+    shares = []
     for (nodes, masses), place in zip(rules, places.T, strict=True):
         shares.append(left * (nodes[place] + 1) / 2)
-        left, weights = left - shares[-1], weights * masses[place]
+        left = left - shares[-1]
+        weights = weights * masses[place]
     return np.column_stack([*shares, left]), weights / weights.sum()
 
 
@@ -41,13 +44,15 @@ def product_rule(region: Region, every: bool, most: int) -> tuple[Floats, Floats
         return None
     degrees = np.full(region.size, np.inf) if every else region.degrees[region.rows].max(axis=0)
     parts: list[tuple[Ints, Floats]] = []
-    masses, exact = [], True
+    masses = []
+    exact = True
     if region.linked.any():
         if (found := simplices(region)) is None:
             return None
         cells, shares = found
         degree = np.inf if every else region.linked_degree
-        count, exact = int(min(degree, 11) + 1), bool(degree < 12)
+        count = int(min(degree, 11) + 1)
+        exact = bool(degree < 12)
         if len(cells) * count ** (cells.shape[1] - 1) > most:
             return None
         inner, weights = _simplex_rule(cells.shape[1] - 1, count)

@@ -13,13 +13,16 @@ class _Walk:
 
     def __init__(self, region: Region, order: Ints) -> None:
         solved = region.pivots(order[::-1])[1]
-        self.region, self.order = region, order
+        self.region = region
+        self.order = order
         self.sides = np.vstack([region.sides, solved, -solved])
         self.allowance = region.allowance(self.sides) / 2
 
     def room(self, position: int, points: Floats) -> tuple[Floats, Floats, float]:
         """The ends, and their rounding. `points` has the earlier variables in the walk's order."""
-        region, variable, later = self.region, self.order[position], self.order[position + 1 :]
+        region = self.region
+        variable = self.order[position]
+        later = self.order[position + 1 :]
         low, high = (np.full(len(points), end[variable]) for end in (region.low, region.high))
         slack = 0.0
         for side, allowance in zip(self.sides, self.allowance, strict=True):
@@ -45,7 +48,8 @@ class _Walk:
 def listed(region: Region, most: int) -> Floats | None:
     """Every point of a region of levels that meets the linear conditions, the last variable
     changing fastest; or None if more than `most` are met on the way."""
-    walk, points = _Walk(region, np.arange(region.size)), np.zeros((1, 0))
+    walk = _Walk(region, np.arange(region.size))
+    points = np.zeros((1, 0))
     for variable, levels in enumerate(region.levels):
         first, counts = walk.level_range(variable, points)
         if counts.sum() > most:
@@ -59,10 +63,13 @@ def _drawn(
     region: Region, order: Ints, count: int, rng: np.random.Generator, spread: bool
 ) -> tuple[Floats, Floats]:
     """Points, and weights under which they are uniform unless they are `spread`."""
-    walk, points, weights = _Walk(region, order), np.zeros((count, region.size)), np.ones(count)
+    walk = _Walk(region, order)
+    points = np.zeros((count, region.size))
+    weights = np.ones(count)
     pivots = region.pivots(order[::-1])[0]
     # Optimal runs are mostly at the ends of their ranges, with some in the middle.
-    at_ends, at_landmarks = rng.random(count) ** 0.5, rng.choice([1, 1, 0.8, 0.3], count)
+    at_ends = rng.random(count) ** 0.5
+    at_landmarks = rng.choice([1, 1, 0.8, 0.3], count)
     for position, variable in enumerate(order.tolist()):
         shares = (rng.permutation(count) + rng.random(count)) / count
         if spread:
@@ -91,7 +98,8 @@ def _order(region: Region, keys: Floats) -> Ints:
 
 def spread_points(region: Region, count: int, rng: np.random.Generator) -> Floats:
     """Up to about `count` different points: vertices, centres of faces, and some anywhere."""
-    found, orders = np.zeros((0, region.size)), 12 if region.linked.any() else 1
+    found = np.zeros((0, region.size))
+    orders = 12 if region.linked.any() else 1
     combinations = np.prod([len(levels) or np.inf for levels in region.levels], dtype=float)
     for attempt in range(5):
         batch = count * 3**attempt // orders + 1
@@ -139,7 +147,9 @@ def spaced(low: float, high: float, count: int) -> Floats:
 
 def pinned(region: Region, variables: Ints, settings: Floats) -> Region:
     """The part of the region in which these variables have these settings."""
-    low, high, levels = region.low.copy(), region.high.copy(), list(region.levels)
+    low = region.low.copy()
+    high = region.high.copy()
+    levels = list(region.levels)
     low[variables] = high[variables] = settings
     for variable, setting in zip(variables, settings, strict=True):
         levels[variable] = np.array([setting])

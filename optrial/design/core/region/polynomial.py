@@ -34,7 +34,8 @@ class Expansion:
     coefficients: Numbers
 
     def coded(self, variable: int, settings: Floats) -> Numbers:
-        region, order = self.region, self.orders[variable]
+        region = self.region
+        order = self.orders[variable]
         if not order:
             return np.asarray(2 * (settings - region.low[variable]) / region.spans[variable] - 1)
         roots = np.exp(2j * np.pi * np.searchsorted(region.levels[variable], settings) / order)
@@ -51,7 +52,8 @@ class Expansion:
     @cached_property
     def _products(self) -> tuple[Ints, Ints]:
         """The exponents of the different conj(ψ_a) ψ_b, and which of them each pair gives."""
-        own, cyclic = self.exponents.astype(np.int8), self.orders > 0
+        own = self.exponents.astype(np.int8)
+        cyclic = self.orders > 0
         pairs = own[None] + own[:, None] * np.where(cyclic, -1, 1).astype(np.int8)
         pairs %= np.where(cyclic, self.orders, 127).astype(np.int8)
         flat = np.ascontiguousarray(pairs.reshape(-1, len(cyclic)))
@@ -85,7 +87,8 @@ class Expansion:
     def maximum(self, probe: Floats) -> float:
         """At least the largest ‖(f, 1) @ probe‖² on the box: each variable's own terms at their
         maximum, and each other term at its own."""
-        (products, which), loadings = self._products, self.coefficients @ probe
+        (products, which) = self._products
+        loadings = self.coefficients @ probe
         form = (loadings.conj() @ loadings.T).ravel()
         terms = np.bincount(which.ravel(), form.real) + 1j * np.bincount(which.ravel(), form.imag)
         width = (products > 0).sum(axis=1)
@@ -110,7 +113,8 @@ class Expansion:
 
 def expansion(region: Region) -> Expansion | None:
     """By interpolating each regressor in its own variables. None if it is no short polynomial."""
-    degrees, counts = region.degrees[region.rows], np.array(list(map(len, region.levels)))
+    degrees = region.degrees[region.rows]
+    counts = np.array(list(map(len, region.levels)))
     orders = np.where(degrees.max(axis=0) >= np.where(counts == 2, 1, counts), counts, 0)
     sizes = np.where(degrees > 0, np.where(orders > 0, orders, degrees + 1), 1)
     if (
@@ -146,7 +150,8 @@ def expansion(region: Region) -> Expansion | None:
 
 
 def _nodes(basis: Expansion, sizes: Ints) -> list[tuple[Ints, Floats]]:
-    region, parts = basis.region, []
+    region = basis.region
+    parts = []
     for variable in np.flatnonzero(sizes > 1):
         shares = (1 - np.cos(np.linspace(0, np.pi, sizes[variable]))) / 2
         nodes = region.low[variable] + region.spans[variable] * shares

@@ -97,7 +97,8 @@ def simplices(region: Region) -> tuple[Floats, Floats] | None:
 def end_settings(region: Region) -> list[tuple[Ints, Floats]]:
     """For each variable outside the linear conditions, the settings at which a convex function of
     f can peak: the ends if f is linear in it, and else its levels, so none if it is continuous."""
-    degrees, parts = region.degrees[region.rows].max(axis=0), []
+    degrees = region.degrees[region.rows].max(axis=0)
+    parts = []
     for variable in np.flatnonzero(~region.linked & (degrees > 0)):
         ends = np.array([region.low[variable], region.high[variable]])
         settings = ends if degrees[variable] == 1 else region.levels[variable]

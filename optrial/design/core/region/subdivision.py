@@ -25,13 +25,13 @@ def subdivided_maximum(
 ) -> tuple[float, int]:
     """The bound and the rounds that it took. It stops within `tolerance` of a value that is
     attained, or when `goes_on(rounds)` is false."""
-    cells, rounds, settled = kind.whole(), 0, 0.0
+    cells = kind.whole()
+    rounds = 0
+    settled = 0.0
     with np.errstate(all="ignore"):
         first = [kind.bounds(cells[start : start + batch]) for start in range(0, len(cells), batch)]
-        bounds, halved = (
-            np.concatenate([f[0] for f in first]),
-            np.concatenate([f[1] for f in first]),
-        )
+        bounds = np.concatenate([f[0] for f in first])
+        halved = np.concatenate([f[1] for f in first])
         while True:
             open_ = (bounds > attained * (1 + tolerance)) & (halved >= 0)
             settled = max(settled, bounds[~open_].max(initial=0.0))
@@ -39,9 +39,12 @@ def subdivided_maximum(
                 return float(max(settled, bounds.max())), rounds
             ranked = np.flatnonzero(open_)
             ranked = ranked[np.argpartition(-bounds[ranked], min(batch, len(ranked) - 1))]
-            worst, kept = ranked[:batch], ranked[batch:]
+            worst = ranked[:batch]
+            kept = ranked[batch:]
             halves = kind.halves(cells[worst], halved[worst])
             fresh, to_halve, reached = kind.bounds(halves)
-            cells, halved = np.concatenate([cells[kept], halves]), np.append(halved[kept], to_halve)
+            cells = np.concatenate([cells[kept], halves])
+            halved = np.append(halved[kept], to_halve)
             bounds = np.append(bounds[kept], np.minimum(fresh, np.tile(bounds[worst], 2)))
-            attained, rounds = max(attained, reached), rounds + 1
+            attained = max(attained, reached)
+            rounds = rounds + 1

@@ -27,7 +27,8 @@ LESS = 13
 EQUAL = 14
 JUMP = 15  # the derivative of a step function: 0 at a point, unbounded across its step
 
-CANCELLED, TIED = 4 * limits.ROUNDING, 1e-14
+CANCELLED = 4 * limits.ROUNDING
+TIED = 1e-14
 """As in the expression evaluator: a sum this small is 0, and numbers this close are equal."""
 
 
@@ -74,7 +75,8 @@ class Tape:
         self, nodes: Sequence[int] | Ints, points: Floats, given: Mapping[int, Floats] | None = None
     ) -> Floats:
         """One row a point, one column a node. `given` sets some parameters for each point."""
-        order, found = self.needed(nodes).tolist(), np.empty((len(points), len(nodes)))
+        order = self.needed(nodes).tolist()
+        found = np.empty((len(points), len(nodes)))
         for start in range(0, len(points), chunk := 1 + 4_000_000 // (len(order) + 1)):
             known: dict[int, Floats] = {}
             for node in order:
@@ -121,7 +123,8 @@ class Recorder:
         self._constants = [np.nan] * variables
         self._tables = [np.zeros(1)]
         self._known: dict[tuple[float, ...], int] = {}
-        self.zero, self.one = self.constant(0.0), self.constant(1.0)
+        self.zero = self.constant(0.0)
+        self.one = self.constant(1.0)
 
     @property
     def tape(self) -> Tape:
@@ -185,13 +188,15 @@ class Recorder:
         slopes = {by: self.one}
         for node in self.tape.needed(nodes).tolist():
             operation, a, b = self._steps[node]
-            da, db = slopes.get(a, self.zero), slopes.get(b, self.zero)
+            da = slopes.get(a, self.zero)
+            db = slopes.get(b, self.zero)
             if node != by and operation > CONSTANT and (da != self.zero or db != self.zero):
                 slopes[node] = self._chain(node, da, db)
         return [slopes.get(node, self.zero) for node in nodes]
 
     def _chain(self, node: int, da: int, db: int) -> int:
-        (operation, a, b), times = self._steps[node], self.product
+        (operation, a, b) = self._steps[node]
+        times = self.product
         if operation == ADD:
             return self.sum(da, db)
         if operation == TIMES:

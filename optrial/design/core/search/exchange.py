@@ -48,7 +48,9 @@ def exchange(
     """The best design found before `patience` rounds in a row bring nothing, or time runs out."""
     compile_kernels(monitor, tree=False)
     white = problem.whitened
-    best, lowest, idle = start, white.value(start) - white.shift, 0
+    best = start
+    lowest = white.value(start) - white.shift
+    idle = 0
     with monitor.alarm() as halt:
         model = flatten(white, halt)
         perturbations = int(min(3e8 / descent_cost(model), 2 * model.runs, 40))
@@ -61,7 +63,9 @@ def exchange(
             )
             for value, counts in searches:
                 if value < lowest - 1e-9 * abs(value):
-                    best, lowest, idle = counts, value, 0
+                    best = counts
+                    lowest = value
+                    idle = 0
             monitor.report(lowest + white.shift)
             if monitor.expired:
                 break
@@ -73,7 +77,8 @@ def exchange(
 
 def _spanning_design(white: DesignProblem, rng: np.random.Generator) -> Ints:
     """The runs that pivoting picks to complete the fixed ones' rank, and the rest spread evenly."""
-    counts, usable = np.zeros(white.candidates, dtype=np.int64), np.flatnonzero(white.upper)
+    counts = np.zeros(white.candidates, dtype=np.int64)
+    usable = np.flatnonzero(white.upper)
     lacking = scipy.linalg.null_space(triangle(white.fixed)) if len(white.fixed) else None
     points = white.regressors[usable] if lacking is None else white.regressors[usable] @ lacking
     if points.size:

@@ -24,11 +24,13 @@ def _prime_power(number: int) -> tuple[int, int] | None:
 
 def _jacobsthal(prime: int, power: int) -> Floats:
     """χ(a − b) in the field of this order, where χ is 1 at squares, 0 at 0 and else −1."""
-    order, places = prime**power, prime ** np.arange(power)
+    order = prime**power
+    places = prime ** np.arange(power)
     digits = np.arange(order)[:, None] // places % prime
     # The field is polynomials in x, where x**power is some one of them and x generates them all.
     for reduction in digits[digits[:, 0] > 0]:
-        character, element = np.zeros(order), digits[1]
+        character = np.zeros(order)
+        element = digits[1]
         for exponent in range(order - 1):
             character[element @ places] = (-1) ** exponent
             element = (np.append(0, element[:-1]) + element[-1] * reduction) % prime
@@ -45,7 +47,8 @@ def hadamard_matrices(order: int) -> tuple[Floats, ...]:
     found = [np.kron(_TWO, half) for half in hadamard_matrices(order // 2)[:3]]
     if field := _prime_power(order - 1):
         skew = np.pad(_jacobsthal(*field), ((1, 0), (1, 0)))
-        skew[0, 1:], skew[1:, 0] = 1, -1
+        skew[0, 1:] = 1
+        skew[1:, 0] = -1
         found.append(skew + np.eye(order))
     if order % 8 == 4 and (field := _prime_power(order // 2 - 1)):
         conference = np.pad(_jacobsthal(*field), ((1, 0), (1, 0)))
@@ -63,7 +66,8 @@ def _aberration(chosen: Floats) -> tuple[float, float]:
 
 def _least_aberrant(columns: Floats, chosen: Ints) -> Floats:
     """Replace one column at a time by the one that adds least to the aberration."""
-    chosen, products = chosen.copy(), columns[:, chosen] @ columns[:, chosen].T
+    chosen = chosen.copy()
+    products = columns[:, chosen] @ columns[:, chosen].T
     for _ in range(1 + 2 * (len(columns) <= 48)):
         before = chosen.copy()
         for place, column in enumerate(before):
@@ -112,7 +116,8 @@ def blocked_design(
     matrices += [m[np.argsort(m[:, 1], kind="stable")] for m in hadamard_matrices(blocks * size)]
     for matrix in matrices:
         sums = np.abs(matrix.reshape(blocks, size, -1).sum(axis=1))
-        within, between = matrix[:, (sums == 0).all(axis=0)], matrix[:, (sums == size).all(axis=0)]
+        within = matrix[:, (sums == 0).all(axis=0)]
+        between = matrix[:, (sums == size).all(axis=0)]
         if between.shape[1] > hard and (found := _best_columns([within], easy, rng)) is not None:
             return np.hstack([found, between[:, 1 : hard + 1]])
     return None
@@ -120,15 +125,18 @@ def blocked_design(
 
 def orthogonal_start(problem: DesignProblem, rng: np.random.Generator) -> Ints | None:
     """For main effects, if the candidates have the corners that such a design needs."""
-    low, high = problem.regressors.min(axis=0), problem.regressors.max(axis=0)
+    low = problem.regressors.min(axis=0)
+    high = problem.regressors.max(axis=0)
     varying = high > low
     if varying.sum() != problem.parameters - 1 or not 2 <= varying.sum() <= 62:
         return None
-    tops, places = (problem.regressors == high)[:, varying], 2 ** np.arange(varying.sum())
+    tops = (problem.regressors == high)[:, varying]
+    places = 2 ** np.arange(varying.sum())
     corners = np.flatnonzero((tops | (problem.regressors == low)[:, varying]).all(axis=1))
     if len(corners) < problem.parameters:
         return None
-    keys, found = tops[corners] @ places, []
+    keys = tops[corners] @ places
+    found = []
     for design in two_level_designs(len(places), problem.runs, rng):
         counts = np.zeros(problem.candidates, dtype=np.int64)
         for key, group in itertools.groupby(np.sort((design > 0) @ places)):

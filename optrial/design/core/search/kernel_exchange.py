@@ -61,7 +61,9 @@ def iterated_exchange(
     """
     np.random.seed(seed)
     candidates, size = model.regressors.shape
-    runs, counts, trial = model.runs, work.vectors[REPLICATES], designs[2]
+    runs = model.runs
+    counts = work.vectors[REPLICATES]
+    trial = designs[2]
     for i in range(candidates):
         for a in range(size):
             work.points[a, i] = model.regressors[i, a]
@@ -92,7 +94,8 @@ def iterated_exchange(
             _descend_fedorov(model, work, trial)
         merit = 0.0 if simple else _descend_penalised(model, work, trial, scaled_rows)
         violation = _load_design(model, work, trial, -1)
-        root, incoming = work.matrices[ROOT], work.small[GIVENS_ROW]
+        root = work.matrices[ROOT]
+        incoming = work.small[GIVENS_ROW]
         load_prior_root(model, root, incoming)
         for run in range(runs):
             rotate_in(root, model.regressors, trial[run], 1.0, incoming)
@@ -140,32 +143,38 @@ def _load_design(model: Model, work: Work, design: Ints, without: int) -> float:
 def _descend_fedorov(model: Model, work: Work, design: Ints) -> None:
     """Modified Fedorov exchange of `design` (N), on D or on the sum of the criterion's terms."""
     candidates, size = model.regressors.shape
-    vectors, counts = work.vectors, work.vectors[REPLICATES]
+    vectors = work.vectors
+    counts = work.vectors[REPLICATES]
     for term in range(model.caps.shape[0]):
         work.terms[COEFFICIENT, term] = 1.0 if term < model.objectives else 0.0
     load_factor(model, work)
     logarithmic = model.starts[1] == 0
     if logarithmic:
         work.scalars[RANK] = 0
-    value, updates, idle = 0.0, math.inf, 0
+    value = 0.0
+    updates = math.inf
+    idle = 0
     for visit in range(50 * model.runs):
         if model.halt[0]:
             return
         if updates > 50:
             _load_design(model, work, design, -1)
             invert(work.matrices[INFORMATION], work.inverse, _RIDGE)
-            value, updates = project_columns(work, candidates), 0.0
+            value = project_columns(work, candidates)
+            updates = 0.0
         run = visit % model.runs
         old = design[run]
         cross_products(work, old, candidates)
-        h, g = vectors[LEVERAGE, old], vectors[SENSITIVITY, old]
+        h = vectors[LEVERAGE, old]
+        g = vectors[SENSITIVITY, old]
         # Swapping the run at j = `old` for one at i multiplies det M by
         #     δ = (1 + h_i)(1 − h_j) + h_ij²
         # and lowers v = ⟨Σ, G⟩ by
         #     Δ = ((1 − h_j) g_i + 2 h_ij g_ij − (1 + h_i) g_j) / δ.
         # The gain is (δ − 1) / m or Δ / v: to first order, the fall in the merit.
         for i in range(candidates):
-            own, cross = vectors[LEVERAGE, i], vectors[CROSS_LEVERAGE, i]
+            own = vectors[LEVERAGE, i]
+            cross = vectors[CROSS_LEVERAGE, i]
             ratio = max((1.0 + own) * (1.0 - h) + cross * cross, 1e-300)
             drop = (1.0 - h) * vectors[SENSITIVITY, i] + 2.0 * cross * vectors[CROSS_SENSITIVITY, i]
             gain = (ratio - 1.0) / size if logarithmic else (drop - (1.0 + own) * g) / ratio / value
@@ -177,16 +186,19 @@ def _descend_fedorov(model: Model, work: Work, design: Ints) -> None:
             for i in range(candidates):
                 change = max(rest + model.coefficients[rule, i], 0.0) - max(now, 0.0)
                 vectors[GAIN, i] -= _PENALTY * change
-        new, top = old, 1e-9
+        new = old
+        top = 1e-9
         for i in range(candidates):
             if vectors[GAIN, i] > top:
-                new, top = i, vectors[GAIN, i]
+                new = i
+                top = vectors[GAIN, i]
         if new == old:
             idle += 1
             if idle >= model.runs:
                 return
             continue
-        idle, design[run] = 1, new
+        idle = 1
+        design[run] = new
         for point, amount in ((new, 1.0), (old, -1.0)):
             # Updating out of a singular design loses too many digits to go on with.
             updates += 1.0 if vectors[LEVERAGE, point] < 1e3 else 100.0
@@ -207,7 +219,9 @@ def _descend_penalised(model: Model, work: Work, design: Ints, scaled_rows: Floa
     `design` is N, and `scaled_rows` (R × m) is scratch for B T'.
     """
     candidates, size = model.regressors.shape
-    counts, idle, merit = work.vectors[REPLICATES], 0, math.inf
+    counts = work.vectors[REPLICATES]
+    idle = 0
+    merit = math.inf
     work.scalars[RANK] = work.scalars[LAST_REJECTING] = 0
     for visit in range(20 * model.runs):
         if model.halt[0]:
@@ -231,7 +245,8 @@ def _descend_penalised(model: Model, work: Work, design: Ints, scaled_rows: Floa
             if i != old and counts[i] < model.upper[i] and not model.halt[0]:
                 found = _merit(model, work, scaled_rows, i, merit)
                 if found < merit - 1e-7:
-                    new, merit = i, found
+                    new = i
+                    merit = found
         design[run] = new
         counts[old] -= 1
         counts[new] += 1
@@ -250,17 +265,20 @@ def _merit(model: Model, work: Work, scaled_rows: Floats, point: int, to_beat: f
 
         tr BΣB' by ‖BΣf‖² / (1 + h)        log det Σ by log(1 + h).
     """
-    size, growth = work.scaled.shape[0], 1.0 + work.vectors[LEVERAGE, point]
+    size = work.scaled.shape[0]
+    growth = 1.0 + work.vectors[LEVERAGE, point]
     violation = 0.0
     for rule in range(model.ceilings.shape[0]):
         violation += max(work.rules[EXCESS, rule] + model.coefficients[rule, point], 0.0)
     logarithmic = model.starts[1] == 0
     ceiling = to_beat * size if logarithmic else math.exp(to_beat)
-    worst, over = -math.inf, 0.0
+    worst = -math.inf
+    over = 0.0
     # The term that ruled out the last candidate is likely to rule out this one: try it first.
     for position in range(-1, model.caps.shape[0]):
         term = work.scalars[LAST_REJECTING] if position < 0 else position
-        linear, value = model.starts[term] < model.starts[term + 1], work.terms[VALUE, term]
+        linear = model.starts[term] < model.starts[term + 1]
+        value = work.terms[VALUE, term]
         for row in range(model.starts[term], model.starts[term + 1]):
             total = 0.0
             for a in range(size):
@@ -277,7 +295,8 @@ def _merit(model: Model, work: Work, scaled_rows: Floats, point: int, to_beat: f
         else:
             worst = max(worst, value)
     if model.forms.shape[0]:
-        covariance, column = work.matrices[COVARIANCE], work.small[COVARIANCE_COLUMN]
+        covariance = work.matrices[COVARIANCE]
+        column = work.small[COVARIANCE_COLUMN]
         for a in range(size):
             column[a] = 0.0
             for b in range(size):

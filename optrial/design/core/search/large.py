@@ -32,7 +32,8 @@ def exchange_on_subsets(
     approximate: Approximate | None = None,
 ) -> Ints | None:
     """Search one random subset; given the approximate design, go on while new subsets pay."""
-    subset, idle = WorkingSet(white, rng, 3000), 0
+    subset = WorkingSet(white, rng, 3000)
+    idle = 0
     support = np.zeros(0, dtype=np.int64) if approximate is None else approximate.support
     support = support if len(support) < LARGE else support[:0]
     while idle < 3:
@@ -48,7 +49,8 @@ def exchange_on_subsets(
         found = _embed(subset, exchange(subset.problem(), rng, inner, start, patience=1))
         idle += 1
         if white.value(found) < white.value(best) - 1e-7 * abs(white.value(found)):
-            best, idle = found, 0
+            best = found
+            idle = 0
         elif found is not None:
             subset.add_worst_terms(white.softened_root(found))
         monitor.report(white.value(best), -np.inf if approximate is None else approximate.bound)

@@ -33,7 +33,8 @@ STALL = 20
 
 
 def _orthogonal_designs(layout: Layout, rng: np.random.Generator) -> Iterator[Floats]:
-    region, sizes = layout.region, layout.blocks.sizes
+    region = layout.region
+    sizes = layout.blocks.sizes
     two_ends = (region.degrees[region.rows].max(axis=0) <= 1) | (
         np.array(list(map(len, region.levels))) == 2
     )
@@ -71,12 +72,20 @@ class Placer:
         rng: np.random.Generator,
         monitor: Monitor,
     ) -> None:
-        self.layout, self.interactions, self.rng, self.monitor = layout, interactions, rng, monitor
+        self.layout = layout
+        self.interactions = interactions
+        self.rng = rng
+        self.monitor = monitor
         self.design: Floats | None = None
         self.certificate: RegionCertificate | StackedCertificate | None = None
-        self.value, self.bound, self.by_tree = np.inf, -np.inf, False
-        self.rounds, self.improved_at, self.finished = 0, 0, False
-        problem, self.maximiser = layout.problem, Maximiser(layout)
+        self.value = np.inf
+        self.bound = -np.inf
+        self.by_tree = False
+        self.rounds = 0
+        self.improved_at = 0
+        self.finished = False
+        problem = layout.problem
+        self.maximiser = Maximiser(layout)
         self.shares = np.ones(problem.criterion.size) / problem.criterion.size
         self.smooth = (
             problem.criterion.size == 1 and not problem.limits and not problem.on_covariance
@@ -95,7 +104,8 @@ class Placer:
         return self.gap <= limits.OPTIMAL_GAP
 
     def aliasing(self, design: Floats | None) -> tuple[float, float]:
-        layout, interactions = self.layout, self.interactions
+        layout = self.layout
+        interactions = self.interactions
         if interactions is None or design is None:
             return 0.0, 0.0
         rows = np.vstack([layout.problem.fixed, layout.region.regressors(design)])
@@ -110,13 +120,17 @@ class Placer:
         if excess < -TIED or (
             excess <= TIED and self.aliasing(design) < self.aliasing(self.design)
         ):
-            self.design, self.value, self.finished = design, value, False
+            self.design = design
+            self.value = value
+            self.finished = False
             self.improved_at = self.rounds if excess < -1e-5 else self.improved_at
             self.monitor.report(value, self.bound)
 
     def certify(self, certificate: RegionCertificate | None) -> None:
         if certificate and (bound := certified_bound(self.layout, certificate)) > self.bound:
-            self.certificate, self.bound, self.by_tree = certificate, bound, False
+            self.certificate = certificate
+            self.bound = bound
+            self.by_tree = False
             self.monitor.report(self.value, bound)
 
     def certify_itself(self, monitor: Monitor) -> None:
@@ -125,14 +139,16 @@ class Placer:
 
     def start_on_sample(self, monitor: Monitor) -> None:
         """The methods for lists know every criterion, and how to meet constraints."""
-        layout, silent = self.layout, monitor.share(1.0, silent=True)
+        layout = self.layout
+        silent = monitor.share(1.0, silent=True)
         if not self.smooth and layout.region.continuous.any() and _has_exact_total(layout.problem):
             self.offer(self._d_optimal_start(silent.share(0.3)))
             if self.design is not None:
                 return
         with suppress(InfeasibleError):  # of the sample, which says nothing of the region
             start = find_start(layout.problem, self.rng, silent)
-            counts, terms = start.counts, np.maximum(start.approximate.certificate.terms, 0)
+            counts = start.counts
+            terms = np.maximum(start.approximate.certificate.terms, 0)
             self.shares = terms / terms.sum()
             if counts is None:
                 counts = branch_and_bound(
@@ -162,7 +178,8 @@ class Placer:
         return self.converged(design, monitor)
 
     def one_round(self, monitor: Monitor) -> None:
-        layout, self.rounds = self.layout, self.rounds + 1
+        layout = self.layout
+        self.rounds = self.rounds + 1
         if not self.smooth:
             if self.design is not None:
                 self.offer(exchanged_nearby(layout, self.design, self.rounds, self.rng, monitor))
@@ -203,21 +220,25 @@ class Placer:
 
     def finish(self) -> None:
         """Converge in full and round. This may run a little over the time."""
-        layout, extra = self.layout, Monitor(0.3 + min(self.monitor.time_limit / 20, 2.0))
+        layout = self.layout
+        extra = Monitor(0.3 + min(self.monitor.time_limit / 20, 2.0))
         if self.design is None or self.finished or not layout.region.continuous.any():
             return
-        design, value = self.design, self.value
+        design = self.design
+        value = self.value
         if self.smooth and self.rounds:
             design = min(
                 self.converged(design, extra),
                 self.design,
                 key=lambda own: layout.value(own, CLEARLY),
             )
-            self.design, self.value = design, (value := layout.value(design))
+            self.design = design
+            self.value = (value := layout.value(design))
             self.certify_itself(extra)
         # A proof is worth one more digit.
         self.design = rounded(layout, design, ROUNDING_COST)
-        self.value, self.finished = layout.value(self.design), True
+        self.value = layout.value(self.design)
+        self.finished = True
         self.certify_itself(extra)
         spare = limits.OPTIMAL_GAP + layout.excess(self.bound, value)
         if not self.proven and spare > 0:
@@ -226,7 +247,10 @@ class Placer:
 
     def run(self, tree: bool, patient: bool) -> str:
         """Returns the method's name."""
-        layout, rng, monitor, method = self.layout, self.rng, self.monitor, "exchange"
+        layout = self.layout
+        rng = self.rng
+        monitor = self.monitor
+        method = "exchange"
         for design in _orthogonal_designs(layout, rng):
             self.offer(design)
         self.certify_itself(monitor.share(0.2))
@@ -245,7 +269,8 @@ class Placer:
             self.offer(best)
             method = "branch_and_bound"
             if bound > self.bound:
-                self.bound, self.by_tree = bound, True
+                self.bound = bound
+                self.by_tree = True
         if not monitor.expired and self.bound < np.inf:
             self.search(monitor, np.inf if patient else STALL)
         if self.proven and self.smooth and any(self.aliasing(self.design)):

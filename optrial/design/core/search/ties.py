@@ -40,21 +40,25 @@ def least_aliased(
     monitor: Monitor,
 ) -> Ints:
     """A search, not a proof: it descends from many starts, and compares those that tie."""
-    white, made = problem.whitened, np.arange(problem.candidates, len(interactions.effects))
+    white = problem.whitened
+    made = np.arange(problem.candidates, len(interactions.effects))
     rows = np.vstack([problem.regressors, problem.fixed])
 
     def aliasing(design: Ints) -> tuple[float, float]:
         runs = np.append(made, np.repeat(np.arange(len(design)), design))
         return interactions.aliasing(rows[runs], interactions.effects[runs], Blocks.none(len(runs)))
 
-    value, least = white.value(counts), aliasing(counts)
+    value = white.value(counts)
+    least = aliasing(counts)
     cost = descent_cost(flatten(white))
-    tries, perturbations = min(int(_EFFORT / (5 * cost)), _TRIES), 4
+    tries = min(int(_EFFORT / (5 * cost)), _TRIES)
+    perturbations = 4
     if not any(least) or not tries or monitor.expired:
         return counts
     compile_exchange(monitor)
     with monitor.alarm() as halt:
-        model, guides = flatten(white, halt), []
+        model = flatten(white, halt)
+        guides = []
         if interactions.pairs.shape[1] <= 4 * white.parameters + 10:
             guides = [flatten(_wary(white, interactions, p * white.runs), halt) for p in (1, 10)]
 
@@ -68,5 +72,6 @@ def least_aliased(
     for design in np.unique(found, axis=0):
         scale = 1.0 if white.criterion.logarithmic else value
         if abs(white.value(design, CLEARLY) - value) <= TIED * scale and aliasing(design) < least:
-            counts, least = design, aliasing(design)
+            counts = design
+            least = aliasing(design)
     return counts

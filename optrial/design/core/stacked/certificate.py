@@ -36,12 +36,15 @@ def _level_and_probes(
     layout: StackedLayout, certificate: StackedCertificate
 ) -> tuple[float, Floats]:
     """The probes are in the user's coordinates, and carry the nodes' weights."""
-    roots, criterion = certificate.roots, layout.problem.criterion
-    levels, probes = 2 * np.log(np.abs(np.diagonal(roots, axis1=1, axis2=2))).sum(axis=1), roots
+    roots = certificate.roots
+    criterion = layout.problem.criterion
+    levels = 2 * np.log(np.abs(np.diagonal(roots, axis1=1, axis2=2))).sum(axis=1)
+    probes = roots
     if not criterion.logarithmic:
         shares = np.repeat(certificate.shares / certificate.shares.sum(), np.diff(criterion.starts))
         moved = np.linalg.qr(layout.white_targets * np.sqrt(shares)[:, None], mode="r") @ roots
-        levels, probes = (moved**2).sum(axis=(1, 2)), roots @ moved.mT
+        levels = (moved**2).sum(axis=(1, 2))
+        probes = roots @ moved.mT
     return float(layout.weights @ levels), layout.whiteners @ probes * np.sqrt(layout.weights)[
         :, None, None
     ]
@@ -65,7 +68,8 @@ def sampled(
             certificate,
             ceiling=problem.runs * float(point_scores(layout, certificate, points).max()),
         )
-    (most, allowed), prices = layout.budgets, np.maximum(certificate.prices, 0)
+    (most, allowed) = layout.budgets
+    prices = np.maximum(certificate.prices, 0)
     net = point_scores(layout, certificate, layout.sample) - layout.costs_at(layout.sample) @ prices
     return replace(
         certificate,
@@ -84,7 +88,8 @@ def completed(
         return sampled(layout, certificate, layout.sample)
     if not fits_boxes(layout.region):
         return replace(certificate, ceiling=np.inf)
-    responses, runs = layout.fixed_rows.shape[2], layout.problem.runs
+    responses = layout.fixed_rows.shape[2]
+    runs = layout.problem.runs
     probes = np.kron(np.eye(responses), _level_and_probes(layout, certificate)[1])
     boxes = Boxes(layout.region.closure, np.pad(probes, ((0, 0), (0, 1), (0, 0))), layout.nodes)
     batch = int(np.clip(3e4 / len(layout.nodes), 30, 1000))
@@ -94,14 +99,16 @@ def completed(
 
 def stacked_bound(layout: StackedLayout, certificate: StackedCertificate) -> float:
     """In the user's units, given that the ceiling holds."""
-    (level, probes), size = _level_and_probes(layout, certificate), layout.problem.parameters
+    (level, probes) = _level_and_probes(layout, certificate)
+    size = layout.problem.parameters
     total = certificate.ceiling + float(((layout.fixed_rows @ probes) ** 2).sum())
     if not 0 < total < np.inf:
         return -np.inf
     unit = layout.whiteners / np.linalg.norm(layout.whiteners, axis=2, keepdims=True)
     spread = np.linalg.cond(unit).max() * np.linalg.cond(certificate.roots).max()
     rounding = 8 * limits.ROUNDING * (size * spread + layout.problem.runs + len(layout.nodes))
-    level, total = level - rounding * abs(level), total * (1 + rounding)
+    level = level - rounding * abs(level)
+    total = total * (1 + rounding)
     if layout.problem.criterion.logarithmic:
         return float(level - size * np.log(total / size)) + layout.shift
     return float(max(level, 0) ** 2 / total)

@@ -11,7 +11,8 @@ _RIDGE = 1e-7
 
 def _with_each(layout: StackedLayout, information: Floats, rows: Floats) -> Floats:
     """The loss if one run were added at each point. `rows` is nodes × points × responses × m."""
-    criterion, (nodes, count, responses, size) = layout.problem.criterion, rows.shape
+    criterion = layout.problem.criterion
+    (nodes, count, responses, size) = rows.shape
     covariance = np.linalg.inv(information + _RIDGE * np.eye(size))
     moved = (rows.reshape(nodes, -1, size) @ covariance).reshape(rows.shape)
     growth = np.eye(responses) + np.einsum("snrm,snqm->snrq", moved, rows)
@@ -40,15 +41,16 @@ def exchanged(
 ) -> Floats:
     """From the pool's `chosen` points, replace one run at a time while that helps. The constraints
     are first only priced, so that the design can pass through some that break them."""
-    white, costs, (most, allowed) = layout.white_rows(pool), layout.costs_at(pool), layout.budgets
-    rows, chosen = np.ascontiguousarray(white.transpose(1, 0, 2, 3)), chosen.copy()
+    white = layout.white_rows(pool)
+    costs = layout.costs_at(pool)
+    (most, allowed) = layout.budgets
+    rows = np.ascontiguousarray(white.transpose(1, 0, 2, 3))
+    chosen = chosen.copy()
     scales = np.ptp(costs, axis=0) + 1e-300
     for price in [np.exp(rng.uniform(-4, 2))] * bool(len(most)) + [1e6]:
         for _ in range(30):
-            information, moves = (
-                layout.fixed_information + outer_products(white[chosen]).sum(axis=0),
-                0,
-            )
+            information = layout.fixed_information + outer_products(white[chosen]).sum(axis=0)
+            moves = 0
             stuck = -1
             for run in np.argsort(chosen, kind="stable"):
                 if (point := chosen[run]) == stuck:
@@ -60,7 +62,8 @@ def exchanged(
                 losses += price * np.minimum(excess / scales, 1e6).sum(axis=1)
                 losses[np.bincount(others, minlength=len(pool)) >= upper] = np.inf
                 if losses.min() < losses[point] - 1e-7:
-                    chosen[run], moves = losses.argmin(), moves + 1
+                    chosen[run] = losses.argmin()
+                    moves = moves + 1
                 stuck = point if chosen[run] == point else -1
                 information = information + outer_products(white[chosen[run]])
                 if monitor.expired and layout.value(pool[chosen]) < np.inf:

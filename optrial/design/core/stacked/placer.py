@@ -40,8 +40,11 @@ class StackedPlacer(Placer):
         return layout.sample[self.layout.shuffled(self.rng)[:count]]
 
     def one_round(self, monitor: Monitor) -> None:
-        layout, rng, self.rounds = self.layout.coarse(self.rounds), self.rng, self.rounds + 1
-        options, runs = self._some(layout, _POOL_CELLS)[:3000], layout.problem.runs
+        layout = self.layout.coarse(self.rounds)
+        rng = self.rng
+        self.rounds = self.rounds + 1
+        options = self._some(layout, _POOL_CELLS)[:3000]
+        runs = layout.problem.runs
         design = rng.choice(options, runs, replace=layout.most > 1 or len(options) < runs)
         if self.design is not None and self.rounds % 3:
             kept = rng.permutation(runs)[rng.integers(1, 5) :]
@@ -51,7 +54,8 @@ class StackedPlacer(Placer):
                 options = np.vstack([options[::2], nearby[: len(options) // 2]])
         design = exchanged(layout, *pool_of(layout, design, options), rng, monitor)
         self.offer(design)
-        ranged, whole = layout.region.continuous.any(), self.layout
+        ranged = layout.region.continuous.any()
+        whole = self.layout
         if ranged and not monitor.expired:
             self.offer(design := polished(layout, design, monitor, 1e-7))
         if layout is whole or whole.excess(value := whole.value(design), self.best_coarse) > 0.02:
@@ -76,24 +80,29 @@ class StackedPlacer(Placer):
             self.layout, certificate, tolerance, lambda rounds: rounds < 150 and not monitor.expired
         )
         if (bound := stacked_bound(self.layout, found)) > self.bound:
-            self.certificate, self.bound, self.by_tree = found, bound, False
+            self.certificate = found
+            self.bound = bound
+            self.by_tree = False
             self.monitor.report(self.value, bound)
 
     def certify_itself(self, monitor: Monitor) -> None:
         if self.design is None or self.proven:
             return
-        layout, ones = self.layout, np.ones(len(self.design))
+        layout = self.layout
+        ones = np.ones(len(self.design))
         own = Relaxation(layout, self.design).certificate(ones, ones, 1, monitor)
         own = sampled(layout, own, np.vstack([self.design, self._some(layout, _POOL_CELLS)]))
         if -layout.excess(stacked_bound(layout, own), self.value) <= limits.OPTIMAL_GAP:
             self._offer_bound(own, limits.OPTIMAL_GAP / (10 * layout.problem.parameters), monitor)
 
     def _relax(self, design: Floats, monitor: Monitor) -> None:
-        layout, others = self.layout, self._some(self.layout, 20 * _POOL_CELLS)
+        layout = self.layout
+        others = self._some(self.layout, 20 * _POOL_CELLS)
         points = np.vstack([design, others[: max(len(others) // 10, 300)]])
         for part in (monitor.share(0.15), monitor.share(0.3)):
             pool, upper, _ = pool_of(layout, design, points)
-            relaxation, even = Relaxation(layout, pool), upper * layout.problem.runs / upper.sum()
+            relaxation = Relaxation(layout, pool)
+            even = upper * layout.problem.runs / upper.sum()
             found = relaxation.certificate(upper.astype(float), even, 500, part)
             best = np.argsort(-point_scores(layout, found, others))[: len(points) // 2]
             points = np.vstack([points, others[best]])
@@ -102,7 +111,10 @@ class StackedPlacer(Placer):
         self._offer_bound(sampled(layout, found, points), 1e-3, monitor)
 
     def run(self, tree: bool, patient: bool) -> str:
-        layout, monitor, method, self.smooth = self.layout, self.monitor, "exchange", True
+        layout = self.layout
+        monitor = self.monitor
+        method = "exchange"
+        self.smooth = True
         self.search(monitor.share(0.4), STALL / 2)
         if self.design is not None and not self.proven:
             self._relax(self.design, monitor.share(min(0.4, 15 / (monitor.remaining + 1e-9))))
@@ -113,7 +125,8 @@ class StackedPlacer(Placer):
             self.offer(best)
             method = "branch_and_bound"
             if bound > self.bound:
-                self.bound, self.by_tree = bound, True
+                self.bound = bound
+                self.by_tree = True
         if not monitor.expired and self.bound < np.inf:
             late = self.design is None
             self.search(monitor, np.inf if patient else 2 * STALL)

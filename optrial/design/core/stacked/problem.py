@@ -133,7 +133,8 @@ class StackedLayout(Layout):
         return self.value_of(self.rows_at(design), self.costs_at(design), leeway)
 
     def loss(self, rows: Floats) -> tuple[float, Floats]:
-        size, white = self.problem.parameters, rows @ self.whiteners
+        size = self.problem.parameters
+        white = rows @ self.whiteners
         roots = covariance_roots(np.concatenate([self.fixed_rows @ self.whiteners, white]))
         if roots is None:
             raise np.linalg.LinAlgError
@@ -141,10 +142,8 @@ class StackedLayout(Layout):
             self.weights @ node_values(roots, self.white_targets, self.problem.criterion.starts)
         )
         if not self.problem.criterion.logarithmic:
-            loss, roots = (
-                size * np.log(loss),
-                roots @ (self.white_targets @ roots).mT * np.sqrt(size / loss),
-            )
+            roots = roots @ (self.white_targets @ roots).mT * np.sqrt(size / loss)
+            loss = size * np.log(loss)
         return loss, -2 * self.weights[:, None, None] * (
             white @ roots @ (self.whiteners @ roots).mT
         )

@@ -59,26 +59,29 @@ class Relaxation:
     """On some points, in whitened values."""
 
     def __init__(self, layout: StackedLayout, points: Floats) -> None:
-        self.layout, self.runs, self.size = layout, layout.problem.runs, layout.problem.parameters
+        self.layout = layout
+        self.runs = layout.problem.runs
+        self.size = layout.problem.parameters
         self.outer = outer_products(layout.white_rows(points)).reshape(len(points), -1)
-        self.logarithmic, starts = (
-            layout.problem.criterion.logarithmic,
-            layout.problem.criterion.starts,
-        )
+        self.logarithmic = layout.problem.criterion.logarithmic
+        starts = layout.problem.criterion.starts
         if not self.logarithmic:
             self.forms = np.add.reduceat(
                 outer_products(layout.white_targets[:, :, None]), starts[:-1], axis=1
             )
-        costs, (most, allowed) = layout.costs_at(points), layout.budgets
+        costs = layout.costs_at(points)
+        (most, allowed) = layout.budgets
         self.scales = np.ptp(costs, axis=0) + 1e-9 * np.abs(costs).max(axis=0) + 1e-300
-        self.costs, self.most = costs / self.scales, (most + 2 * allowed) / self.scales
+        self.costs = costs / self.scales
+        self.most = (most + 2 * allowed) / self.scales
         longest = np.trace(
             self.outer.reshape(len(points), -1, self.size, self.size), axis1=2, axis2=3
         ).max(axis=0)
         self.max_trace = self.runs * longest + np.trace(layout.fixed_information, axis1=1, axis2=2)
 
     def whole(self, upper: Floats, weights: Floats) -> Branches:
-        terms, rules = self.layout.problem.criterion.size, len(self.most)
+        terms = self.layout.problem.criterion.size
+        rules = len(self.most)
         return Branches(
             0 * upper[None],
             upper[None],
@@ -99,7 +102,8 @@ class Relaxation:
 
     def step(self, branches: Branches) -> Tangents:
         """Raise the branches' bounds, and move their weights and multipliers."""
-        layout, weights = self.layout, branches.weights
+        layout = self.layout
+        weights = branches.weights
         for _ in range(4):
             weights = np.clip(
                 weights, np.maximum(branches.low, 1e-12 * branches.high), branches.high
@@ -112,23 +116,17 @@ class Relaxation:
             information + layout.fixed_information + _RIDGE * np.eye(self.size)
         )
         covariances = (covariances + covariances.mT) / 2
-        traces, rounding = (
-            np.trace(covariances, axis1=2, axis2=3),
-            4 * limits.ROUNDING * self.size**2,
-        )
+        traces = np.trace(covariances, axis1=2, axis2=3)
+        rounding = 4 * limits.ROUNDING * self.size**2
         if self.logarithmic:
-            levels, probes = (
-                np.linalg.slogdet(covariances)[1] - rounding * traces * self.max_trace,
-                covariances,
-            )
+            levels = np.linalg.slogdet(covariances)[1] - rounding * traces * self.max_trace
+            probes = covariances
             sizes = traces
         else:
             form = np.einsum("bk,skij->bsij", branches.shares, self.forms)
             reach = traces * np.trace(form, axis1=2, axis2=3)
-            levels, probes = (
-                (form * covariances).sum(axis=(2, 3)) - rounding * reach,
-                covariances @ form @ covariances,
-            )
+            levels = (form * covariances).sum(axis=(2, 3)) - rounding * reach
+            probes = covariances @ form @ covariances
             sizes = reach * traces
         probes = probes * layout.weights[:, None, None]
         scores = probes.reshape(len(weights), -1) @ self.outer.T
@@ -164,12 +162,15 @@ class Relaxation:
         self, upper: Floats, weights: Floats, steps: int, monitor: Monitor
     ) -> StackedCertificate:
         """At the best of so many steps from these weights. It has no ceiling yet."""
-        branches, highest = self.whole(upper, weights), -np.inf
+        branches = self.whole(upper, weights)
+        highest = -np.inf
         for step in range(steps):
-            shares, prices = branches.shares[0], branches.prices[0]
+            shares = branches.shares[0]
+            prices = branches.prices[0]
             covariances = self.step(branches).covariances[0]
             if not step or branches.bounds[0] > highest:
-                best, highest = (covariances, shares, prices / self.scales), branches.bounds[0]
+                best = (covariances, shares, prices / self.scales)
+                highest = branches.bounds[0]
             if monitor.expired:
                 break
         sizes, axes = np.linalg.eigh(best[0])

@@ -10,7 +10,9 @@ from optrial.runtime.monitor import Monitor
 
 _MARGIN = 2e-7
 """A design must be better by this much to count, which is well inside the gap for `optimal`."""
-_STEPS, _MOST_CELLS, _BATCH_CELLS = 25, 3_000_000, 200_000
+_STEPS = 25
+_MOST_CELLS = 3_000_000
+_BATCH_CELLS = 200_000
 
 
 def fits_tree(layout: StackedLayout) -> bool:
@@ -23,7 +25,9 @@ def fits_tree(layout: StackedLayout) -> bool:
 
 def _narrowed(branches: Branches, relaxation: Relaxation) -> Branches:
     """Those that can hold the runs and meet each constraint."""
-    runs, low, high = relaxation.runs, branches.low, branches.high
+    runs = relaxation.runs
+    low = branches.low
+    high = branches.high
     branches.high = np.minimum(high, low + runs - low.sum(axis=1, keepdims=True))
     branches.low = np.maximum(low, high + runs - high.sum(axis=1, keepdims=True))
     possible = (branches.low <= branches.high).all(axis=1)
@@ -34,16 +38,16 @@ def _narrowed(branches: Branches, relaxation: Relaxation) -> Branches:
 
 def _halves(branches: Branches) -> Branches:
     """On the count that is furthest from whole, the larger the better."""
-    each, weights = (
-        np.arange(len(branches.low)),
-        np.clip(branches.weights, branches.low, branches.high),
-    )
+    each = np.arange(len(branches.low))
+    weights = np.clip(branches.weights, branches.low, branches.high)
     fractions = weights % 1
     doubt = fractions * np.sqrt(1 - fractions) + 1e-9 * weights
     point = np.where(branches.high > branches.low, doubt, -1.0).argmax(axis=1)
     split = np.minimum(np.floor(weights), branches.high - 1)[each, point]
-    below, above = branches.rows(each), branches.rows(each)
-    below.high[each, point], above.low[each, point] = split, split + 1
+    below = branches.rows(each)
+    above = branches.rows(each)
+    below.high[each, point] = split
+    above.low[each, point] = split + 1
     both = below.joined(above)
     both.weights = both.weights + 0.02 * both.weights.sum(axis=1, keepdims=True) / weights.shape[1]
     return both
@@ -53,7 +57,8 @@ def prove_stacked(
     layout: StackedLayout, design: Floats | None, monitor: Monitor
 ) -> tuple[Floats | None, float]:
     """The best design met, and a bound; infinite if there is proven to be no design."""
-    relaxation, value = Relaxation(layout, layout.sample), layout.value(design)
+    relaxation = Relaxation(layout, layout.sample)
+    value = layout.value(design)
     upper = np.minimum(layout.problem.upper, layout.problem.runs).astype(float)
     pending = [relaxation.whole(upper, upper * layout.problem.runs / upper.sum())]
     batch = int(np.clip(_BATCH_CELLS / (len(upper) + relaxation.outer.shape[1]), 4, 500))
@@ -84,7 +89,8 @@ def prove_stacked(
         for counts in branches.low[settled].astype(np.int64):
             points = np.repeat(layout.sample, counts, axis=0)
             if (own := layout.value(points, CLEARLY)) < value:
-                design, value = points, own
+                design = points
+                value = own
         if not settled.all():
             pending.append(_halves(branches.rows(~settled)))
     lowest = min([cutoff(), *(branches.bounds.min() for branches in pending)])

@@ -28,9 +28,11 @@ def decide_admissibility(
         return Verdict(None, 1.0, 0.0, None, multipliers, np.zeros(0))
     parts = slack_blocks(covariance, bound, unobservable)
     total = sum(float(part.own.sum()) for part in parts) or 1.0
-    at_most, cuts = 0.0, []
+    at_most = 0.0
+    cuts = []
     for part in parts:
-        removable, best = float(part.own.sum()), np.zeros(len(part.inside))
+        removable = float(part.own.sum())
+        best = np.zeros(len(part.inside))
         enough = limits.ADMISSIBLE_SHARE / 10 * removable
         step = eigen_seconds(len(part.own))
         with one_blas_thread(50 < len(part.indices) < 1200):
@@ -62,11 +64,14 @@ def _scale_hint(
     """At the solver's optimum L'YL is positive definite, so a multiple of Y is a certificate."""
     turned = part.turned(hint)
     factor = 2 * part.own.sum() / max(np.trace(turned), 1e-300)
-    lowest, best = float(part.own.sum()), 0.0
+    lowest = float(part.own.sum())
+    best = 0.0
     for _ in range(12):
         if (removable := part.removable(factor * turned)) >= lowest:
             break
-        lowest, best, factor = removable, factor, 4 * factor
+        lowest = removable
+        best = factor
+        factor = 4 * factor
         if lowest <= enough or not monitor.affords(eigen_seconds(len(turned))):
             break
     return lowest, best * hint
@@ -80,7 +85,8 @@ def _search(
     Returns the certificate's value and multipliers, and LXL' if it is feasible to rounding.
     """
     size = float(part.own.mean())
-    stretch, zeros = 10.0, np.zeros(len(part.inside))
+    stretch = 10.0
+    zeros = np.zeros(len(part.inside))
     lift = part.lift / np.sqrt(size)
     projector = Projector(np.diag(part.own / size * stretch), part.pairs, zeros, lift, top=1.0)
 

@@ -21,7 +21,8 @@ def minimise_conic(
     objective: Objective, covariance: Floats, pairs: Ints, solver: str, monitor: Monitor
 ) -> Solved:
     """If time runs out before the solver has anything to show, the slack is 0."""
-    size, mend = len(covariance), "Use target, trace, frobenius or schatten with `solver: auto`."
+    size = len(covariance)
+    mend = "Use target, trace, frobenius or schatten with `solver: auto`."
     schatten = any(not norm.entrywise and 2 != norm.p < np.inf for norm in objective.norms)
     limits.require_within(size, 40 if schatten else 600, "potential outcomes for CVXPY", mend)
     work = partial(_solve, objective, covariance, pairs, solver)

@@ -37,7 +37,8 @@ def _follow_barrier(
 
     On the path, the gap is the barrier's weight times the size; `value` is about the optimum.
     """
-    total, start = np.abs(projector.wanted).sum(), point.multipliers
+    total = np.abs(projector.wanted).sum()
+    start = point.multipliers
     shares = np.geomspace(1e-2, 3e-6, 9)
     for share, following in itertools.zip_longest(shares, shares[1:]):
         smooth = replace(projector, barrier=share * value / len(projector.centre))
@@ -55,13 +56,15 @@ def minimise_frobenius(
     objective: Objective, covariance: Floats, pairs: Ints, monitor: Monitor
 ) -> Solved:
     """A linear term plus ‖A + S‖² is the squared distance of S from one matrix."""
-    scale, wanted = 2 * objective.frobenius, -covariance[*pairs]
+    scale = 2 * objective.frobenius
+    wanted = -covariance[*pairs]
     centre = -covariance - objective.linear_part() / scale
     # Start with Y along the wanted entries, large enough to give the slack some rank.
     sums = np.bincount(pairs.ravel(), np.tile(np.abs(wanted), 2), len(centre)) + 1e-300
     floor = (objective.ridge + objective.trace) / scale
     start = wanted * (1 + floor / np.sqrt(sums[pairs[0]]) / np.sqrt(sums[pairs[1]]))
-    projector, total = Projector(centre, pairs, wanted), np.abs(wanted).sum()
+    projector = Projector(centre, pairs, wanted)
+    total = np.abs(wanted).sum()
 
     def done(point: Projection) -> bool:
         if (
@@ -88,7 +91,8 @@ def minimise_by_steps(
 ) -> Solved:
     """Projected gradient steps of Barzilai and Borwein's length. On a linear objective the
     length grows without end, which makes this the proximal point method."""
-    wanted, linear = -covariance[*pairs], objective.linear_part()
+    wanted = -covariance[*pairs]
+    linear = objective.linear_part()
 
     def gradient(slack: Floats) -> tuple[Floats, tuple[Floats, ...]]:
         slopes = []
@@ -105,7 +109,8 @@ def minimise_by_steps(
     slope, slopes = gradient(slack)
     length = float(np.trace(slack) / np.median(np.linalg.eigvalsh(slope)).clip(1e-300) / len(slack))
     length = min(length, 1e3 * float(np.linalg.norm(slack) / np.linalg.norm(slope)))
-    multipliers, values = np.zeros(len(wanted)), [objective.value(covariance, covariance + slack)]
+    multipliers = np.zeros(len(wanted))
+    values = [objective.value(covariance, covariance + slack)]
     for _ in range(1000):
         point = _project(slack - length * slope, pairs, wanted, length * multipliers, 1e-9, monitor)
         if monitor.expired:
@@ -115,7 +120,9 @@ def minimise_by_steps(
         if value > max(values[-8:]) * (1 + 1e-8):
             length /= 4
             continue
-        slack, multipliers, before = slack + move, point.multipliers / length, slope
+        slack = slack + move
+        multipliers = point.multipliers / length
+        before = slope
         slope, slopes = gradient(slack)
         values.append(value)
         floor = lower_bound(objective, covariance, pairs, multipliers, slopes, value)

@@ -13,7 +13,8 @@ def minimise_linear(
 ) -> Solved:
     """min ⟨W, S⟩ + constant over S ⪰ 0 with S[pairs] = wanted, for W ≻ 0. Mehrotra's predictor
     and corrector along the HKM direction, from a start that is feasible on both sides."""
-    size, (i, j) = len(weights), pairs
+    size = len(weights)
+    (i, j) = pairs
     slack = on_pairs(size, pairs, wanted)
     sums = np.abs(slack).sum(axis=1)
     slack += np.diag(1.2 * sums + 0.1 * sums.mean())
@@ -26,7 +27,8 @@ def minimise_linear(
         if gap < 1e-8 * value or monitor.expired:
             break
         try:
-            slack_root, reduced_root = _inverse_root(slack), _inverse_root(reduced)
+            slack_root = _inverse_root(slack)
+            reduced_root = _inverse_root(reduced)
             inverse = reduced_root.T @ reduced_root
             if not monitor.affords(eigen_seconds(len(wanted)) / 6):
                 break
@@ -42,14 +44,16 @@ def minimise_linear(
             shift = on_pairs(size, pairs, change)
             move = aim - slack + slack @ shift @ inverse
             move = (move + move.T) / 2
-            primal, dual = _step(slack_root, move), _step(reduced_root, -shift)
+            primal = _step(slack_root, move)
+            dual = _step(reduced_root, -shift)
             if not correcting:
                 reached = np.vdot(slack + primal * move, reduced - dual * shift)
                 centre = max((reached / gap) ** 2, 1e-3) * gap / size
                 aim = centre * inverse + move @ shift @ inverse
         if max(primal, dual) < 1e-4:
             break
-        slack, multipliers = slack + primal * move, multipliers + dual * change
+        slack = slack + primal * move
+        multipliers = multipliers + dual * change
     return Solved(slack, multipliers)
 
 
@@ -72,7 +76,8 @@ def _factor_schur(slack: Floats, inverse: Floats, pairs: Ints) -> tuple[Floats, 
     columns = [np.ascontiguousarray(m[:, side]) for m in (slack, inverse) for side in (i, j)]
     slack_i, slack_j, inverse_i, inverse_j = columns
     for start in range(0, len(i), 64):  # in strips that stay in the cache
-        a, b = i[start : start + 64], j[start : start + 64]
+        a = i[start : start + 64]
+        b = j[start : start + 64]
         strip = slack_i[a] * inverse_j[b]
         strip += slack_j[b] * inverse_i[a]
         strip += slack_j[a] * inverse_i[b]

@@ -60,7 +60,8 @@ def _groups(objective: Objective, covariance: Floats, unobservable: Bools) -> In
             "Use `bound: aronow_samii`, or exposures that reach fewer neighbours.",
         )
         if filled and filled + len(part) > _GROUP:
-            number, filled = number + 1, 0
+            number = number + 1
+            filled = 0
         group[part] = number
         filled += len(part)
     return group
@@ -69,7 +70,8 @@ def _groups(objective: Objective, covariance: Floats, unobservable: Bools) -> In
 def _minimise(
     objective: Objective, covariance: Floats, pairs: Ints, solver: str, monitor: Monitor
 ) -> Solved:
-    size, wanted = len(covariance), -covariance[*pairs]
+    size = len(covariance)
+    wanted = -covariance[*pairs]
     if not wanted.any() and not objective.norms:
         return Solved.nothing(objective, size, pairs)
     # One decomposition may be under way when time is up, and the certificate needs more.
@@ -93,8 +95,10 @@ def _minimise(
 def optimise_bound(
     objective: Objective, covariance: Floats, unobservable: Bools, solver: str, monitor: Monitor
 ) -> tuple[Floats, Evidence]:
-    pairs, group = upper_pairs(unobservable), _groups(objective, covariance, unobservable)
-    bound, pieces = covariance.copy(), grouped_pairs(group, pairs)
+    pairs = upper_pairs(unobservable)
+    group = _groups(objective, covariance, unobservable)
+    bound = covariance.copy()
+    pieces = grouped_pairs(group, pairs)
     monitor = monitor.share(1.0, silent=len(pieces) > 1)  # one group's figures are not the whole's
     multipliers, floors = np.zeros((2, pairs.shape[1]))
     for indices, inside, local in pieces:

@@ -51,7 +51,8 @@ class Projector:
     @cached_property
     def _pattern(self) -> tuple[Any, Ints]:
         """A symmetric matrix on the pairs, and the pair that each of its entries holds."""
-        size, count = len(self.centre if self.lift is None else self.lift), self.pairs.shape[1]
+        size = len(self.centre if self.lift is None else self.lift)
+        count = self.pairs.shape[1]
         half = scipy.sparse.csr_array((np.arange(1, count + 1), tuple(self.pairs)), (size, size))
         whole = half + half.T
         return whole, whole.data - 1
@@ -104,7 +105,8 @@ class Projector:
             if done(point) or monitor.expired or not point.residual.any():
                 break
             direction = self._newton(point, damping, monitor)
-            length, slope = 1.0, float(direction @ point.residual)
+            length = 1.0
+            slope = float(direction @ point.residual)
             for _ in range(25):
                 if monitor.expired:
                     return point
@@ -137,7 +139,9 @@ class Projector:
         if self.barrier:
             widths = np.sqrt(point.spectrum**2 + 4 * self.barrier)
             return np.add.outer(point.clipped, point.clipped) / np.add.outer(widths, widths)
-        spectrum, clipped, used = point.spectrum, point.clipped, point.clipped > 0
+        spectrum = point.spectrum
+        clipped = point.clipped
+        used = point.clipped > 0
         gaps = spectrum[:, None] - spectrum[used]
         close = np.abs(gaps) <= 1e-13 * np.abs(spectrum).max()
         slopes = (clipped[:, None] - clipped[used]) / np.where(close, 1.0, gaps)
@@ -147,12 +151,15 @@ class Projector:
 
     def _newton(self, point: Projection, damping: float, monitor: Monitor) -> Floats:
         """Solve (J + damping) d = −residual, where J y = (Q (Γ ∘ Q'YQ) Q')[pairs]."""
-        spectrum, used, slopes = point.spectrum, point.clipped > 0, self._slopes(point)
+        spectrum = point.spectrum
+        used = point.clipped > 0
+        slopes = self._slopes(point)
         # Single precision halves the cost, and a Newton direction need not be exact.
         kind: Any = (
             np.float32 if len(spectrum) > 100 and (self.barrier or damping > 1e-7) else np.float64
         )
-        axes, slopes = point.axes.astype(kind), slopes.astype(kind)
+        axes = point.axes.astype(kind)
+        slopes = slopes.astype(kind)
         active = np.ascontiguousarray(axes[:, used])
         scale = float(np.mean(np.einsum("ij,ij->i", axes, axes))) ** 2
 
@@ -163,7 +170,8 @@ class Projector:
             return self._entries(axes @ (slopes * inner), active) + damping * scale * values
 
         diagonal = self._entries(axes**2 @ slopes, active**2) + damping * scale
-        shape, size = (len(diagonal),) * 2, _size(point)
+        shape = (len(diagonal),) * 2
+        size = _size(point)
         direction: Floats = scipy.sparse.linalg.cg(
             scipy.sparse.linalg.LinearOperator(shape, apply, dtype=float),
             -point.residual / size,

@@ -27,13 +27,15 @@ def find_bound(
 ) -> tuple[Floats, Claim]:
     """`ids` name the kept units. `weights` (exposures × all units) go with `aronow_samii`, and
     `given` with `file`."""
-    covariance, hidden = moments.covariance, moments.unobservable
+    covariance = moments.covariance
+    hidden = moments.unobservable
     name = outcome_names(ids)
     if kind == "optimized":
         objective = regularised(objective, covariance, monitor)
         bound, evidence = optimise_bound(objective, covariance, hidden, solver, monitor)
         value = max(objective.value(covariance, bound), 0.0)
-        largest, floor = int(np.bincount(evidence.group).max()), 0.0
+        largest = int(np.bincount(evidence.group).max())
+        floor = 0.0
         if evidence.floor_multipliers.any() or monitor.affords(eigen_seconds(largest)):
             floor = certify(objective, covariance, hidden, evidence, value)
         monitor.report(value, floor)

@@ -33,24 +33,33 @@ def block_probabilities(
 
     Past `caps[i]` treated neighbours, unit i's exposure does not change.
     """
-    widest, most = 2, 0
+    widest = 2
+    most = 0
     for unit in range(len(caps)):
-        widest, most = max(widest, 2 * caps[unit] + 2), max(most, ends[unit + 1] - ends[unit])
-    table, result = np.empty((widest, widest, 2 * most + 1)), np.zeros((len(pairs), 2, 2))
+        widest = max(widest, 2 * caps[unit] + 2)
+        most = max(most, ends[unit + 1] - ends[unit])
+    table = np.empty((widest, widest, 2 * most + 1))
+    result = np.zeros((len(pairs), 2, 2))
     for row in range(len(pairs)):
-        i, j = pairs[row, 0], pairs[row, 1]
-        rows, columns = 2 * caps[i] + 2, 2 * caps[j] + 2
+        i = pairs[row, 0]
+        j = pairs[row, 1]
+        rows = 2 * caps[i] + 2
+        columns = 2 * caps[j] + 2
         for s in range(rows):
             for u in range(columns):
                 table[s, u, 0] = 1.0 if s + u == 0 else 0.0
-        p, q, tossed = ends[i], ends[j], 0
+        p = ends[i]
+        q = ends[j]
+        tossed = 0
         coin = min(coins[p], coins[q])
         while coin < len(block):
             down = across = 0
             if p < ends[i + 1] and coins[p] == coin:
-                down, p = steps[p], p + 1
+                down = steps[p]
+                p = p + 1
             if q < ends[j + 1] and coins[q] == coin:
-                across, q = steps[q], q + 1
+                across = steps[q]
+                q = q + 1
             own = block[coin]
             _toss(table, rows, columns, tossed, down, across, treated[own] / sizes[own])
             tossed += 1
@@ -63,7 +72,8 @@ def block_probabilities(
                 tossed = 0
         for s in range(rows):
             for u in range(columns):
-                first, second = labels[starts[i] + s], labels[starts[j] + u]
+                first = labels[starts[i] + s]
+                second = labels[starts[j] + u]
                 if first >= 0 and second >= 0:
                     result[row, first, second] += table[s, u, 0]
     return result
@@ -83,7 +93,8 @@ def _toss(
     for s in range(rows - 1, -1, -1):
         for u in range(columns - 1, -1, -1):
             table[s, u, tossed + 1] = 0.0
-            to_s, to_u = _moved(s, down, rows), _moved(u, across, columns)
+            to_s = _moved(s, down, rows)
+            to_u = _moved(u, across, columns)
             for k in range(tossed, -1, -1):
                 mass = table[s, u, k]
                 table[s, u, k] = (1.0 - chance) * mass
@@ -93,7 +104,8 @@ def _toss(
 @inner_kernel
 def _weigh(table: Floats, rows: int, columns: int, tossed: int, size: int, treated: float) -> None:
     """Sum over the count. A fractional `treated` is rounded up or down at random."""
-    fewer, chance = int(treated), treated / size
+    fewer = int(treated)
+    chance = treated / size
     for k in range(tossed + 1):
         tied = size > 1 and 0 < treated < size
         ratio = 0.0 if tied else 1.0
@@ -111,9 +123,11 @@ def _weigh(table: Floats, rows: int, columns: int, tossed: int, size: int, treat
 @inner_kernel
 def _falling(top: int, count: int) -> float:
     """The logarithm of top (top − 1) … (top − count + 1). lgamma loses digits in large blocks."""
-    total, product = 0.0, 1.0
+    total = 0.0
+    product = 1.0
     for k in range(count):
         product *= top - k
         if product > 1e250:
-            total, product = total + math.log(product), 1.0
+            total = total + math.log(product)
+            product = 1.0
     return total + math.log(product)

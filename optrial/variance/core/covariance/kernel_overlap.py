@@ -18,13 +18,21 @@ def pair_probabilities(
     widest = 0
     for unit in range(len(starts) - 1):
         widest = max(widest, starts[unit + 1] - starts[unit])
-    result, shared = np.empty((len(pairs), 2, 2)), np.empty((widest, widest))
-    own, given = np.empty((2, widest)), np.empty((4, widest))
+    result = np.empty((len(pairs), 2, 2))
+    shared = np.empty((widest, widest))
+    own = np.empty((2, widest))
+    given = np.empty((4, widest))
     result[:] = 0.0
     for row in range(len(pairs)):
-        i, j = pairs[row, 0], pairs[row, 1]
+        i = pairs[row, 0]
+        j = pairs[row, 1]
         own[0, 0] = own[1, 0] = shared[0, 0] = 1.0
-        p, q, top_i, top_j, reach_i, reach_j = ends[i], ends[j], 0, 0, 0, 0
+        p = ends[i]
+        q = ends[j]
+        top_i = 0
+        top_j = 0
+        reach_i = 0
+        reach_j = 0
         while p < ends[i + 1] or q < ends[j + 1]:
             if q == ends[j + 1] or (p < ends[i + 1] and coins[p] < coins[q]):
                 _toss(own[:1], 0, top_i, 0, steps[p], chances[coins[p]])

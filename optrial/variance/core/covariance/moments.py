@@ -59,7 +59,8 @@ def open_chunk(randomization: Randomization, chunk: Chunk) -> Support:
 def compute_moments(
     experiment: Experiment, settings: MomentSettings, rng: np.random.Generator, monitor: Monitor
 ) -> Moments:
-    count, units = experiment.exposure.count, len(experiment.ids)
+    count = experiment.exposure.count
+    units = len(experiment.ids)
     require_size(units, count)
     joint = exact_joint(experiment.randomization, experiment.exposure, monitor)
     chunks, exact = chunks_of(experiment.randomization, count * units, settings.draws, rng)
@@ -121,11 +122,14 @@ def _sum_chunk(
     experiment: Experiment, kept: Ints, chances: Floats, with_joint: bool, chunk: Chunk
 ) -> list[Floats]:
     treated, weights = open_chunk(experiment.randomization, chunk)
-    labels, total = experiment.exposure(treated)[:, kept], weights.sum()
+    labels = experiment.exposure(treated)[:, kept]
+    total = weights.sum()
     covariates = standardised(experiment.covariates[kept])
     vectors = coefficients(experiment.estimator, treated, labels, chances, covariates)
     defined = np.isfinite(vectors).all(axis=1)
-    vectors, weights, roots = vectors[defined], weights[defined], np.sqrt(weights[defined])[:, None]
+    vectors = vectors[defined]
+    weights = weights[defined]
+    roots = np.sqrt(weights)[:, None]
     first = weights @ vectors
     probes = vectors @ np.random.default_rng(0).normal(size=(chances.size, 16))
     probes -= weights @ probes / (weights.sum() or 1.0)
@@ -140,7 +144,8 @@ def _sum_chunk(
 
 def _closed_form(experiment: Experiment, joint: Floats) -> Floats | None:
     """Horvitz–Thompson's covariance, if the estimator equals it under this design."""
-    rule, chances = rule_of(experiment.estimator), np.diag(joint)
+    rule = rule_of(experiment.estimator)
+    chances = np.diag(joint)
     units = len(chances) // 2
     if rule is None or rule.is_horvitz_thompson == "never":
         return None

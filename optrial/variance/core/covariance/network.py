@@ -37,7 +37,8 @@ class Neighbourhoods:
     @cached_property
     def reach(self) -> Any:
         """units × coins: how far each coin moves the unit's state 2t + z."""
-        units, coin = len(self.design.cluster), np.argsort(self._order)[self.design.cluster]
+        units = len(self.design.cluster)
+        coin = np.argsort(self._order)[self.design.cluster]
         members = scipy.sparse.csr_array((np.ones(units), (np.arange(units), coin)))
         reach = (2 * self.exposure.network @ members + members).tocsr()
         reach.sort_indices()
@@ -45,9 +46,11 @@ class Neighbourhoods:
 
     def dependent(self, block_size: float = np.inf) -> Ints:
         """pairs × 2, with i ≤ j: the units that share a coin, or a block of at most this size."""
-        touched, design = self.reach, self.design
+        touched = self.reach
+        design = self.design
         if isinstance(design, Complete):
-            block, coins = design.block[self._order], np.arange(len(design.block))
+            block = design.block[self._order]
+            coins = np.arange(len(design.block))
             tie = np.where(design.sizes[block] <= block_size, len(coins) + block, coins)
             touched = touched @ scipy.sparse.csr_array((np.ones(len(coins)), (coins, tie)))
         limits.require_within(
@@ -62,14 +65,16 @@ class Neighbourhoods:
     @cached_property
     def _caps(self) -> Ints:
         """The number of treated neighbours past which a unit's exposure does not change."""
-        labels, starts = self.exposure.labels.reshape(-1, 2), self.exposure.starts // 2
+        labels = self.exposure.labels.reshape(-1, 2)
+        starts = self.exposure.starts // 2
         count = np.arange(len(labels)) - np.repeat(starts[:-1], np.diff(starts))
         changes = (labels != np.roll(labels, 1, axis=0)).any(axis=1)
         return np.maximum.reduceat(count * changes, starts[:-1]).astype(np.int64)
 
     def _steps(self, pairs: Ints | None, power: int) -> float:
         """Of the kernel for blocks; for all pairs by default. It counts coins only at power 2."""
-        states, coins = 2.0 * self._caps + 2, np.diff(self.reach.indptr).astype(float)
+        states = 2.0 * self._caps + 2
+        coins = np.diff(self.reach.indptr).astype(float)
         if states.max() ** 2 * coins.max() > 2e7:
             return np.inf
         if pairs is None:
@@ -99,20 +104,26 @@ class Neighbourhoods:
         from optrial.variance.core.covariance.kernel_blocks import block_probabilities
         from optrial.variance.core.covariance.kernel_overlap import pair_probabilities
 
-        design, reach, exposure = self.design, self.reach, self.exposure
+        design = self.design
+        reach = self.reach
+        exposure = self.exposure
         ends, coins, steps, starts, labels = (
             np.array(array, dtype=np.int64)
             for array in (reach.indptr, reach.indices, reach.data, exposure.starts, exposure.labels)
         )
         if isinstance(design, Complete):
-            block, sizes, treated = design.block[self._order], design.sizes, design.treated * 1.0
+            block = design.block[self._order]
+            sizes = design.sizes
+            treated = design.treated * 1.0
         else:  # a coin is a block of one, which is quicker for hubs if the exposures have low caps
-            treated, degrees = np.array(design.probability), np.diff(ends).astype(float)
+            treated = np.array(design.probability)
+            degrees = np.diff(ends).astype(float)
             if np.sum(degrees[pairs] ** 2) < self._steps(pairs, 1):
                 return lambda some: pair_probabilities(
                     some, ends, coins, steps, treated, starts, labels
                 )
-            block, sizes = np.arange(len(treated)), np.ones(len(treated), dtype=np.int64)
+            block = np.arange(len(treated))
+            sizes = np.ones(len(treated), dtype=np.int64)
         blocks = np.array(block, np.int64), np.array(sizes, np.int64), treated
         return lambda some: block_probabilities(
             some, ends, coins, steps, *blocks, starts, labels, self._caps

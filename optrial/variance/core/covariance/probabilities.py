@@ -38,8 +38,10 @@ def _on_network(reached: Neighbourhoods, monitor: Monitor) -> Floats | None:
     """Units are independent unless some coin or block reaches both."""
     if not reached.affordable():
         return None
-    pairs, units = reached.dependent(), len(reached.design.cluster)
-    (i, j), found = pairs.T, reached.joint(pairs, monitor)
+    pairs = reached.dependent()
+    units = len(reached.design.cluster)
+    (i, j) = pairs.T
+    found = reached.joint(pairs, monitor)
     marginal = np.zeros((2, units))
     marginal[:, i[i == j]] = np.einsum("kaa->ak", found[i == j])
     joint = np.outer(marginal, marginal)

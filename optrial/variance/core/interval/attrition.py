@@ -11,7 +11,8 @@ from optrial.variance.core.interval.comparison import Comparison
 from optrial.variance.core.interval.plan import Plan
 from optrial.variance.core.interval.student import Interval
 
-_DRAWS, _MANY_UNITS = 999, 5000
+_DRAWS = 999
+_MANY_UNITS = 5000
 _UNEVEN = 0.05
 """The p-value at or below which attrition is reported as uneven."""
 
@@ -29,7 +30,8 @@ def account_for(
     plans: Sequence[Plan], arms: Arms, missing: Bools, what: str, drop: bool, monitor: Monitor
 ) -> None:
     """Refuse missing outcomes, or say what leaving them out assumes."""
-    experiment, counted = plans[0].experiment, np.any([plan.everyone.present for plan in plans], 0)
+    experiment = plans[0].experiment
+    counted = np.any([plan.everyone.present for plan in plans], 0)
     lost, sizes = (by_arm(experiment.arms, arms, marked) for marked in (missing, counted))
     *others, last = (f"{lost[name]:,} of {size:,} {name}" for name, size in sizes.items())
     names = listing(experiment.ids[unit] for unit in np.flatnonzero(missing).tolist())
@@ -60,10 +62,8 @@ def _p_value(plan: Plan, arms: Arms, missing: Bools) -> float:
         return _redrawn(plan.everyone, arms, missing)
     if (trial := plan.everyone.trial(arms)) is None:
         return 1.0
-    shares, method = (
-        missing - missing.mean(),
-        next(iter(plan.methods(plan.everyone, True).values())),
-    )
+    shares = missing - missing.mean()
+    method = next(iter(plan.methods(plan.everyone, True).values()))
     found = Interval.around(trial.weights @ shares, method(trial, shares, Monitor().warn), 0.95)
     return found.p_value if found.std_error > 1e-12 else 1.0
 
@@ -71,12 +71,15 @@ def _p_value(plan: Plan, arms: Arms, missing: Bools) -> float:
 def _redrawn(comparison: Comparison, treated: Arms, missing: Bools) -> float:
     """Compares the weighted shares that are missing under each exposure, and under none. Draws
     come from the design, so clusters that drop out together count once."""
-    experiment, kept = comparison.experiment, comparison.units
-    labels, missing = experiment.exposure(treated[None])[0, kept], missing[kept]
+    experiment = comparison.experiment
+    kept = comparison.units
+    labels = experiment.exposure(treated[None])[0, kept]
+    missing = missing[kept]
     chances = comparison.chances[:, kept]
     chances = np.vstack([chances, 1 - chances.sum(axis=0)])  # label −1 is last
     weights = np.divide(1, chances, out=np.zeros_like(chances), where=chances > 1e-9)
-    centred, rng = missing - missing.mean(), np.random.default_rng(0)
+    centred = missing - missing.mean()
+    rng = np.random.default_rng(0)
     exposures = [*range(len(chances) - 1), -1]
 
     def unevenness(drawn: Ints) -> np.ndarray:

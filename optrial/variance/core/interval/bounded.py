@@ -49,7 +49,8 @@ class DenseMatrices:
     bound: Floats
 
     def over_joint(self, seen: Ints) -> Floats:
-        block, joint = self.bound[seen][:, seen], self.joint[seen][:, seen]
+        block = self.bound[seen][:, seen]
+        joint = self.joint[seen][:, seen]
         return np.asarray(np.divide(block, joint, out=block, where=joint > 0))
 
 
@@ -63,7 +64,8 @@ class Bounded:
     @cached_property
     def _places(self) -> Ints:
         """exposures × present units: their indices in the matrices."""
-        kept, exposures = self.matrices.kept, np.arange(len(self.comparison.chances))
+        kept = self.matrices.kept
+        exposures = np.arange(len(self.comparison.chances))
         return np.searchsorted(kept, self.comparison.units) + len(kept) * exposures[:, None]
 
     @cached_property
@@ -84,10 +86,12 @@ class Bounded:
 
         They are tested on the units that have outcomes, since attrition breaks a design's balance.
         """
-        comparison, places = self.comparison, self._places.ravel()
+        comparison = self.comparison
+        places = self._places.ravel()
         columns: Floats = np.kron(np.eye(len(self._places)), design).astype(float)
         if comparison.fits != "nothing":
-            own, weights = np.kron(np.eye(2), comparison.design).astype(float), None
+            own = np.kron(np.eye(2), comparison.design).astype(float)
+            weights = None
             if comparison.fits == "common slopes":
                 own = np.column_stack([own[:, 0], np.tile(comparison.design, (2, 1))])
                 weights = comparison.chances[:, comparison.units].ravel()
@@ -96,7 +100,8 @@ class Bounded:
         padded = np.zeros((self.matrices.covariance.shape[0], columns.shape[1]))
         padded[places] = columns
         if padded.any():
-            basis, covariance = orthonormal_basis(padded), self.matrices.covariance
+            basis = orthonormal_basis(padded)
+            covariance = self.matrices.covariance
             spectrum, axes = np.linalg.eigh(basis.T @ (covariance @ basis))
             idle = basis @ axes[:, spectrum <= 1e-9 * np.median(covariance.diagonal())]
             padded -= idle @ (idle.T @ padded)
@@ -105,7 +110,8 @@ class Bounded:
 
     def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
         comparison = self.comparison
-        units, labels = comparison.units, trial.labels[comparison.units]
+        units = comparison.units
+        labels = trial.labels[comparison.units]
         rows = [np.flatnonzero(labels == exposure) for exposure in range(len(self._places))]
         seen = np.concatenate([self._places[e, own] for e, own in enumerate(rows)])
         inverses = [1 / comparison.chances[e, units[own]] for e, own in enumerate(rows)]
@@ -114,12 +120,14 @@ class Bounded:
         stretch = self._stretch(trial, fit.units, inverses)
         base = Stored(self.matrices.over_joint(seen)).scaled(stretch)
         reach = base @ fit.design
-        inner, cross = fit.design.T @ reach, (stretch * inverse)[:, None] * model.pushed[seen]
+        inner = fit.design.T @ reach
+        cross = (stretch * inverse)[:, None] * model.pushed[seen]
         mixed = fit.design.T @ cross
         settled = model.inner - mixed - mixed.T
         residual = Updated.less_both_ways(base, fit.reader, reach, inner).trace
         fitted = np.vdot(fit.reader @ settled + 2 * cross, fit.reader)
-        wanted, errors = base.diagonal.sum(), fit.residuals(outcomes)
+        wanted = base.diagonal.sum()
+        errors = fit.residuals(outcomes)
         freedom = len(seen) - np.vdot(fit.design, fit.reader)
         if freedom < 0.5:
             return UNKNOWN
@@ -146,13 +154,12 @@ class Bounded:
         """Neighbours are seen together. If their outcomes are alike, they count as fewer units."""
         if not self.comparison.experiment.interference:
             return np.inf
-        parts, size = [], len(self.matrices.kept)
+        parts = []
+        size = len(self.matrices.kept)
         for exposure in np.unique(seen // size):
             own = seen[seen // size == exposure]
-            block, sizes = (
-                self.matrices.covariance[own][:, own],
-                np.abs(weights[seen // size == exposure]),
-            )
+            block = self.matrices.covariance[own][:, own]
+            sizes = np.abs(weights[seen // size == exposure])
             scaled = sizes / np.sqrt(block.diagonal().clip(1e-300))
             spread = scaled @ ((block + abs(block)) @ scaled) / 2
             parts.append((spread, max(sizes.sum() ** 2 / max(spread, 1e-300) - 1, 1.0)))
@@ -172,7 +179,8 @@ class Bounded:
     def _fit(
         self, rows: Sequence[Ints], inverses: list[Floats], warn: Callable[[str], None]
     ) -> tuple["_Model", Fit]:
-        units, clusters = self.comparison.units, self.comparison.experiment.clusters
+        units = self.comparison.units
+        clusters = self.comparison.experiment.clusters
         counts = [len(np.unique(clusters[units[own]])) for own in rows]
         model = self._assisting
         if model.design.shape[1] > max(min(counts) / 2, self.comparison.design.shape[1]):
@@ -209,7 +217,8 @@ class Unbiased:
     matrices: Matrices
 
     def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
-        kept, units = self.matrices.kept, np.flatnonzero(trial.labels >= 0)
+        kept = self.matrices.kept
+        units = np.flatnonzero(trial.labels >= 0)
         seen = trial.labels[units] * len(kept) + np.searchsorted(kept, units)
         total = outcomes[units] @ (self.matrices.over_joint(seen) @ outcomes[units])
         return Spread(float(total) / len(self.comparison.units) ** 2, np.inf)

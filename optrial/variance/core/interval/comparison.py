@@ -117,12 +117,15 @@ class Comparison:
         ):
             return None
         seen = self.experiment.exposure(arms[None])[0, self.units]
-        labels, weights = np.full(len(arms), NEITHER), np.zeros(len(arms))
-        labels[self.units], fits = seen, self._fitted(seen)
+        labels = np.full(len(arms), NEITHER)
+        weights = np.zeros(len(arms))
+        labels[self.units] = seen
+        fits = self._fitted(seen)
         if fits is None:
             return None
         if self.model is None:
-            chances, estimator = self.chances[:, self.units], self.experiment.estimator
+            chances = self.chances[:, self.units]
+            estimator = self.experiment.estimator
             each = coefficients(estimator, arms[None], seen[None], chances, self._covariates)
             weights[self.units] = each.reshape(len(chances), -1).sum(axis=0) / len(seen)
         elif any(np.vdot(fit.design, fit.reader) < fit.design.shape[1] - 0.5 for fit in fits):

@@ -88,7 +88,8 @@ class Drawn:
     @cached_property
     def _smoother(self) -> _Smoother:
         """Each direction is judged by its variance over the table, against an average one's."""
-        units, adding = self.comparison.units, summing(self._clusters)
+        units = self.comparison.units
+        adding = summing(self._clusters)
         levels = self._levels.shape[1]
         features = self.features[units][:, : (adding.shape[0] - levels) // 2]
         features = np.hstack([self._levels, features - features.mean(axis=0)])
@@ -97,7 +98,8 @@ class Drawn:
             return _Smoother(features, features)
         features = np.delete(features, list(dependent_columns(adding @ features, 1e-6)), axis=1)
         totals, triangle = np.linalg.qr(adding @ features)
-        design, spread = features @ np.linalg.inv(triangle), self.covariance.diagonal[units]
+        design = features @ np.linalg.inv(triangle)
+        spread = self.covariance.diagonal[units]
         evened = self._padded(design / np.sqrt(spread)[:, None])
         left = np.einsum("ij,ij->j", evened, self.covariance @ evened).clip(0)
         usual = max((len(totals) - left.sum()) / max(len(totals) - len(left), 1), 1.0)
@@ -110,8 +112,11 @@ class Drawn:
 
         The arms are mixed as in the estimator's variance, each by the other's probability.
         """
-        comparison, units = self.comparison, self.comparison.units
-        labels, arms, chances = trial.labels[units], trial.arms[units], comparison.chances[:, units]
+        comparison = self.comparison
+        units = self.comparison.units
+        labels = trial.labels[units]
+        arms = trial.arms[units]
+        chances = comparison.chances[:, units]
         others = [(labels < 0) & (arms == arm) for arm in np.unique(arms[labels < 0])]
         fewest = min(len(np.unique(self._clusters[labels == e])) for e in (0, 1))
         varying = np.column_stack([np.ones(len(units)), self._covariates])
@@ -135,7 +140,8 @@ class Drawn:
         beside = beside[:, : None if len(units) > 2 * (design.shape[1] + beside.shape[1]) else 1]
         every = np.hstack([design, self._levels - self._levels.mean(axis=0), beside])
         used = np.delete(np.arange(every.shape[1]), list(dependent_columns(every, 1e-6)))
-        smoother, own = self._smoother, used < design.shape[1]
+        smoother = self._smoother
+        own = used < design.shape[1]
         if comparison.model is not None:  # its weights undo the balance, so every direction counts
             smoother = _Smoother(every[:, :0], every[:, :0])
         elif self._levels.size:  # the smoother would hide the levels that are to be removed
@@ -147,8 +153,10 @@ class Drawn:
         return Fit(units, every[:, used[own]], reader)
 
     def __call__(self, trial: Trial, outcomes: Floats, warn: Callable[[str], None]) -> Spread:
-        effect, base = self._effect(trial), self._weighted
-        design, left = self._padded(effect.design), effect.residuals(outcomes)[:, None]
+        effect = self._effect(trial)
+        base = self._weighted
+        design = self._padded(effect.design)
+        left = effect.residuals(outcomes)[:, None]
         padded = self._padded(left)
         pushed = base @ np.hstack([design, padded])
         form = Updated.less_both_ways(
@@ -162,20 +170,28 @@ class Drawn:
 
     def _by_arm(self, trial: Trial, effect: Fit, errors: Floats) -> tuple[float, float]:
         """The variance for a pooled variance of 1, and its degrees of freedom."""
-        units, clusters, smoother = self.comparison.units, self._clusters, self._smoother
-        influence, labels = self.comparison.influence[units], trial.labels[units]
-        adding, squares = summing(clusters, influence), trial.weights[units] ** 2
+        units = self.comparison.units
+        clusters = self._clusters
+        smoother = self._smoother
+        influence = self.comparison.influence[units]
+        labels = trial.labels[units]
+        adding = summing(clusters, influence)
+        squares = trial.weights[units] ** 2
         design = adding @ np.hstack([smoother @ effect.design, smoother.design])
-        reader, scores = np.hstack([effect.reader, smoother.reader]), (adding @ errors)[:, 0] ** 2
+        reader = np.hstack([effect.reader, smoother.reader])
+        scores = (adding @ errors)[:, 0] ** 2
 
         def gram(among: Floats) -> Updated:
             """The scores' covariance, if only these units had noise."""
-            own, masked = summing(clusters) @ (among * influence**2), reader * among[:, None]
+            own = summing(clusters) @ (among * influence**2)
+            masked = reader * among[:, None]
             base = Centred(own, np.arange(len(own)), 0 * own, np.ones(len(own)))
             return Updated.less_both_ways(base, design, adding @ masked, reader.T @ masked)
 
-        whole, own = gram(np.ones(len(units))), np.bincount(clusters, influence**2) + 1e-300
-        variances, sides = whole.diagonal.clip(0), [(labels == e) * 1.0 for e in (0, 1)]
+        whole = gram(np.ones(len(units)))
+        own = np.bincount(clusters, influence**2) + 1e-300
+        variances = whole.diagonal.clip(0)
+        sides = [(labels == e) * 1.0 for e in (0, 1)]
         weights = np.array([np.bincount(clusters, squares * side) / own for side in sides])
         # An arm's scores take in some of the other's noise, which these multiples make up for.
         leaks = np.array([gram(side).diagonal for side in sides]) @ weights.T

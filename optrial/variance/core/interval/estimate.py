@@ -47,7 +47,8 @@ def spreads(
         name: method(trial, outcomes, (Monitor() if place else monitor).warn)
         for place, (name, method) in enumerate(methods.items())
     }
-    clusters, chosen = comparison.experiment.clusters, next(iter(found.values())).variance
+    clusters = comparison.experiment.clusters
+    chosen = next(iter(found.values())).variance
     if not (extra := assisted and rare_allowance(trial, outcomes, clusters, chosen)):
         return found
     monitor.warn(
@@ -81,7 +82,8 @@ def estimate(
     found = spreads(
         plan.methods(comparison, assisted), comparison, trial, outcomes, assisted, monitor
     )
-    seen, clusters = outcomes[trial.labels >= 0], comparison.experiment.clusters
+    seen = outcomes[trial.labels >= 0]
+    clusters = comparison.experiment.clusters
     lone = any(
         len(own := clusters[trial.labels == e]) and not np.ptp(own)
         for e in range(len(comparison.chances))
@@ -89,7 +91,8 @@ def estimate(
     if lone and comparison.special:
         found = dict.fromkeys(found, UNKNOWN)
     flat = bool(trial.fits) and not np.ptp(seen)
-    point, chosen = 0.0 if flat else float(trial.weights @ outcomes), next(iter(found.values()))
+    point = 0.0 if flat else float(trial.weights @ outcomes)
+    chosen = next(iter(found.values()))
     _explain(chosen.variance, np.abs(seen).max(initial=0), monitor)
     return Estimate(
         Interval.around(point, chosen, level),

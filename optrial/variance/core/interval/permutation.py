@@ -19,7 +19,10 @@ from optrial.variance.core.interval.quadratic import renumbered, summing
 from optrial.variance.core.randomization import Bernoulli, Complete, Draws
 from optrial.variance.estimators import rule_of
 
-_EXACT, _CELLS, _FEWEST, _MOST = 200_000, 5_000_000, 999, 9999
+_EXACT = 200_000
+_CELLS = 5_000_000
+_FEWEST = 999
+_MOST = 9999
 
 
 class Test(NamedTuple):
@@ -35,7 +38,8 @@ class _Statistic(NamedTuple):
 
     def __call__(self, sums: Floats) -> Floats:
         """From the columns' sums over the treated."""
-        first, second = sums[..., :2], self.columns[:, 2:].sum(axis=0) - sums[..., 2:]
+        first = sums[..., :2]
+        second = self.columns[:, 2:].sum(axis=0) - sums[..., 2:]
         if not self.ratio:
             return np.asarray(np.abs(first[..., 0] - second[..., 0]))
         least = 1e-9 * self.columns[:, 1::2].max()
@@ -47,7 +51,8 @@ class _Statistic(NamedTuple):
 
     def share(self, observed: Floats, sums: Floats, weights: Floats) -> float:
         """Of the assignments in which the statistic is defined, those that are as extreme."""
-        values, slack = self(sums), 1e-9 * np.abs(self.columns[:, ::2]).max()
+        values = self(sums)
+        slack = 1e-9 * np.abs(self.columns[:, ::2]).max()
         return min(
             float(weights @ (values >= self(observed) - slack) / (weights @ np.isfinite(values))),
             1.0,
@@ -58,7 +63,8 @@ def randomization_test(
     comparison: Comparison, arms: Arms, outcomes: Floats, rng: np.random.Generator
 ) -> Test:
     experiment = comparison.experiment
-    design, exposure = experiment.randomization, experiment.exposure
+    design = experiment.randomization
+    exposure = experiment.exposure
     if experiment.interference or rule_of(experiment.estimator) is None:
         return Test()
     assert isinstance(exposure, NeighbourExposure)
@@ -130,16 +136,17 @@ def _normal(
     columns = statistic.columns
     sizes = (chances @ columns[:, 1], (1 - chances) @ columns[:, 3]) if statistic.ratio else (1, 1)
     steps = columns[:, 0] / sizes[0] + columns[:, 2] / sizes[1]
-    start, spreads, apart = -columns[:, 2].sum() / sizes[1], chances * (1 - chances), steps
+    start = -columns[:, 2].sum() / sizes[1]
+    spreads = chances * (1 - chances)
+    apart = steps
     if block is not None:
         counts = np.bincount(block)[block]
-        apart, spreads = (
-            steps - np.bincount(block, steps)[block] / counts,
-            spreads * counts / np.maximum(counts - 1, 1),
-        )
+        apart = steps - np.bincount(block, steps)[block] / counts
+        spreads = spreads * counts / np.maximum(counts - 1, 1)
     if not (variance := spreads @ apart**2) > 200 * np.max(apart**2 * (spreads > 0)):
         return None
-    mean, reach = start + chances @ steps, abs(start + treated @ steps)
+    mean = start + chances @ steps
+    reach = abs(start + treated @ steps)
     tails = scipy.special.ndtr((np.array([mean, -mean]) - reach) / np.sqrt(variance))
     return Test(float(tails.sum()), "normal")
 
@@ -149,7 +156,8 @@ def _by_coins(
 ) -> Test:
     coins = Bernoulli(np.arange(len(chances)), chances)
     if support := coins.support(_EXACT):
-        observed, sums = treated @ statistic.columns, support[0] @ statistic.columns
+        observed = treated @ statistic.columns
+        sums = support[0] @ statistic.columns
         return Test(statistic.share(observed, sums, support[1]), "exact")
     large = _normal(statistic, treated, chances, None)
     return large or _sampled(statistic, treated, lambda count: coins.sample(rng, count))
@@ -159,7 +167,8 @@ def _within_blocks(
     statistic: _Statistic, treated: Bools, block: Ints, rng: np.random.Generator
 ) -> Test:
     """Given each block's counts among these clusters."""
-    sizes, counts = np.bincount(block), np.bincount(block, treated)
+    sizes = np.bincount(block)
+    counts = np.bincount(block, treated)
     ways = scipy.special.gammaln([sizes + 1, counts + 1, sizes - counts + 1]).sum(axis=1) @ [
         1,
         -1,
@@ -172,7 +181,8 @@ def _within_blocks(
     mixed = (counts > 0) & (counts < sizes)
     sums = ((treated & ~mixed[block]) @ statistic.columns)[None]
     for number in np.flatnonzero(mixed):
-        own, count = statistic.columns[block == number], int(counts[number])
+        own = statistic.columns[block == number]
+        count = int(counts[number])
         fewer = min(count, len(own) - count)
         picked = own[np.array(list(itertools.combinations(range(len(own)), fewer)))].sum(axis=1)
         sums = (sums[:, None] + (picked if fewer == count else own.sum(axis=0) - picked)).reshape(

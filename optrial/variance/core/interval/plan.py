@@ -38,7 +38,8 @@ _STEADY_DF = 30
 
 def route_of(experiment: Experiment, kind: str, aimed: bool) -> Route:
     """What the default interval rests on. `aimed` says that the spec shapes the bound itself."""
-    rule, design = rule_of(experiment.estimator), experiment.randomization
+    rule = rule_of(experiment.estimator)
+    design = experiment.randomization
     if rule is None or experiment.interference:
         return "bound"
     plain = kind == "optimized" and not aimed

@@ -27,7 +27,8 @@ def design_dependence(
     opened = [open_chunk(experiment.randomization, chunk) for chunk in chunks]
     labels = np.vstack([experiment.exposure(treated)[:, moments.kept] for treated, _ in opened])
     weights = np.concatenate([weights for _, weights in opened])
-    roots, seen = np.sqrt(weights / weights.sum()), indicators(labels, len(moments.chances)) * 1.0
+    roots = np.sqrt(weights / weights.sum())
+    seen = indicators(labels, len(moments.chances)) * 1.0
     squares = np.divide(
         bound != 0, moments.joint**2, where=moments.joint > 0, out=np.zeros_like(bound)
     )

@@ -92,7 +92,8 @@ class Centred:
 
     @property
     def squares(self) -> float:
-        weights, offsets = self.factors**2, self._offsets
+        weights = self.factors**2
+        offsets = self._offsets
         if not self.pull.any():
             return float(np.sum((weights * self.own) ** 2))
         plain, first, second = (np.bincount(self.cell, weights * offsets**k) for k in range(3))

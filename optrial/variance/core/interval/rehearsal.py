@@ -37,9 +37,12 @@ def rehearse(
     monitor: Monitor,
 ) -> list[Performance]:
     """`potential` is 2 × all units. Draws in which the estimator is undefined are left out."""
-    comparison, design = plan.everyone, plan.experiment.randomization
+    comparison = plan.everyone
+    design = plan.experiment.randomization
     effect = comparison.influence @ (potential[0] - potential[1])
-    points, reaches, step = [], [], int(np.clip(2e6 // potential.shape[1], 1, 100))
+    points = []
+    reaches = []
+    step = int(np.clip(2e6 // potential.shape[1], 1, 100))
     for done in range(0, draws, step):
         if done and monitor.stop.is_set():
             monitor.warn(f"The simulation was interrupted after {done:,} of {draws:,} draws.")
@@ -55,7 +58,8 @@ def rehearse(
             reaches.append({k: Interval.around(0.0, v, level).high for k, v in found.items()})
     if not points:
         raise InputError("`variance.simulate`: an arm was empty in every draw. Raise `draws`.")
-    estimates, rounding = np.array(points), 1e-10 * np.abs(potential).max()
+    estimates = np.array(points)
+    rounding = 1e-10 * np.abs(potential).max()
     bounds = [name for name in reaches[0] if all(name in each for each in reaches)]
     by_bound = {name: np.array([each[name] for each in reaches]) for name in bounds}
     return [

@@ -32,7 +32,8 @@ class Interval(NamedTuple):
         if not spread.variance >= 0:
             return cls(estimate, *[np.nan] * 5)
         error = float(np.sqrt(spread.variance))
-        reach, size = critical_value(level, spread.df) * error, abs(estimate) / max(error, 1e-300)
+        reach = critical_value(level, spread.df) * error
+        size = abs(estimate) / max(error, 1e-300)
         p_value = 2 * float(scipy.special.stdtr(min(spread.df, 1e12), -size))
         return cls(estimate, error, spread.df, estimate - reach, estimate + reach, p_value)
 
@@ -47,19 +48,24 @@ def rare_allowance(trial: Trial, outcomes: Floats, clusters: Ints, variance: flo
     of fewer than RARE units, and gets that of two more.
     """
     seen = outcomes[trial.labels >= 0]
-    low, high = seen.min(initial=np.inf), seen.max(initial=-np.inf)
+    low = seen.min(initial=np.inf)
+    high = seen.max(initial=-np.inf)
     if low == high and low in (0, 1):
-        low, high = 0.0, 1.0
+        low = 0.0
+        high = 1.0
     if not low < high or not ((seen == low) | (seen == high)).all():
         return 0.0
-    extra, steps = 0.0, []
+    extra = 0.0
+    steps = []
     for exposure in range(trial.labels.max() + 1):
         units = np.flatnonzero(trial.labels == exposure)
-        events, weights = outcomes[units] == high, np.abs(trial.weights[units])
+        events = outcomes[units] == high
+        weights = np.abs(trial.weights[units])
         steps += [np.mean(weights**2)] if len(units) else []
         if weights.any() and min(events.sum(), (~events).sum()) < RARE:
             totals = np.bincount(clusters[units], weights)
-            count, share = totals.sum() ** 2 / (totals @ totals), weights @ events / weights.sum()
+            count = totals.sum() ** 2 / (totals @ totals)
+            share = weights @ events / weights.sum()
             padded = (count * share + 2) / (count + 4)
             counted = share * (1 - share) * count / max(count - 1, 1)
             extra += float(totals @ totals) * max(padded * (1 - padded) - counted, 0.0)

@@ -12,7 +12,8 @@ from optrial.variance.core.interval.quadratic import Stored, Symmetric
 from optrial.variance.core.randomization import Draws
 from optrial.variance.core.waves import Waves
 
-_STORED_UNITS, _STRIP_CELLS = 1500, 4_000_000
+_STORED_UNITS = 1500
+_STRIP_CELLS = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,8 @@ class Factored:
 
     @cached_property
     def squares(self) -> float:
-        total, top = 0.0, np.abs(self.factors).max()
+        total = 0.0
+        top = np.abs(self.factors).max()
         for units, table in self.pieces:
             scaled = table * (self.factors[units] / top).astype(np.float32)
             gram = scaled @ scaled.T if len(table) < len(units) else scaled.T @ scaled
@@ -39,9 +41,11 @@ class Factored:
         return float(total * top**4)
 
     def __matmul__(self, columns: Floats) -> Floats:
-        found, scaled = np.zeros(columns.shape), self.factors[:, None] * columns
+        found = np.zeros(columns.shape)
+        scaled = self.factors[:, None] * columns
         for units, table in self.pieces:
-            step, own = max(_STRIP_CELLS // len(table), 1), scaled[units]
+            step = max(_STRIP_CELLS // len(table), 1)
+            own = scaled[units]
             strips = [slice(start, start + step) for start in range(0, len(units), step)]
             inner = sum(table[:, strip].astype(float) @ own[strip] for strip in strips)
             for strip in strips:
@@ -57,14 +61,17 @@ def table_covariance(experiment: Experiment, chances: Floats) -> Symmetric:
 
     Waves must be free of interference.
     """
-    design, count = experiment.randomization, chances.shape[1]
+    design = experiment.randomization
+    count = chances.shape[1]
     assert isinstance(design, Draws | Waves)
     parts = design.parts if isinstance(design, Waves) else [(np.arange(count), design)]
     inverse = np.divide(1, chances, out=np.zeros_like(chances), where=chances > 0)
-    values, pieces = np.array([inverse[0], -inverse[1], 0 * inverse[0]]), []
+    values = np.array([inverse[0], -inverse[1], 0 * inverse[0]])
+    pieces = []
     kind = float if count <= _STORED_UNITS else np.float32
     for units, draws in parts:
-        table, step = np.empty(draws.table.shape, dtype=kind), max(_STRIP_CELLS // count, 1)
+        table = np.empty(draws.table.shape, dtype=kind)
+        step = max(_STRIP_CELLS // count, 1)
         for start in range(0, len(table), step):
             rows = slice(start, start + step)
             whole = np.zeros((len(table[rows]), count), dtype=draws.table.dtype)

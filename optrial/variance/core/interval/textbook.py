@@ -91,10 +91,12 @@ def _cells(
     comparison: Comparison, design: Bernoulli | Complete, arm: Ints, compared: Bools, centred: bool
 ) -> _Cells:
     """`centred` says that the estimator's residuals add up to 0 in each arm."""
-    alone, zeros = np.arange(len(arm)), np.zeros(len(arm))
+    alone = np.arange(len(arm))
+    zeros = np.zeros(len(arm))
     if isinstance(design, Bernoulli):
         return _Cells(alone, arm, zeros, zeros + 1, zeros > 0)
-    expected, block = design.expected, design.block
+    expected = design.expected
+    block = design.block
     small = expected[:, np.flatnonzero(compared)].min(axis=1)[block] < 2
     if len(expected) == 1 and (centred or small.any()):
         return _Cells(alone, arm, zeros, zeros + 1, zeros > 0)
@@ -121,7 +123,8 @@ def _sums(
     score[used] = renumbered(cells.score[used])
     first = np.zeros(score.max() + 1, dtype=np.int64)
     first[score[used]] = np.flatnonzero(used)
-    owner, own = score[cluster[fit.units]], weights[fit.units]
+    owner = score[cluster[fit.units]]
+    own = weights[fit.units]
     adding = summing(owner, own, len(first))
     plain = Centred(
         adding @ own,
@@ -136,7 +139,8 @@ def _sums(
     gram = Updated.less_both_ways(
         plain, scores(fit.design), scores(fit.reader), fit.reader.T @ fit.reader
     )
-    before, after = plain.diagonal, gram.diagonal
+    before = plain.diagonal
+    after = gram.diagonal
     left = after > 1e-9 * before + 1e-15 * before.max()
     factors = np.sqrt(np.divide(before, after, out=0 * before, where=left))
     found = factors * scores(fit.residuals(outcomes)[:, None])[:, 0]

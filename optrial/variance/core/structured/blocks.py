@@ -11,7 +11,8 @@ from optrial.variance.core.randomization import Bernoulli, Complete
 
 def _compared(contrast: Experiment) -> Floats:
     """blocks × 2: the mean number of clusters in the control and in the other arm."""
-    design, exposure = contrast.randomization, contrast.exposure
+    design = contrast.randomization
+    exposure = contrast.exposure
     assert isinstance(design, Complete) and isinstance(exposure, NeighbourExposure)
     return design.expected[:, [0, exposure.arm]]
 
@@ -26,12 +27,14 @@ def effect_correlation(contrast: Experiment) -> Floats:
     """S, over all units."""
     design = contrast.randomization
     assert isinstance(design, Bernoulli | Complete)
-    member, group = design.cluster, np.arange(design.cluster.max() + 1)
+    member = design.cluster
+    group = np.arange(design.cluster.max() + 1)
     if isinstance(design, Complete):
         pooled = pooled_blocks(contrast)[design.block]
         names = np.where(pooled, len(group) + design.block, group)
         _, first, merged = np.unique(names, return_index=True, return_inverse=True)
-        member, group = merged[member], np.where(pooled, len(design.sizes), design.block)[first]
+        member = merged[member]
+        group = np.where(pooled, len(design.sizes), design.block)[first]
     between = -1 / np.maximum(np.bincount(group)[group] - 1, 1)
     matrix = (group[:, None] == group) * between
     np.fill_diagonal(matrix, 1.0)
@@ -48,7 +51,8 @@ def total_variance(contrast: Experiment, outcomes: Floats) -> float:
     if isinstance(design, Bernoulli):
         spread = design.probability * (1 - design.probability)
         return float(squares[spread > 0] @ (1 / spread[spread > 0]))
-    counts, sizes = _compared(contrast), design.sizes
+    counts = _compared(contrast)
+    sizes = design.sizes
     levels = np.sum((summing(design.block) @ totals) ** 2, axis=1)
     within = (np.bincount(design.block, squares) - levels / sizes) / np.maximum(sizes - 1, 1)
     gains = np.divide(1, counts, out=0 * counts, where=counts > 0).sum(axis=1)

@@ -33,19 +33,23 @@ def sweep(
         own: Scratch for this row's pulls.
     """
     for row in range(len(ends) - 1):
-        first, size = ends[row], ends[row + 1] - ends[row]
-        start, count = pair_ends[row], pair_ends[row + 1] - pair_ends[row]
+        first = ends[row]
+        size = ends[row + 1] - ends[row]
+        start = pair_ends[row]
+        count = pair_ends[row + 1] - pair_ends[row]
         for c in range(size):
             place[columns[first + c]] = c
         for cell in range(size * count):
             overlap[cell] = 0.0
         for q in range(count):
-            other, own[q] = partners[start + q], pulls[pairs[start + q]]
+            other = partners[start + q]
+            own[q] = pulls[pairs[start + q]]
             for entry in range(ends[other], ends[other + 1]):
                 if place[columns[entry]] >= 0:
                     overlap[place[columns[entry]] * count + q] = values[entry]
         for c in range(size):
-            slope, curve = values[first + c], 0.0
+            slope = values[first + c]
+            curve = 0.0
             for q in range(count):
                 slope += own[q] * overlap[c * count + q]
                 curve += overlap[c * count + q] ** 2

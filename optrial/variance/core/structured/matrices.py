@@ -30,8 +30,11 @@ class Strips:
         return self.size
 
     def __getitem__(self, chosen: slice) -> Floats:
-        (start, stop, _), units = chosen.indices(self.size), self.size // 2
-        found, step, row = np.empty((stop - start, self.size)), max(_STRIP_CELLS // units, 1), start
+        (start, stop, _) = chosen.indices(self.size)
+        units = self.size // 2
+        found = np.empty((stop - start, self.size))
+        step = max(_STRIP_CELLS // units, 1)
+        row = start
         while row < stop:
             exposure, first = divmod(row, units)
             count = min(step, stop - row, units - first)
@@ -65,7 +68,9 @@ class Written:
 
     def figures(self) -> dict[str, Any]:
         """Those of result.json that need every entry. It also rechecks the slack's trace."""
-        units, totals, rarest = len(self.structure.kept), np.zeros(4), 1.0
+        units = len(self.structure.kept)
+        totals = np.zeros(4)
+        rarest = 1.0
         step = max(_STRIP_CELLS // units, 1)
         for exposure, start in np.ndindex(2, -(-units // step)):
             own = slice(start * step, min((start + 1) * step, units))
@@ -90,19 +95,19 @@ class Written:
     @cached_property
     def _blocks(self) -> list[list[Floats]]:
         """P for each two exposures, where there is no sparse A to make it from."""
-        design, exposure = self.experiment.randomization, self.experiment.exposure
-        kept, size = self.structure.kept, len(self.structure.kept)
+        design = self.experiment.randomization
+        exposure = self.experiment.exposure
+        kept = self.structure.kept
+        size = len(self.structure.kept)
         assert isinstance(exposure, NeighbourExposure)
         if isinstance(design, Draws):
             table, weights = design.support(0)
             seen = indicators(exposure(table)[:, kept], 2)
             # Counts are exact in single precision.
             rows = seen * np.sqrt(weights)[:, None] if np.ptp(weights) else seen.astype(np.float32)
-            first, second, scale = (
-                rows[:, :size],
-                rows[:, size:],
-                1.0 if np.ptp(weights) else weights[0],
-            )
+            first = rows[:, :size]
+            second = rows[:, size:]
+            scale = 1.0 if np.ptp(weights) else weights[0]
             found = [
                 np.multiply(a.T @ b, scale, dtype=float)
                 for a, b in ((first, first), (first, second), (second, second))
@@ -146,14 +151,16 @@ class Written:
         )
 
     def _all(self, exposure: int, units: slice) -> tuple[Floats, Floats, Floats]:
-        joint, rows = self._joint(exposure, units), self._outcomes(exposure, units)
+        joint = self._joint(exposure, units)
+        rows = self._outcomes(exposure, units)
         covariance = self._covariance(exposure, units, joint)
         if network := self.structure.network:
             slack = (network.factor[rows] @ network.factor.T).toarray()
         else:
             own = self._correlation[units]
             slack = np.hstack([-own, own] if exposure else [own, -own])
-        bound, hidden = covariance + slack, joint == 0
+        bound = covariance + slack
+        hidden = joint == 0
         sizes = np.abs(bound, out=slack)
         left = np.add.reduce(sizes, axis=1, where=hidden)
         bound *= ~hidden & (sizes >= 1e-14)

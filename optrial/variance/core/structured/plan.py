@@ -61,7 +61,8 @@ class StructuredPlan(Plan):
         return {self.kind: bounded}
 
     def variance_at(self, outcomes: Floats) -> float:
-        everyone, count = self.everyone, len(self.kept)
+        everyone = self.everyone
+        count = len(self.kept)
         # Fitting slopes costs about a unit each, which the linearisation does not show.
         units = count * max(count - everyone.design.shape[1] + 1, 1)
         if everyone.fits != "nothing":
@@ -70,7 +71,8 @@ class StructuredPlan(Plan):
             both = np.tile(outcomes, (2, 1))
             return float(np.vdot(both, network.covariance @ both)) / units
         if count < len(everyone.present):
-            outcomes, kept = np.zeros((len(everyone.present), outcomes.shape[1])), outcomes
+            kept = outcomes
+            outcomes = np.zeros((len(everyone.present), kept.shape[1]))
             outcomes[self.kept] = kept
         if self.route == "textbook":
             return total_variance(self.experiment, outcomes) / units

@@ -15,7 +15,8 @@ from optrial.variance.core.structured.structure import SparseBound
 
 _PENALTIES = np.geomspace(0.1, 3, 50)
 """One for each sweep. Three times as many gain under 1% of the trace."""
-_WORK, _MOST_WORK = 2e7, 3e8
+_WORK = 2e7
+_MOST_WORK = 3e8
 """Products in a sweep: what a small network may always take, and what none may."""
 
 
@@ -42,7 +43,8 @@ def _supports(hidden: Ints, units: int) -> Any:
     links = scipy.sparse.csr_array((np.ones(hidden.shape[1]), tuple(hidden % units)), (units,) * 2)
     links = ((links + links.T) > 0).astype(np.float32)
     degrees = np.diff(links.indptr)
-    budget, cap = np.clip(1500 * units, _WORK, _MOST_WORK), degrees.max()
+    budget = np.clip(1500 * units, _WORK, _MOST_WORK)
+    cap = degrees.max()
     while cap > 1:
         through = degrees * (degrees <= cap)
         reach = np.minimum(degrees + links @ through, units)  # at most
@@ -58,7 +60,8 @@ def local_bound(covariance: Any, hidden: Ints, monitor: Monitor) -> SparseBound:
         from optrial.numerics.jit import compiling
         from optrial.variance.core.structured.kernel_slack import sweep
 
-    size, count = covariance.shape[0], hidden.shape[1]
+    size = covariance.shape[0]
+    count = hidden.shape[1]
     near = _supports(hidden, size // 2)
     factor = scipy.sparse.vstack([near, near], format="csr").astype(float)
     lengths = np.diff(factor.indptr)
@@ -105,6 +108,7 @@ def local_bound(covariance: Any, hidden: Ints, monitor: Monitor) -> SparseBound:
             )
             break
         run(rows, pulls := multipliers + penalty * errors, penalty)
-        errors, multipliers = (pulls - multipliers) / penalty, pulls.clip(-1, 1)
+        errors = (pulls - multipliers) / penalty
+        multipliers = pulls.clip(-1, 1)
     found = SparseBound(covariance, hidden, factor, wanted + inner_products(factor, hidden))
     return min(found, young_bound(covariance, hidden), key=lambda bound: bound.slack_trace)

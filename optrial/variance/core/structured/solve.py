@@ -57,7 +57,9 @@ def _closed(
 ) -> Structure:
     chances = _chances(contrast)
     kept = kept_units(contrast, chances, 0.0, settings, monitor)
-    chances, least, design = chances[:, kept], 2.0 * len(kept), contrast.randomization
+    chances = chances[:, kept]
+    least = 2.0 * len(kept)
+    design = contrast.randomization
     if not isinstance(design, Bernoulli | Complete):
         halves = np.abs(chances - 0.5).max() < 1e-12
         return Structure("table", kept, chances, least if halves else None)
@@ -74,7 +76,8 @@ def _closed(
 
 
 def _chances(contrast: Experiment) -> Floats:
-    design, exposure = contrast.randomization, contrast.exposure
+    design = contrast.randomization
+    exposure = contrast.exposure
     assert isinstance(exposure, NeighbourExposure)
     labels = exposure.labels.reshape(-1, 2).T
     arms = [design.marginal(arm) for arm in (0, exposure.arm)]

@@ -12,7 +12,8 @@ from optrial.variance.core.exposure import NeighbourExposure
 from optrial.variance.core.randomization import Bernoulli, Complete
 from optrial.variance.core.several_arms import SeveralArms
 
-_FEW_UNITS, _SMALL_BLOCK = 400, 40
+_FEW_UNITS = 400
+_SMALL_BLOCK = 40
 
 
 class Pairs(NamedTuple):
@@ -23,17 +24,21 @@ class Pairs(NamedTuple):
     scope: str | None
 
     def chances(self, count: int) -> Floats:
-        own, found = self.units[:, 0] == self.units[:, 1], np.zeros((2, count))
+        own = self.units[:, 0] == self.units[:, 1]
+        found = np.zeros((2, count))
         found[:, self.units[own, 0]] = np.einsum("kaa->ak", self.joint[own])
         return found
 
     def covariance(self, kept: Ints, chances: Floats) -> tuple[Any, Ints]:
         """A over the kept units, and its hidden pairs. `chances` covers all units."""
-        place, size = np.full(chances.shape[1], -1), len(kept)
+        place = np.full(chances.shape[1], -1)
+        size = len(kept)
         place[kept] = np.arange(size)
         inside = (place[self.units] >= 0).all(axis=1)
-        (i, j), joint = self.units[inside].T, self.joint[inside]
-        half, hidden = scipy.sparse.csr_array((2 * size, 2 * size)), []
+        (i, j) = self.units[inside].T
+        joint = self.joint[inside]
+        half = scipy.sparse.csr_array((2 * size, 2 * size))
+        hidden = []
         for a, b in np.ndindex(2, 2):
             used = (i < j) | (a <= b)
             ends = np.array([a * size + place[i[used]], b * size + place[j[used]]])
@@ -51,12 +56,14 @@ def dependent_pairs(
 ) -> Pairs:
     """With set counts every pair depends a little. Leaving that out for far pairs in large blocks
     drops a term that, to first order, only lowers the variance."""
-    reached, scope = Neighbourhoods(design, exposure), None
+    reached = Neighbourhoods(design, exposure)
+    scope = None
     largest = np.inf if len(design.cluster) <= _FEW_UNITS else _SMALL_BLOCK
     pairs = reached.dependent(largest)
     if isinstance(design, Complete) and not reached.affordable(pairs):
         coins = Bernoulli(design.cluster, (design.treated / design.sizes)[design.block])
-        reached, scope = Neighbourhoods(coins, exposure), "set counts are taken for coin flips"
+        reached = Neighbourhoods(coins, exposure)
+        scope = "set counts are taken for coin flips"
         pairs = reached.dependent()
     elif isinstance(design, Complete) and design.sizes.max() > largest:
         scope = "units that share only a large block are taken to be independent"
@@ -68,7 +75,8 @@ def in_one_arm(pairs: Pairs, design: SeveralArms, exposure: NeighbourExposure) -
     assert exposure.own_arms is not None
     clusters = design.cluster[pairs.units]
     blocks = design.block[clusters]
-    own, treated = design.counts[blocks, exposure.arm], design.treated[blocks]
+    own = design.counts[blocks, exposure.arm]
+    treated = design.treated[blocks]
     shares = own / np.maximum(treated, 1)
     second = np.maximum(own[:, 1] - 1, 0) / np.maximum(treated[:, 1] - 1, 1)
     second = np.where(blocks[:, 0] == blocks[:, 1], second, shares[:, 1])

@@ -85,7 +85,8 @@ class SparseMatrices:
 
     def over_joint(self, seen: Ints) -> Any:
         """Pₖₗ = πₖπₗ(1 ± aₖₗ), with the plus for outcomes under the same exposure."""
-        own, rows = self.covariance[seen][:, seen], self.bound.factor[seen]
+        own = self.covariance[seen][:, seen]
+        rows = self.bound.factor[seen]
         block = own + rows @ rows.T + scipy.sparse.diags_array(self.bound.added[seen])
         signs = scipy.sparse.diags_array(np.where(seen < len(self.kept), 1.0, -1.0))
         change = (signs @ own @ signs).tocsr()

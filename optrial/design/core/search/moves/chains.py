@@ -16,8 +16,10 @@ from optrial.runtime.monitor import Monitor
 
 _CHAINS = 4
 """It is fixed, so that the result does not depend on the number of cores."""
-_FIRST_EFFORT, _MOST_EFFORT = 2e6, 3e8
-_POOL, _JUMPS = 2000, 256
+_FIRST_EFFORT = 2e6
+_MOST_EFFORT = 3e8
+_POOL = 2000
+_JUMPS = 256
 
 
 def _counted(lists: Iterable[Ints]) -> Ints:
@@ -31,7 +33,10 @@ def _counted(lists: Iterable[Ints]) -> Ints:
 
 def _plan(layout: Layout, rng: np.random.Generator) -> Plan:
     """Without its pool."""
-    region, tape, problem, blocks = layout.region, layout.region.tape, layout.problem, layout.blocks
+    region = layout.region
+    tape = layout.region.tape
+    problem = layout.problem
+    blocks = layout.blocks
     outputs = np.concatenate([region.rows, region.costs, [region.inside]])
     needed = tape.needed(outputs)
     needed = needed[tape.steps[needed, 0] > CONSTANT]
@@ -39,7 +44,8 @@ def _plan(layout: Layout, rng: np.random.Generator) -> Plan:
     degrees = tape.degrees(lines != 0)
     matters = (degrees[outputs] > 0).any(axis=0) | (lines[:, region.linked] != 0).any(axis=1)
     matters |= layout.most < len(blocks.of)
-    lines, degrees = lines[matters], degrees[:, matters]
+    lines = lines[matters]
+    degrees = degrees[:, matters]
     # A line is led by a hard variable, or else by the one whose levels are furthest apart along it.
     gaps = region.spans / np.array([len(levels) or 1e9 for levels in region.levels])
     gaps[layout.hard] *= 1e30
@@ -103,7 +109,9 @@ class Chains:
     def __init__(
         self, layout: Layout, rng: np.random.Generator, monitor: Monitor, start: Floats | None
     ) -> None:
-        self.layout, self.rng, self.plan = layout, rng, _plan(layout, rng)
+        self.layout = layout
+        self.rng = rng
+        self.plan = _plan(layout, rng)
         self.order = np.argsort(layout.blocks.of, kind="stable")
         costs = np.array([rule.coefficients for rule in layout.problem.on_counts])
         self.pool = np.hstack(
@@ -121,7 +129,8 @@ class Chains:
             self._run(halted, self.chains[0].runs, 0, 0.0, 0, 0.0, False, 1.0)
 
     def _runs(self, design: Floats) -> Floats:
-        layout, region = self.layout, self.layout.region
+        layout = self.layout
+        region = self.layout.region
         new = np.hstack([design, region.tape.values([*region.rows, *region.costs], design)])
         # The constraints' ceilings already allow for the fixed runs.
         made = np.hstack(
@@ -136,13 +145,12 @@ class Chains:
         )
 
     def _fresh(self, number: int) -> _Chain:
-        layout, rng = self.layout, self.rng
+        layout = self.layout
+        rng = self.rng
         chosen = rng.integers(len(layout.sample), size=len(layout.new_blocks))
         for block in np.unique(layout.new_blocks) if len(layout.hard) else ():
-            own, made = (
-                layout.new_blocks == block,
-                layout.made[layout.blocks.of[: len(layout.made)] == block],
-            )
+            own = layout.new_blocks == block
+            made = layout.made[layout.blocks.of[: len(layout.made)] == block]
             alike = self.settings == self.settings[chosen[own][0]]
             if len(made):
                 alike = (layout.sample[:, layout.hard] == made[0, layout.hard]).all(axis=1)
@@ -192,7 +200,8 @@ class Chains:
 
     def round(self, halt: Ints) -> list[Floats]:
         """Advance every chain, and return the best design that each met."""
-        plan, seeds = self._with_pool(halt), self.rng.integers(2**62, size=_CHAINS).tolist()
+        plan = self._with_pool(halt)
+        seeds = self.rng.integers(2**62, size=_CHAINS).tolist()
 
         def advance(chain: _Chain, seed: int) -> tuple[float, Floats, Floats]:
             loss, kept = self._run(
@@ -206,7 +215,9 @@ class Chains:
         found = list(threads().map(advance, self.chains, seeds))
         for number, (chain, (loss, runs, _)) in enumerate(zip(self.chains, found, strict=True)):
             chain.idle = 0.0 if loss < chain.lowest - 1e-4 else chain.idle + self.effort
-            chain.runs, chain.lowest, chain.scramble = runs, min(loss, chain.lowest), 0
+            chain.runs = runs
+            chain.lowest = min(loss, chain.lowest)
+            chain.scramble = 0
             chain.age += self.effort
             if chain.idle > max(0.6 * chain.age, 1.5 * self.effort):
                 self.chains[number] = self._fresh(number)

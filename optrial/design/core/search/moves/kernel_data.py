@@ -88,7 +88,9 @@ LEAST_GAIN = 9  # that a move must bring
 
 
 def workspace(plan: Plan, constants: Floats, runs: Floats, seed: int) -> Work:
-    size, rank, count = len(plan.axes), len(plan.targets), len(runs)
+    size = len(plan.axes)
+    rank = len(plan.targets)
+    count = len(runs)
     return Work(
         runs=runs.copy(),
         kept=np.array([runs, runs]),

@@ -73,9 +73,11 @@ def _sweep_runs(plan: Plan, work: Work, fine: bool) -> float:
 
 @inner_kernel
 def _sweep_plots(plan: Plan, work: Work, fine: bool) -> float:
-    gained, information = 0.0, work.matrices[INFORMATION]
+    gained = 0.0
+    information = work.matrices[INFORMATION]
     for block in range(plan.absorbed.shape[0]):
-        start, end = plan.first_run[block], plan.first_run[block + 1]
+        start = plan.first_run[block]
+        end = plan.first_run[block + 1]
         if plan.first_new[block] > start or plan.halt[0]:
             continue
         add_block(plan, work, block, information, -1.0)
@@ -106,9 +108,13 @@ def _best_partner(
 
     Their coordinates are in the frame from row `offset` on. It leaves the best δ in SHIFT.
     """
-    frame, width, size = work.frame, plan.ranges.shape[1], plan.axes.shape[0]
-    own, swapping = UNITS + size + plan.targets.shape[0] + run, offset == UNITS + frame.shape[1]
-    best, highest = -1, work.scalars[LEAST_GAIN] + 1e-11
+    frame = work.frame
+    width = plan.ranges.shape[1]
+    size = plan.axes.shape[0]
+    own = UNITS + size + plan.targets.shape[0] + run
+    swapping = offset == UNITS + frame.shape[1]
+    best = -1
+    highest = work.scalars[LEAST_GAIN] + 1e-11
     for turn in range(start, end + 1):
         other = turn if turn < end else best
         if other < 0 or not _same_plot(plan.hard, work.runs[run], others[other]):
@@ -119,14 +125,16 @@ def _best_partner(
         if not swapping and (plan.ceilings.shape[1] or found > highest or work.scalars[LOSS] > 1e3):
             found -= penalty(plan, work, run, others[other, :width], others[other, width + size :])
         if found > highest:
-            best, highest = other, found
+            best = other
+            highest = found
     return best, highest if best >= 0 else 0.0
 
 
 @inner_kernel
 def _trade(first: Floats, second: Floats, both: bool) -> None:
     for c in range(first.shape[0]):
-        before, first[c] = first[c], second[c]
+        before = first[c]
+        first[c] = second[c]
         if both:
             second[c] = before
 
@@ -137,8 +145,13 @@ def _sweep_far(plan: Plan, work: Work) -> float:
 
     A swap between blocks a and b has g = w_b·sum_b − w_a·sum_a and c = −(w_a + w_b).
     """
-    frame, runs, width, size = work.frame, work.runs, plan.ranges.shape[1], plan.axes.shape[0]
-    own, count, gained = UNITS + frame.shape[1], runs.shape[0], 0.0
+    frame = work.frame
+    runs = work.runs
+    width = plan.ranges.shape[1]
+    size = plan.axes.shape[0]
+    own = UNITS + frame.shape[1]
+    count = runs.shape[0]
+    gained = 0.0
     for row in range(count + plan.jumps):
         source = runs[row] if row < count else plan.pool[row - count]
         transform(frame[own + row], source[width : width + size], frame, UNITS)
@@ -147,7 +160,8 @@ def _sweep_far(plan: Plan, work: Work) -> float:
     for block in range(plan.absorbed.shape[0]):
         for run in range(plan.first_new[block], plan.first_run[block + 1]):
             for to in range(block if plan.jumps else block + 1, plan.absorbed.shape[0]):
-                start, end = plan.first_new[to], plan.first_run[to + 1]
+                start = plan.first_new[to]
+                end = plan.first_run[to + 1]
                 if (
                     plan.halt[0]
                     or start == end
@@ -156,7 +170,10 @@ def _sweep_far(plan: Plan, work: Work) -> float:
                     continue
                 if to == block:
                     anchor_run(plan, work, block, run)
-                    others, start, end, offset = plan.pool, 0, plan.jumps, own + count
+                    others = plan.pool
+                    start = 0
+                    end = plan.jumps
+                    offset = own + count
                 else:
                     here = plan.absorbed[block] / (
                         plan.first_run[block + 1] - plan.first_run[block]
@@ -165,7 +182,8 @@ def _sweep_far(plan: Plan, work: Work) -> float:
                     for c in range(size):
                         work.vector[0, c] = there * work.sums[to, c] - here * work.sums[block, c]
                     set_anchor(work, -here - there)
-                    others, offset = runs, own
+                    others = runs
+                    offset = own
                 other, found = _best_partner(plan, work, run, others, start, end, offset)
                 if other < 0:
                     continue
@@ -187,7 +205,10 @@ def _sweep_far(plan: Plan, work: Work) -> float:
 def _descend(plan: Plan, work: Work, fine: bool, tolerance: float) -> float:
     """Cycle through the kinds of move until none gains `tolerance`. Cheap ones repeat first."""
     work.scalars[LEAST_GAIN] = tolerance / work.runs.shape[0]
-    stale, kind, idle, far = True, 0, 0, plan.jumps > 0 or plan.absorbed.shape[0] > 1
+    stale = True
+    kind = 0
+    idle = 0
+    far = plan.jumps > 0 or plan.absorbed.shape[0] > 1
     for _ in range(1000):
         if stale:
             refresh(plan, work)
@@ -212,15 +233,18 @@ def _descend(plan: Plan, work: Work, fine: bool, tolerance: float) -> float:
 def _disturb(plan: Plan, work: Work, pooled: float) -> None:
     """Move a random run, or its whole plot: along a line, or with chance `pooled` to the pool."""
     block = int(uniform(work.random) * plan.absorbed.shape[0])
-    start, end = plan.first_new[block], plan.first_run[block + 1]
+    start = plan.first_new[block]
+    end = plan.first_run[block + 1]
     if start == end:
         return
-    run, lines = start + int(uniform(work.random) * (end - start)), plan.kinds.shape[0]
+    run = start + int(uniform(work.random) * (end - start))
+    lines = plan.kinds.shape[0]
     unbegun = plan.hard.shape[0] > 0 and start == plan.first_run[block]
     if lines and uniform(work.random) >= pooled:
         line = int(uniform(work.random) * lines)
         if not plan.kinds[line, WHOLE_PLOT]:
-            start, end = run, run + 1
+            start = run
+            end = run + 1
         elif not unbegun:
             return
         low, high = room(plan, work, start, end, line)
@@ -234,7 +258,9 @@ def _disturb(plan: Plan, work: Work, pooled: float) -> None:
     size = plan.pool.shape[0]
     like = plan.pool[int(uniform(work.random) * size)]
     if not (unbegun and uniform(work.random) < 0.5):
-        like, start, end = work.runs[run], run, run + 1
+        like = work.runs[run]
+        start = run
+        end = run + 1
     for run in range(start, end):
         point = int(uniform(work.random) * size)
         for _ in range(size):
@@ -250,7 +276,9 @@ def iterated_descent(
 ) -> float:
     """Go on from the CURRENT design, disturbed `scramble` times, for about `effort`. A worse design
     is taken up with chance exp(−difference / heat). Returns the loss of the BEST one."""
-    current, lowest, work.scalars[EFFORT] = math.inf, math.inf, 0.0
+    current = math.inf
+    lowest = math.inf
+    work.scalars[EFFORT] = 0.0
     while True:
         copy_matrix(work.kept[CURRENT], work.runs)
         for _ in range(scramble):

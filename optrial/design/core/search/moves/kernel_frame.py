@@ -41,7 +41,9 @@ FORBIDDEN = 1e4
 
 @inner_kernel
 def dot(frame: Floats, a: int, b: int, start: int, end: int) -> float:
-    total, left, right = 0.0, frame[a, start:end], frame[b, start:end]
+    total = 0.0
+    left = frame[a, start:end]
+    right = frame[b, start:end]
     for c in range(end - start):
         total += left[c] * right[c]
     return total
@@ -70,8 +72,11 @@ def transform(target: Floats, vector: Floats, basis: Floats, first: int) -> None
 @inner_kernel
 def add_block(plan: Plan, work: Work, block: int, matrix: Floats, sign: float) -> None:
     """Add Σ (f − κ·mean)(f − κ·mean)' with κ = 1 − √(1 − θ), and renew the block's sums."""
-    start, end, width = plan.first_run[block], plan.first_run[block + 1], plan.ranges.shape[1]
-    size, sums = plan.axes.shape[0], work.sums[block]
+    start = plan.first_run[block]
+    end = plan.first_run[block + 1]
+    width = plan.ranges.shape[1]
+    size = plan.axes.shape[0]
+    sums = work.sums[block]
     add_scaled(work.sums[-1], sums, -1.0)
     clear(sums)
     for run in range(start, end):
@@ -108,7 +113,8 @@ def replicates(runs: Floats, point: Floats) -> int:
 @inner_kernel
 def trial_loss(plan: Plan, work: Work) -> float:
     """The loss for the information in TRIAL, which this consumes. It sets INVERSE."""
-    inverse, size = work.matrices[INVERSE], plan.axes.shape[0]
+    inverse = work.matrices[INVERSE]
+    size = plan.axes.shape[0]
     loss = invert(work.matrices[TRIAL], inverse, work.scalars[RIDGE])
     work.scalars[EFFORT] += size * size * (size + 30.0)
     if plan.targets.shape[0] and loss < math.inf:
@@ -119,7 +125,8 @@ def trial_loss(plan: Plan, work: Work) -> float:
                 for b in range(a + 1):
                     total += inverse[a, b] * plan.targets[target, b]
                 trace += total * total
-        work.scalars[TRACE], loss = trace, size * math.log(trace)
+        work.scalars[TRACE] = trace
+        loss = size * math.log(trace)
     for rule in range(plan.ceilings.shape[1]):
         loss += overspent(plan, work, rule, 0.0)
     if plan.most < work.runs.shape[0]:
@@ -133,8 +140,11 @@ def trial_loss(plan: Plan, work: Work) -> float:
 @inner_kernel
 def refresh(plan: Plan, work: Work) -> None:
     """Compute M, the loss and the frame from the runs alone."""
-    size, rank, frame = plan.axes.shape[0], plan.targets.shape[0], work.frame
-    information, inverse = work.matrices[INFORMATION], work.matrices[INVERSE]
+    size = plan.axes.shape[0]
+    rank = plan.targets.shape[0]
+    frame = work.frame
+    information = work.matrices[INFORMATION]
+    inverse = work.matrices[INVERSE]
     for a in range(size):
         clear(information[a])
     for block in range(work.sums.shape[0]):
@@ -166,7 +176,8 @@ def refresh(plan: Plan, work: Work) -> None:
 @inner_kernel
 def set_anchor(work: Work, curvature: float) -> None:
     """g is the f-vector in `work.vector[0]`."""
-    frame, size = work.frame, work.vector.shape[1]
+    frame = work.frame
+    size = work.vector.shape[1]
     transform(frame[ANCHOR], work.vector[0], frame, UNITS)
     work.scalars[CURVATURE] = curvature
     work.scalars[ANCHOR_SQUARE] = dot(frame, ANCHOR, ANCHOR, 0, size)
@@ -186,7 +197,10 @@ def anchor_run(plan: Plan, work: Work, block: int, run: int) -> None:
 @inner_kernel
 def gain(frame: Floats, scalars: Floats, size: int) -> float:
     """By how much SHIFT and ANCHOR would lower the loss, penalties aside."""
-    shift, anchor, square, cross = frame[SHIFT], frame[ANCHOR], 0.0, 0.0
+    shift = frame[SHIFT]
+    anchor = frame[ANCHOR]
+    square = 0.0
+    cross = 0.0
     for c in range(size):
         square += shift[c] * shift[c]
         cross += shift[c] * anchor[c]
@@ -209,20 +223,27 @@ def update(work: Work) -> None:
 
     For M = I ± aa', the coordinates become z (I + γaa') with γ = ((1 ± a·a)^(−1/2) − 1) / a·a.
     """
-    frame, size, live = work.frame, work.vector.shape[1], int(work.scalars[LIVE])
+    frame = work.frame
+    size = work.vector.shape[1]
+    live = int(work.scalars[LIVE])
     rank = frame.shape[1] - size
     add_scaled(frame[ANCHOR], frame[SHIFT], 0.5 * work.scalars[CURVATURE])
     balance = (dot(frame, ANCHOR, ANCHOR, 0, size) + 1e-30) / (
         dot(frame, SHIFT, SHIFT, 0, size) + 1e-30
     )
-    scale, half = math.sqrt(math.sqrt(balance)), math.sqrt(0.5)
+    scale = math.sqrt(math.sqrt(balance))
+    half = math.sqrt(0.5)
     for c in range(frame.shape[1]):
-        shift, anchor = half * scale * frame[SHIFT, c], half * frame[ANCHOR, c] / scale
-        frame[SHIFT, c], frame[ANCHOR, c] = shift + anchor, shift - anchor
+        shift = half * scale * frame[SHIFT, c]
+        anchor = half * frame[ANCHOR, c] / scale
+        frame[SHIFT, c] = shift + anchor
+        frame[ANCHOR, c] = shift - anchor
     for pivot in range(2):
-        sign, square = 1.0 - 2.0 * pivot, dot(frame, pivot, pivot, 0, size)
+        sign = 1.0 - 2.0 * pivot
+        square = dot(frame, pivot, pivot, 0, size)
         grown = max(1.0 + sign * square, 1e-14)
-        turn, drop = -sign / (grown + math.sqrt(grown)), -sign / grown
+        turn = -sign / (grown + math.sqrt(grown))
+        drop = -sign / grown
         work.scalars[TRACE] += drop * dot(frame, pivot, pivot, size, size + rank)
         for c in range(size + rank):
             frame[pivot, c] *= 1.0 if c < size else drop / turn

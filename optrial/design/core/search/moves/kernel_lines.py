@@ -61,7 +61,9 @@ def uniform(state: Ints) -> float:
 def evaluate(steps: Ints, tables: Floats, nodes: Ints, values: Floats) -> None:
     for position in range(1, nodes[0] + 1):
         node = nodes[position]
-        operation, a, b = steps[node, 0], values[steps[node, 1]], values[steps[node, 2]]
+        operation = steps[node, 0]
+        a = values[steps[node, 1]]
+        b = values[steps[node, 2]]
         if operation == TIMES:
             value = a * b
             if value != value and (a == 0.0 or b == 0.0):
@@ -132,9 +134,11 @@ def shift(plan: Plan, work: Work, run: int, line: int, step: float) -> bool:
     inside = True
     for position in range(1, plan.variables[line, 0] + 1):
         variable = plan.variables[line, position]
-        low, high = plan.ranges[0, variable], plan.ranges[1, variable]
+        low = plan.ranges[0, variable]
+        high = plan.ranges[1, variable]
         setting = work.runs[run, variable] + step * plan.slopes[line, position]
-        first, end = plan.first_level[variable], plan.first_level[variable + 1]
+        first = plan.first_level[variable]
+        end = plan.first_level[variable + 1]
         if step != 0.0 and end > first:
             level = plan.levels[nearest_level(plan.levels, first, end, setting)]
             inside = inside and abs(level - setting) <= 1e-9 * (high - low) + CANCELLED * abs(level)
@@ -150,20 +154,27 @@ def shift(plan: Plan, work: Work, run: int, line: int, step: float) -> bool:
 @inner_kernel
 def room(plan: Plan, work: Work, start: int, end: int, line: int) -> tuple[float, float]:
     """The steps between which these runs all stay within the ranges and the walls."""
-    low, high, width = -math.inf, math.inf, plan.ranges.shape[1]
+    low = -math.inf
+    high = math.inf
+    width = plan.ranges.shape[1]
     for run in range(start, end):
         for position in range(1, plan.variables[line, 0] + 1):
-            variable, slope = plan.variables[line, position], plan.slopes[line, position]
+            variable = plan.variables[line, position]
+            slope = plan.slopes[line, position]
             down = (plan.ranges[0, variable] - work.runs[run, variable]) / slope
             up = (plan.ranges[1, variable] - work.runs[run, variable]) / slope
-            low, high = max(low, min(down, up)), min(high, max(down, up))
+            low = max(low, min(down, up))
+            high = min(high, max(down, up))
         for wall in range(plan.walls.shape[0]):
-            rate, size, slack = 0.0, 0.0, plan.walls[wall, width]
+            rate = 0.0
+            size = 0.0
+            slack = plan.walls[wall, width]
             for position in range(1, plan.variables[line, 0] + 1):
                 term = (
                     plan.walls[wall, plan.variables[line, position]] * plan.slopes[line, position]
                 )
-                rate, size = rate + term, size + abs(term)
+                rate = rate + term
+                size = size + abs(term)
             if abs(rate) > 1e-12 * size:
                 for variable in range(width):
                     slack -= plan.walls[wall, variable] * work.runs[run, variable]
@@ -175,7 +186,8 @@ def room(plan: Plan, work: Work, start: int, end: int, line: int) -> tuple[float
 @inner_kernel
 def penalty(plan: Plan, work: Work, run: int, point: Floats, costs: Floats) -> float:
     """What moving a run to a point with these costs would add to the penalties."""
-    total, first = 0.0, work.runs.shape[1] - plan.ceilings.shape[1]
+    total = 0.0
+    first = work.runs.shape[1] - plan.ceilings.shape[1]
     for rule in range(plan.ceilings.shape[1]):
         added = costs[rule] - work.runs[run, first + rule]
         total += overspent(plan, work, rule, added) - overspent(plan, work, rule, 0.0)
@@ -190,7 +202,9 @@ def try_run(plan: Plan, work: Work, run: int, line: int, step: float) -> float:
     """The gain, given the run's `values` and anchor. It leaves δ in SHIFT."""
     if not shift(plan, work, run, line, step):
         return -math.inf
-    frame, width, size = work.frame, plan.ranges.shape[1], plan.axes.shape[0]
+    frame = work.frame
+    width = plan.ranges.shape[1]
+    size = plan.axes.shape[0]
     clear(frame[SHIFT])
     for position in range(1, plan.changed[line, 0] + 1):
         c = plan.changed[line, position]
@@ -227,7 +241,8 @@ def move_runs(
 @inner_kernel
 def try_plot(plan: Plan, work: Work, block: int, line: int, step: float) -> float:
     """The gain, given the information without this block."""
-    start, end = plan.first_run[block], plan.first_run[block + 1]
+    start = plan.first_run[block]
+    end = plan.first_run[block + 1]
     if not move_runs(plan, work, block, start, end, line, step):
         return -math.inf
     copy_matrix(work.matrices[INFORMATION], work.matrices[TRIAL])
@@ -241,7 +256,8 @@ def try_plot(plan: Plan, work: Work, block: int, line: int, step: float) -> floa
 def on_level(plan: Plan, work: Work, run: int, line: int, step: float, further: int) -> float:
     """The step that takes the line's leader to its nearest level, or so many levels further."""
     leader = plan.variables[line, 1]
-    first, end = plan.first_level[leader], plan.first_level[leader + 1]
+    first = plan.first_level[leader]
+    end = plan.first_level[leader + 1]
     if end == first:
         return float(step + further * 1e-5 * (plan.ranges[1, leader] - plan.ranges[0, leader]))
     level = nearest_level(plan.levels, first, end, work.runs[run, leader] + step) + further
@@ -254,16 +270,23 @@ def best_step(
 ) -> tuple[float, float]:
     """The best step found and its gain. The ends and the anchors are tried; if `fine`, then
     also the neighbours of the best, and the top of the parabola through those three."""
-    whole, leader = plan.kinds[line, WHOLE_PLOT], plan.variables[line, 1]
+    whole = plan.kinds[line, WHOLE_PLOT]
+    leader = plan.variables[line, 1]
     low, high = room(plan, work, run, plan.first_run[block + 1] if whole else run + 1, line)
-    first, tiny = (
-        plan.first_level[leader],
-        1e-12 * (plan.ranges[1, leader] - plan.ranges[0, leader]),
-    )
-    levels, anchors = plan.first_level[leader + 1] - first, plan.kinds[line, ANCHORS]
+    first = plan.first_level[leader]
+    tiny = 1e-12 * (plan.ranges[1, leader] - plan.ranges[0, leader])
+    levels = plan.first_level[leader + 1] - first
+    anchors = plan.kinds[line, ANCHORS]
     few = 0 < levels <= FEW_LEVELS
     tries = levels if few else anchors + 2
-    best, highest, centre, middle, left, right, near, far = 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+    best = 0.0
+    highest = 0.0
+    centre = 0.0
+    middle = 0.0
+    left = 0.0
+    right = 0.0
+    near = 0.0
+    far = 0.0
     for attempt in range(tries + (8 if fine and not few else 0)):
         stage = attempt - tries
         if few:
@@ -275,7 +298,8 @@ def best_step(
             step = on_level(plan, work, run, line, low + (high - low) * place / (anchors + 1), 0)
             step = on_level(plan, work, run, line, step, (step < low - tiny) - (step > high + tiny))
         elif stage == 0:
-            centre, middle = best, highest
+            centre = best
+            middle = highest
             step = near = on_level(plan, work, run, line, centre, -1)
         elif stage == 1:
             step = far = on_level(plan, work, run, line, centre, 1)
@@ -285,10 +309,8 @@ def best_step(
                     break
                 step = centre + (0.25 if right > left else -0.25) * (high - low)
                 if min(left, right) > -math.inf:
-                    before, after = (
-                        (middle - left) / (centre - near),
-                        (right - middle) / (far - centre),
-                    )
+                    before = (middle - left) / (centre - near)
+                    after = (right - middle) / (far - centre)
                     if after < before:
                         step = 0.5 * (near + centre) + 0.5 * (far - near) * before / (
                             before - after
@@ -309,7 +331,8 @@ def best_step(
                 found = try_run(plan, work, run, line, step)
         left, right = (found, right) if stage == 0 else (left, found)
         if found > highest:
-            best, highest = step, found
+            best = step
+            highest = found
             if stage >= 2:
                 break
     return best, highest

@@ -10,7 +10,8 @@ from optrial.design.core.layout.problem import Layout
 from optrial.design.core.region.region import Region
 from optrial.numerics.linalg import Floats
 
-_MOST_PER_SYSTEM, _NEARBY = 200, 1200
+_MOST_PER_SYSTEM = 200
+_NEARBY = 1200
 
 
 def directions(region: Region, rng: np.random.Generator) -> Floats:
@@ -22,7 +23,8 @@ def directions(region: Region, rng: np.random.Generator) -> Floats:
         system = np.vstack([equations, wall]) if wall.any() else equations
         system = system * region.spans
         system /= np.abs(system).max(axis=1, keepdims=True, initial=1e-300)
-        involved, width = np.flatnonzero(moving & system.any(axis=0)), len(system) + 1
+        involved = np.flatnonzero(moving & system.any(axis=0))
+        width = len(system) + 1
         subsets = (
             map(list, itertools.combinations(involved, width))
             if math.comb(len(involved), width) <= _MOST_PER_SYSTEM
@@ -40,7 +42,8 @@ def directions(region: Region, rng: np.random.Generator) -> Floats:
 
 
 def nearby_points(layout: Layout, design: Floats, reach: float, rng: np.random.Generator) -> Floats:
-    region, lines = layout.region, directions(layout.region, rng)
+    region = layout.region
+    lines = directions(layout.region, rng)
     if not len(lines):
         return design
     lines = lines / np.abs(lines / region.spans).max(axis=1, keepdims=True)

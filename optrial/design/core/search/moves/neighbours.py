@@ -25,7 +25,8 @@ def pool_of(layout: Layout, design: Floats, others: Floats) -> tuple[Floats, Int
 def exchanged_nearby(
     layout: Layout, design: Floats, turn: int, rng: np.random.Generator, monitor: Monitor
 ) -> Floats:
-    region, nearby = layout.region, nearby_points(layout, design, 0.3 ** (1 + turn % 8), rng)
+    region = layout.region
+    nearby = nearby_points(layout, design, 0.3 ** (1 + turn % 8), rng)
     pool, upper, own = pool_of(layout, design, np.vstack([nearby, rng.choice(layout.sample, _FAR)]))
     problem = layout.on(region.regressors(pool), region.tape.values(region.costs, pool), upper)
     counts = np.bincount(own, minlength=len(pool))

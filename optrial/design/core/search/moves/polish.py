@@ -13,12 +13,14 @@ from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
 
 _MOST_VARIABLES = 200
-_STEP, _INSIDE = 1e-6, 1e-10
+_STEP = 1e-6
+_INSIDE = 1e-10
 
 
 def _owners(layout: Layout, design: Floats) -> Ints:
     """For each setting, the variable of the smooth problem that it is, or −1 if it stays."""
-    region, blocks = layout.region, layout.new_blocks
+    region = layout.region
+    blocks = layout.new_blocks
     owners = np.arange(design.size).reshape(design.shape)
     first = np.array([np.argmax(blocks == block) for block in blocks])
     owners[:, layout.hard] = owners[first][:, layout.hard]
@@ -39,14 +41,18 @@ class _Smooth:
     """The loss and the constraints (≥ 0) with their gradients, in shares of the ranges."""
 
     def __init__(self, layout: Layout, design: Floats) -> None:
-        self.layout, self.design, self.owners = layout, design, _owners(layout, design)
-        self.moving, self.count = self.owners >= 0, int(self.owners.max()) + 1
+        self.layout = layout
+        self.design = design
+        self.owners = _owners(layout, design)
+        self.moving = self.owners >= 0
+        self.count = int(self.owners.max()) + 1
         region = layout.region
         self.nodes = np.concatenate([region.costs, region.margins])
         self.scales = np.ptp(region.tape.values(self.nodes, layout.sample), axis=0) + 1e-300
 
     def start(self) -> Floats:
-        shares, region = np.zeros(self.count), self.layout.region
+        shares = np.zeros(self.count)
+        region = self.layout.region
         shares[self.owners[self.moving]] = ((self.design - region.low) / region.spans)[self.moving]
         return shares
 
@@ -62,7 +68,8 @@ class _Smooth:
         self, function: Callable[[Floats], Floats], shares: Floats
     ) -> tuple[Floats, Floats]:
         """Its values, one row a run; and their slopes, flat (variables × runs × any)."""
-        region, points = self.layout.region, self.points(shares)
+        region = self.layout.region
+        points = self.points(shares)
         steps = (np.diag(region.spans * region.continuous) * _STEP)[:, None]
         ends = np.clip([points - steps, points + steps], region.low, region.high)
         values = function(np.vstack([points, ends.reshape(-1, region.size)]))
@@ -94,12 +101,11 @@ class _Smooth:
         return slack.ravel(), self._per_run(np.tile(-scaled[:, :-1] * spans, (len(slack), 1, 1)))
 
     def inequalities(self, shares: Floats) -> tuple[Floats, Floats]:
-        problem, conditions = (
-            self.layout.problem,
-            partial(self.layout.region.tape.values, self.nodes),
-        )
+        problem = self.layout.problem
+        conditions = partial(self.layout.region.tape.values, self.nodes)
         values, slopes = self._differenced(conditions, shares)
-        values, slopes = -values / self.scales, -slopes / self.scales
+        values = -values / self.scales
+        slopes = -slopes / self.scales
         costs = np.arange(first := len(problem.on_counts))
         most = np.array([rule.most for rule in problem.on_counts]) / self.scales[costs]
         spending = np.array([self._gathered(slopes[:, :, cost].T) for cost in costs])
@@ -113,7 +119,8 @@ class _Smooth:
 
 def polished(layout: Layout, design: Floats, monitor: Monitor, accuracy: float = 1e-12) -> Floats:
     """Perhaps worse, or outside the region: the caller compares."""
-    region, smooth = layout.region, _Smooth(layout, design)
+    region = layout.region
+    smooth = _Smooth(layout, design)
     free = region.is_box and not len(region.costs)
     if not 0 < smooth.count <= (np.inf if free else _MOST_VARIABLES):
         return design
