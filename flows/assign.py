@@ -11,7 +11,7 @@ from optrial.flows import reuse
 from optrial.flows.files import Files
 from optrial.ledger.entries import rows_of
 from optrial.ledger.history import History
-from optrial.ledger.renamed import former_self
+from optrial.ledger.renamed import find_renamed_study
 from optrial.ledger.rewritten import refuse_rewritten_ids
 from optrial.store.artifact import Artifact
 from optrial.tasks.assign.appraise import appraise
@@ -73,7 +73,7 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
             rounding=rounding,
         )
 
-    with history.blaming_corrections(session.made):
+    with history.explaining_lost_units(session.made):
         model = model_of(units)
     delivered = None
     if model is not PENDING and not history.entries and not history.reassign:
@@ -185,7 +185,7 @@ def _refuse_arrivals(history: History, model: Artifact) -> None:
 def _look_for_former_self(session: Session, history: History, model: Artifact) -> None:
     from optrial.tables.units import id_index
 
-    if not (found := former_self(history, id_index(load_labels(model).ids))):
+    if not (found := find_renamed_study(history, id_index(load_labels(model).ids))):
         return
     place, entries = found
     name = history.spec.study_name

@@ -13,8 +13,8 @@ from optrial.flows.files import Files
 from optrial.flows.pins import adopt, warn_of_arrivals
 from optrial.flows.reuse import restore_if_unchanged
 from optrial.flows.variance import read_variance_files, reread_units, run_variance
+from optrial.ledger.consistency import Delivered
 from optrial.ledger.history import History, opened_history
-from optrial.ledger.witnesses import Delivered
 from optrial.spec.roles import ID, LABEL
 from optrial.store.runs import Run, find_run, pin, recording
 from optrial.study.load import Spec

@@ -27,7 +27,7 @@ def _ingest_file(
 ) -> Output:
     """A file may have only its header if that names the `awaited` columns. `without` is an encoded
     `Suppression`."""
-    from optrial.tables.layout import NoRowsError
+    from optrial.tables.grid import NoRowsError
     from optrial.tables.read import read_table
     from optrial.tables.suppression import Suppression
     from optrial.tables.table import fold

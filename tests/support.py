@@ -154,7 +154,7 @@ def wait_for(condition, what, seconds=240, every=0.2):
     return found
 
 
-# Solvers for `run_apart`, whose process must be able to import them.
+# Solvers for `run_in_subprocess`, whose process must be able to import them.
 
 
 def deaf(monitor):

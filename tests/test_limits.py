@@ -16,8 +16,8 @@ from optrial.design.core.search.exchange import exchange
 from optrial.numerics.mip.program import Program
 from optrial.numerics.mip.solve import solve_program
 from optrial.runtime import memory
-from optrial.runtime.apart import run_apart
 from optrial.runtime.monitor import Monitor
+from optrial.runtime.subprocesses import run_in_subprocess
 
 
 def stopped_after(seconds):
@@ -42,11 +42,11 @@ def test_a_solver_hears_the_stop_in_a_program_that_it_would_never_finish(solver)
 
 
 def test_a_solver_that_never_looks_up_is_ended_and_errors_come_back():
-    assert run_apart(deaf, stopped_after(0.5)) is None
+    assert run_in_subprocess(deaf, stopped_after(0.5)) is None
     with pytest.raises(optrial.InputError, match="from afar"):
-        run_apart(failing, Monitor())
+        run_in_subprocess(failing, Monitor())
     with pytest.raises(optrial.OptrialError, match="Out of memory"):
-        run_apart(killed, Monitor())
+        run_in_subprocess(killed, Monitor())
 
 
 def test_a_bound_without_time_is_valid_and_says_so():

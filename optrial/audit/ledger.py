@@ -3,9 +3,9 @@
 from collections.abc import Iterator
 
 from optrial.errors import OptrialError
-from optrial.ledger.book import Ledger
+from optrial.ledger.consistency import lacks_run
 from optrial.ledger.history import place_of
-from optrial.ledger.witnesses import lacks_run
+from optrial.ledger.records import Ledger
 from optrial.store.runs import Run
 from optrial.store.store import Store
 

@@ -20,13 +20,13 @@ from optrial.erasure.from_results import erase_from_folder, folders_below
 from optrial.erasure.from_store import erase_from_store, remove_copies, runs_of
 from optrial.erasure.redaction import Redaction
 from optrial.errors import InputError, OptrialError, listing
-from optrial.ledger.book import Ledger, erasure_record
+from optrial.ledger.consistency import copy_of
 from optrial.ledger.entries import Contents, Entry, Erasure, rows_of
 from optrial.ledger.history import History
+from optrial.ledger.records import Ledger, erasure_record
 from optrial.ledger.rows import arms_in, rewritten
 from optrial.ledger.upkeep import bring_up_to_date, copy_in, write_table
 from optrial.ledger.waves import with_draws_in_place_of_artifacts, with_wave
-from optrial.ledger.witnesses import copy_of
 from optrial.spec.base import TableFile, as_list
 from optrial.store.runs import Run, require_none_alive
 from optrial.store.store import Store, writing

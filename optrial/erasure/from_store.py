@@ -17,7 +17,7 @@ from optrial.erasure.redaction import (
     without_empty_effects,
 )
 from optrial.errors import OptrialError
-from optrial.ledger.book import Ledger
+from optrial.ledger.records import Ledger
 from optrial.store.artifact import Artifact, Output, digest_of
 from optrial.store.collect import remove_unused
 from optrial.store.runs import DELIVERED, Run, StageRecord, all_runs, save_run

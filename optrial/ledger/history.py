@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from optrial.errors import InputError, LostUnitsError
-from optrial.ledger import witnesses
-from optrial.ledger.book import Ledger
+from optrial.ledger import consistency
 from optrial.ledger.entries import Contents, Entry, entry_of, rows_of
+from optrial.ledger.records import Ledger
 from optrial.ledger.rereading import correction_since
 from optrial.ledger.upkeep import bring_up_to_date, copy_in, keeps_artifacts
 from optrial.store.artifact import Artifact
@@ -49,7 +49,7 @@ class History:
         ledger = _ledger_of(spec, root)
         if (contents := ledger.read()).entries:
             return cls(spec, store, ledger, contents, recorded=True)
-        if not (contents := witnesses.copy_of(ledger, store)).entries:
+        if not (contents := consistency.copy_of(ledger, store)).entries:
             # Another spec of this name may use the same store, and have a ledger of its own.
             runs = [run for run in real_assignments(store, spec.study_name) if run.ledger]
             places = {place_of(store, run) for run in runs} - {ledger.folder.resolve()}
@@ -70,13 +70,15 @@ class History:
         history = replace(cls.unchecked(spec, store, root), reassign=reassign)
         ledger = history.ledger
         name = spec.file or "SPEC"
-        witnesses.require_erasures(ledger, history.contents, store, name)
+        consistency.require_erasures(ledger, history.contents, store, name)
         if reassign:
             return history
         if history.recorded:
-            witnesses.require_store_agrees(ledger, history.contents, store, history.own_runs, name)
+            consistency.require_store_agrees(
+                ledger, history.contents, store, history.own_runs, name
+            )
         for delivered in history._deliveries(out):
-            witnesses.require_results_agree(ledger, history.contents, delivered, name)
+            consistency.require_results_agree(ledger, history.contents, delivered, name)
         return history
 
     @property
@@ -86,7 +88,7 @@ class History:
         place = self.ledger.folder.resolve()
         return [run for run in runs if run.ledger and place_of(self.store, run) == place]
 
-    def _deliveries(self, out: Path | None) -> Iterator[witnesses.Delivered]:
+    def _deliveries(self, out: Path | None) -> Iterator[consistency.Delivered]:
         """Those in `out` and in the usual folder that are this study's.
 
         A folder of the same name with another first entry may be another study's. It counts only
@@ -94,7 +96,7 @@ class History:
         """
         usual = Path("results", slug(self.spec.study_name))
         for folder in dict.fromkeys([out or usual, usual]):
-            found = witnesses.Delivered.in_folder(folder)
+            found = consistency.Delivered.in_folder(folder)
             if found is None or found.result["name"] != self.spec.study_name:
                 continue
             first = found.ledger.get("first")
@@ -228,7 +230,7 @@ class History:
         return correction_since(self.current[-1], made, assign.columns)
 
     @contextmanager
-    def blaming_corrections(self, made: dict[str, Artifact]) -> Iterator[None]:
+    def explaining_lost_units(self, made: dict[str, Artifact]) -> Iterator[None]:
         """A rolling trial refuses to lose a unit, but would say that the user had removed it."""
         try:
             yield

@@ -9,14 +9,14 @@ import pandas as pd
 
 from optrial import limits
 from optrial.errors import InputError, listing
-from optrial.ledger.book import Ledger, erasure_record
+from optrial.ledger.consistency import Delivered, copy_of
 from optrial.ledger.entries import Contents, Entry, rows_of
 from optrial.ledger.from_store import stored_entries
 from optrial.ledger.history import History
+from optrial.ledger.records import Ledger, erasure_record
 from optrial.ledger.rows import arm_labels, arms_in, as_rows, rewritten
 from optrial.ledger.upkeep import bring_up_to_date, draws_path
 from optrial.ledger.waves import with_draws_in_place_of_artifacts, with_wave
-from optrial.ledger.witnesses import Delivered, copy_of
 from optrial.store.parquet import read_frame
 from optrial.store.runs import Run
 from optrial.store.store import Store

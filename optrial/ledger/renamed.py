@@ -5,14 +5,14 @@ from contextlib import suppress
 from typing import Any
 
 from optrial.errors import OptrialError
-from optrial.ledger.book import SUFFIX, Ledger
 from optrial.ledger.entries import Contents, Entry, rows_of
 from optrial.ledger.from_store import stored_entries
 from optrial.ledger.history import History, place_of
+from optrial.ledger.records import SUFFIX, Ledger
 from optrial.store.runs import all_runs
 
 
-def former_self(history: History, ids: Collection[str]) -> tuple[str, list[Entry]] | None:
+def find_renamed_study(history: History, ids: Collection[str]) -> tuple[str, list[Entry]] | None:
     """Where another name has some of these units, and its entries.
 
     Ids such as 1, 2, 3 recur between studies. So the other must also have come from this spec's

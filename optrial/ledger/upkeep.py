@@ -10,8 +10,8 @@ from contextlib import suppress
 from pathlib import Path
 
 from optrial.errors import OptrialError
-from optrial.ledger.book import Ledger
 from optrial.ledger.entries import Contents, Entry, rows_of, short_digest
+from optrial.ledger.records import Ledger
 from optrial.store.store import Store, write_bytes, writing
 from optrial.text import spare_name
 

@@ -19,7 +19,7 @@ _PROBES = 16
 
 
 @dataclass(frozen=True)
-class Prospect:
+class PowerForecast:
     variance_at: Callable[[Floats], float]
     """The estimator's variance, summed over these columns of outcomes."""
     covariates: Floats
@@ -76,7 +76,7 @@ def effective_draws(table: Ints | Bools, weights: Floats) -> float:
     return float(1 / np.sum(np.sort(np.bincount(kinds, weights / weights.sum())) ** 2))
 
 
-def is_extreme(chances: Floats) -> bool:
+def has_extreme_weights(chances: Floats) -> bool:
     """Whether uneven probabilities more than quadruple an arm's variance."""
     return bool((chances.mean(axis=1) * (1 / chances).mean(axis=1)).max() > 4)
 
@@ -96,7 +96,7 @@ def cautions(draws: float, chances: Floats, clusters: Ints, level: float) -> lis
     sizes = np.bincount(clusters)[np.bincount(clusters) > 0] * 1.0
     if (even := sizes.sum() ** 2 / (sizes @ sizes) / len(sizes)) < 0.5 and even * min(seen) < 5:
         found.append("a few large clusters hold most of the units")
-    if is_extreme(chances):
+    if has_extreme_weights(chances):
         found.append(
             f"a few units have extreme weights (one has a probability of {chances.min():.2g}), so"
             " most experiments will not show how much they could move the estimate"

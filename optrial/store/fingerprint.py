@@ -16,8 +16,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from optrial.runtime.folders import cache_folder
-from optrial.store import outline
-from optrial.store.outline import EFFECTS, Definition, outline_of
+from optrial.store import code_hashes
+from optrial.store.code_hashes import EFFECTS, Definition, hash_definitions
 
 
 @cache
@@ -39,12 +39,12 @@ def _path(module: str) -> Path | None:
 @cache
 def _memory() -> Path | None:
     """Parsing every module would double the time of a cached run, so outlines are kept."""
-    digest = hashlib.sha256(Path(outline.__file__).read_bytes()).hexdigest()[:16]
+    digest = hashlib.sha256(Path(code_hashes.__file__).read_bytes()).hexdigest()[:16]
     return cache_folder(f"outlines-{sys.implementation.cache_tag}-{digest}")
 
 
 @cache
-def _outline(module: str) -> dict[str, Definition]:
+def _definitions(module: str) -> dict[str, Definition]:
     path = _path(module)
     assert path is not None, module
     source = path.read_bytes()
@@ -53,7 +53,7 @@ def _outline(module: str) -> dict[str, Definition]:
     with suppress(OSError, ValueError, TypeError):
         if kept:
             return {name: Definition(*row) for name, row in json.loads(kept.read_bytes()).items()}
-    found = outline_of(source, module, is_package=path.name == "__init__.py")
+    found = hash_definitions(source, module, is_package=path.name == "__init__.py")
     with suppress(OSError):
         if kept:
             (draft := kept.with_suffix(f".{os.getpid()}")).write_text(json.dumps(found))
@@ -82,7 +82,7 @@ def fingerprint(*roots: str) -> str:
             continue
         seen.add(dotted)
         module, rest = _split(dotted)
-        defined = _outline(module)
+        defined = _definitions(module)
         if rest and rest[0] not in defined:
             waiting += [".".join([origin, *rest]) for origin in defined[EFFECTS].starred]
         elif rest and (origin := defined[rest[0]].origin):

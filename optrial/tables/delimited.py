@@ -15,7 +15,7 @@ from optrial import limits
 from optrial.errors import InputError
 from optrial.spec.base import Reading
 from optrial.tables.cells import may_contain
-from optrial.tables.layout import Grid
+from optrial.tables.grid import Grid
 from optrial.tables.regular import NO_SEPARATOR, regular_grid
 from optrial.tables.table import Warn
 from optrial.text import decode

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optrial.tables.layout import Grid, filled_cells
+from optrial.tables.grid import Grid, filled_cells
 from optrial.tables.table import fold
 
 ENDS = ("source", "target")

@@ -14,7 +14,7 @@ from optrial.tables.column_types import Cells, Roles, typed_table
 from optrial.tables.delimited import read_delimited
 from optrial.tables.edges import ENDS, headed, named_ends
 from optrial.tables.erased import with_stand_ins, without_erased
-from optrial.tables.layout import find_table
+from optrial.tables.grid import find_table
 from optrial.tables.native import read_parquet, with_index_as_columns
 from optrial.tables.stata import Labelled, read_stata
 from optrial.tables.suppression import Suppression
@@ -83,18 +83,18 @@ def _read_text(raw: bytes, source: str, reading: Reading, edges: bool, warn: War
         grid, how = read_delimited(raw, source, reading, warn, edges)
     if edges and reading.header_row is None:
         grid = headed(grid)
-    layout = find_table(grid, source, reading, warn, may_have_units=not edges)
-    how["header_row"] = layout.header_row or None
-    if not layout.header_row and list(layout.body.iloc[0]) == ["0", "1"]:
+    located = find_table(grid, source, reading, warn, may_have_units=not edges)
+    how["header_row"] = located.header_row or None
+    if not located.header_row and list(located.body.iloc[0]) == ["0", "1"]:
         warn(
             f"{source} has no header, so its first row is an edge from 0 to 1. If those are"
             " the names that pandas gave its columns, set `header_row`."
         )
     corrected = {}
-    if layout.units_row:
-        how["units_row"] = layout.units_row
+    if located.units_row:
+        how["units_row"] = located.units_row
         corrected[OTHER_COLUMNS] = "a row of units of measurement is now skipped"
-    cells = Cells(layout.body, layout.names, layout.lines, how.get("separator"), from_workbook)
+    cells = Cells(located.body, located.names, located.lines, how.get("separator"), from_workbook)
     return cells, how, corrected
 
 

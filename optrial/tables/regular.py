@@ -11,7 +11,7 @@ import pyarrow.csv
 
 from optrial import limits
 from optrial.tables.cells import starting_with
-from optrial.tables.layout import Grid
+from optrial.tables.grid import Grid
 
 NO_SEPARATOR = "\x00"
 _STAND_IN = "\x1f"  # Arrow does not take NUL for a separator

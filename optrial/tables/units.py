@@ -100,7 +100,7 @@ def positions(ids: Sequence[str], table: Table, column: str, key: str, warn: War
     return found
 
 
-def doubt_row_numbers(units: Table, joined: Table, columns: Iterable[str], warn: Warn) -> None:
+def warn_of_row_numbers(units: Table, joined: Table, columns: Iterable[str], warn: Warn) -> None:
     """Warn if ids that are taken for row numbers are also the values of some column of `units`."""
     found = [name for name in map(joined.lookup, columns) if name]
     given = {name for column in found for name in as_text(joined.frame[column]).dropna()}

@@ -13,7 +13,7 @@ from python_calamine import CalamineError, CalamineWorkbook
 from optrial import limits
 from optrial.errors import InputError, listing, suggestion
 from optrial.tables.excel_errors import error_cells
-from optrial.tables.layout import Grid
+from optrial.tables.grid import Grid
 from optrial.tables.table import Warn
 
 

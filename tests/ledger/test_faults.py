@@ -24,8 +24,8 @@ from support import arms, enrol, households, quick_share, traces, weekly
 import optrial
 from optrial.audit.verify import verify_run
 from optrial.erasure.forget import forget_people
-from optrial.ledger.book import Ledger
 from optrial.ledger.joining import join_ledgers
+from optrial.ledger.records import Ledger
 from optrial.store.runs import all_runs, find_run
 from optrial.store.store import Store
 from optrial.study.load import load_spec

@@ -9,7 +9,7 @@ import yaml
 from support import households, warned, write_spec
 
 import optrial
-from optrial.tables.slips import slip_for
+from optrial.tables.typos import likely_typo_of
 from optrial.variance.steps import form
 
 COIN = {"kind": "bernoulli", "probability": 0.5}
@@ -109,7 +109,7 @@ def test_a_blank_or_two_in_one_arm_leave_the_coefficients_standing():
     ],
 )
 def test_which_names_are_slips(name, usual, is_slip):
-    assert (slip_for(name, [usual]) == usual) == is_slip
+    assert (likely_typo_of(name, [usual]) == usual) == is_slip
 
 
 @pytest.mark.parametrize("randomization", [{}, {"blocks": "site"}, {"treated": 12}])

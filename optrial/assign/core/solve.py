@@ -19,8 +19,8 @@ from optrial.assign.core.search.tabu import Searcher, compile_search, tabu_searc
 from optrial.errors import InfeasibleError, InputError, NoSolutionError, listing
 from optrial.numerics.linalg import Bools, one_blas_thread
 from optrial.numerics.solvers import choose_solver
-from optrial.runtime.apart import run_apart
 from optrial.runtime.monitor import Monitor
+from optrial.runtime.subprocesses import run_in_subprocess
 
 
 def relax(
@@ -120,7 +120,10 @@ def _paper_method(
         hull = column_generation(problem, solver, rng, monitor.share(0.5))
         work = partial(row_generation, problem, hull.mixed)
         dense = 60 < len(problem.free) <= MOST_PRODUCTS  # SCIP hears no stop during a long LP
-        treated, bound = (run_apart(work, monitor) if dense else work(monitor)) or (None, np.inf)
+        treated, bound = (run_in_subprocess(work, monitor) if dense else work(monitor)) or (
+            None,
+            np.inf,
+        )
         return max(treated, hull.treated, key=problem.value), {
             "convex_hull": hull.bound,
             method: bound,

@@ -7,7 +7,7 @@ import numpy as np
 from optrial.assign.core.arms.problem import AnyProblem
 from optrial.assign.core.results import Randomized
 from optrial.assign.spec import AssignSpec
-from optrial.numerics.forecast import Prospect, cautions, effective_draws
+from optrial.numerics.forecast import PowerForecast, cautions, effective_draws
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
 
@@ -42,7 +42,7 @@ def appraise(
     sizes = np.maximum(len(np.unique(group)) * shares, 1.5)
     df = np.sum(1 / sizes) ** 2 / np.sum(sizes**-2 / (sizes - 1))  # Welch's, less any slopes
     df *= 1 - (problem.parameters - 1) * (sizes.min() >= 2 * problem.parameters) / sizes.sum()
-    prospect = Prospect(
+    prospect = PowerForecast(
         variance_at, problem.matrix[units], group, problem.stratum[group], shares, df
     )
     distinct = effective_draws(draws.table, np.ones(len(draws.table)))

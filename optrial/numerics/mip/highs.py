@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 
 from optrial.numerics.linalg import Floats
-from optrial.numerics.mip.program import Program, Verdict
+from optrial.numerics.mip.program import MipResult, Program
 from optrial.runtime.monitor import Monitor
 
 
@@ -26,7 +26,7 @@ def _loaded(program: Program) -> Any:
 
 def solve_with_highs(
     program: Program, monitor: Monitor, hint: Floats | None, tolerance: float
-) -> Verdict:
+) -> MipResult:
     solver = _loaded(program)
     options = {
         "time_limit": float(np.clip(monitor.remaining, 0.01, 1e7)),
@@ -46,12 +46,12 @@ def solve_with_highs(
     info = solver.getInfo()
     kinds = highspy.HighsModelStatus
     if status == kinds.kInfeasible:
-        return Verdict(None, np.inf, True)
+        return MipResult(None, np.inf, True)
     if status == kinds.kMemoryLimit:
         raise MemoryError
     found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     bounded = status in (kinds.kOptimal, kinds.kTimeLimit, kinds.kInterrupt) and info.valid
-    return Verdict(
+    return MipResult(
         np.array(solver.getSolution().col_value) if found else None,
         float(info.mip_dual_bound) if bounded else -np.inf,
         status == kinds.kOptimal,

@@ -6,7 +6,7 @@ import mosek
 import numpy as np
 
 from optrial.numerics.linalg import Floats
-from optrial.numerics.mip.program import Program, Verdict
+from optrial.numerics.mip.program import MipResult, Program
 from optrial.numerics.solvers import mosek_failure
 from optrial.runtime.monitor import Monitor
 
@@ -44,7 +44,7 @@ def load_task(task: Any, program: Program) -> None:
 
 def solve_with_mosek(
     program: Program, monitor: Monitor, hint: Floats | None, tolerance: float
-) -> Verdict:
+) -> MipResult:
     """Any error of MOSEK's, in whichever call, becomes a message for the user."""
     try:
         with mosek.Task() as task:
@@ -67,15 +67,15 @@ def solve_with_mosek(
         raise mosek_failure(error) from None
 
 
-def _verdict(task: Any) -> Verdict:
+def _verdict(task: Any) -> MipResult:
     kind = mosek.soltype.itg
     bounded = task.getintinf(mosek.iinfitem.mio_obj_bound_defined) > 0
     bound = task.getdouinf(mosek.dinfitem.mio_obj_bound) if bounded else -np.inf
     if not task.solutiondef(kind):  # it was stopped early, and asking for a status would fail
-        return Verdict(None, bound, False)
+        return MipResult(None, bound, False)
     if task.getprosta(kind) == mosek.prosta.prim_infeas:
-        return Verdict(None, np.inf, True)
+        return MipResult(None, np.inf, True)
     status = task.getsolsta(kind)
     found = status in (mosek.solsta.integer_optimal, mosek.solsta.prim_feas)
     solution = np.array(task.getxx(kind)) if found else None
-    return Verdict(solution, bound, status == mosek.solsta.integer_optimal)
+    return MipResult(solution, bound, status == mosek.solsta.integer_optimal)

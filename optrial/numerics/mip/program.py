@@ -25,7 +25,7 @@ Separator = Callable[[Floats], list[Cut]]
 
 
 @dataclass(frozen=True)
-class Verdict:
+class MipResult:
     """A solver's word, unexamined. The bound is a lower one, and infinite if infeasible."""
 
     solution: Floats | None

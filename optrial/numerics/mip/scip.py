@@ -16,7 +16,7 @@ from ortools.util.python.solve_interrupter import SolveInterrupter
 
 from optrial.errors import OptrialError
 from optrial.numerics.linalg import Floats
-from optrial.numerics.mip.program import Program, Separator, Verdict
+from optrial.numerics.mip.program import MipResult, Program, Separator
 from optrial.runtime.monitor import Monitor
 
 
@@ -63,7 +63,7 @@ def solve_with_scip(
     hint: Floats | None,
     tolerance: float,
     separator: Separator | None = None,
-) -> Verdict:
+) -> MipResult:
     _hush_scip()
     model = mathopt.Model.from_model_proto(_proto(program))
     variables = [model.get_variable(number) for number in range(len(program.low))]
@@ -102,11 +102,11 @@ def solve_with_scip(
         done.set()
     reason = result.termination.reason
     if reason == mathopt.TerminationReason.INFEASIBLE:
-        return Verdict(None, np.inf, True)
+        return MipResult(None, np.inf, True)
     found = result.has_primal_feasible_solution()
     solution = np.array(result.variable_values(variables)) if found else None
     bound = result.termination.objective_bounds.dual_bound
-    return Verdict(solution, bound, reason == mathopt.TerminationReason.OPTIMAL)
+    return MipResult(solution, bound, reason == mathopt.TerminationReason.OPTIMAL)
 
 
 def _lazy_cuts(data: Any, variables: list[Any], separator: Separator) -> Any:

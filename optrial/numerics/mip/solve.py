@@ -6,9 +6,9 @@ import numpy as np
 
 from optrial.errors import InputError
 from optrial.numerics.linalg import Floats
-from optrial.numerics.mip.program import Program, Separator, Verdict
-from optrial.runtime.apart import run_apart
+from optrial.numerics.mip.program import MipResult, Program, Separator
 from optrial.runtime.monitor import Monitor
+from optrial.runtime.subprocesses import run_in_subprocess
 
 _PROMPT = 20_000
 """On a program with more coefficients than this, a solver may not look up for seconds."""
@@ -21,7 +21,7 @@ def solve_program(
     hint: Floats | None = None,
     separator: Separator | None = None,
     tolerance: float = 1e-8,
-) -> Verdict:
+) -> MipResult:
     """Solve until the monitor expires. Entries of `hint` that are NaN are left to the solver."""
     if solver == "highs" and (separator or len(program.cones)):
         raise InputError("HiGHS has no cones or lazy constraints. Use `solver: scip`.")
@@ -30,8 +30,8 @@ def solve_program(
         return work(monitor)
     if not monitor.affords(program.size / 2e6):  # it could not even be loaded in time
         monitor.expire()
-        return Verdict(None, -np.inf, False)
-    return run_apart(work, monitor) or Verdict(None, -np.inf, False)
+        return MipResult(None, -np.inf, False)
+    return run_in_subprocess(work, monitor) or MipResult(None, -np.inf, False)
 
 
 def _solve(
@@ -41,7 +41,7 @@ def _solve(
     separator: Separator | None,
     tolerance: float,
     monitor: Monitor,
-) -> Verdict:
+) -> MipResult:
     if solver == "mosek":
         from optrial.numerics.mip.mosek_task import solve_with_mosek
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optrial.numerics.forecast import Prospect, cautions, is_extreme
+from optrial.numerics.forecast import PowerForecast, cautions, has_extreme_weights
 from optrial.numerics.linalg import one_blas_thread
 from optrial.runtime.monitor import Monitor, stream
 from optrial.tables.table import Table
@@ -58,13 +58,13 @@ def appraise(monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan]) -> dic
     plan = max(plans, key=lambda plan: np.mean(1 / plan.chances[:, plan.kept]))
     kept = plan.kept
     chances = plan.chances[:, plan.kept]
-    if len(chances) == 2 and not is_extreme(chances):
+    if len(chances) == 2 and not has_extreme_weights(chances):
         blocks = design.block[design.cluster[kept]] if isinstance(design, Complete) else None
         shares = chances.mean(axis=1)
         shares /= shares.sum() if experiment.interference else 1
         clusters = experiment.clusters[kept]
         df = _usual_df(plan)
-        prospect = Prospect(
+        prospect = PowerForecast(
             plan.variance_at, experiment.assisting[kept], clusters, blocks, shares, df
         )
         guesses = spec.planning

@@ -10,9 +10,9 @@ from optrial import limits
 from optrial.errors import InputError, suggestion
 from optrial.formulas.expression import quoted
 from optrial.numerics.linalg import Arms, Floats, Ints
-from optrial.tables.slips import slip_for
 from optrial.tables.table import Table, Warn, as_text, fold, label_key
-from optrial.tables.units import doubt_row_numbers, positions
+from optrial.tables.typos import likely_typo_of
+from optrial.tables.units import positions, warn_of_row_numbers
 
 TREATMENT = "variance.treatment"
 
@@ -58,7 +58,7 @@ def _slips(counts: Counter[str]) -> Iterator[tuple[str, str]]:
     """Each name that is spelled almost like one that is three times as common, with that one."""
     for rare, count in counts.items() if len(counts) <= limits.ARMS else ():
         common = [name for name, other in counts.most_common() if other >= 3 * count]
-        if usual := slip_for(rare, common):
+        if usual := likely_typo_of(rare, common):
             yield rare, usual
 
 
@@ -76,7 +76,7 @@ def joined_rows(
         place = outcomes.place(found == times.argmax())
         raise InputError(f"`variance.outcomes`: a unit appears twice, in {place}.")
     if not units.lookup(id_name):
-        doubt_row_numbers(units, outcomes, [id_name], warn)
+        warn_of_row_numbers(units, outcomes, [id_name], warn)
     return found
 
 

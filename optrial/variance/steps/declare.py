@@ -14,7 +14,7 @@ from optrial.formulas.rows import picked_rows
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.edges import ENDS
 from optrial.tables.table import Table, Warn, as_text, label_key
-from optrial.tables.units import Enrolment, RowNumbers, doubt_row_numbers, id_column, id_index
+from optrial.tables.units import Enrolment, RowNumbers, id_column, id_index, warn_of_row_numbers
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.exposure import Exposure
 from optrial.variance.core.randomization import Randomization
@@ -92,7 +92,7 @@ def declare(
     units = analysed_units(units, enrolment)
     if edges is not None:
         if id_name is None:
-            doubt_row_numbers(units, edges, ENDS, warn)
+            warn_of_row_numbers(units, edges, ENDS, warn)
         inside = among_enrolled(edges, ENDS, "variance.network", enrolment, warn)
         if lost := len(edges) - len(inside):
             warn(f"{edges.name}: {lost:,} edges to units outside the experiment were ignored.")

@@ -8,7 +8,7 @@ from optrial.assign.core.grouped import FREE
 from optrial.assign.core.problem import PartitionProblem
 from optrial.assign.core.quadratic import coupling, signs_of
 from optrial.numerics.linalg import Bools, Floats, Ints
-from optrial.numerics.mip.program import Cut, Program, Verdict
+from optrial.numerics.mip.program import Cut, MipResult, Program
 from optrial.numerics.mip.solve import solve_program
 from optrial.runtime.monitor import Monitor
 
@@ -29,7 +29,7 @@ def _assignments(problem: PartitionProblem) -> tuple[Program, Ints]:
     return program, picks
 
 
-def _treated(problem: PartitionProblem, verdict: Verdict) -> Bools | None:
+def _treated(problem: PartitionProblem, verdict: MipResult) -> Bools | None:
     if verdict.solution is None:
         return None
     treated = verdict.solution[: problem.groups] > 0.5

@@ -9,8 +9,8 @@ from optrial import limits
 from optrial.errors import NoSolutionError
 from optrial.numerics.linalg import Floats, Ints
 from optrial.numerics.solvers import solve_convex
-from optrial.runtime.apart import run_apart
 from optrial.runtime.monitor import Monitor
+from optrial.runtime.subprocesses import run_in_subprocess
 from optrial.variance.core.objective import Norm, Objective, Solved
 
 _SOLVER_SHARE = 0.8
@@ -29,7 +29,7 @@ def minimise_conic(
     # SCS takes Ctrl-C for itself, and the others do not hear it.
     brief = solver != "scs" and size <= (12 if schatten else 30)
     allowed = monitor.share(_SOLVER_SHARE)
-    solved = work(monitor) if brief else run_apart(work, monitor)
+    solved = work(monitor) if brief else run_in_subprocess(work, monitor)
     if allowed.expired:
         monitor.expire()
     if solved is None and not monitor.expired:

@@ -23,7 +23,7 @@ _PATIENCE = 0.6
 """Seconds that the solver gets to finish, once time is up or it was told to stop."""
 
 
-def run_apart(work: Callable[[Monitor], Result], monitor: Monitor) -> Result | None:
+def run_in_subprocess(work: Callable[[Monitor], Result], monitor: Monitor) -> Result | None:
     """The result of `work`, which must be picklable; None if it had to be ended."""
     if monitor.expired:
         return None

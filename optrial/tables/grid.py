@@ -31,7 +31,7 @@ class Grid:
 
 
 @dataclass(frozen=True)
-class Layout:
+class LocatedTable:
     names: list[str]
     body: pd.DataFrame
     lines: Ints
@@ -59,7 +59,7 @@ def _filled(cells: pd.Series) -> Bools:
 
 def find_table(
     grid: Grid, source: str, reading: Reading, warn: Warn, may_have_units: bool
-) -> Layout:
+) -> LocatedTable:
     filled = filled_cells(grid.cells)
     rows = np.flatnonzero(filled.any(axis=1)) if filled.size else np.zeros(0, dtype=np.int64)
     if len(rows) < 2 and grid.errors:
@@ -118,9 +118,9 @@ def find_table(
             "`skip_footer: 1` to leave it out, or `skip_footer: 0` if it is data."
         )
     names = [names[k] or f"column {k + 1}" for k in used]
-    layout = Layout(names, body[used], grid.lines[rows], int(grid.lines[header]), units_row)
-    _restore_errors(layout, grid, source, warn)
-    return layout
+    located = LocatedTable(names, body[used], grid.lines[rows], int(grid.lines[header]), units_row)
+    _restore_errors(located, grid, source, warn)
+    return located
 
 
 def _has_units(grid: Grid, rows: Ints, source: str, reading: Reading, warn: Warn) -> bool:
@@ -130,17 +130,17 @@ def _has_units(grid: Grid, rows: Ints, source: str, reading: Reading, warn: Warn
     return starts_with_units(grid.cells.iloc[rows[:_UNITS_SAMPLE]], place, warn)
 
 
-def _restore_errors(layout: Layout, grid: Grid, source: str, warn: Warn) -> None:
+def _restore_errors(located: LocatedTable, grid: Grid, source: str, warn: Warn) -> None:
     """Write a workbook's errors into the table's cells, and name those in rows without data."""
     if not grid.errors:
         return
     errors = pd.Series(grid.errors, dtype="str")
     lines = errors.index.get_level_values(0) + 1
     for column, own in errors.groupby(level=1):
-        if column in layout.body.columns:
-            texts = own.droplevel(1).reindex(layout.lines - 1).reset_index(drop=True)
-            layout.body[column] = texts.fillna(layout.body[column])
-    skipped = ~lines.isin(layout.lines) & (lines >= layout.header_row)
+        if column in located.body.columns:
+            texts = own.droplevel(1).reindex(located.lines - 1).reset_index(drop=True)
+            located.body[column] = texts.fillna(located.body[column])
+    skipped = ~lines.isin(located.lines) & (lines >= located.header_row)
     if skipped.any():
         warn(
             f"{source} has {listing(errors[skipped].unique())} in its header or in rows that are"

@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from optrial.errors import InputError, OptrialError, listing
-from optrial.ledger.book import Ledger
 from optrial.ledger.entries import Contents, rows_of
+from optrial.ledger.records import Ledger
 from optrial.ledger.upkeep import copy_in, is_behind_table
 from optrial.store.runs import Run
 from optrial.store.store import Store

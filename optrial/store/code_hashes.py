@@ -23,7 +23,7 @@ class Definition(NamedTuple):
     """For EFFECTS, the modules from which every name is imported."""
 
 
-def outline_of(source: bytes, module: str, is_package: bool) -> dict[str, Definition]:
+def hash_definitions(source: bytes, module: str, is_package: bool) -> dict[str, Definition]:
     package = module if is_package else module.rpartition(".")[0]
     statements: dict[str, list[ast.stmt]] = {EFFECTS: []}
     found = {}

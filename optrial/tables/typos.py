@@ -7,7 +7,7 @@ from difflib import SequenceMatcher
 from optrial.tables.table import fold
 
 
-def slip_for(name: str, others: Iterable[str]) -> str | None:
+def likely_typo_of(name: str, others: Iterable[str]) -> str | None:
     """The first of the others from which `name` differs as a slip of the hand would."""
     return next((other for other in others if other != name and _is_slip(name, other)), None)
 
