@@ -3,7 +3,7 @@
 from functools import partial
 
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.solvers import convex_solver, with_chosen_solver
+from optrial.design.steps.solve.solvers import convex_solver, with_chosen_solver
 from optrial.flows.files import Files
 from optrial.spec.base import as_list
 from optrial.store.artifact import Artifact

@@ -279,11 +279,11 @@ class Statement:
 
 def shorten_searches(monkeypatch):
     """What a search claims must be true however soon it gives up."""
-    core = "optrial.design.core"
-    for package in ("search", "stacked"):
-        monkeypatch.setattr(f"{core}.{package}.placer.STALL", 4)
-    monkeypatch.setattr(f"{core}.search.moves.chains._FIRST_EFFORT", 3e5)
-    monkeypatch.setattr(f"{core}.layout.relaxation._MOST_ROUNDS", 30)
+    engines = "optrial.design.core.engines"
+    for package in ("coordinate", "general"):
+        monkeypatch.setattr(f"{engines}.{package}.search.STALL", 4)
+    monkeypatch.setattr(f"{engines}.coordinate.chains._FIRST_EFFORT", 3e5)
+    monkeypatch.setattr(f"{engines}.coordinate.relaxation._MOST_ROUNDS", 30)
 
 
 def _solved(statement):

@@ -14,12 +14,12 @@ import scipy.linalg
 
 from optrial.design.check.recheck import recheck_design
 from optrial.design.check.replay.tree import replay
-from optrial.design.core.exact.approximate import approximate_design
-from optrial.design.core.exact.branch_and_bound import branch_and_bound
-from optrial.design.core.solve import Method, find_start, solve_design
+from optrial.design.core.engines.candidates.solve import Method, find_start, solve_design
+from optrial.design.core.engines.candidates.tree.approximate import approximate_design
+from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.prepare import prepare_design
-from optrial.design.steps.replaying import replayed
+from optrial.design.steps.build.prepare import prepare_design
+from optrial.design.steps.solve.replaying import replayed
 from optrial.errors import InfeasibleError, InputError
 from optrial.runtime.monitor import Monitor
 from optrial.tables.read import frame_table

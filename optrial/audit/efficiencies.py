@@ -8,10 +8,10 @@ worth at most w, which puts a ceiling on the efficiency.
 import numpy as np
 import pandas as pd
 
-from optrial.design.core.exact.approximate import approximate_design
+from optrial.design.core.engines.candidates.tree.approximate import approximate_design
 from optrial.design.core.problem import DesignProblem
-from optrial.design.steps.describe import named_criterion
-from optrial.design.steps.setup import DesignSetup
+from optrial.design.steps.build.setup import DesignSetup
+from optrial.design.steps.describe.figures import named_criterion
 from optrial.numerics.linalg import dependent_columns
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact

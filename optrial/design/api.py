@@ -8,18 +8,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from optrial.design.core.proof import RefutedError
-from optrial.design.core.results import Placement, Solution, Start
+from optrial.design.core.result import Placement, Solution, Start
 from optrial.design.spec import Coding, CriterionName, DesignMethod, DesignSpec, Family, Formulation
-from optrial.design.steps.describe import appraisal, covariance_table
-from optrial.design.steps.fewest import fewest_runs
-from optrial.design.steps.judge import judge
-from optrial.design.steps.power import powers
-from optrial.design.steps.prepare import prepare_design
-from optrial.design.steps.refusal import refuse_design
-from optrial.design.steps.runs import candidate_counts
-from optrial.design.steps.search import bound_covariance, check_method, find_start, place, search
-from optrial.design.steps.setup import DesignSetup
-from optrial.design.steps.solvers import convex_solver
+from optrial.design.steps.build.prepare import prepare_design
+from optrial.design.steps.build.setup import DesignSetup
+from optrial.design.steps.describe.figures import appraisal, covariance_table
+from optrial.design.steps.describe.power import powers
+from optrial.design.steps.describe.runs import candidate_counts
+from optrial.design.steps.solve.fewest import fewest_runs
+from optrial.design.steps.solve.infeasible import refuse_design
+from optrial.design.steps.solve.search import (
+    bound_covariance,
+    check_method,
+    find_start,
+    place,
+    search,
+)
+from optrial.design.steps.solve.solvers import convex_solver
+from optrial.design.steps.solve.verify import judge
 from optrial.design.wording import design_sentences
 from optrial.errors import InputError
 from optrial.numerics.linalg import Ints

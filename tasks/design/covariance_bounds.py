@@ -34,8 +34,8 @@ def _within_the_bounds(
 def covariance_bounds(
     monitor: Monitor, *, model: Artifact, start: Artifact, solver: str, time_limit: float
 ) -> Output:
-    from optrial.design.steps.describe import bounds_table
-    from optrial.design.steps.search import bound_covariance
+    from optrial.design.steps.describe.figures import bounds_table
+    from optrial.design.steps.solve.search import bound_covariance
 
     left = time_limit - spent(start)
     found = bound_covariance(monitor, load_problem(model), load_start(start), solver, left)

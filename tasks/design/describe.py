@@ -30,9 +30,9 @@ def describe(
     difference: float | None = None,
 ) -> Output:
     """`seconds` is the time for bounding the efficiency under each criterion."""
-    from optrial.design.steps import describe as steps
-    from optrial.design.steps.power import powers
-    from optrial.design.steps.runs import design_runs, run_sheet
+    from optrial.design.steps.describe import figures as steps
+    from optrial.design.steps.describe.power import powers
+    from optrial.design.steps.describe.runs import design_runs, run_sheet
 
     setup = load_setup(model)
     found = load_solution(solved)

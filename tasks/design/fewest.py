@@ -23,7 +23,7 @@ def fewest(
     seconds: float,
     seed: int,
 ) -> Output:
-    from optrial.design.steps.fewest import fewest_runs
+    from optrial.design.steps.solve.fewest import fewest_runs
 
     tables = [load_table(artifact) if artifact else None for artifact in (candidates, fixed)]
     runs, curve = fewest_runs(monitor, spec, tables[0], tables[1], seconds, seed)

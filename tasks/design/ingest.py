@@ -11,9 +11,9 @@ from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
     from optrial.design.core.aliasing import Interactions
-    from optrial.design.core.layout.problem import Layout
     from optrial.design.core.problem import DesignProblem
-    from optrial.design.steps.setup import DesignSetup
+    from optrial.design.core.space import Layout
+    from optrial.design.steps.build.setup import DesignSetup
 
 PROBLEM_KEYS = (
     *("factors", "where", "model", "mean", "parameters", "family", "coded", "criterion", "runs"),
@@ -34,8 +34,8 @@ def ingest(
     fixed: Artifact | None,
     needs_list: bool,
 ) -> Output:
-    from optrial.design.core.search.large import LARGE
-    from optrial.design.steps.prepare import prepare_design
+    from optrial.design.core.engines.candidates.large import LARGE
+    from optrial.design.steps.build.prepare import prepare_design
 
     tables = [load_table(artifact) if artifact else None for artifact in (candidates, fixed)]
     setup = prepare_design(spec, tables[0], tables[1], needs_list, monitor.warn)
@@ -58,11 +58,11 @@ def load_problem(model: Artifact) -> "DesignProblem":
 
 
 def load_layout(model: Artifact, problem: "DesignProblem") -> "Layout | None":
-    from optrial.design.core.layout.blocks import Blocks
-    from optrial.design.core.layout.problem import Layout
+    from optrial.design.core.blocks import Blocks
+    from optrial.design.core.prior import StackedLayout
     from optrial.design.core.region.region import Region
-    from optrial.design.core.region.tape import Tape
-    from optrial.design.core.stacked.problem import StackedLayout
+    from optrial.design.core.space import Layout
+    from optrial.models.graph import Tape
 
     if "layout" not in model.manifest["objects"]:
         return None
@@ -78,14 +78,14 @@ def load_interactions(model: Artifact) -> "Interactions | None":
 
 
 def load_setup(model: Artifact) -> "DesignSetup":
-    from optrial.design.core.fitting import Estimates
-    from optrial.design.steps.aliases import Omitted
-    from optrial.design.steps.averages import Average
-    from optrial.design.steps.factors import Factors
-    from optrial.design.steps.fit import Responses
-    from optrial.design.steps.priors import Priors
-    from optrial.design.steps.regressors import Regression
-    from optrial.design.steps.setup import DesignLabels, DesignSetup
+    from optrial.design.analysis.fit import Responses
+    from optrial.design.analysis.fitting import Estimates
+    from optrial.design.steps.build.aliases import Omitted
+    from optrial.design.steps.build.averages import Average
+    from optrial.design.steps.build.factors import Factors
+    from optrial.design.steps.build.priors import Priors
+    from optrial.design.steps.build.setup import DesignLabels, DesignSetup
+    from optrial.models.rows import Regression
 
     labels = model.load(
         "labels",

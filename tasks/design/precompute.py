@@ -9,7 +9,7 @@ from optrial.tasks.design.proof import replay_in_full, with_proof
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
-    from optrial.design.core.results import Start
+    from optrial.design.core.result import Start
 
 
 @stage("design.precompute", solves=True, recheck=replay_in_full)
@@ -17,7 +17,7 @@ def precompute(
     monitor: Monitor, *, model: Artifact, seed: int, time_limit: float, need_feasible: bool
 ) -> Output:
     from optrial.design.core.proof import RefutedError
-    from optrial.design.steps.search import find_start
+    from optrial.design.steps.solve.search import find_start
     from optrial.report.frames import history_frame
 
     try:
@@ -28,8 +28,8 @@ def precompute(
 
 
 def load_start(artifact: Artifact) -> "Start":
-    from optrial.design.core.results import Approximate, Start
-    from optrial.design.core.tangent import Certificate
+    from optrial.design.core.certificate.tangent import Certificate
+    from optrial.design.core.result import Approximate, Start
 
     start: Start = artifact.load("start", Start, Approximate, Certificate)
     return start

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def with_proof(output: Output, proof: "Proof | None", bound: float = math.inf) -> Output:
     if proof is not None:
-        from optrial.design.steps.proof_tables import proof_tables
+        from optrial.design.steps.solve.proof_tables import proof_tables
 
         output.tables |= proof_tables(proof)
         output.facts |= {"nodes": len(proof), "bound": bound if bound < math.inf else None}
@@ -34,7 +34,7 @@ def load_proof(
 ) -> "Proof | None":
     """The stage's proof, if it has one of at most `most` nodes."""
     from optrial.design.core.proof import Proof
-    from optrial.design.steps.proof_tables import read_proof
+    from optrial.design.steps.solve.proof_tables import read_proof
 
     if solved.facts.get("set_aside"):
         return Proof.empty()
@@ -46,7 +46,7 @@ def load_proof(
 def replay_in_full(monitor: Monitor, stored: Artifact, *, model: Artifact, **_: Any) -> Output:
     """For `verify`, whatever the proof's size."""
     from optrial.design.check.replay.tree import replay
-    from optrial.design.core.results import Solution
+    from optrial.design.core.result import Solution
 
     if "nodes" not in stored.facts:
         return Output()

@@ -12,7 +12,7 @@ from optrial.tasks.design.proof import replay_in_full, with_proof
 from optrial.tasks.stage import spent, stage
 
 if TYPE_CHECKING:
-    from optrial.design.core.results import Placement, Solution
+    from optrial.design.core.result import Placement, Solution
 
 
 @stage(
@@ -37,7 +37,7 @@ def solve(
     import pandas as pd
 
     from optrial.design.core.proof import RefutedError
-    from optrial.design.steps.search import place, search
+    from optrial.design.steps.solve.search import place, search
     from optrial.report.frames import history_frame
 
     problem = load_problem(model)
@@ -81,9 +81,9 @@ def solve(
 
 
 def load_solution(solved: Artifact) -> "Solution | Placement":
-    from optrial.design.core.layout.certificate import RegionCertificate
-    from optrial.design.core.results import Placement, Solution
-    from optrial.design.core.stacked.certificate import StackedCertificate
+    from optrial.design.core.certificate.prior import StackedCertificate
+    from optrial.design.core.certificate.region import RegionCertificate
+    from optrial.design.core.result import Placement, Solution
 
     found: Solution | Placement = solved.load(
         "solution", Solution, Placement, RegionCertificate, StackedCertificate

@@ -16,9 +16,9 @@ from optrial.tasks.stage import stage
 def test(
     monitor: Monitor, *, model: Artifact, solved: Artifact, start: Artifact | None = None
 ) -> Output:
-    from optrial.design.core.results import Solution
-    from optrial.design.steps.judge import judge
-    from optrial.design.steps.refusal import refuse_design
+    from optrial.design.core.result import Solution
+    from optrial.design.steps.solve.infeasible import refuse_design
+    from optrial.design.steps.solve.verify import judge
 
     setup = load_setup(model)
     proof = load_proof(solved, setup.problem.candidates)

@@ -9,10 +9,10 @@ import pytest
 
 from optrial.design.check.replay.nodes import Entries, Filling, Nodes
 from optrial.design.check.replay.tree import replay
-from optrial.design.core.exact.branch_and_bound import branch_and_bound
+from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
 from optrial.design.core.problem import Criterion, DesignProblem, Inequality, Limit
 from optrial.design.core.proof import BY_COUNT, BY_GROUP, NARROWED, PRUNED, Lists, Proof
-from optrial.design.steps.proof_tables import proof_tables, read_proof
+from optrial.design.steps.solve.proof_tables import proof_tables, read_proof
 from optrial.errors import CheckError
 from optrial.runtime.monitor import Monitor
 

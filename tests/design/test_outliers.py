@@ -10,11 +10,11 @@ import scipy.stats
 import statsmodels.formula.api as smf
 from support import quick_share
 
-from optrial.design.core.fitting import subset_fitter
-from optrial.design.core.layout.blocks import Blocks
-from optrial.design.core.outlying import FALSE_ALARMS, outliers
+from optrial.design.analysis.fitting import subset_fitter
+from optrial.design.analysis.outliers import FALSE_ALARMS, outliers
+from optrial.design.core.blocks import Blocks
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.prepare import prepare_design
+from optrial.design.steps.build.prepare import prepare_design
 from optrial.tables.read import frame_table
 
 FACTORS = {"x": [1, 2, 4, 8, 16, 32], "g": ["a", "b", "c"]}

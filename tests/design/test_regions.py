@@ -10,11 +10,11 @@ import pytest
 from support import warned
 
 import optrial
-from optrial.design.core.search.hadamard import hadamard_matrices
+from optrial.design.core.engines.candidates.hadamard import hadamard_matrices
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.judge import judge
-from optrial.design.steps.prepare import prepare_design
-from optrial.design.steps.search import place
+from optrial.design.steps.build.prepare import prepare_design
+from optrial.design.steps.solve.search import place
+from optrial.design.steps.solve.verify import judge
 from optrial.errors import CheckError
 from optrial.runtime.monitor import Monitor
 

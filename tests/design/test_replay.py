@@ -16,8 +16,8 @@ from support import cli, command, copy_package, warned, write_spec
 import optrial
 from optrial import limits
 from optrial.design.check.replay.tree import replay
-from optrial.design.core import solve
-from optrial.design.core.exact.branch_and_bound import branch_and_bound
+from optrial.design.core.engines.candidates import solve
+from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
 from optrial.design.core.problem import Criterion, DesignProblem, Inequality
 from optrial.design.core.proof import BY_COUNT, BY_GROUP, LISTED, PRUNED, SIBLING, Lists
 from optrial.errors import CheckError
@@ -126,7 +126,7 @@ def test_an_inflated_bound(criterion):
 FAULTY = """
 import pickle, sys
 import numpy as np
-from optrial.design.core.exact.branch_and_bound import branch_and_bound
+from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
 from optrial.runtime.monitor import Monitor
 
 found = [
@@ -155,7 +155,7 @@ def uncorrelated_slopes(seed):
 @pytest.mark.long  # it compiles the changed search afresh
 def test_the_search_that_let_an_enormous_cutoff_magnify_its_rounding(tmp_path):
     """With seed 15 it calls 2.25 optimal, where the optimum is 0.98."""
-    kernel = copy_package(tmp_path) / "design/core/exact/kernel_relaxation.py"
+    kernel = copy_package(tmp_path) / "design/core/engines/candidates/tree/kernel_relaxation.py"
     for mended, faulty in AS_IN_THE_FIRST_RELEASE.items():
         assert mended in kernel.read_text()
         kernel.write_text(kernel.read_text().replace(mended, faulty))

@@ -11,8 +11,8 @@ from support import warned
 import optrial
 from optrial.audit.verify import verify_run
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.judge import _meets_where
-from optrial.design.steps.prepare import prepare_design
+from optrial.design.steps.build.prepare import prepare_design
+from optrial.design.steps.solve.verify import _meets_where
 from optrial.store.runs import find_run
 from optrial.store.store import Store
 

@@ -11,13 +11,19 @@ from hypothesis import strategies as st
 from random_designs import random_case
 
 from optrial.design.check.recheck import recheck_design
-from optrial.design.core.exact.approximate import approximate_design
-from optrial.design.core.exact.symmetry import find_symmetries
-from optrial.design.core.milp.covariance_bounds import covariance_bounds
-from optrial.design.core.milp.mip_search import solve_formulation
+from optrial.design.core.engines.candidates import large
+from optrial.design.core.engines.candidates.milp.covariance_bounds import covariance_bounds
+from optrial.design.core.engines.candidates.milp.mip_search import solve_formulation
+from optrial.design.core.engines.candidates.solve import (
+    Method,
+    bound_covariance,
+    find_start,
+    formulate,
+    solve_design,
+)
+from optrial.design.core.engines.candidates.tree.approximate import approximate_design
+from optrial.design.core.engines.candidates.tree.symmetry import find_symmetries
 from optrial.design.core.problem import Criterion, DesignProblem, Inequality
-from optrial.design.core.search import large
-from optrial.design.core.solve import Method, bound_covariance, find_start, formulate, solve_design
 from optrial.errors import CheckError
 from optrial.runtime.monitor import Monitor
 

@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
+from optrial.design.core.engines.coordinate.kernel_lines import evaluate
 from optrial.design.core.region.intervals import enclose
-from optrial.design.core.region.tape import CONSTANT
-from optrial.design.core.search.moves.kernel_lines import evaluate
-from optrial.design.steps.factors import Factors
-from optrial.design.steps.recording import Recording
+from optrial.design.steps.build.factors import Factors
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import FUNCTIONS
+from optrial.models.compiler import Recording
+from optrial.models.graph import CONSTANT
 from optrial.numerics.jit import lean_kernel
 
 SMOOTH = [

@@ -10,10 +10,11 @@ import pytest
 import optrial
 from optrial import limits
 from optrial.audit.verify import verify_run
-from optrial.design.core import solve
-from optrial.design.core.exact.branch_and_bound import branch_and_bound
+from optrial.design.core.engines.candidates import solve
+from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
 from optrial.design.core.proof import PRUNED
-from optrial.design.steps import describe, replaying
+from optrial.design.steps.describe import figures as describe
+from optrial.design.steps.solve import replaying
 from optrial.store.runs import find_run
 from optrial.store.store import Store
 

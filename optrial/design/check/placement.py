@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from optrial.design.core.layout.certificate import (
+from optrial.design.core.certificate.prior import StackedCertificate, completed, stacked_bound
+from optrial.design.core.certificate.region import (
     Maximiser,
     RegionCertificate,
     certified_bound,
     mean_block,
 )
-from optrial.design.core.layout.problem import Layout
+from optrial.design.core.prior import StackedLayout
 from optrial.design.core.problem import CLEARLY
-from optrial.design.core.results import Placement
-from optrial.design.core.stacked.certificate import StackedCertificate, completed, stacked_bound
-from optrial.design.core.stacked.problem import StackedLayout
+from optrial.design.core.result import Placement
+from optrial.design.core.space import Layout
 from optrial.errors import confirm
 from optrial.numerics.linalg import Floats, unit_columns, whitener
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from optrial import limits
+from optrial.design.core.certificate.tangent import tangent_plane
 from optrial.design.core.problem import CLEARLY, DesignProblem
-from optrial.design.core.results import Approximate, Solution
-from optrial.design.core.tangent import tangent_plane
+from optrial.design.core.result import Approximate, Solution
 from optrial.errors import confirm
 from optrial.numerics.linalg import Floats, Ints, unit_columns
 from optrial.runtime.monitor import gap_between

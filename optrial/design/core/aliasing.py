@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optrial.design.core.layout.blocks import Blocks
+from optrial.design.core.blocks import Blocks
 from optrial.numerics.linalg import Floats, Ints, unit_columns
 
 TIED = 1e-9

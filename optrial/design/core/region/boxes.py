@@ -12,7 +12,7 @@ from optrial import limits
 from optrial.design.core.region.intervals import enclose
 from optrial.design.core.region.points import crossed
 from optrial.design.core.region.region import Region, solve_pivots
-from optrial.design.core.region.tape import TABLE
+from optrial.models.graph import TABLE
 from optrial.numerics.linalg import Floats, Ints, row_squares
 
 MOST_DIMENSIONS = 7

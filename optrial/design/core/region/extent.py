@@ -15,7 +15,7 @@ from optrial import limits
 from optrial.design.core.region.intervals import enclose
 from optrial.design.core.region.points import crossed
 from optrial.design.core.region.region import Region
-from optrial.design.core.region.tape import TABLE
+from optrial.models.graph import TABLE
 from optrial.numerics.linalg import Floats
 
 FEW_LEVELS = 50

@@ -5,8 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import scipy.special
 
-from optrial.design.core.region import tape as op
-from optrial.design.core.region.tape import Tape
+from optrial.models import graph as op
+from optrial.models.graph import Tape
 from optrial.numerics.linalg import Floats, Ints
 
 Interval = tuple[Floats, Floats]

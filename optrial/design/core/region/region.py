@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from optrial import limits
-from optrial.design.core.region.tape import Tape
+from optrial.models.graph import Tape
 from optrial.numerics.linalg import Bools, Floats, Ints
 
 SLACK = 1e-11

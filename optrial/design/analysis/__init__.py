@@ -1,0 +1,1 @@
+"""Fits, tests and predictions from measured runs. They need no solver."""

@@ -1,0 +1,1 @@
+"""Lower bounds on every design's criterion, from the general equivalence theorem."""

@@ -1,0 +1,1 @@
+"""The compiled engine for a list of candidates: exchange, branch and bound, and MILP."""

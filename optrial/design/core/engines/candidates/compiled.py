@@ -1,0 +1,53 @@
+"""Compiling the kernels for lists ahead of the clock, and only those that a method needs."""
+
+import numpy as np
+
+from optrial.design.core.engines.candidates.kernel_data import Model, flatten, root_node, workspace
+from optrial.design.core.engines.candidates.kernel_exchange import iterated_exchange
+from optrial.design.core.engines.candidates.tree.kernel_box import gather
+from optrial.design.core.engines.candidates.tree.kernel_relaxation import relax
+from optrial.design.core.engines.candidates.tree.kernel_search import explore
+from optrial.design.core.engines.candidates.tree.recording import blank_record
+from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.numerics.jit import compiling
+from optrial.runtime.monitor import Monitor
+
+
+def _tiny_model() -> Model:
+    line = np.array([[1.0, -1.0], [1.0, 1.0]])
+    upper = np.ones(2, dtype=np.int64)
+    return flatten(DesignProblem(line, 2, Criterion.determinant(2), upper, line[:0]))
+
+
+def _compile_exchange() -> None:
+    model = _tiny_model()
+    iterated_exchange(
+        model, workspace(model), np.zeros((3, 2), dtype=np.int64), model.rows, 0, False, 0
+    )
+
+
+def compile_exchange(monitor: Monitor) -> None:
+    if not getattr(iterated_exchange, "signatures", None):
+        with compiling(monitor):
+            _compile_exchange()
+
+
+def compile_kernels(monitor: Monitor, tree: bool = True) -> None:
+    """The relaxation and perhaps the tree search, and the exchange in a second process."""
+    if getattr(explore if tree else relax, "signatures", None):
+        return
+    with compiling(monitor, helper=__name__):
+        model = _tiny_model()
+        nothing = np.zeros((0, 2), dtype=np.int64)
+        node = root_node(model, np.ones(2))
+        work = workspace(model)
+        gather(model, node, work)
+        relax(model, node, work, 1.0, 1, 1.0)
+        if tree:
+            record = blank_record(model, 1, 0, True)
+            explore(model, node[None], 0, work, 0.0, model.upper, 0, nothing, np.arange(0), record)
+    compile_exchange(monitor)
+
+
+if __name__ == "__main__":
+    _compile_exchange()

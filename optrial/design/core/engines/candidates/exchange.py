@@ -1,0 +1,89 @@
+"""The multi-start exchange search."""
+
+import numpy as np
+import scipy.linalg
+
+from optrial.design.core.engines.candidates.compiled import compile_kernels
+from optrial.design.core.engines.candidates.kernel_data import Model, flatten, workspace
+from optrial.design.core.engines.candidates.kernel_exchange import iterated_exchange
+from optrial.design.core.problem import DesignProblem
+from optrial.numerics.jit import threads
+from optrial.numerics.linalg import Ints, triangle
+from optrial.runtime.monitor import Monitor
+
+_STARTS = 4
+"""Searches in a round. It is fixed, so that the result does not depend on the number of cores."""
+
+
+def descent_cost(model: Model) -> float:
+    """About how many multiplications one descent takes."""
+    candidates, size = model.regressors.shape
+    cost = 12.0 * (candidates + 50) * size
+    if len(model.caps) > 1 or len(model.forms):
+        cost += 12.0 * (candidates * (3 + len(model.forms)) + len(model.rows)) * size**2
+    return float(cost * max(model.runs, 1))
+
+
+def search_once(
+    model: Model, start: Ints | None, perturbations: int, seed: int
+) -> tuple[float, Ints]:
+    """One iterated local search: its best whitened value (infinite if none) and the counts."""
+    designs = np.zeros((3, model.runs), dtype=np.int64)
+    if start is not None:
+        designs[0] = np.repeat(np.arange(len(start)), start)
+    scaled_rows = np.empty_like(model.rows)
+    value = iterated_exchange(
+        model, workspace(model), designs, scaled_rows, perturbations, start is not None, seed
+    )
+    return value, np.bincount(designs[0], minlength=len(model.upper))
+
+
+def exchange(
+    problem: DesignProblem,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    start: Ints | None = None,
+    patience: int = 2,
+) -> Ints | None:
+    """The best design found before `patience` rounds in a row bring nothing, or time runs out."""
+    compile_kernels(monitor, tree=False)
+    white = problem.whitened
+    best = start
+    lowest = white.value(start) - white.shift
+    idle = 0
+    with monitor.alarm() as halt:
+        model = flatten(white, halt)
+        perturbations = int(min(3e8 / descent_cost(model), 2 * model.runs, 40))
+        while idle < patience:
+            starts = [best] + [None] * (_STARTS - 1)
+            seeds = rng.integers(2**31, size=_STARTS).tolist()
+            idle += 1
+            searches = threads().map(
+                search_once, [model] * _STARTS, starts, [perturbations] * _STARTS, seeds
+            )
+            for value, counts in searches:
+                if value < lowest - 1e-9 * abs(value):
+                    best = counts
+                    lowest = value
+                    idle = 0
+            monitor.report(lowest + white.shift)
+            if monitor.expired:
+                break
+    if lowest == np.inf and monitor.expired:  # cut short while every design was still singular
+        best = _spanning_design(white, rng)
+        lowest = white.value(best)
+    return best if np.isfinite(lowest) else None
+
+
+def _spanning_design(white: DesignProblem, rng: np.random.Generator) -> Ints:
+    """The runs that pivoting picks to complete the fixed ones' rank, and the rest spread evenly."""
+    counts = np.zeros(white.candidates, dtype=np.int64)
+    usable = np.flatnonzero(white.upper)
+    lacking = scipy.linalg.null_space(triangle(white.fixed)) if len(white.fixed) else None
+    points = white.regressors[usable] if lacking is None else white.regressors[usable] @ lacking
+    if points.size:
+        pivots = scipy.linalg.qr(points.T, mode="r", pivoting=True)[1]
+        counts[usable[pivots[: min(points.shape[1], white.runs)]]] = 1
+    while (left := white.runs - counts.sum()) and len(room := np.flatnonzero(counts < white.upper)):
+        counts[rng.permutation(room)[:left]] += 1
+    return counts

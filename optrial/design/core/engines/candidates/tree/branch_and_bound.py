@@ -1,0 +1,199 @@
+"""Best-first branch and bound, in rounds of depth-first dives on every core."""
+
+import heapq
+import itertools
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from optrial.design.core.engines.candidates.compiled import compile_kernels
+from optrial.design.core.engines.candidates.exchange import descent_cost, search_once
+from optrial.design.core.engines.candidates.kernel_data import (
+    BOUND,
+    STATE,
+    SYMMETRIES,
+    Model,
+    flatten,
+    root_node,
+    workspace,
+)
+from optrial.design.core.engines.candidates.tree.kernel_record import Record
+from optrial.design.core.engines.candidates.tree.kernel_search import MARGIN, explore
+from optrial.design.core.engines.candidates.tree.recording import (
+    Recorder,
+    blank_record,
+    filled_part,
+)
+from optrial.design.core.engines.candidates.tree.symmetry import find_symmetries
+from optrial.design.core.problem import DesignProblem
+from optrial.design.core.result import Search
+from optrial.numerics.jit import threads
+from optrial.numerics.linalg import Floats, Ints
+from optrial.runtime.monitor import Monitor
+
+_WORKERS = 8
+"""Dives in a round. It is fixed, so that the result does not depend on the number of cores."""
+_DIVE_COST = 6e7
+_POOL_BYTES = 400e6
+
+
+class _Worker:
+    """One thread's scratch space."""
+
+    def __init__(self, model: Model, root: Floats, symmetries: Ints, record: Record) -> None:
+        self.model = model
+        self.symmetries = symmetries
+        self.record = record
+        self.work = workspace(model)
+        self.stack = np.empty((int(np.clip(2e7 / root.nbytes, 16, 400)), *root.shape))
+        self.order = np.arange(len(symmetries))
+        self.incumbent = np.zeros(len(model.upper), dtype=np.int64)
+
+    def dive(
+        self, nodes: list[Floats], cutoff: float, budget: int, first_number: int
+    ) -> tuple[int, float, int, Record]:
+        for height, node in enumerate(reversed(nodes)):
+            self.stack[height] = node
+        self.record.filled[:] = [0, 0, 0, 0, first_number]
+        arguments = (self.work, cutoff, self.incumbent, budget, self.symmetries, self.order)
+        found = explore(self.model, self.stack, len(nodes), *arguments, self.record)
+        return *found, filled_part(self.record)
+
+
+class _Pool:
+    """Open nodes, lowest bound first until memory runs short, and then newest first."""
+
+    def __init__(self, root: Floats) -> None:
+        self.heap: list[tuple[float, int, Floats]] = []
+        self.capacity = _POOL_BYTES / root.nbytes
+        self.serial = itertools.count(0, -1)
+        self.frozen_bound = np.inf  # the lowest bound at the time the order changed
+        self.push(root)
+
+    def push(self, node: Floats) -> None:
+        if self.frozen_bound == np.inf and len(self.heap) > self.capacity:
+            self.frozen_bound = self.heap[0][0]
+            self.heap = sorted((0.0, serial, old) for _, serial, old in self.heap)
+        key = node[STATE, BOUND] if self.frozen_bound == np.inf else 0.0
+        heapq.heappush(self.heap, (key, next(self.serial), node))
+
+    def pop_batches(self, each: int) -> list[list[Floats]]:
+        """Up to `each` of the next nodes for every worker."""
+        count = min(len(self.heap), each * _WORKERS)
+        nodes = [heapq.heappop(self.heap)[2] for _ in range(count)]
+        return [nodes[worker::_WORKERS] for worker in range(min(count, _WORKERS))]
+
+    @property
+    def bound(self) -> float:
+        if not self.heap:
+            return np.inf
+        return self.heap[0][0] if self.frozen_bound == np.inf else self.frozen_bound
+
+
+def branch_and_bound(
+    problem: DesignProblem,
+    start: Ints | None,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    known_bound: float = -np.inf,
+    to_beat: float = np.inf,
+    recorded: bool = False,
+    most_nodes: float = np.inf,
+) -> Search:
+    """Improve on `start` until the best design is proven optimal or time runs out.
+
+    Without a start, designs that are not better than `to_beat` count as infeasible. A `recorded`
+    search that finishes has its proof, unless that is too large.
+    """
+    compile_kernels(monitor)
+    white = problem.whitened
+    symmetries = find_symmetries(white, monitor.share(0.3))
+    with monitor.alarm() as halt:
+        model = flatten(white, halt)
+        ends = (known_bound, to_beat, most_nodes)
+        recorder = Recorder(recorded)
+        search = _search(white, model, symmetries, start, rng, monitor, recorder, *ends)
+    return replace(search, proof=recorder.proof(symmetries)) if search.finished else search
+
+
+def _search(
+    white: DesignProblem,
+    model: Model,
+    symmetries: Ints,
+    start: Ints | None,
+    rng: np.random.Generator,
+    monitor: Monitor,
+    recorder: Recorder,
+    known_bound: float,
+    to_beat: float,
+    most_nodes: float,
+) -> Search:
+    shift = white.shift
+    uniform = model.upper * model.runs / max(model.upper.sum(), 1)
+    root = root_node(model, uniform if start is None else start.astype(float))
+    root[STATE, BOUND] = known_bound - shift
+
+    def cutoff_for(value: float) -> float:
+        return value - MARGIN * (1.0 if white.criterion.logarithmic else value)
+
+    incumbent = start
+    ceiling = _singular_level(white)
+    if to_beat < np.inf:
+        ceiling = min(ceiling, cutoff_for(to_beat - shift))
+    cutoff = ceiling if start is None else cutoff_for(white.value(start) - shift)
+    node_cost = 30.0 * (white.candidates / 2 + len(model.rows) + 30) * white.parameters**2
+    full_budget = int(np.clip(_DIVE_COST / node_cost, 4, 2000))
+    blank = partial(blank_record, model, full_budget, len(symmetries), recorder.wanted)
+    workers = [_Worker(model, root, symmetries, blank()) for _ in range(_WORKERS)]
+    numbers = itertools.count(0, full_budget)
+    perturbations = int(min(_DIVE_COST / descent_cost(model), 200))
+    pool = _Pool(root)
+    searched = 0
+    for turn in itertools.count():
+        if not pool.heap or searched > most_nodes or (turn and monitor.expired):
+            break
+        # Short dives at first spread the tree over the workers.
+        budget = min(full_budget, 20 * 2 ** min(turn, 10))
+        each = min(len(workers[0].stack) // 4, 1 + len(pool.heap) // (4 * _WORKERS))
+        batches = pool.pop_batches(each)
+        dives = [
+            threads().submit(worker.dive, batch, cutoff, budget, next(numbers))
+            for worker, batch in zip(workers, batches, strict=False)
+        ]
+        if turn > 10 and _is_exchange_turn(turn, white.candidates):
+            seed = int(rng.integers(2**31))
+            warm = incumbent if rng.random() < 0.3 else None
+            value, counts = threads().submit(search_once, model, warm, perturbations, seed).result()
+            if value < cutoff:
+                incumbent = counts
+                cutoff = cutoff_for(value)
+        for worker, dive in zip(workers, dives, strict=False):
+            height, reached, nodes, record = dive.result()
+            recorder.add(record)
+            searched += nodes
+            if reached < cutoff:
+                incumbent = worker.incumbent.copy()
+                cutoff = reached
+            # A node's symmetries are a prefix of this worker's order, which no other shares.
+            kept = worker.stack[:height, STATE, SYMMETRIES]
+            kept[kept > 0] = np.inf
+            for node in worker.stack[:height]:
+                if node[STATE, BOUND] < cutoff:
+                    pool.push(node.copy())
+        achieved = np.inf if incumbent is None else cutoff + shift
+        monitor.report(achieved, min(pool.bound, cutoff) + shift)
+    bound = min(pool.bound, cutoff)
+    if incumbent is None and bound >= ceiling:
+        return Search(None, np.inf, True, searched)
+    return Search(incumbent, bound + shift, bound >= cutoff, searched)
+
+
+def _is_exchange_turn(turn: int, candidates: int) -> bool:
+    """In a long search the exchange goes on beside the tree, more often on large grids."""
+    return candidates > 300 or turn % 4 == 0
+
+
+def _singular_level(white: DesignProblem) -> float:
+    """A value that only singular designs can exceed."""
+    return white.criterion.value(np.eye(white.parameters) * np.sqrt(white.singular_trace))

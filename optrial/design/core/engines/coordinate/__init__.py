@@ -1,0 +1,1 @@
+"""The compiled engine for regions and blocks: coordinate exchange, with a certified bound."""

@@ -1,0 +1,165 @@
+"""Moving all runs at once, by gradient. One at a time they stick at a curved wall or a budget."""
+
+import warnings
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import scipy.optimize
+
+from optrial.design.core.region.region import solve_pivots
+from optrial.design.core.space import Layout
+from optrial.numerics.linalg import Floats, Ints
+from optrial.runtime.monitor import Monitor
+
+_MOST_VARIABLES = 200
+_STEP = 1e-6
+_INSIDE = 1e-10
+
+
+def _owners(layout: Layout, design: Floats) -> Ints:
+    """For each setting, the variable of the smooth problem that it is, or −1 if it stays."""
+    region = layout.region
+    blocks = layout.new_blocks
+    owners = np.arange(design.size).reshape(design.shape)
+    first = np.array([np.argmax(blocks == block) for block in blocks])
+    owners[:, layout.hard] = owners[first][:, layout.hard]
+    owners[:, ~region.continuous | (region.high <= region.low)] = -1
+    owners[np.ix_(np.isin(blocks, layout.blocks.of[: len(layout.made)]), layout.hard)] = -1
+    # A run stays where its cost jumps, as at `dose == 0`.
+    costs = region.tape.values(region.costs, design)
+    spreads = np.array([np.ptp(rule.coefficients) for rule in layout.problem.on_counts])
+    for variable, sign in np.ndindex(region.size, 2):
+        moved = design + np.eye(region.size)[variable] * region.spans * _STEP * (2 * sign - 1)
+        jumps = np.abs(region.tape.values(region.costs, moved) - costs) > 1e-3 * spreads
+        owners[np.isin(owners, owners[jumps.any(axis=1), variable])] = -1
+    numbers = np.unique(np.append(-1, owners), return_inverse=True)[1]
+    return np.asarray(numbers[1:].reshape(design.shape) - 1)
+
+
+class _Smooth:
+    """The loss and the constraints (≥ 0) with their gradients, in shares of the ranges."""
+
+    def __init__(self, layout: Layout, design: Floats) -> None:
+        self.layout = layout
+        self.design = design
+        self.owners = _owners(layout, design)
+        self.moving = self.owners >= 0
+        self.count = int(self.owners.max()) + 1
+        region = layout.region
+        self.nodes = np.concatenate([region.costs, region.margins])
+        self.scales = np.ptp(region.tape.values(self.nodes, layout.sample), axis=0) + 1e-300
+
+    def start(self) -> Floats:
+        shares = np.zeros(self.count)
+        region = self.layout.region
+        shares[self.owners[self.moving]] = ((self.design - region.low) / region.spans)[self.moving]
+        return shares
+
+    def points(self, shares: Floats) -> Floats:
+        region = self.layout.region
+        own = shares[self.owners]
+        settings = np.where(
+            own > 1 - 1e-9, region.high, region.low + (own > 1e-9) * own * region.spans
+        )
+        return np.where(self.moving, settings, self.design)
+
+    def _differenced(
+        self, function: Callable[[Floats], Floats], shares: Floats
+    ) -> tuple[Floats, Floats]:
+        """Its values, one row a run; and their slopes, flat (variables × runs × any)."""
+        region = self.layout.region
+        points = self.points(shares)
+        steps = (np.diag(region.spans * region.continuous) * _STEP)[:, None]
+        ends = np.clip([points - steps, points + steps], region.low, region.high)
+        values = function(np.vstack([points, ends.reshape(-1, region.size)]))
+        below, above = values[len(points) :].reshape(2, region.size, len(points), values[0].size)
+        widths = ((ends[1] - ends[0]) / region.spans).sum(axis=2, keepdims=True)
+        return values[: len(points)], (above - below) / (widths + 1e-300)
+
+    def _gathered(self, slopes: Floats) -> Floats:
+        """From slopes by setting (runs × variables)."""
+        return np.bincount(self.owners[self.moving], slopes[self.moving], self.count).astype(float)
+
+    def loss(self, shares: Floats) -> tuple[float, Floats]:
+        rows, slopes = self._differenced(self.layout.rows_at, shares)
+        loss, by_row = self.layout.loss(rows)
+        return loss, self._gathered(np.einsum("vrm,rm->rv", slopes, by_row.reshape(len(rows), -1)))
+
+    def _per_run(self, slopes: Floats) -> Floats:
+        """One gradient for each run and condition, from slopes (runs × conditions × variables)."""
+        found = np.zeros((*slopes.shape[:2], self.count + 1))
+        np.put_along_axis(
+            found, np.broadcast_to(self.owners[:, None] + 1, slopes.shape), slopes, axis=2
+        )
+        return np.asarray(found[:, :, 1:].reshape(-1, self.count))
+
+    def linear(self, conditions: Floats, shares: Floats) -> tuple[Floats, Floats]:
+        spans = self.layout.region.spans
+        scaled = conditions / np.abs(conditions[:, :-1] * spans).max(axis=1, keepdims=True)
+        slack = scaled[:, -1] - self.points(shares) @ scaled[:, :-1].T
+        return slack.ravel(), self._per_run(np.tile(-scaled[:, :-1] * spans, (len(slack), 1, 1)))
+
+    def inequalities(self, shares: Floats) -> tuple[Floats, Floats]:
+        problem = self.layout.problem
+        conditions = partial(self.layout.region.tape.values, self.nodes)
+        values, slopes = self._differenced(conditions, shares)
+        values = -values / self.scales
+        slopes = -slopes / self.scales
+        costs = np.arange(first := len(problem.on_counts))
+        most = np.array([rule.most for rule in problem.on_counts]) / self.scales[costs]
+        spending = np.array([self._gathered(slopes[:, :, cost].T) for cost in costs])
+        walls, wall_slopes = self.linear(self.layout.region.walls, shares)
+        slack = [values[:, costs].sum(axis=0) + most, values[:, first:].ravel() - _INSIDE, walls]
+        margins = self._per_run(slopes[:, :, first:].transpose(1, 2, 0))
+        return np.concatenate(slack), np.vstack(
+            [spending.reshape(-1, self.count), margins, wall_slopes]
+        )
+
+
+def polished(layout: Layout, design: Floats, monitor: Monitor, accuracy: float = 1e-12) -> Floats:
+    """Perhaps worse, or outside the region: the caller compares."""
+    region = layout.region
+    smooth = _Smooth(layout, design)
+    free = region.is_box and not len(region.costs)
+    if not 0 < smooth.count <= (np.inf if free else _MOST_VARIABLES):
+        return design
+    start = smooth.start()
+    pivots, solved = region.pivots(np.lexsort([-region.spans, ~region.continuous]))
+    kinds: dict[str, Callable[[Floats], tuple[Floats, Floats]]] = {
+        "ineq": smooth.inequalities,
+        "eq": partial(smooth.linear, solved),
+    }
+    constraints = [
+        {
+            "type": kind,
+            "fun": lambda x, f=f, own=own: f(x)[0][own],
+            "jac": lambda x, f=f, own=own: f(x)[1][own],
+        }
+        for kind, f in kinds.items()
+        if not free and (own := f(start)[1].any(axis=1)).any()
+    ]
+
+    def stop_in_time(intermediate_result: object) -> None:
+        if monitor.expired:
+            raise StopIteration
+
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        try:
+            found = scipy.optimize.minimize(
+                smooth.loss,
+                start,
+                jac=True,
+                method="L-BFGS-B" if free else "SLSQP",
+                bounds=[(0, 1)] * smooth.count,
+                constraints=constraints,
+                callback=stop_in_time,
+                options={"maxiter": 200, "ftol": accuracy} | ({"gtol": accuracy} if free else {}),
+            )
+        except (np.linalg.LinAlgError, StopIteration):
+            return design
+    points = smooth.points(found.x)
+    if len(pivots) and region.continuous[pivots].all() and not np.isin(pivots, layout.hard).any():
+        points = np.clip(solve_pivots(points, pivots, solved), region.low, region.high)
+    return layout.repaired(points) if np.isfinite(points).all() else design

@@ -1,0 +1,108 @@
+"""Settings that can be made: as few decimals as cost next to nothing and stay in the region."""
+
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from optrial.design.core.problem import CLEARLY
+from optrial.design.core.region.region import solve_pivots
+from optrial.design.core.space import Layout
+from optrial.numerics.linalg import Bools, Floats, Ints
+
+ROUNDING_COST = 8e-6
+"""On the scale of the gap."""
+_MOST_DIGITS = 13
+
+
+def _to(points: Floats, decimals: Ints, how: Callable[[Floats], Floats]) -> Floats:
+    """Dividing by a power of ten, never multiplying by its inverse, gives the nearest float."""
+    up = 10.0 ** np.maximum(decimals, 0)
+    down = 10.0 ** np.maximum(-decimals, 0)
+    return np.asarray(how(np.round(points * up / down, 6)) * down / up + 0.0)
+
+
+class _Rounder:
+    def __init__(self, layout: Layout, design: Floats) -> None:
+        self.layout = layout
+        self.design = design
+        region = layout.region
+        self.free: Bools = region.continuous & (design > region.low) & (design < region.high)
+        begun = np.isin(layout.new_blocks, layout.blocks.of[: len(layout.made)])
+        self.free[np.ix_(begun, layout.hard)] = False
+        self.easy = region.continuous & ~np.isin(np.arange(region.size), layout.hard)
+        self.tidy = 14 - np.ceil(
+            np.log10(np.abs([region.low, region.high]).max(axis=0) + 1e-290)
+        ).astype(int)
+
+    def _rounded(self, decimals: Ints, how: Callable[[Floats], Floats]) -> Floats:
+        moved = _to(self.design, np.minimum(decimals, self.tidy), how)
+        return np.where(
+            self.free, np.clip(moved, self.layout.region.low, self.layout.region.high), self.design
+        )
+
+    def _mended(self, run: int, nearest: Floats, ends: Floats) -> Floats | None:
+        """The closest rounding, up or down, that is inside; one setting may close an equation."""
+        region = self.layout.region
+        point = self.design[run]
+        choices = np.flatnonzero(
+            self.easy & (region.linked | region.conditioned) & (ends[0] < ends[1])
+        )
+        ups = np.array(list(itertools.product([0, 1], repeat=min(len(choices), 9))), dtype=np.int64)
+        options = np.tile(nearest, (len(ups), 1))
+        options[:, choices[:9]] = ends[ups, choices[:9]]
+        room = np.minimum(point - region.low, region.high - point)
+        pivots, solved = region.pivots(np.flatnonzero(self.easy)[np.argsort(-room[self.easy])])
+        if len(pivots):
+            closed = solve_pivots(options, pivots, solved)
+            options[:, pivots] = _to(closed, self.tidy - 1, np.round)[:, pivots]
+        options = options[region.contains(options)]
+        return (
+            options[np.abs((options - point) / region.spans).sum(axis=1).argmin()]
+            if len(options)
+            else None
+        )
+
+    def within(self, decimals: Ints, ceiling: float) -> Floats | None:
+        """The design at these decimals, if it can be worth less than `ceiling`."""
+        layout = self.layout
+        ends = np.array([self._rounded(decimals, how) for how in (np.floor, np.ceil)])
+        # Under a budget, it may take rounding every run the same way.
+        for points in [
+            self._rounded(decimals, np.round),
+            *ends.copy()[: 2 * bool(len(layout.region.costs))],
+        ]:
+            for run in np.flatnonzero(~layout.region.contains(points)).tolist():
+                if (mended := self._mended(run, points[run], ends[:, run])) is None:
+                    break
+                points[run] = mended
+            if layout.value(points, CLEARLY) <= ceiling:
+                return points
+        return None
+
+
+def rounded(layout: Layout, design: Floats, cost: float) -> Floats:
+    """First the same digits of every range, then fewer for each factor that can do with them.
+    The factors of an equation share their decimals."""
+    region = layout.region
+    rounder = _Rounder(layout, design)
+    value = layout.value(design)
+    if not rounder.free.any():
+        return design
+    ceiling = value + cost * (1.0 if layout.problem.criterion.logarithmic else value)
+    summed = region.equations[:, :-1].any(axis=0) & region.continuous
+    coarsest = -np.floor(np.log10(region.spans / 1.999)).astype(int)
+    coarsest[summed] = coarsest[summed].min(initial=99)
+    tries = (
+        (coarsest + digits, rounder.within(coarsest + digits, ceiling))
+        for digits in range(_MOST_DIGITS)
+    )
+    decimals, best = next((found for found in tries if found[1] is not None), (coarsest, design))
+    assert best is not None
+    for group in [summed, *np.eye(region.size, dtype=bool)[region.continuous & ~summed]]:
+        for fewer in range((decimals - coarsest)[group].max(initial=0), 0, -1):
+            if (found := rounder.within(decimals - fewer * group, ceiling)) is not None:
+                decimals = decimals - fewer * group
+                best = found
+                break
+    return best

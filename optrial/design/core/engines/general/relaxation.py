@@ -1,0 +1,180 @@
+"""The relaxation to divisible runs, for many branches at once, by multiplicative updates."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial import limits
+from optrial.design.core.certificate.prior import StackedCertificate
+from optrial.design.core.prior import StackedLayout, outer_products
+from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.runtime.monitor import Monitor
+
+_RIDGE = 1e-9
+
+
+@dataclass
+class Branches:
+    """One row each: limits on the counts, and where the relaxation stands."""
+
+    low: Floats
+    high: Floats
+    weights: Floats
+    shares: Floats
+    prices: Floats
+    bounds: Floats
+
+    def rows(self, chosen: Ints | Bools | slice) -> "Branches":
+        return Branches(*(part[chosen] for part in vars(self).values()))
+
+    def joined(self, other: "Branches") -> "Branches":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Branches(*map(np.concatenate, pairs))
+
+
+class Tangents(NamedTuple):
+    covariances: Floats
+    level: Floats
+    total: Floats
+    net: Floats
+    """Each point's score, less its priced costs."""
+    marginal: Floats
+    """The least net score that the best filling uses."""
+
+
+def best_filling(scores: Floats, branches: Branches, runs: int) -> tuple[Floats, Floats]:
+    """The most that scores @ counts can be in each branch, and the least score that this adds."""
+    order = np.argsort(-scores, axis=1)
+    ranked, room = (
+        np.take_along_axis(own, order, axis=1) for own in (scores, branches.high - branches.low)
+    )
+    left = runs - branches.low.sum(axis=1, keepdims=True)
+    added = np.diff(np.minimum(np.cumsum(room, axis=1), left), prepend=0, axis=1)
+    total = (scores * branches.low).sum(axis=1) + (ranked * added).sum(axis=1)
+    return total, np.where(added > 0, ranked, np.inf).min(axis=1)
+
+
+class Relaxation:
+    """On some points, in whitened values."""
+
+    def __init__(self, layout: StackedLayout, points: Floats) -> None:
+        self.layout = layout
+        self.runs = layout.problem.runs
+        self.size = layout.problem.parameters
+        self.outer = outer_products(layout.white_rows(points)).reshape(len(points), -1)
+        self.logarithmic = layout.problem.criterion.logarithmic
+        starts = layout.problem.criterion.starts
+        if not self.logarithmic:
+            self.forms = np.add.reduceat(
+                outer_products(layout.white_targets[:, :, None]), starts[:-1], axis=1
+            )
+        costs = layout.costs_at(points)
+        (most, allowed) = layout.budgets
+        self.scales = np.ptp(costs, axis=0) + 1e-9 * np.abs(costs).max(axis=0) + 1e-300
+        self.costs = costs / self.scales
+        self.most = (most + 2 * allowed) / self.scales
+        longest = np.trace(
+            self.outer.reshape(len(points), -1, self.size, self.size), axis1=2, axis2=3
+        ).max(axis=0)
+        self.max_trace = self.runs * longest + np.trace(layout.fixed_information, axis1=1, axis2=2)
+
+    def whole(self, upper: Floats, weights: Floats) -> Branches:
+        terms = self.layout.problem.criterion.size
+        rules = len(self.most)
+        return Branches(
+            0 * upper[None],
+            upper[None],
+            weights[None],
+            np.full((1, terms), 1 / terms),
+            np.zeros((1, rules)),
+            np.full(1, -np.inf),
+        )
+
+    def bound(self, level: Floats, total: Floats) -> Floats:
+        with np.errstate(all="ignore"):
+            found = (
+                level - self.size * np.log(total / self.size)
+                if self.logarithmic
+                else np.maximum(level, 0) ** 2 / total
+            )
+        return np.where(total > 0, found, -np.inf)
+
+    def step(self, branches: Branches) -> Tangents:
+        """Raise the branches' bounds, and move their weights and multipliers."""
+        layout = self.layout
+        weights = branches.weights
+        for _ in range(4):
+            weights = np.clip(
+                weights, np.maximum(branches.low, 1e-12 * branches.high), branches.high
+            )
+            inner = weights * ((weights > branches.low) & (weights < branches.high))
+            short = (self.runs - weights.sum(axis=1)) / (inner.sum(axis=1) + 1e-9)
+            weights = weights + inner * np.clip(short, -0.9, 9.0)[:, None]
+        information = (weights @ self.outer).reshape(len(weights), -1, self.size, self.size)
+        covariances = np.linalg.inv(
+            information + layout.fixed_information + _RIDGE * np.eye(self.size)
+        )
+        covariances = (covariances + covariances.mT) / 2
+        traces = np.trace(covariances, axis1=2, axis2=3)
+        rounding = 4 * limits.ROUNDING * self.size**2
+        if self.logarithmic:
+            levels = np.linalg.slogdet(covariances)[1] - rounding * traces * self.max_trace
+            probes = covariances
+            sizes = traces
+        else:
+            form = np.einsum("bk,skij->bsij", branches.shares, self.forms)
+            reach = traces * np.trace(form, axis1=2, axis2=3)
+            levels = (form * covariances).sum(axis=(2, 3)) - rounding * reach
+            probes = covariances @ form @ covariances
+            sizes = reach * traces
+        probes = probes * layout.weights[:, None, None]
+        scores = probes.reshape(len(weights), -1) @ self.outer.T
+        net = scores - branches.prices @ self.costs.T
+        total, marginal = best_filling(net, branches, self.runs)
+        total += (probes * layout.fixed_information).sum(
+            axis=(1, 2, 3)
+        ) + branches.prices @ self.most
+        total += rounding * (sizes * self.max_trace) @ layout.weights
+        found = Tangents(covariances, levels @ layout.weights, total, net, marginal)
+        branches.bounds = np.fmax(branches.bounds, self.bound(found.level, total))
+        usual = (weights * scores).sum(axis=1, keepdims=True) / self.runs + 1e-300
+        free = weights * (branches.high > branches.low)
+        middle = (free * net).sum(axis=1, keepdims=True) / (
+            free.sum(axis=1, keepdims=True) + 1e-300
+        )
+        pace = 1.0 if self.logarithmic else 0.5
+        # Clipped before the division, since a branch without information has no usual score.
+        growth = 1 + np.clip(net - middle, -0.8 * usual, 4 * usual) / usual
+        branches.weights = weights * growth**pace
+        branches.prices = np.maximum(
+            branches.prices + 0.5 * usual * (weights @ self.costs - self.most) / self.runs, 0
+        )
+        if branches.shares.shape[1] > 1:
+            terms = np.einsum("bsij,skij->bk", covariances, self.forms)
+            shares = np.maximum(
+                branches.shares * (terms / terms.max(axis=1, keepdims=True)) ** 0.5, 1e-9
+            )
+            branches.shares = shares / shares.sum(axis=1, keepdims=True)
+        return found
+
+    def certificate(
+        self, upper: Floats, weights: Floats, steps: int, monitor: Monitor
+    ) -> StackedCertificate:
+        """At the best of so many steps from these weights. It has no ceiling yet."""
+        branches = self.whole(upper, weights)
+        highest = -np.inf
+        for step in range(steps):
+            shares = branches.shares[0]
+            prices = branches.prices[0]
+            covariances = self.step(branches).covariances[0]
+            if not step or branches.bounds[0] > highest:
+                best = (covariances, shares, prices / self.scales)
+                highest = branches.bounds[0]
+            if monitor.expired:
+                break
+        sizes, axes = np.linalg.eigh(best[0])
+        halves = axes * np.sqrt(np.maximum(sizes, 1e-18 * sizes.max()))[:, None]
+        return StackedCertificate(
+            np.asarray(np.linalg.qr(halves.mT, mode="r")).mT, best[1], best[2]
+        )

@@ -1,0 +1,97 @@
+"""Branch and bound on the counts of a list, depth first and many branches at a time."""
+
+import numpy as np
+
+from optrial.design.core.engines.general.relaxation import Branches, Relaxation, best_filling
+from optrial.design.core.prior import StackedLayout
+from optrial.design.core.problem import CLEARLY
+from optrial.numerics.linalg import Floats
+from optrial.runtime.monitor import Monitor
+
+_MARGIN = 2e-7
+"""A design must be better by this much to count, which is well inside the gap for `optimal`."""
+_STEPS = 25
+_MOST_CELLS = 3_000_000
+_BATCH_CELLS = 200_000
+
+
+def fits_tree(layout: StackedLayout) -> bool:
+    cells = len(layout.nodes) * layout.problem.parameters**2
+    return (
+        layout.complete
+        and cells * (len(layout.sample) + layout.problem.criterion.size) <= _MOST_CELLS
+    )
+
+
+def _narrowed(branches: Branches, relaxation: Relaxation) -> Branches:
+    """Those that can hold the runs and meet each constraint."""
+    runs = relaxation.runs
+    low = branches.low
+    high = branches.high
+    branches.high = np.minimum(high, low + runs - low.sum(axis=1, keepdims=True))
+    branches.low = np.maximum(low, high + runs - high.sum(axis=1, keepdims=True))
+    possible = (branches.low <= branches.high).all(axis=1)
+    for costs, most in zip(relaxation.costs.T, relaxation.most, strict=True):
+        possible &= -best_filling(np.tile(-costs, (len(low), 1)), branches, runs)[0] <= most
+    return branches.rows(possible)
+
+
+def _halves(branches: Branches) -> Branches:
+    """On the count that is furthest from whole, the larger the better."""
+    each = np.arange(len(branches.low))
+    weights = np.clip(branches.weights, branches.low, branches.high)
+    fractions = weights % 1
+    doubt = fractions * np.sqrt(1 - fractions) + 1e-9 * weights
+    point = np.where(branches.high > branches.low, doubt, -1.0).argmax(axis=1)
+    split = np.minimum(np.floor(weights), branches.high - 1)[each, point]
+    below = branches.rows(each)
+    above = branches.rows(each)
+    below.high[each, point] = split
+    above.low[each, point] = split + 1
+    both = below.joined(above)
+    both.weights = both.weights + 0.02 * both.weights.sum(axis=1, keepdims=True) / weights.shape[1]
+    return both
+
+
+def prove_stacked(
+    layout: StackedLayout, design: Floats | None, monitor: Monitor
+) -> tuple[Floats | None, float]:
+    """The best design met, and a bound; infinite if there is proven to be no design."""
+    relaxation = Relaxation(layout, layout.sample)
+    value = layout.value(design)
+    upper = np.minimum(layout.problem.upper, layout.problem.runs).astype(float)
+    pending = [relaxation.whole(upper, upper * layout.problem.runs / upper.sum())]
+    batch = int(np.clip(_BATCH_CELLS / (len(upper) + relaxation.outer.shape[1]), 4, 500))
+
+    def cutoff() -> float:
+        return value - layout.shift - _MARGIN if relaxation.logarithmic else value * (1 - _MARGIN)
+
+    while pending and not monitor.expired:
+        branches = pending.pop()
+        while pending and len(branches.low) < batch:
+            branches = pending.pop().joined(branches)
+        if len(branches.low) > batch:
+            pending.append(branches.rows(slice(-batch)))
+            branches = branches.rows(slice(-batch, None))
+        branches = _narrowed(branches, relaxation)
+        for _ in range(_STEPS):
+            if not len((branches := branches.rows(branches.bounds < cutoff())).low):
+                break
+            at = relaxation.step(branches)
+            # One more run at a point would push out the marginal one.
+            lowered = at.total[:, None] - np.maximum(at.marginal[:, None] - at.net, 0)
+            barred = (relaxation.bound(at.level[:, None], lowered) >= cutoff()) & (
+                at.net < at.marginal[:, None]
+            )
+            branches.high = np.where(barred, branches.low, branches.high)
+        branches = _narrowed(branches.rows(branches.bounds < cutoff()), relaxation)
+        settled = (branches.low == branches.high).all(axis=1)
+        for counts in branches.low[settled].astype(np.int64):
+            points = np.repeat(layout.sample, counts, axis=0)
+            if (own := layout.value(points, CLEARLY)) < value:
+                design = points
+                value = own
+        if not settled.all():
+            pending.append(_halves(branches.rows(~settled)))
+    lowest = min([cutoff(), *(branches.bounds.min() for branches in pending)])
+    return design, float(lowest + layout.shift)

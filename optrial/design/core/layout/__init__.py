@@ -1,1 +1,0 @@
-"""Designs that are tables of points, perhaps in blocks: their value and their bounds."""

@@ -1,0 +1,1 @@
+"""First step: from the spec and its tables to a design problem."""

@@ -1,0 +1,94 @@
+"""The two-factor interactions that a linear model leaves out, and what they would bias."""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from optrial.design.core.aliasing import alias_matrix
+from optrial.design.core.blocks import Blocks
+from optrial.design.steps.build.fixed_runs import joined
+from optrial.models.coding import coded_model, telling_rows, within_span
+from optrial.models.rows import Regression, model_columns, quietly
+from optrial.numerics.linalg import Floats, Ints
+from optrial.tables.table import Table
+
+_MOST_PAIRS = 5000
+
+
+@dataclass(frozen=True)
+class Omitted:
+    effects: Regression
+    """The coded main effects."""
+    pairs: Ints
+    rows: Ints
+    """Some candidates that have every level and end, and so give the same columns as all."""
+
+
+def omitted_interactions(
+    spec: Regression, points: Table, matrix: Floats, gridded: bool
+) -> Omitted | None:
+    """None unless there are some. `matrix` has the candidates' regressors. In a table, a column
+    that seldom repeats is a measurement and not a factor."""
+    if spec.mean is not None or spec.family != "gaussian":
+        return None
+    frame = points.frame.iloc[: len(matrix)]
+    names = [
+        name
+        for name in dict.fromkeys(model_columns(spec, points))
+        if frame[name].dtype.kind != "M"
+        and 1 < frame[name].nunique() <= len(frame) / (1 if gridded else 2)
+    ]
+    if not 2 <= len(names) <= 101:
+        return None
+    chosen = telling_rows(frame, names, matrix.shape[1])
+    terms = (f"C(`{name}`)" if frame[name].dtype.kind == "b" else f"`{name}`" for name in names)
+    # Without an intercept, as in a mixture, an interaction is the plain product.
+    coded = spec.coded or not spec.intercept or bool((np.ptp(matrix[chosen], axis=0) == 0).any())
+    coded |= not all(frame[name].dtype.kind in "fi" for name in names)
+    effects = Regression(" + ".join(terms), coded=coded, coding="effect", intercept=False)
+    found = quietly(
+        effects, points.rows(np.append(chosen, np.arange(len(frame), len(points)))), len(chosen)
+    )
+    owners = [parts[0].factor.text for parts in found.parts]
+    pairs = np.array(
+        [p for p in itertools.combinations(range(len(owners)), 2) if owners[p[0]] != owners[p[1]]]
+    ).T
+    if pairs.shape[1] > _MOST_PAIRS:
+        return None
+    columns = found.values[: len(chosen)]
+    model = matrix[chosen]
+    model = model if spec.intercept else np.column_stack([np.ones(len(model)), model])
+    pairs = pairs[:, ~within_span(model, columns[:, pairs[0]] * columns[:, pairs[1]])]
+    return Omitted(effects, pairs, chosen) if pairs.size else None
+
+
+def alias_table(
+    spec: Regression | None, omitted: Omitted | None, points: Table, runs: Table, blocks: Blocks
+) -> pd.DataFrame:
+    """In coded units and effect coding."""
+    if spec is None or omitted is None:
+        return pd.DataFrame({"term": [], "interaction": [], "weight": []}).astype(
+            {"term": "str", "interaction": "str"}
+        )
+    count = len(omitted.rows)
+    both = joined(points.rows(omitted.rows), runs)
+    model = (coded_model if omitted.effects.coded else quietly)(spec, both, count)
+    effects = quietly(omitted.effects, both, count)
+    first, second = omitted.pairs
+    columns = effects.values[count:, first] * effects.values[count:, second]
+    weights = alias_matrix(model.values[count:], columns, blocks)
+    sizes = np.sqrt(np.mean(model.values**2, axis=0))
+    term, pair = np.nonzero(np.abs(weights) * sizes[:, None] > 1e-9)
+    names = np.array([f"{effects.terms[a]}:{effects.terms[b]}" for a, b in omitted.pairs.T])
+    table = pd.DataFrame(
+        {
+            "term": np.array(model.terms)[term],
+            "interaction": names[pair],
+            "weight": weights[term, pair],
+        }
+    )
+    return table.assign(weight=[float(f"{weight:.10g}") for weight in table["weight"]]).astype(
+        {"weight": float}
+    )

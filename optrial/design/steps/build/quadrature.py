@@ -1,0 +1,163 @@
+"""Giving a layout its stack of regressors, for several responses or under a prior."""
+
+from dataclasses import fields, replace
+
+import numpy as np
+
+from optrial import limits
+from optrial.design.core.prior import StackedLayout
+from optrial.design.core.problem import Criterion
+from optrial.design.core.space import Layout
+from optrial.design.spec import DesignSpec
+from optrial.design.steps.build.averages import mean_rule, point_weights
+from optrial.design.steps.build.estimability import require_room
+from optrial.design.steps.build.fixed_runs import joined
+from optrial.design.steps.build.setup import DesignSetup
+from optrial.errors import InputError, listing
+from optrial.models.rows import stacked_rows
+from optrial.numerics.linalg import Floats, Ints, dependent_columns, whitener
+from optrial.tables.table import Warn
+
+MOST_CELLS = 40_000_000
+
+
+def rows_under(setup: DesignSetup, chosen: Ints | Floats, nodes: Floats) -> Floats:
+    """From the spec's text. `chosen` has rows of the setup's points, or points of its region."""
+    labels = setup.labels
+    points = setup.points
+    assert labels.regression
+    if chosen.ndim == 2 and labels.variables:
+        points = joined(points, labels.variables.table(chosen.astype(float)))
+        chosen = np.arange(len(setup.points), len(points))
+    places = (chosen if chosen.ndim == 1 else chosen[:, 0]).astype(np.int64)
+    return stacked_rows(labels.regression, points, setup.problem.candidates, places, nodes)
+
+
+def mean_rows(rows: Floats, masses: Floats) -> Floats:
+    """At each node, rows whose Gram matrix is the sum of mass·ff' over points and responses."""
+    weighted = (rows * np.sqrt(masses)[:, None, None, None]).transpose(1, 0, 2, 3)
+    return np.asarray(np.linalg.qr(weighted.reshape(rows.shape[1], -1, rows.shape[3]), mode="r"))
+
+
+def targets_under(setup: DesignSetup, rule: tuple[Floats, Floats], nodes: Floats) -> Floats:
+    criterion = setup.problem.criterion
+    if criterion.name == "I":
+        return mean_rows(rows_under(setup, rule[0], nodes), rule[1])
+    return np.tile(criterion.rows, (len(nodes), 1, 1))
+
+
+def _rules(
+    spec: DesignSpec, setup: DesignSetup, layout: Layout, most: int, warn: Warn
+) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats], str]:
+    """Points and masses for the mean, and for criterion I; and how the latter is estimated."""
+    key = "design.weights"
+    count = setup.problem.candidates
+    variables = setup.labels.variables
+    if layout.complete or variables is None:
+        weights = point_weights(spec.weights or "1", setup.points.rows(np.arange(count)), key, warn)
+        return (layout.sample, np.full(count, 1 / count)), (layout.sample, weights), ""
+    plain, weighted = (
+        mean_rule(layout.region, variables, layout.sample, own, key, most, warn)
+        for own in (None, spec.weights)
+    )
+    return plain[:2], (weighted[0], weighted[1] * float(setup.labels.size or 1)), weighted[2]
+
+
+def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn) -> DesignSetup:
+    labels = setup.labels
+    problem = setup.problem
+    count = setup.problem.candidates
+    assert labels.regression and labels.priors
+    each = problem.parameters * max(len(labels.regression.means), 1)
+    nodes, weights = labels.priors.quadrature(
+        MOST_CELLS / 4 / each / (count if layout.complete else 500)
+    )
+    cells = len(nodes) * each
+    nodes = labels.regression.by_term(nodes, labels.terms)
+    some = np.arange(count)
+    if layout.complete:
+        limits.require_within(
+            count * cells,
+            MOST_CELLS,
+            "regressors over all candidates and nodes",
+            "Use fewer candidates.",
+        )
+    else:
+        some = np.sort(
+            np.random.default_rng(0).permutation(count)[: max(MOST_CELLS // 20 // cells, 500)]
+        )
+    rows, fixed = (
+        rows_under(setup, own, nodes) for own in (some, np.arange(count, len(setup.points)))
+    )
+    whiteners = _whiteners(setup, np.concatenate([rows, fixed]), nodes)
+    centre = labels.regression.guesses(labels.terms)[None]  # where the standard errors are given
+    _whiteners(
+        setup,
+        rows_under(setup, np.append(some, np.arange(count, len(setup.points))), centre),
+        centre,
+    )
+    rule, weighted, estimate = _rules(
+        spec, setup, layout, min(MOST_CELLS // 8 // cells, 20_000), warn
+    )
+    targets = targets_under(setup, weighted, nodes)
+    criterion = problem.criterion
+    if criterion.name == "G":
+        criterion = Criterion.minimax("G", list(rows[:, 0]))
+        targets = criterion.rows[None]
+    elif criterion.name == "I":
+        criterion = Criterion.total("I", targets[0])
+    if criterion.size > 1 and not layout.complete:
+        raise InputError(
+            f"With several responses, criterion {criterion.name} needs at most 10,000 listed"
+            " candidates. Give `levels`."
+        )
+    own = {field.name: getattr(layout, field.name) for field in fields(layout)}
+    own["problem"] = replace(problem, criterion=criterion)
+    remarks = [f"The mean in criterion I is estimated {estimate}."] * bool(
+        estimate and criterion.name == "I"
+    )
+    remarks += [
+        f"The value, the bound and the gap are means over {len(nodes)} nodes of the prior."
+    ] * (len(nodes) > 1)
+    stacked = StackedLayout(
+        **own,
+        nodes=nodes,
+        weights=weights,
+        whiteners=whiteners,
+        targets=targets,
+        fixed_rows=fixed,
+        table=rows if layout.complete else None,
+        rule=(*rule, *weighted),
+    )
+    return replace(
+        setup,
+        problem=stacked.problem,
+        labels=replace(labels, estimated=" ".join([labels.estimated, *remarks]).strip()),
+        layout=stacked,
+    )
+
+
+def _whiteners(setup: DesignSetup, rows: Floats, nodes: Floats) -> Floats:
+    """They exist only if the model can be estimated at every node."""
+    terms = setup.labels.terms
+    problem = setup.problem
+    found = []
+    runs = problem.runs + len(problem.fixed)
+    for node, own in zip(nodes, rows.transpose(1, 0, 2, 3), strict=True):
+        flat = own.reshape(-1, len(terms))
+        place = f" at {listing((f'{t} = {v:.4g}' for t, v in zip(terms, node, strict=True)), 12)}"
+        if not np.isfinite(flat).all():
+            raise InputError(f"The model has no finite value{place}. Narrow the priors.")
+        if tied := dependent_columns(flat):
+            raise InputError(
+                f"The candidates cannot estimate {listing(terms[k] for k in tied)}{place}, however"
+                " many runs are made. Add levels, drop terms, or narrow any prior."
+            )
+        found.append(whitener(flat) * np.sqrt(len(rows)))
+    if runs * rows.shape[2] < len(terms):
+        raise InputError(
+            f"{runs} runs give {runs * rows.shape[2]} responses, but the model has {len(terms)}"
+            " parameters. The number of runs is the cause: raise it."
+        )
+    require_room(problem)
+    return np.array(found)

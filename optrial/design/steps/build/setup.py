@@ -1,0 +1,53 @@
+"""A design problem, with what turns its solution back into the user's terms."""
+
+from dataclasses import dataclass
+
+from optrial.design.analysis.fit import Responses
+from optrial.design.core.aliasing import Interactions
+from optrial.design.core.problem import DesignProblem
+from optrial.design.core.space import Layout
+from optrial.design.steps.build.aliases import Omitted
+from optrial.design.steps.build.averages import Average
+from optrial.design.steps.build.factors import Factors
+from optrial.design.steps.build.priors import Priors
+from optrial.models.rows import Regression
+from optrial.numerics.linalg import Ints
+from optrial.tables.table import Table
+
+
+@dataclass(frozen=True)
+class DesignLabels:
+    terms: list[str]
+    factors: list[str]
+    continuous: list[str]
+    fixed_at: Ints
+    """The candidate at which each fixed run was made, or −1."""
+    max_replicates: int
+    regression: Regression | None = None
+    """Early releases did not store it."""
+    omitted: Omitted | None = None
+    variables: Factors | None = None
+    """What the points of a layout stand for, unless they are rows of a table."""
+    where: str | None = None
+    average: Average | None = None
+    """Over the region, if the candidates are not all of it."""
+    size: int | None = None
+    """How many points a grid has that is not listed, if that is known."""
+    estimated: str = ""
+    """In words, which of the criterion and the limits only estimate what they are on the region."""
+    priors: Priors | None = None
+    """Set for a stacked layout, even if all are mere guesses."""
+    responses: Responses | None = None
+    later_runs: int = 0
+    """How many of the study's runs come after this batch."""
+
+
+@dataclass(frozen=True)
+class DesignSetup:
+    problem: DesignProblem
+    points: Table
+    """The candidates, then the fixed runs."""
+    labels: DesignLabels
+    layout: Layout | None = None
+    """For blocks, and for regions that are not listed."""
+    interactions: Interactions | None = None

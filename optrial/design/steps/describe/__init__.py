@@ -1,0 +1,1 @@
+"""Third step: the run sheet, the power, and the design's other properties."""

@@ -1,0 +1,267 @@
+"""What is worth knowing about a design beyond its value."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optrial import limits
+from optrial.design.analysis.degrees_of_freedom import degrees_of_freedom, point_numbers
+from optrial.design.analysis.findings import findings
+from optrial.design.core.certificate.region import Maximiser, certified_bound
+from optrial.design.core.engines.candidates.milp.covariance_bounds import CovarianceBounds
+from optrial.design.core.engines.candidates.tree.approximate import approximate_design
+from optrial.design.core.engines.coordinate.relaxation import relaxed_certificate
+from optrial.design.core.prior import StackedLayout
+from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.region.points import uniform_points
+from optrial.design.core.result import Placement, Solution
+from optrial.design.core.space import Layout
+from optrial.design.steps.build.aliases import alias_table
+from optrial.design.steps.build.setup import DesignSetup
+from optrial.design.steps.describe.power import Powers
+from optrial.design.steps.describe.robustness import across_prior, stacked_criteria
+from optrial.design.steps.describe.runs import Runs
+from optrial.errors import listing
+from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares
+from optrial.runtime.monitor import Monitor
+from optrial.tables.table import Warn
+
+_SHOWN = ("D", "A", "I", "G", "MV")
+
+
+def covariance_table(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
+    return pd.DataFrame(
+        runs.root @ runs.root.T, index=setup.labels.terms, columns=setup.labels.terms
+    )
+
+
+def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
+    average = setup.labels.average
+    problem = setup.problem
+    variances = row_squares((average.rows if average else problem.regressors) @ runs.root)
+    mean = float(variances.sum() if average else variances.mean())
+    if isinstance(setup.layout, StackedLayout):
+        mean = stacked_criteria(setup, setup.layout, runs)["mean"]
+    points = point_numbers(runs.table.frame, setup.labels.factors)
+    pure, lack = degrees_of_freedom(points, runs.rows, runs.blocks, runs.root)
+    return {"mean_prediction_variance": mean, "pure_error_df": pure, "lack_of_fit_df": lack}
+
+
+def appraisal(
+    setup: DesignSetup,
+    runs: Runs,
+    power: Powers,
+    alpha: float,
+    wanted: float | None,
+    warn: Warn,
+) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
+    """The figures and the delivered tables that both a run and the Python function give."""
+    found = findings(setup, alpha)
+    figures = design_figures(setup, runs) | {
+        "least_power": power.least,
+        "fit": found.result,
+        "prior": None,
+    }
+    tables = {
+        "terms": power.terms,
+        "power": power.effects,
+        "aliases": aliases(setup, runs),
+    } | found.tables
+    if wanted and (power.least or 0) < wanted:
+        reached = (
+            "some effect cannot be tested, or all are guessed to be 0"
+            if power.least is None
+            else f"the least is {power.least:.1%}"
+        )
+        exhausted = setup.problem.runs and setup.problem.upper.sum() <= setup.problem.runs
+        mend = "Add candidates, raise `max_replicates`" if exhausted else "Allow more `runs`"
+        mend += ", loosen a constraint" * bool(setup.problem.on_counts)
+        warn(
+            f"{len(runs.table)} runs do not give every effect {wanted:.0%} power: {reached}."
+            f" {mend}, or see power.csv."
+        )
+    if isinstance(setup.layout, StackedLayout) and len(setup.layout.nodes) > 1:
+        figures["prior"], tables["prior"] = across_prior(setup, setup.layout, runs, warn)
+    return figures, tables
+
+
+def aliases(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
+    labels = setup.labels
+    return alias_table(labels.regression, labels.omitted, setup.points, runs.table, runs.blocks)
+
+
+def mixture_components(setup: DesignSetup) -> list[str]:
+    """Three or more of the model's factors that have the same sum in every candidate."""
+    frame = setup.points.frame[list(dict.fromkeys(setup.labels.factors))].iloc[
+        : setup.problem.candidates
+    ]
+    frame = frame.select_dtypes("number").iloc[:: 1 + len(frame) // 5000]
+    columns = np.column_stack([np.ones(len(frame)), frame])
+    for last, parts in dependent_columns(columns, 2e-3).items():
+        blend = frame.iloc[:, [column - 1 for column in (*parts, last) if column]]
+        totals = blend.sum(axis=1)
+        if (
+            blend.shape[1] >= 3
+            and blend.min(axis=None) >= 0
+            and np.ptp(totals) <= 3e-3 * totals.max()
+        ):
+            return list(blend)
+    return []
+
+
+def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
+    """The prediction variance that a given fraction of the candidates or the region stays below."""
+    fractions = np.linspace(0, 1, 201)
+    rows = setup.problem.regressors
+    weighing = None
+    if setup.layout and not setup.layout.complete:
+        points, weights = uniform_points(setup.layout.region, 20_000, np.random.default_rng(0))
+        if len(points) > 200:
+            rows = setup.layout.region.regressors(points)
+            weighing = weights
+    each = (
+        row_squares(rows.reshape(-1, len(runs.root)) @ runs.root).reshape(len(rows), -1).sum(axis=1)
+    )
+    if (
+        isinstance(layout := setup.layout, StackedLayout)
+        and layout.table is not None
+        and len(layout.nodes) == 1
+    ):
+        each = ((layout.table @ runs.root) ** 2).sum(axis=(1, 2, 3))
+    variances = np.quantile(each, fractions, weights=weighing, method="inverted_cdf")
+    return pd.DataFrame({"fraction": fractions, "variance": variances})
+
+
+def slack_table(setup: DesignSetup, runs: Runs, found: Solution | Placement) -> pd.DataFrame:
+    problem = setup.problem
+    if isinstance(found, Placement):
+        assert setup.layout
+        costs = setup.layout.region.tape.values(setup.layout.region.costs, found.points).T
+        rules = (
+            replace(rule, coefficients=own)
+            for rule, own in zip(problem.on_counts, costs, strict=True)
+        )
+        problem = replace(problem, on_counts=tuple(rules))
+    counts = found.counts if isinstance(found, Solution) else np.ones(problem.runs, dtype=np.int64)
+    slacks = [(name, slack) for name, slack, _ in problem.slacks(counts, runs.root)]
+    table = pd.DataFrame(slacks, columns=["constraint", "slack"]).astype(
+        {"constraint": "str", "slack": float}
+    )
+    return table.groupby("constraint", sort=False, as_index=False).min()
+
+
+def named_criterion(setup: DesignSetup, name: str) -> Criterion:
+    labels = setup.labels
+    rows = setup.problem.regressors
+    if name == "I" and labels.average:
+        return Criterion.total("I", labels.average.rows * np.sqrt(float(labels.size or 1)))
+    if (
+        name == "G"
+        and setup.layout
+        and setup.layout.region.is_box
+        and name != setup.problem.criterion.name
+    ):
+        extremes = Maximiser(setup.layout).extremes
+        rows = rows if extremes is None else extremes
+    return Criterion.named(name, rows)
+
+
+def criteria_table(
+    setup: DesignSetup,
+    runs: Runs,
+    found: Solution | Placement,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> pd.DataFrame:
+    """Every criterion, and the efficiency that is proven against its own optimal approximate
+    design: the same number of runs, free of constraints."""
+    problem = setup.problem
+    layout = setup.layout
+    rows = []
+    if isinstance(layout, StackedLayout):
+        assert isinstance(found, Placement)
+        values = stacked_criteria(setup, layout, runs)
+        name = problem.criterion.name
+        known = (
+            problem.criterion.efficiency(found.value, found.bound)
+            if found.bound > -np.inf and not found.by_tree
+            else np.nan
+        )
+        rows = [
+            (own, values[own], known if own == name and not len(problem.fixed) else np.nan)
+            for own in dict.fromkeys([*_SHOWN, name])
+        ]
+        return pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
+    criteria = [named_criterion(setup, name) for name in _SHOWN]
+    criteria += [] if problem.criterion.name in _SHOWN else [problem.criterion]
+    free = replace(problem, on_counts=(), on_covariance=(), limits=())
+    if layout is None:
+        most = max(setup.labels.max_replicates, -(-len(runs.rows) // problem.candidates))
+        free = replace(
+            free,
+            runs=len(runs.rows),
+            upper=np.full(problem.candidates, most),
+            fixed=problem.fixed[:0],
+        )
+    # A bound for a grid is none for the ranges that it lies in.
+    bounded = not dependent_columns(problem.regressors) and (layout or not setup.labels.continuous)
+    for position, criterion in enumerate(criteria):
+        value = criterion.value(runs.root)
+        best = np.nan
+        if bounded and monitor.affords(3e-9 * problem.regressors.size * problem.parameters):
+            part = monitor.share(1 / (len(criteria) - position), silent=True)
+            own = replace(free, criterion=criterion)
+            if isinstance(found, Solution):
+                best = approximate_design(own, None, rng, part).bound
+            elif layout and criterion.size == 1:
+                best = _region_bound(layout, own, rng, part)
+        rows.append((criterion.name, value + 0.0, criterion.efficiency(value, best)))
+    table = pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
+    return _within_the_candidates(table, monitor.warn) if len(problem.fixed) else table
+
+
+def _within_the_candidates(criteria: pd.DataFrame, warn: Warn) -> pd.DataFrame:
+    """Without the efficiencies above 100%, which only fixed runs off the candidates can reach."""
+    above = criteria["efficiency"] > 1 + limits.OPTIMAL_GAP
+    if above.any():
+        warn(
+            f"Under {listing(criteria['criterion'][above])} this design beats every design of"
+            " allowed runs, so criteria.csv gives no efficiency there. Some fixed runs are outside"
+            " the ranges, off the levels, or repeated more often than `max_replicates` allows."
+        )
+    return criteria.assign(efficiency=criteria["efficiency"].mask(above).clip(upper=1.0))
+
+
+def _region_bound(
+    layout: Layout, problem: DesignProblem, rng: np.random.Generator, monitor: Monitor
+) -> float:
+    """With every run new, in the same blocks."""
+    runs = len(layout.blocks.of)
+    most = max(layout.most, -(-runs // problem.candidates))
+    problem = replace(
+        problem, runs=runs, upper=np.full(problem.candidates, most), fixed=problem.fixed[:0]
+    )
+    layout = replace(layout, problem=problem, made=layout.made[:0], most=most)
+    with one_blas_thread():
+        certificate = relaxed_certificate(Maximiser(layout), None, np.ones(1), rng, monitor)
+    return certified_bound(layout, certificate) if certificate else np.nan
+
+
+def bounds_table(bounds: CovarianceBounds, terms: list[str]) -> pd.DataFrame:
+    j, k = np.triu_indices(len(terms))
+    names = np.array(terms)
+    pieces = [
+        pd.DataFrame(
+            {
+                "row": names[j],
+                "col": names[k],
+                "source": source,
+                "low": low[j, k],
+                "high": high[j, k],
+            }
+        )
+        for source, (low, high) in {"tightest": (bounds.low, bounds.high), **bounds.sources}.items()
+    ]
+    return pd.concat(pieces, ignore_index=True)

@@ -1,0 +1,121 @@
+"""A stacked design's criteria, and how it fares across the prior."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optrial.design.core.prior import (
+    StackedLayout,
+    covariance_roots,
+    node_values,
+    outer_products,
+)
+from optrial.design.steps.build.fixed_runs import joined
+from optrial.design.steps.build.quadrature import MOST_CELLS, mean_rows, targets_under
+from optrial.design.steps.build.setup import DesignSetup
+from optrial.design.steps.describe.runs import Runs
+from optrial.models.rows import stacked_rows
+from optrial.numerics.linalg import Floats
+from optrial.tables.table import Warn
+
+_FRESH = 4096
+_SHOWN = 128
+_REFERENCE = 600
+
+
+def _roots(setup: DesignSetup, runs: Runs, nodes: Floats) -> Floats | None:
+    assert setup.labels.regression
+    both = joined(setup.points, runs.table)
+    first = len(setup.points)
+    chosen = np.arange(first, len(both))
+    return covariance_roots(
+        stacked_rows(setup.labels.regression, both, setup.problem.candidates, chosen, nodes)
+    )
+
+
+def stacked_criteria(setup: DesignSetup, layout: StackedLayout, runs: Runs) -> dict[str, float]:
+    """The prior mean of each, and of the mean prediction variance as `mean`."""
+    roots = _roots(setup, runs, layout.nodes)
+    size = layout.problem.parameters
+    assert roots is not None
+    points, masses = layout.rule[:2]
+    rows = layout.rows_at(points)
+    whole = np.array([0, size])
+    units = np.tile(np.eye(size), (len(roots), 1, 1))
+    values = {
+        "D": node_values(roots, units[:, :0], whole),
+        "A": node_values(roots, units, whole),
+        "mean": ((rows @ roots) ** 2).sum(axis=(2, 3)).T @ masses,
+        "G": ((rows @ roots) ** 2).sum(axis=(2, 3)).max(axis=0),
+        "MV": node_values(roots, units, np.arange(size + 1)),
+    }
+    values["I"] = values["mean"] * (
+        len(points) if layout.complete else float(setup.labels.size or 1)
+    )
+    values[layout.problem.criterion.name] = node_values(
+        roots, layout.targets, layout.problem.criterion.starts
+    )
+    return {name: float(layout.weights @ own) for name, own in values.items()}
+
+
+def across_prior(
+    setup: DesignSetup, layout: StackedLayout, runs: Runs, warn: Warn
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The criterion on nodes that the search never saw, and at some of them the efficiency
+    against the best divisible design for those values, on some of the candidates."""
+    labels = setup.labels
+    criterion = layout.problem.criterion
+    assert labels.priors and labels.regression
+    weighted = (layout.rule[2], layout.rule[3])
+    cells = len(runs.table) * layout.fixed_rows.shape[2] * layout.problem.parameters
+    cells += len(weighted[0]) * layout.problem.parameters * (criterion.name == "I")
+    count = int(np.clip(2 ** np.floor(np.log2(MOST_CELLS / 8 / cells)), _SHOWN, _FRESH))
+    nodes = labels.regression.by_term(labels.priors.sobol(count, seed=1)[0], labels.terms)
+    roots = _roots(setup, runs, nodes)
+    targets = targets_under(setup, weighted, nodes)
+    values = (
+        np.full(count, np.inf) if roots is None else node_values(roots, targets, criterion.starts)
+    )
+    claimed = stacked_criteria(setup, layout, runs)[criterion.name]
+    if not criterion.efficiency(float(values.mean()), claimed) > 0.8:
+        warn(
+            f"The prior mean is {claimed:.4g} on its nodes but {values.mean():.4g} on fresh ones."
+            " The prior has values at which the model can hardly be estimated. Narrow it, or use D."
+        )
+    some = np.sort(np.random.default_rng(0).permutation(len(setup.points))[:_REFERENCE])
+    both = joined(setup.points, runs.table)
+    chosen = np.append(some, np.arange(len(setup.points), len(both)))
+    rows = stacked_rows(labels.regression, both, setup.problem.candidates, chosen, nodes[:_SHOWN])
+    best = _local_optima(rows, targets[:_SHOWN], len(runs.table))
+    shares = np.minimum(
+        [criterion.efficiency(*pair) for pair in zip(values, best, strict=False)], 1.0
+    )
+    table = pd.DataFrame(nodes[:_SHOWN], columns=labels.terms).loc[:, lambda own: own.nunique() > 1]
+    figures = {
+        "nodes": len(layout.nodes),
+        "fresh_value": float(values.mean()) if roots is not None else None,
+        "least_efficiency": float(shares.min()),
+        "median_efficiency": float(np.median(shares)),
+    }
+    return figures, pd.concat([table, pd.Series(shares, name="efficiency")], axis=1)
+
+
+def _local_optima(rows: Floats, targets: Floats, runs: int) -> Floats:
+    """By the multiplicative algorithm, at every node at once."""
+    size = rows.shape[3]
+    axes = np.linalg.inv(mean_rows(rows, np.ones(len(rows))))
+    outer = outer_products(rows @ axes).transpose(1, 0, 2, 3).reshape(len(axes), len(rows), -1)
+    weights = np.full(outer.shape[:2], runs / len(rows))
+    aims = targets @ axes
+    for _ in range(200):
+        covariances = np.linalg.inv(
+            (weights[:, None] @ outer).reshape(-1, size, size) + 1e-12 * np.eye(size)
+        )
+        probes = covariances @ aims.mT @ aims @ covariances if aims.size else covariances
+        scores = (outer @ probes.reshape(len(axes), -1, 1))[..., 0]
+        weights = weights * np.maximum(scores, 1e-300) ** (0.5 if aims.size else 1.0)
+        weights *= runs / weights.sum(axis=1, keepdims=True)
+    if aims.size:
+        return np.asarray(((aims @ covariances) * aims).sum(axis=(1, 2)))
+    return np.asarray(np.linalg.slogdet(covariances)[1] + 2 * np.linalg.slogdet(axes)[1])

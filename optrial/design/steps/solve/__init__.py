@@ -1,0 +1,1 @@
+"""Second step: find a design, and verify it apart from the search."""

@@ -1,0 +1,1 @@
+"""Statistical models: their families, and each run's row of the model matrix."""

@@ -1,0 +1,369 @@
+"""Expressions and models as nodes of a tape. They have already passed the evaluator."""
+
+import ast
+import itertools
+from collections.abc import Callable, Iterator
+from functools import partial, reduce
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial import limits
+from optrial.design.steps.build.factors import Factors
+from optrial.formulas.expression import Expression, parse_expression
+from optrial.formulas.model_matrix import ModelMatrix, Part
+from optrial.models import graph as op
+from optrial.models.graph import Recorder
+from optrial.models.rows import Regression
+from optrial.tables.table import fold
+
+_OPPOSITES: dict[type[ast.cmpop], type[ast.cmpop]] = {
+    ast.Lt: ast.GtE,
+    ast.LtE: ast.Gt,
+    ast.Gt: ast.LtE,
+    ast.GtE: ast.Lt,
+    ast.Eq: ast.NotEq,
+    ast.NotEq: ast.Eq,
+    ast.In: ast.NotIn,
+    ast.NotIn: ast.In,
+}
+
+
+class _Side(NamedTuple):
+    """The nodes of a comparison's side, and of how far cancellation may have moved it."""
+
+    value: int
+    error: int
+
+
+class Comparison(NamedTuple):
+    """One of the conditions that must all hold. If it has a `margin`, it says margin ≤ 0."""
+
+    holds: int
+    margin: int | None = None
+    equality: bool = False
+    strict: bool = False
+
+
+class Recording:
+    def __init__(self, factors: Factors) -> None:
+        self.factors = factors
+        self.recorder = Recorder(len(factors.names))
+        self._words: dict[str, int] = {}
+        self.parameters: list[int] = []
+        self.names = {
+            name: self.recorder.table(
+                variable, np.array(list(map(self._word, factors.labels[name])))
+            )
+            if name in factors.labels
+            else variable
+            for variable, name in enumerate(factors.names)
+        }
+
+    def _word(self, text: str) -> int:
+        return self._words.setdefault(fold(text), len(self._words))
+
+    def _own_name(self, name: str, names: dict[str, int]) -> str:
+        return name if name in names else next(own for own in names if fold(own) == fold(name))
+
+    def expression(self, text: str, names: dict[str, int] | None = None) -> int:
+        expression = parse_expression(text)
+        return self._walk(expression.tree, expression, names or self.names)
+
+    def conditions(self, text: str) -> Iterator[Comparison]:
+        """The parts of a condition that `and` joins."""
+        expression = parse_expression(text)
+        return self._comparisons([_without_not(expression.tree)], expression)
+
+    def alternatives(self, text: str) -> Iterator[list[Comparison]]:
+        """Sets of conditions, of which one must hold in full."""
+        expression = parse_expression(text)
+        ways = _ways(_without_not(expression.tree))
+        return (list(self._comparisons(way, expression)) for way in ways)
+
+    def _comparisons(self, pending: list[ast.expr], expression: Expression) -> Iterator[Comparison]:
+        while pending:
+            node = pending.pop(0)
+            if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
+                pending += node.values
+            elif isinstance(node, ast.Compare) and not isinstance(node.ops[0], ast.In | ast.NotIn):
+                sides = self._sides([node.left, *node.comparators], expression, self.names)
+                yield from map(self._comparison, sides, node.ops, sides[1:])
+            else:
+                yield Comparison(self._walk(node, expression, self.names))
+
+    def _comparison(self, left: _Side, action: ast.cmpop, right: _Side) -> Comparison:
+        holds = self._compare(left, action, right)
+        if isinstance(action, ast.NotEq):
+            return Comparison(holds)
+        if isinstance(action, ast.Gt | ast.GtE):
+            margin = self.recorder.minus(right.value, left.value)
+        else:
+            margin = self.recorder.minus(left.value, right.value)
+        strict = isinstance(action, ast.Lt | ast.Gt)
+        return Comparison(holds, margin, isinstance(action, ast.Eq), strict)
+
+    def _sides(
+        self, sides: list[ast.expr], expression: Expression, names: dict[str, int]
+    ) -> list[_Side]:
+        """The sides of a comparison. Beside a number, a numeral in quotes is a number too."""
+        nodes = [self._walk(side, expression, names) for side in sides]
+        texts = [side.value if isinstance(side, ast.Constant) else None for side in sides]
+        categories = {self.names[name] for name in self.factors.labels}
+        if not categories.intersection(nodes) and not all(isinstance(text, str) for text in texts):
+            nodes = [
+                self.recorder.constant(float(text)) if isinstance(text, str) else node
+                for text, node in zip(texts, nodes, strict=True)
+            ]
+        errors = [self._cancellation(side, expression, names) for side in sides]
+        return list(map(_Side, nodes, errors))
+
+    def _cancellation(self, node: ast.expr, expression: Expression, names: dict[str, int]) -> int:
+        """The error that a difference such as `year - 2020` leaves in an expression.
+
+        It is the part of the evaluator's bound that a relative tolerance would miss, so that both
+        find the same ties.
+        """
+        recorder = self.recorder
+
+        def size(child: ast.expr) -> int:
+            return _functions(recorder)["abs"](self._walk(child, expression, names))
+
+        def term(child: ast.expr) -> int:
+            """A sum of squares is common and cannot cancel, so it is spared these steps."""
+            if any(isinstance(part, ast.Pow | ast.Add | ast.Sub) for part in ast.walk(child)):
+                return error(child)
+            return recorder.scaled(size(child), limits.ROUNDING)
+
+        def error(child: ast.expr) -> int:
+            match child:
+                case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
+                    return recorder.sum(term(left), term(right))
+                case ast.BinOp(left=left, op=ast.Mult(), right=right):
+                    first = recorder.product(error(left), size(right))
+                    return recorder.sum(first, recorder.product(size(left), error(right)))
+                case ast.BinOp(left=left, op=ast.Div(), right=right):
+                    both = recorder.sum(error(left), recorder.product(size(child), error(right)))
+                    return recorder.product(
+                        both, recorder.apply(op.DIVIDE, recorder.one, size(right))
+                    )
+                case ast.BinOp(left=left, op=ast.Pow(), right=right):
+                    lowered = recorder.minus(self._walk(right, expression, names), recorder.one)
+                    slope = recorder.apply(op.POWER, size(left), lowered)
+                    return recorder.product(error(left), size(right), slope)
+                case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=inner):
+                    return error(inner)
+                case ast.Call(func=ast.Name(id="abs" | "I" | "max" | "min"), args=arguments):
+                    return reduce(partial(recorder.apply, op.MAXIMUM), map(error, arguments))
+            return recorder.zero
+
+        found = error(node)
+        return recorder.product(recorder.apply(op.LESS, found, recorder.constant(np.inf)), found)
+
+    def rows(
+        self, spec: Regression, matrix: ModelMatrix, ranges: dict[str, tuple[float, float]]
+    ) -> list[int]:
+        """Of several responses, one after another."""
+        recorder = self.recorder
+        names = dict(self.names)
+        for name, (low, high) in ranges.items():
+            centred = recorder.sum(
+                recorder.scaled(names[name], 2.0), recorder.constant(-low), recorder.constant(-high)
+            )
+            names[name] = recorder.apply(op.DIVIDE, centred, recorder.constant((high - low) or 1.0))
+        if spec.mean is None and spec.parameters is None:
+            return self._columns(matrix, names)
+        self.parameters = list(map(recorder.parameter, spec.guesses(matrix.terms)))
+        if spec.mean is None:
+            rows = self._columns(matrix, names)
+            linear = recorder.sum(*map(recorder.product, rows, self.parameters))
+            weight = recorder.apply(op.EXP, recorder.scaled(linear, 0.5))
+            if spec.family == "binomial":
+                weight = recorder.product(
+                    weight, recorder.apply(op.EXPIT, recorder.scaled(linear, -1.0))
+                )
+            return [recorder.product(row, weight) for row in rows]
+        rows = []
+        for text in spec.means:
+            mean = self.expression(
+                text, dict(zip(matrix.terms, self.parameters, strict=True)) | names
+            )
+            variances = {
+                "binomial": recorder.product(mean, recorder.minus(recorder.one, mean)),
+                "poisson": mean,
+            }
+            weight = recorder.apply(
+                op.POWER, variances.get(spec.family, recorder.one), recorder.constant(-0.5)
+            )
+            rows += [
+                recorder.product(recorder.derivatives([mean], by)[0], weight)
+                for by in self.parameters
+            ]
+        return rows
+
+    def _columns(self, matrix: ModelMatrix, names: dict[str, int]) -> list[int]:
+        return [
+            self.recorder.product(*(self._part(part, names) for part in parts))
+            for parts in matrix.parts
+        ]
+
+    def _part(self, part: Part, names: dict[str, int]) -> int:
+        recorder = self.recorder
+        factor = part.factor
+        node = self._walk(factor.tree, factor, names)
+        if part.by_level is None:
+            return node
+        for name in (self._own_name(name, names) for name in factor.names):
+            if node == names[name] and name in self.factors.labels:
+                weights = [part.by_level.get(label, np.nan) for label in self.factors.labels[name]]
+                return recorder.table(self.factors.names.index(name), np.array(weights))
+        numbers = [float({"True": 1, "False": 0}.get(label, label)) for label in part.by_level]
+        matches = [recorder.apply(op.EQUAL, node, recorder.constant(number)) for number in numbers]
+        # A value that was no level in the sample has no row.
+        weighted = recorder.sum(*map(recorder.scaled, matches, part.by_level.values()))
+        return recorder.sum(weighted, recorder.apply(op.LOG, recorder.sum(*matches)))
+
+    def _compare(self, left: _Side, action: ast.cmpop, right: _Side) -> int:
+        recorder = self.recorder
+        error = recorder.sum(left.error, right.error)
+
+        def below(first: _Side, second: _Side) -> int:
+            return recorder.apply(op.LESS, recorder.sum(first.value, error), second.value)
+
+        if isinstance(action, ast.Lt | ast.GtE):
+            holds = below(left, right)
+        elif isinstance(action, ast.Gt | ast.LtE):
+            holds = below(right, left)
+        elif error == recorder.zero:
+            holds = recorder.apply(op.EQUAL, left.value, right.value)
+        else:
+            neither = (
+                recorder.minus(recorder.one, own)
+                for own in (below(left, right), below(right, left))
+            )
+            holds = recorder.product(*neither)
+        negated = isinstance(action, ast.NotEq | ast.LtE | ast.GtE)
+        return recorder.minus(recorder.one, holds) if negated else holds
+
+    def _walk(self, node: ast.expr, expression: Expression, names: dict[str, int]) -> int:
+        recorder = self.recorder
+
+        def walk(child: ast.expr) -> int:
+            return self._walk(child, expression, names)
+
+        def either(options: Iterator[int]) -> int:
+            return recorder.minus(
+                recorder.one, recorder.product(*(recorder.minus(recorder.one, o) for o in options))
+            )
+
+        match node:
+            case ast.Constant(value=str(text)):
+                return recorder.constant(self._word(text))
+            case ast.Constant(value=int(value) | float(value)):
+                return recorder.constant(value)
+            case ast.Name(id=placeholder):
+                return names[self._own_name(expression.names[int(placeholder[1:])], names)]
+            case ast.UnaryOp(op=ast.Not(), operand=inner):
+                return recorder.minus(recorder.one, walk(inner))
+            case ast.UnaryOp(op=sign, operand=inner):
+                return recorder.scaled(walk(inner), -1.0 if isinstance(sign, ast.USub) else 1.0)
+            case ast.BinOp(left=left, op=action, right=right):
+                return _functions(recorder)[type(action).__name__](walk(left), walk(right))
+            case ast.BoolOp(op=action, values=parts):
+                return (
+                    recorder.product(*map(walk, parts))
+                    if isinstance(action, ast.And)
+                    else either(map(walk, parts))
+                )
+            case ast.Compare(
+                left=left, ops=[action], comparators=[ast.List(elts=items) | ast.Tuple(elts=items)]
+            ):
+                tested, *listed = self._sides([left, *items], expression, names)
+                among = either(self._compare(tested, ast.Eq(), item) for item in listed)
+                return among if isinstance(action, ast.In) else recorder.minus(recorder.one, among)
+            case ast.Compare(left=left, ops=actions, comparators=rest):
+                sides = self._sides([left, *rest], expression, names)
+                return recorder.product(*map(self._compare, sides, actions, sides[1:]))
+            case ast.Call(func=ast.Name(id=function), args=arguments):
+                return _functions(recorder)[function](*map(walk, arguments))
+        raise AssertionError("the allow-list let an unknown node through")
+
+
+def _without_not(node: ast.expr, negated: bool = False) -> ast.expr:
+    """The same condition with `not` moved inside, so that `not x > 5` is the wall `x <= 5`."""
+    match node:
+        case ast.UnaryOp(op=ast.Not(), operand=inner):
+            return _without_not(inner, not negated)
+        case ast.BoolOp(op=action, values=parts):
+            every = isinstance(action, ast.And) != negated
+            inner_parts = [_without_not(part, negated) for part in parts]
+            return ast.BoolOp(ast.And() if every else ast.Or(), inner_parts)
+        case ast.Compare(left=left, ops=actions, comparators=rest) if negated:
+            links: list[ast.expr] = [
+                ast.Compare(first, [_OPPOSITES[type(action)]()], [second])
+                for first, action, second in zip([left, *rest], actions, rest, strict=False)
+            ]
+            return links[0] if len(links) == 1 else ast.BoolOp(ast.Or(), links)
+    return ast.UnaryOp(ast.Not(), node) if negated else node
+
+
+def _ways(node: ast.expr) -> Iterator[list[ast.expr]]:
+    """With `and` multiplied out over `or` and `in`."""
+    match node:
+        case ast.BoolOp(op=ast.Or(), values=parts):
+            for part in parts:
+                yield from _ways(part)
+        case ast.BoolOp(values=parts):
+            each = (list(itertools.islice(_ways(part), 100)) for part in parts)
+            yield from (list(itertools.chain(*way)) for way in itertools.product(*each))
+        case ast.Compare(
+            left=left, ops=[ast.In()], comparators=[ast.List(elts=items) | ast.Tuple(elts=items)]
+        ):
+            for item in items:
+                yield [ast.Compare(left, [ast.Eq()], [item])]
+        case _:
+            yield [node]
+
+
+def _functions(recorder: Recorder) -> dict[str, Callable[..., int]]:
+    apply = recorder.apply
+    scaled = recorder.scaled
+    one = recorder.one
+
+    def negative(a: int) -> int:
+        return scaled(a, -1.0)
+
+    def floored(a: int, b: int) -> int:
+        return apply(op.FLOOR, apply(op.DIVIDE, a, b))
+
+    return {
+        "Add": recorder.sum,
+        "Sub": recorder.minus,
+        "Mult": recorder.product,
+        "Div": lambda a, b: apply(op.DIVIDE, a, b),
+        "Pow": lambda a, b: apply(op.POWER, a, b),
+        "Mod": lambda a, b: recorder.minus(a, recorder.product(b, floored(a, b))),
+        "FloorDiv": floored,
+        "I": lambda a: a,
+        "C": lambda a: a,
+        "abs": lambda a: apply(op.MAXIMUM, apply(op.MAXIMUM, recorder.zero, a), negative(a)),
+        "ceil": lambda a: negative(apply(op.FLOOR, negative(a))),
+        "cos": recorder.cosine,
+        "exp": lambda a: apply(op.EXP, a),
+        "expit": lambda a: apply(op.EXPIT, a),
+        "floor": lambda a: apply(op.FLOOR, a),
+        "log": lambda a: apply(op.LOG, a),
+        "log10": lambda a: scaled(apply(op.LOG, a), 1 / np.log(10)),
+        "log1p": lambda a: apply(op.LOG, recorder.sum(one, a)),
+        "log2": lambda a: scaled(apply(op.LOG, a), 1 / np.log(2)),
+        "max": lambda a, b: apply(op.MAXIMUM, a, b),
+        "min": lambda a, b: negative(apply(op.MAXIMUM, negative(a), negative(b))),
+        "missing": lambda a: recorder.zero,  # a factor always has a setting
+        "sin": lambda a: apply(op.SIN, a),
+        "sqrt": lambda a: apply(op.POWER, a, recorder.constant(0.5)),
+        "tan": lambda a: apply(op.DIVIDE, apply(op.SIN, a), recorder.cosine(a)),
+        "tanh": lambda a: recorder.minus(
+            apply(op.EXPIT, scaled(a, 2.0)), apply(op.EXPIT, scaled(a, -2.0))
+        ),
+        "where": recorder.choice,
+    }
