@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from optrial import limits
-from optrial.design.steps.build.factors import Factors
 from optrial.formulas.expression import Expression, parse_expression
 from optrial.formulas.model_matrix import ModelMatrix, Part
 from optrial.models import graph as op
+from optrial.models.factors import Factors
 from optrial.models.graph import Recorder
 from optrial.models.rows import Regression
 from optrial.tables.table import fold

@@ -7,8 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optrial.design.spec import DesignSpec
-from optrial.design.steps.build.priors import Priors
 from optrial.errors import InputError, listing, suggestion
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression
@@ -36,32 +34,6 @@ class Regression:
     ends: dict[str, tuple[float, float]] | None = None
     """What `coded` takes to −1 and 1, for the continuous factors. For any other it is the lowest
     and the highest candidate."""
-
-    @classmethod
-    def of(cls, spec: DesignSpec) -> "Regression":
-        intercept = not (spec.blocks and spec.blocks.fixed)
-        centre = Priors.of(spec.parameters).centre.tolist()
-        guesses = (
-            dict(zip(spec.parameters, centre, strict=True))
-            if isinstance(spec.parameters, dict)
-            else centre
-        )
-        ends = {
-            name: (factor.min, factor.max)
-            for name, factor in (spec.factors or {}).items()
-            if factor.min is not None and factor.max is not None
-            if spec.coded and factor.levels is None and factor.step is None
-        }
-        return cls(
-            spec.model,
-            spec.mean,
-            guesses or None,
-            spec.family,
-            spec.coded,
-            spec.coding,
-            intercept,
-            ends or None,
-        )
 
     @property
     def means(self) -> list[str]:

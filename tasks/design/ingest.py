@@ -82,9 +82,9 @@ def load_setup(model: Artifact) -> "DesignSetup":
     from optrial.design.analysis.fitting import Estimates
     from optrial.design.steps.build.aliases import Omitted
     from optrial.design.steps.build.averages import Average
-    from optrial.design.steps.build.factors import Factors
     from optrial.design.steps.build.priors import Priors
     from optrial.design.steps.build.setup import DesignLabels, DesignSetup
+    from optrial.models.factors import Factors
     from optrial.models.rows import Regression
 
     labels = model.load(

@@ -5,10 +5,10 @@ import pytest
 
 from optrial.design.core.engines.coordinate.kernel_lines import evaluate
 from optrial.design.core.region.intervals import enclose
-from optrial.design.steps.build.factors import Factors
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import FUNCTIONS
 from optrial.models.compiler import Recording
+from optrial.models.factors import Factors
 from optrial.models.graph import CONSTANT
 from optrial.numerics.jit import lean_kernel
 

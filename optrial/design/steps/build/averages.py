@@ -8,9 +8,9 @@ from optrial.design.core.region.means import product_rule
 from optrial.design.core.region.points import uniform_points
 from optrial.design.core.region.polynomial import expansion
 from optrial.design.core.region.region import Region
-from optrial.design.steps.build.factors import Factors
 from optrial.errors import InputError
 from optrial.formulas.evaluate import Evaluator
+from optrial.models.factors import Factors
 from optrial.numerics.linalg import Floats, triangle
 from optrial.tables.table import Table, Warn
 

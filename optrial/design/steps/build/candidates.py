@@ -12,12 +12,14 @@ from optrial.design.core.region.points import listed, spread_points
 from optrial.design.core.region.region import Region
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.conditions import SPREAD, sample_of, with_conditions
-from optrial.design.steps.build.factors import Factors, factor_levels, grid_size, whole_grid
+from optrial.design.steps.build.factors import factor_levels, grid_size, whole_grid
 from optrial.design.steps.build.priors import Priors
+from optrial.design.steps.build.regression import regression_of
 from optrial.errors import InputError
 from optrial.formulas.evaluate import Evaluator
 from optrial.models.compiler import Recording
-from optrial.models.rows import Regression, regressors
+from optrial.models.factors import Factors
+from optrial.models.rows import regressors
 from optrial.numerics.linalg import Floats
 from optrial.tables.table import Table, Warn
 
@@ -104,9 +106,9 @@ def _quiet(warning: str) -> None:
 
 def _better_listed(spec: DesignSpec, sample: Table, size: int) -> bool:
     """For a grid that could be. A list gives the tighter bound, and a region the better search."""
-    if Priors.of(spec.parameters).uncertain or len(Regression.of(spec).means) > 1:
+    if Priors.of(spec.parameters).uncertain or len(regression_of(spec).means) > 1:
         return False
-    parameters = len(regressors(Regression.of(spec), sample, len(sample), _quiet).terms)
+    parameters = len(regressors(regression_of(spec), sample, len(sample), _quiet).terms)
     if size * parameters > limits.MODEL_CELLS or (spec.blocks and not spec.where):
         return False
     special = (spec.where, spec.weights, spec.mean, spec.parameters, spec.constraints)

@@ -1,7 +1,6 @@
 """The spec's factors: their levels, their grid, and their settings as a region's variables."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -9,35 +8,10 @@ import pandas as pd
 from optrial import limits
 from optrial.design.core.region.points import spaced
 from optrial.design.spec import DesignSpec, Factor
-from optrial.numerics.linalg import Floats
+from optrial.models.factors import GRID
 from optrial.tables.table import Table, Warn, as_text
 
-GRID = "the factor grid"
 _FINE_GRID = 200_000
-
-
-@dataclass(frozen=True)
-class Factors:
-    """A category's variable is the place of its level among `labels`."""
-
-    names: list[str]
-    labels: dict[str, list[str]]
-
-    def table(self, points: Floats) -> Table:
-        columns = {
-            name: pd.array(self.labels[name], "str").take(own.astype(int))
-            if name in self.labels
-            else own + 0.0  # which is 0 for −0
-            for name, own in zip(self.names, points.T, strict=True)
-        }
-        return Table.of(pd.DataFrame(columns), GRID)
-
-    def points(self, table: Table) -> Floats:
-        """NaN where a setting is missing, or is no level of its category."""
-        frame = table.frame.reindex(columns=self.names)
-        for name, labels in self.labels.items():
-            frame[name] = as_text(frame[name]).map({label: k for k, label in enumerate(labels)})
-        return np.array(frame.apply(pd.to_numeric, errors="coerce"), dtype=float)
 
 
 def factor_levels(name: str, factor: Factor, warn: Warn) -> pd.Series | None:

@@ -42,6 +42,7 @@ from optrial.design.steps.build.region import (
     table_layout,
     with_begun_plots,
 )
+from optrial.design.steps.build.regression import regression_of
 from optrial.design.steps.build.rounding import rounded_dependency
 from optrial.design.steps.build.setup import DesignLabels, DesignSetup
 from optrial.errors import InputError
@@ -58,7 +59,7 @@ def prepare_design(
     spec: DesignSpec, table: Table | None, done: Table | None, needs_list: bool, warn: Warn
 ) -> DesignSetup:
     """`needs_list` is whether the method works only on listed candidates."""
-    regression = Regression.of(spec)
+    regression = regression_of(spec)
     space = find_space(spec, table, needs_list, warn)
     factors = model_columns(regression, space.candidates)
     hard = hard_factors(spec, space.candidates)

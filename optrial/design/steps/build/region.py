@@ -11,11 +11,11 @@ from optrial.design.core.region.region import Region
 from optrial.design.core.space import Layout
 from optrial.design.spec import CountConstraint
 from optrial.design.steps.build.candidates import Space, bare_region
-from optrial.design.steps.build.factors import Factors
 from optrial.design.steps.build.fixed_runs import KEY, joined
 from optrial.errors import InputError
 from optrial.formulas.model_matrix import ModelMatrix
 from optrial.models.compiler import Recording
+from optrial.models.factors import Factors
 from optrial.models.rows import Regression, coded_ranges
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.table import Table

@@ -3,6 +3,7 @@
 import numpy as np
 
 from optrial.design.spec import DesignSpec
+from optrial.design.steps.build.regression import regression_of
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.formula import parse_formula
 from optrial.formulas.rounding import Confounding, half_units, rounded_confounding, smooth_columns
@@ -22,7 +23,7 @@ def rounded_dependency(
     pieces = means or parse_formula(spec.model or "").factors
     fine: dict[str, Floats] = {}
     coarse: dict[str, Floats] = {}
-    for name in smooth_columns(pieces, model_columns(Regression.of(spec), points), points):
+    for name in smooth_columns(pieces, model_columns(regression_of(spec), points), points):
         values = points.frame[name].to_numpy(dtype=float)
         parts = [half_units(part, matrix.shape[1]) for part in np.split(values, [candidates])]
         if spec.factors and spec.factors[name].values is None:

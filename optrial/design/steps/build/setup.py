@@ -8,8 +8,8 @@ from optrial.design.core.problem import DesignProblem
 from optrial.design.core.space import Layout
 from optrial.design.steps.build.aliases import Omitted
 from optrial.design.steps.build.averages import Average
-from optrial.design.steps.build.factors import Factors
 from optrial.design.steps.build.priors import Priors
+from optrial.models.factors import Factors
 from optrial.models.rows import Regression
 from optrial.numerics.linalg import Ints
 from optrial.tables.table import Table

@@ -10,10 +10,11 @@ import pandas as pd
 
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.fixed_runs import KEY, fixed_table, joined
+from optrial.design.steps.build.regression import regression_of
 from optrial.design.steps.build.sheet_cells import quoted
 from optrial.errors import InputError, listing, suggestion
 from optrial.formulas.formula import parse_formula
-from optrial.models.rows import Regression, model_columns, quietly
+from optrial.models.rows import model_columns, quietly
 from optrial.numerics.linalg import Bools, dependent_columns
 from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn, as_text
@@ -22,7 +23,7 @@ from optrial.tables.table import Table, Warn, as_text
 def review_settings(spec: DesignSpec, candidates: Table, sheet: Table, warn: Warn) -> None:
     """Names each number outside its factor's range and each unknown level, with its rows."""
     hard = [candidates.find(name, "design.hard_to_change") for name in as_list(spec.hard_to_change)]
-    names = list(dict.fromkeys(model_columns(Regression.of(spec), candidates) + hard))
+    names = list(dict.fromkeys(model_columns(regression_of(spec), candidates) + hard))
     fixed = fixed_table(candidates, sheet, names, lambda warning: None)
     for name in names:
         known = candidates.frame[name]
@@ -101,7 +102,7 @@ def _bears_further_levels(spec: DesignSpec, candidates: Table, fixed: Table) -> 
 
     def is_possible(points: Table) -> bool:
         try:
-            rows = quietly(Regression.of(spec), points, len(candidates)).values
+            rows = quietly(regression_of(spec), points, len(candidates)).values
         except InputError:
             return False
         return rows.shape[1] <= spec.runs and not dependent_columns(rows)
