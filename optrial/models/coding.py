@@ -8,7 +8,7 @@ import pandas as pd
 
 from optrial.errors import InputError
 from optrial.formulas.model_matrix import ModelMatrix
-from optrial.models.rows import Regression, coded_points, quietly
+from optrial.models.rows import Regression, coded_points, regressors
 from optrial.numerics.linalg import Bools, Floats, Ints, orthonormal_basis
 from optrial.tables.table import Table
 
@@ -19,7 +19,7 @@ def within_span(model: Floats, columns: Floats) -> Bools:
     return np.asarray(left <= 1e-6 * np.linalg.norm(columns, axis=0))
 
 
-def telling_rows(frame: pd.DataFrame, names: list[str], parameters: int) -> Ints:
+def representative_rows(frame: pd.DataFrame, names: list[str], parameters: int) -> Ints:
     """Some candidates that have every level and end, and so give the same columns as all."""
     rows = [np.random.default_rng(0).permutation(len(frame))[: 300 + 10 * parameters]]
     for own in (frame[name] for name in names):
@@ -32,7 +32,7 @@ def coded_model(spec: Regression, points: Table, candidates: int) -> ModelMatrix
     """Categories in effect coding, and numeric factors on [−1, 1]. Where that would be another
     model, as with log(x), each numeric part of a term is put on [−1, 1], or else only scaled."""
     spec = replace(spec, ends=None)  # an effect is judged across the settings that can be run
-    own = quietly(replace(spec.linear, coding="effect"), points, candidates)
+    own = regressors(replace(spec.linear, coding="effect"), points, candidates)
     span = np.column_stack([own.values, np.full(len(points), float(not spec.intercept))])
 
     def same_model(columns: Floats) -> bool:
@@ -42,7 +42,7 @@ def coded_model(spec: Regression, points: Table, candidates: int) -> ModelMatrix
         )
 
     with suppress(InputError):
-        coded = quietly(replace(spec.linear, coded=True, coding="effect"), points, candidates)
+        coded = regressors(replace(spec.linear, coded=True, coding="effect"), points, candidates)
         if coded.terms == own.terms and same_model(coded.values):
             return coded
     for centred in (True, False):
@@ -57,7 +57,7 @@ def judged_model(spec: Regression, points: Table, candidates: int) -> tuple[Mode
     levels, or a mixture's components. Those keep their proportions."""
     plain = replace(spec.linear, coded=False, coding="effect", ends=None)
     none = np.zeros(0, dtype=np.int64)
-    own = quietly(plain, points, candidates)
+    own = regressors(plain, points, candidates)
     rows = own.values[:candidates]
     ones = np.ones(candidates)
     shares = np.linalg.lstsq(rows, ones)[0]
@@ -70,7 +70,7 @@ def judged_model(spec: Regression, points: Table, candidates: int) -> tuple[Mode
     others = coded_points(replace(plain, coded=True), points, candidates)
     others = replace(others, frame=others.frame.assign(**{n: points.frame[n] for n in kept}))
     with suppress(InputError):
-        coded = quietly(plain, others, candidates)
+        coded = regressors(plain, others, candidates)
         if coded.terms == own.terms and within_span(own.values, coded.values).all():
             return coded, levels
     return own, levels
@@ -91,7 +91,7 @@ def _parts_coded(
                 )
                 continue
             alone = replace(spec.linear, model=f"0 + {part.factor.text}", intercept=True)
-            values = quietly(alone, points, candidates).values[:, 0]
+            values = regressors(alone, points, candidates).values[:, 0]
             low = values[:candidates].min()
             high = values[:candidates].max()
             column *= (2 * values - centred * (low + high)) / (high - low) if high > low else values

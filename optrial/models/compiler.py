@@ -1,4 +1,4 @@
-"""Expressions and models as nodes of a tape. They have already passed the evaluator."""
+"""Expressions and models as nodes of a graph. They have already passed the evaluator."""
 
 import ast
 import itertools
@@ -13,7 +13,7 @@ from optrial.formulas.expression import Expression, parse_expression
 from optrial.formulas.model_matrix import ModelMatrix, Part
 from optrial.models import graph as op
 from optrial.models.factors import Factors
-from optrial.models.graph import Recorder
+from optrial.models.graph import GraphBuilder
 from optrial.models.rows import Regression
 from optrial.tables.table import fold
 
@@ -36,7 +36,7 @@ class _Side(NamedTuple):
     error: int
 
 
-class Comparison(NamedTuple):
+class Condition(NamedTuple):
     """One of the conditions that must all hold. If it has a `margin`, it says margin ≤ 0."""
 
     holds: int
@@ -45,14 +45,14 @@ class Comparison(NamedTuple):
     strict: bool = False
 
 
-class Recording:
+class Compiler:
     def __init__(self, factors: Factors) -> None:
         self.factors = factors
-        self.recorder = Recorder(len(factors.names))
+        self.builder = GraphBuilder(len(factors.names))
         self._words: dict[str, int] = {}
         self.parameters: list[int] = []
         self.names = {
-            name: self.recorder.table(
+            name: self.builder.table(
                 variable, np.array(list(map(self._word, factors.labels[name])))
             )
             if name in factors.labels
@@ -70,18 +70,18 @@ class Recording:
         expression = parse_expression(text)
         return self._walk(expression.tree, expression, names or self.names)
 
-    def conditions(self, text: str) -> Iterator[Comparison]:
+    def conditions(self, text: str) -> Iterator[Condition]:
         """The parts of a condition that `and` joins."""
         expression = parse_expression(text)
         return self._comparisons([_without_not(expression.tree)], expression)
 
-    def alternatives(self, text: str) -> Iterator[list[Comparison]]:
+    def alternatives(self, text: str) -> Iterator[list[Condition]]:
         """Sets of conditions, of which one must hold in full."""
         expression = parse_expression(text)
         ways = _ways(_without_not(expression.tree))
         return (list(self._comparisons(way, expression)) for way in ways)
 
-    def _comparisons(self, pending: list[ast.expr], expression: Expression) -> Iterator[Comparison]:
+    def _comparisons(self, pending: list[ast.expr], expression: Expression) -> Iterator[Condition]:
         while pending:
             node = pending.pop(0)
             if isinstance(node, ast.BoolOp) and isinstance(node.op, ast.And):
@@ -90,18 +90,18 @@ class Recording:
                 sides = self._sides([node.left, *node.comparators], expression, self.names)
                 yield from map(self._comparison, sides, node.ops, sides[1:])
             else:
-                yield Comparison(self._walk(node, expression, self.names))
+                yield Condition(self._walk(node, expression, self.names))
 
-    def _comparison(self, left: _Side, action: ast.cmpop, right: _Side) -> Comparison:
+    def _comparison(self, left: _Side, action: ast.cmpop, right: _Side) -> Condition:
         holds = self._compare(left, action, right)
         if isinstance(action, ast.NotEq):
-            return Comparison(holds)
+            return Condition(holds)
         if isinstance(action, ast.Gt | ast.GtE):
-            margin = self.recorder.minus(right.value, left.value)
+            margin = self.builder.minus(right.value, left.value)
         else:
-            margin = self.recorder.minus(left.value, right.value)
+            margin = self.builder.minus(left.value, right.value)
         strict = isinstance(action, ast.Lt | ast.Gt)
-        return Comparison(holds, margin, isinstance(action, ast.Eq), strict)
+        return Condition(holds, margin, isinstance(action, ast.Eq), strict)
 
     def _sides(
         self, sides: list[ast.expr], expression: Expression, names: dict[str, int]
@@ -112,7 +112,7 @@ class Recording:
         categories = {self.names[name] for name in self.factors.labels}
         if not categories.intersection(nodes) and not all(isinstance(text, str) for text in texts):
             nodes = [
-                self.recorder.constant(float(text)) if isinstance(text, str) else node
+                self.builder.constant(float(text)) if isinstance(text, str) else node
                 for text, node in zip(texts, nodes, strict=True)
             ]
         errors = [self._cancellation(side, expression, names) for side in sides]
@@ -124,91 +124,89 @@ class Recording:
         It is the part of the evaluator's bound that a relative tolerance would miss, so that both
         find the same ties.
         """
-        recorder = self.recorder
+        builder = self.builder
 
         def size(child: ast.expr) -> int:
-            return _functions(recorder)["abs"](self._walk(child, expression, names))
+            return _functions(builder)["abs"](self._walk(child, expression, names))
 
         def term(child: ast.expr) -> int:
             """A sum of squares is common and cannot cancel, so it is spared these steps."""
             if any(isinstance(part, ast.Pow | ast.Add | ast.Sub) for part in ast.walk(child)):
                 return error(child)
-            return recorder.scaled(size(child), limits.ROUNDING)
+            return builder.scaled(size(child), limits.ROUNDING)
 
         def error(child: ast.expr) -> int:
             match child:
                 case ast.BinOp(left=left, op=ast.Add() | ast.Sub(), right=right):
-                    return recorder.sum(term(left), term(right))
+                    return builder.sum(term(left), term(right))
                 case ast.BinOp(left=left, op=ast.Mult(), right=right):
-                    first = recorder.product(error(left), size(right))
-                    return recorder.sum(first, recorder.product(size(left), error(right)))
+                    first = builder.product(error(left), size(right))
+                    return builder.sum(first, builder.product(size(left), error(right)))
                 case ast.BinOp(left=left, op=ast.Div(), right=right):
-                    both = recorder.sum(error(left), recorder.product(size(child), error(right)))
-                    return recorder.product(
-                        both, recorder.apply(op.DIVIDE, recorder.one, size(right))
-                    )
+                    both = builder.sum(error(left), builder.product(size(child), error(right)))
+                    return builder.product(both, builder.apply(op.DIVIDE, builder.one, size(right)))
                 case ast.BinOp(left=left, op=ast.Pow(), right=right):
-                    lowered = recorder.minus(self._walk(right, expression, names), recorder.one)
-                    slope = recorder.apply(op.POWER, size(left), lowered)
-                    return recorder.product(error(left), size(right), slope)
+                    lowered = builder.minus(self._walk(right, expression, names), builder.one)
+                    slope = builder.apply(op.POWER, size(left), lowered)
+                    return builder.product(error(left), size(right), slope)
                 case ast.UnaryOp(op=ast.USub() | ast.UAdd(), operand=inner):
                     return error(inner)
                 case ast.Call(func=ast.Name(id="abs" | "I" | "max" | "min"), args=arguments):
-                    return reduce(partial(recorder.apply, op.MAXIMUM), map(error, arguments))
-            return recorder.zero
+                    return reduce(partial(builder.apply, op.MAXIMUM), map(error, arguments))
+            return builder.zero
 
         found = error(node)
-        return recorder.product(recorder.apply(op.LESS, found, recorder.constant(np.inf)), found)
+        return builder.product(builder.apply(op.LESS, found, builder.constant(np.inf)), found)
 
     def rows(
         self, spec: Regression, matrix: ModelMatrix, ranges: dict[str, tuple[float, float]]
     ) -> list[int]:
         """Of several responses, one after another."""
-        recorder = self.recorder
+        builder = self.builder
         names = dict(self.names)
         for name, (low, high) in ranges.items():
-            centred = recorder.sum(
-                recorder.scaled(names[name], 2.0), recorder.constant(-low), recorder.constant(-high)
+            centred = builder.sum(
+                builder.scaled(names[name], 2.0), builder.constant(-low), builder.constant(-high)
             )
-            names[name] = recorder.apply(op.DIVIDE, centred, recorder.constant((high - low) or 1.0))
+            names[name] = builder.apply(op.DIVIDE, centred, builder.constant((high - low) or 1.0))
         if spec.mean is None and spec.parameters is None:
             return self._columns(matrix, names)
-        self.parameters = list(map(recorder.parameter, spec.guesses(matrix.terms)))
+        self.parameters = list(map(builder.parameter, spec.guesses(matrix.terms)))
         if spec.mean is None:
             rows = self._columns(matrix, names)
-            linear = recorder.sum(*map(recorder.product, rows, self.parameters))
-            weight = recorder.apply(op.EXP, recorder.scaled(linear, 0.5))
+            linear = builder.sum(*map(builder.product, rows, self.parameters))
+            weight = builder.apply(op.EXP, builder.scaled(linear, 0.5))
             if spec.family == "binomial":
-                weight = recorder.product(
-                    weight, recorder.apply(op.EXPIT, recorder.scaled(linear, -1.0))
+                weight = builder.product(
+                    weight, builder.apply(op.EXPIT, builder.scaled(linear, -1.0))
                 )
-            return [recorder.product(row, weight) for row in rows]
+            return [builder.product(row, weight) for row in rows]
         rows = []
         for text in spec.means:
             mean = self.expression(
                 text, dict(zip(matrix.terms, self.parameters, strict=True)) | names
             )
             variances = {
-                "binomial": recorder.product(mean, recorder.minus(recorder.one, mean)),
+                "binomial": builder.product(mean, builder.minus(builder.one, mean)),
                 "poisson": mean,
             }
-            weight = recorder.apply(
-                op.POWER, variances.get(spec.family, recorder.one), recorder.constant(-0.5)
+            weight = builder.apply(
+                op.POWER, variances.get(spec.family, builder.one), builder.constant(-0.5)
             )
             rows += [
-                recorder.product(recorder.derivatives([mean], by)[0], weight)
+                builder.product(builder.derivatives([mean], by)[0], weight)
                 for by in self.parameters
             ]
         return rows
 
     def _columns(self, matrix: ModelMatrix, names: dict[str, int]) -> list[int]:
         return [
-            self.recorder.product(*(self._part(part, names) for part in parts))
+            self.builder.product(*(self._part(part, names) for part in parts))
             for parts in matrix.parts
         ]
 
     def _part(self, part: Part, names: dict[str, int]) -> int:
-        recorder = self.recorder
+        builder = self.builder
         factor = part.factor
         node = self._walk(factor.tree, factor, names)
         if part.by_level is None:
@@ -216,62 +214,61 @@ class Recording:
         for name in (self._own_name(name, names) for name in factor.names):
             if node == names[name] and name in self.factors.labels:
                 weights = [part.by_level.get(label, np.nan) for label in self.factors.labels[name]]
-                return recorder.table(self.factors.names.index(name), np.array(weights))
+                return builder.table(self.factors.names.index(name), np.array(weights))
         numbers = [float({"True": 1, "False": 0}.get(label, label)) for label in part.by_level]
-        matches = [recorder.apply(op.EQUAL, node, recorder.constant(number)) for number in numbers]
+        matches = [builder.apply(op.EQUAL, node, builder.constant(number)) for number in numbers]
         # A value that was no level in the sample has no row.
-        weighted = recorder.sum(*map(recorder.scaled, matches, part.by_level.values()))
-        return recorder.sum(weighted, recorder.apply(op.LOG, recorder.sum(*matches)))
+        weighted = builder.sum(*map(builder.scaled, matches, part.by_level.values()))
+        return builder.sum(weighted, builder.apply(op.LOG, builder.sum(*matches)))
 
     def _compare(self, left: _Side, action: ast.cmpop, right: _Side) -> int:
-        recorder = self.recorder
-        error = recorder.sum(left.error, right.error)
+        builder = self.builder
+        error = builder.sum(left.error, right.error)
 
         def below(first: _Side, second: _Side) -> int:
-            return recorder.apply(op.LESS, recorder.sum(first.value, error), second.value)
+            return builder.apply(op.LESS, builder.sum(first.value, error), second.value)
 
         if isinstance(action, ast.Lt | ast.GtE):
             holds = below(left, right)
         elif isinstance(action, ast.Gt | ast.LtE):
             holds = below(right, left)
-        elif error == recorder.zero:
-            holds = recorder.apply(op.EQUAL, left.value, right.value)
+        elif error == builder.zero:
+            holds = builder.apply(op.EQUAL, left.value, right.value)
         else:
             neither = (
-                recorder.minus(recorder.one, own)
-                for own in (below(left, right), below(right, left))
+                builder.minus(builder.one, own) for own in (below(left, right), below(right, left))
             )
-            holds = recorder.product(*neither)
+            holds = builder.product(*neither)
         negated = isinstance(action, ast.NotEq | ast.LtE | ast.GtE)
-        return recorder.minus(recorder.one, holds) if negated else holds
+        return builder.minus(builder.one, holds) if negated else holds
 
     def _walk(self, node: ast.expr, expression: Expression, names: dict[str, int]) -> int:
-        recorder = self.recorder
+        builder = self.builder
 
         def walk(child: ast.expr) -> int:
             return self._walk(child, expression, names)
 
         def either(options: Iterator[int]) -> int:
-            return recorder.minus(
-                recorder.one, recorder.product(*(recorder.minus(recorder.one, o) for o in options))
+            return builder.minus(
+                builder.one, builder.product(*(builder.minus(builder.one, o) for o in options))
             )
 
         match node:
             case ast.Constant(value=str(text)):
-                return recorder.constant(self._word(text))
+                return builder.constant(self._word(text))
             case ast.Constant(value=int(value) | float(value)):
-                return recorder.constant(value)
+                return builder.constant(value)
             case ast.Name(id=placeholder):
                 return names[self._own_name(expression.names[int(placeholder[1:])], names)]
             case ast.UnaryOp(op=ast.Not(), operand=inner):
-                return recorder.minus(recorder.one, walk(inner))
+                return builder.minus(builder.one, walk(inner))
             case ast.UnaryOp(op=sign, operand=inner):
-                return recorder.scaled(walk(inner), -1.0 if isinstance(sign, ast.USub) else 1.0)
+                return builder.scaled(walk(inner), -1.0 if isinstance(sign, ast.USub) else 1.0)
             case ast.BinOp(left=left, op=action, right=right):
-                return _functions(recorder)[type(action).__name__](walk(left), walk(right))
+                return _functions(builder)[type(action).__name__](walk(left), walk(right))
             case ast.BoolOp(op=action, values=parts):
                 return (
-                    recorder.product(*map(walk, parts))
+                    builder.product(*map(walk, parts))
                     if isinstance(action, ast.And)
                     else either(map(walk, parts))
                 )
@@ -280,12 +277,12 @@ class Recording:
             ):
                 tested, *listed = self._sides([left, *items], expression, names)
                 among = either(self._compare(tested, ast.Eq(), item) for item in listed)
-                return among if isinstance(action, ast.In) else recorder.minus(recorder.one, among)
+                return among if isinstance(action, ast.In) else builder.minus(builder.one, among)
             case ast.Compare(left=left, ops=actions, comparators=rest):
                 sides = self._sides([left, *rest], expression, names)
-                return recorder.product(*map(self._compare, sides, actions, sides[1:]))
+                return builder.product(*map(self._compare, sides, actions, sides[1:]))
             case ast.Call(func=ast.Name(id=function), args=arguments):
-                return _functions(recorder)[function](*map(walk, arguments))
+                return _functions(builder)[function](*map(walk, arguments))
         raise AssertionError("the allow-list let an unknown node through")
 
 
@@ -325,10 +322,10 @@ def _ways(node: ast.expr) -> Iterator[list[ast.expr]]:
             yield [node]
 
 
-def _functions(recorder: Recorder) -> dict[str, Callable[..., int]]:
-    apply = recorder.apply
-    scaled = recorder.scaled
-    one = recorder.one
+def _functions(builder: GraphBuilder) -> dict[str, Callable[..., int]]:
+    apply = builder.apply
+    scaled = builder.scaled
+    one = builder.one
 
     def negative(a: int) -> int:
         return scaled(a, -1.0)
@@ -337,33 +334,33 @@ def _functions(recorder: Recorder) -> dict[str, Callable[..., int]]:
         return apply(op.FLOOR, apply(op.DIVIDE, a, b))
 
     return {
-        "Add": recorder.sum,
-        "Sub": recorder.minus,
-        "Mult": recorder.product,
+        "Add": builder.sum,
+        "Sub": builder.minus,
+        "Mult": builder.product,
         "Div": lambda a, b: apply(op.DIVIDE, a, b),
         "Pow": lambda a, b: apply(op.POWER, a, b),
-        "Mod": lambda a, b: recorder.minus(a, recorder.product(b, floored(a, b))),
+        "Mod": lambda a, b: builder.minus(a, builder.product(b, floored(a, b))),
         "FloorDiv": floored,
         "I": lambda a: a,
         "C": lambda a: a,
-        "abs": lambda a: apply(op.MAXIMUM, apply(op.MAXIMUM, recorder.zero, a), negative(a)),
+        "abs": lambda a: apply(op.MAXIMUM, apply(op.MAXIMUM, builder.zero, a), negative(a)),
         "ceil": lambda a: negative(apply(op.FLOOR, negative(a))),
-        "cos": recorder.cosine,
+        "cos": builder.cosine,
         "exp": lambda a: apply(op.EXP, a),
         "expit": lambda a: apply(op.EXPIT, a),
         "floor": lambda a: apply(op.FLOOR, a),
         "log": lambda a: apply(op.LOG, a),
         "log10": lambda a: scaled(apply(op.LOG, a), 1 / np.log(10)),
-        "log1p": lambda a: apply(op.LOG, recorder.sum(one, a)),
+        "log1p": lambda a: apply(op.LOG, builder.sum(one, a)),
         "log2": lambda a: scaled(apply(op.LOG, a), 1 / np.log(2)),
         "max": lambda a, b: apply(op.MAXIMUM, a, b),
         "min": lambda a, b: negative(apply(op.MAXIMUM, negative(a), negative(b))),
-        "missing": lambda a: recorder.zero,  # a factor always has a setting
+        "missing": lambda a: builder.zero,  # a factor always has a setting
         "sin": lambda a: apply(op.SIN, a),
-        "sqrt": lambda a: apply(op.POWER, a, recorder.constant(0.5)),
-        "tan": lambda a: apply(op.DIVIDE, apply(op.SIN, a), recorder.cosine(a)),
-        "tanh": lambda a: recorder.minus(
+        "sqrt": lambda a: apply(op.POWER, a, builder.constant(0.5)),
+        "tan": lambda a: apply(op.DIVIDE, apply(op.SIN, a), builder.cosine(a)),
+        "tanh": lambda a: builder.minus(
             apply(op.EXPIT, scaled(a, 2.0)), apply(op.EXPIT, scaled(a, -2.0))
         ),
-        "where": recorder.choice,
+        "where": builder.choice,
     }

@@ -9,6 +9,7 @@ import scipy.special
 
 from optrial import limits
 from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.stored_names import stored_as
 
 VARIABLE = 0
 CONSTANT = 1
@@ -54,8 +55,9 @@ POINTWISE: dict[int, Callable[[Floats, Floats], Floats]] = {
 }
 
 
+@stored_as("Tape")
 @dataclass(frozen=True)
-class Tape:
+class ExpressionGraph:
     """Node i is `steps[i] = (operation, a, b)` on earlier nodes. The variables come first."""
 
     steps: Ints
@@ -115,8 +117,8 @@ class Tape:
         return found
 
 
-class Recorder:
-    """Builds a tape. Equal steps are recorded once, and constant ones are worked out."""
+class GraphBuilder:
+    """Builds a graph. Equal steps are recorded once, and constant ones are worked out."""
 
     def __init__(self, variables: int) -> None:
         self._steps = [(VARIABLE, 0, 0)] * variables
@@ -127,8 +129,10 @@ class Recorder:
         self.one = self.constant(1.0)
 
     @property
-    def tape(self) -> Tape:
-        return Tape(np.array(self._steps), np.array(self._constants), np.concatenate(self._tables))
+    def graph(self) -> ExpressionGraph:
+        return ExpressionGraph(
+            np.array(self._steps), np.array(self._constants), np.concatenate(self._tables)
+        )
 
     def _record(self, key: tuple[float, ...], step: tuple[int, int, int], value: float) -> int:
         if key not in self._known:
@@ -186,7 +190,7 @@ class Recorder:
 
     def derivatives(self, nodes: Sequence[int], by: int) -> list[int]:
         slopes = {by: self.one}
-        for node in self.tape.needed(nodes).tolist():
+        for node in self.graph.needed(nodes).tolist():
             operation, a, b = self._steps[node]
             da = slopes.get(a, self.zero)
             db = slopes.get(b, self.zero)

@@ -118,11 +118,9 @@ def coded_points(spec: Regression, points: Table, candidates: int) -> Table:
     return replace(points, frame=pd.DataFrame(dict(points.frame.items()) | coded, copy=False))
 
 
-def quietly(spec: Regression, points: Table, candidates: int) -> ModelMatrix:
-    return regressors(spec, points, candidates, lambda warning: None)
-
-
-def regressors(spec: Regression, points: Table, candidates: int, warn: Warn) -> ModelMatrix:
+def regressors(
+    spec: Regression, points: Table, candidates: int, warn: Warn = lambda warning: None
+) -> ModelMatrix:
     """`points` has the candidates first, then any runs. Of several responses, the first's."""
     points = coded_points(spec, points, candidates)
     if spec.mean is not None:
@@ -195,13 +193,13 @@ def _linearised(
     return np.asarray(slopes / np.sqrt(variance)[:, None])
 
 
-def stacked_rows(
+def model_rows(
     spec: Regression, points: Table, candidates: int, chosen: Ints, nodes: Floats
 ) -> Floats:
     """The chosen points' regressors for each row of `nodes` as the terms' coefficients:
     points × nodes × responses × terms."""
     if spec.mean is None:
-        plain = quietly(spec.linear, points, candidates).values[chosen]
+        plain = regressors(spec.linear, points, candidates).values[chosen]
         return np.asarray(
             plain[:, None, None] * _weight_roots(spec, plain @ nodes.T)[:, :, None, None]
         )

@@ -62,11 +62,11 @@ def load_layout(model: Artifact, problem: "DesignProblem") -> "Layout | None":
     from optrial.design.core.prior import StackedLayout
     from optrial.design.core.region.region import Region
     from optrial.design.core.space import Layout
-    from optrial.models.graph import Tape
+    from optrial.models.graph import ExpressionGraph
 
     if "layout" not in model.manifest["objects"]:
         return None
-    parts = model.load("layout", Region, Tape, Blocks)
+    parts = model.load("layout", Region, ExpressionGraph, Blocks)
     return (StackedLayout if "nodes" in parts else Layout)(problem, **parts)
 
 
@@ -78,9 +78,9 @@ def load_interactions(model: Artifact) -> "Interactions | None":
 
 
 def load_setup(model: Artifact) -> "DesignSetup":
-    from optrial.design.analysis.fit import Responses
-    from optrial.design.analysis.fitting import Estimates
-    from optrial.design.steps.build.aliases import Omitted
+    from optrial.design.analysis.estimates import Estimates
+    from optrial.design.analysis.responses import Responses
+    from optrial.design.steps.build.aliases import AliasTerms
     from optrial.design.steps.build.averages import Average
     from optrial.design.steps.build.priors import Priors
     from optrial.design.steps.build.setup import DesignLabels, DesignSetup
@@ -93,7 +93,7 @@ def load_setup(model: Artifact) -> "DesignSetup":
         Regression,
         Factors,
         Average,
-        Omitted,
+        AliasTerms,
         Priors,
         Responses,
         Estimates,

@@ -2,15 +2,15 @@
 
 import ast
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
 from optrial.design.analysis.degrees_of_freedom import point_numbers, within_blocks
+from optrial.design.analysis.estimates import Estimates
 from optrial.design.analysis.fitting import (
-    Estimates,
     Mean,
     NoFitError,
     gaussian_fit,
@@ -20,53 +20,22 @@ from optrial.design.analysis.fitting import (
     subset_fitter,
 )
 from optrial.design.analysis.outliers import Outlier, outliers
+from optrial.design.analysis.responses import Responses
 from optrial.design.core.blocks import Blocks
-from optrial.design.spec import DesignSpec
-from optrial.design.steps.build.fixed_runs import KEY
-from optrial.design.steps.build.sheet_blocks import every_block, labelled_blocks, numbered
-from optrial.design.steps.build.sheet_cells import quoted, response_numbers, setting_numbers
-from optrial.design.steps.build.sheet_settings import review_settings
 from optrial.errors import InputError, listing
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression
-from optrial.models.coding import telling_rows
+from optrial.models.coding import representative_rows
 from optrial.models.rows import (
     Regression,
     coded_points,
     mean_and_slopes,
     model_columns,
-    quietly,
+    regressors,
     variance_of,
 )
 from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns, whitener
-from optrial.spec.base import as_list
-from optrial.tables.table import Table, Warn, as_text, fold
-
-_KEY = "design.response"
-
-
-@dataclass(frozen=True)
-class Responses:
-    names: list[str]
-    values: Floats
-    """One row a fixed run; NaN where there is none yet."""
-    goal: str | float
-    estimates: Estimates | None = None
-    failure: str = ""
-    """Why there are no estimates, if there are responses."""
-    typed: dict[str, list[str]] = field(default_factory=dict)
-    """The file's columns that the next run sheet must repeat as they are. The blocks' labels go on
-    beyond the fixed runs."""
-
-    @property
-    def cells(self) -> tuple[Ints, Ints]:
-        """The run and the response of each observation."""
-        runs, responses = np.nonzero(~np.isnan(self.values))
-        return runs, responses
-
-    @property
-    def pending(self) -> int:
-        return int(np.isnan(self.values).all(axis=1).sum())
+from optrial.tables.table import Table, Warn
 
 
 class _Model(NamedTuple):
@@ -80,82 +49,12 @@ class _Model(NamedTuple):
     """How many different ones were observed, counting each response apart."""
 
 
-def read_responses(
-    spec: DesignSpec, candidates: Table, done: Table | None, warn: Warn
-) -> Responses | None:
-    """Looks over the file as it is, before any `count` is spread out, and reads its responses."""
-    if done:
-        review_settings(spec, candidates, done, warn)
-    if not (names := as_list(spec.response)):
-        return None
-    for name in names:
-        if candidates.lookup(name):
-            raise InputError(
-                f"`{_KEY}`: `{name}` is a column of {candidates.name} too. Rename one of them."
-            )
-    if not done:
-        return Responses(names, np.zeros((0, len(names))), spec.goal)
-    _require_single_runs(names, candidates, done, warn)
-    values = np.column_stack([_response(spec.family, done, name, warn) for name in names])
-    if done.lookup("block") and not spec.blocks and not candidates.lookup("block"):
-        warn(f"`{KEY}` has a column `block`, which the fit ignores, as the spec has no `blocks`.")
-    return Responses(names, values, spec.goal, typed=_typed(spec, candidates, done))
-
-
-def _require_single_runs(names: list[str], candidates: Table, done: Table, warn: Warn) -> None:
-    if not done.lookup("count") or candidates.lookup("count"):
-        return
-    if "count" in map(fold, names):
-        raise InputError(
-            f"`{_KEY}` cannot be `count`, which in `{KEY}` says how often a run was made. Give it"
-            f" another name, in the spec and in {done.name}."
-        )
-    if (many := setting_numbers(done, "count", KEY, warn) != 1).any():
-        raise InputError(
-            f"`{_KEY}` needs one row a run, but `count` is {quoted(done, 'count', many)}. Fill in"
-            " run_sheet.csv, not design.csv; or rename `count` if it counts something else."
-        )
-
-
-def _response(family: str, done: Table, name: str, warn: Warn) -> Floats:
-    values = response_numbers(done, name, _KEY, warn)
-    wanted, wrong = {
-        "gaussian": ("finite", np.isinf(values)),
-        "binomial": ("1/0 or yes/no, one trial a row", (values != 0) & (values != 1)),
-        "poisson": ("a count", (values < 0) | (np.floor(values) != values)),
-    }[family]
-    if (wrong := wrong & ~np.isnan(values)).any():
-        raise InputError(
-            f"`{_KEY}`: `{name}` must be {wanted}, but is {quoted(done, name, wrong)}."
-        )
-    return values
-
-
-def _typed(spec: DesignSpec, candidates: Table, done: Table) -> dict[str, list[str]]:
-    """Run numbers, notes, responses in words, and the labels of blocks."""
-    found = {}
-    ours = {"fixed", "count", *["block"] * bool(spec.blocks)}
-    responses = {done.find(name, _KEY): name for name in as_list(spec.response)}
-    for name, column in done.frame.items():
-        numbers = name in responses and column.dtype.kind in "fi"
-        if not (numbers or candidates.lookup(name) or fold(name) in ours):
-            own = "run" if fold(name) == "run" else responses.get(name, name)
-            found[own] = as_text(column).fillna("").tolist()
-    # Too many runs, and candidates with a `block` of their own, are refused later.
-    usable = len(done) <= spec.runs and not candidates.lookup("block")
-    if spec.blocks and done.lookup("block") and usable:
-        made = labelled_blocks(spec, done, lambda warning: None)
-        if made.labels != numbered(len(made.labels)):
-            found["block"] = [made.labels[block] for block in every_block(spec, made)]
-    return found
-
-
 def predictor(
     spec: Regression, points: Table, candidates: int, chosen: Ints
 ) -> Callable[[Floats], tuple[Floats, Floats]]:
     """At some parameters, the mean or linear predictor (points × responses) and its slopes."""
     if spec.mean is None:
-        rows = quietly(spec.linear, points, candidates).values[chosen, None]
+        rows = regressors(spec.linear, points, candidates).values[chosen, None]
         return lambda values: (rows @ values if len(values) else rows[..., 0], rows)
     coded = coded_points(spec, points, candidates).rows(chosen)
     names = [str(name) for name in spec.parameters or ()]
@@ -186,7 +85,7 @@ def observed_blocks(blocks: Blocks, runs: Ints) -> Blocks:
     return Blocks(np.unique(blocks.of[runs], return_inverse=True)[1], blocks.ratio)
 
 
-def fitted(
+def fit_responses(
     responses: Responses,
     spec: Regression,
     terms: list[str],
@@ -194,11 +93,11 @@ def fitted(
     candidates: int,
     blocks: Blocks,
     warn: Warn,
-) -> Responses:
-    """With the estimates, or else the reason why there are none. Warns of outliers either way."""
+) -> tuple[Responses, list[Outlier]]:
+    """With the estimates, or else the reason why there are none; and the outliers."""
     runs, which = responses.cells
     if not len(runs):
-        return responses
+        return responses, []
 
     def fit(some: Responses, warn: Warn) -> Responses:
         model = _model_of(some, spec, terms, points, candidates)
@@ -220,13 +119,7 @@ def fitted(
                 without[runs[outlier.observation], which[outlier.observation]] = np.nan
             if fit(replace(responses, values=without), lambda warning: None).failure:
                 found = []
-    if responses.failure:
-        warn(
-            f"The model was not fitted to {listing(responses.names)}: {responses.failure}."
-            + " The guesses stay." * bool(spec.parameters)
-        )
-    _warn_of_outliers(responses, found, points.lines[candidates + runs], warn)
-    return responses
+    return responses, found
 
 
 def _outliers(
@@ -242,36 +135,11 @@ def _outliers(
     return outliers(spec.family, observed, refit)
 
 
-def _warn_of_outliers(responses: Responses, found: list[Outlier], lines: Ints, warn: Warn) -> None:
-    """`lines` has each observation's row in the file."""
-    which = responses.cells[1]
-    observed = responses.values[responses.cells]
-    for outlier in found:
-        first, *rivals = (
-            f"`{responses.names[which[k]]}` is {observed[k]:.10g} in row {lines[k]}"
-            for k in sorted([outlier.observation, *outlier.rivals])
-        )
-        if rivals:
-            fact = (
-                f"{first}, and {listing(rivals)}. These disagree by far more than the other runs"
-                " do, and the fit cannot tell which is at fault. Check those rows"
-            )
-        else:
-            fact = (
-                f"{first}, far from the {outlier.predicted:.4g} that the other runs predict. Check"
-                " that row"
-            )
-        warn(
-            f"`{KEY}`: {fact} for a mistyped response or setting. If there is none, the run may"
-            " have gone wrong, or the model may not suit it. No run was left out."
-        )
-
-
 def _pole_finder(spec: Regression, points: Table, candidates: int) -> Callable[[Floats], Bools]:
     """At some parameters, which of the means' divisors change sign among the candidates. A fit
     that puts a pole there would draw every further run to it."""
     frame = points.frame.iloc[:candidates]
-    some = telling_rows(frame, model_columns(spec, points), 0)
+    some = representative_rows(frame, model_columns(spec, points), 0)
     table = coded_points(spec, points, candidates).rows(some)
     divisors = [
         replace(mean, tree=node.right)

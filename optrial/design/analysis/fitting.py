@@ -1,13 +1,13 @@
 """Fitting a mean to responses: by least squares, in blocks by REML, or by maximum likelihood."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 import scipy.optimize
 import scipy.special
 
+from optrial.design.analysis.estimates import Estimates
 from optrial.design.core.blocks import Blocks
 from optrial.numerics.linalg import (
     DEPENDENT,
@@ -26,16 +26,6 @@ _STARTS = 8
 
 class NoFitError(Exception):
     """Its message completes "The model was not fitted: ..."."""
-
-
-@dataclass(frozen=True)
-class Estimates:
-    values: Floats
-    root: Floats
-    """Their covariance is root root', for an error variance of 1."""
-    sigma: float
-    """The error's standard deviation: 1 if the family fixes it, NaN if nothing is left for it."""
-    ratio: float
 
 
 def starts_around(guess: Floats) -> list[Floats]:

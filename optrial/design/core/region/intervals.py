@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 
 from optrial.models import graph as op
-from optrial.models.graph import Tape
+from optrial.models.graph import ExpressionGraph
 from optrial.numerics.linalg import Floats, Ints
 
 Interval = tuple[Floats, Floats]
@@ -84,7 +84,7 @@ def _step(operation: int, a: Interval, b: Interval) -> Interval:
 
 
 def _vanishing_logarithm(
-    tape: Tape, known: Mapping[int, Interval], a: int, b: int
+    tape: ExpressionGraph, known: Mapping[int, Interval], a: int, b: int
 ) -> Interval | None:
     """If the product of nodes a and b is zʰ·log z, its range. That is finite down to z = 0 for
     h > 0, though the logarithm's is not. It is the derivative of a Hill curve by its exponent."""
@@ -106,7 +106,7 @@ def _vanishing_logarithm(
 
 
 def enclose(
-    tape: Tape,
+    tape: ExpressionGraph,
     nodes: Sequence[int] | Ints,
     low: Floats,
     high: Floats,

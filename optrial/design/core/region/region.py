@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from optrial import limits
-from optrial.models.graph import Tape
+from optrial.models.graph import ExpressionGraph
 from optrial.numerics.linalg import Bools, Floats, Ints
 
 SLACK = 1e-11
@@ -27,7 +27,7 @@ class Region:
     """Rows (a, b) with a'x ≤ b."""
     equations: Floats
     """Rows (a, b) with a'x = b."""
-    tape: Tape
+    tape: ExpressionGraph
     rows: Ints
     """The regressors f."""
     slopes: Ints

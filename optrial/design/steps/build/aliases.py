@@ -9,16 +9,18 @@ import pandas as pd
 from optrial.design.core.aliasing import alias_matrix
 from optrial.design.core.blocks import Blocks
 from optrial.design.steps.build.fixed_runs import joined
-from optrial.models.coding import coded_model, telling_rows, within_span
-from optrial.models.rows import Regression, model_columns, quietly
+from optrial.models.coding import coded_model, representative_rows, within_span
+from optrial.models.rows import Regression, model_columns, regressors
 from optrial.numerics.linalg import Floats, Ints
+from optrial.stored_names import stored_as
 from optrial.tables.table import Table
 
 _MOST_PAIRS = 5000
 
 
+@stored_as("Omitted")
 @dataclass(frozen=True)
-class Omitted:
+class AliasTerms:
     effects: Regression
     """The coded main effects."""
     pairs: Ints
@@ -26,9 +28,9 @@ class Omitted:
     """Some candidates that have every level and end, and so give the same columns as all."""
 
 
-def omitted_interactions(
+def alias_terms(
     spec: Regression, points: Table, matrix: Floats, gridded: bool
-) -> Omitted | None:
+) -> AliasTerms | None:
     """None unless there are some. `matrix` has the candidates' regressors. In a table, a column
     that seldom repeats is a measurement and not a factor."""
     if spec.mean is not None or spec.family != "gaussian":
@@ -42,13 +44,13 @@ def omitted_interactions(
     ]
     if not 2 <= len(names) <= 101:
         return None
-    chosen = telling_rows(frame, names, matrix.shape[1])
+    chosen = representative_rows(frame, names, matrix.shape[1])
     terms = (f"C(`{name}`)" if frame[name].dtype.kind == "b" else f"`{name}`" for name in names)
     # Without an intercept, as in a mixture, an interaction is the plain product.
     coded = spec.coded or not spec.intercept or bool((np.ptp(matrix[chosen], axis=0) == 0).any())
     coded |= not all(frame[name].dtype.kind in "fi" for name in names)
     effects = Regression(" + ".join(terms), coded=coded, coding="effect", intercept=False)
-    found = quietly(
+    found = regressors(
         effects, points.rows(np.append(chosen, np.arange(len(frame), len(points)))), len(chosen)
     )
     owners = [parts[0].factor.text for parts in found.parts]
@@ -61,11 +63,11 @@ def omitted_interactions(
     model = matrix[chosen]
     model = model if spec.intercept else np.column_stack([np.ones(len(model)), model])
     pairs = pairs[:, ~within_span(model, columns[:, pairs[0]] * columns[:, pairs[1]])]
-    return Omitted(effects, pairs, chosen) if pairs.size else None
+    return AliasTerms(effects, pairs, chosen) if pairs.size else None
 
 
 def alias_table(
-    spec: Regression | None, omitted: Omitted | None, points: Table, runs: Table, blocks: Blocks
+    spec: Regression | None, omitted: AliasTerms | None, points: Table, runs: Table, blocks: Blocks
 ) -> pd.DataFrame:
     """In coded units and effect coding."""
     if spec is None or omitted is None:
@@ -74,8 +76,8 @@ def alias_table(
         )
     count = len(omitted.rows)
     both = joined(points.rows(omitted.rows), runs)
-    model = (coded_model if omitted.effects.coded else quietly)(spec, both, count)
-    effects = quietly(omitted.effects, both, count)
+    model = (coded_model if omitted.effects.coded else regressors)(spec, both, count)
+    effects = regressors(omitted.effects, both, count)
     first, second = omitted.pairs
     columns = effects.values[count:, first] * effects.values[count:, second]
     weights = alias_matrix(model.values[count:], columns, blocks)

@@ -17,7 +17,7 @@ from optrial.design.steps.build.priors import Priors
 from optrial.design.steps.build.regression import regression_of
 from optrial.errors import InputError
 from optrial.formulas.evaluate import Evaluator
-from optrial.models.compiler import Recording
+from optrial.models.compiler import Compiler
 from optrial.models.factors import Factors
 from optrial.models.rows import regressors
 from optrial.numerics.linalg import Floats
@@ -31,7 +31,7 @@ class Space:
     candidates: Table
     complete: bool = True
     """False if they are only a sample."""
-    recording: Recording | None = None
+    compiler: Compiler | None = None
     region: Region | None = None
     """For `factors`, unless a list is all that is needed. It has no model yet."""
     size: int | None = None
@@ -41,9 +41,9 @@ class Space:
 
     @property
     def continuous(self) -> list[str]:
-        if self.recording is None or self.region is None:
+        if self.compiler is None or self.region is None:
             return []
-        return list(itertools.compress(self.recording.factors.names, self.region.continuous))
+        return list(itertools.compress(self.compiler.factors.names, self.region.continuous))
 
 
 def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Warn) -> Space:
@@ -55,15 +55,15 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
     continuous = any(own is None for own in levels.values())
     if not continuous and size <= LARGE and not spec.blocks:
         return Space(_kept(spec, whole_grid(spec, levels), warn))
-    recording, region = _region(spec, levels, warn)
-    factors = recording.factors
-    whole = Space(factors.table(np.zeros((0, region.size))), True, recording, region)
+    compiler, region = _region(spec, levels, warn)
+    factors = compiler.factors
+    whole = Space(factors.table(np.zeros((0, region.size))), True, compiler, region)
     if not continuous and size > limits.CANDIDATES and region.linked.any():
         points = listed(region, 5 * _WORTH_LISTING)
         if points is not None and len(points) <= _WORTH_LISTING:
             return replace(whole, candidates=_kept(spec, factors.table(points), warn))
     if continuous or size > LARGE:
-        points, doubts = sample_of(recording, region, spec.where, _wanted(spec, region, factors))
+        points, doubts = sample_of(compiler, region, spec.where, _wanted(spec, region, factors))
         sample = factors.table(points)
         must_list = (
             not continuous
@@ -79,7 +79,7 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
             known = None if continuous or spec.where else size
             if doubts:
                 warn(f"`design.where`: {doubts}")
-            return Space(sample, False, recording, region, known, doubts)
+            return Space(sample, False, compiler, region, known, doubts)
     return replace(whole, candidates=_kept(spec, whole_grid(spec, levels), warn))
 
 
@@ -130,12 +130,12 @@ def _kept(spec: DesignSpec, table: Table, warn: Warn) -> Table:
     return table.rows(kept)
 
 
-def bare_region(recording: Recording, low: Floats, high: Floats, levels: list[Floats]) -> Region:
+def bare_region(compiler: Compiler, low: Floats, high: Floats, levels: list[Floats]) -> Region:
     """A box without a model."""
     none = np.zeros(0, dtype=np.int64)
     conditions = np.zeros((0, len(low) + 1))
-    tape = recording.recorder.tape
-    one = recording.recorder.one
+    tape = compiler.builder.graph
+    one = compiler.builder.one
     return Region(
         low, high, tuple(levels), conditions, conditions, tape, none, none, none, none, one, none
     )
@@ -143,11 +143,11 @@ def bare_region(recording: Recording, low: Floats, high: Floats, levels: list[Fl
 
 def _region(
     spec: DesignSpec, given: dict[str, pd.Series | None], warn: Warn
-) -> tuple[Recording, Region]:
+) -> tuple[Compiler, Region]:
     labels = {
         n: own.tolist() for n, own in given.items() if own is not None and own.dtype.kind != "f"
     }
-    recording = Recording(Factors(list(given), labels))
+    compiler = Compiler(Factors(list(given), labels))
     levels = []
     ends = []
     for (name, own), factor in zip(given.items(), (spec.factors or {}).values(), strict=True):
@@ -155,9 +155,9 @@ def _region(
         levels.append(np.sort(np.array(settings, dtype=float)))
         ends.append([factor.min, factor.max] if own is None else levels[-1][[0, -1]])
     low, high = np.array(ends, dtype=float).T.copy()
-    box = bare_region(recording, low, high, levels)
+    box = bare_region(compiler, low, high, levels)
     if spec.where is None:
-        return recording, box
-    trial = recording.factors.table(spread_points(box, SPREAD, np.random.default_rng(0)))
+        return compiler, box
+    trial = compiler.factors.table(spread_points(box, SPREAD, np.random.default_rng(0)))
     Evaluator(trial, "design.where", warn).truths(spec.where)  # for its errors and warnings
-    return recording, with_conditions(recording, box, list(recording.conditions(spec.where)))
+    return compiler, with_conditions(compiler, box, list(compiler.conditions(spec.where)))

@@ -10,7 +10,7 @@ from optrial.design.core.region.points import grid_points, pinned, spread_points
 from optrial.design.core.region.projection import projected
 from optrial.design.core.region.region import Region
 from optrial.errors import listing
-from optrial.models.compiler import Comparison, Recording
+from optrial.models.compiler import Compiler, Condition
 from optrial.models.graph import TIED
 from optrial.numerics.linalg import Bools, Floats
 
@@ -23,22 +23,22 @@ _STRICTLY = 1e-7
 """The share of its range by which a continuous factor stays clear of a strict inequality."""
 
 
-def with_conditions(recording: Recording, box: Region, conditions: list[Comparison]) -> Region:
+def with_conditions(compiler: Compiler, box: Region, conditions: list[Condition]) -> Region:
     """The part of `box` in which all the conditions hold, with its ranges narrowed to fit."""
-    recorder = recording.recorder
+    builder = compiler.builder
     walls = []
     equations = []
     strict_walls = []
     others = [box.inside]
     margins = box.margins.tolist()
-    degrees = recorder.tape.degrees(np.ones((1, box.size), dtype=bool))[:, 0]
+    degrees = builder.graph.degrees(np.ones((1, box.size), dtype=bool))[:, 0]
     for holds, margin, equality, strict in conditions:
         if margin is None or degrees[margin] != 1:
             others.append(holds)
             margins += [] if margin is None or equality else [margin]
             continue
-        nodes = [recorder.derivatives([margin], variable)[0] for variable in range(box.size)]
-        row = recorder.tape.values([*nodes, margin], np.zeros((1, box.size)))[0]
+        nodes = [builder.derivatives([margin], variable)[0] for variable in range(box.size)]
+        row = builder.graph.values([*nodes, margin], np.zeros((1, box.size)))[0]
         row[-1] *= -1
         if not row[:-1].any():
             others.append(holds)
@@ -47,12 +47,12 @@ def with_conditions(recording: Recording, box: Region, conditions: list[Comparis
         else:
             walls.append(row)
             strict_walls.append(strict)
-    inside = recorder.product(*others)
+    inside = builder.product(*others)
     closed = replace(
         box,
         walls=np.vstack([box.walls, *walls]),
         equations=np.vstack([box.equations, *equations]),
-        tape=recorder.tape,
+        tape=builder.graph,
         inside=inside,
         margins=np.array(margins, dtype=np.int64),
         clearances=np.zeros(0),
@@ -75,8 +75,8 @@ def _cleared(region: Region, strict: Bools) -> Region:
     return replace(region, walls=walls, clearances=np.where(on_ranges, distances, 0.0))
 
 
-def _curved_equation(recording: Recording, region: Region, conditions: list[Comparison]) -> bool:
-    degrees = recording.recorder.tape.degrees(region.continuous[None])[:, 0]
+def _curved_equation(compiler: Compiler, region: Region, conditions: list[Condition]) -> bool:
+    degrees = compiler.builder.graph.degrees(region.continuous[None])[:, 0]
     return any(own.equality and degrees[own.margin] > 1 for own in conditions)
 
 
@@ -96,24 +96,24 @@ def _always(region: Region) -> int:
 
 
 def _points_where(
-    recording: Recording, region: Region, ways: list[list[Comparison]], rng: np.random.Generator
+    compiler: Compiler, region: Region, ways: list[list[Condition]], rng: np.random.Generator
 ) -> list[Floats]:
     """For each set of conditions, points of the region that meet it."""
-    parts = (with_conditions(recording, region, way) for way in ways)
+    parts = (with_conditions(compiler, region, way) for way in ways)
     count = max(SPREAD // max(len(ways), 1), _FEW_POINTS)
     found = (_reached_points(part, count, rng) for part in parts)
     return [points[region.contains(points)] for points in found]
 
 
-def _alternatives(recording: Recording, condition: str) -> list[list[Comparison]]:
-    return list(itertools.islice(recording.alternatives(condition), _MOST_ALTERNATIVES))
+def _alternatives(compiler: Compiler, condition: str) -> list[list[Condition]]:
+    return list(itertools.islice(compiler.alternatives(condition), _MOST_ALTERNATIVES))
 
 
 def _absent_levels(
-    recording: Recording, region: Region, points: Floats, rng: np.random.Generator
+    compiler: Compiler, region: Region, points: Floats, rng: np.random.Generator
 ) -> tuple[Floats, list[str]]:
     """The points with more at each level that they lack, and the levels that still have none."""
-    factors = recording.factors
+    factors = compiler.factors
     unseen = []
     for k in np.flatnonzero(region.conditioned & ~region.linked).tolist():
         name = factors.names[k]
@@ -131,7 +131,7 @@ def _absent_levels(
 
 
 def sample_of(
-    recording: Recording, region: Region, where: str | None, wanted: list[str]
+    compiler: Compiler, region: Region, where: str | None, wanted: list[str]
 ) -> tuple[Floats, str]:
     """The points, and in words what they may have missed. They are the same for every seed, since
     the coding and the G criterion depend on them.
@@ -143,41 +143,41 @@ def sample_of(
     rng = np.random.default_rng(0)
     doubts = []
     points = np.vstack([grid_points(region, _GRID), _reached_points(region, SPREAD, rng)])
-    ways = _alternatives(recording, where) if where else []
+    ways = _alternatives(compiler, where) if where else []
     if len(ways) > 1:
-        points = np.vstack([points, *_points_where(recording, region, ways, rng)])
-    if any(_curved_equation(recording, region, way) for way in ways):
+        points = np.vstack([points, *_points_where(compiler, region, ways, rng)])
+    if any(_curved_equation(compiler, region, way) for way in ways):
         doubts.append(
             "An equation on continuous factors is not linear, so only some round points meet it."
         )
     if len(points):
-        points, unseen = _absent_levels(recording, region, points, rng)
+        points, unseen = _absent_levels(compiler, region, points, rng)
         if unseen:
             doubts.append(
                 f"No point with {listing(unseen)} was found, so the design leaves that out."
             )
-    asked = [way for condition in wanted for way in _alternatives(recording, condition)]
+    asked = [way for condition in wanted for way in _alternatives(compiler, condition)]
     points = _with_asked_parts(
-        recording, region, points, ways if len(ways) > 1 else [[]], asked, rng
+        compiler, region, points, ways if len(ways) > 1 else [[]], asked, rng
     )
     return _distinct(points), " ".join(doubts)
 
 
 def _with_asked_parts(
-    recording: Recording,
+    compiler: Compiler,
     region: Region,
     points: Floats,
-    ways: list[list[Comparison]],
-    asked: list[list[Comparison]],
+    ways: list[list[Condition]],
+    asked: list[list[Condition]],
     rng: np.random.Generator,
 ) -> Floats:
     """The points, with more wherever few meet a set of conditions that is `asked` for, or several
     such sets at once. Each is looked for in each of the region's own `ways`."""
-    recorder = recording.recorder
-    rare: list[list[Comparison]] = []
+    builder = compiler.builder
+    rare: list[list[Condition]] = []
     for conditions in asked:
-        meets = recorder.product(*(comparison.holds for comparison in conditions))
-        if recorder.tape.values([meets], points).sum() < _FEW_POINTS:
+        meets = builder.product(*(comparison.holds for comparison in conditions))
+        if builder.graph.values([meets], points).sum() < _FEW_POINTS:
             rare.append(conditions)
     # One run may have to count for several constraints.
     pending = [(conditions, k + 1) for k, conditions in enumerate(rare)]
@@ -185,20 +185,20 @@ def _with_asked_parts(
         if not pending:
             break
         conditions, following = pending.pop(0)
-        sides = [side for own in conditions for side in _as_inequalities(recording, region, own)]
-        found = np.vstack(_points_where(recording, region, [[*sides, *way] for way in ways], rng))
+        sides = [side for own in conditions for side in _as_inequalities(compiler, region, own)]
+        found = np.vstack(_points_where(compiler, region, [[*sides, *way] for way in ways], rng))
         points = np.vstack([points, rng.permutation(found)[:_FEW_POINTS]])
         if len(found):
             pending += [([*conditions, *rare[k]], k + 1) for k in range(following, len(rare))]
     return points
 
 
-def _as_inequalities(recording: Recording, region: Region, own: Comparison) -> list[Comparison]:
+def _as_inequalities(compiler: Compiler, region: Region, own: Condition) -> list[Condition]:
     """A curved equation as two inequalities, so that points are moved until they meet it."""
-    if own.margin is None or not _curved_equation(recording, region, [own]):
+    if own.margin is None or not _curved_equation(compiler, region, [own]):
         return [own]
-    opposite = recording.recorder.scaled(own.margin, -1.0)
-    return [Comparison(own.holds, own.margin), Comparison(own.holds, opposite)]
+    opposite = compiler.builder.scaled(own.margin, -1.0)
+    return [Condition(own.holds, own.margin), Condition(own.holds, opposite)]
 
 
 def _distinct(points: Floats) -> Floats:

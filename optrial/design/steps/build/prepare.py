@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from optrial.design.analysis.fit import Responses, fitted, read_responses
+from optrial.design.analysis.responses import Responses
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.blocks import Blocks
 from optrial.design.core.problem import Criterion, DesignProblem, Limit
 from optrial.design.core.region.region import Region
 from optrial.design.spec import CriterionLimit, DesignSpec
-from optrial.design.steps.build.aliases import omitted_interactions
+from optrial.design.steps.build.aliases import alias_terms
 from optrial.design.steps.build.averages import Average, region_average
 from optrial.design.steps.build.batches import Budget, batch_shares
 from optrial.design.steps.build.blocking import (
@@ -43,12 +43,13 @@ from optrial.design.steps.build.region import (
     with_begun_plots,
 )
 from optrial.design.steps.build.regression import regression_of
+from optrial.design.steps.build.responses import fitted, read_responses
 from optrial.design.steps.build.rounding import rounded_dependency
 from optrial.design.steps.build.setup import DesignLabels, DesignSetup
 from optrial.errors import InputError
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.model_matrix import ModelMatrix
-from optrial.models.rows import Regression, model_columns, quietly, regressors
+from optrial.models.rows import Regression, model_columns, regressors
 from optrial.numerics.linalg import Floats, triangle
 from optrial.tables.table import Table, Warn
 
@@ -95,9 +96,9 @@ def prepare_design(
         fixed_at=locate(space.candidates, fixed, most),
         max_replicates=most,
         regression=regression,
-        omitted=omitted_interactions(regression, points, matrix.values[:count], table is None),
-        variables=space.recording.factors
-        if space.recording and not (stacked and space.complete)
+        omitted=alias_terms(regression, points, matrix.values[:count], table is None),
+        variables=space.compiler.factors
+        if space.compiler and not (stacked and space.complete)
         else None,
         where=spec.where,
         size=space.size,
@@ -128,7 +129,7 @@ def _posed(
     models = [(labels.regression, matrix)]
     effects = np.zeros((len(points), 0))
     if omitted and count * (omitted.pairs.max() + 1) <= _MOST_EFFECT_CELLS:
-        models.append((omitted.effects, quietly(omitted.effects, points, count)))
+        models.append((omitted.effects, regressors(omitted.effects, points, count)))
         effects = models[1][1].values
     budgets = count_rules(spec, points, count, warn)
     region = None
@@ -272,8 +273,8 @@ class _Criteria:
         self.average = self._average(None, "") if region else None
 
     def _average(self, weights: str | None, key: str) -> Average:
-        assert self.region and self.space.recording
-        factors = self.space.recording.factors
+        assert self.region and self.space.compiler
+        factors = self.space.compiler.factors
         return region_average(
             self.region, factors, factors.points(self.space.candidates), weights, key, self.warn
         )

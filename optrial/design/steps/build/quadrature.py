@@ -14,7 +14,7 @@ from optrial.design.steps.build.estimability import require_room
 from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.errors import InputError, listing
-from optrial.models.rows import stacked_rows
+from optrial.models.rows import model_rows
 from optrial.numerics.linalg import Floats, Ints, dependent_columns, whitener
 from optrial.tables.table import Warn
 
@@ -30,7 +30,7 @@ def rows_under(setup: DesignSetup, chosen: Ints | Floats, nodes: Floats) -> Floa
         points = joined(points, labels.variables.table(chosen.astype(float)))
         chosen = np.arange(len(setup.points), len(points))
     places = (chosen if chosen.ndim == 1 else chosen[:, 0]).astype(np.int64)
-    return stacked_rows(labels.regression, points, setup.problem.candidates, places, nodes)
+    return model_rows(labels.regression, points, setup.problem.candidates, places, nodes)
 
 
 def mean_rows(rows: Floats, masses: Floats) -> Floats:

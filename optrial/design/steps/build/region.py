@@ -14,7 +14,7 @@ from optrial.design.steps.build.candidates import Space, bare_region
 from optrial.design.steps.build.fixed_runs import KEY, joined
 from optrial.errors import InputError
 from optrial.formulas.model_matrix import ModelMatrix
-from optrial.models.compiler import Recording
+from optrial.models.compiler import Compiler
 from optrial.models.factors import Factors
 from optrial.models.rows import Regression, coded_ranges
 from optrial.numerics.linalg import Floats, Ints
@@ -25,8 +25,8 @@ _MOST_FOR_SLOPES = 16
 
 def fixed_points(space: Space, fixed: Table) -> Floats:
     """Settings that are a level to seven digits become that level."""
-    assert space.recording and space.region
-    points = space.recording.factors.points(fixed)
+    assert space.compiler and space.region
+    points = space.compiler.factors.points(fixed)
     for own, levels, span in zip(points.T, space.region.levels, space.region.spans, strict=True):
         if len(levels):
             nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, np.nan_to_num(own))]
@@ -38,8 +38,8 @@ def with_begun_plots(space: Space, fixed: Table, blocks: Blocks, hard: list[str]
     """A sample that also has points at the hard settings of the blocks that are still to fill."""
     if space.complete or not hard or not len(fixed):
         return space
-    assert space.recording and space.region
-    factors = space.recording.factors
+    assert space.compiler and space.region
+    factors = space.compiler.factors
     region = space.region
     candidates = space.candidates
     variables = np.array([factors.names.index(name) for name in hard])
@@ -67,38 +67,37 @@ def modelled_region(
 ) -> Region:
     """`models` has the design's, and perhaps that of the main effects. Each rule has its sign, and
     the origin from which its signed costs are measured."""
-    assert space.recording and space.region
-    recording = space.recording
-    recorder = space.recording.recorder
+    assert space.compiler and space.region
+    compiler = space.compiler
+    builder = space.compiler.builder
     size = space.region.size
     rows, *effects = (
-        recording.rows(spec, matrix, coded_ranges(spec, points, len(space.candidates)))
+        compiler.rows(spec, matrix, coded_ranges(spec, points, len(space.candidates)))
         for spec, matrix in models
     )
     costs = [
-        recorder.sum(
-            recorder.product(
-                recorder.constant(sign),
-                recording.expression(rule.sum or "1"),
-                recording.expression(rule.where or "True"),
+        builder.sum(
+            builder.product(
+                builder.constant(sign),
+                compiler.expression(rule.sum or "1"),
+                compiler.expression(rule.where or "True"),
             ),
-            recorder.constant(-origin),
+            builder.constant(-origin),
         )
         for rule, sign, origin in rules
     ]
     slopes = [
-        recorder.derivatives(rows, variable)
-        for variable in range(size * (size <= _MOST_FOR_SLOPES))
+        builder.derivatives(rows, variable) for variable in range(size * (size <= _MOST_FOR_SLOPES))
     ]
     nodes = {
         "rows": rows,
         "slopes": slopes,
         "costs": costs,
-        "parameters": recording.parameters,
+        "parameters": compiler.parameters,
         "effects": effects[0] if effects else [],
     }
     arrays = {name: np.array(own, dtype=np.int64) for name, own in nodes.items()}
-    return replace(space.region, tape=recorder.tape, **arrays)  # type: ignore[arg-type]
+    return replace(space.region, tape=builder.graph, **arrays)  # type: ignore[arg-type]
 
 
 def region_layout(
@@ -110,8 +109,8 @@ def region_layout(
     hard: list[str],
     most: int,
 ) -> Layout:
-    assert space.recording
-    factors = space.recording.factors
+    assert space.compiler
+    factors = space.compiler.factors
     variables = np.array([factors.names.index(name) for name in hard], dtype=np.int64)
     within = np.delete(region.degrees[region.rows], variables, axis=1).any(axis=1)
     sample = factors.points(space.candidates)
@@ -142,7 +141,7 @@ def table_layout(
 ) -> Layout:
     """A candidate's variables are its row and the number of its hard setting."""
     count = problem.candidates
-    recording = Recording(Factors(["row", "setting"], {}))
+    compiler = Compiler(Factors(["row", "setting"], {}))
     settings = (
         points.frame.groupby(hard).ngroup().to_numpy() if hard else np.zeros(len(points), int)
     )
@@ -153,12 +152,12 @@ def table_layout(
         "effects": effects[:count].T,
     }
     nodes = {
-        name: np.array([recording.recorder.table(0, column) for column in own], dtype=np.int64)
+        name: np.array([compiler.builder.table(0, column) for column in own], dtype=np.int64)
         for name, own in columns.items()
     }
     sample = everything[:count]
     region = bare_region(
-        recording, sample.min(axis=0), sample.max(axis=0), list(map(np.unique, sample.T))
+        compiler, sample.min(axis=0), sample.max(axis=0), list(map(np.unique, sample.T))
     )
     rows = np.vstack([problem.regressors, problem.fixed])
     first = np.unique(settings, return_index=True)[1][settings]

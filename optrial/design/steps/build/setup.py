@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 
-from optrial.design.analysis.fit import Responses
+from optrial.design.analysis.responses import Responses
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.space import Layout
-from optrial.design.steps.build.aliases import Omitted
+from optrial.design.steps.build.aliases import AliasTerms
 from optrial.design.steps.build.averages import Average
 from optrial.design.steps.build.priors import Priors
 from optrial.models.factors import Factors
@@ -25,7 +25,7 @@ class DesignLabels:
     max_replicates: int
     regression: Regression | None = None
     """Early releases did not store it."""
-    omitted: Omitted | None = None
+    omitted: AliasTerms | None = None
     variables: Factors | None = None
     """What the points of a layout stand for, unless they are rows of a table."""
     where: str | None = None

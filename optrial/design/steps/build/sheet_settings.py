@@ -14,7 +14,7 @@ from optrial.design.steps.build.regression import regression_of
 from optrial.design.steps.build.sheet_cells import quoted
 from optrial.errors import InputError, listing, suggestion
 from optrial.formulas.formula import parse_formula
-from optrial.models.rows import model_columns, quietly
+from optrial.models.rows import model_columns, regressors
 from optrial.numerics.linalg import Bools, dependent_columns
 from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn, as_text
@@ -102,7 +102,7 @@ def _bears_further_levels(spec: DesignSpec, candidates: Table, fixed: Table) -> 
 
     def is_possible(points: Table) -> bool:
         try:
-            rows = quietly(regression_of(spec), points, len(candidates)).values
+            rows = regressors(regression_of(spec), points, len(candidates)).values
         except InputError:
             return False
         return rows.shape[1] <= spec.runs and not dependent_columns(rows)

@@ -8,7 +8,6 @@ import pandas as pd
 
 from optrial import limits
 from optrial.design.analysis.degrees_of_freedom import degrees_of_freedom, point_numbers
-from optrial.design.analysis.findings import findings
 from optrial.design.core.certificate.region import Maximiser, certified_bound
 from optrial.design.core.engines.candidates.milp.covariance_bounds import CovarianceBounds
 from optrial.design.core.engines.candidates.tree.approximate import approximate_design
@@ -20,6 +19,7 @@ from optrial.design.core.result import Placement, Solution
 from optrial.design.core.space import Layout
 from optrial.design.steps.build.aliases import alias_table
 from optrial.design.steps.build.setup import DesignSetup
+from optrial.design.steps.describe.findings import findings
 from optrial.design.steps.describe.power import Powers
 from optrial.design.steps.describe.robustness import across_prior, stacked_criteria
 from optrial.design.steps.describe.runs import Runs

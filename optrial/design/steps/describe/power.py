@@ -12,8 +12,8 @@ from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.runs import Runs
 from optrial.formulas.model_matrix import ModelMatrix, Part, helmert
-from optrial.models.coding import judged_model, telling_rows
-from optrial.models.rows import quietly
+from optrial.models.coding import judged_model, representative_rows
+from optrial.models.rows import regressors
 from optrial.numerics.linalg import Floats, Ints, row_squares, whitener
 
 _MANY = 10**6
@@ -70,7 +70,7 @@ def _judged(setup: DesignSetup, runs: Runs) -> _Judged:
         sigma = estimates.sigma if estimates and estimates.sigma > 0 else 1.0
         return _Judged(runs.rows, labels.terms, spec.guesses(labels.terms) / sigma, {})
     frame = setup.points.frame.iloc[: setup.problem.candidates]
-    chosen = telling_rows(frame, labels.factors, len(labels.terms))
+    chosen = representative_rows(frame, labels.factors, len(labels.terms))
     both = joined(setup.points.rows(chosen), runs.table)
     coded, levels = judged_model(spec, both, len(chosen))
     effects = [
@@ -81,7 +81,7 @@ def _judged(setup: DesignSetup, runs: Runs) -> _Judged:
     contrasts = _contrasts(coded, effects, levels, len(chosen)) if len(levels) > 1 else {}
     if spec.family == "gaussian":
         return _Judged(rows, effects, None, contrasts, coded.parts)
-    own = quietly(spec.linear, both, len(chosen)).values
+    own = regressors(spec.linear, both, len(chosen)).values
     guesses = np.linalg.lstsq(coded.values, own @ spec.guesses(labels.terms))[0].astype(float)
     weights = row_squares(runs.rows) / np.maximum(row_squares(own[len(chosen) :]), 1e-300)
     return _Judged(rows * np.sqrt(weights)[:, None], effects, guesses, contrasts)

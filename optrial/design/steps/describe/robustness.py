@@ -15,7 +15,7 @@ from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.quadrature import MOST_CELLS, mean_rows, targets_under
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.runs import Runs
-from optrial.models.rows import stacked_rows
+from optrial.models.rows import model_rows
 from optrial.numerics.linalg import Floats
 from optrial.tables.table import Warn
 
@@ -30,7 +30,7 @@ def _roots(setup: DesignSetup, runs: Runs, nodes: Floats) -> Floats | None:
     first = len(setup.points)
     chosen = np.arange(first, len(both))
     return covariance_roots(
-        stacked_rows(setup.labels.regression, both, setup.problem.candidates, chosen, nodes)
+        model_rows(setup.labels.regression, both, setup.problem.candidates, chosen, nodes)
     )
 
 
@@ -86,7 +86,7 @@ def across_prior(
     some = np.sort(np.random.default_rng(0).permutation(len(setup.points))[:_REFERENCE])
     both = joined(setup.points, runs.table)
     chosen = np.append(some, np.arange(len(setup.points), len(both)))
-    rows = stacked_rows(labels.regression, both, setup.problem.candidates, chosen, nodes[:_SHOWN])
+    rows = model_rows(labels.regression, both, setup.problem.candidates, chosen, nodes[:_SHOWN])
     best = _local_optima(rows, targets[:_SHOWN], len(runs.table))
     shares = np.minimum(
         [criterion.efficiency(*pair) for pair in zip(values, best, strict=False)], 1.0

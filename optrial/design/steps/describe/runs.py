@@ -6,14 +6,14 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.design.analysis.fit import Responses
+from optrial.design.analysis.responses import Responses
 from optrial.design.core.blocks import Blocks
 from optrial.design.core.result import Placement, Solution
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.factors import factor_levels
 from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
-from optrial.models.rows import quietly, stacked_rows
+from optrial.models.rows import model_rows, regressors
 from optrial.numerics.linalg import Floats, Ints, whitener
 from optrial.report.frames import with_columns
 from optrial.tables.table import Table, Warn
@@ -53,7 +53,7 @@ def design_runs(setup: DesignSetup, found: Solution | Placement) -> Runs:
     if labels.variables:
         points = joined(points, labels.variables.table(found.points))
         chosen = np.arange(len(setup.points), len(points))
-        new = quietly(labels.regression, points, problem.candidates).values[chosen]
+        new = regressors(labels.regression, points, problem.candidates).values[chosen]
     else:
         chosen = found.points[:, 0].astype(np.int64)
         new = problem.regressors[chosen]
@@ -61,7 +61,7 @@ def design_runs(setup: DesignSetup, found: Solution | Placement) -> Runs:
     blocks = setup.layout.blocks
     if labels.priors:
         centre = labels.regression.guesses(labels.terms)[None]
-        rows = stacked_rows(
+        rows = model_rows(
             labels.regression, points, problem.candidates, np.append(made, chosen), centre
         )
         rows = rows.reshape(-1, problem.parameters)

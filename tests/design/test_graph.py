@@ -1,4 +1,4 @@
-"""A tape against the expression evaluator, finite differences and sampled points."""
+"""A graph against the expression evaluator, finite differences and sampled points."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ from optrial.design.core.engines.coordinate.kernel_lines import evaluate
 from optrial.design.core.region.intervals import enclose
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import FUNCTIONS
-from optrial.models.compiler import Recording
+from optrial.models.compiler import Compiler
 from optrial.models.factors import Factors
 from optrial.models.graph import CONSTANT
 from optrial.numerics.jit import lean_kernel
@@ -33,10 +33,10 @@ POINTS = np.column_stack([RNG.uniform(-2, 2, (300, 2)), RNG.integers(3, size=300
 
 
 def recorded(text):
-    recording = Recording(FACTORS)
-    node = recording.expression(text)
-    slopes = [recording.recorder.derivatives([node], variable)[0] for variable in (0, 1)]
-    return recording.recorder.tape, [node, *slopes]
+    compiler = Compiler(FACTORS)
+    node = compiler.expression(text)
+    slopes = [compiler.builder.derivatives([node], variable)[0] for variable in (0, 1)]
+    return compiler.builder.graph, [node, *slopes]
 
 
 @lean_kernel
@@ -49,38 +49,38 @@ def test_every_allowed_function_is_tried():
 
 
 @pytest.mark.parametrize("text", SMOOTH + STEPPED)
-def test_the_tape_and_its_kernel_give_the_evaluators_values(text):
-    tape, (node, *_) = recorded(text)
+def test_the_graph_and_its_kernel_give_the_evaluators_values(text):
+    graph, (node, *_) = recorded(text)
     expected = Evaluator(FACTORS.table(POINTS), "test", print).numbers(text)
-    assert tape.values([node], POINTS)[:, 0] == pytest.approx(expected, abs=1e-12)
-    order = np.flatnonzero(tape.steps[:, 0] > CONSTANT)
-    steps, order = tape.steps.astype(np.uint32), np.append(len(order), order).astype(np.uint32)
+    assert graph.values([node], POINTS)[:, 0] == pytest.approx(expected, abs=1e-12)
+    order = np.flatnonzero(graph.steps[:, 0] > CONSTANT)
+    steps, order = graph.steps.astype(np.uint32), np.append(len(order), order).astype(np.uint32)
     for point, value in zip(POINTS, expected, strict=True):
-        values = np.append(point, tape.constants[3:])
-        compiled(steps, tape.tables, order, values)
+        values = np.append(point, graph.constants[3:])
+        compiled(steps, graph.tables, order, values)
         assert values[node] == pytest.approx(value, abs=1e-12)
 
 
 @pytest.mark.parametrize("text", SMOOTH)
 def test_derivatives_match_finite_differences(text):
-    tape, (node, *slopes) = recorded(text)
+    graph, (node, *slopes) = recorded(text)
     for variable, slope in enumerate(slopes):
         step = 1e-6 * np.eye(3)[variable]
-        change = tape.values([node], POINTS + step) - tape.values([node], POINTS - step)
-        assert tape.values([slope], POINTS) == pytest.approx(change / 2e-6, abs=1e-5)
+        change = graph.values([node], POINTS + step) - graph.values([node], POINTS - step)
+        assert graph.values([slope], POINTS) == pytest.approx(change / 2e-6, abs=1e-5)
 
 
 @pytest.mark.parametrize("text", SMOOTH + STEPPED)
 def test_enclosures_hold_every_value_and_every_difference(text):
-    (tape, nodes), rng = recorded(text), np.random.default_rng(1)
+    (graph, nodes), rng = recorded(text), np.random.default_rng(1)
     low = POINTS * [0.6, 0.6, 1]
     high = low + rng.random((300, 3)) ** 2 * [0.8, 0.8, 0]
-    least, most = enclose(tape, nodes, low, high)
+    least, most = enclose(graph, nodes, low, high)
     for _ in range(30):
         first, second = low + rng.random((2, 300, 3)) * (high - low)
-        values = tape.values(nodes, first)
+        values = graph.values(nodes, first)
         assert (least - 1e-12 <= values).all() and (values <= most + 1e-12).all()
         ends = np.array([least[:, 1:], most[:, 1:]]) * (second - first)[:, :2]
-        change = tape.values(nodes, second)[:, 0] - values[:, 0]
+        change = graph.values(nodes, second)[:, 0] - values[:, 0]
         assert (ends.min(0).sum(1) - 1e-12 <= change).all()
         assert (change <= ends.max(0).sum(1) + 1e-12).all()

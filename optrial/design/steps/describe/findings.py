@@ -7,8 +7,9 @@ import pandas as pd
 import scipy.special
 
 from optrial.design.analysis.degrees_of_freedom import contrast_strata, point_numbers
+from optrial.design.analysis.estimates import Estimates
 from optrial.design.analysis.fit import inverse_link, observed_blocks, predictor
-from optrial.design.analysis.fitting import Estimates, deviances
+from optrial.design.analysis.fitting import deviances
 from optrial.design.core.blocks import Blocks
 from optrial.design.core.engines.coordinate.lines import nearby_points
 from optrial.design.core.space import Layout
