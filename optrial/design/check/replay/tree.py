@@ -160,8 +160,8 @@ class _Tree:
         upper = nodes.take(np.arange(len(nodes)))
         owners, members = self.proof.group.of(nodes.row)
         confirm(np.bincount(owners, minlength=len(nodes)).all(), "a branching has no candidate")
-        lower.row = self.child_of(nodes.row, LOWER)
-        upper.row = self.child_of(nodes.row, UPPER)
+        lower.row = self.child_of(lower.row, LOWER)
+        upper.row = self.child_of(upper.row, UPPER)
         return lower, upper, owners, members, members[np.searchsorted(owners, range(len(nodes)))]
 
     def _by_count(self, nodes: Nodes, labels: Ints) -> list[Nodes]:
