@@ -77,9 +77,8 @@ def reread_units(files: Files, spec: VarianceSpec, assign: AssignSpec | None) ->
     if doubtful := sorted(named & set(table.select_dtypes(float))):
         session.warn(
             f"An earlier release read {stored.notes['name']}, and took the labels of"
-            f" {listing(doubtful)} for numbers, so any such as 1.1 and 1.10 are merged. To"
-            " keep them"
-            " apart, give that table as `variance.units` too."
+            f" {listing(doubtful)} for numbers, so any such as 1.1 and 1.10 are merged. To keep"
+            " them apart, give that table as `variance.units` too."
         )
 
 

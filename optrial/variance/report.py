@@ -16,14 +16,15 @@ _MOST_FORESTS = 8
 
 
 def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
-    section = Section("variance", "Variance: how sure the estimate is", checks=result["checks"])
+    section = Section("variance", "Variance: how precise the estimate is", checks=result["checks"])
     section.tables += [] if "estimate" in result else forecast_listing(result)
     if "simulation" in result:
         rows = pd.DataFrame(result["simulation"])
         rows = rows.assign(bound=rows["bound"].map(BOUND_NAMES))
         caption = (
-            "The experiment repeated on your guessed outcomes. Negative is the share of draws"
-            " without an interval."
+            "The experiment, repeated many times on your guessed outcomes. Coverage is the share"
+            " of intervals that contain the true effect, power the share that exclude 0, and"
+            " width their mean width. Negative is the share of repeats that gave no interval."
         )
         section.tables.append(
             Listing("Simulation", caption, rows, ("coverage", "power", "negative"))
@@ -34,11 +35,11 @@ def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
             bound=errors["bound"].map(BOUND_NAMES), std_error=errors["std_error"].astype(float)
         )
         caption = (
-            "The first is the one chosen. Picking the smallest after seeing the outcomes would not"
-            " be valid."
+            "The interval uses the first; the others are for comparison. Picking the smallest"
+            " after seeing the outcomes would not be valid."
         )
         if result["variance_estimator"] == "assisted":
-            caption += " Each is approximately, not exactly, unbiased for its bound."
+            caption += " Each squared standard error estimates its bound with little bias."
         if len(errors) > 1:
             section.details.append(Listing("Standard error under each bound", caption, errors))
         effects = tables("effects")
@@ -52,24 +53,27 @@ def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
         and np.ptp(exposures[["exposure_1", "exposure_2"]].to_numpy(), axis=0).max() > 1e-3
     ):
         section.figures.append(_exposures(exposures))
-    section.details.append(Listing("Evidence", _evidence_caption(result), _evidence(result)))
+    section.details.append(
+        Listing("About the variance bound", _evidence_caption(result), _evidence(result))
+    )
     return section
 
 
 def _evidence_caption(result: Mapping[str, Any]) -> str:
+    """What a bound is, and the evidence on whether a tighter one exists."""
     if result["admissible"] is False:
-        return "The bound is inadmissible: dominating_bound.parquet is valid and never larger."
-    if result["form"] != "dense":
-        least = "Its slack has the least trace that any can have, so it is admissible."
-        return (
-            least if result["admissible"] else "The bound is valid. Its admissibility is undecided."
-        )
-    if result["admissible"]:
-        return (
-            "The bound is admissible: a dual certificate limits the removable slack to 0.0001 of"
-            " its trace or less."
-        )
-    return "Neither a certificate of admissibility nor a dominating bound was found in time."
+        finding = "dominating_bound.parquet holds a valid bound that is tighter and never looser."
+    elif result["admissible"] is None:
+        finding = "It is valid, but whether another is tighter and never looser is undecided."
+    elif result["form"] == "dense":
+        finding = "It is admissible: it is proven that at most 0.01% of its slack can be removed."
+    else:
+        finding = "It is admissible: no valid bound has less slack on average."
+    return (
+        "No unit shows both of its potential outcomes, so the estimate's variance (the matrix A)"
+        " cannot be estimated without bias. A variance bound (B) can, and is never smaller. The"
+        f" excess B − A is its slack. {finding}"
+    )
 
 
 def _evidence(result: Mapping[str, Any]) -> pd.DataFrame:
@@ -78,15 +82,16 @@ def _evidence(result: Mapping[str, Any]) -> pd.DataFrame:
     facts = {
         "estimator": result["estimator"].replace("_", " "),
         "form of the bound": result["form"],
-        "covariance by": result["covariance_method"],
+        "variance computed by": result["covariance_method"],
         "relative simulation error": result["simulation_error"] or None,
-        "unobservable pairs": result.get("unobservable_pairs"),
+        "pairs of outcomes never observed together": result.get("unobservable_pairs"),
         "removable share of the slack, at most": result["removable_at_most"],
         "objective": result["objective"],
-        "proven lower bound": result["lower_bound"],
-        "‖B‖² / n² (small: a precise variance estimate)": precision.get("bound_norm2_over_n2"),
-        "probability of the rarest pair used": precision.get("rarest_pair_used"),
-        "‖Cov(R)‖" + ("" if extra.get("exact") else ", upper estimate"): extra.get("dependence"),
+        "proven lower limit of the objective": result["lower_bound"],
+        "‖B‖² / n² (smaller gives a steadier standard error)": precision.get("bound_norm2_over_n2"),
+        "probability of the rarest pair of outcomes used": precision.get("rarest_pair_used"),
+        "‖Cov(R)‖ (dependence between observed pairs)"
+        + ("" if extra.get("exact") else ", upper estimate"): extra.get("dependence"),
     }
     return pd.DataFrame(
         [(k, cell_text(v)) for k, v in facts.items() if v is not None],
@@ -106,8 +111,10 @@ def _effects(effects: pd.DataFrame) -> Listing:
     }
     figures |= {name: shown[name].map(p_text) for name in ("p_value", "p_holm", "p_randomization")}
     caption = (
-        "All are in effects.csv. Holm's p-value allows for every row. The randomization test asks"
-        " whether any unit is affected at all."
+        "Low and high are the ends of the confidence interval, and df its degrees of freedom."
+        " p_value tests for no average effect, and p_holm adjusts it for all the rows (Holm's"
+        " method). p_randomization tests for no effect on any unit, by redrawing the assignment."
+        " effects.csv has every row."
     )
     return Listing(
         "Effects", caption, shown.assign(**figures, df=shown["df"].round(1)).drop(columns=empty)
@@ -132,8 +139,9 @@ def _forest(outcome: str, rows: pd.DataFrame, level: float) -> Plot:
         axes.axvline(0, color="black", linewidth=0.6)
         name_rows(axes, effect_labels(rows.to_dict("records")), 34)
 
-    caption = f"Estimates with {level * 100:g}% intervals." + " Subgroups are grey." * bool(
-        (rows["group"] != "").any()
+    caption = (
+        f"Estimates with {level * 100:g}% confidence intervals."
+        + " Subgroups are grey." * bool((rows["group"] != "").any())
     )
     height = max(2.2, 1.0 + 0.26 * len(rows))
     return plot(f"Effect on {outcome}", caption, draw, f"difference in {outcome}", "", height)
@@ -144,9 +152,12 @@ def _spectrum(eigenvalues: pd.Series) -> Plot:
         axes.stairs(eigenvalues.clip(lower=0), fill=True, color=BLUE)
 
     caption = (
-        "Eigenvalues of B − A. For outcomes along the zero ones, the bound is the true variance."
+        "The eigenvalues of B − A, the bound less the true variance. Each is the excess for one"
+        " pattern of outcomes; where it is 0, the bound is exact."
     )
-    return plot("Spectrum of the slack", caption, draw, "direction, by rank", "eigenvalue")
+    return plot(
+        "How conservative the bound is", caption, draw, "pattern of outcomes, by rank", "eigenvalue"
+    )
 
 
 def _exposures(exposures: pd.DataFrame) -> Plot:
@@ -158,7 +169,10 @@ def _exposures(exposures: pd.DataFrame) -> Plot:
             )
         axes.set_ylim(0, 1)
 
-    caption = "Units with probabilities near 0 get large weights."
+    caption = (
+        "Each unit's probability of receiving each of the two conditions compared (exposures). A"
+        " unit with a probability near 0 gets a large weight, which makes the estimate noisy."
+    )
     return plot(
         "Exposure probabilities", caption, draw, "share of units, in rising order", "probability"
     )

@@ -15,12 +15,12 @@ BOUND_NAMES = {
 
 
 _METHODS = {
-    "textbook": "the design's standard error",
-    "draws": "the spread over the draws",
+    "textbook": "the usual formula for this design",
+    "draws": "how much the estimate varies over the draws (the assignments that were possible)",
     "bound": "an estimate of the variance bound",
-    "unbiased": "an unbiased estimate of the variance bound",
+    "unbiased": "the unbiased (Horvitz–Thompson) estimate of the variance bound",
 }
-
+"""Where the standard error comes from, for each `interval_method`."""
 
 _MOST_LINES = 12
 
@@ -38,8 +38,9 @@ def effect_labels(rows: Sequence[Result]) -> list[str]:
 
 
 def _listed_effects(result: Result) -> list[str]:
+    """A line for each of several effects, and one on how their intervals were made."""
     rows = result["effects"]
-    lines = [f"The estimated effects, with {result['level'] * 100:g}% intervals, are:"]
+    lines = [f"The estimated effects, with {result['level'] * 100:g}% confidence intervals, are:"]
     for row, label in zip(rows[:_MOST_LINES], effect_labels(rows), strict=False):
         if row["std_error"] is None:
             lines.append(f"{label}: no interval.")
@@ -47,82 +48,98 @@ def _listed_effects(result: Result) -> list[str]:
         point, low, high = (
             to_precision(row[k], row["std_error"]) for k in ("estimate", "low", "high")
         )
-        lines.append(f"{label}: {point}, from {low} to {high}.")
+        lines.append(f"{label}: {point} ({low} to {high}).")
     more = f"effects.csv has {len(rows) - _MOST_LINES} more. " * (len(rows) > _MOST_LINES)
-    method = _METHODS[result["interval_method"]]
-    alone = ", each holds on its own," * (len(rows) > 1)
-    return [*lines, f"{more}The intervals are approximate{alone} and use {method}."]
+    unadjusted = ", and not adjusted for multiple comparisons" * (len(rows) > 1)
+    return [
+        *lines,
+        f"{more}The intervals are approximate{unadjusted}. The standard errors come from"
+        f" {_METHODS[result['interval_method']]}.",
+    ]
 
 
 def effect_sentences(result: Result) -> list[str]:
+    """The estimate and its interval, how precise that is, and how the interval was made."""
     if result.get("effects"):
         return _listed_effects(result)
     if (error := result["std_error"]) is None:
-        why = "negative" if (result["variance"] or 0) < 0 else "unknown"
+        negative = (result["variance"] or 0) < 0
+        why = "the variance estimate is negative" if negative else "too few units show the variance"
         return [
-            f"The estimated effect is {result['estimate']:.4g}. Its variance estimate is {why}, so"
-            " there is no interval."
+            f"The estimated effect is {result['estimate']:.4g}. There is no interval, because"
+            f" {why}."
         ]
     point, low, high = (to_precision(x, error) for x in (result["estimate"], *result["interval"]))
     sentences = [
-        f"The estimated effect is {point}, with a {result['level'] * 100:g}% interval from {low} to"
-        f" {high} (standard error {to_precision(error, error)})."
+        f"The estimated effect is {point}, with a {result['level'] * 100:g}% confidence interval"
+        f" from {low} to {high} (standard error {to_precision(error, error)})."
     ]
-    plain = result.get("equivalent_units")
+    equivalent = result.get("equivalent_units")
     units = result.get("analysed_units", 0)
-    if plain and abs(plain / units - 1) > 0.05 and plain < 1e6 * units:
+    if equivalent and abs(equivalent / units - 1) > 0.05 and equivalent < 1e6 * units:
         sentences.append(
-            f"These {units:,} units are about as precise as {roughly(plain)} plainly randomized"
-            " ones."
+            "A completely randomized trial without covariates would need about"
+            f" {roughly(equivalent)} units to be as precise as these {units:,}."
         )
     if method := result.get("interval_method"):
-        df = result["df"]
-        shape = "the normal distribution"
-        if df:
-            shape = (
-                f"Student's t with {f'{df:,.1f}'.removesuffix('.0') if df < 30 else roughly(df)}"
-            )
-            shape += " degrees of freedom"
-        sentences.append(f"The interval is approximate: it uses {_METHODS[method]}, and {shape}.")
+        distribution = "the normal distribution"
+        if df := result["df"]:
+            shown = f"{df:,.1f}".removesuffix(".0") if df < 30 else roughly(df)
+            distribution = f"Student's t with {shown} degrees of freedom"
+        sentences.append(
+            f"The interval is approximate, and uses {distribution}. The standard error comes from"
+            f" {_METHODS[method]}."
+        )
     return sentences
 
 
 def admissibility_sentence(admissible: bool | None, share: float) -> str:
+    """Whether a tighter bound exists. `share` is the removable part of the slack's trace."""
     if admissible:
-        return "It is admissible: no valid bound is narrower for all outcomes."
-    if admissible is None and share >= 1:
-        return "Whether it is optimal or admissible is undecided."
-    if admissible is None:
+        return "It is admissible: no other valid bound is sometimes tighter and never looser."
+    slack = "its slack (its excess over the true variance)"
+    if admissible is False:
         return (
-            f"Whether it is admissible is undecided: at most {share:.2%} of its slack could be"
-            " removed."
+            f"It is not admissible: another valid bound removes {share:.1%} of {slack} and is"
+            " never looser."
         )
-    return f"It is not admissible: a valid bound with {share:.1%} less slack is never wider."
+    limit = f" Such a bound could remove at most {share:.2%} of {slack}." * (share < 1)
+    return (
+        "Whether it is admissible (no other valid bound is sometimes tighter and never looser) is"
+        f" undecided.{limit}"
+    )
+
+
+def _bound_sentence(result: Result) -> str:
+    """That the bound is valid, under which conditions, and how near the best it is."""
+    text = (
+        f"The {BOUND_NAMES[result['bound']]} variance bound (an upper limit on the estimate's"
+        " variance) is proven valid for any outcomes"
+    )
+    if result["covariance_method"] == "simulation":
+        text += f", up to a simulation error of {result['simulation_error']:.1%} in the variance"
+    if result["covariance_method"] == "linearisation":
+        text += ", for the estimator's large-sample (linear) approximation"
+    if result.get("scope"):
+        text += f", if {result['scope']}"
+    aim = "`objective`" if result.get("form", "dense") == "dense" else "trace (its average size)"
+    if result["status"] == "optimal":
+        text += f". No valid bound has a smaller {aim}"
+    elif result["gap"] is not None:
+        text += f". Another valid bound could lower the {aim} by at most {result['gap']:.2%}"
+        text += f" (it was solved in {result['groups']} groups)" if result["groups"] > 1 else ""
+    return f"{text}."
 
 
 def variance_sentences(result: Result) -> list[str]:
+    """The summary of a run: the effect, or else the power forecast, and then the bound."""
     if "estimate" in result:
         first = effect_sentences(result)
     else:
-        first = ["There are no outcomes yet; the analysis is ready for them."]
+        first = ["There are no outcomes yet, so no effect is estimated. The analysis is ready."]
         first += forecast_sentences(result)
-    valid = f"The {BOUND_NAMES[result['bound']]} variance bound is proven valid for any outcomes"
-    if result["covariance_method"] == "simulation":
-        valid += f", up to a simulation error of {result['simulation_error']:.1%} in the variance"
-    if result["covariance_method"] == "linearisation":
-        valid += ", for the estimator's linearisation"
-    if result.get("scope"):
-        valid += f", if {result['scope']}"
-    aim = "objective" if result.get("form", "dense") == "dense" else "trace"
-    if result["status"] == "optimal":
-        valid += f", and to minimise its {aim}"
-    elif result["gap"] is not None:
-        valid += f", and within {result['gap']:.2%} of the least {aim}"
-        valid += f" (it was solved in {result['groups']} groups)" if result["groups"] > 1 else ""
-    return [
-        *first,
-        f"{valid}. {admissibility_sentence(result['admissible'], result['removable_slack'])}",
-    ]
+    admissibility = admissibility_sentence(result["admissible"], result["removable_slack"])
+    return [*first, _bound_sentence(result), admissibility]
 
 
 def not_randomized(assign: Result | None = None, in_python: bool = False) -> str:

@@ -11,7 +11,11 @@ PAIR = np.arange(80) // 2
 
 
 def analysed(bound, z, y, **settings):
-    maybe = ["more than chance allows", "assisted estimate was used", "compared within blocks"]
+    maybe = [
+        "more than chance allows",
+        "(`assisted`) variance estimate was used",
+        "compared within blocks",
+    ]
     with warned("outcomes are missing", maybe=maybe):
         return optrial.estimate_effect(bound, z, y, missing_outcomes="drop", **settings)
 

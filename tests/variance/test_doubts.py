@@ -27,7 +27,7 @@ def analysed(units, randomization, by=None, effect_model=None, **settings):
 
 
 def test_counts_that_the_coin_cannot_explain():
-    with warned("440 of 1,000 units are treated, where the declared coin gives about 500"):
+    with warned("440 of 1,000 units are treated, where the declared probability gives about 500"):
         analysed(pd.DataFrame({"z": np.arange(1000) < 440}), COIN)
     assert not analysed(pd.DataFrame({"z": np.arange(1000) < 455}), COIN).warnings
     swapped = pd.DataFrame({"p": [0.2, 0.8] * 50, "z": [1, 0] * 40 + [0, 1] * 10})

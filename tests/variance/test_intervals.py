@@ -141,7 +141,7 @@ def test_probabilities_on_a_network_are_exact_in_blocks_of_clusters(share, secon
 def test_rare_outcomes_cover_exactly_and_no_events_give_no_certainty():
     bound, z = optrial.variance_bound(60, {"treated": 15}), np.arange(60) < 15
     ends = np.zeros((16, 13, 2))
-    with warned("Two more at each"):
+    with warned("as if two more units had each value"):
         for events in np.ndindex(16, 13):
             y = np.append(np.arange(15) < events[0], np.arange(45) < events[1])
             ends[events] = optrial.estimate_effect(bound, z, y).interval
@@ -179,14 +179,14 @@ def test_a_lone_treated_unit_borrows_the_others_variance_with_a_caution():
 def test_pairs_that_never_disagree_give_no_certainty():
     units = pd.DataFrame({"pair": np.arange(40) // 2})
     bound = optrial.variance_bound(units, {"blocks": "pair", "treated": 1})
-    with warned("Two more at each"):
+    with warned("as if two more units had each value"):
         found = optrial.estimate_effect(bound, np.arange(40) % 2, np.arange(40) < 20)
     assert found.estimate == pytest.approx(0) and found.interval[1] > 0.13
 
 
 def test_attrition_that_leaves_one_unit_in_an_arm_is_a_caution():
     y = np.where(Z & (np.arange(40) != Z.argmax()), np.nan, Y)
-    with warned("leverage 1", "are missing", "Attrition differs"):
+    with warned("leverage 1", "are missing", "Attrition (the loss of outcomes) differs"):
         found = optrial.estimate_effect(
             optrial.variance_bound(40, {"treated": 9}), Z, y, missing_outcomes="drop"
         )

@@ -73,7 +73,7 @@ def test_a_sparse_bound_gives_the_interval_that_its_matrix_gives(always, estimat
     sparse = optrial.variance_bound(UNITS, design, estimator=estimator, **settings)
     everyone = sparse._plans[0].everyone
     dense = DenseMatrices(np.arange(32), sparse.covariance, sparse.probabilities, sparse.matrix)
-    with warned(maybe=["too small to fit"]):
+    with warned(maybe=["too small to fit them"]):
         found = optrial.estimate_effect(sparse, z, y)
     expected = Bounded(everyone, dense, True)(everyone.trial(z), y.to_numpy(), lambda _: None)
     assert (found.variance, found.df) == pytest.approx(tuple(expected))

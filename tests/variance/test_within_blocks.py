@@ -53,7 +53,7 @@ def test_the_papers_variance_estimate_gives_way_and_says_so():
     y = np.random.default_rng(0).normal(size=48) + 50 * (FOURS == 11)
     y[46:] = np.nan
     bound = in_fours(estimator="horvitz_thompson", variance_estimator="horvitz_thompson")
-    assert dropping(bound, TWO_OF_FOUR, y, "assisted estimate was used").p_value > 0.05
+    assert dropping(bound, TWO_OF_FOUR, y, "(`assisted`) variance estimate was used").p_value > 0.05
 
 
 def test_slopes_are_those_of_a_fit_with_a_level_for_each_block():

@@ -24,7 +24,10 @@ def bound_result(
     monitor: Monitor,
 ) -> dict[str, Any]:
     if verdict.admissible is None:
-        monitor.warn("The admissibility test ended undecided. The bound is valid all the same.")
+        monitor.warn(
+            "The bound is valid, but the search for a tighter one (the admissibility test) ended"
+            " undecided."
+        )
     norm = float(np.vdot(bound, bound))
     return {
         "status": claim.status,

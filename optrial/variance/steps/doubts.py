@@ -72,8 +72,8 @@ def _doubt_counts(probability: Floats, treated: Bools, noun: str, warn: Warn) ->
         if p_value * len(groups) < _UNLIKELY:
             warn(
                 f"{count:,} of {members.sum():,} {noun}{which} are treated, where the declared"
-                f" coin gives about {probability[members].sum():,.0f} (p = {p_value:.1g}). Check"
-                " `probability`, and whether rows of one arm were lost. Either can bias the"
+                f" probability gives about {probability[members].sum():,.0f} (p = {p_value:.1g})."
+                " Check `probability`, and whether rows of one arm were lost. Either can bias the"
                 " estimate."
             )
             return

@@ -106,8 +106,8 @@ def analyse(
     blind = plans[0].route == "bound" and experiment.assisting.shape[1] == 1
     if blind and isinstance(experiment.randomization, Draws):
         monitor.warn(
-            "If the draws balance covariates, name them in `model`. Without them the interval "
-            "covers too seldom."
+            "If the draws balance covariates, name them in `model`. Otherwise the interval misses"
+            " the true effect more often than its level says."
         )
     apart = ["outcome"] * (len(outcomes) > 1) + ["arm"] * (len(plans) > 1)
     with one_blas_thread(len(arms) <= SMALL):
@@ -187,11 +187,12 @@ def _doubt_levels(
         # Blocks that attrition leaves without an arm are left out, with a warning of their own.
         others = [factor for factor in levels if not _are_blocks(factor, plan.experiment.blocks)]
         consequence = (
-            "The effect there cannot be told from that level's own difference, so the estimate"
-            " rests on `model`. Merge the level with another, or leave it out with `where`."
+            "The data cannot separate the effect in that category from the category's own"
+            " difference, so the estimate relies on `model` being right. Merge the category with"
+            " another, or leave it out with `where`."
         )
         doubt_levels(others, sides, consequence, warn)
-    consequence = "So `effect_model` cannot be fitted. Merge the level with another."
+    consequence = "So `effect_model` cannot be fitted. Merge the category with another."
     doubt_levels(questions.levels, sides, consequence, warn)
 
 

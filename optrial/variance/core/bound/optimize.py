@@ -34,8 +34,8 @@ def regularised(objective: Objective, covariance: Floats, monitor: Monitor) -> O
     size += sum(norm.value(covariance) for norm in objective.norms)
     weight = float(f"{1e-3 * (size or 1.0) / (np.vdot(covariance, covariance) or 1.0):.1e}")
     monitor.warn(
-        f"This objective alone could give an inadmissible bound, so `frobenius: {weight:g}` was"
-        " added."
+        f"`frobenius: {weight:g}` was added to the objective, which alone could give a needlessly"
+        " loose (inadmissible) bound."
     )
     return replace(objective, frobenius=weight)
 
@@ -106,8 +106,8 @@ def optimise_bound(
         solved = _minimise(objective.within(indices), covariance[block], local, solver, monitor)
         if covariance[block][*local].any() and not solved.slack.any():
             monitor.warn(
-                "Time ran out before the bound could be optimized, so all or part of it is"
-                " Aronow–Samii's. It is valid, but wider. Raise `time_limit`."
+                "Time ran out before the bound could be optimized, so all or part of it is the"
+                " classical Aronow–Samii bound. That is valid, but looser. Raise `time_limit`."
             )
         bound[block] += (solved.slack + solved.slack.T) / 2
         multipliers[inside] = floors[inside] = solved.multipliers

@@ -83,8 +83,8 @@ def compute_moments(
         raise InputError("The estimator is undefined in every draw: an exposure is always empty.")
     if weight < total * (1 - 1e-12):
         monitor.warn(
-            f"In {1 - weight / total:.2%} of draws an arm is empty and the estimator is undefined. "
-            "The variance is conditional on that not happening."
+            f"In {1 - weight / total:.2%} of assignments an arm is empty, so there would be no"
+            " estimate. The variance is computed over the other assignments."
         )
     second /= weight
     second -= np.outer(first / weight, first / weight)
@@ -166,7 +166,8 @@ def with_threshold(moments: Moments, min_probability: float, ids: Sequence[str])
     if len(hidden := np.flatnonzero(np.diag(widened.unobservable))):
         names = listing(dict.fromkeys(ids[unit] for unit in moments.kept[hidden % moments.units]))
         raise InputError(
-            f"`min_probability: {min_probability:g}` hides whole outcomes (units {names}), so no "
-            f"valid bound exists. Lower it below {np.diag(moments.joint).min():.3g}."
+            f"`min_probability: {min_probability:g}` hides whole outcomes: units {names} receive"
+            " an exposure less often than that, so no valid bound exists. Lower it below"
+            f" {np.diag(moments.joint).min():.3g}."
         )
     return widened

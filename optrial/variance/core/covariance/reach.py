@@ -51,7 +51,10 @@ def _reachable(
     if never.any():
         names = listing(ids[unit] for unit in np.flatnonzero(never).tolist())
         evidence = f" in {settings.draws:,} simulated draws" if noise else ""
-        fact = f"{never.sum():,} of {len(ids):,} units never receive one of the exposures{evidence}"
+        fact = (
+            f"{never.sum():,} of {len(ids):,} units never receive one of the exposures (the two"
+            f" conditions compared){evidence}"
+        )
         if never.all():
             raise InputError(f"{fact}. Check `contrast` and `randomization`.")
         if not settings.drop_unreachable:
@@ -76,9 +79,8 @@ def _not_concurrent(experiment: Experiment, monitor: Monitor) -> Bools:
     closed = design.closed(0) | design.closed(exposure.arm)
     if closed.any():
         monitor.warn(
-            f"The effect of {experiment.arms[exposure.arm]!r} is among the"
-            f" {np.sum(~closed):,} units"
-            f" that arrived while it and {experiment.arms[0]!r} were both open."
+            f"The effect of {experiment.arms[exposure.arm]!r} is among the {np.sum(~closed):,}"
+            f" units that arrived while it and {experiment.arms[0]!r} were both open."
         )
     return closed
 
@@ -112,18 +114,19 @@ def _check_chances(
     harmful = (chances < mean / 3) | (mean * chances.shape[1] < 30)
     if len(rare := np.flatnonzero(((chances < 0.01) & harmful).any(axis=0))):
         monitor.warn(
-            f"{len(rare):,} units have an exposure probability below 0.01 (the least is "
-            f"{chances.min():.2g}): {listing(experiment.ids[unit] for unit in kept[rare])}. "
-            "Their large weights make the estimate and its interval unreliable."
+            f"{len(rare):,} units have a probability below 0.01 of receiving one of the two"
+            f" conditions compared (the least is {chances.min():.2g}):"
+            f" {listing(experiment.ids[unit] for unit in kept[rare])}. Their large weights make"
+            " the estimate and its interval unreliable."
         )
     grain = np.minimum(experiment.randomization.grain, mean / 50)
     unequal = np.abs(chances - mean) > 1e-9 + grain + 6 * np.sqrt(mean * (1 - mean) * noise)
     if (rule := rule_of(experiment.estimator)) and not rule.weighted and unequal.any():
         row = chances[unequal.any(axis=1).argmax()]
         fact = (
-            f"Exposure probabilities differ between units (from {row.min():.3g} to"
-            f" {row.max():.3g}), so `estimator: {experiment.estimator}` is biased, and the bound"
-            " does not cover bias."
+            f"`estimator: {experiment.estimator}` is biased here, because the units differ in"
+            f" their probability of each condition (from {row.min():.3g} to {row.max():.3g}). The"
+            " interval does not allow for bias."
         )
         if not settings.allow_bias:
             others = listing(name for name, other in ESTIMATORS.items() if other.weighted)

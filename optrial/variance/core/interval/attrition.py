@@ -50,9 +50,9 @@ def account_for(
     monitor.warn(f"{fact}. The estimate is the effect among the others, assuming {assumption}.")
     if (p_value := len(plans) * min(_p_value(plan, arms, missing) for plan in plans)) <= _UNEVEN:
         monitor.warn(
-            f"Attrition differs between the arms more than chance allows (p = {p_value:.3f})."
-            " Treatment may have changed who is missing. The estimate is then biased, and the"
-            " interval does not allow for that."
+            "Attrition (the loss of outcomes) differs between the arms more than chance allows (p"
+            f" = {p_value:.3f}). Treatment may have changed who is missing. The estimate is then"
+            " biased, and the interval does not allow for that."
         )
 
 

@@ -185,7 +185,10 @@ class Bounded:
         model = self._assisting
         if model.design.shape[1] > max(min(counts) / 2, self.comparison.design.shape[1]):
             model = self._own
-            warn("An arm is too small to fit `model`, so the variance estimate does not use it.")
+            warn(
+                "The standard error does not use the covariates of `model`, because an arm is too"
+                " small to fit them."
+            )
         fits = [
             Fit.least_squares(units[own], model.design[own], weights)
             if count > 1
@@ -194,8 +197,8 @@ class Bounded:
         ]
         if any(np.einsum("ij,ij->i", f.design, f.reader).max(initial=0) > 1 - 1e-8 for f in fits):
             warn(
-                "A covariate singles out one unit of an arm (leverage 1), so its variance is taken"
-                " to be like the others'."
+                "A covariate singles out one unit of an arm, which is therefore fitted exactly"
+                " (leverage 1). Its variance is assumed to be like that of the others."
             )
         return model, Fit.joined(fits)
 

@@ -52,8 +52,9 @@ def spreads(
     if not (extra := assisted and rare_allowance(trial, outcomes, clusters, chosen)):
         return found
     monitor.warn(
-        f"The outcome has two values, and fewer than {RARE} units show how it varies in an arm or"
-        " within blocks. Two more at each were added to the variance, so that the interval covers."
+        f"The interval was widened, because the outcome has two values and fewer than {RARE} units"
+        " show how it varies in an arm or within blocks. The variance is computed as if two more"
+        " units had each value."
     )
     return {name: Spread(variance + extra, df) for name, (variance, df) in found.items()}
 
@@ -76,8 +77,9 @@ def estimate(
     if not assisted and comparison is not plan.everyone and not linear:
         assisted = True
         monitor.warn(
-            "With this estimator and design, `variance_estimator: horvitz_thompson` cannot allow"
-            " for missing outcomes, `by` or `effect_model`. There the assisted estimate was used."
+            "The default (`assisted`) variance estimate was used for effects with missing"
+            " outcomes, `by` or `effect_model`. With this estimator and design,"
+            " `variance_estimator: horvitz_thompson` cannot handle them."
         )
     found = spreads(
         plan.methods(comparison, assisted), comparison, trial, outcomes, assisted, monitor
@@ -107,16 +109,17 @@ def estimate(
 def _explain(variance: float, size: float, monitor: Monitor) -> None:
     if variance < 0:
         monitor.warn(
-            f"The variance estimate is negative ({variance:.3g}), so there is no interval. Use"
-            " `variance_estimator: assisted`."
+            f"There is no interval, because the variance estimate is negative ({variance:.3g})."
+            " Use `variance_estimator: assisted`, which never is."
         )
     elif np.isnan(variance):
         monitor.warn(
-            "Too few units are left to show how the outcomes vary, so there is no interval."
+            "There is no interval, because too few units are left to estimate the variance."
         )
     elif variance <= (1e-13 * size) ** 2:
         monitor.warn(
-            "The outcomes leave no error, so the interval has no width. Do not rely on it."
+            "The interval has no width, because the outcomes show no residual variation. Do not"
+            " rely on it."
         )
 
 

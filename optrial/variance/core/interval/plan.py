@@ -208,8 +208,8 @@ class DensePlan(Plan):
             chosen = Bounded(comparison, self._with(self._linear, self.linearised), True)
         elif comparison.special and (self._linear is not None or not linear):
             raise InputError(
-                "`by` and `effect_model` need a named estimator, and with `bound: file` one that"
-                " equals Horvitz–Thompson."
+                "`by` and `effect_model` need a named estimator. With `bound: file`, it must also"
+                " equal the Horvitz–Thompson estimator under this design."
             )
         else:
             chosen = Bounded(comparison, own, linear and self._linear is None)

@@ -79,8 +79,8 @@ class Textbook:
             return UNKNOWN
         if total.trace < total.wanted * (1 - 1e-9):
             warn(
-                "The estimator fits some units or clusters exactly (leverage 1), so their variance"
-                " is taken to be like the others'."
+                "Some units or clusters are fitted exactly (leverage 1), so their residuals say"
+                " nothing about their variance. It is assumed to be like that of the others."
             )
         df = max(total.trace**2 / total.squares, 1.0)
         cost_of_slopes = (trial.weights @ trial.weights) / (weights @ weights)

@@ -257,10 +257,9 @@ def _announce(remains: _Remains, warn: Callable[[str], None]) -> None:
     experiment = remains.comparison.experiment
     if np.abs(_cluster_weights(remains)[remains.comparison.units] - 1).max() > 1e-9:
         warn(
-            "Within a block, each cluster keeps the weight of its size before attrition, so"
-            " that the"
-            " block's level cancels. In this effect, the units left in a cluster thus stand for"
-            " those that it lost."
+            "Each cluster is weighted by its size before any outcomes were lost, so that"
+            " differences between blocks cancel. The units left in a cluster thus stand for those"
+            " that it lost."
         )
     lost = remains.comparison.present & ~remains.kept[remains.blocks]
     if not lost.any():

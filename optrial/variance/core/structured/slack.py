@@ -103,8 +103,8 @@ def local_bound(covariance: Any, hidden: Ints, monitor: Monitor) -> SparseBound:
     for penalty in _PENALTIES:
         if monitor.expired:
             monitor.warn(
-                "Time ran out before the bound was fully optimized. It is valid, but wider. Raise"
-                " `time_limit`."
+                "Time ran out before the bound was fully optimized. It is valid, but looser than"
+                " it could be. Raise `time_limit`."
             )
             break
         run(rows, pulls := multipliers + penalty * errors, penalty)
