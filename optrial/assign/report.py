@@ -1,5 +1,6 @@
 """The report's section on the assignment."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,10 +17,10 @@ _MOST_POINTS = 3000
 def assign_section(
     result: Mapping[str, Any], tables: Tables, history: pd.DataFrame | None
 ) -> Section:
-    """Without a `history` nothing was searched for, and there is only the assignment to show."""
+    """The section's tables and plots. Without a search `history`, it shows only the assignment."""
     section = Section("assign", "Assignment: whom to treat", checks=result["checks"])
     section.tables.append(
-        Listing("Assignment", "Every unit is in assignment.csv.", _arms_first(tables("assignment")))
+        Listing("Assignment", "assignment.csv lists every unit.", _arms_first(tables("assignment")))
     )
     if history is None:
         return section
@@ -39,26 +40,33 @@ def assign_section(
         ["id", "arm" if "arm" in units else "treated", "leverage", "predictive_variance"]
     ]
     bounds = pd.DataFrame(
-        [(name.replace("_", " "), f"{bound:.4f}") for name, bound in result["bounds"].items()],
-        columns=["source", "bound"],
+        [(name.replace("_", " "), _rounded_up(bound)) for name, bound in result["bounds"].items()],
+        columns=["method", "upper bound"],
     )
     section.details += [
         Listing(
             "Units of highest leverage",
-            "They are the least like the others, and the hardest to balance.",
+            "Leverage measures how unusual a unit's covariates are. These units are the hardest to"
+            " balance.",
             leverage,
         ),
         Listing(
             "Upper bounds",
-            f"Each is proven. The best value found is {best:.4f}.",
+            f"The best split found has a D-criterion of {best:.4f}: the sum of log det X′X over the"
+            " arms. No allowed split can exceed any of these bounds.",
             bounds,
         ),
     ]
     return section
 
 
+def _rounded_up(bound: float) -> str:
+    """An upper bound to four decimals. Rounding it down would claim more than is proven."""
+    return f"{math.ceil(bound * 1e4 - 1e-6) / 1e4:.4f}"
+
+
 def _arms_first(assignment: pd.DataFrame) -> pd.DataFrame:
-    """So that a wide table shows its answer without scrolling."""
+    """The table with its id and arm columns first, so that they show without scrolling."""
     front = [assignment.columns[0], "treated", "arm", "probability"]
     return assignment[sorted(assignment.columns, key=lambda name: name not in front)]
 
@@ -83,8 +91,9 @@ def _balance(balance: pd.DataFrame) -> Plot:
         axes.set_xlim(-reach, reach)
         name_rows(axes, shown["term"])
 
-    caption = "Treated less untreated, or the furthest arm less the first."
-    caption += " A bar is the root mean square under random assignment."
+    caption = "Points near 0 mean good balance. Each is a covariate's mean in the treated arm minus"
+    caption += " its mean in the control; with several arms, the largest such difference."
+    caption += " Bars show the typical (root mean square) difference under random assignment."
     caption += (
         f" The {_MOST_TERMS} least balanced are shown; balance.csv has all."
         if len(balance) > len(shown)
@@ -92,7 +101,7 @@ def _balance(balance: pd.DataFrame) -> Plot:
     )
     height = max(3.4, 1.2 + 0.2 * len(shown))
     return plot(
-        "Balance", caption, draw, "difference in means, in standard deviations", "covariate", height
+        "Covariate balance", caption, draw, "standardized difference in means", "covariate", height
     )
 
 
@@ -112,8 +121,8 @@ def _map(places: pd.DataFrame, arms: pd.Series) -> Plot:
                 label=short(label),
             )
 
-    caption = "Each arm should reach every region."
-    caption += f" A random {_MOST_POINTS:,} are shown." if len(places) > len(shown) else ""
+    caption = "In a good split, every arm is spread over the whole range of the covariates."
+    caption += f" A random sample of {_MOST_POINTS:,} is shown." if len(places) > len(shown) else ""
     return plot(
         "Units by arm", caption, draw, "first principal component", "second principal component"
     )
@@ -121,8 +130,8 @@ def _map(places: pd.DataFrame, arms: pd.Series) -> Plot:
 
 def _variances(units: pd.DataFrame) -> Plot:
     shares = np.linspace(0, 1, min(len(units), 1000))
-    chance = units["random_predictive_variance"]
-    singular = not np.isfinite(chance).all()
+    under_random = units["random_predictive_variance"]
+    singular = not np.isfinite(under_random).all()
 
     def draw(axes: Any) -> None:
         axes.plot(
@@ -133,19 +142,20 @@ def _variances(units: pd.DataFrame) -> Plot:
         )
         if not singular:
             axes.plot(
-                chance.quantile(shares),
+                under_random.quantile(shares),
                 shares,
                 "--",
                 color=ORANGE,
                 label="a median random assignment",
             )
 
-    caption = "The variance of each unit's estimated treatment effect. Further left is better."
-    caption += " Most random assignments cannot estimate the model at all." if singular else ""
+    caption = "A curve further left means more precise estimates. It is the cumulative"
+    caption += " distribution, over the units, of the variance of a unit's estimated effect."
+    caption += " Most random assignments cannot fit the model at all." if singular else ""
     return plot(
-        "Predictive variance",
+        "Precision of each unit's effect",
         caption,
         draw,
-        "variance / error variance",
+        "predictive variance, as a multiple of the error variance",
         "share of units at or below",
     )

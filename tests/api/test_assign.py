@@ -68,7 +68,7 @@ def test_draws_at_equal_arms_are_efficient_fair_and_independent_of_the_clock():
 )
 def test_draws_under_a_budget_leave_every_unit_a_chance_of_each_arm(settings, least):
     settings |= {"aim": "variation", "draws": 300, "relaxations": []}
-    with pytest.warns(UserWarning, match=r"gives the average effect [12]\.\d\d times the standard"):
+    with pytest.warns(UserWarning, match=r"error of the average effect is about [12]\.\d\d times"):
         found = optrial.partition(households(100), model=MODEL, **settings)
     shares = found.draws["id"].value_counts() / 300
     assert len(shares) == 100 and least <= shares.min() and shares.max() <= 1 - least + 1e-12

@@ -79,7 +79,7 @@ def test_blocks_go_on_across_runs_within_strata_and_show_nothing():
     assert all(blocks.allows(own) for _, own in table.groupby("married")["treated"])
     assert (table["probability"] == 0.5).all()
     assert pd.read_csv("trial.ledger/ledger.csv")["probability"].eq(0.5).all()
-    assert "randomized in permuted blocks" in cli("run", "trial.yaml").stdout
+    assert "new units were randomized in permuted blocks" in cli("run", "trial.yaml").stdout
     shown = {path.name: path.read_bytes() for path in done.out.iterdir()}
     assert b"block_sizes: concealed" in shown.pop("report.html")
     assert not any(b"block_size" in content or b"sizes" in content for content in shown.values())

@@ -57,7 +57,10 @@ def _semidefinite(
 ) -> tuple[dict[str, float], list[Leaf]]:
     spare = certificate_seconds(problem)
     if not monitor.affords(spare):
-        monitor.warn("There was no time for the semidefinite bound, so the gap may be wider.")
+        monitor.warn(
+            "The D-efficiency may be understated, because there was no time for the semidefinite"
+            " bound. Raise `time_limit` to compute it."
+        )
         return {}, []
     if branches is None:
         branches = 0 if problem.groups > 300 or halves(problem) else 7
@@ -155,7 +158,7 @@ def _examined(
         reached = Searcher(problem, halt).run(problem, start, 300, 300, 0)[0]
     for name, bound in claims.items():
         if bound < reached - limits.OPTIMAL_GAP:
-            monitor.warn(f"The bound from {name} is refuted by an assignment; it was discarded.")
+            monitor.warn(f"The bound from {name} was discarded: an assignment exceeds it.")
     return {
         name: max(bound, reached)
         for name, bound in claims.items()

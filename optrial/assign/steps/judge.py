@@ -52,8 +52,8 @@ def judge(
     found = best if draws is None else draws.realised(problem, best)
     if found.value == -np.inf:
         monitor.warn(
-            "In this draw an arm cannot estimate `model`, as when it lacks a rare category. The"
-            " average effect is not harmed."
+            "In the picked draw an arm cannot estimate `model`, perhaps because it lacks a rare"
+            " category. The average effect can still be estimated."
         )
     reference = found.value if found.value > -np.inf else best.value
     chance = compare_with_chance(problem, found.treated, reference, stream(seed, "chance"))

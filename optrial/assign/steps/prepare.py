@@ -106,8 +106,9 @@ def prepare_assignment(
         _, _, least, most = problem.open_range
         if earlier and len(problem.free) and (most == 0 or least == len(problem.free)):
             warn(
-                "The counts are totals for the whole trial, and leave every new unit without a"
-                " chance of the other arm. For a share of each wave, use `treated_share` alone."
+                "Every new unit goes to one arm, without a chance of the other arm, because the"
+                " counts are totals for the whole trial. To treat a share of each wave, use"
+                " `treated_share` alone."
             )
     else:
         problem = ArmsProblem(matrix.values, group, stratum, whole_ratios(spec.arms), fixed)

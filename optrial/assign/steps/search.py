@@ -80,8 +80,8 @@ def _warn_of_cost(problem: PartitionProblem, drawn: Randomized, monitor: Monitor
     level = np.bincount(stratum, chances)[stratum] / np.bincount(stratum)[stratum]
     own, least = (np.sum(1 / np.maximum(p * (1 - p), 1e-9)) for p in (chances, level))
     monitor.warn(
-        f"Under `aim: variation` probabilities run from {chances.min():.2g} to {chances.max():.2g},"
-        f" so noise gives the average effect {np.sqrt(own / least):.2f} times the standard error"
-        " that it has under `aim: average`. These draws are also less diverse, and do not balance"
-        " near neighbours."
+        f"Under `aim: variation` the standard error of the average effect is about"
+        f" {np.sqrt(own / least):.2f} times that under `aim: average`, because the units'"
+        f" probabilities of treatment range from {chances.min():.2g} to {chances.max():.2g}. These"
+        " draws also differ less from each other, and do not balance similar units."
     )

@@ -21,7 +21,8 @@ def arm_draws(
     if count % period and (period > 4 or count < 100):  # otherwise it is off by 1 / draws at most
         count += -count % period
         monitor.warn(
-            f"`draws` was raised to {count}, so that each unit has each arm's exact share."
+            f"`draws` was raised to {count}, so that every unit's probabilities equal the arms'"
+            " shares exactly."
         )
     table = np.tile(problem.fixed.astype(np.int8), (count, 1))
     if len(problem.free):

@@ -138,6 +138,6 @@ def _exact_price(
     ]
     cost, column = min(costs, key=lambda pair: pair[0])
     if lowest > cost + 1e-7:
-        monitor.warn(f"{solver} claimed a price that a known column refutes; it was discarded.")
+        monitor.warn(f"A bound from {solver} was discarded: a known assignment contradicts it.")
         return column, 0.0
     return column, float(np.clip(lowest - 1e-8, 0, cost))

@@ -139,7 +139,10 @@ def randomize(
     mirrored = _symmetric(problem, wave)
     swaps = len(problem.free) // 8 if wave else None
     if mirrored and count % 2:
-        monitor.warn(f"`draws` was raised to {count + 1}, so that each has its mirror image.")
+        monitor.warn(
+            f"`draws` was raised to {count + 1}, so that each draw can be paired with its mirror"
+            " image, in which the arms are swapped."
+        )
     searches = (count + 1) // 2 if mirrored else count
     found: list[Bools] = []
     for _ in range(5):
@@ -165,7 +168,8 @@ def randomize(
     distinct = len(np.unique(table, axis=0))
     if len(problem.free) and not wave and distinct < min(len(table) / 2, 200):
         monitor.warn(
-            f"Only {distinct} of the draws are distinct, so intervals based on them will be rough."
+            f"Only {distinct} of the draws are distinct, so confidence intervals will be only"
+            " approximate."
         )
     return Randomized(table, int(rng.integers(len(table))), min_probability)
 

@@ -33,7 +33,10 @@ def level_draws(
     _require_chances(least, count, min_probability, monitor)
     mirrored = bool((2 * treated == sizes).all())
     if mirrored and count % 2:
-        monitor.warn(f"`draws` was raised to {count + 1}, so that each has its mirror image.")
+        monitor.warn(
+            f"`draws` was raised to {count + 1}, so that each draw can be paired with its mirror"
+            " image, in which the arms are swapped."
+        )
     order = np.lexsort((rng.random(len(stratum)), stratum))
     groups = problem.free[order]
     quota = np.column_stack([sizes - treated, treated])
