@@ -3,10 +3,10 @@
 import numpy as np
 
 from benchmarks.common import in_processes, show, timed
-from optrial.assign.core.bounds.semidefinite import semidefinite_bound
-from optrial.assign.core.problem import PartitionProblem
-from optrial.assign.core.search.tabu import compile_search
-from optrial.assign.core.solve import relax, solve_partition
+from optrial.assign.core.two_arms.bounds.semidefinite import semidefinite_bound
+from optrial.assign.core.two_arms.problem import TwoArmProblem
+from optrial.assign.core.two_arms.solve import relax, solve_two_arms
+from optrial.assign.core.two_arms.tabu import compile_search
 from optrial.errors import NoSolutionError
 from optrial.numerics.linalg import one_blas_thread
 from optrial.runtime.monitor import Monitor
@@ -25,7 +25,7 @@ def sphere(units, most=None):
     x = np.random.default_rng(0).normal(size=(units, 15))
     x /= np.linalg.norm(x, axis=1, keepdims=True)
     x[-1] *= 10
-    return PartitionProblem.simple(x, most=most)
+    return TwoArmProblem.simple(x, most=most)
 
 
 def run(problem, method):
@@ -37,7 +37,7 @@ def run(problem, method):
     )
     monitor = Monitor(60)
     try:
-        found = solve_partition(problem, relaxations, method, "scip", rng, monitor)
+        found = solve_two_arms(problem, relaxations, method, "scip", rng, monitor)
     except NoSolutionError:
         return None, min(relaxations.bounds.values()), monitor.seconds, []
     return found.value, found.bound, monitor.seconds + before * (method == "auto"), monitor.history
@@ -122,12 +122,12 @@ def semidefinite():
 
 def _large(units, most):
     rng = np.random.default_rng(0)
-    problem = PartitionProblem.simple(
+    problem = TwoArmProblem.simple(
         np.column_stack([np.ones(units), rng.normal(size=(units, 19))]), most=most
     )
     compile_search(Monitor())
     monitor = Monitor(30)
-    found = solve_partition(
+    found = solve_two_arms(
         problem, relax(problem, None, None, rng, monitor.share(0.5)), "auto", "auto", rng, monitor
     )
     chance = np.mean([problem.value(problem.random(rng)) for _ in range(10)])

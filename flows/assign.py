@@ -3,8 +3,8 @@
 import secrets
 from functools import partial
 
-from optrial.assign.spec import AssignSpec
-from optrial.assign.steps.luck import Luck
+from optrial.assign.spec import AssignSpec, in_ratios
+from optrial.assign.steps.seed import Seed
 from optrial.assign.steps.solvers import with_chosen_solver
 from optrial.errors import InputError, listing
 from optrial.flows import reuse
@@ -14,13 +14,13 @@ from optrial.ledger.history import History
 from optrial.ledger.renamed import find_renamed_study
 from optrial.ledger.rewritten import refuse_rewritten_ids
 from optrial.store.artifact import Artifact
-from optrial.tasks.assign.appraise import appraise
 from optrial.tasks.assign.blocks import blocks
 from optrial.tasks.assign.draws import draws
 from optrial.tasks.assign.earlier import earlier
 from optrial.tasks.assign.enrolled import enrolled
 from optrial.tasks.assign.ingest import ingest, load_labels, load_problem, units_file
 from optrial.tasks.assign.ordered import ordered
+from optrial.tasks.assign.power import power
 from optrial.tasks.assign.precompute import precompute
 from optrial.tasks.assign.solve import solve
 from optrial.tasks.assign.test import test
@@ -33,26 +33,33 @@ _RANDOM = ("coin_flip", "pivotal")
 
 
 def read_assign_files(files: Files, spec: AssignSpec) -> None:
+    """Read the table of units, if the spec names one."""
     files.read(units_file, spec.units, spec.roles)
 
 
 def run_assign(session: Session, spec: AssignSpec, history: History) -> None:
+    """Assign the units unless a delivery was restored, and then join the waves or forecast
+    power."""
     if test.name not in session.made:  # else a delivery was restored whole
         _assign(session, spec, history)
     if spec.keep_earlier and (spec.draws or spec.block_sizes):
         _join_waves(session, history)
     elif spec.draws:
-        appraise(
-            session, spec=spec, model=session.made[ingest.name], drawn=session.made[draws.name]
-        )
+        power(session, spec=spec, model=session.made[ingest.name], drawn=session.made[draws.name])
 
 
 def _assign(session: Session, spec: AssignSpec, history: History) -> None:
+    """Build the problem, and take the assignment from an earlier delivery or else make it."""
     whole = history.spec
     rolling = spec.keep_earlier
     study = None if "seed" in whole.data else whole.study_name
     count = len(history.entries)
-    luck = Luck(whole.study.seed, study, count + 1 if rolling else None, count * history.reassign)
+    seed = Seed(
+        number=whole.study.seed,
+        study=study,
+        wave=count + 1 if rolling else None,
+        restart=count * history.reassign,
+    )
     units = session.made.get("assign.ingest.units") or enrolled(
         session, tested=session.made["design.test"]
     )
@@ -63,7 +70,7 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
     def model_of(table: Artifact) -> Artifact:
         drawn_wave = rolling and spec.draws > 0
         searched = rolling and not spec.draws and not spec.block_sizes
-        rounding = luck if searched and (spec.treated_share or spec.arms) else None
+        rounding = seed if searched and (spec.treated_share or in_ratios(spec)) else None
         return ingest(
             session,
             spec=spec,
@@ -85,7 +92,7 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
     ):
         _refuse_arrivals(history, model)
     if spec.block_sizes or (model is not PENDING and model.facts.get("unoptimised")):
-        _allocate(session, spec, history, luck, units, model, before)
+        _randomize_without_search(session, spec, history, seed, units, model, before)
         return
     deciding = draws if spec.draws else solve
     if not rolling and model is not PENDING and not session.refreshes(deciding.name):
@@ -112,7 +119,9 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
         return [reuse.restore(session, delivered, stage.name) for stage in stages]
 
     search = partial(
-        _search, model.only("problem"), luck.own_seed if spec.method in _RANDOM else luck.seed
+        _search,
+        model.only("problem"),
+        seed.for_this_study if spec.method in _RANDOM else seed.number,
     )
     # With draws the pick is the assignment, so the search may run again without moving anybody.
     bounds, solved = ([] if spec.draws else kept(precompute, solve)) or search(
@@ -120,7 +129,7 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
     )
     drawn = None
     if spec.draws and (not rolling or model is PENDING or len(load_problem(model).free)):
-        (drawn,) = kept(draws) or [draws(session, spec=spec, model=model, luck=luck)]
+        (drawn,) = kept(draws) or [draws(session, spec=spec, model=model, luck=seed)]
     test(
         session,
         units=units,
@@ -129,15 +138,15 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
         solved=solved,
         drawn=drawn,
         earlier=before,
-        seed=luck.seed,
+        seed=seed.number,
     )
 
 
-def _allocate(
+def _randomize_without_search(
     session: Session,
     spec: AssignSpec,
     history: History,
-    luck: Luck,
+    seed: Seed,
     units: Artifact,
     model: Artifact,
     before: Artifact | None,
@@ -155,12 +164,12 @@ def _allocate(
             session, spec=spec, model=model, secret=secret, branch=branch, **recorded
         )
     elif spec.draws and arrivals:
-        drawn = draws(session, spec=spec, model=model, luck=luck)
+        drawn = draws(session, spec=spec, model=model, luck=seed)
     test(
         session,
         units=units,
         model=model,
-        seed=luck.own_seed,
+        seed=seed.for_this_study,
         drawn=drawn,
         earlier=before,
         allocated=allocated,
@@ -168,6 +177,7 @@ def _allocate(
 
 
 def _refuse_arrivals(history: History, model: Artifact) -> None:
+    """Refuse new units in a study that cannot be assigned again, because somebody was erased."""
     from optrial.assign.steps.describe import present_ids
     from optrial.ledger.rows import arms_in
     from optrial.tables.units import id_index
@@ -183,6 +193,7 @@ def _refuse_arrivals(history: History, model: Artifact) -> None:
 
 
 def _look_for_former_self(session: Session, history: History, model: Artifact) -> None:
+    """Warn, or refuse in a rolling trial, if a renamed or moved study already has these units."""
     from optrial.tables.units import id_index
 
     if not (found := find_renamed_study(history, id_index(load_labels(model).ids))):

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 import optrial
-from optrial.assign.core.arms.problem import ArmsProblem
-from optrial.assign.core.permuted_blocks import PermutedBlocks
+from optrial.assign.core.grouped import GroupedUnits
+from optrial.assign.core.problem import AssignmentProblem
+from optrial.assign.core.randomizers.permuted_blocks import PermutedBlocks
 from optrial.assign.steps.prepare import UnitLabels
 from optrial.assign.steps.waves import Wave, joined_draws
 from optrial.tables.units import Enrolment
@@ -42,7 +43,7 @@ def _enrolled(periods, site, rng):
         arms = np.zeros(count, int)
         blocks = PermutedBlocks(np.array(ratios), sizes)
         for name in np.unique(own):
-            arms[own == name] = blocks.continued([], np.sum(own == name), rng)
+            arms[own == name] = blocks.next_arms([], np.sum(own == name), rng)
         ids = [str(k) for k in range(start, start + count)]
         scheme = {"ratios": ratios, "sizes": sizes}
         given = [ARMS[arm] for arm in arms]
@@ -65,7 +66,8 @@ def covered(name, runs):
     site = rng.choice(3, size, p=[0.6, 0.3, 0.1])
     time = np.linspace(0, 1, size)
     ids = [str(k) for k in range(size)]
-    problem = ArmsProblem(np.ones((size, 1)), np.arange(size), site, np.ones(1), site)
+    units = GroupedUnits(np.ones((size, 1)), np.arange(size), site)
+    problem = AssignmentProblem.in_ratios(units, site, np.ones(3, int))
     labels = UnitLabels(["Intercept"], ids, "id", np.ones(size, bool), names)
     enrolment = Enrolment(ids, "id", labels.present, None, names, site)
     gain = np.outer(0.5 + time / 2, np.arange(len(names)))

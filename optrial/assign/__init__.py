@@ -1,1 +1,1 @@
-"""D-optimal partitioning: whom to treat."""
+"""Treatment assignment by D-optimal partitioning: which units get which arm."""

@@ -1,4 +1,4 @@
-"""`partition`."""
+"""`partition`, the Python function that assigns units to arms."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -9,12 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from optrial.assign.spec import Aim, AssignMethod, AssignSpec, RelaxationName
-from optrial.assign.steps.appraise import appraise
 from optrial.assign.steps.describe import draws_table
-from optrial.assign.steps.judge import judge
-from optrial.assign.steps.luck import Luck
+from optrial.assign.steps.power import power_analysis
 from optrial.assign.steps.prepare import enrolment_of, prepare_assignment
 from optrial.assign.steps.search import bound, draw, search
+from optrial.assign.steps.seed import Seed
+from optrial.assign.steps.verify import verify
 from optrial.assign.wording import assign_sentences
 from optrial.errors import InputError
 from optrial.numerics.linalg import Arms, Bools
@@ -101,6 +101,7 @@ def partition(
         model: A formula of the covariates with which the treatment effect may vary.
         where: Picks the rows to assign.
         arms: Named arms of equal size, or each with its relative size. The first is the control.
+            With a list of two names, `treated`, `treated_share` and `max_treated` count the second.
         max_treated: A budget on the total.
         treated: The exact number. With `strata`: in each stratum, or by the stratum's name.
         treated_share: The share treated among the units being assigned, also in each stratum.
@@ -138,19 +139,19 @@ def _assignment(spec: AssignSpec, table: Table, seed: int) -> Assignment:
     problem, labels = prepare_assignment(spec, table, {}, steps.warn)
     bounds = steps.solve(bound, spec, problem, seed)
     best = steps.solve(search, spec, problem, bounds, steps.seconds, seed)
-    draws = steps.solve(draw, spec, problem, labels, Luck(seed)) if spec.draws else None
-    judged = steps.run(judge, table.frame, problem, labels, bounds, best, draws, seed)
-    result = judged.result | (steps.run(appraise, spec, problem, draws) if draws else {})
+    draws = steps.solve(draw, spec, problem, labels, Seed(seed)) if spec.draws else None
+    verified = steps.run(verify, table.frame, problem, labels, bounds, best, draws, seed)
+    result = verified.result | (steps.run(power_analysis, spec, problem, draws) if draws else {})
     singular = {"value": -math.inf, "gap": math.inf} if result["value"] is None else {}
     return from_result(
         Assignment,
         result | singular,
         steps,
         forecast=pd.DataFrame(result["forecast"]) if "forecast" in result else None,
-        table=judged.assignment,
-        treated=judged.treated,
+        table=verified.assignment,
+        treated=verified.treated,
         draws=draws and draws_table(problem, labels, draws),
-        diagnostics=judged.units,
+        diagnostics=verified.units,
         _result=result,
         _table_of_draws=draws and draws.table[:, problem.group],
         _enrolment=enrolment_of(problem, labels),

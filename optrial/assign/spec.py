@@ -1,4 +1,4 @@
-"""The `assign` section."""
+"""The `assign` section of a spec."""
 
 from typing import Annotated, Literal, Self
 
@@ -32,6 +32,9 @@ RelaxationName = Literal["two_log_determinant", "semidefinite", "convex_hull"]
 Aim = Literal["average", "variation"]
 Count = Annotated[int, Field(ge=0, le=limits.UNITS)]
 
+_COUNT_KEYS = ("treated", "treated_share", "max_treated")
+_TWO_ARM_KEYS = (*_COUNT_KEYS, "min_probability", "method", "branches")
+
 
 class AssignSpec(Section):
     """Whom to treat. With `clusters`, every count counts clusters."""
@@ -48,7 +51,8 @@ class AssignSpec(Section):
     """Picks the rows to assign. The others stay in the results, without an arm."""
     arms: list[str] | dict[str, Annotated[float, Field(ge=0)]] | None = None
     """Named arms of equal size, or each with its relative size, in every stratum. The first is the
-    control. Under `keep_earlier`, a size of 0 closes an arm. Default: treated and untreated."""
+    control. With a list of two names, `treated`, `treated_share` and `max_treated` count the
+    second. Under `keep_earlier`, a size of 0 closes an arm. Default: treated and untreated."""
     max_treated: Count | None = None
     """A budget on the total."""
     treated: Count | dict[str, Count] | None = None
@@ -97,6 +101,7 @@ class AssignSpec(Section):
 
     @property
     def roles(self) -> dict[str, str]:
+        """The role of each column of `units` that the spec names, which decides how it is read."""
         labels = [*as_list(self.strata), self.clusters, self.assigned if self.arms else None]
         return column_roles(self.id, labels, parsed([self.where], [self.model]))
 
@@ -151,11 +156,21 @@ class AssignSpec(Section):
                 "`arms`: a size of 0 closes an arm of a trial under `keep_earlier`. The control and"
                 " one other arm must stay open."
             )
-        for key in ("treated", "treated_share", "max_treated"):
-            self.at_most_one("arms", key)
         fields = type(self).model_fields
-        for key in ("aim", "min_probability", "method", "branches"):
-            if getattr(self, key) != fields[key].default:
-                raise InputError(f"`{key}` goes only with two unnamed arms. Remove it or `arms`.")
-        if self.relaxations:
-            raise InputError("`relaxations` go only with two unnamed arms. Remove them or `arms`.")
+        given = [key for key in _TWO_ARM_KEYS if getattr(self, key) != fields[key].default]
+        given += ["relaxations"] * bool(self.relaxations)
+        given += ["aim: variation"] * (self.aim == "variation")
+        if given and len(arms) > 2:
+            raise InputError(
+                f"`{given[0]}` goes only with two arms. Remove it, or name two `arms`."
+            )
+        if isinstance(arms, dict) and not in_ratios(self):
+            raise InputError(
+                f"give sizes in `arms` or `{given[0]}`, not both. To use `{given[0]}`, list only"
+                f" the names: `arms: [{', '.join(arms)}]`."
+            )
+
+
+def in_ratios(spec: AssignSpec) -> bool:
+    """Whether `arms` sets the arms' sizes. Beside a count or a share, it only names two arms."""
+    return spec.arms is not None and all(getattr(spec, key) is None for key in _COUNT_KEYS)

@@ -42,9 +42,10 @@ def stored_entries(store: Store, name: str) -> list[Entry]:
 
 
 def _was_free(entry: Entry) -> list[bool]:
-    from optrial.assign.core.arms.problem import ArmsProblem
     from optrial.assign.core.grouped import FREE
-    from optrial.assign.core.problem import PartitionProblem
+    from optrial.assign.core.problem import AssignmentProblem
+    from optrial.assign.core.stored import StoredRatios, StoredTreatedLimits
 
-    problem = entry.artifact("assign.ingest").load("problem", PartitionProblem, ArmsProblem)
+    model = entry.artifact("assign.ingest")
+    problem = model.load("problem", AssignmentProblem, StoredTreatedLimits, StoredRatios)
     return list((problem.fixed == FREE)[problem.group])

@@ -12,10 +12,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from optrial.assign.core.arms.problem import ArmsProblem
 from optrial.assign.core.grouped import FREE
-from optrial.assign.core.problem import PartitionProblem
-from optrial.assign.core.results import Randomized
+from optrial.assign.core.problem import AssignmentProblem
+from optrial.assign.core.results import RandomizedDesign
+from optrial.assign.core.stored import StoredRatios, StoredTreatedLimits
 from optrial.assign.steps.describe import present_ids
 from optrial.assign.steps.prepare import UnitLabels
 from optrial.assign.steps.waves import Wave
@@ -51,10 +51,10 @@ def with_draws_in_place_of_artifacts(entry: Entry) -> Entry:
 def _drawn(entry: Entry, ids: pd.Index) -> pa.Table:
     """Each unit's arm in every draw, a byte a draw. A unit whose arm was settled has none."""
     model = entry.artifact("assign.ingest")
-    problem = model.load("problem", PartitionProblem, ArmsProblem)
+    problem = model.load("problem", AssignmentProblem, StoredTreatedLimits, StoredRatios)
     labels = model.load("labels", UnitLabels)
     groups = problem.group[id_index(present_ids(labels)).get_indexer(ids)]
-    table = entry.artifact(DRAWS).load("draws", Randomized).table
+    table = entry.artifact(DRAWS).load("draws", RandomizedDesign).table
     columns = np.ascontiguousarray(table[:, groups].T, dtype=np.int8)
     free = problem.fixed[groups] == FREE
     draws = [own.tobytes() if drawn else None for own, drawn in zip(columns, free, strict=True)]

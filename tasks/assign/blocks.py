@@ -21,15 +21,18 @@ def blocks(
     branch: int,
     **recorded: Any,
 ) -> Output:
-    """Only the hash of `secret` is stored. `recorded` comes from `recorded_waves`."""
+    """Allocate the new units. Only the hash of `secret`, the seed, is stored.
+
+    `recorded` comes from `recorded_waves`.
+    """
     import numpy as np
 
-    from optrial.assign.core.arms.problem import ArmsProblem
-    from optrial.assign.steps.blocks import allocate
+    from optrial.assign.steps.blocks import allocate_in_blocks
 
     problem = load_problem(model)
-    assert isinstance(problem, ArmsProblem)
     labels = load_labels(model)
     rng = np.random.default_rng(int.from_bytes(secret))
-    table, scheme = allocate(spec, problem, labels, load_waves(recorded), branch, rng)
+    table, scheme = allocate_in_blocks(
+        monitor, spec, problem, labels, load_waves(recorded), branch, rng
+    )
     return Output(facts={"arms": labels.arms, "scheme": scheme}, tables={"allocated": table})

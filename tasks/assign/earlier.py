@@ -7,6 +7,7 @@ from optrial.tasks.stage import stage
 
 @stage("assign.ingest.earlier")
 def earlier(monitor: Monitor, *, rows: bytes) -> Output:
+    """Read the id, arm, probability and wave of each unit in the ledger's `rows`."""
     from optrial.ledger.rows import arm_labels, read_rows
 
     table = read_rows(rows)

@@ -8,5 +8,5 @@ from optrial.tasks.stage import stage
 
 @stage("assign.ingest.units")
 def enrolled(monitor: Monitor, *, tested: Artifact) -> Output:
-    """The chosen rows alone, so that a new bound on the same design does not reach `assign`."""
+    """Keep only the chosen rows, so that a new bound on the same design does not rerun `assign`."""
     return table_output(load_table(tested))

@@ -9,7 +9,7 @@ from optrial.tasks.stage import stage
 
 @stage("assign.ingest.ordered")
 def ordered(monitor: Monitor, *, units: Artifact, now: Artifact, then: Artifact) -> Output:
-    """`now` and `then` are models of the same units."""
+    """Put the units back in the order of `then`. `now` and `then` are models of the same units."""
     from optrial.tables.units import id_index
 
     rows = id_index(load_labels(now).ids).get_indexer(id_index(load_labels(then).ids))

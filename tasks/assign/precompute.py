@@ -9,12 +9,12 @@ from optrial.tasks.assign.ingest import load_problem
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
-    from optrial.assign.core.arms.certificate import Tangent
-    from optrial.assign.core.results import Relaxations
+    from optrial.assign.core.results import Bounds
 
 
 @stage("assign.precompute", keys=("relaxations", "branches", "time_limit"), solves=True)
 def precompute(monitor: Monitor, *, spec: AssignSpec, model: Artifact, seed: int) -> Output:
+    """Compute the upper bounds on the D-criterion."""
     from optrial.assign.steps.search import bound
     from optrial.report.frames import history_frame
 
@@ -22,9 +22,9 @@ def precompute(monitor: Monitor, *, spec: AssignSpec, model: Artifact, seed: int
     return Output(objects={"relaxations": relaxations}, tables={"_history": history_frame(monitor)})
 
 
-def load_relaxations(artifact: Artifact) -> "Relaxations | Tangent":
-    from optrial.assign.core.arms.certificate import Tangent
-    from optrial.assign.core.results import Leaf, Relaxations
+def load_bounds(artifact: Artifact) -> "Bounds":
+    """The bounds and certificates that the stage `precompute` stored."""
+    from optrial.assign.core.results import Leaf, Relaxations, TangentBound
 
-    relaxations: Relaxations | Tangent = artifact.load("relaxations", Relaxations, Leaf, Tangent)
+    relaxations: Bounds = artifact.load("relaxations", Relaxations, Leaf, TangentBound)
     return relaxations

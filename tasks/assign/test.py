@@ -4,7 +4,7 @@ from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.draws import load_draws
 from optrial.tasks.assign.ingest import load_labels, load_problem
-from optrial.tasks.assign.precompute import load_relaxations
+from optrial.tasks.assign.precompute import load_bounds
 from optrial.tasks.stage import stage
 
 
@@ -21,12 +21,12 @@ def test(
     earlier: Artifact | None = None,
     allocated: Artifact | None = None,
 ) -> Output:
-    """Without `bounds` and `solved`, the wave was only randomized."""
-    from optrial.assign.core.arms.problem import ArmsProblem
-    from optrial.assign.core.results import Partition
+    """Recheck the assignment and write its tables. Without `bounds` and `solved`, the wave was
+    randomized without a search."""
+    from optrial.assign.core.results import Allocation
     from optrial.assign.steps.describe import unit_map
-    from optrial.assign.steps.judge import judge
-    from optrial.assign.steps.unoptimised import judge_unoptimised
+    from optrial.assign.steps.verify import verify
+    from optrial.assign.steps.without_search import verify_without_search
 
     problem = load_problem(model)
     table = units.table("table")
@@ -34,20 +34,19 @@ def test(
     draws = load_draws(drawn) if drawn else None
     rows = earlier.table("rows") if earlier else None
     if bounds and solved:
-        best = solved.load("partition", Partition)
-        judged = judge(
-            monitor, table, problem, labels, load_relaxations(bounds), best, draws, seed, rows
+        best = solved.load("partition", Allocation)
+        verified = verify(
+            monitor, table, problem, labels, load_bounds(bounds), best, draws, seed, rows
         )
     else:
-        assert isinstance(problem, ArmsProblem)
         arms = allocated.table("allocated") if allocated else None
-        judged = judge_unoptimised(monitor, table, problem, labels, draws, arms, rows, seed)
+        verified = verify_without_search(monitor, table, problem, labels, draws, arms, rows, seed)
     output = Output(
-        facts={"result": judged.result},
-        tables={"assignment": judged.assignment, "units": judged.units},
+        facts={"result": verified.result},
+        tables={"assignment": verified.assignment, "units": verified.units},
         exports=["assignment.parquet", "assignment.csv", "units.parquet", "units.csv"],
     )
-    if judged.balance is not None:
-        output.tables |= {"balance": judged.balance, "map": unit_map(problem)}
+    if verified.balance is not None:
+        output.tables |= {"balance": verified.balance, "map": unit_map(problem)}
         output.exports.append("balance.csv")
     return output

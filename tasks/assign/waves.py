@@ -17,7 +17,7 @@ _FIELDS = ("rows", "wave", "branch")
 
 @stage("assign.solve.waves")
 def waves(monitor: Monitor, /, *, model: Artifact, tested: Artifact, **recorded: Any) -> Output:
-    """`recorded` comes from `recorded_waves`."""
+    """Join the draws of all the waves. `recorded` comes from `recorded_waves`."""
     from optrial.assign.steps.waves import joined_draws
 
     units = tested.table("units")
@@ -48,6 +48,7 @@ def _with_wave(entry: "Entry") -> "Entry":
 
 
 def load_waves(recorded: Mapping[str, Any]) -> "list[Wave]":
+    """The waves that `recorded_waves` turned into a stage's arguments."""
     from optrial.ledger.waves import read_wave
 
     numbers = range(len(recorded) // len(_FIELDS))

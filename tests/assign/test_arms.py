@@ -8,12 +8,13 @@ import pytest
 from support import gaussian, households, warned
 
 import optrial
-from optrial.assign.check.recheck import recheck_arms
-from optrial.assign.core.arms.bound import tangent_bound
-from optrial.assign.core.arms.exact import prove
-from optrial.assign.core.arms.layouts import even_layouts
-from optrial.assign.core.arms.problem import ArmsProblem
-from optrial.assign.core.results import Partition
+from optrial.assign.check.recheck import recheck_assignment
+from optrial.assign.core.grouped import GroupedUnits
+from optrial.assign.core.many_arms.bound import tangent_bound
+from optrial.assign.core.many_arms.enumeration import enumerate_arms
+from optrial.assign.core.problem import AssignmentProblem
+from optrial.assign.core.results import Allocation
+from optrial.assign.core.rotation import balanced_rotation
 from optrial.runtime.monitor import Monitor
 
 
@@ -28,7 +29,7 @@ def random_problem(seed):
     matrix[0, 1] += [0, 0, 30, 1e5][seed // 5 % 4]
     fixed = np.where(rng.random(groups) < 0.2 * (seed % 2), rng.integers(len(ratios)), -1)
     stratum = np.unique(rng.integers(1 + seed // 2 % 3, size=groups), return_inverse=True)[1]
-    return ArmsProblem(matrix, group, stratum, ratios, fixed)
+    return AssignmentProblem.in_ratios(GroupedUnits(matrix, group, stratum), fixed, ratios)
 
 
 def enumerated(problem):
@@ -58,7 +59,7 @@ def test_the_proof_finds_the_optimum_from_the_worst_and_the_second_best(seeds):
         assert problem.allows(problem.random(np.random.default_rng(seed))), seed
         lower = np.where(values < values.max() - 1e-6, values, -np.inf)
         for start in (values.argmin(), lower.argmax()):
-            best, complete = prove(problem, table[start], Monitor())
+            best, complete = enumerate_arms(problem, table[start], Monitor())
             assert complete and problem.allows(best), seed
             assert problem.value(best) == pytest.approx(values.max(), abs=1e-7), seed
 
@@ -66,7 +67,7 @@ def test_the_proof_finds_the_optimum_from_the_worst_and_the_second_best(seeds):
 @pytest.mark.parametrize("ratios", [[1, 1, 1], [3, 2, 1], [5, 4, 4, 2]])
 def test_layouts_give_exact_shares_and_round_every_count_one_way_or_the_other(ratios):
     stratum = np.random.default_rng(0).permutation(np.repeat(np.arange(9), np.arange(1, 10)))
-    layouts, shares = even_layouts(stratum, np.array(ratios)), np.array(ratios) / sum(ratios)
+    layouts, shares = balanced_rotation(stratum, np.array(ratios)), np.array(ratios) / sum(ratios)
     for arm, share in enumerate(shares):
         assert ((layouts == arm).sum(axis=0) == ratios[arm]).all()
         for among in [stratum >= 0, *(stratum == s for s in range(9))]:
@@ -78,9 +79,9 @@ def test_eighteen_units_are_proven_and_a_false_bound_is_caught():
     assert found.status == "optimal" and found.table["arm"].value_counts().tolist() == [6, 6, 6]
     problem = random_problem(1)
     tangent, (table, values) = tangent_bound(problem, Monitor()), enumerated(problem)
-    claim = Partition(table[values.argmax()], values.max(), {"tangent": values.max()}, "", "")
+    claim = Allocation(table[values.argmax()], values.max(), {"tangent": values.max()}, "", "")
     with pytest.raises(optrial.CheckError, match="tangent bound is really"):
-        recheck_arms(problem, claim, tangent, None)
+        recheck_assignment(problem, claim, tangent, None)
 
 
 def test_unequal_arms_come_close_to_their_bound():
@@ -118,8 +119,9 @@ def test_draws_keep_no_trace_of_their_layouts(sizes):
     [
         ({"arms": ["a"]}, "from 2 to"),
         ({"arms": ["a", "A"]}, "different names"),
-        ({"arms": ["a", "b"], "treated": 4}, "not both"),
-        ({"arms": ["a", "b"], "aim": "variation"}, "only with two unnamed"),
+        ({"arms": {"a": 2, "b": 1}, "treated": 4}, "not both"),
+        ({"arms": ["a", "b", "c"], "treated": 4}, "`treated` goes only with two arms"),
+        ({"arms": ["a", "b", "c"], "aim": "variation"}, "`aim: variation` goes only with two arms"),
         ({"arms": {"a": 1, "b": 2**0.5}}, "whole numbers"),
         ({"arms": {"a": 30, "b": 1}}, "each needs 2"),
         ({"arms": ["a", "b", "c"], "model": "kind"}, "'rare' of `kind` has only 2"),

@@ -8,13 +8,13 @@ import pytest
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
-from optrial.assign.check.recheck import recheck_partition
-from optrial.assign.core.exact.enumeration import enumerate_all
-from optrial.assign.core.grouped import FREE
-from optrial.assign.core.problem import PartitionProblem
-from optrial.assign.core.results import Randomized
-from optrial.assign.core.search.tabu import tabu_search
-from optrial.assign.core.solve import relax, solve_partition
+from optrial.assign.check.recheck import recheck_assignment
+from optrial.assign.core.grouped import FREE, GroupedUnits
+from optrial.assign.core.results import RandomizedDesign
+from optrial.assign.core.two_arms.enumeration import enumerate_all
+from optrial.assign.core.two_arms.problem import TwoArmProblem
+from optrial.assign.core.two_arms.solve import relax, solve_two_arms
+from optrial.assign.core.two_arms.tabu import tabu_search
 from optrial.errors import CheckError
 from optrial.runtime.monitor import Monitor
 
@@ -47,7 +47,10 @@ def random_problem(seed, largest=12):
     high = sizes if rng.random() < 0.5 else np.maximum(low, 1) + rng.integers(2)
     fixed = np.where(rng.random(groups) < rng.choice([0, 0.3]), rng.integers(2, size=groups), FREE)
     most = int(rng.choice([groups, groups // 2, 3, 4]))
-    problem = PartitionProblem(matrix, group, stratum, low, high, 0, most, fixed)
+    units = GroupedUnits(matrix, group, stratum)
+    problem = TwoArmProblem.with_treated_limits(
+        units, fixed, np.append(low, 0), np.append(high, most)
+    )
     assume(problem.satisfiable)
     values = every_assignment(problem)[1]
     assume(len(values))
@@ -64,9 +67,9 @@ def test_search_and_enumeration_reach_the_optimum_and_no_bound_is_below_it(seed)
     assert problem.value(
         tabu_search(problem, relaxations.shares, best, rng, Monitor())
     ) == pytest.approx(best, abs=1e-6)
-    found = solve_partition(problem, relaxations, "auto", "auto", rng, Monitor())
-    assert found.status == "optimal" and problem.allows(found.treated)
-    recheck_partition(problem, found, relaxations, None)
+    found = solve_two_arms(problem, relaxations, "auto", "auto", rng, Monitor())
+    assert found.status == "optimal" and problem.allows(found.arms)
+    recheck_assignment(problem, found, relaxations, None)
 
 
 @pytest.mark.parametrize(
@@ -76,11 +79,11 @@ def test_search_and_enumeration_reach_the_optimum_and_no_bound_is_below_it(seed)
 @given(st.integers(0, 10**6))
 def test_the_papers_methods_bracket_the_optimum(method, seed):
     (problem, best), rng, monitor = random_problem(seed, 8), np.random.default_rng(0), Monitor(120)
-    found = solve_partition(
+    found = solve_two_arms(
         problem, relax(problem, [], 0, rng, monitor), method, "scip", rng, monitor
     )
     assert not monitor.warnings
-    assert problem.allows(found.treated) and found.value <= best + 1e-9 <= found.bound + 2e-9
+    assert problem.allows(found.arms) and found.value <= best + 1e-9 <= found.bound + 2e-9
     if method != "column_generation":
         assert found.value == pytest.approx(best, abs=1e-4) and found.gap < 1e-3
 
@@ -88,7 +91,7 @@ def test_the_papers_methods_bracket_the_optimum(method, seed):
 @pytest.mark.parametrize("most", [10, 3])
 def test_the_three_relaxations_equal_cvxpys(most):
     x = np.random.default_rng(3).standard_t(3, size=(10, 2))
-    problem = PartitionProblem.simple(x, most=most)
+    problem = TwoArmProblem.simple(x, most=most)
     bounds = relax(
         problem, ["semidefinite", "convex_hull"], 0, np.random.default_rng(0), Monitor()
     ).bounds
@@ -114,7 +117,7 @@ def test_the_three_relaxations_equal_cvxpys(most):
 
 
 def test_branching_lowers_the_bound():
-    problem = PartitionProblem.simple(np.random.default_rng(0).standard_t(3, size=(40, 6)), most=10)
+    problem = TwoArmProblem.simple(np.random.default_rng(0).standard_t(3, size=(40, 6)), most=10)
     bounds = relax(problem, None, None, np.random.default_rng(0), Monitor()).bounds
     assert (
         bounds["semidefinite_with_branching"]
@@ -125,11 +128,11 @@ def test_branching_lowers_the_bound():
 
 def test_the_recheck_catches_a_wrong_value_a_wrong_bound_and_a_missing_branch():
     problem, rng = (
-        PartitionProblem.simple(np.random.default_rng(0).normal(size=(20, 5))),
+        TwoArmProblem.simple(np.random.default_rng(0).normal(size=(20, 5))),
         np.random.default_rng(0),
     )
     relaxations = relax(problem, None, 3, rng, Monitor())
-    found = solve_partition(problem, relaxations, "auto", "auto", rng, Monitor())
+    found = solve_two_arms(problem, relaxations, "auto", "auto", rng, Monitor())
     for claim, evidence in (
         (replace(found, value=found.value + 1e-4), relaxations),
         (
@@ -139,24 +142,24 @@ def test_the_recheck_catches_a_wrong_value_a_wrong_bound_and_a_missing_branch():
         (found, replace(relaxations, leaves=relaxations.leaves[1:])),
     ):
         with pytest.raises(CheckError):
-            recheck_partition(problem, claim, evidence, None)
+            recheck_assignment(problem, claim, evidence, None)
 
 
 def test_the_recheck_catches_broken_counts_and_spoilt_draws():
     rng = np.random.default_rng(0)
-    problem = PartitionProblem.simple(rng.normal(size=(12, 2)), least=6, most=6)
+    problem = TwoArmProblem.simple(rng.normal(size=(12, 2)), least=6, most=6)
     relaxations = relax(problem, [], 0, rng, Monitor())
-    found = solve_partition(problem, relaxations, "auto", "auto", rng, Monitor())
-    fair = np.array([found.treated, ~found.treated])
-    assert "probabilities" in recheck_partition(
-        problem, found, relaxations, Randomized(fair, 0, 0.1)
+    found = solve_two_arms(problem, relaxations, "auto", "auto", rng, Monitor())
+    fair = np.array([found.arms, 1 - found.arms])
+    assert "probabilities" in recheck_assignment(
+        problem, found, relaxations, RandomizedDesign(fair, 0, 0.1)
     )
     low = found.bounds | {"two_log_determinant": found.value}
     for claim, table, words in (
-        (replace(found, treated=np.arange(12) < 5), fair, "breaks a count"),
+        (replace(found, arms=np.arange(12) < 5), fair, "breaks a count"),
         (replace(found, bounds=low), fair, "bound is really"),
         (found, np.vstack([fair, np.arange(12) < 5]), "a draw breaks"),
         (found, fair[[0, 0]], "probability of only 0"),
     ):
         with pytest.raises(CheckError, match=words):
-            recheck_partition(problem, claim, relaxations, Randomized(table, 0, 0.1))
+            recheck_assignment(problem, claim, relaxations, RandomizedDesign(table, 0, 0.1))

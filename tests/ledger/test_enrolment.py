@@ -14,7 +14,7 @@ from scipy import stats
 from support import cli, households, write_spec
 
 import optrial
-from optrial.assign.core.permuted_blocks import PermutedBlocks, _next_arm
+from optrial.assign.core.randomizers.permuted_blocks import PermutedBlocks, _next_arm
 
 pytestmark = pytest.mark.usefixtures("folder", "no_plots")
 BLOCKS = {"units": "units.csv", "id": "household", "keep_earlier": True, "block_sizes": [4, 6]}

@@ -41,6 +41,7 @@ NEWER_CLASSES = {
     "Structure",
     "SparseBound",
     "ArmsProblem",
+    "AssignmentProblem",
     "Tangent",
     "Levels",
     *("Region", "Tape", "Blocks", "Interactions", "Regression", "Factors", "Average"),

@@ -1,171 +1,163 @@
-"""What a partitioning problem is, and what a given assignment is worth."""
+"""The assignment problem, for two arms or many, and its D-criterion.
+
+The criterion is that of Wang, Xie and Ryzhov (2026), "D-optimal partitioning: design of experiments
+under heterogeneous treatment effects", with one log-determinant for each arm.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
-from optrial.assign.core.grouped import FREE, Grouped
-from optrial.numerics.linalg import Bools, Floats, Ints, log_det_gram
-from optrial.numerics.outliers import shrinkage
+from optrial.assign.core.grouped import FREE, GroupedUnits
+from optrial.assign.core.rotation import balanced_rotation
+from optrial.numerics.linalg import Arms, Floats, Ints, log_det_gram
 
 
 @dataclass(frozen=True)
-class PartitionProblem(Grouped):
-    """Maximise log det X₁'X₁ + log det X₀'X₀ over which groups are treated.
+class AssignmentProblem(GroupedUnits):
+    """Give each group an arm, from 0, so as to maximise Σₐ log det Xₐ'Xₐ within limits on counts.
 
-    Counts count groups: stratum s treats from `low[s]` to
-    `high[s]`, and all together from `least` to `most`. `fixed` is 0, 1 or FREE for each group.
-    `quota` is each stratum's count before rounding, if the counts come from a share.
+    Xₐ has the rows of the units in arm a. Every count is of groups, preassigned ones included.
     """
 
-    low: Ints
-    high: Ints
-    least: int
-    most: int
     fixed: Ints
-    quota: Floats | None = None
+    """Each group's preassigned arm, or FREE."""
+    min_counts: Ints
+    """(strata + 1) × arms: the fewest groups in each stratum and arm, and then in each arm."""
+    max_counts: Ints
+    """The most groups, in the same form."""
+    expected_counts: Floats | None = None
+    """strata × arms: the counts before rounding, if the limits come from shares."""
+    ratios: Ints | None = None
+    """The allocation ratio in whole numbers, if the limits come from one."""
+    rounded: bool = False
+    """Whether it has been decided which way each expected count is rounded."""
 
     @classmethod
-    def simple(cls, matrix: Floats, least: int = 0, most: int | None = None) -> "PartitionProblem":
-        """Single units, one stratum, nothing fixed."""
-        count = len(matrix)
-        most = count if most is None else most
-        stratum = np.zeros(count, dtype=np.int64)
-        ends = (np.array([0]), np.array([count]))
-        return cls(matrix, np.arange(count), stratum, *ends, least, most, np.full(count, FREE))
+    def in_ratios(cls, units: GroupedUnits, fixed: Ints, ratios: Ints) -> Self:
+        """The free groups of each stratum, and all of them together, go to the arms in these
+        ratios. Each count may be rounded down or up."""
+        shape = (int(units.stratum.max()) + 1, len(ratios))
+        sizes = np.bincount(units.stratum[fixed == FREE], minlength=shape[0])
+        wanted = with_totals(np.outer(sizes, ratios) / ratios.sum())
+        preassigned = _cross_tabulate(units.stratum, fixed, shape)
+        return cls(
+            matrix=units.matrix,
+            group=units.group,
+            stratum=units.stratum,
+            fixed=fixed,
+            min_counts=preassigned + np.floor(wanted.round(6)).astype(np.int64),
+            max_counts=preassigned + np.ceil(wanted.round(6)).astype(np.int64),
+            expected_counts=(preassigned + wanted)[:-1],
+            ratios=ratios,
+        )
 
-    @cached_property
-    def offset(self) -> float:
-        """The value less the same expression in U."""
-        return 2 * log_det_gram(self.matrix)
+    @classmethod
+    def with_treated_limits(
+        cls, units: GroupedUnits, fixed: Ints, low: Ints, high: Ints, expected: Floats | None = None
+    ) -> Self:
+        """Two arms, with from `low` to `high` groups in arm 1: in each stratum, and then in all.
 
-    @cached_property
-    def tamed(self) -> "PartitionProblem":
-        """This problem, or a stand-in for it with any extreme outliers drawn in.
-
-        Scaling a far row scales every determinant almost alike, and makes none singular.
+        `expected` is each stratum's count in arm 1 before rounding, if there is one.
         """
-        factors = shrinkage(self.matrix)
-        return self if factors.min() == 1 else replace(self, matrix=self.matrix * factors[:, None])
+        sizes = np.bincount(units.stratum, minlength=len(low) - 1)
+        totals = np.append(sizes, units.groups)
+        return cls(
+            matrix=units.matrix,
+            group=units.group,
+            stratum=units.stratum,
+            fixed=fixed,
+            min_counts=np.column_stack([totals - high, low]),
+            max_counts=np.column_stack([totals - low, high]),
+            expected_counts=None if expected is None else np.c_[sizes - expected, expected],
+        )
 
     @property
-    def ceiling(self) -> float:
-        """The value if each arm had half of the information: `value` less log det(I − D²)."""
-        return self.offset - 2 * self.parameters * float(np.log(2))
+    def arms(self) -> int:
+        """The number of arms."""
+        return int(self.min_counts.shape[1])
+
+    @property
+    def strata(self) -> int:
+        """The number of strata."""
+        return len(self.min_counts) - 1
 
     @cached_property
     def free(self) -> Ints:
+        """The numbers of the groups that are not preassigned."""
         return np.flatnonzero(self.fixed == FREE)
 
-    def tally(self, marked: Bools) -> Ints:
-        return np.bincount(self.stratum[marked], minlength=len(self.low))
+    def counts(self, arms: Arms) -> Ints:
+        """An assignment's counts, in the form of `min_counts`. FREE groups are not counted."""
+        return _cross_tabulate(self.stratum, arms, (self.strata, self.arms))
 
     @cached_property
-    def open_range(self) -> tuple[Ints, Ints, int, int]:
-        """`low`, `high`, `least` and `most` for the free groups, as tight as they can be."""
-        given = self.tally(self.fixed == 1)
-        free = self.tally(self.fixed == FREE)
-        low = np.maximum(self.low - given, 0)
-        high = np.minimum(self.high - given, free)
-        least = max(self.least - given.sum(), low.sum())
-        return low, high, int(least), int(min(self.most - given.sum(), high.sum()))
+    def free_limits(self) -> tuple[Ints, Ints]:
+        """`min_counts` and `max_counts` without the preassigned groups."""
+        preassigned = self.counts(self.fixed)
+        return self.min_counts - preassigned, self.max_counts - preassigned
 
-    @property
-    def satisfiable(self) -> bool:
-        low, high, least, most = self.open_range
-        return bool((low <= high).all() and least <= most)
-
-    @property
-    def starved(self) -> bool:
-        """Whether all the units that could be in some arm together cannot estimate the model."""
-        low, high, least, most = self.open_range
-        sizes = self.tally(self.fixed == FREE)
-        free = self.fixed == FREE
-        reach = (
-            (self.fixed == 1) | (free & (high > 0)[self.stratum] & (most > 0)),
-            (self.fixed == 0) | (free & (low < sizes)[self.stratum] & (least < sizes.sum())),
-        )
-        return any(
-            not arm.all() and log_det_gram(self.matrix[arm[self.group]]) == -np.inf for arm in reach
+    def with_counts(self, counts: Ints) -> Self:
+        """This problem with exactly these counts, which have the form of `min_counts`."""
+        return replace(
+            self,
+            min_counts=counts,
+            max_counts=counts,
+            expected_counts=counts[:-1].astype(float),
+            rounded=True,
         )
 
-    @property
-    def mirrored(self) -> bool:
-        """Whether swapping the arms turns every allowed assignment into an allowed one."""
-        low, high, least, most = self.open_range
-        whole = len(self.free) == self.groups and least + most == self.groups
-        single = len(low) == 1
-        return whole and (single or bool((low + high == self.tally(self.fixed == FREE)).all()))
+    def allows(self, arms: Arms) -> bool:
+        """Whether an assignment meets every limit and keeps every preassigned arm."""
+        if arms.min() < 0 or arms.max() >= self.arms:
+            return False
+        counts = self.counts(arms)
+        within = (self.min_counts <= counts) & (counts <= self.max_counts)
+        return bool(within.all() and ((self.fixed == FREE) | (self.fixed == arms)).all())
 
-    def both_arms_capped(self) -> "PartitionProblem":
-        """Under a budget of half or more, the narrower problem in which mirror images fit too."""
-        plain = len(self.free) == self.groups and len(self.low) == 1
-        _, _, least, most = self.open_range
-        if plain and least <= self.groups - most <= most:
-            return replace(self, least=self.groups - most)
-        return self
+    @cached_property
+    def rotation(self) -> Arms:
+        """Allowed assignments of the free groups, over which each has the arms in `ratios`."""
+        assert self.ratios is not None
+        return balanced_rotation(self.stratum[self.free], self.ratios)
 
-    def with_fixed(self, fixed: Ints) -> "PartitionProblem":
-        return self._sharing_basis(replace(self, fixed=fixed))
+    def random(self, rng: np.random.Generator, total: int | None = None) -> Arms:
+        """A completely randomized assignment within each stratum, in the arms' `ratios`.
 
-    def with_counts(self, counts: Ints) -> "PartitionProblem":
-        """With exactly these counts in the strata."""
-        total = int(counts.sum())
-        return self._sharing_basis(replace(self, low=counts, high=counts, least=total, most=total))
+        Without ratios it takes a `TwoArmProblem`, which alone uses `total`.
+        """
+        arms = self.fixed.astype(np.int8)
+        strata = self.stratum[self.free]
+        if self.rounded:
+            cells = np.tile(np.arange(self.arms), self.strata)
+            dealt = np.repeat(cells, self.free_limits[0][:-1].ravel())
+        else:
+            row = self.rotation[rng.integers(len(self.rotation))]
+            dealt = row[np.argsort(strata, kind="stable")]
+        arms[self.free[np.lexsort((rng.random(len(strata)), strata))]] = dealt
+        return arms
 
-    def _sharing_basis(self, child: "PartitionProblem") -> "PartitionProblem":
-        shared = ("basis", "offset", "membership", "grams")
-        child.__dict__.update({k: v for k, v in self.__dict__.items() if k in shared})
-        return child
+    def arm_values(self, arms: Arms) -> list[float]:
+        """Each arm's log det Xₐ'Xₐ, which is minus infinity if it cannot estimate the model."""
+        unit_arms = arms[self.group]
+        return [log_det_gram(self.matrix[unit_arms == arm]) for arm in range(self.arms)]
 
-    def allows(self, treated: Bools) -> bool:
-        counts = self.tally(treated)
-        return bool(
-            ((self.fixed == FREE) | (self.fixed == treated)).all()
-            and ((self.low <= counts) & (counts <= self.high)).all()
-            and self.least <= counts.sum() <= self.most
-        )
-
-    def information(self, shares: Floats | Bools) -> Floats:
-        """The treated arm's information in U, for a share of each group."""
-        weights = shares[self.group]
-        used = np.flatnonzero(weights)
-        return (self.basis[used].T * weights[used]) @ self.basis[used]
-
-    def value(self, treated: Bools | None) -> float:
-        """Minus infinity if an arm cannot estimate the model, which `log_det_gram` decides."""
-        if treated is None:
-            return -np.inf
-        spectrum = np.linalg.eigvalsh(self.information(treated))
-        if min(spectrum[0], 1 - spectrum[-1]) < 1e-4:  # too few of its digits are right
-            on = treated[self.group]
-            return log_det_gram(self.matrix[on]) + log_det_gram(self.matrix[~on])
-        return float(np.log(spectrum * (1 - spectrum)).sum()) + self.offset
-
-    def top_scoring(self, scores: Floats, total: int | None = None) -> Bools:
-        """The allowed assignment with the highest total score; `total` fixes the free count."""
-        low, high, least, most = self.open_range
-        order = self.free[np.argsort(-scores[self.free], kind="stable")]
-        strata = self.stratum[order]
-        by_stratum = np.argsort(strata, kind="stable")
-        rank = np.empty(len(order), dtype=np.int64)
-        grouped = strata[by_stratum]
-        rank[by_stratum] = np.arange(len(order)) - np.searchsorted(grouped, grouped)
-        needed = order[rank < low[strata]]
-        optional = order[(rank >= low[strata]) & (rank < high[strata])]
-        wanted = len(needed) + np.sum(scores[optional] > 0) if total is None else total
-        treated: Bools = self.fixed == 1
-        treated[needed] = True
-        treated[optional[: np.clip(wanted, least, most) - len(needed)]] = True
-        return treated
-
-    def random(self, rng: np.random.Generator, total: int | None = None) -> Bools:
-        """A random allowed assignment, with arms as equal as the counts permit."""
-        if total is None:
-            total = (self.groups + int(rng.integers(2))) // 2 - int(np.sum(self.fixed == 1))
-        return self.top_scoring(rng.random(self.groups), total)
+    def value(self, arms: Arms | None) -> float:
+        """The D-criterion of an assignment, or minus infinity if there is none."""
+        return -np.inf if arms is None else sum(self.arm_values(arms))
 
     def efficiency(self, value: float, best: float) -> float:
-        """D-efficiency for the d treatment effects, relative to an assignment worth `best`."""
-        return float(np.exp((value - best) / self.parameters))
+        """The D-efficiency of `value` relative to `best`: exp(2 (value − best) / (arms × d))."""
+        return float(np.exp(2 * (value - best) / (self.arms * self.parameters)))
+
+
+def with_totals(by_stratum: Arms) -> Arms:
+    """A table of strata × arms, with one more row for its column sums."""
+    return np.vstack([by_stratum, by_stratum.sum(axis=0)])
+
+
+def _cross_tabulate(stratum: Ints, arms: Arms, shape: tuple[int, int]) -> Ints:
+    cells = (stratum * shape[1] + arms)[arms >= 0]
+    return with_totals(np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape))

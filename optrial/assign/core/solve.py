@@ -1,180 +1,47 @@
-"""The two steps of partitioning: bounds from relaxations, and the search for an assignment."""
+"""Which engine bounds and solves a problem: that of `two_arms`, or that of `many_arms`.
+
+Arms in ratios go to `many_arms`, unless a setting asks for something that only `two_arms` has.
+"""
 
 from collections.abc import Collection
-from functools import partial
 
 import numpy as np
 
-from optrial import limits
-from optrial.assign.core.bounds.semidefinite import semidefinite_bound
-from optrial.assign.core.bounds.two_log_det import relax_shares
-from optrial.assign.core.certificates import certify_shares
-from optrial.assign.core.exact.enumeration import enumerate_all, halves
-from optrial.assign.core.milp.column_generation import column_generation
-from optrial.assign.core.problem import PartitionProblem
-from optrial.assign.core.quadratic import MOST_UNITS, certificate_seconds, fits_in_memory
-from optrial.assign.core.results import Leaf, Partition, Relaxations
-from optrial.assign.core.search.baselines import best_of_ten
-from optrial.assign.core.search.tabu import Searcher, compile_search, tabu_search
-from optrial.errors import InfeasibleError, InputError, NoSolutionError, listing
-from optrial.numerics.linalg import Bools, one_blas_thread
-from optrial.numerics.solvers import choose_solver
+from optrial.assign.core.many_arms.bound import tangent_bound
+from optrial.assign.core.many_arms.search import solve_many_arms
+from optrial.assign.core.problem import AssignmentProblem
+from optrial.assign.core.results import Allocation, Bounds, Relaxations, TangentBound
+from optrial.assign.core.two_arms.bounds.two_log_det import even_shares
+from optrial.assign.core.two_arms.problem import TwoArmProblem
+from optrial.assign.core.two_arms.solve import relax, solve_two_arms
 from optrial.runtime.monitor import Monitor
-from optrial.runtime.subprocesses import run_in_subprocess
 
 
-def relax(
-    problem: PartitionProblem,
-    wanted: Collection[str] | None,
+def upper_bounds(
+    problem: AssignmentProblem,
+    relaxations: Collection[str] | None,
     branches: int | None,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> Relaxations:
-    """Relaxation (7) always; the `wanted` others, by default the semidefinite one if it fits."""
-    monitor.logarithmic = True
-    leaves: list[Leaf] = []
-    if wanted is None:
-        wanted = ["semidefinite"] if fits_in_memory(problem) else []
-    elif "semidefinite" in wanted and not fits_in_memory(problem):
-        raise InputError(
-            f"The semidefinite relaxation is limited to {MOST_UNITS:,} units, and fewer with over "
-            "115 parameters. Leave it out of `relaxations`."
-        )
-    with one_blas_thread(problem.matrix.size < 1e6):
-        shares = relax_shares(problem, monitor.share(0.2 if wanted else 1.0), 60 if wanted else 300)
-        bounds = {"two_log_determinant": certify_shares(problem, shares)}
-        monitor.report(-np.inf, min(bounds.values()))
-        if "semidefinite" in wanted:
-            found, leaves = _semidefinite(problem, branches, rng, monitor)
-            bounds |= found
-        if "convex_hull" in wanted:
-            bounds["convex_hull"] = column_generation(problem, "scip", rng, monitor).bound
-    return Relaxations(bounds, shares, leaves)
+) -> Bounds:
+    """Upper bounds on the D-criterion, with the certificates that prove them."""
+    if problem.ratios is not None and not relaxations and branches is None:
+        return tangent_bound(problem, monitor)
+    return relax(TwoArmProblem.of(problem), relaxations, branches, rng, monitor)
 
 
-def _semidefinite(
-    problem: PartitionProblem, branches: int | None, rng: np.random.Generator, monitor: Monitor
-) -> tuple[dict[str, float], list[Leaf]]:
-    spare = certificate_seconds(problem)
-    if not monitor.affords(spare):
-        monitor.warn(
-            "The D-efficiency may be understated, because there was no time for the semidefinite"
-            " bound. Raise `time_limit` to compute it."
-        )
-        return {}, []
-    if branches is None:
-        branches = 0 if problem.groups > 300 or halves(problem) else 7
-    plain, branched, leaves = semidefinite_bound(problem, branches, rng, monitor.sparing(spare))
-    if plain == np.inf:
-        return {}, []
-    lower = {"semidefinite_with_branching": branched} if branched < plain else {}
-    return {"semidefinite": plain} | lower, leaves
-
-
-def solve_partition(
-    problem: PartitionProblem,
-    relaxations: Relaxations,
+def best_allocation(
+    problem: AssignmentProblem,
+    bounds: Bounds,
     method: str,
     solver: str,
     rng: np.random.Generator,
     monitor: Monitor,
-) -> Partition:
-    monitor.logarithmic = True
-    bounds = dict(relaxations.bounds)
-    if problem.starved:
-        raise _failure({"enumeration": -np.inf}, method, monitor)
-    if method == "auto":
-        method = "tabu"
-        bound = min(bounds.values())
-        treated = tabu_search(problem, relaxations.shares, bound, rng, monitor)
-        if problem.value(treated) < bound - limits.OPTIMAL_GAP or treated is None:
-            treated, complete = enumerate_all(problem, treated, bound, monitor)
-            if complete:
-                bounds["enumeration"] = problem.value(treated)
-    elif method in ("coin_flip", "pivotal"):
-        treated = best_of_ten(problem, method == "pivotal", rng, monitor)
-    else:
-        with one_blas_thread():
-            treated, claims = _paper_method(problem, method, solver, rng, monitor)
-        bounds |= _examined(problem, treated, claims, rng, monitor)
-    if treated is None or problem.value(treated) == -np.inf:
-        raise _failure(bounds, method, monitor)
-    stopped = monitor.cause if monitor.expired else "search ended"
-    found = Partition(treated, problem.value(treated), bounds, method, stopped)
-    monitor.report(found.value, found.bound)
-    if found.status == "optimal":
-        return Partition(treated, found.value, bounds, method, "proven")
-    return found
-
-
-def _paper_method(
-    problem: PartitionProblem, method: str, solver: str, rng: np.random.Generator, monitor: Monitor
-) -> tuple[Bools | None, dict[str, float]]:
-    if "row_generation" in method and solver not in ("auto", "scip"):
-        raise InputError(f"`method: {method}` needs lazy constraints. Use `solver: scip`.")
-    solver = choose_solver(solver, "scip")
-    if method == "column_generation":
-        hull = column_generation(problem, solver, rng, monitor)
-        return hull.treated, {"convex_hull": hull.bound}
-    with monitor.paused():
-        from optrial.assign.core.milp.formulations import MOST_PRODUCTS, conic, row_generation
-
-    if method == "improved_row_generation":
-        hull = column_generation(problem, solver, rng, monitor.share(0.5))
-        work = partial(row_generation, problem, hull.mixed)
-        dense = 60 < len(problem.free) <= MOST_PRODUCTS  # SCIP hears no stop during a long LP
-        treated, bound = (run_in_subprocess(work, monitor) if dense else work(monitor)) or (
-            None,
-            np.inf,
-        )
-        return max(treated, hull.treated, key=problem.value), {
-            "convex_hull": hull.bound,
-            method: bound,
-        }
-    if method == "conic":
-        treated, bound = conic(problem, solver, monitor)
-    else:
-        treated, bound = row_generation(problem, None, monitor)
-    return treated, {method: bound}
-
-
-def _examined(
-    problem: PartitionProblem,
-    treated: Bools | None,
-    claims: dict[str, float],
-    rng: np.random.Generator,
-    monitor: Monitor,
-) -> dict[str, float]:
-    """The claimed bounds that a short independent search does not refute."""
-    compile_search(monitor)
-    if problem.tamed is not problem:
-        monitor.warn(
-            f"The bound from {listing(claims)} was discarded: an extreme outlier takes this"
-            " problem beyond that method's precision."
-        )
-        return {}
-    start = problem.random(rng) if treated is None else treated
-    with monitor.alarm() as halt:
-        reached = Searcher(problem, halt).run(problem, start, 300, 300, 0)[0]
-    for name, bound in claims.items():
-        if bound < reached - limits.OPTIMAL_GAP:
-            monitor.warn(f"The bound from {name} was discarded: an assignment exceeds it.")
-    return {
-        name: max(bound, reached)
-        for name, bound in claims.items()
-        if reached - limits.OPTIMAL_GAP <= bound < np.inf
-    }
-
-
-def _failure(bounds: dict[str, float], method: str, monitor: Monitor) -> NoSolutionError:
-    goal = "assignment in which both arms can estimate the model"
-    if bounds.get("enumeration") == -np.inf:
-        return InfeasibleError(
-            f"The assignment is infeasible: there is no {goal}. Simplify `model`, or loosen the"
-            " counts."
-        )
-    cause = monitor.cause if monitor.expired else f"{method} gave up"
-    return NoSolutionError(
-        f"No {goal} was found ({cause}), though one may exist. Use `method: auto` with a higher "
-        "`time_limit`, merge rare categories, or loosen the counts."
-    )
+) -> Allocation:
+    """The best assignment that `method` finds, with any further bounds that it proves."""
+    if isinstance(bounds, TangentBound) and method == "auto":
+        return solve_many_arms(problem, bounds, rng, monitor)
+    two_arms = TwoArmProblem.of(problem)
+    if isinstance(bounds, TangentBound):
+        bounds = Relaxations(bounds=bounds.bounds, shares=even_shares(two_arms), leaves=[])
+    return solve_two_arms(two_arms, bounds, method, solver, rng, monitor)

@@ -1,4 +1,4 @@
-"""How many groups each stratum treats, and all strata together."""
+"""From the spec's counts, shares and ratios to limits on how many groups each arm gets."""
 
 from fractions import Fraction
 from typing import NamedTuple
@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optrial.assign.core.grouped import FREE
-from optrial.assign.spec import AssignSpec
+from optrial.assign.spec import AssignSpec, in_ratios
 from optrial.errors import InputError
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.table import Warn
@@ -15,36 +15,45 @@ from optrial.tables.units import counts_by_name
 _MOST_PARTS = 2000
 
 
-class Counts(NamedTuple):
-    """The fields of a PartitionProblem with these names. They include the settled groups."""
+class TreatedLimits(NamedTuple):
+    """Limits on the number of treated groups, preassigned ones included."""
 
     low: Ints
+    """The fewest in each stratum, and then in all."""
     high: Ints
-    least: int
-    most: int
-    quota: Floats | None = None
+    """The most, in the same form."""
+    expected: Floats | None = None
+    """Each stratum's number before rounding, if it comes from a share."""
 
 
-def treated_counts(
+def treated_limits(
     spec: AssignSpec, stratum: Ints, fixed: Ints, names: list[str], even: bool, warn: Warn
-) -> Counts:
-    """`even` makes one half the default share, as for the draws of a wave."""
+) -> TreatedLimits:
+    """The limits that `treated`, `treated_share` and `max_treated` set.
+
+    `even` makes one half the default share, as the draws of a wave need.
+    """
     sizes = np.bincount(stratum)
     budget = len(stratum) if spec.max_treated is None else min(spec.max_treated, len(stratum))
     if spec.treated is not None:
         counts = _exact_counts(spec, spec.treated, sizes, names)
-        return Counts(counts, counts, 0, budget)
+        return TreatedLimits(np.append(counts, 0), np.append(counts, budget))
     if spec.treated_share is None and spec.strata is None and not even:
-        return Counts(np.zeros_like(sizes), sizes, 0, budget)
-    settled, free = (np.bincount(stratum[fixed == arm], minlength=len(sizes)) for arm in (1, FREE))
+        return TreatedLimits(np.zeros(len(sizes) + 1, dtype=np.int64), np.append(sizes, budget))
+    preassigned, free = (
+        np.bincount(stratum[fixed == arm], minlength=len(sizes)) for arm in (1, FREE)
+    )
     if share := spec.treated_share or (0.5 if even else None):
-        wanted = settled + share * free
+        wanted = preassigned + share * free
     else:  # half of each whole stratum, or the budget spread over them
         wanted = min(0.5, budget / len(stratum)) * sizes
-    (low, high) = _either_side(wanted)
-    quota = np.clip(wanted, settled, settled + free)
-    if settled.sum() <= budget < quota.sum() - 1e-6:
-        quota = settled + (quota - settled) * (budget - settled.sum()) / (quota - settled).sum()
+    low, high = _either_side(wanted)
+    quota = np.clip(wanted, preassigned, preassigned + free)
+    if preassigned.sum() <= budget < quota.sum() - 1e-6:
+        quota = (
+            preassigned
+            + (quota - preassigned) * (budget - preassigned.sum()) / (quota - preassigned).sum()
+        )
         low, high = (
             _either_side(quota) if share else (np.minimum(low, _either_side(quota)[0]), high)
         )
@@ -59,10 +68,12 @@ def treated_counts(
             f" already assigned, {quota.sum() / len(stratum):.1%} are treated."
         )
     if spec.keep_earlier:  # a corrected stratum may already be past its share
-        low = np.minimum(low, settled + free)
-        high = np.maximum(high, settled)
+        low = np.minimum(low, preassigned + free)
+        high = np.maximum(high, preassigned)
     least, most = map(int, _either_side(quota.sum()))
-    return Counts(low, high, min(least, budget), min(most, budget), quota)
+    return TreatedLimits(
+        np.append(low, min(least, budget)), np.append(high, min(most, budget)), quota
+    )
 
 
 def whole_ratios(arms: list[str] | dict[str, float]) -> Ints:
@@ -81,7 +92,8 @@ def whole_ratios(arms: list[str] | dict[str, float]) -> Ints:
 
 
 def _either_side(numbers: np.ndarray) -> tuple[Ints, Ints]:
-    """Rounded down and up. What only rounding keeps from being whole is whole."""
+    """The numbers rounded down and rounded up. One within 10⁻⁷ of a whole number counts as
+    whole."""
     near = np.round(numbers, 7)
     return np.floor(near).astype(np.int64), np.ceil(near).astype(np.int64)
 
@@ -104,12 +116,13 @@ def _exact_counts(
 def block_ratios(spec: AssignSpec) -> Ints:
     """The arms' whole ratios in each permuted block."""
     share = spec.treated_share or 0.5
-    if spec.arms:
+    if in_ratios(spec):
+        assert spec.arms is not None
         ratios = whole_ratios(spec.arms)
     else:  # a share typed as 0.3333 means a third
         treated, total = Fraction(share).limit_denominator(200).as_integer_ratio()
         ratios = np.array([total - treated, treated])
-    exact = spec.arms or abs(ratios[1] / ratios.sum() - share) < 1e-3
+    exact = in_ratios(spec) or abs(ratios[1] / ratios.sum() - share) < 1e-3
     odd = [size for size in spec.block_sizes or () if size % ratios.sum()]
     if odd or not exact or not ratios[0] or not ratios[1:].any():
         raise InputError(

@@ -1,13 +1,13 @@
-"""An assignment in the user's terms."""
+"""An assignment's tables, and its part of result.json."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optrial.assign.core.arms.problem import AnyProblem
-from optrial.assign.core.diagnostics import Comparison
-from optrial.assign.core.results import Partition, Randomized
+from optrial.assign.core.diagnostics import Diagnostics
+from optrial.assign.core.problem import AssignmentProblem
+from optrial.assign.core.results import Allocation, RandomizedDesign
 from optrial.assign.steps.prepare import UnitLabels
 from optrial.numerics.linalg import Arms, Floats, Ints
 from optrial.report.frames import with_columns
@@ -15,6 +15,7 @@ from optrial.tables.table import Warn
 
 
 def present_ids(labels: UnitLabels) -> list[str]:
+    """The ids of the units that are in the problem, in order."""
     return [name for name, present in zip(labels.ids, labels.present, strict=True) if present]
 
 
@@ -24,18 +25,18 @@ def _named(labels: UnitLabels, arms: Arms) -> Any:
 
 def assignment_table(
     units: pd.DataFrame,
-    problem: AnyProblem,
+    problem: AssignmentProblem,
     labels: UnitLabels,
-    treated: Arms,
+    arms: Arms,
     probability: Floats | None,
     wave: Ints | None,
     warn: Warn,
 ) -> pd.DataFrame:
-    """Every unit in file order. Those that were left out have no arm."""
+    """The table of assignment.csv: every unit in file order. Those left out have no arm."""
     rows = np.flatnonzero(labels.present)
     columns: dict[str, Any] = {} if labels.id_column else {"id": labels.ids}
-    name, own = ("arm", _named(labels, treated)) if labels.arms else ("treated", treated)
-    column = pd.Series(own[problem.group], index=rows, dtype="str" if labels.arms else "Int8")
+    name, shown = ("arm", _named(labels, arms)) if labels.arms else ("treated", arms)
+    column = pd.Series(shown[problem.group], index=rows, dtype="str" if labels.arms else "Int8")
     columns[name] = column.reindex(units.index)
     if probability is not None:
         columns["probability"] = pd.Series(probability, index=rows)
@@ -45,8 +46,10 @@ def assignment_table(
     return table if labels.id_column else table[["id", *table.columns.drop("id")]]
 
 
-def draws_table(problem: AnyProblem, labels: UnitLabels, draws: Randomized) -> pd.DataFrame:
-    """The treated units, or with named arms all that are not in the first."""
+def draws_table(
+    problem: AssignmentProblem, labels: UnitLabels, draws: RandomizedDesign
+) -> pd.DataFrame:
+    """The table of draws.parquet: for each draw, a row for each unit outside the control."""
     table = draws.table[:, problem.group]
     draw, unit = np.nonzero(table)
     columns = {"draw": draw, "id": pd.array(present_ids(labels), dtype="str").take(unit)}
@@ -56,21 +59,22 @@ def draws_table(problem: AnyProblem, labels: UnitLabels, draws: Randomized) -> p
 
 
 def unit_table(
-    problem: AnyProblem, labels: UnitLabels, treated: Arms, chance: Comparison
+    problem: AssignmentProblem, labels: UnitLabels, arms: Arms, diagnostics: Diagnostics
 ) -> pd.DataFrame:
+    """The table of units.csv: each unit's arm, leverage and predictive variance."""
     return pd.DataFrame(
         {
             "id": present_ids(labels),
-            "treated": (treated[problem.group] > 0).astype(np.int8),
-            **({"arm": _named(labels, treated[problem.group])} if labels.arms else {}),
+            "treated": (arms[problem.group] > 0).astype(np.int8),
+            **({"arm": _named(labels, arms[problem.group])} if labels.arms else {}),
             "leverage": problem.leverage,
-            "predictive_variance": chance.predictive_variance,
-            "random_predictive_variance": chance.random_predictive_variance,
+            "predictive_variance": diagnostics.predictive_variance,
+            "random_predictive_variance": diagnostics.random_predictive_variance,
         }
     )
 
 
-def unit_map(problem: AnyProblem) -> pd.DataFrame:
+def unit_map(problem: AssignmentProblem) -> pd.DataFrame:
     """The units on the first two principal components of their standardised covariates."""
     spread = problem.matrix.std(axis=0)
     varied = spread > 1e-12 * np.abs(problem.matrix).max(axis=0)
@@ -81,23 +85,25 @@ def unit_map(problem: AnyProblem) -> pd.DataFrame:
     )
 
 
-def balance_table(labels: UnitLabels, chance: Comparison) -> pd.DataFrame:
+def balance_table(labels: UnitLabels, diagnostics: Diagnostics) -> pd.DataFrame:
+    """The table of balance.csv: each covariate's standardized difference in means."""
     columns = {
         "term": labels.terms,
-        "difference": chance.imbalance,
-        "random_difference": chance.random_imbalance,
+        "difference": diagnostics.imbalance,
+        "random_difference": diagnostics.random_imbalance,
     }
     return pd.DataFrame(columns).dropna().reset_index(drop=True)
 
 
 def assignment_result(
-    problem: AnyProblem,
+    problem: AssignmentProblem,
     labels: UnitLabels,
-    best: Partition,
-    draws: Randomized | None,
-    chance: Comparison,
+    best: Allocation,
+    draws: RandomizedDesign | None,
+    diagnostics: Diagnostics,
 ) -> dict[str, Any]:
-    found = best if draws is None else draws.realised(problem, best)
+    """The `assign` part of result.json, for the picked draw if there are draws, or else `best`."""
+    found = best if draws is None else draws.picked_allocation(problem, best)
     singular = found.value == -np.inf
     result: dict[str, Any] = {
         "status": found.status,
@@ -105,30 +111,30 @@ def assignment_result(
         "bound": found.bound,
         "gap": None if singular else found.gap,
         "efficiency": problem.efficiency(found.value, found.bound),
-        "random_efficiency": chance.random_efficiency,
+        "random_efficiency": diagnostics.random_efficiency,
         "bound_source": found.bound_source,
         "bounds": found.bounds,
         "method": found.method,
         "stopped": found.stopped if draws is None else "picked from the draws",
         "units": len(problem.matrix),
-        "treated": int(np.count_nonzero(found.treated[problem.group])),
+        "treated": int(np.count_nonzero(found.arms[problem.group])),
         "settled": len(problem.free) == 0,
     }
     if labels.arms:
-        sizes = np.bincount(found.treated[problem.group], minlength=len(labels.arms))
+        sizes = np.bincount(found.arms[problem.group], minlength=len(labels.arms))
         result["arms"] = dict(zip(labels.arms, sizes.tolist(), strict=True))
     if draws is not None:
         most = max(int(2e7 // problem.matrix.size), 20) if labels.arms else 5000
         values = [problem.value(draw) for draw in draws.table[:: 1 + len(draws.table) // most]]
         top = max(best.value, *values)
-        shares = draws.chances()[not labels.arms :, problem.free]
+        shares = draws.probabilities()[not labels.arms :, problem.free]
         mean = float(np.mean([problem.efficiency(value, top) for value in values]))
         result["draws"] = {
             "count": len(draws.table),
             "picked": draws.picked,
             "best_value": top,
             "efficiency": mean,
-            "random_efficiency": chance.random_efficiency
+            "random_efficiency": diagnostics.random_efficiency
             * problem.efficiency(best.value if singular else found.value, top),
             "lowest_probability": float(shares.min(initial=1)),
             "highest_probability": float(shares.max(initial=0)),

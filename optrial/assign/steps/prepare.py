@@ -1,17 +1,18 @@
-"""From the `assign` section and its units to a partitioning problem."""
+"""Builds the assignment problem from the `assign` section and its table of units."""
 
 import itertools
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from optrial.assign.core.arms.problem import AnyProblem, ArmsProblem
-from optrial.assign.core.problem import PartitionProblem
-from optrial.assign.spec import AssignSpec
-from optrial.assign.steps.counts import block_ratios, treated_counts, whole_ratios
-from optrial.assign.steps.settled import estimable_indicators, estimable_terms, settled_arms
+from optrial.assign.core.grouped import GroupedUnits
+from optrial.assign.core.problem import AssignmentProblem
+from optrial.assign.core.two_arms.problem import TwoArmProblem
+from optrial.assign.spec import AssignSpec, in_ratios
+from optrial.assign.steps.counts import block_ratios, treated_limits, whole_ratios
+from optrial.assign.steps.preassigned import estimable_indicators, estimable_terms, preassigned_arms
 from optrial.errors import InfeasibleError, InputError, listing
 from optrial.formulas.covariates import covariate_matrix
 from optrial.formulas.model_matrix import ModelMatrix
@@ -25,7 +26,8 @@ from optrial.tables.units import Enrolment, grouping, id_column, per_group
 
 @dataclass(frozen=True)
 class UnitLabels:
-    """What turns a solution back into the user's terms. The problem has the `present` units."""
+    """The names that turn a solution back into the user's terms. The problem has only the units
+    that are `present`."""
 
     terms: list[str]
     ids: list[str]
@@ -33,10 +35,11 @@ class UnitLabels:
     present: Bools
     arms: list[str] | None = None
     strata: list[str] | None = None
-    """Their names, under permuted blocks."""
+    """The strata's names, under permuted blocks."""
 
 
-def enrolment_of(problem: AnyProblem, labels: UnitLabels) -> Enrolment:
+def enrolment_of(problem: AssignmentProblem, labels: UnitLabels) -> Enrolment:
+    """What the analysis needs to know of the units that were assigned."""
     return Enrolment(
         ids=labels.ids,
         id_column=labels.id_column,
@@ -53,9 +56,12 @@ def prepare_assignment(
     earlier: Mapping[str, str],
     warn: Warn,
     drawn_wave: bool = False,
-) -> tuple[AnyProblem, UnitLabels]:
-    """`earlier` gives the arm of the units that an earlier run assigned, by id; unnamed arms are
-    "0" and "1". In a `drawn_wave`, the others are to be assigned by draws."""
+) -> tuple[AssignmentProblem, UnitLabels]:
+    """The problem that the spec states, and its labels. One that cannot be solved is refused.
+
+    `earlier` gives the arm of the units that an earlier run assigned, by id; unnamed arms are "0"
+    and "1". In a `drawn_wave`, the others are to be assigned by draws.
+    """
     id_name = id_column(table, spec.id, "assign.id", (spec.clusters, *as_list(spec.strata)))
     present, every = picked_rows(table, spec.where, id_name, "assign", warn)
     arms = len(spec.arms or "01")
@@ -82,7 +88,7 @@ def prepare_assignment(
     )
     stratum = per_group(stratum, group, units, "`assign.strata`: a cluster must lie in one stratum")
     names = None if spec.arms is None else list(spec.arms)
-    fixed = settled_arms(spec, units, ids, group, names, earlier, warn)
+    fixed = preassigned_arms(spec, units, ids, group, names, earlier, warn)
     matrix = estimable_indicators(matrix, group, fixed, arms, warn)
     if spec.clusters is None and (people := repeated_people(units, as_list(spec.strata))):
         warn(
@@ -91,39 +97,44 @@ def prepare_assignment(
         )
     if earlier:
         matrix = estimable_terms(matrix, group, fixed, arms, warn)
-    problem: AnyProblem
+    grouped = GroupedUnits(matrix=matrix.values, group=group, stratum=stratum)
+    labels = UnitLabels(
+        terms=matrix.terms, ids=every, id_column=id_name, present=present, arms=names
+    )
     if spec.block_sizes:
-        problem = ArmsProblem(matrix.values, group, stratum, block_ratios(spec), fixed)
-        return problem, UnitLabels(matrix.terms, every, id_name, present, names, strata)
-    if spec.arms is None:
-        low, high, least, most, quota = treated_counts(
-            spec, stratum, fixed, strata, drawn_wave, warn
-        )
-        problem = PartitionProblem(
-            matrix.values, group, stratum, low, high, least, most, fixed, quota
-        )
-        _require_room(spec, problem, matrix.terms)
-        _, _, least, most = problem.open_range
+        problem = AssignmentProblem.in_ratios(grouped, fixed, block_ratios(spec))
+        return problem, replace(labels, strata=strata)
+    if spec.arms and in_ratios(spec):
+        problem = AssignmentProblem.in_ratios(grouped, fixed, whole_ratios(spec.arms))
+        if not earlier:  # later, an arm that was added or closed may be too small for the model
+            _require_room_in_arms(problem, list(spec.arms), matrix)
+    else:
+        limits = treated_limits(spec, stratum, fixed, strata, drawn_wave, warn)
+        problem = AssignmentProblem.with_treated_limits(grouped, fixed, *limits)
+        two_arms = TwoArmProblem.of(problem)
+        _require_room(spec, two_arms, matrix.terms)
+        _, _, least, most = two_arms.free_range
         if earlier and len(problem.free) and (most == 0 or least == len(problem.free)):
             warn(
                 "Every new unit goes to one arm, without a chance of the other arm, because the"
                 " counts are totals for the whole trial. To treat a share of each wave, use"
                 " `treated_share` alone."
             )
-    else:
-        problem = ArmsProblem(matrix.values, group, stratum, whole_ratios(spec.arms), fixed)
-        if not earlier:  # later, an arm that was added or closed may be too small for the model
-            _require_room_in_arms(problem, list(spec.arms), matrix)
     _require_two_of_each(problem, matrix, groups, "cluster" if spec.clusters else "unit")
-    return problem, UnitLabels(matrix.terms, every, id_name, present, names)
+    return problem, labels
 
 
-def _require_room_in_arms(problem: ArmsProblem, names: list[str], matrix: ModelMatrix) -> None:
+def _require_room_in_arms(
+    problem: AssignmentProblem, names: list[str], matrix: ModelMatrix
+) -> None:
     sizes = np.bincount(problem.group)
     size = problem.parameters
     largest = np.sort(sizes[problem.free])[::-1]
     for arm, name in enumerate(names):
-        room = sizes[problem.fixed == arm].sum() + largest[: int(problem.limits[1][-1, arm])].sum()
+        room = (
+            sizes[problem.fixed == arm].sum()
+            + largest[: int(problem.free_limits[1][-1, arm])].sum()
+        )
         if room < size or len(problem.matrix) < size * len(names):
             raise InputError(
                 f"`assign.arms` leaves {min(room, len(problem.matrix) // len(names))} units or"
@@ -140,7 +151,7 @@ def _require_room_in_arms(problem: ArmsProblem, names: list[str], matrix: ModelM
             )
 
 
-def _require_room(spec: AssignSpec, problem: PartitionProblem, terms: list[str]) -> None:
+def _require_room(spec: AssignSpec, problem: TwoArmProblem, terms: list[str]) -> None:
     if not problem.satisfiable:
         raise InfeasibleError(
             "The counts are infeasible: `treated`, `treated_share`, `max_treated` and the units "
@@ -170,9 +181,9 @@ def _require_room(spec: AssignSpec, problem: PartitionProblem, terms: list[str])
 
 
 def _require_two_of_each(
-    problem: AnyProblem, matrix: ModelMatrix, names: list[str], noun: str
+    problem: AssignmentProblem, matrix: ModelMatrix, names: list[str], noun: str
 ) -> None:
-    """A group that alone carries some direction of the model can be in only one arm."""
+    """Refuse a model with a term that only one group has, since only one arm could estimate it."""
     for group in np.flatnonzero(problem.membership @ problem.leverage > 1 - 1e-9):
         mine = problem.group == group
         if np.linalg.norm(problem.basis[mine], 2) ** 2 < 1 - 1e-9:
@@ -184,13 +195,13 @@ def _require_two_of_each(
             for factor, values in matrix.categories.items()
             for level in set(values[mine]) - set(values[~mine])
         ]
-        own = [
+        terms = [
             matrix.terms[k]
             for k in range(problem.parameters)
             if np.ptp(problem.matrix[~mine, k]) == 0 < np.ptp(problem.matrix[:, k])
         ]
         raise InputError(
-            f"`assign.model`: {listing(lone or own) or 'a combination of covariates'} occurs only"
+            f"`assign.model`: {listing(lone or terms) or 'a combination of covariates'} occurs only"
             f" in {noun} {names[group]}, so it cannot be in both arms. Merge it with another, or"
             f" leave that {noun} out."
         )

@@ -5,6 +5,7 @@ from optrial.numerics.solvers import keyed_solver
 
 
 def with_chosen_solver(spec: AssignSpec) -> AssignSpec:
+    """The spec with `solver: auto` replaced by the solver that will run, for the cache key."""
     if "row_generation" in spec.method:  # only SCIP has lazy constraints; any other is refused
         solver: str = "scip" if spec.solver == "auto" else spec.solver
     else:

@@ -1,4 +1,4 @@
-"""A rolling trial: rounding a wave's share, and putting all the waves' draws together."""
+"""A rolling trial: rounding a wave's share, and joining the draws of all its waves."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -9,13 +9,14 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.assign.core.arms.problem import AnyProblem, ArmsProblem
 from optrial.assign.core.grouped import FREE
-from optrial.assign.core.permuted_blocks import PermutedBlocks
-from optrial.assign.core.search.draws import rounded_counts
+from optrial.assign.core.problem import AssignmentProblem
+from optrial.assign.core.randomizers.near_optimal import rounded_counts
+from optrial.assign.core.randomizers.permuted_blocks import PermutedBlocks
+from optrial.assign.core.two_arms.problem import TwoArmProblem
 from optrial.assign.steps.describe import present_ids
-from optrial.assign.steps.luck import Luck
 from optrial.assign.steps.prepare import UnitLabels
+from optrial.assign.steps.seed import Seed
 from optrial.errors import InputError, listing
 from optrial.numerics.linalg import Arms, Floats, Ints
 from optrial.tables.table import fold
@@ -45,11 +46,13 @@ class Wave:
 
     @property
     def arm_numbers(self) -> list[int]:
+        """Each unit's arm as its place among this wave's arms."""
         return [(self.arms or ["0", "1"]).index(arm) for arm in self.given]
 
 
 def periods(waves: Sequence[Wave]) -> list[list[Wave]]:
-    """The runs of waves that fill one sequence of permuted blocks. A wave of draws stands alone."""
+    """The waves, grouped into runs that fill one sequence of permuted blocks. A wave of draws is a
+    group by itself."""
     found: list[list[Wave]] = []
     for wave in waves:
         last = found[-1][-1] if found else None
@@ -88,19 +91,30 @@ def _as_draws(waves: Sequence[Wave]) -> Iterator[Wave]:
         yield replace(members[0][1], ids=ids, draws=table)
 
 
-def with_rounded_share(problem: AnyProblem, labels: UnitLabels, luck: Luck) -> AnyProblem:
-    """For a wave without draws. The search would round towards equal arms, week after week."""
-    rng = luck.stream("rounding", problem, labels.ids)
-    if isinstance(problem, ArmsProblem):
-        return problem.rounded(rng)
-    counts = rounded_counts(problem, rng, rng.random())
-    return problem if counts is None else problem.with_counts(counts)
+def with_rounded_share(
+    problem: AssignmentProblem, labels: UnitLabels, seed: Seed
+) -> AssignmentProblem:
+    """The problem with each expected count rounded at random, for a wave without draws.
+
+    Left to itself, the search would round towards equal arms in every wave.
+    """
+    rng = seed.stream("rounding", problem, labels.ids)
+    if problem.ratios is not None:
+        return problem.with_counts(problem.counts(problem.random(rng)))
+    two_arms = TwoArmProblem.of(problem)
+    treated = rounded_counts(two_arms, rng, rng.random())
+    if treated is None:
+        return problem
+    return problem.with_counts(two_arms.with_treated_counts(treated).min_counts)
 
 
 def joined_draws(
-    problem: AnyProblem, labels: UnitLabels, treated: Arms, waves: Sequence[Wave]
+    problem: AssignmentProblem, labels: UnitLabels, treated: Arms, waves: Sequence[Wave]
 ) -> WaveDraws:
-    """For today's units and their arms. A late member of a cluster shares its cluster's draws."""
+    """Every wave's draws, lined up with the present units and arms.
+
+    A unit that joined a cluster late shares that cluster's draws.
+    """
     ids = id_index(present_ids(labels))
     parts = list(_as_draws([wave for wave in waves if wave.ids]))
     wave, column = np.full((2, len(ids)), -1)
@@ -118,7 +132,7 @@ def joined_draws(
 
 
 def _in_todays_arms(wave: Wave, labels: UnitLabels) -> Arms:
-    """Arms may have been added since."""
+    """A wave's draws, numbered by the present arms, which may include some that it lacked."""
     assert wave.draws is not None
     today = labels.arms or ["0", "1"]
     if lost := set(wave.arms or "01") - set(today):
@@ -135,14 +149,14 @@ def _period_numbers(waves: list[Wave], tables: list[Arms]) -> Ints | None:
     None for draws whose arms were open throughout: their weights alone allow for any change."""
     shares = [np.bincount(table.ravel(), minlength=limits.ARMS) / table.size for table in tables]
     changes = [np.abs(new - old).max() > 0.005 for old, new in itertools.pairwise(shares)]
-    open_arms = {tuple(own > 0) for own in shares}
+    open_arms = {tuple(share > 0) for share in shares}
     if len(open_arms) < 2 and not any(wave.scheme for wave in waves):
         return None
     return np.cumsum([0, *changes])
 
 
 def earlier_columns(
-    earlier: pd.DataFrame, problem: AnyProblem, labels: UnitLabels, now: Floats | None
+    earlier: pd.DataFrame, problem: AssignmentProblem, labels: UnitLabels, now: Floats | None
 ) -> tuple[Ints, Floats | None]:
     """Each unit's wave, and the probability that it had then; None if no wave had draws."""
     known = earlier.set_index(id_index(earlier["id"])).reindex(id_index(present_ids(labels)))

@@ -1,1 +1,0 @@
-"""Assignment to named arms, of any number and in any proportions."""

@@ -1,1 +1,0 @@
-"""Relaxations that bound the value."""

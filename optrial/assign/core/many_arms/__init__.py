@@ -1,0 +1,1 @@
+"""The search, the bound and the proof for any number of arms in given ratios."""

@@ -1,1 +1,0 @@
-"""The paper's methods that call a mixed-integer solver."""

@@ -1,1 +1,0 @@
-"""Heuristics that find good assignments, and draws."""

@@ -1,0 +1,1 @@
+"""The methods that need exactly two arms: searches, relaxations and proofs."""

@@ -1,0 +1,1 @@
+"""Relaxations that give upper bounds on the D-criterion for two arms."""

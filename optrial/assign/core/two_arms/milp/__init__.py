@@ -1,0 +1,1 @@
+"""The methods for two arms that call a mixed-integer solver."""
