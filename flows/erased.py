@@ -10,7 +10,7 @@ from optrial.tables.suppression import Suppression
 
 
 def suppressions(history: History) -> dict[str, Suppression]:
-    """For each stage that reads a table of people, by its name."""
+    """Say whom each stage that reads a table of people must leave out, by the stage's name."""
     if not (people := history.contents.erased):
         return {}
     from optrial.ledger.rows import arms_in
@@ -35,22 +35,25 @@ def suppressions(history: History) -> dict[str, Suppression]:
     dropped = Suppression(people, [id_name], alike)
     units = replace(dropped, stand_ins=stand_ins)
     from_design = history.frozen and study.assign and not study.assign.units
-    own_id = [(variance and variance.id) or id_name]
+    variance_id = [(variance and variance.id) or id_name]
     candidates = (
         {} if study.assign and study.assign.units else {"design.ingest.candidates": dropped}
     )
     return candidates | {
         "assign.ingest.units": replace(units, only=list(arms.index)) if from_design else units,
-        "variance.ingest.units": replace(units, columns=own_id),
-        "variance.ingest.outcomes": replace(units, columns=own_id),
+        "variance.ingest.units": replace(units, columns=variance_id),
+        "variance.ingest.outcomes": replace(units, columns=variance_id),
         "variance.ingest.network": replace(dropped, columns=["source", "target"], rename=True),
         "variance.ingest.draws": replace(dropped, columns=["id"], rename=True),
     }
 
 
 def with_frozen_assignment(spec: Spec, warn: Warn) -> Spec:
-    """After an erasure no assignment could be made again as it was, so the ledger's is kept, as in
-    a rolling trial. Nor could the design that chose the units."""
+    """Change the spec so that it keeps the ledger's assignment, as a rolling trial does.
+
+    After an erasure the data are gone from which the assignment, or a design that chose the units,
+    could be computed again.
+    """
     assign = spec.data["assign"]
     changes: dict[str, object] = {"assign.keep_earlier": True, "assign.id": assign.get("id", "id")}
     if assign.get("method", "auto") != "auto":
@@ -66,7 +69,10 @@ def with_frozen_assignment(spec: Spec, warn: Warn) -> Spec:
 
 
 def warn_of_unfinished_erasure(history: History, warn: Warn) -> None:
-    """As when `forget` was stopped, or was run on another copy of the study."""
+    """Warn if the ledger records an erasure that has not been applied to the store.
+
+    That happens if `forget` was stopped, or was run on another copy of the study.
+    """
     if not (people := history.contents.erased):
         return
     runs = [run for run in all_runs(history.store) if run.name == history.spec.study_name]

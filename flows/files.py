@@ -16,13 +16,15 @@ from optrial.text import confined, read_file
 
 @dataclass(frozen=True)
 class Files:
+    """Reads a spec's files for one run."""
+
     session: Session
     folder: Path
-    """The spec's."""
+    """The spec's folder, to which its paths are relative."""
     root: Path | None
     """The served folder, outside which nothing is read."""
     without: dict[str, Suppression] = field(default_factory=dict)
-    """The erased people that each stage's table is read without, by the stage's name."""
+    """The erased people to leave out of each stage's table, by the stage's name."""
 
     def read(
         self,
@@ -31,23 +33,33 @@ class Files:
         roles: dict[str, str],
         awaited: list[str] | None = None,
     ) -> None:
+        """Run `stage` on the file `source`, if the spec names one.
+
+        `roles` say how the columns are used. A file that names the `awaited` columns may have no
+        rows yet.
+        """
         if source is not None:
-            path = confined(self.folder / source.path, self.root)
-            raw = read_file(path, limits.FILE_BYTES)
             stage(
                 self.session,
-                file=raw,
-                name=path.name,
+                file=self.content(source),
+                name=self.path(source).name,
                 reading=source.reading,
                 roles=roles,
                 awaited=awaited,
                 without=self.without[stage.name].encoded() if stage.name in self.without else None,
             )
 
+    def path(self, source: TableFile) -> Path:
+        """Resolve a file's path, and refuse one outside the served folder."""
+        return confined(self.folder / source.path, self.root)
+
+    def content(self, source: TableFile) -> bytes:
+        """Read a file's bytes, and refuse one that is too large."""
+        return read_file(self.path(source), limits.FILE_BYTES)
+
     def digest(self, source: TableFile | None) -> dict[str, str] | None:
-        """As a stage's manifest has it. None if there is no such file."""
+        """Hash a file as a stage's manifest does. Returns None if it cannot be read."""
         with suppress(InputError):
             if source is not None:
-                raw = read_file(confined(self.folder / source.path, self.root), limits.FILE_BYTES)
-                return {"sha256": hashlib.sha256(raw).hexdigest()}
+                return {"sha256": hashlib.sha256(self.content(source)).hexdigest()}
         return None

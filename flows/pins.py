@@ -1,19 +1,18 @@
-"""Taking a part from an earlier run as it is."""
+"""Pins, which reuse the design or the assignment of an earlier run unchanged."""
 
-import hashlib
 from contextlib import suppress
+from dataclasses import replace
 
-from optrial import limits
 from optrial.assign.spec import AssignSpec
 from optrial.errors import InputError, listing
 from optrial.flows.files import Files
-from optrial.store.runs import Run, StageRecord, is_redacted, manifest_of
+from optrial.store.runs import Run, is_redacted, manifest_of
 from optrial.tasks.assign.ingest import load_labels
 from optrial.tasks.session import Session
-from optrial.text import confined, read_file
 
 
 def adopt(session: Session, part: str, run: Run) -> None:
+    """Add the stages of one part of an earlier run to this run, marked as pinned."""
     if part not in run.result:
         raise InputError(
             f"`pin.{part}`: run {run.id} has no finished `{part}`. See `optrial runs`."
@@ -25,25 +24,25 @@ def adopt(session: Session, part: str, run: Run) -> None:
         )
     for record in run.stages:
         if record.name.startswith(f"{part}.") and record.name not in session.made:
-            pinned = StageRecord(record.name, record.key, record.content, True, 0.0, True)
+            pinned = replace(record, cached=True, seconds=0.0, pinned=True)
             session.show(record.name, artifact := run.artifact(session.store, record))
             session.keep(pinned, artifact)
 
 
 def warn_of_arrivals(files: Files, spec: AssignSpec, run: Run) -> None:
-    """Say so if the units' file has units that the pinned run did not. The file may be gone."""
+    """Warn if the table of units has gained units since the pinned run. The file may be gone."""
     session = files.session
     records = {record.name: record for record in run.stages}
     if spec.units is None or "assign.ingest" not in records or is_redacted(session.store, run):
         return
     with suppress(InputError):
-        raw = read_file(confined(files.folder / spec.units.path, files.root), limits.FILE_BYTES)
         then = manifest_of(session.store, records["assign.ingest.units"]).get("parameters", {})
-        if then.get("file") == {"sha256": hashlib.sha256(raw).hexdigest()}:
+        if then.get("file") == files.digest(spec.units):
             return
         from optrial.tables.read import read_table
         from optrial.tables.units import id_column, id_index, unit_ids
 
+        raw = files.content(spec.units)
         table = read_table(raw, spec.units.path, spec.units.reading, spec.roles, lambda _: None)[0]
         ids = id_index(unit_ids(table, id_column(table, spec.id, "id"), "id", lambda _: None))
         pinned = load_labels(run.artifact(session.store, records["assign.ingest"])).ids

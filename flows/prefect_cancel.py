@@ -9,7 +9,7 @@ from uuid import UUID
 
 from prefect import get_client
 
-from optrial.delivery.prefect_artifacts import if_heard
+from optrial.delivery.prefect_artifacts import ignoring_outages
 from optrial.tasks.session import Session
 
 _EVERY = 3.0
@@ -17,10 +17,11 @@ _EVERY = 3.0
 
 @contextmanager
 def stopping_on_cancel(session: Session, flow_run: UUID) -> Iterator[threading.Event]:
-    """Yields whether the run was cancelled.
+    """Stop the solvers if the run is cancelled. Yields an event that is set if it was.
 
-    Prefect cancels by SIGTERM, but that also comes when a worker shuts down, and then nobody wants
-    a hurried assignment. So the server is asked, and any other SIGTERM takes its course.
+    Prefect cancels by SIGTERM, but a worker that shuts down sends that too, and then the run must
+    not record a half-optimized assignment. So the server is asked which it was, and any other
+    SIGTERM ends the process as usual.
     """
     cancelled, woken, over, fatal = (threading.Event() for _ in range(4))
     main = threading.main_thread()
@@ -37,7 +38,7 @@ def stopping_on_cancel(session: Session, flow_run: UUID) -> Iterator[threading.E
             signalled = woken.wait(_EVERY)
             if over.is_set():
                 return
-            with if_heard():
+            with ignoring_outages():
                 state = get_client(sync_client=True).read_flow_run(flow_run).state
                 if state and (state.is_cancelling() or state.is_cancelled()):
                     cancelled.set()

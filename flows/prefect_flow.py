@@ -28,7 +28,7 @@ from optrial.flows.prefect_cancel import stopping_on_cancel
 from optrial.flows.prefect_stages import as_task, log
 from optrial.flows.study import Request
 from optrial.flows.sweep import AT_ONCE, run_request
-from optrial.runtime.cluster import Sealed, apply_sealed, capacity, dask_client, in_order
+from optrial.runtime.cluster import OpaqueCall, apply_call, capacity, dask_client, in_order
 from optrial.runtime.monitor import Mapper
 from optrial.tasks.session import Session, to_stderr
 
@@ -36,9 +36,9 @@ FLOW_NAME = "optrial"
 
 
 def _mapper(runner: Any, name: str, ahead: int) -> Mapper:
-    job = task(name=name, cache_policy=NO_CACHE, persist_result=False)(apply_sealed)
+    job = task(name=name, cache_policy=NO_CACHE, persist_result=False)(apply_call)
     return lambda function, items: in_order(
-        lambda item: runner.submit(job, {"call": Sealed(function, item)}), items, ahead
+        lambda item: runner.submit(job, {"call": OpaqueCall(function, item)}), items, ahead
     )
 
 
@@ -57,7 +57,7 @@ def _dask(address: str | None) -> Iterator[Mapper | None]:
 def run_in_flow(
     request: Request, session: Session, dask: str | None
 ) -> tuple[RunResult | OptrialError, State[Any]]:
-    """The body of a flow: what came of it, and the state in which to end."""
+    """Run a request inside a flow. Returns the result or error, and the flow's final state."""
     session = replace(session, notify=log, execute=as_task)
     flow_run = UUID(prefect.runtime.flow_run.id)
     outcome = None
@@ -113,12 +113,13 @@ def _study(spec: str) -> State[Any]:
 
 
 def _current_call() -> _Call:
-    """Dask gets the flow's function with the globals that it names, and a ContextVar cannot go."""
+    """Return the current call. It is a function since Dask cannot pickle a global ContextVar."""
     return _call.get()
 
 
-class _Patience:
-    """Prefect tries each call again for a minute. This gives up at once if the server has gone."""
+class _FailFastIfGone:
+    """An HTTP hook that fails at once if the server has gone, where Prefect retries for a
+    minute."""
 
     def __init__(self, answers: Callable[[], bool]) -> None:
         self.answers = answers
@@ -149,9 +150,12 @@ def run_on_server(
     dask: str | None,
     answers: Callable[[], bool],
 ) -> RunResult:
-    """A run from the terminal or from Python, which the server records while it answers."""
+    """Run a request from the terminal or from Python as a flow on the server at `url`.
+
+    `answers` tests whether the server is still up. If it goes down, the run still finishes.
+    """
     _call.set(call := _Call((request, session, dask)))
-    client = {"event_hooks": {"request": [_Patience(answers)]}, "timeout": 15}
+    client = {"event_hooks": {"request": [_FailFastIfGone(answers)]}, "timeout": 15}
     try:
         with (
             temporary_settings({PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: auth}),

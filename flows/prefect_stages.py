@@ -1,4 +1,4 @@
-"""A stage as a Prefect task: what fed it, why it ran, its progress, and links to its tables."""
+"""Running a stage as a Prefect task, which shows its inputs, progress and tables in the UI."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -11,16 +11,15 @@ from prefect.client.schemas.objects import State
 from prefect.exceptions import MissingContextError
 from prefect.states import Completed, Failed
 
-from optrial.delivery.prefect_artifacts import if_heard, publish_stage
+from optrial.delivery.prefect_artifacts import ignoring_outages, publish_stage
 from optrial.errors import OptrialError
-from optrial.store.artifact import Artifact
-from optrial.store.changes import causes
-from optrial.store.runs import manifest_of, recent_runs
+from optrial.flows.reasons import why_computed
 from optrial.tasks.session import Outcome, Session, Work, to_stderr
 from optrial.text import escape_markdown
 
 
 def log(message: str) -> None:
+    """Write a message to standard error, and inside a flow also to Prefect's log."""
     to_stderr(message)
     try:
         get_run_logger().log(30 if "warning: " in message[:20] else 20, message)
@@ -29,7 +28,7 @@ def log(message: str) -> None:
 
 
 class _Bar:
-    """A progress artifact, which a quick stage never gets."""
+    """A progress bar in the UI. It is created at the first update, so a quick stage has none."""
 
     def __init__(self, name: str) -> None:
         self.text = name
@@ -47,35 +46,11 @@ class _Bar:
         self.text = text
         percent = round(100.0 * share, 1)
         words = escape_markdown(text)
-        with if_heard():
+        with ignoring_outages():
             if self.id:
                 update_progress_artifact(self.id, percent, words)
             else:
                 self.id = create_progress_artifact(percent, description=words)  # type: ignore[assignment]
-
-
-def _why_computed(session: Session, name: str, artifact: Artifact) -> str:
-    """Against the most similar of the study's recent runs."""
-    if session.refreshes(name):
-        return "Computed again, as `refresh` asked."
-    names = {made.key: stage for stage, made in session.made.items()}
-    earlier = {
-        record.key: (run.id, record)
-        for run in recent_runs(session.store)
-        for record in run.stages
-        if run.name == session.study and record.name == name
-    }
-    options = [
-        (run, causes(manifest, artifact.manifest, names))
-        for run, record in sorted(earlier.values(), key=lambda own: own[0], reverse=True)
-        if (manifest := manifest_of(session.store, record))
-    ]
-    if artifact.key in earlier:
-        return "Computed again: its earlier result was interrupted, damaged or removed."
-    if not options:
-        return "Computed: no recent run of this study has it."
-    run, found = min(options, key=lambda option: len(option[1]) or 10**6)
-    return f"Computed again. Since run {run}: {'; '.join(found) or 'a default changed'}."
 
 
 def as_task(session: Session, name: str, inputs: Iterable[str], work: Work) -> Outcome:
@@ -93,7 +68,7 @@ def as_task(session: Session, name: str, inputs: Iterable[str], work: Work) -> O
             return Failed(message=str(error))
         bar.finish()
         artifact, cached = outcomes[0]
-        why = "Cached." if cached else _why_computed(session, name, artifact)
+        why = "Cached." if cached else why_computed(session, name, artifact)
         publish_stage(session.store, name, artifact, why)
         return Completed(
             name="Cached" if cached else "Completed", message=f"{why} Artifact {artifact.key}"

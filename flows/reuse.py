@@ -1,4 +1,7 @@
-"""Using a delivered assignment again. The cache would not do: a new release has new keys."""
+"""Reusing an assignment that was already delivered, so that nobody changes arm.
+
+The cache cannot guarantee that, because its keys change with each release.
+"""
 
 from collections.abc import Collection, Iterator
 from contextlib import suppress
@@ -17,14 +20,14 @@ from optrial.tasks.session import Session
 
 
 def deliveries(history: History) -> Iterator[Entry]:
-    """Those that this run may use again, newest first. What-ifs in the store come last."""
+    """Yield the assignments that this run may reuse: the ledger's, newest first, then what-ifs."""
     if history.reassign:
         return
     if history.spec.data["assign"].get("keep_earlier") or history.frozen:
         yield from (entry for entry in history.current[-1:] if entry.has_artifacts)
         return
     for entry in reversed(history.entries):
-        # The artifacts of the assignment in the field must be there, and it is an error if not.
+        # The current assignment is yielded even without artifacts, so that their loss is an error.
         if not entry.keeps_earlier and (entry.has_artifacts or entry is history.entries[-1]):
             yield entry
     for run in reversed(assignments(history.store, history.spec.study_name)):
@@ -35,7 +38,7 @@ def deliveries(history: History) -> Iterator[Entry]:
 
 
 def same_settings(entry: Entry, history: History, part: str, keys: Collection[str]) -> bool:
-    """Whether these keys and the seed are as they were. Writing out a default changes nothing."""
+    """Whether the seed and these keys of `part` have the values that they had for `entry`."""
     try:
         then = validate(Study, entry.run.spec, "the ledger")
     except InputError:
@@ -45,21 +48,26 @@ def same_settings(entry: Entry, history: History, part: str, keys: Collection[st
     if then.seed != history.spec.study.seed or old is None or new is None:
         return then.seed == history.spec.study.seed and old is new
     if "aim" in keys and entry.record(DRAWS) and edition_of(entry.artifact(DRAWS)) == 1:
-        keys = set(keys) - {"aim"}  # there was no choice then, so naming either changes nothing
+        keys = set(keys) - {"aim"}  # edition 1 had no such setting
     return all(getattr(old, key) == getattr(new, key) for key in keys)
 
 
 def restore(session: Session, entry: Entry, name: str) -> Artifact:
-    """Take one stage's artifact from the delivery, into this store if it is not there."""
+    """Add one stage of `entry` to this run as cached, copying it into the store if needed."""
     artifact = entry.artifact(name) if session.scratch else session.store.take(entry.artifact(name))
     if name not in session.made:
         session.show(name, artifact)
-    session.keep(StageRecord(name, artifact.key, artifact.content, True, 0.0), artifact)
+    session.keep(
+        StageRecord(name, artifact.key, artifact.content, cached=True, seconds=0.0), artifact
+    )
     return artifact
 
 
 def restore_if_unchanged(session: Session, history: History) -> bool:
-    """Take whole a delivery that had this run's settings and files, with any design behind it."""
+    """Reuse all stages of an earlier assignment with the same settings and files, if any.
+
+    They include the design that chose the units. Returns whether one was found.
+    """
     for entry in deliveries(history):
         names = [record.name for record in entry.run.stages]
         if _unchanged(session, history, entry) and not any(map(session.refreshes, names)):
@@ -95,7 +103,7 @@ def _unchanged(session: Session, history: History, entry: Entry) -> bool:
 
 
 def _same_file(entry: Entry, name: str, now: Artifact) -> bool:
-    """The same cells, or the same bytes, which a later release may read into other cells."""
+    """Whether a file has the same cells or the same bytes, which releases may read differently."""
     if entry.content(name) in (None, now.content):
         return entry.content(name) is not None
     with suppress(OptrialError):
@@ -106,7 +114,7 @@ def _same_file(entry: Entry, name: str, now: Artifact) -> bool:
 
 
 def same_ids(now: Artifact, then: Artifact) -> bool:
-    """In any order."""
+    """Whether two `assign.ingest` artifacts have the same unique ids, in any order."""
     from optrial.tables.units import id_index
 
     new, old = (id_index(load_labels(model).ids) for model in (now, then))
@@ -114,15 +122,17 @@ def same_ids(now: Artifact, then: Artifact) -> bool:
 
 
 def same_order(now: Artifact, then: Artifact) -> bool:
+    """Whether two `assign.ingest` artifacts have the same ids in the same order."""
     from optrial.tables.units import id_index
 
     return bool(id_index(load_labels(now).ids).equals(id_index(load_labels(then).ids)))
 
 
 def same_units(now: Artifact, then: Artifact, reread: bool) -> bool:
-    """For models with the same ids in the same order. Their counts follow from the settings.
+    """Whether two `assign.ingest` artifacts have the same covariates, groups and fixed arms.
 
-    If the table was `reread` under a correction, single precision is all that must agree.
+    They must have the same ids in the same order. If the table was `reread` under a correction, the
+    covariates need only agree in single precision.
     """
     import numpy as np
 

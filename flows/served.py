@@ -42,29 +42,35 @@ class _Form(BaseModel):
 
     @model_serializer(mode="wrap")
     def _without_blanks(self, dump: Callable[[Any], dict[str, Any]]) -> dict[str, Any]:
-        """The UI would submit a stored null, and then find that it fails the schema."""
+        """Omit empty fields. The UI would submit a stored null, which its schema then rejects."""
         return {key: value for key, value in dump(self).items() if value is not None}
 
 
 class DesignForm(_Form):
+    """Settings of `design` to change."""
+
     model_config = ConfigDict(title="Design")
 
     runs: int = _blank("The number of runs.")
-    criterion: CriterionName = _blank("What is minimised.")
+    criterion: CriterionName = _blank("The optimality criterion.")
     method: DesignMethod = _blank("How to search.")
     time_limit: float = _blank("Seconds.")
 
 
 class AssignForm(_Form):
+    """Settings of `assign` to change."""
+
     model_config = ConfigDict(title="Assign")
 
-    max_treated: int = _blank("The budget.")
-    draws: int = _blank("The size of the randomized design.")
+    max_treated: int = _blank("The most units that may be treated.")
+    draws: int = _blank("How many balanced assignments to draw from.")
     method: AssignMethod = _blank("How to search.")
     time_limit: float = _blank("Seconds.")
 
 
 class VarianceForm(_Form):
+    """Settings of `variance` to change."""
+
     model_config = ConfigDict(title="Variance")
 
     estimator: EstimatorName = _blank("The point estimator.")
@@ -87,6 +93,7 @@ class Changes(_Form):
     )
 
     def dotted(self) -> dict[str, Any]:
+        """Return the fields that were filled in, by dotted keys such as `design.runs`."""
         found = {
             f"{part}.{key}": value
             for part in ("design", "assign", "variance")
@@ -121,7 +128,7 @@ def study(spec: str, changes: Changes = Changes()) -> State[Any]:  # noqa: B008 
         return Failed(message=str(error))
     if parent := os.environ.get("OPTRIAL_SERVE_PID"):
         threading.Thread(target=_end_with, args=(int(parent),), daemon=True).start()
-        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C on `serve` asks for no hurried result
+        signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C on `serve` must not cut a run short
     state = run_in_flow(request, session, os.environ.get("OPTRIAL_DASK") or None)[1]
     if state.is_cancelled():  # returning it would log a traceback
         get_client(sync_client=True).set_flow_run_state(prefect.runtime.flow_run.id, state, True)
@@ -130,7 +137,10 @@ def study(spec: str, changes: Changes = Changes()) -> State[Any]:  # noqa: B008 
 
 
 def _results_folder(root: Path, spec: Spec) -> Path:
-    """A schedule's own parameters make no custom run, unless they could move somebody."""
+    """Choose the folder. A run with changed settings writes below `custom`.
+
+    A scheduled run without an assignment uses the usual folder, whatever its settings.
+    """
     usual = root / "results" / slug(spec.name)
     context = FlowRunContext.get()
     assert context and context.flow_run
@@ -141,7 +151,7 @@ def _results_folder(root: Path, spec: Spec) -> Path:
 
 
 def _end_with(serve: int) -> None:
-    """The store survives this at any moment, and the next `serve` marks the run as crashed."""
+    """Exit when `serve` does. The store survives, and the next `serve` marks the run crashed."""
     while is_running(serve):
         time.sleep(1)
     os._exit(1)

@@ -26,6 +26,8 @@ from optrial.text import confined
 
 @dataclass(frozen=True)
 class Request:
+    """What to run: a spec, its results folder, and whether to assign all units again."""
+
     spec: Spec
     out: Path
     root: Path | None = None
@@ -34,6 +36,7 @@ class Request:
 
 
 def require_known_stages(refresh: tuple[str, ...]) -> None:
+    """Raise `InputError` if a value of `--refresh` names no stage."""
     known = sorted({"all", *(word for stage in all_stages() for word in stage.name.split("."))})
     for word in (word for name in refresh for word in name.split(".") if word not in known):
         raise InputError(f"`--refresh`: there is no stage `{word}`. {suggestion(word, known)}")
@@ -42,7 +45,10 @@ def require_known_stages(refresh: tuple[str, ...]) -> None:
 def run_stages(
     session: Session, spec: Spec, history: History | None, root: Path | None = None
 ) -> list[str]:
-    """Returns the parts that Ctrl-C left out. Nothing outside `root` is read."""
+    """Read the spec's files, run design, assign and variance in turn, and draw the report.
+
+    Returns the parts that were skipped because of Ctrl-C. Nothing outside `root` is read.
+    """
     study = spec.study
     skipped = []
     pins = {part: find_run(session.store, run) for part, run in study.pin if run}
@@ -82,7 +88,7 @@ def run_stages(
 
 
 def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
-    """All of them first, so that a bad one is found before anything is solved."""
+    """Read all files first, so that a bad one is found before anything is solved."""
     design = spec.study.design
     assign = spec.study.assign
     variance = spec.study.analysis
@@ -102,7 +108,7 @@ def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
 
 
 def _results_folder(request: Request, session: Session) -> Path:
-    """People act on the assignment.csv that is in its place, so no what-if puts another there."""
+    """Choose the folder. A what-if never replaces a recorded assignment with another."""
     trying = request.spec.what_if and not request.spec.swept_from
     delivered = Delivered.in_folder(request.out) if trying else None
     if delivered is None:
@@ -120,6 +126,7 @@ def _results_folder(request: Request, session: Session) -> Path:
 
 
 def run_once(request: Request, session: Session) -> RunResult:
+    """Run one spec without a sweep: its stages, its ledger entry and its results folder."""
     spec = request.spec
     store = session.store
     confined(request.out, request.root)
@@ -142,7 +149,7 @@ def run_once(request: Request, session: Session) -> RunResult:
             session.warn(f"The run was interrupted, and delivers the best found so far.{left}")
         out = _results_folder(request, session)
         entered = None
-        if history and "assign.test" in session.made:  # before anybody can see the assignment
+        if history and "assign.test" in session.made:  # record it before anybody can see it
             entered = history.record(run, session.made, session.warn)
         elif spec.study.pin.assign and "assign.test" in session.made:
             pinned = find_run(store, spec.study.pin.assign)

@@ -87,12 +87,22 @@ def _run_combination(
 
 
 def run_sweep(request: Request, session: Session, local: Mapper | None = None) -> RunResult:
-    """Combinations share stages through the store. `local` runs them if there is no cluster."""
+    """Run each combination of a sweep, and write the comparison.
+
+    Combinations share stages through the store. Without a cluster, `local` or else threads run
+    them.
+    """
     spec = request.spec
     store = session.store
     confined(request.out, request.root)
     stop = None if session.mapper else session.stop
-    shared = _Shared(store, session.refresh, session.notify, session.execute, stop)
+    shared = _Shared(
+        store=store,
+        refresh=session.refresh,
+        notify=session.notify,
+        execute=session.execute,
+        stop=stop,
+    )
     work = partial(_run_combination, replace(request, out=request.out.absolute()), shared)
     mapper = session.mapper or local or _in_threads
     numbered = list(enumerate(spec.combinations(), 1))
@@ -128,6 +138,7 @@ def run_sweep(request: Request, session: Session, local: Mapper | None = None) -
 
 
 def run_request(request: Request, session: Session, local: Mapper | None = None) -> RunResult:
+    """Run a spec, as a sweep if it has one."""
     return (
         run_sweep(request, session, local)
         if request.spec.study.sweep

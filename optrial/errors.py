@@ -14,7 +14,7 @@ class OptrialError(Exception):
 
 
 class InputError(OptrialError, ValueError):
-    """The spec, a table or an argument is wrong. The message says how to mend it."""
+    """The spec, a table or an argument is wrong. The message says how to correct it."""
 
     exit_status = 2
 
@@ -34,7 +34,7 @@ class InfeasibleError(NoSolutionError):
 
 
 class CheckError(OptrialError):
-    """A solver's claim did not survive recomputation."""
+    """An independent recomputation contradicts a solver's result."""
 
 
 class OutOfMemoryError(OptrialError, MemoryError):
@@ -63,14 +63,14 @@ def confirm(holds: object, claim: str) -> None:
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:
-    """The first few items, and a count of the rest."""
+    """Join the first few items for a message, and count the rest."""
     texts = [str(item) for item in items]
     rest = f" and {len(texts) - most:,} more" if len(texts) > most else ""
     return ", ".join(texts[:most]) + rest
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """A sentence that offers the nearest known words, or else lists the choices."""
+    """Return a sentence that suggests the closest known words, or else lists them all."""
     choices = {choice.casefold(): choice for choice in known}
     near = get_close_matches(word.casefold(), choices, n=3)
     if near:

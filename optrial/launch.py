@@ -1,4 +1,4 @@
-"""Starting a run: in place, or through Prefect if there is a server."""
+"""Starting a run, directly or through Prefect if there is a server."""
 
 import os
 from collections.abc import Iterable, Mapping

@@ -1,4 +1,4 @@
-"""Sizes past which a problem is refused before anything is allocated, and the tolerances."""
+"""The largest problem sizes that are accepted, and the numerical tolerances."""
 
 from optrial.errors import InputError
 
@@ -38,8 +38,11 @@ ROUNDING = 2.0**-52
 """The relative error of one operation in double precision, at most."""
 
 
-def require_within(count: float, limit: int, what: str, mend: str) -> None:
-    """Refuse a size past its limit. `what` completes "... has 12 <what>"."""
+def require_within(count: float, limit: int, what: str, advice: str) -> None:
+    """Raise `InputError` if `count` exceeds `limit`.
+
+    `what` is the plural noun for the count, and `advice` says what to do instead.
+    """
     if count > limit:
         shown = f"{count:,.0f}" if count < 10**18 else "more than 10^18"
-        raise InputError(f"Too large: {shown} {what}, and the limit is {limit:,}. {mend}")
+        raise InputError(f"Too large: {shown} {what}, and the limit is {limit:,}. {advice}")

@@ -1,4 +1,4 @@
-"""Files as text, whatever their encoding, and users' text made safe for other places."""
+"""Reading text files in any encoding, and making users' text safe for paths and Markdown."""
 
 import codecs
 import hashlib
@@ -23,12 +23,15 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1259), 874, 932, 936, 949, 
 
 
 class Decoded(NamedTuple):
+    """A file's text and encoding, and whether that encoding had to be guessed."""
+
     text: str
     encoding: str
     guessed: bool
 
 
 def require_file(path: Path, most: int) -> None:
+    """Raise `InputError` unless `path` is a file of at most `most` bytes."""
     try:
         if not path.is_file():
             near = [other.name for other in path.parent.glob("*.*")][:1000]
@@ -43,6 +46,7 @@ def require_file(path: Path, most: int) -> None:
 
 
 def read_file(path: Path, most: int) -> bytes:
+    """Read a file of at most `most` bytes. Any failure raises `InputError`."""
     require_file(path, most)
     try:
         return path.read_bytes()
@@ -51,6 +55,10 @@ def read_file(path: Path, most: int) -> bytes:
 
 
 def decode(raw: bytes, source: str, encoding: str | None = None) -> Decoded:
+    """Decode a file by the given encoding, its byte-order mark, UTF-8 or a guessed code page.
+
+    `source` names the file in messages.
+    """
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if not marked and raw[:2000].count(0) > len(raw[:2000]) / 8:
         marked = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
@@ -68,7 +76,7 @@ def decode(raw: bytes, source: str, encoding: str | None = None) -> Decoded:
 
 
 def _refuse_mixture(raw: bytes, source: str) -> None:
-    """UTF-8 with a few stray bytes: any one code page would garble the rest."""
+    """Refuse UTF-8 with a few stray bytes, since any one code page would garble the rest."""
     text = raw[:5_000_000].decode("utf-8", "replace")
     strays = text.count("\ufffd")
     if len(re.findall(r"[^\x00-\x7f\ufffd]", text)) > 2 * strays:
@@ -79,7 +87,7 @@ def _refuse_mixture(raw: bytes, source: str) -> None:
 
 
 def _code_page(raw: bytes, source: str) -> str:
-    """Nothing in the file says which page it is. Western text has only scattered accents."""
+    """Guess a legacy code page. Text with only scattered accents is taken to be Western."""
     from charset_normalizer import from_bytes
 
     telling = b"\n".join([line for line in raw.splitlines() if not line.isascii()][:2000])
@@ -96,20 +104,23 @@ def _code_page(raw: bytes, source: str) -> str:
 
 
 def slug(name: str) -> str:
-    """A name that is safe as one path component. Different names keep different slugs."""
+    """Turn a name into a safe file name. Different names give different results."""
     plain = re.sub(r"[^\w-]+", "-", unicodedata.normalize("NFC", name)).strip("-")[:50]
     digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:6]
     return plain if plain == name else f"{plain or 'study'}-{digest}"
 
 
 def escape_markdown(text: str) -> str:
-    """By backslashes, which both of Prefect's UIs read. `a_b` is no markup, and stays as it is."""
+    """Escape Markdown with backslashes, which both of Prefect's UIs accept.
+
+    An underscore inside a word is not markup, and stays as it is.
+    """
     markup = r"[\\`*\[\]<>#|~&@]|:(?=//)|(?<![^\W_])_|_(?![^\W_])"
     return re.sub(markup, r"\\\g<0>", " ".join(text.split()))
 
 
 def confined(path: Path, folder: Path | None) -> Path:
-    """The path, which must lie below `folder` if there is one, also after following links."""
+    """Resolve a path and its links, and refuse it if it lies outside `folder`."""
     try:
         resolved = path.resolve()
     except (OSError, ValueError, RuntimeError):
@@ -122,6 +133,6 @@ def confined(path: Path, folder: Path | None) -> Path:
 
 
 def spare_name(path: Path, word: str) -> Path:
-    """An unused name beside `path` with the same extension, such as run_sheet.edited-2.csv."""
+    """Return an unused path beside `path`, such as run_sheet.edited-2.csv."""
     names = (f"{path.stem}.{word}{f'-{k}' * (k > 1)}{path.suffix}" for k in itertools.count(1))
     return next(other for other in map(path.with_name, names) if not os.path.lexists(other))

@@ -1,4 +1,4 @@
-"""Ingest one file. The artifact's content is its cells, however they were saved."""
+"""The stage that reads one table. Its artifact depends on the cells, not on the file's format."""
 
 from typing import TYPE_CHECKING, Protocol
 
@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from optrial.tables.table import Table
 
 _RARE_FACTS = ("codes", "numerals", "unavailable")
-"""Stored only if there are any, so that a plain table's content is what it always was."""
+"""Stored only if not empty, so that a plain table has the same hash in every release."""
 
 
 def _ingest_file(
@@ -25,8 +25,11 @@ def _ingest_file(
     awaited: list[str] | None = None,
     without: bytes | None = None,
 ) -> Output:
-    """A file may have only its header if that names the `awaited` columns. `without` is an encoded
-    `Suppression`."""
+    """Read a table from the bytes of a file.
+
+    A file that names the `awaited` columns may have no rows yet. `without` is an encoded
+    `Suppression`: the erased people to leave out.
+    """
     from optrial.tables.grid import NoRowsError
     from optrial.tables.read import read_table
     from optrial.tables.suppression import Suppression
@@ -46,8 +49,11 @@ def _ingest_file(
 
 
 class FileStage(Protocol):
+    """The type of a stage that reads a file. Its arguments are those of `_ingest_file`."""
+
     @property
-    def name(self) -> str: ...
+    def name(self) -> str:
+        """The stage's name."""
 
     def __call__(
         self,
@@ -64,11 +70,12 @@ class FileStage(Protocol):
 
 
 def file_stage(name: str, key: str) -> FileStage:
-    """The stage that reads the file of this key."""
+    """Declare a stage that reads the file named by the spec's `key`."""
     return stage(name, keys=(key,))(_ingest_file)
 
 
 def table_output(table: "Table") -> Output:
+    """Convert a table to a stage's output."""
     import pandas as pd
 
     rare = {name: getattr(table, name) for name in _RARE_FACTS if getattr(table, name)}
@@ -83,6 +90,7 @@ def table_output(table: "Table") -> Output:
 
 
 def load_table(artifact: Artifact) -> "Table":
+    """Load the table that `table_output` stored."""
     from optrial.tables.table import Table
 
     facts = artifact.facts

@@ -1,5 +1,7 @@
-"""The report's sections and plots. The page around them changes with every run, so it is not
-here."""
+"""The stage that draws the report's sections and plots.
+
+The page around them differs in every run, so it is rendered outside the cache.
+"""
 
 from typing import Any
 
@@ -9,6 +11,7 @@ from optrial.tasks.stage import stage
 
 
 def _sweep_alone(monitor: Monitor, stored: Artifact, /, **arguments: Any) -> Output:
+    """Recompute only the sweep's table, which is all that `verify` checks of a report."""
     if not arguments.get("sweep"):
         return Output()
     from optrial.study.sweep_report import sweep_table
@@ -20,7 +23,7 @@ def _sweep_alone(monitor: Monitor, stored: Artifact, /, **arguments: Any) -> Out
 def report(
     monitor: Monitor, /, *, sweep: list[dict[str, Any]] | None = None, **made: Artifact
 ) -> Output:
-    """`made` has artifacts by their stages' names."""
+    """Draw a section for each part of the run. `made` has the artifacts by their stages' names."""
     import pandas as pd
 
     from optrial.assign.report import assign_section

@@ -1,4 +1,4 @@
-"""The `stage` decorator: what a stage declares, and the cache that follows from it."""
+"""The `stage` decorator, which turns a function into a cached step of the pipeline."""
 
 import hashlib
 import json
@@ -28,10 +28,10 @@ Arguments = ParamSpec("Arguments")
 Recheck = bool | Callable[..., Output]
 
 PENDING = Artifact(Path(), {})
-"""What a stage gives when it would have to run, in a session that only looks."""
+"""Stands for a stage that would have to be computed, in a session that computes nothing."""
 
 _GIVEN = tuple(f"{kind.__module__}.{kind.__name__}" for kind in (Monitor, Artifact))
-"""Every stage calls their methods without naming them."""
+"""Classes whose methods every stage can call without naming them, so they count as its code."""
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ class Stage(Generic[Arguments]):
 
     @property
     def code(self) -> str:
+        """A hash of all the code that the stage can reach."""
         return fingerprint(f"{self.function.__module__}.{self.function.__name__}", *_GIVEN)
 
     def __call__(
@@ -89,15 +90,22 @@ class Stage(Generic[Arguments]):
         if artifact is PENDING:
             return self._pending(session)
         seconds = round(time.perf_counter() - started, 3)
-        session.keep(StageRecord(self.name, key, artifact.content, cached, seconds), artifact)
+        session.keep(
+            StageRecord(
+                name=self.name, key=key, content=artifact.content, cached=cached, seconds=seconds
+            ),
+            artifact,
+        )
         return artifact
 
     def _pending(self, session: Session) -> Artifact:
-        session.keep(StageRecord(self.name, "", "", False, 0.0), PENDING)
+        session.keep(
+            StageRecord(name=self.name, key="", content="", cached=False, seconds=0.0), PENDING
+        )
         return PENDING
 
     def _identify(self, arguments: dict[str, Any]) -> tuple[str, dict[str, Any]]:
-        """The cache key, and the manifest's account of it, which leaves out defaults."""
+        """Return the cache key, and the manifest's header, whose parameters omit defaults."""
         inputs = {role: value for role, value in arguments.items() if isinstance(value, Artifact)}
         others = {k: v for k, v in arguments.items() if k not in inputs and v is not None}
         values, brief = (
@@ -155,7 +163,7 @@ class Stage(Generic[Arguments]):
 
 
 def _plain(value: Any) -> Any:
-    """Settings without their methods, which a stage's fingerprint would not see."""
+    """Strip settings of their methods, since the stage's code hash would not cover those."""
     if isinstance(value, BaseModel):
         return SimpleNamespace(**{name: _plain(field) for name, field in value})
     if isinstance(value, dict):
@@ -188,9 +196,9 @@ def stage(
 
     Args:
         name: Dotted, starting with its part. `--refresh` accepts each of its words.
-        keys: The keys of its part's section that it answers for. Its `spec` argument has no others.
+        keys: The keys of its part's section that it depends on. Its `spec` argument has no others.
         solves: Its time counts in the part's `seconds`, and it is stoppable.
-        stoppable: It hears Ctrl-C.
+        stoppable: Ctrl-C ends it early, with the best result so far.
         recheck: `optrial verify` runs it again on the stored inputs, and compares its figures and
             delivered tables. A stage that solves gives a function for that instead, which also
             gets the stored artifact. A change to the stage's arguments needs a migration.
@@ -199,10 +207,18 @@ def stage(
         history: The result file that gets its table `_history`.
     """
     return lambda function: Stage(
-        name, function, keys, stoppable or solves, solves, recheck, reported, shown, history
+        name=name,
+        function=function,
+        keys=keys,
+        stoppable=stoppable or solves,
+        timed=solves,
+        recheck=recheck,
+        reported=reported,
+        shown=shown,
+        history=history,
     )
 
 
 def spent(*artifacts: Artifact | None) -> float:
-    """The seconds of a part's time limit that these earlier stages took."""
+    """Add up the solving time of earlier stages, which counts against their part's time limit."""
     return sum(float(a.manifest["solving_seconds"]) for a in artifacts if a is not None)

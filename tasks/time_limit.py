@@ -1,4 +1,4 @@
-"""Not solving again when a shorter time limit was already enough."""
+"""Reusing a cached result when only the time limit was raised, and more time would not help."""
 
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -6,7 +6,7 @@ from typing import TypeVar
 from optrial.assign.spec import AssignSpec
 from optrial.design.spec import DesignSpec
 from optrial.store.artifact import Artifact
-from optrial.store.runs import recent_manifests
+from optrial.store.runs import manifest_of
 from optrial.tasks.session import Session
 from optrial.tasks.stage import PENDING
 from optrial.variance.spec import VarianceSpec
@@ -20,12 +20,13 @@ def with_sufficient_limit(
     solver_stage: str,
     search: Callable[[Session, Limited], Sequence[Artifact | None]],
 ) -> Limited:
-    """`spec`, with an earlier run's shorter limit if more time cannot change that run's result.
+    """Return `spec` with an earlier run's shorter time limit, if that limit was enough.
 
-    That is so if the result is proven, or if the clock never cut it short. `search` calls the
-    stages that the limit governs. The solver's stage notes its `time_limit`.
+    It was enough if the result is proven, or if the clock never cut it short. `search` calls the
+    stages that the limit governs, and `solver_stage` names the one whose notes have the limit.
     """
-    notes = [found.get("notes", {}) for found in recent_manifests(session.store, solver_stage)]
+    solved = {s.key: s for run in session.recent_runs for s in run.stages if s.name == solver_stage}
+    notes = [manifest_of(session.store, record).get("notes", {}) for record in solved.values()]
     limits: set[float] = {note["time_limit"] for note in notes if "time_limit" in note}
     assert spec.time_limit is not None
     shorter: list[float] = [limit for limit in limits if limit < spec.time_limit]

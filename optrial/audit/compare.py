@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 
 def agree(found: Any, recorded: Any) -> bool:
+    """Whether two JSON values are equal up to rounding, in the keys that both have."""
     if isinstance(found, dict) and isinstance(recorded, dict):
         return all(agree(found[key], recorded[key]) for key in found.keys() & recorded.keys())
     if isinstance(found, list) and isinstance(recorded, list):
@@ -25,8 +26,10 @@ def agree(found: Any, recorded: Any) -> bool:
 def compared(
     again: Output, stored: Artifact, arguments: dict[str, Any]
 ) -> Iterator[tuple[str, bool]]:
-    """Each table and matrix that was recomputed from `arguments`, and whether the stored one
-    agrees."""
+    """Yield the name of each recomputed table and matrix, and whether the stored one agrees.
+
+    `again` is the stage's output, recomputed from `arguments`.
+    """
     import numpy as np
 
     for name, matrix in again.matrices.items():

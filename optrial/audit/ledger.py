@@ -11,7 +11,7 @@ from optrial.store.store import Store
 
 
 def verify_ledger(store: Store, run: Run) -> Iterator[str]:
-    """Its chain of digests, its copies of artifacts, and that it has what the run delivered."""
+    """Check the ledger's hash chain and its artifacts, and that it has the run's assignment."""
     if not run.ledger:
         return
     ledger = Ledger(place_of(store, run))
@@ -19,7 +19,7 @@ def verify_ledger(store: Store, run: Run) -> Iterator[str]:
         yield f"The ledger {ledger.folder} is no longer there, so it was not checked."
         return
     for entry in contents.entries:
-        # Without a record of its own, how an entry was randomized is only in its artifacts.
+        # An entry without a `wave` file has its randomization only in its artifacts.
         needed = entry.wave is None and entry.was_randomized and entry in contents.current
         if needed or entry.has_artifacts:
             entry.run.artifacts(entry.store)
@@ -30,6 +30,6 @@ def verify_ledger(store: Store, run: Run) -> Iterator[str]:
         )
     erasures = f", and records {len(contents.erased):,} erased people" * bool(contents.erased)
     yield (
-        f"{ledger.folder}: its {len(contents.entries):,} entries are unaltered and have this"
-        f" run's arms{erasures}."
+        f"{ledger.folder}: its {len(contents.entries):,} entries are unaltered. It holds this"
+        f" run's assignment{erasures}."
     )

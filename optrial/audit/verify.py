@@ -1,4 +1,4 @@
-"""`optrial verify`: rehash a run's artifacts, and recompute its claims and tables."""
+"""`optrial verify`: check the hashes of a run's artifacts, and recompute its figures and tables."""
 
 import json
 import tempfile
@@ -32,7 +32,11 @@ ERASED = "been erased"
 
 
 def verify_run(store: Store, run: Run) -> Iterator[str]:
-    """Yields a line for each thing confirmed, corrected or edited. Raises at the first fault."""
+    """Verify a run, and yield a line for each finding. The first failure raises an error.
+
+    Figures that a later release corrected, edited files and erased data are reported, but are not
+    failures.
+    """
     refuted = any("infeasible" in manifest_of(store, s).get("facts", {}) for s in run.stages)
     refuted &= REJECTED not in (run.error or "")  # then it said that a design may exist
     if run.status not in DELIVERED and not refuted:
@@ -42,7 +46,7 @@ def verify_run(store: Store, run: Run) -> Iterator[str]:
         stage["name"] for stage in run.result.get("stages", []) if stage["name"] not in made
     ]:
         raise _broken(f"the result names stage {lost[0]}, of which the run has no artifact")
-    yield f"{run.id}: the hashes of {len(made)} artifacts match."
+    yield f"Run {run.id}: the stored results of its {len(made)} stages are unaltered."
     redacted = is_redacted(store, run)
     for name, artifact in made.items():
         if edition_of(artifact) > EDITION:
@@ -70,7 +74,7 @@ def verify_run(store: Store, run: Run) -> Iterator[str]:
 
 
 def closing_line(lines: list[str]) -> str:
-    """Sums up what `verify_run` said."""
+    """Sum up the lines of `verify_run` in one verdict."""
     exceptions = [
         f"the {things} that have {words}"
         for things, words in (("figures", CORRECTED), ("files", EDITED), ("data", ERASED))
@@ -80,10 +84,13 @@ def closing_line(lines: list[str]) -> str:
 
 
 def _broken(fact: str) -> OptrialError:
-    return OptrialError(f"The lineage is broken: {fact}. Restore the run's record from a backup.")
+    return OptrialError(
+        f"The run's stages do not fit together: {fact}. Restore the run's record from a backup."
+    )
 
 
 def _inputs(artifact: Artifact, made: dict[str, Artifact]) -> dict[str, Artifact]:
+    """Find among the run's artifacts those from which `artifact` was computed, by their role."""
     by_content = {other.content: other for other in made.values()}
     inputs = {}
     for role, parent in artifact.manifest["inputs"].items():
@@ -110,7 +117,7 @@ def _run_again(
 ) -> Output:
     if callable(stage.recheck):
         return stage.recheck(monitor, stored, **given)
-    if "spec" in given:  # the manifest has only the stage's own keys, which may not stand alone
+    if "spec" in given:  # the manifest has only some keys, so the section cannot be validated whole
         section = SECTIONS[stage.name.split(".")[0]]
         kinds: dict[str, Any] = {key: section.model_fields[key].annotation for key in given["spec"]}
         values = {
@@ -124,8 +131,9 @@ def _run_again(
 def _recheck(
     stage: Stage[Any], artifact: Artifact, made: dict[str, Artifact], recorded: dict[str, Any]
 ) -> Iterator[str]:
+    """Recompute one stage, and compare with its artifact and with the run's `recorded` result."""
     if stage.recheck is True and not artifact.manifest["complete"]:
-        yield f"{stage.name}: it was interrupted, so it cannot be made again."
+        yield f"{stage.name}: it was interrupted, so it cannot be recomputed."
         return
     arguments = current_arguments(artifact, _inputs(artifact, made))
     monitor = Monitor()
@@ -138,7 +146,7 @@ def _recheck(
     # Today's replay may accept that proof, or find another fault in it.
     if recorded.get("status") == "feasible":
         if stage.recheck is replay_in_full and "nodes" in artifact.facts:
-            yield f"{stage.name}: the run set its proof aside, and claims nothing from it."
+            yield f"{stage.name}: the run rejected its proof, and claims nothing from it."
             return
         if stage.name == "design.test" and "nodes" in arguments["solved"].facts:
             arguments["solved"] = with_proof_set_aside(arguments["solved"])
@@ -149,7 +157,7 @@ def _recheck(
         if not (known := [c for c in corrections if any(f in str(error) for f in c.failures)]):
             raise
         due += known
-        yield f"{stage.name}: today's recheck does not accept it."
+        yield f"{stage.name}: it does not pass the checks of this release."
     figures = again.facts.get("result", {})
     tables = dict(compared(again, artifact, arguments))
     changed = {
@@ -168,20 +176,20 @@ def _recheck(
     )
     for name, same in tables.items():
         confirm(
-            same or name in outdated, f"the stored `{name}` of {stage.name} is not what it gives"
+            same or name in outdated, f"the stored `{name}` of {stage.name} differs when recomputed"
         )
         checked += [f"{name} table"] * (name != "table")
     if confirmed := [name for name in checked if name not in outdated]:
-        yield f"{stage.name}: {', '.join(confirmed)}."
+        yield f"{stage.name} passed these checks: {', '.join(confirmed)}."
     for correction in due:
         yield (
-            f"{stage.name}: how it finds {listing(correction.figures)} has {CORRECTED}, because"
-            f" {correction.reason}. Run the spec again for the right figures."
+            f"{stage.name}: its method for {listing(correction.figures)} has {CORRECTED}, because"
+            f" {correction.reason}. Run the spec again for the corrected figures."
         )
 
 
 def _folder_report(store: Store, run: Run, made: dict[str, Artifact]) -> Iterator[str]:
-    """The files of the results folder, if it still holds this run."""
+    """Compare the files in the results folder with the store, if it still holds this run."""
     out = (store.root / (run.out or Path("..", "results", slug(run.name)))).resolve()
     holder = None
     with suppress(OSError, ValueError, KeyError, TypeError):

@@ -13,7 +13,10 @@ from optrial.tasks.session import Session
 
 
 def check_spec(spec: Spec, store_path: Path) -> str:
-    """Runs the ingest stages into a scratch store, so the real one is only read."""
+    """Validate a spec and its files, and list the stages that a run would reuse or compute.
+
+    The stages that read files run into a scratch store, so the real store is only read.
+    """
     store = Store.open(store_path, create=False)
     pieces = []
     with tempfile.TemporaryDirectory() as folder:
@@ -27,9 +30,6 @@ def check_spec(spec: Spec, store_path: Path) -> str:
                     run_stages(session, one, history)
             except InputError as error:
                 raise InputError(f"With {label}: {error}") if label else error from None
-            rows = [
-                (s.name, "pinned" if s.pinned else "cached" if s.cached else "to run")
-                for s in session.records
-            ]
+            rows = [(s.name, s.status if s.cached else "to run") for s in session.records]
             pieces.append("\n".join(filter(None, [label, columns(rows)])))
-    return "\n\n".join([*pieces, f"{spec.source} is valid."])
+    return "\n\n".join([f"{spec.source} is valid. A run would have these stages:", *pieces])

@@ -9,6 +9,7 @@ from optrial.store.store import writing
 
 
 def example_texts() -> dict[str, str]:
+    """Return the YAML text of each example that comes with optrial, by its name."""
     specs = [entry for entry in files("optrial.conf").iterdir() if entry.name.endswith(".yaml")]
     return dict(
         sorted((entry.name.removesuffix(".yaml"), entry.read_text("utf-8")) for entry in specs)
@@ -16,7 +17,10 @@ def example_texts() -> dict[str, str]:
 
 
 def copy_example(name: str, folder: Path) -> list[Path]:
-    """The files written, the spec first. A file that differs is never replaced."""
+    """Copy an example and its data into `folder`, and return the paths, the spec first.
+
+    An existing file with other content is never replaced.
+    """
     examples = example_texts()
     if name not in examples:
         raise InputError(f"There is no example `{name}`. {suggestion(name, examples)}")

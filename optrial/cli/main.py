@@ -18,16 +18,25 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="A YAML spec.")]
+SpecPath = Annotated[Path, typer.Argument(metavar="SPEC", help="The study's YAML file.")]
 RunId = Annotated[str, typer.Argument(help="A run's id, a unique part of it, or `latest`.")]
-StorePath = Annotated[Path, typer.Option("--store", metavar="DIR", help="The artifact store.")]
+StorePath = Annotated[
+    Path,
+    typer.Option("--store", metavar="DIR", help="The folder that keeps runs and cached stages."),
+]
 Settings = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="A what-if, as in design.runs=8."),
+    typer.Option(
+        "--set",
+        metavar="KEY=VALUE",
+        help="Try a setting, as in design.runs=8, without recording an assignment.",
+    ),
 ]
 Dask = Annotated[
     str | None,
-    typer.Option(metavar="local|ADDRESS", help="Put sweeps, simulations and draws on Dask."),
+    typer.Option(
+        metavar="local|ADDRESS", help="Spread sweeps, simulations and draws over a Dask cluster."
+    ),
 ]
 _STORE = Path(".optrial")
 
@@ -44,10 +53,12 @@ def _about(
         bool, typer.Option("--version", callback=_print_version, help="Show the version.")
     ] = False,
 ) -> None:
-    """Optimal designs, treatment assignments and variance bounds, each with its evidence.
+    """Design experiments, assign treatments, and estimate effects with confidence intervals.
 
-    Exit status: 0 a result was delivered; 2 bad input; 3 infeasible, or no solution in time;
-    1 anything else.
+    To begin, run `optrial init` and then `optrial run study.yaml`.
+
+    The exit status is 0 for a result, 2 for bad input, 3 if there is no solution or none was found
+    in time, and 1 for any other failure.
     """
 
 
@@ -60,20 +71,23 @@ def run(
     store: StorePath = _STORE,
     settings: Settings = None,
     refresh: Annotated[
-        list[str] | None, typer.Option(metavar="STAGE", help="Compute a cached stage again.")
+        list[str] | None,
+        typer.Option(
+            metavar="STAGE", help="Recompute a stage although it is cached, such as design.solve."
+        ),
     ] = None,
     no_server: Annotated[
-        bool, typer.Option("--no-server", help="Run in place even if Prefect is up.")
+        bool, typer.Option("--no-server", help="Do not report this run to a Prefect server.")
     ] = False,
     as_json: Annotated[
         bool, typer.Option("--json", help="Print result.json instead of the summary.")
     ] = False,
     dask: Dask = None,
     reassign: Annotated[
-        bool, typer.Option("--reassign", help="Assign every unit afresh, though some may move.")
+        bool, typer.Option("--reassign", help="Assign all units again. Some may change arm.")
     ] = False,
 ) -> None:
-    """Run a spec."""
+    """Run a study, print its answer, and write its results folder."""
     from optrial import launch
     from optrial.study.load import parse_changes
 
@@ -93,7 +107,7 @@ def run(
 
 @app.command()
 def check(spec: SpecPath, store: StorePath = _STORE, settings: Settings = None) -> None:
-    """Validate a spec and its files, and list which stages are cached."""
+    """Check a spec and its files for mistakes, without solving anything."""
     from optrial.cli.check import check_spec
     from optrial.study.load import load_spec, parse_changes
 
@@ -120,7 +134,10 @@ def join(
     ] = None,
     store: StorePath = _STORE,
 ) -> None:
-    """Add to a study's ledger the waves that another copy of it has."""
+    """Merge the assignments made in another copy of a study.
+
+    They are added to the ledger, which is the study's record of who got which arm.
+    """
     from optrial.ledger.joining import join_ledgers
     from optrial.store.store import Store
     from optrial.study.load import load_spec
@@ -131,14 +148,19 @@ def join(
 @app.command()
 def forget(
     spec: SpecPath,
-    ids: Annotated[list[str], typer.Argument(metavar="ID...", help="The people to erase.")],
+    ids: Annotated[
+        list[str], typer.Argument(metavar="ID...", help="The ids of the people to erase.")
+    ],
     out: Annotated[
         list[Path] | None,
         typer.Option(metavar="DIR", help="A results folder that the store does not know of."),
     ] = None,
     store: StorePath = _STORE,
 ) -> None:
-    """Erase people's data from the ledger, the store and the results. Nobody moves."""
+    """Erase people's data. Everyone else keeps their arm.
+
+    This covers the study's ledger, the store and the results folders.
+    """
     from optrial.erasure.forget import forget_people
     from optrial.store.store import Store
     from optrial.study.load import load_spec
@@ -169,18 +191,21 @@ def init(
 @app.command()
 def serve(
     folder: Annotated[Path, typer.Argument(metavar="[DIR]", help="The folder of specs.")] = Path(),
-    port: Annotated[int, typer.Option(min=1, max=65535, help="The UI's port.")] = 4200,
+    port: Annotated[int, typer.Option(min=1, max=65535, help="The web interface's port.")] = 4200,
     host: Annotated[
-        str, typer.Option(help="Other than loopback needs OPTRIAL_PASSWORD.")
+        str,
+        typer.Option(
+            help="The address to listen on. Letting other machines in needs OPTRIAL_PASSWORD."
+        ),
     ] = "127.0.0.1",
     allow_host: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME", help="Also answer to this name, as behind a proxy."),
+        typer.Option(metavar="NAME", help="Also accept this host name, such as a proxy's."),
     ] = None,
     store: StorePath = _STORE,
     dask: Dask = None,
 ) -> None:
-    """Start Prefect and its UI, with a deployment for each spec."""
+    """Start Prefect's web interface, to run and schedule specs."""
     from optrial.server import serve
 
     serve.serve(folder, store, host, port, dask, allow_host or ())
@@ -188,7 +213,7 @@ def serve(
 
 @app.command()
 def runs(store: StorePath = _STORE) -> None:
-    """List the runs."""
+    """List the stored runs, oldest first."""
     from optrial.audit.history import list_runs
     from optrial.store.store import Store
 
@@ -198,14 +223,14 @@ def runs(store: StorePath = _STORE) -> None:
 @app.command()
 def show(
     name: Annotated[
-        str, typer.Argument(metavar="[RUN|KEY]", help="A run, or the start of an artifact's key.")
+        str, typer.Argument(metavar="[RUN|KEY]", help="A run's id, or the start of a stage's key.")
     ] = "latest",
     store: StorePath = _STORE,
     out: Annotated[
         Path | None, typer.Option(metavar="DIR", help="Also write the run's result files here.")
     ] = None,
 ) -> None:
-    """Show a run's lineage, or an artifact's manifest and tables."""
+    """Show a run's answer and stages, or one stage's tables."""
     from optrial.audit.history import show_artifact, show_run
     from optrial.delivery.publish import republish
     from optrial.store.runs import find_run
@@ -223,7 +248,7 @@ def show(
 
 @app.command()
 def diff(first: RunId, second: RunId = "latest", store: StorePath = _STORE) -> None:
-    """Say what made two runs differ, and which stages reran."""
+    """Compare the results, settings and stages of two runs."""
     from optrial.audit.history import diff_runs
     from optrial.store.runs import find_run
     from optrial.store.store import Store
@@ -234,7 +259,7 @@ def diff(first: RunId, second: RunId = "latest", store: StorePath = _STORE) -> N
 
 @app.command()
 def verify(run: RunId = "latest", store: StorePath = _STORE) -> None:
-    """Rehash a run's artifacts and its ledger, and recompute its figures and tables."""
+    """Recompute a run's figures, and check that its files are unaltered."""
     from optrial.audit.verify import closing_line, verify_run
     from optrial.store.runs import find_run
     from optrial.store.store import Store
@@ -252,7 +277,7 @@ def gc(
     keep: Annotated[
         int | None,
         typer.Option(
-            min=1, metavar="N", help="Keep only the newest N runs of each name. Default: all."
+            min=1, metavar="N", help="Keep only each study's newest N runs. Default: all."
         ),
     ] = None,
     dry_run: Annotated[
@@ -260,7 +285,7 @@ def gc(
     ] = False,
     store: StorePath = _STORE,
 ) -> None:
-    """Remove the artifacts that no kept run uses."""
+    """Free disk space by removing stored results that no run uses."""
     from optrial.store.collect import collect
     from optrial.store.store import Store
 
@@ -283,6 +308,7 @@ def schema() -> None:
 
 
 def main() -> None:
+    """Run the command line, and turn each expected failure into a message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     try:

@@ -1,1 +1,1 @@
-"""What a run hands over: its result, its folder and its page in the Prefect UI."""
+"""What a run produces for the user: its result, its folder and its page in the Prefect UI."""

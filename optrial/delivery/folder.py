@@ -11,7 +11,7 @@ from optrial.store.store import write_json
 from optrial.text import spare_name
 
 OWNED = ".optrial-files"
-"""For each file that runs wrote in a folder, the hashes that it may have."""
+"""The hidden file that lists what optrial wrote in a folder, with each file's possible hashes."""
 
 PAGES = ("report.html", "result.json")
 
@@ -19,7 +19,10 @@ Owned = dict[str, list[str]]
 
 
 def owned_files(out: Path) -> Owned:
-    """The first release listed only the names, so those have no hashes."""
+    """Read the folder's list of the files that optrial wrote, with their hashes.
+
+    The first release listed only the names, so its files have no hashes.
+    """
     try:
         listed = json.loads((out / OWNED).read_bytes())
         names = [name for name in listed if name and name == Path(name).name != ".."]
@@ -29,6 +32,7 @@ def owned_files(out: Path) -> Owned:
 
 
 def edited_files(out: Path, owned: Owned) -> list[str]:
+    """List the files whose content is not what optrial wrote."""
     files = [name for name in owned if (out / name).is_file()]
     return sorted(name for name in files if file_digest(out / name) not in owned[name])
 
@@ -47,15 +51,18 @@ class Replacement:
     """New files that take another name, because an edited one stays."""
 
     def plan(self, draft: Path, folders: Collection[str], inputs: Collection[str]) -> Iterator[str]:
-        """Yields what to tell the user. `draft` has all but the PAGES, and `inputs` are the hashes
-        of the files that the run read."""
+        """Decide what happens to each edited file, and yield a warning about it.
+
+        `draft` has the new files except the PAGES, `folders` are the subfolders that stay, and
+        `inputs` are the hashes of the files that the run read.
+        """
         for name in edited_files(self.out, self.owned):
             path = self.out / name
             new = draft / name
             digest = file_digest(new) if new.exists() else None
             if digest == file_digest(path):
                 continue
-            # People go on typing in a run sheet, but nobody may take an edited assignment for ours.
+            # A run sheet is meant to be filled in, but an edited assignment must not look official.
             unchanged = digest in self.owned[name] and path.stem != "assignment"
             if name in PAGES or (digest and not unchanged and file_digest(path) not in inputs):
                 self.aside[name] = spare_name(path, "edited").name
@@ -78,7 +85,10 @@ class Replacement:
         return self.owned.keys() - set(edited_files(self.out, self.owned))
 
     def carry_out(self, draft: Path, folders: Collection[str]) -> None:
-        """Any prefix of these steps leaves a folder that the next run can finish."""
+        """Move the files from `draft` into the results folder, as planned.
+
+        If this is interrupted at any point, the next run can finish it.
+        """
         out = self.out
         owned = self.owned
         for name in self.stay:
@@ -97,7 +107,7 @@ class Replacement:
         write_json(out / OWNED, during)
         for name, other in self.aside.items():
             (out / name).rename(out / other)
-        # Without result.json the folder is visibly unfinished, so it goes first and comes last.
+        # result.json is removed first and written last, so its absence marks an unfinished folder.
         (out / "result.json").unlink(missing_ok=True)
         for name in owned.keys() - after.keys() - self.stay:
             _remove(out / name)
@@ -107,7 +117,7 @@ class Replacement:
 
 
 def _remove(path: Path) -> None:
-    """A file, or what runs wrote in a sweep's subfolder and nobody has edited."""
+    """Remove a file, or the unedited files that optrial wrote in a sweep's subfolder."""
     if path.is_symlink() or not path.is_dir():
         path.unlink(missing_ok=True)
         return

@@ -23,18 +23,23 @@ SUMMARY = "The answer, the report and the files"
 
 
 @contextmanager
-def if_heard() -> Iterator[None]:
-    """For calls that only inform the server. No run fails for want of one."""
+def ignoring_outages() -> Iterator[None]:
+    """Ignore a failure to reach Prefect, around calls that only report to it."""
     with suppress(ConnectionError, httpx.HTTPError, PrefectException):
         yield
 
 
 def _files_address(store: Store) -> str | None:
-    """Relative on our own server, so that links hold at whatever address the UI is opened."""
+    """Return the address of the site that serves the store's files, if there is one.
+
+    On the store's own server it is relative, so links work at whatever address the UI is opened.
+    """
     notice = read_notice(store)
     ours = (PREFECT_API_URL.value() or "").replace("//localhost:", "//127.0.0.1:").rstrip("/")
-    own = notice.get("own") and ours == notice["url"].replace("//localhost:", "//127.0.0.1:")
-    return "/files" if own else notice.get("files")
+    same_server = notice.get("own") and ours == notice["url"].replace(
+        "//localhost:", "//127.0.0.1:"
+    )
+    return "/files" if same_server else notice.get("files")
 
 
 def _link(text: str, address: str) -> str:
@@ -42,17 +47,19 @@ def _link(text: str, address: str) -> str:
 
 
 def publish_stage(store: Store, name: str, artifact: Artifact, why: str) -> None:
+    """Show in the UI why a stage ran, with links to its tables."""
     lines = [f"**{name}.** {escape_markdown(why)}"]
     if files := _files_address(store):
         folder = f"{files}/stages/{artifact.key}/{artifact.content}/"
         links = [_link("View", folder), _link(MANIFEST, folder + MANIFEST)]
         lines.append(" · ".join(links + [_link(n, folder + n) for n in artifact.manifest["files"]]))
     key = f"stage-{name}".replace(".", "-").replace("_", "-")
-    with if_heard():
+    with ignoring_outages():
         create_markdown_artifact("\n\n".join(lines), key=key, description=escape_markdown(why))
 
 
 def summary_markdown(store: Store, done: RunResult) -> str:
+    """Write a run's summary, warnings and links to its files as Markdown."""
     lines = [f"# {escape_markdown(done.result['name'])}"]
     if files := _files_address(store):
         folder = f"{files}/runs/{done.id}/"
@@ -77,7 +84,7 @@ def summary_markdown(store: Store, done: RunResult) -> str:
 
 
 def _inert(cell: str) -> str:
-    """A table's cells may be rendered as markdown. Plain ones stay readable over the API."""
+    """Escape a cell that could be taken for Markdown. Others stay as they are, for API users."""
     return escape_markdown(cell) if set(cell) & set("[]<>*`") else cell
 
 
@@ -90,12 +97,13 @@ def _publish_table(name: str, table: Listing) -> None:
 
 
 def publish_artifacts(store: Store, done: RunResult, made: dict[str, Artifact]) -> None:
+    """Show a finished run's plots, main tables and summary in the UI."""
     figures = made["report"].table("figures").to_numpy()
     images = [f"### {escape_markdown(title)}\n\n![plot]({url})" for title, url in figures]
-    with if_heard():
+    with ignoring_outages():
         create_markdown_artifact("\n\n".join(images), key="plots", description="Plots")
         for stage, artifact in made.items():
             if (declared := stage_named(stage)) and (name := declared.shown) and artifact.has(name):
                 _publish_table(name, Listing(name, "", artifact.table(name), most=500))
-    with if_heard():
+    with ignoring_outages():
         create_markdown_artifact(summary_markdown(store, done), key="summary", description=SUMMARY)

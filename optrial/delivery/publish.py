@@ -1,4 +1,4 @@
-"""A run's results folder. It is made from the store alone, so any run's can be made again."""
+"""Writing a run's results folder. Only the store is read, so it can be written again later."""
 
 import hashlib
 import json
@@ -24,7 +24,7 @@ from optrial.tasks.session import to_stderr
 
 
 def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) -> dict[str, Any]:
-    """What the run's record keeps of result.json."""
+    """Gather the content of result.json from a run's artifacts, without their paths."""
     stages = [
         {
             "name": s.name,
@@ -42,14 +42,16 @@ def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) ->
         "seed": run.spec.get("seed", 0),
     }
     for part in ("design", "assign", "variance"):
-        own = [artifact for name, artifact in made.items() if name.startswith(f"{part}.")]
+        artifacts = [artifact for name, artifact in made.items() if name.startswith(f"{part}.")]
         if f"{part}.test" in made:
             result[part] = {
-                k: v for artifact in own for k, v in artifact.facts.get("result", {}).items()
+                k: v for artifact in artifacts for k, v in artifact.facts.get("result", {}).items()
             }
             if part == "variance":  # without its matrices, a structured bound does not know these
                 result[part] = dict.fromkeys(["unobservable_pairs", "precision"]) | result[part]
-            result[part]["seconds"] = sum(artifact.manifest["solving_seconds"] for artifact in own)
+            result[part]["seconds"] = sum(
+                artifact.manifest["solving_seconds"] for artifact in artifacts
+            )
     # The report only draws the figures, unless it is all there is.
     computing = [artifact for name, artifact in made.items() if name != "report"] or made.values()
     versions = merged_versions(artifact.manifest["versions"] for artifact in computing)
@@ -57,20 +59,20 @@ def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) ->
 
 
 def _located(run: Run, made: dict[str, Artifact]) -> dict[str, Any]:
-    """The result with its artifacts' paths. The record has none, since a store can be moved."""
+    """Add each artifact's path to the result. The record omits them, so a store can be moved."""
     stages = [stage | {"path": str(made[stage["name"]].path)} for stage in run.result["stages"]]
     return run.result | {"stages": stages}
 
 
 def file_names(stage: str, manifest: dict[str, Any]) -> list[str]:
-    """Of a stage's files in the results folder."""
+    """List the files that a stage contributes to the results folder."""
     declared = stage_named(stage)
     history = [declared.history] if declared and declared.history else []
     return [*manifest.get("exports", []), *history]
 
 
 def write_table(artifact: Artifact, path: Path) -> None:
-    """In the form that the path's suffix asks for."""
+    """Write the artifact's table named by the path's stem, in the format of its suffix."""
     from optrial.tables.write import write_csv
 
     if path.suffix == ".parquet":
@@ -83,17 +85,20 @@ def write_table(artifact: Artifact, path: Path) -> None:
 
 
 def write_tables(made: dict[str, Artifact], folder: Path) -> None:
+    """Write the result files of all stages into `folder`."""
     for stage, artifact in made.items():
         for name in file_names(stage, artifact.manifest):
             write_table(artifact, folder / name)
 
 
 def delivered_files(store: Store, run: Run) -> list[str]:
+    """List all files in a run's results folder. A failed run has none."""
     tables = {name for s in run.stages for name in file_names(s.name, manifest_of(store, s))}
     return [*PAGES, *sorted(tables)] if run.status in DELIVERED else []
 
 
 def write_pages(run: Run, made: dict[str, Artifact], folder: Path) -> None:
+    """Write report.html and result.json into `folder`."""
     inputs = [
         a.notes | a.manifest["parameters"]["file"] for a in made.values() if "reading" in a.notes
     ]
@@ -137,7 +142,10 @@ def publish(
 
 
 def known_files(store: Store, out: Path) -> Owned:
-    """With hashes for a folder that the first release wrote, from the run that it names."""
+    """Return the files that optrial wrote in a folder, with their hashes.
+
+    The first release listed no hashes, so for its folders they are recomputed from the store.
+    """
     owned = owned_files(out)
     if not owned or any(owned.values()):
         return owned

@@ -1,4 +1,8 @@
-"""What `optrial serve` and the flow runs tell each other through the store."""
+"""Status files in the store, through which `optrial serve` and flow runs inform each other.
+
+`serve` leaves a notice of its address. Each flow run leaves a trace, from which `serve` can correct
+the run's state on the server after a crash or an outage.
+"""
 
 import json
 import os
@@ -15,10 +19,11 @@ import psutil
 from optrial.store.store import Store, write_json
 
 _SETTLING = 5
-"""Seconds that a run which has ended gets to tell the server so itself."""
+"""Seconds to wait after a run has ended, so that it can report its state to the server itself."""
 
 
 def is_running(pid: int, created: float | None = None) -> bool:
+    """Whether a process is alive. Its start time, `created`, guards against a reused pid."""
     try:
         process = psutil.Process(pid)
         same = created is None or abs(process.create_time() - created) < 5
@@ -28,11 +33,12 @@ def is_running(pid: int, created: float | None = None) -> bool:
 
 
 def notice_path(store: Store) -> Path:
-    """Where `optrial serve` says that it is up: its `pid`, `url` and address for `files`."""
+    """The file in which `optrial serve` gives its `pid`, its `url` and its address for `files`."""
     return store.root / "server.json"
 
 
 def read_notice(store: Store) -> dict[str, Any]:
+    """Read the notice of `optrial serve`. It is empty if there is none."""
     try:
         return dict(json.loads(notice_path(store).read_bytes()))
     except (OSError, ValueError):
@@ -40,11 +46,11 @@ def read_notice(store: Store) -> dict[str, Any]:
 
 
 class Finished(NamedTuple):
-    """A flow run that is over, whatever the server thinks."""
+    """A flow run that has ended or died, though the server may not know it."""
 
     id: UUID
     run: str | None
-    """If it delivered."""
+    """The id of optrial's run, if it gave a result."""
     error: str | None
     trace: Path
 
@@ -52,7 +58,7 @@ class Finished(NamedTuple):
 def leave_trace(
     store: Store, flow_run: UUID, ended: bool = False, run: str | None = None, error: object = None
 ) -> None:
-    """Only where `serve` will clear it away."""
+    """Record a flow run's process and outcome, if a `serve` is there to read and remove them."""
     path = store.root / "flows" / f"{flow_run}.json"
     if not path.exists() and not read_notice(store):
         return
@@ -64,10 +70,12 @@ def leave_trace(
 
 
 def is_traced(store: Store, flow_run: UUID) -> bool:
+    """Whether a flow run has left a trace in this store."""
     return (store.root / "flows" / f"{flow_run}.json").exists()
 
 
 def finished(store: Store) -> Iterator[Finished]:
+    """Yield the traced flow runs that have ended, or whose process on this machine has died."""
     for path in store.root.glob("flows/*.json"):
         with suppress(OSError, ValueError, KeyError):
             trace = json.loads(path.read_bytes())

@@ -1,4 +1,4 @@
-"""The order of an erasure.
+"""`optrial forget`: the steps of an erasure, in order.
 
 One record in the ledger commits it. From then on every run leaves those people out. The steps after
 it need only that record and can be repeated, so running the command again finishes it.
@@ -47,9 +47,8 @@ def forget_people(spec: Spec, store: Store, ids: Sequence[str], outs: Sequence[P
     """
     if not spec.study.assign:
         raise InputError(
-            f"{spec.source} has no `assign`, so no ledger holds anybody. Delete their rows"
-            " from your"
-            " own tables, run it again, and then clear the store with `optrial gc --keep 1`."
+            f"{spec.source} has no `assign`, so no ledger holds anybody. Delete their rows from"
+            " your own tables, run it again, and then clear the store with `optrial gc --keep 1`."
         )
     ledger = Ledger.beside(spec.folder, spec.study_name)
     said: list[str] = []
@@ -95,8 +94,10 @@ def forget_people(spec: Spec, store: Store, ids: Sequence[str], outs: Sequence[P
 
 
 def _history(spec: Spec, store: Store, ids: Sequence[str]) -> History:
-    """An old backup may be erased from too, as `join` requires, unless the store's newer copy of
-    the ledger would still name those people."""
+    """Read the history, accepting an outdated ledger since `join` may need it erased first.
+
+    It is refused if the store's newer copy would still name these people.
+    """
     try:
         return History.read(spec, store, None)
     except InputError:
@@ -108,7 +109,7 @@ def _history(spec: Spec, store: Store, ids: Sequence[str]) -> History:
 
 
 def _names(spec: Spec, contents: Contents) -> set[str]:
-    """Those that the study has had."""
+    """Return every name that the study has had."""
     return {spec.name, *(entry.run.name for entry in contents.entries)}
 
 
@@ -117,7 +118,7 @@ def _id_column(spec: Spec) -> str:
 
 
 def _group_columns(spec: Spec) -> list[str]:
-    """What the randomization needs to know of a unit."""
+    """List the columns that the randomization needs, such as strata and clusters."""
     assign = spec.study.assign
     variance = spec.study.variance
     assert assign is not None
@@ -139,8 +140,10 @@ def _sources(spec: Spec) -> list[TableFile]:
 
 
 def _tables(history: History) -> Iterator[Table]:
-    """Every table that may have someone's row: the user's own, and then the stored ones, newest
-    first. A file that cannot be read is passed over, since an erasure must not wait for it."""
+    """Yield every table that may have someone's row: the user's, then stored ones, newest first.
+
+    A file that cannot be read is skipped, since an erasure must not wait for it.
+    """
     spec = history.spec
     roles = dict.fromkeys(_group_columns(spec), "label") | {_id_column(spec): "id"}
     for source in _sources(spec):
@@ -162,7 +165,7 @@ def _tables(history: History) -> Iterator[Table]:
 
 
 def _new_people(history: History, ids: list[str]) -> list[ErasedPerson]:
-    """Those who are not erased yet, each with the values that their pseudonym keeps."""
+    """Describe the people not yet erased, each with the values that their pseudonym keeps."""
     spec = history.spec
     if not history.entries:
         raise InputError(
@@ -190,9 +193,8 @@ def _new_people(history: History, ids: list[str]) -> list[ErasedPerson]:
             break
     if wanted and not has_ids and not spec.data["assign"].get("id"):
         raise InputError(
-            "The units go by their row numbers, which change when a row is deleted, so"
-            " nobody can be"
-            " known again once they are erased. Add a column `id` with the numbers in"
+            "The units go by their row numbers, which change when a row is deleted, so nobody can"
+            " be known again once they are erased. Add a column `id` with the numbers in"
             " assignment.csv, and run the spec; then erase them."
         )
     if unknown := [name for name in wanted if name not in found and name not in enrolled]:
@@ -201,10 +203,12 @@ def _new_people(history: History, ids: list[str]) -> list[ErasedPerson]:
             f" ids look like {listing(map(repr, sorted(enrolled)[:3]))}."
         )
     first = history.entries[0].run
-    salt = mark_of(first.id, first.started)[
-        :32
-    ]  # every copy of the ledger gives the same pseudonyms
-    people = [ErasedPerson(salt, mark_of(salt, n), mark_of(salt, loose_form(n))) for n in wanted]
+    # The salt depends only on the first entry, so every copy of a ledger gives the same pseudonyms.
+    salt = mark_of(first.id, first.started)[:32]
+    people = [
+        ErasedPerson(salt=salt, mark=mark_of(salt, n), loose_mark=mark_of(salt, loose_form(n)))
+        for n in wanted
+    ]
     return [
         replace(
             person,
@@ -231,8 +235,8 @@ def _commit(ledger: Ledger, people: list[ErasedPerson], warn: Callable[[str], No
 
 
 def _without_people(entry: Entry, people: list[ErasedPerson], current: bool) -> Entry:
-    """With pseudonyms, and with its draws in place of its artifacts."""
-    # The draws of the trial in the field must be there, and it is an error if they are not.
+    """Replace these people's ids by pseudonyms, and the entry's artifacts by its draws."""
+    # For the assignment in force, missing draws must raise an error instead of being dropped.
     entry = with_draws_in_place_of_artifacts(with_wave(entry) if current else entry)
     rows = rewritten(entry.rows, lambda rows: rows.assign(id=pseudonymised(rows["id"], people)))
     return replace(entry, rows=rows)
@@ -258,7 +262,12 @@ def _redaction(spec: Spec, contents: Contents, runs: list[Run]) -> Redaction:
     named = [(data.get(part) or {}).get("id") for data in specs for part in ("assign", "variance")]
     id_columns = list(dict.fromkeys([*map(str, filter(None, named)), "id"]))
     enrolled = set(arms_in(rows_of(contents.entries)).index)
-    return Redaction(contents.erased, enrolled, id_columns, _group_columns(spec))
+    return Redaction(
+        people=contents.erased,
+        enrolled=enrolled,
+        id_columns=id_columns,
+        group_columns=_group_columns(spec),
+    )
 
 
 def _is_of(folder: Path, names: set[str]) -> bool:

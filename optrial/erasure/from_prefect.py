@@ -14,7 +14,7 @@ from optrial.study.load import Spec
 
 
 def erase_from_prefect(store: Store, spec: Spec, run_ids: list[str]) -> int:
-    """Returns how many flow runs lost their artifacts and logs."""
+    """Delete the artifacts, logs and events of a study's flow runs, and count those runs."""
     path = store.root / "prefect" / "prefect.db"
     if not path.is_file():
         return 0
@@ -39,7 +39,7 @@ def erase_from_prefect(store: Store, spec: Spec, run_ids: list[str]) -> int:
 
 
 def _flow_runs(database: sqlite3.Connection, spec: Spec, run_ids: list[str]) -> set[str]:
-    """Those whose summary names one of the runs, and those of this spec that have no summary."""
+    """Find the flow runs whose summary names one of the runs, or of this spec that have none."""
     summaries = dict(
         database.execute("SELECT flow_run_id, data FROM artifact WHERE key = 'summary'")
     )
@@ -47,8 +47,10 @@ def _flow_runs(database: sqlite3.Connection, spec: Spec, run_ids: list[str]) -> 
     started = database.execute(
         "SELECT id, json_extract(parameters, '$.spec') FROM flow_run WHERE start_time IS NOT NULL"
     )
-    own = {flow for flow, given in started if PurePath(str(given)).name in (spec.source, spec.name)}
-    return found | (own - summaries.keys())
+    of_spec = {
+        flow for flow, given in started if PurePath(str(given)).name in (spec.source, spec.name)
+    }
+    return found | (of_spec - summaries.keys())
 
 
 def _clear(database: sqlite3.Connection, flow: str) -> None:

@@ -17,14 +17,14 @@ from optrial.tables.write import write_csv
 
 
 def folders_below(out: Path) -> Iterator[Path]:
-    """It, and those of its what-ifs and sweeps, if runs wrote in them."""
+    """Yield each folder at or below `out` in which a run wrote, as what-ifs and sweeps do."""
     yield from (path.parent for path in sorted(out.rglob(OWNED)))
 
 
 def erase_from_folder(
     store: Store, out: Path, redaction: Redaction, digest: str | None
 ) -> list[Path]:
-    """Returns the files there that are the user's own, which are left alone.
+    """Erase people from the files that optrial wrote, and return the other files, untouched.
 
     Each file is listed under both its hashes while it is replaced, so this can be repeated.
     """

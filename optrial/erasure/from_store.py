@@ -1,5 +1,8 @@
-"""Erasing people from the runs of a store. The runs stay, with their answers and other people's
-rows. Whatever was computed from the erased cells, person by person, goes."""
+"""Erasing people from the runs of a store.
+
+The runs keep their answers and other people's rows. Anything computed person by person from the
+erased cells is removed.
+"""
 
 import html
 import shutil
@@ -25,7 +28,7 @@ from optrial.store.store import Store
 
 
 def runs_of(store: Store, names: Collection[str]) -> list[Run]:
-    """The runs of a study under any of the names that it has had, with those of its sweeps."""
+    """List the runs that have any of a study's names, with the combinations of its sweeps."""
     runs = all_runs(store)
     sweeps = [run for run in runs if run.name in names and run.spec.get("sweep")]
     members = {row["run"] for run in sweeps for row in run.result.get("sweep", [])}
@@ -42,18 +45,19 @@ def runs_of(store: Store, names: Collection[str]) -> list[Run]:
 def erase_from_store(
     store: Store, names: Collection[str], redaction: Redaction, digest: str | None
 ) -> tuple[list[Run], set[str]]:
-    """Call this under the store's lock, when no run is alive. Returns the study's runs, and the
-    names of other studies whose runs shared an artifact with them.
+    """Erase people from a study's runs. Hold the store's lock, with no run in progress.
 
-    `digest` names the erased people. A run that has it has nothing left to erase.
+    `digest` identifies the set of erased people, and a run that already has it is skipped. Returns
+    the study's runs, and the names of other studies that shared an artifact with them.
     """
-    own = runs_of(store, names)
-    due = [run for run in own if run.erased != digest]
+    study_runs = runs_of(store, names)
+    due = [run for run in study_runs if run.erased != digest]
     tainted = {(stage.key, stage.content) for run in due for stage in run.stages}
     sharing = [
         run
         for run in all_runs(store)
-        if run not in own and any((stage.key, stage.content) in tainted for stage in run.stages)
+        if run not in study_runs
+        and any((stage.key, stage.content) in tainted for stage in run.stages)
     ]
     replacements: dict[tuple[str, str], Artifact | None] = {}
     # The others first: once the study's own records are rewritten, nothing shows what they shared.
@@ -76,11 +80,11 @@ def erase_from_store(
             run.erased = digest
         save_run(store, run)
     remove_unused(store)
-    return own, {run.name for run in sharing}
+    return study_runs, {run.name for run in sharing}
 
 
 def _redacted(store: Store, stage: StageRecord, redaction: Redaction) -> Artifact | None:
-    """A new artifact, which no lookup finds. None if the old one is damaged."""
+    """Store a redacted copy of an artifact, outside the cache. None if the original is damaged."""
     old = Artifact.intact(store.folder(stage.key, stage.content))
     if old is None:
         return None
@@ -121,8 +125,7 @@ def _kept_tables(old: Artifact, redaction: Redaction) -> Iterator[tuple[str, pd.
 
 
 def remove_copies(store: Store, first: str, keep: Path) -> None:
-    """The store's copies of this ledger under names that it once had. `first` is its first
-    digest."""
+    """Remove the store's copies of a ledger under its former names, known by its `first` digest."""
     for folder in store.root.glob("ledgers/*/"):
         try:
             stale = folder != keep and first in [r["digest"] for _, r in Ledger(folder).records()]

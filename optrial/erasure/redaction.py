@@ -16,7 +16,7 @@ AGGREGATES = frozenset(
     {"effects", "simulation", "balance", "sweep", "criteria", "power", "_history"}
     | {"assign_history", "design_history", "variance_history"}
 )
-"""The tables that only sum up."""
+"""The tables of summaries, which have no row for a person."""
 _BY_PERSON = frozenset({"table", "design", "assignment", "units", "draws", "rows"})
 _OF_THE_RANDOMIZATION = ("treated", "arm", "probability", "wave", "draw")
 
@@ -26,6 +26,8 @@ FAILURE = "It failed. The reason was removed when somebody was erased."
 
 @dataclass(frozen=True)
 class Redaction:
+    """The erased people, and how to remove them from a table."""
+
     people: list[ErasedPerson]
     enrolled: set[str]
     """The ids and pseudonyms of those who were assigned. Other erased rows go altogether."""
@@ -35,7 +37,7 @@ class Redaction:
     """Those that the randomization needs, which a pseudonym keeps."""
 
     def may_keep(self, name: str) -> bool:
-        """Whether a table of this name is worth reading."""
+        """Whether a table of this name can be kept, once it is redacted."""
         return name in AGGREGATES or name in _BY_PERSON
 
     def _id_column(self, frame: pd.DataFrame) -> str | None:
@@ -45,7 +47,7 @@ class Redaction:
         return max(present, key=lambda c: as_text(frame[c]).isin(self.enrolled).sum(), default=None)
 
     def table(self, name: str, frame: pd.DataFrame) -> pd.DataFrame | None:
-        """None if it must go. `name` is the stem of its file."""
+        """Redact a table, or return None if it must be removed. `name` is the stem of its file."""
         if name == "effects":  # as in `without_empty_effects`
             return frame[frame["estimate"].notna()].reset_index(drop=True)
         if name in AGGREGATES:  # the errors of a sweep may name units
@@ -67,14 +69,14 @@ class Redaction:
 
 
 def without_empty_effects(figures: dict[str, Any]) -> dict[str, Any]:
-    """A subgroup or a term that only one person has gets no estimate, but its name is theirs."""
+    """Drop effects without an estimate. A subgroup of one has none, and its name may identify."""
     if "effects" not in figures:
         return figures
     return figures | {"effects": [row for row in figures["effects"] if row["estimate"] is not None]}
 
 
 def redacted_result(result: dict[str, Any]) -> dict[str, Any]:
-    """A run's result without its warnings and errors, which name units and quote cells."""
+    """Remove from a run's result the warnings and errors, which name units and quote cells."""
     found = result | {"warnings": [NOTICE]}
     if "variance" in result:
         found["variance"] = without_empty_effects(result["variance"])

@@ -1,1 +1,1 @@
-"""Expressions and model formulas: the allow-list, and their values on a table."""
+"""Parsing expressions and model formulas safely, and evaluating them on a table."""

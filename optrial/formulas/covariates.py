@@ -21,7 +21,11 @@ _SPARE_ROWS = 10
 def covariate_matrix(
     text: str, table: Table, key: str, missing: str, warn: Warn, arms: int = 2
 ) -> tuple[ModelMatrix, Bools]:
-    """A model matrix of full rank, and which rows it has. `missing` is the spec's setting."""
+    """Build a model matrix of full rank from the formula `text`, and say which rows it has.
+
+    `missing` is the spec's setting for missing values. Collinear terms are dropped with a warning.
+    `key` names the setting in messages.
+    """
     if text.strip() == "1":
         return ModelMatrix(np.ones((len(table), 1)), ["Intercept"], {}), np.ones(len(table), bool)
     if table.erased.any():
@@ -42,12 +46,12 @@ def covariate_matrix(
     terms = [*matrix.terms, *flags]
     kept = _independent_terms(values, terms, key, warn)
     measured = ~np.any([*blanks.values(), ~present, table.erased], axis=0)
-    _doubt_rounding(text, filled, np.flatnonzero(measured), key, warn)
+    _warn_of_rounding(text, filled, np.flatnonzero(measured), key, warn)
     return replace(matrix, values=values[:, kept], terms=[terms[k] for k in kept]), present
 
 
 def _with_typical_values(table: Table, columns: list[str]) -> Table:
-    """An erased person has no outcome, so their covariates only need to be harmless."""
+    """Give erased people the median covariates. They have no outcome, so any would do."""
     frame = table.frame.copy(deep=False)
     for name in columns:
         if len(known := frame[name].dropna().sort_values()):
@@ -60,7 +64,7 @@ def _with_typical_values(table: Table, columns: list[str]) -> Table:
 def _filled(
     text: str, table: Table, key: str, missing: str, arms: int, warn: Warn
 ) -> tuple[Table, dict[str, Bools]]:
-    """The table with any blanks filled in under `indicate`, and each column's blanks."""
+    """Fill in missing values under `indicate`, and return the table and where they were."""
     factors = parse_formula(text).factors
     # A factor that asks whether a column is missing deals with that itself.
     needed = [n for f in factors for n in f.names if n not in f.names_given_to("missing")]
@@ -96,7 +100,7 @@ def _filled(
 
 
 def _independent_terms(values: Floats, terms: list[str], key: str, warn: Warn) -> list[int]:
-    """The places of the terms that earlier ones do not make up."""
+    """Return the indices of the terms that are not collinear with earlier ones."""
     if len(values) < len(terms):
         raise InputError(
             f"`{key}` has {len(terms)} parameters, but there are only {len(values)} units."
@@ -112,8 +116,8 @@ def _independent_terms(values: Floats, terms: list[str], key: str, warn: Warn) -
     return [k for k in range(len(terms)) if k not in redundant]
 
 
-def _doubt_rounding(text: str, table: Table, rows: Ints, key: str, warn: Warn) -> None:
-    """Warn of a term that only rounding tells from the others, as when shares add up to 1.
+def _warn_of_rounding(text: str, table: Table, rows: Ints, key: str, warn: Warn) -> None:
+    """Warn of a term that is collinear with others up to rounding, as when shares add up to 1.
 
     It stays in the model, since dropping it would change the arms of a study that is under way.
     """

@@ -25,7 +25,7 @@ _NUMERAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?")
 
 
 def _sum(left: Values, right: Values) -> Values:
-    """0.1 + 0.2 - 0.3 is 0. Its rounding would otherwise pass for a cost, or for a regressor."""
+    """Add, and set a result within rounding of 0 to exactly 0, as for 0.1 + 0.2 - 0.3."""
     total = left + right
     if np.iscomplexobj(total):
         return np.asarray(total)
@@ -61,6 +61,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
 
 
 def column_values(column: pd.Series) -> Values:
+    """Convert a column to an array of booleans, floats, dates or text."""
     if pd.api.types.is_bool_dtype(column):
         return np.asarray(column.to_numpy(dtype=bool, na_value=False))
     if pd.api.types.is_numeric_dtype(column):
@@ -104,12 +105,13 @@ class Evaluator:
         return ~self.table.erased if self.table.erased.any() else _EVERY_ROW
 
     def values(self, expression: Expression, needed: Bools = _EVERY_ROW) -> Values:
+        """Evaluate an expression in every row. Only the `needed` rows can raise an error."""
         with np.errstate(all="ignore"):
             found = self._walk(expression.tree, expression, needed & self._measured)
         return np.broadcast_to(found, len(self.table))
 
     def numbers(self, text: str, needed: Bools = _EVERY_ROW) -> Floats:
-        """The values in the `needed` rows, and 0 in the others."""
+        """Evaluate an expression to finite numbers in the `needed` rows, and 0 in the others."""
         expression = parse_expression(text)
         values = self._number(self.values(expression, needed), expression)
         if self._measured.ndim:
@@ -117,10 +119,13 @@ class Evaluator:
         return self.finite(values if needed.all() else np.where(needed, values, 0.0), text)
 
     def truths(self, text: str) -> Bools:
+        """Evaluate a condition in every row."""
         expression = parse_expression(text)
         return self._truth(self.values(expression), expression, self._measured)
 
     def finite(self, values: Values, text: str) -> Floats:
+        """Return the values of the expression `text`, or raise `InputError` if any is not
+        finite."""
         if (bad := ~np.isfinite(values)).any():
             raise InputError(
                 f"`{self.key}`: `{text}` is not a finite number in {self.table.place(bad)}. Look"

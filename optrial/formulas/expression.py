@@ -1,4 +1,7 @@
-"""The allow-list. Expressions are parsed here and walked by our own evaluator, never by `eval`."""
+"""Parsing expressions, and checking them against the list of allowed syntax and functions.
+
+They are evaluated by walking their syntax tree, never by `eval`.
+"""
 
 import ast
 import keyword
@@ -33,7 +36,7 @@ _TOKEN = re.compile(rf"(?P<text>{STRING})|(?P<number>{NUMBER})|(?P<name>{NAME})(
 
 @dataclass(frozen=True)
 class Expression:
-    """In `tree`, the column `names[k]` goes by `_k`."""
+    """A parsed expression. In its syntax `tree`, the column `names[k]` is called `_k`."""
 
     text: str
     tree: ast.expr
@@ -70,7 +73,7 @@ class Expression:
 
 
 def quoted(name: str) -> str:
-    """A column's name as an expression must write it."""
+    """Put a column's name in backticks if an expression needs them."""
     return name if name.isidentifier() and name not in _WORDS else f"`{name}`"
 
 
@@ -94,7 +97,7 @@ def compares_text(comparison: ast.Compare) -> bool:
 
 
 def parse_expression(text: str) -> Expression:
-    """Raises InputError for anything outside the allow-list."""
+    """Parse an expression. Any syntax or function that is not allowed raises `InputError`."""
     limits.require_within(len(text), limits.EXPRESSION_CHARACTERS, "characters", "Shorten it.")
     names: dict[str, int] = {}
 

@@ -1,4 +1,8 @@
-"""Model formulas. Each factor passes the allow-list; only their algebra goes to formulaic."""
+"""Parsing model formulas, in the notation of Wilkinson and Rogers (1973, Applied Statistics 22).
+
+Each factor is parsed as an expression. formulaic sees only placeholders and the operators between
+them, so it evaluates none of the user's text.
+"""
 
 import ast
 import re
@@ -17,7 +21,7 @@ _MOST_WORK = 200_000
 
 @dataclass(frozen=True)
 class Formula:
-    """`algebra` names `factors[k]` as `fk_`."""
+    """A parsed formula. `algebra` is its text with `factors[k]` replaced by `fk_`."""
 
     algebra: str
     factors: tuple[Expression, ...]
@@ -26,10 +30,12 @@ class Formula:
 
     @property
     def names(self) -> list[str]:
+        """The columns that it uses, in order of appearance."""
         return list(dict.fromkeys(name for factor in self.factors for name in factor.names))
 
 
 def parse_formula(text: str) -> Formula:
+    """Parse the right-hand side of a model formula, and expand any `quadratic(...)` in it."""
     limits.require_within(len(text), limits.EXPRESSION_CHARACTERS, "characters", "Shorten it.")
     text = text.strip().removeprefix("~")
     position = 0
@@ -51,10 +57,10 @@ def parse_formula(text: str) -> Formula:
         if token["call"] and token["name"] == "quadratic":
             sources = _arguments(text[token.end() : position - 1])
             mains = list(dict.fromkeys(map(number, sources)))
-            own = [(number(f"I({source}**2)"), number(source)) for source in sources]
+            squared = [(number(f"I({source}**2)"), number(source)) for source in sources]
             crossed = f"( {' + '.join(f'f{k}_' for k in mains)} )" + " ** 2" * (len(mains) > 1)
-            tokens += f"( {crossed} + {' + '.join(f'f{k}_' for k, _ in own)} )".split()
-            squares += own
+            tokens += f"( {crossed} + {' + '.join(f'f{k}_' for k, _ in squared)} )".split()
+            squares += squared
         elif token["name"]:
             tokens.append(f"f{number(text[token.start('name') : position])}_")
         elif other in (*_AS_PYTHON, "0", "1") or (
@@ -68,7 +74,7 @@ def parse_formula(text: str) -> Formula:
 
 
 def _arguments(text: str) -> list[str]:
-    """Those of `quadratic`: each a name, or one call such as log(x)."""
+    """Split the arguments of `quadratic`. Each is a name, or one call such as log(x)."""
     found = []
     position = 0
     while (token := _TOKEN.match(text, position)) and token["name"]:

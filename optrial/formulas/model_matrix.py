@@ -19,7 +19,7 @@ from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.table import Table, Warn, as_text
 
 IS_MISSING = " is missing"
-"""How the name of a term ends that marks where a covariate was filled in."""
+"""The ending of the name of a missing-value indicator."""
 
 
 class Part(NamedTuple):
@@ -31,6 +31,8 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True)
 class ModelMatrix:
+    """A model matrix, rows × terms, with the terms' names and how each is made up."""
+
     values: Floats
     terms: list[str]
     categories: dict[str, pd.Series]
@@ -67,7 +69,7 @@ class Levels:
 
 
 def helmert(levels: int, level: int) -> Floats:
-    """The contrast of one level with those before it, of mean square 1."""
+    """Return the Helmert contrast of one level with those before it, scaled to mean square 1."""
     contrast = np.concatenate([-np.ones(level), [level], np.zeros(levels - level - 1)])
     return np.asarray(contrast / np.sqrt(np.mean(contrast**2)))
 
@@ -84,7 +86,7 @@ def _columns(
 ) -> tuple[Floats, list[str]]:
     """The values and formulaic's names. Products of numbers alone are quicker without it."""
     products = [[factor.expr for factor in term.factors] for term in terms]
-    if levels or any("1" in own and len(own) > 1 for own in products):
+    if levels or any("1" in term_factors and len(term_factors) > 1 for term_factors in products):
         numbered = {
             name: factors[name].cat.rename_categories(range(n)) for name, n in levels.items()
         }
@@ -93,18 +95,26 @@ def _columns(
         return np.require(np.asarray(matrix), float, ["C", "W"]), list(
             matrix.model_spec.column_names
         )
-    numbers = {"1": np.ones(rows)} | {name: own.to_numpy() for name, own in factors.items()}
+    numbers = {"1": np.ones(rows)} | {name: column.to_numpy() for name, column in factors.items()}
     with np.errstate(over="ignore", invalid="ignore"):
-        values = np.array([math.prod(numbers[name] for name in own) for own in products])
-    names = ["Intercept" if own == ["1"] else ":".join(own) for own in products]
+        values = np.array(
+            [math.prod(numbers[name] for name in term_factors) for term_factors in products]
+        )
+    names = [
+        "Intercept" if term_factors == ["1"] else ":".join(term_factors)
+        for term_factors in products
+    ]
     return np.ascontiguousarray(values.reshape(len(names), rows).T), names
 
 
 def model_matrix(
     text: str, table: Table, key: str, warn: Warn, effect: bool = False
 ) -> ModelMatrix:
-    """Categories become 0/1 columns against their alphabetically first level, or with `effect`
-    orthogonal contrasts."""
+    """Build the model matrix of the formula `text` on a table.
+
+    Categories become 0/1 columns against their alphabetically first level, or with `effect`
+    orthogonal contrasts. `key` names the setting in messages.
+    """
     import formulaic  # it takes a while, and a model of 1 does without it
 
     formula = parse_formula(text)
@@ -124,15 +134,15 @@ def model_matrix(
             )
         size = sum(math.prod(levels.get(f.expr, 2) - 1 for f in term.factors) for term in terms)
         widest = max(levels, key=levels.__getitem__, default=None)
-        mend = "Use fewer terms."
+        advice = "Use fewer terms."
         if widest and levels[widest] > 20:
-            mend = (
+            advice = (
                 f"`{names[widest]}` has {levels[widest]:,} categories. Is it an id? Leave it out,"
                 " or merge them."
             )
-        limits.require_within(size, limits.PARAMETERS, f"parameters in `{key}`", mend)
+        limits.require_within(size, limits.PARAMETERS, f"parameters in `{key}`", advice)
         limits.require_within(
-            size * len(table), limits.MODEL_CELLS, f"cells in the matrix of `{key}`", mend
+            size * len(table), limits.MODEL_CELLS, f"cells in the matrix of `{key}`", advice
         )
         values, columns = _columns(terms, factors, levels, len(table))
     except formulaic.errors.FormulaicError:
@@ -144,7 +154,7 @@ def model_matrix(
     contrasted = []
     for index, column in enumerate(columns):
         words = []
-        own = []
+        column_parts = []
         product = 1.0
         for name, reduced, number in re.findall(r"(f[0-9]+_)(?:\[(T\.)?([0-9]+)\])?", column):
             by_level = None
@@ -164,14 +174,20 @@ def model_matrix(
             if effect and levels:
                 product = product * (weights[series.cat.codes] if number else series.to_numpy())
             words.append(word)
-            own.append(Part(formula.factors[int(name[1:-1])], by_level))
+            column_parts.append(Part(formula.factors[int(name[1:-1])], by_level))
         if effect and levels:
             values[:, index] = product
         labels.append(":".join(words) or column)
-        parts.append(tuple(own))
+        parts.append(tuple(column_parts))
     evaluator.finite(np.einsum("ij,ij->i", values, values), text)
     categories = {names[name]: factors[name] for name in levels}
-    return ModelMatrix(values, labels, categories, tuple(parts), tuple(dict.fromkeys(contrasted)))
+    return ModelMatrix(
+        values=values,
+        terms=labels,
+        categories=categories,
+        parts=tuple(parts),
+        contrasted=tuple(dict.fromkeys(contrasted)),
+    )
 
 
 def _factor(factor: Expression, evaluator: Evaluator) -> pd.Series:
@@ -186,7 +202,7 @@ def _factor(factor: Expression, evaluator: Evaluator) -> pd.Series:
 
 
 def is_category(table: Table, column: pd.Series) -> bool:
-    """Labels that are numerals are a numeric covariate, unless two are the same number."""
+    """Whether a column is categorical. Numeric labels are not, unless two are the same number."""
     if column.name in table.numerals:
         return bool(table.equal_numerals(column))
     return isinstance(column.dtype, pd.StringDtype)

@@ -1,4 +1,4 @@
-"""Terms that only a table's rounding tells apart, as when blends of 0.333 nearly sum to 1.
+"""Detecting terms that are collinear but for rounding, as when blends of 0.333 nearly sum to 1.
 
 The test asks whether some term equals a combination of earlier ones at every point, give or take
 what moving each factor by half of its last digit can do there. It does not look at the terms'
@@ -31,6 +31,8 @@ _STEPS = 20
 
 @dataclass(frozen=True)
 class Confounding:
+    """A term that is collinear with the terms `parts` up to rounding. All are column indices."""
+
     term: int
     parts: list[int]
     certain: bool
@@ -48,14 +50,15 @@ def rounded_confounding(
     fine: dict[str, Floats],
     coarse: dict[str, Floats],
 ) -> Confounding | None:
-    """`matrix` is the model matrix of `points`, and has full rank.
+    """Find a term that is collinear with earlier ones up to the rounding of `points`.
 
-    `coarse` has each column's `half_units`. `fine` has them only where they are surely rounding.
+    `matrix` is their model matrix, and has full rank. `coarse` has each column's possible rounding
+    errors, from `half_units`, and `fine` has them only for columns that were surely rounded.
     """
     fine, coarse = (_possible(errors, points) for errors in (fine, coarse))
     if not coarse and not fine:
         return None
-    rows = _telling_rows(points, list(coarse | fine), matrix)
+    rows = _test_rows(points, list(coarse | fine), matrix)
     sample = _Sample(lambda table: matrix_of(table, rows), points.rows(rows))
     for errors in (fine, coarse):
         if errors and (found := sample.dependency({k: v[rows] for k, v in errors.items()})):
@@ -64,16 +67,18 @@ def rounded_confounding(
 
 
 def _possible(errors: dict[str, Floats], points: Table) -> dict[str, Floats]:
-    """Without the errors that would be a large part of their column's range."""
+    """Drop the errors that would be a large part of their column's range."""
     spans = {name: np.ptp(points.frame[name].to_numpy(dtype=float)) for name in errors}
     kept = {name: half * (2 * _STEPS * half <= spans[name]) for name, half in errors.items()}
     return {name: half for name, half in kept.items() if half.any()}
 
 
 def smooth_columns(pieces: Iterable[Expression], used: Iterable[str], points: Table) -> list[str]:
-    """The numeric columns among those `used`, except any that enter a piece of the model through a
-    step, such as `x > 0` or `C(x)`, and any in an exact linear relation, which rounding would have
-    broken."""
+    """List the numeric columns, among those `used`, whose rounding could hide collinearity.
+
+    That leaves out any that enter the model through a step, such as `x > 0` or `C(x)`, and any in
+    an exact linear relation, which rounding would have broken.
+    """
     stepped: set[str] = set()
     for piece in pieces:
         for node in ast.walk(piece.tree):
@@ -89,8 +94,10 @@ def smooth_columns(pieces: Iterable[Expression], used: Iterable[str], points: Ta
 
 
 def half_units(values: Floats, parameters: int) -> tuple[Floats, bool]:
-    """How far each value may be from what it was rounded from, and whether they have three
-    decimals, or three digits of which one is a decimal."""
+    """Return each value's largest possible rounding error, and whether the values look rounded.
+
+    They do if they have three decimals, or three digits of which one is a decimal.
+    """
     single = (values.astype(np.float32) == values).all()
     if single and (values % 1).any():  # as they would be shown
         levels, which = np.unique(values.astype(np.float32), return_inverse=True)
@@ -127,8 +134,8 @@ def _by_column(values: Floats, parameters: int) -> tuple[Floats, bool]:
     return half, many
 
 
-def _telling_rows(points: Table, names: list[str], matrix: Floats) -> Ints:
-    """Some at random, the factors' ends, and those of most leverage, which break any dependency."""
+def _test_rows(points: Table, names: list[str], matrix: Floats) -> Ints:
+    """Choose rows to test: some at random, each factor's extremes, and those of most leverage."""
     if len(matrix) <= 2 * _SAMPLE:
         return np.arange(len(matrix))
     leverage = row_squares(matrix @ whitener(matrix))

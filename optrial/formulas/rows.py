@@ -12,7 +12,7 @@ from optrial.tables.units import unit_ids
 def picked_rows(
     table: Table, where: str | None, id_name: str | None, part: str, warn: Warn
 ) -> tuple[Bools, list[str]]:
-    """Which rows hold, and every row's id. The ids of the others may be blank or repeat."""
+    """Return which rows satisfy `where`, and all ids. Only the picked rows need unique ids."""
     if where is None:
         return np.ones(len(table), dtype=bool), unit_ids(table, id_name, f"{part}.id", warn)
     picked = Evaluator(table, f"{part}.where", warn).truths(where) | table.erased

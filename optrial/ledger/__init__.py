@@ -1,1 +1,1 @@
-"""Who got which arm, when, in which run, and from which randomization."""
+"""The ledger: a study's permanent record of who got which arm, when, and how it was randomized."""

@@ -1,4 +1,4 @@
-"""Holding a ledger against what the store and the results folder show was delivered.
+"""Checking a ledger against the assignments that the store and the results folder hold.
 
 An old backup, or the ledger of another copy of the study, would assign some people again.
 """
@@ -30,7 +30,8 @@ class Delivered:
 
     @classmethod
     def in_folder(cls, folder: Path) -> "Delivered | None":
-        """None if it holds none, or only a what-if's own."""
+        """Read a results folder. Returns None if it has no assignment, or only an unrecorded
+        one."""
         with suppress(OSError, ValueError, KeyError, TypeError, AttributeError):
             result = json.loads((folder / "result.json").read_bytes())
             facts = result["assign"].get("ledger") or {"recorded": not result.get("what_if")}
@@ -40,9 +41,11 @@ class Delivered:
 
     @property
     def ledger(self) -> dict[str, Any]:
+        """What result.json says about the ledger."""
         return dict(self.result["assign"].get("ledger") or {})
 
     def arms(self) -> "pd.Series":
+        """Return each unit's arm, by id."""
         from optrial.ledger.rows import arms_by_id
         from optrial.store.parquet import read_frame
 
@@ -52,24 +55,30 @@ class Delivered:
 def require_store_agrees(
     ledger: Ledger, contents: Contents, store: Store, runs: list[Run], spec: str
 ) -> None:
-    """`runs` are those that delivered from this ledger, and `spec` is the name of its file."""
-    mend = (
+    """Raise `InputError` if the store or ledger.csv shows entries that the ledger lacks.
+
+    `runs` are those that used this ledger, and `spec` is the name of the spec's file.
+    """
+    advice = (
         f"Restore a newer copy, or run `optrial join {spec}`, which adds what it lacks from the"
         " store."
     )
     copy = copy_of(ledger, store)
     if copy.digests and not contents.includes(copy.digests[-1]):
         behind = contents.digests[-1] in copy.digests
-        raise _refusal(ledger, behind, "the store", mend)
+        raise _refusal(ledger, behind, "the store", advice)
     if runs and lacks_run(contents, runs[-1], store):
         behind = runs[-1].entries > len(contents.entries)
-        raise _refusal(ledger, behind, f"run {runs[-1].id}", mend)
+        raise _refusal(ledger, behind, f"run {runs[-1].id}", advice)
     if is_behind_table(ledger, contents):
         raise _refusal(ledger, True, "its own ledger.csv", "Restore a newer copy.")
 
 
 def require_erasures(ledger: Ledger, contents: Contents, store: Store, spec: str) -> None:
-    """Not even a fresh start may read again the data of someone who was erased."""
+    """Raise `InputError` if the store knows of an erasure that the ledger lacks.
+
+    This holds even with `--reassign`, since no run may read an erased person's data again.
+    """
     known = {person.mark for person in contents.erased}
     if any(person.mark not in known for person in copy_of(ledger, store).erased):
         raise InputError(
@@ -81,6 +90,7 @@ def require_erasures(ledger: Ledger, contents: Contents, store: Store, spec: str
 def require_results_agree(
     ledger: Ledger, contents: Contents, delivered: Delivered, spec: str
 ) -> None:
+    """Raise `InputError` if a results folder has an assignment that the ledger lacks."""
     digest = delivered.ledger.get("digest")
     erased = delivered.ledger.get("erased")
     if digest and contents.includes(digest) and (contents.erasures or not erased):
@@ -88,17 +98,17 @@ def require_results_agree(
     lacking = list(_contradicted(delivered.arms(), contents))
     # With the same arms it may still lack an erasure, or a fresh start that is in force.
     if lacking or (digest and contents.includes(delivered.ledger["first"])):
-        mend = (
+        advice = (
             f"Restore a newer copy, or add another copy's waves with `optrial join {spec}"
             f" OTHER.ledger`. If no copy is left, `optrial join {spec} {delivered.folder}` keeps"
             " those units' arms, though not their draws. If the folder is another study's, choose"
             " another `--out`; to start afresh, run with `--reassign`."
         )
-        raise _refusal(ledger, False, str(delivered.folder), mend, lacking)
+        raise _refusal(ledger, False, str(delivered.folder), advice, lacking)
 
 
 def copy_of(ledger: Ledger, store: Store) -> Contents:
-    """What the store's copy holds. A damaged one shows nothing, and the next run replaces it."""
+    """Read the store's copy of a ledger. A damaged one counts as empty, and is later replaced."""
     with suppress(OptrialError):
         return copy_in(store, ledger).read(store)
     return Contents()
@@ -121,7 +131,7 @@ def _arms_of(run: Run, store: Store) -> "pd.Series | None":
 
 
 def _contradicted(arms: "pd.Series | None", contents: Contents) -> Iterator[str]:
-    """The units to which no entry gave the arm that they were delivered with."""
+    """Yield the units whose arm in `arms` is in no entry of the ledger."""
     from optrial.ledger.rows import arms_in
     from optrial.tables.pseudonyms import pseudonymised
 
@@ -132,10 +142,10 @@ def _contradicted(arms: "pd.Series | None", contents: Contents) -> Iterator[str]
 
 
 def _refusal(
-    ledger: Ledger, behind: bool, witness: str, mend: str, units: list[str] | None = None
+    ledger: Ledger, behind: bool, evidence: str, advice: str, units: list[str] | None = None
 ) -> InputError:
-    fact = f"has lost entries that {witness} shows it had"
+    fact = f"has lost entries that {evidence} shows it had"
     if not behind:
         which = f" to units {listing(units)}" if units else ""
-        fact = f"lacks what {witness} shows was delivered{which}: it is old, or another copy's"
-    return InputError(f"The ledger {ledger.folder} {fact}. Going on could move people. {mend}")
+        fact = f"lacks what {evidence} shows was delivered{which}: it is old, or another copy's"
+    return InputError(f"The ledger {ledger.folder} {fact}. Going on could move people. {advice}")

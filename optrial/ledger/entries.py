@@ -14,24 +14,26 @@ BLOCKS = "assign.solve.blocks"
 
 @dataclass(frozen=True)
 class Entry:
-    """One run's delivery."""
+    """The assignment that one run added to the ledger."""
 
     run: Run
-    """With only the stages that led to the assignment, and none once an erasure removed them."""
+    """The run, with only the stages that led to the assignment, and none after an erasure."""
     store: Store
-    """Where their artifacts are."""
+    """The store that has those stages' artifacts."""
     starts: bool
     """Whether it replaces all earlier entries. If not, it is a further wave."""
     rows: bytes
+    """Its lines of ledger.csv, without the header."""
     source: str | None = None
     """The name of the spec's file, if it had one."""
     wave: bytes | None = None
-    """How its rows were randomized, as `waves.py` writes it. Without it, the artifacts say so."""
+    """How its units were randomized, as `waves.py` writes it. If None, see its artifacts."""
     branch: int = 0
-    """Tells apart the waves that different copies of the ledger entered side by side."""
+    """Distinguishes waves that were enrolled in parallel, in different copies of the ledger."""
 
     @property
     def keeps_earlier(self) -> bool:
+        """Whether its run had `keep_earlier`, and so belongs to a rolling trial."""
         return bool(self.run.spec.get("assign", {}).get("keep_earlier"))
 
     @property
@@ -41,27 +43,33 @@ class Entry:
 
     @property
     def has_artifacts(self) -> bool:
-        """Whether they are still there. A rolling trial keeps only those of its latest wave."""
+        """Whether its artifacts still exist. A rolling trial keeps only its latest wave's."""
         folders = [self.store.folder(stage.key, stage.content) for stage in self.run.stages]
         return bool(folders) and all(folder.is_dir() for folder in folders)
 
     def record(self, stage: str) -> StageRecord | None:
+        """Return the record of the named stage, or None if the run did not have it."""
         return next((record for record in self.run.stages if record.name == stage), None)
 
     def artifact(self, stage: str) -> Artifact:
+        """Open the artifact of the named stage."""
         record = self.record(stage)
         assert record is not None, stage
         return self.run.artifact(self.store, record)
 
     def content(self, stage: str) -> str | None:
+        """Return the content hash of the named stage, or None if the run did not have it."""
         return record.content if (record := self.record(stage)) else None
 
     def without_artifacts(self) -> "Entry":
+        """Return a copy that refers to no artifacts."""
         return replace(self, run=replace(self.run, stages=[]))
 
 
 @dataclass(frozen=True)
 class Erasure:
+    """One use of `optrial forget`."""
+
     at: str
     """When, in UTC."""
     people: list[ErasedPerson]
@@ -74,25 +82,26 @@ class Contents:
     entries: list[Entry] = field(default_factory=list)
     erasures: list[Erasure] = field(default_factory=list)
     digests: list[str] = field(default_factory=list)
-    """One for each record. Each covers all before it, so the last one names the ledger's state."""
+    """One for each record. Each covers all before it, so the last identifies the whole ledger."""
     joined: frozenset[str] = frozenset()
     """The digests of other copies whose entries were taken in."""
     branch: int = 0
-    """That of the next entry."""
+    """The `branch` that the next entry will have."""
 
     @property
     def current(self) -> list[Entry]:
-        """The entries that nothing has replaced."""
+        """The entries in force: the last full assignment, and the waves added since."""
         starts = [place for place, entry in enumerate(self.entries) if entry.starts]
         return self.entries[max(starts, default=0) :]
 
     @property
     def erased(self) -> list[ErasedPerson]:
+        """Everyone who has been erased."""
         return [person for erasure in self.erasures for person in erasure.people]
 
     @property
     def erased_digest(self) -> str | None:
-        """Names the set of erased people. A run's record has the one that it obeys."""
+        """A hash of the set of erased people. Each run records the one that applied to it."""
         marks = sorted(person.mark for person in self.erased)
         return short_digest("".join(marks).encode()) if marks else None
 
@@ -102,16 +111,18 @@ class Contents:
 
 
 def short_digest(content: bytes) -> str:
+    """Return the first 20 digits of the SHA-256 hash."""
     return hashlib.sha256(content).hexdigest()[:20]
 
 
 def rows_of(entries: list[Entry]) -> bytes:
+    """Join the entries' lines of ledger.csv."""
     return b"".join(entry.rows for entry in entries)
 
 
 def entry_of(run: Run, store: Store, source: str | None = None) -> Entry:
-    """A run as an entry, as yet without rows."""
+    """Make an entry from a run, with the stages that led to its assignment but no rows yet."""
     parts = ("assign.",) if run.spec.get("assign", {}).get("units") else ("design.", "assign.")
     derived = ("design.describe", "assign.solve.waves", "assign.appraise")
     stages = [s for s in run.stages if s.name.startswith(parts) and s.name not in derived]
-    return Entry(replace(run, stages=stages), store, True, b"", source)
+    return Entry(run=replace(run, stages=stages), store=store, starts=True, rows=b"", source=source)

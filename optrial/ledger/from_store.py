@@ -1,4 +1,4 @@
-"""A study's history when it has no ledger, as when an earlier release made its runs."""
+"""Reconstructing a study's assignments from the store, when it has no ledger."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -9,7 +9,7 @@ from optrial.store.store import Store
 
 
 def stored_entries(store: Store, name: str) -> list[Entry]:
-    """The last run's assignment. Under `keep_earlier`, the runs that made it wave by wave."""
+    """Return the last run's assignment as an entry, or for a rolling trial one for each wave."""
     runs = [entry_of(run, store) for run in real_assignments(store, name)]
     if not runs:
         return []
@@ -20,9 +20,9 @@ def stored_entries(store: Store, name: str) -> list[Entry]:
     waves: list[tuple[Entry, Collection[str]]] = []
     left = arms.index
     for entry in reversed(runs) if last.keeps_earlier else ():
-        own = arms_of(entry.artifact("assign.test"))
-        free = own.index[_was_free(entry)]
-        if len(free) and free.isin(left).all() and (own[free] == arms[free]).all():
+        given = arms_of(entry.artifact("assign.test"))
+        free = given.index[_was_free(entry)]
+        if len(free) and free.isin(left).all() and (given[free] == arms[free]).all():
             waves.insert(0, (entry, free))
             left = left.difference(free)
         if not len(left):

@@ -1,4 +1,4 @@
-"""What a study has delivered so far, and the record of what this run delivers."""
+"""A study's earlier assignments as one run sees them, and recording that run's assignment."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -29,13 +29,15 @@ _DECISIVE = ("assign.ingest", "assign.solve.draws")
 
 @dataclass
 class History:
+    """The assignments that a study has made so far, and the ledger to which this run adds."""
+
     spec: Spec
     store: Store
     ledger: Ledger
     contents: Contents
-    """Without a ledger it comes from the store: from its copy, or else from its runs."""
+    """The ledger's contents. If it is missing, they come from the store's copy or its runs."""
     recorded: bool
-    """Whether the ledger has it."""
+    """Whether the contents came from the ledger itself."""
     reassign: bool = False
     writable: bool = True
     run: Run | None = None
@@ -43,7 +45,7 @@ class History:
 
     @classmethod
     def unchecked(cls, spec: Spec, store: Store, root: Path | None = None) -> "History":
-        """Without asking whether it agrees with what was delivered."""
+        """Read the history without checking it against the store or the results folder."""
         from optrial.ledger.from_store import stored_entries
 
         ledger = _ledger_of(spec, root)
@@ -66,7 +68,8 @@ class History:
         reassign: bool = False,
         out: Path | None = None,
     ) -> "History":
-        """Refuses a ledger that contradicts the store, or the results in `out`."""
+        """Read the history, and refuse a ledger that contradicts the store or the results in
+        `out`."""
         history = replace(cls.unchecked(spec, store, root), reassign=reassign)
         ledger = history.ledger
         name = spec.file or "SPEC"
@@ -75,21 +78,21 @@ class History:
             return history
         if history.recorded:
             consistency.require_store_agrees(
-                ledger, history.contents, store, history.own_runs, name
+                ledger, history.contents, store, history.ledger_runs, name
             )
         for delivered in history._deliveries(out):
             consistency.require_results_agree(ledger, history.contents, delivered, name)
         return history
 
     @property
-    def own_runs(self) -> list[Run]:
+    def ledger_runs(self) -> list[Run]:
         """The store's runs that delivered from this ledger, oldest first."""
         runs = real_assignments(self.store, self.spec.study_name)
         place = self.ledger.folder.resolve()
         return [run for run in runs if run.ledger and place_of(self.store, run) == place]
 
     def _deliveries(self, out: Path | None) -> Iterator[consistency.Delivered]:
-        """Those in `out` and in the usual folder that are this study's.
+        """Yield this study's assignments in `out` and in the usual results folder.
 
         A folder of the same name with another first entry may be another study's. It counts only
         if this run would replace it, and one of the two is a rolling trial.
@@ -107,23 +110,24 @@ class History:
 
     @property
     def entries(self) -> list[Entry]:
+        """All entries, oldest first."""
         return self.contents.entries
 
     @property
     def current(self) -> list[Entry]:
-        """The entries that nothing has replaced."""
+        """The entries in force: the last full assignment, and the waves added since."""
         return self.contents.current
 
     @property
     def frozen(self) -> bool:
-        """Whether an erasure took away the data from which the assignment could be made again."""
+        """Whether an erasure removed the data from which the assignment could be recomputed."""
         if self.reassign or not self.current or not self.contents.erasures:
             return False
         return not self.current[0].run.stages
 
     @property
     def binding(self) -> list[Entry]:
-        """Those whose units may not move in this run."""
+        """The entries whose units must keep their arms in this run."""
         keeps = self.spec.study.assign and self.spec.study.assign.keep_earlier
         return self.current if (keeps and not self.reassign) or self.frozen else []
 
@@ -140,7 +144,10 @@ class History:
             self.ledger.append(list(map(_with_wave_if_rolling, self.entries)))
 
     def record(self, run: Run, made: dict[str, Artifact], warn: Warn) -> dict[str, Any]:
-        """Enter this run's assignment, unless it is a what-if. Returns the result's `ledger`."""
+        """Add this run's assignment to the ledger, unless it is a what-if.
+
+        Returns what result.json has under `assign.ledger`.
+        """
         from optrial.ledger.rows import arms_in, arms_of
 
         arms = arms_of(made["assign.test"])
@@ -182,7 +189,7 @@ class History:
         }
 
     def upcoming(self, made: dict[str, Artifact]) -> list[Entry]:
-        """This run's wave, if it has one, as it will be entered."""
+        """Return the entry that this run's new units will get, or nothing if there are none."""
         from optrial.ledger.rows import arms_in, arms_of
 
         assert self.run is not None
@@ -191,8 +198,7 @@ class History:
         return [entry] if entry else []
 
     def _append(self, entry: Entry) -> None:
-        """A wave's draws are recorded on their own, and with it those of any earlier wave that had
-        them only among its artifacts."""
+        """Append an entry with its draws, and add theirs to earlier waves that lack them."""
         from optrial.ledger.waves import with_wave
 
         earlier = [] if entry.starts else self.ledger.read().current
@@ -205,7 +211,10 @@ class History:
         return any(entry.keeps_earlier for entry in self.current)
 
     def check_pin(self, pinned: Run, tested: Artifact, warn: Warn) -> None:
-        """A pin enters nothing, so it must not deliver arms other than the ledger's."""
+        """Refuse or warn of a pinned assignment that differs from the ledger's.
+
+        A pinned run adds nothing to the ledger, so the difference would go unrecorded.
+        """
         from optrial.ledger.rows import arms_in, arms_of
 
         arms = arms_of(tested)
@@ -223,7 +232,7 @@ class History:
         warn(fact)
 
     def rereading(self, made: dict[str, Artifact]) -> str | None:
-        """Why a table is read otherwise than when the current assignment was made, if it is."""
+        """Say which correction changes how a table of the current assignment is read, if any."""
         assign = self.spec.study.assign
         if not self.current or not assign:
             return None
@@ -231,7 +240,7 @@ class History:
 
     @contextmanager
     def explaining_lost_units(self, made: dict[str, Artifact]) -> Iterator[None]:
-        """A rolling trial refuses to lose a unit, but would say that the user had removed it."""
+        """Name the correction if units seem lost only because this release reads a table better."""
         try:
             yield
         except LostUnitsError:
@@ -316,6 +325,7 @@ def _moves(arms: "pd.Series", before: "pd.Series") -> int:
 
 
 def place_of(store: Store, run: Run) -> Path:
+    """Return the folder of the ledger that has a run's assignment."""
     return (store.root / (run.ledger or "")).resolve()
 
 
@@ -335,7 +345,11 @@ def _ledger_of(spec: Spec, root: Path | None) -> Ledger:
 def opened_history(
     spec: Spec, store: Store, root: Path | None, reassign: bool, out: Path | None = None
 ) -> Iterator[History | None]:
-    """None if the run assigns nobody. Two runs that may write take turns, whatever their stores."""
+    """Yield the study's history, or None if the run assigns nobody.
+
+    Unless the run is a what-if, the ledger is locked meanwhile, so runs take turns even if they use
+    different stores.
+    """
     if not spec.study.assign or spec.study.pin.assign:
         if reassign:
             raise InputError("`--reassign` needs an `assign` section that is not pinned.")

@@ -71,7 +71,7 @@ def _contents_of(other: Path | None, history: History) -> Contents:
 
 
 def _delivered_as_entry(delivered: Delivered, history: History) -> Contents:
-    """The last resort. The units that the ledger lacks keep their arms, but not their draws."""
+    """Make an entry from a results folder. Its units keep their arms, but the draws are lost."""
     units = read_frame(delivered.folder / "units.parquet").filter(["id", "treated", "arm"])
     units["id"] = pseudonymised(units["id"], history.contents.erased)
     arms = arms_in(rows_of(history.current))
@@ -87,8 +87,12 @@ def _delivered_as_entry(delivered: Delivered, history: History) -> Contents:
     rows = lacking.assign(
         wave=1, assigned_at=started, run=delivered.result["run"], randomization="none"
     )
-    run = Run(name, history.spec.name, started, history.spec.data)
-    entries = [Entry(run, history.store, not history.entries, as_rows(rows))] if len(rows) else []
+    run = Run(id=name, name=history.spec.name, started=started, spec=history.spec.data)
+    entries = (
+        [Entry(run, history.store, starts=not history.entries, rows=as_rows(rows))]
+        if len(rows)
+        else []
+    )
     return Contents(entries, digests=list(filter(None, [delivered.ledger.get("digest")])))
 
 
@@ -116,7 +120,10 @@ def _join(history: History, theirs: Contents, source: str) -> list[Entry]:
 
 
 def _as_further_waves(missing: list[Entry], ours: Contents, keeps_starts: bool) -> list[Entry]:
-    """Numbered on from our waves. Their artifacts know nothing of our units, and stay behind."""
+    """Renumber the other copy's waves to follow ours.
+
+    Their artifacts are not copied, since they lack our units.
+    """
     added = []
     number = len(ours.current)
     for entry in missing:
@@ -136,16 +143,16 @@ def _as_further_waves(missing: list[Entry], ours: Contents, keeps_starts: bool) 
                 randomization=rows["randomization"].mask(drawn, draws_path(entry.run.id)),
             )
 
-        own = with_wave(entry).without_artifacts()
+        bare = with_wave(entry).without_artifacts()
         branch = ours.branch + 1 + entry.branch
         added.append(
-            replace(own, starts=starts, rows=rewritten(own.rows, renumbered), branch=branch)
+            replace(bare, starts=starts, rows=rewritten(bare.rows, renumbered), branch=branch)
         )
     return added
 
 
 def _require_waves(history: History, theirs: Contents, missing: list[Entry], source: str) -> None:
-    """Both copies must only have added waves since they parted, and of different units."""
+    """Refuse unless both copies have only added waves since they parted, of different units."""
     if not missing or not history.entries:
         return
     shared = {entry.run.id for entry in theirs.entries}
@@ -189,7 +196,10 @@ _CHOOSE = (
 
 
 def _require_other_clusters(history: History, missing: list[Entry], source: str) -> None:
-    """As far as the table of units and the two copies' latest waves show who is in which."""
+    """Refuse to join copies that put one cluster in different arms.
+
+    Membership is taken from the table of units and from the two copies' latest waves.
+    """
     assign = history.spec.study.assign
     if not (assign and assign.clusters):
         return
@@ -220,7 +230,7 @@ def _require_other_clusters(history: History, missing: list[Entry], source: str)
 def _require_same_erasures(
     history: History, theirs: Contents, missing: list[Entry], source: str
 ) -> None:
-    """Joining must not bring anyone back, nor enter them twice."""
+    """Refuse if either copy still names someone whom the other has erased."""
     sides = [
         (history.entries, theirs.erased, history.ledger.folder.name),
         ([*missing, *theirs.entries], history.contents.erased, source),

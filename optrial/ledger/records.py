@@ -1,4 +1,4 @@
-"""A study's ledger on disk, in a folder beside its spec.
+"""Reading and appending to a study's ledger, which is a folder beside its spec.
 
 `entries/NNNNNN.json` holds one or more records. It is written last and in one step, after the files
 that it names, so a crash leaves the ledger as it was or as it should be. No record is ever
@@ -34,23 +34,28 @@ class DamagedLedgerError(OptrialError):
 
 @dataclass(frozen=True)
 class Ledger:
+    """The folder that holds a ledger."""
+
     folder: Path
 
     @classmethod
     def beside(cls, spec_folder: Path, name: str) -> "Ledger":
+        """Return the ledger of the study `name`, whose spec is in `spec_folder`."""
         return cls(spec_folder / f"{slug(name)}{SUFFIX}")
 
     @property
     def store(self) -> Store:
-        """Its copies of artifacts."""
+        """The ledger's folder as a store, which holds its copies of artifacts."""
         return Store(self.folder)
 
     @contextmanager
     def locked(self) -> Iterator[None]:
+        """Hold the ledger's lock, so that no other process writes to it."""
         with self.store.locked("ledger"):
             yield
 
     def batches(self) -> list[Path]:
+        """List the files of records, oldest first. Each was written by one `append`."""
         return sorted(self.folder.glob("entries/[0-9]*.json"))
 
     def _damaged(self, path: Path, why: object) -> DamagedLedgerError:
@@ -61,7 +66,7 @@ class Ledger:
         )
 
     def records(self) -> list[tuple[Path, Record]]:
-        """Each with its file and its `digest`, which has been checked."""
+        """Read each record with its file's path, checking the chain of digests."""
         found: list[tuple[Path, Record]] = []
         for number, path in enumerate(self.batches(), 1):
             try:
@@ -94,7 +99,8 @@ class Ledger:
         return record
 
     def read(self, artifacts: Store | None = None) -> Contents:
-        """`artifacts` is where to look for them, if not in the ledger itself."""
+        """Read the whole ledger. `artifacts` is the store that has them, if not the ledger's
+        own."""
         records = self.records()
         amendments = _amendments(records)
         entries: list[Entry] = []
@@ -114,7 +120,13 @@ class Ledger:
             except (OSError, ValueError, KeyError, TypeError) as error:
                 raise self._damaged(path, error) from None
         digests = [record["digest"] for _, record in records]
-        return Contents(entries, erasures, digests, frozenset(joined), branch)
+        return Contents(
+            entries=entries,
+            erasures=erasures,
+            digests=digests,
+            joined=frozenset(joined),
+            branch=branch,
+        )
 
     def _entry(self, record: Record, artifacts: Store) -> Entry:
         rows = self._file(record["rows"], ".csv").read_bytes()
@@ -140,7 +152,7 @@ class Ledger:
         return self.folder / "entries" / f"{Path(digest).name}{suffix}"
 
     def files(self) -> set[Path]:
-        """Those of rows and draws that its records use, after any amendments."""
+        """Return the files of rows and of draws that the records use, after any amendments."""
         records = self.records()
         amendments = _amendments(records)
         used = [r | amendments.get(r["run"]["id"], {}) for _, r in records if "run" in r]
@@ -153,9 +165,9 @@ class Ledger:
         amended: Sequence[Entry] = (),
         others: Sequence[Record] = (),
     ) -> None:
-        """Add it all or nothing. Call this under the lock.
+        """Add records atomically. Call this under the lock.
 
-        `amended` are new versions of entries that it has, and `others` are erasures and joins.
+        `amended` are new versions of existing entries, and `others` are erasures and joins.
         """
         with writing(self.folder):
             (self.folder / "entries").mkdir(exist_ok=True)
@@ -176,7 +188,7 @@ class Ledger:
             write_json(path, {"format": _FORMAT, "entries": new})
 
     def _parts(self, entry: Entry) -> Record:
-        """Writes its rows and its draws, and says where they are."""
+        """Write an entry's rows and draws, and return the fields that name those files."""
         write_bytes(self._file(short_digest(entry.rows), ".csv"), entry.rows)
         if entry.wave is not None:
             write_bytes(self._file(short_digest(entry.wave), ".parquet"), entry.wave)
@@ -192,15 +204,19 @@ class Ledger:
         return {"run": run} | facts | self._parts(entry)
 
     def copy_records(self, source: "Ledger") -> None:
-        """Make its records those of `source`. At any moment they are the start of one of the
-        two."""
+        """Replace the records by those of `source`.
+
+        If this is interrupted, what remains is a valid beginning of one of the two ledgers.
+        """
         wanted = {path.name: path for path in [*sorted(source.files()), *source.batches()]}
         target = self.folder / "entries"
         with writing(self.folder):
             target.mkdir(parents=True, exist_ok=True)
-            own = self.batches()
-            same = [p.name in wanted and p.read_bytes() == wanted[p.name].read_bytes() for p in own]
-            for path in reversed(own[[*same, False].index(False) :]):
+            existing = self.batches()
+            same = [
+                p.name in wanted and p.read_bytes() == wanted[p.name].read_bytes() for p in existing
+            ]
+            for path in reversed(existing[[*same, False].index(False) :]):
                 path.unlink()
             for name, path in wanted.items():
                 if not (target / name).exists():
@@ -210,8 +226,10 @@ class Ledger:
                     path.unlink()
 
     def restore_records(self, source: "Ledger") -> None:
-        """For a ledger that has none. They arrive all at once, or it would look like an old
-        backup."""
+        """Copy the records of `source` into a ledger that has none.
+
+        They arrive all at once, since a part of them would look like an old backup.
+        """
         draft = Ledger(self.folder / "drafts" / "restored")
         draft.copy_records(source)
         with writing(self.folder):
@@ -219,7 +237,7 @@ class Ledger:
             (draft.folder / "entries").rename(self.folder / "entries")
 
     def discard_if_empty(self) -> None:
-        """Taking the lock made the folder, which would be in the way of a renamed ledger."""
+        """Remove a folder that holds only the lock, which would block renaming a ledger to it."""
         with suppress(OSError):
             if [path.name for path in self.folder.iterdir()] == ["locks"]:
                 shutil.rmtree(self.folder)
@@ -230,9 +248,10 @@ def _digest_of(record: Mapping[str, Any]) -> str:
 
 
 def _amendments(records: list[tuple[Path, Record]]) -> dict[str, Record]:
-    """The latest for each run."""
+    """Return the latest amendment of each entry, by the id of its run."""
     return {run: new for _, record in records for run, new in record.get("amends", {}).items()}
 
 
 def erasure_record(erasure: Erasure) -> Record:
+    """Convert an erasure to a record."""
     return {"at": erasure.at, "erased": [asdict(person) for person in erasure.people]}

@@ -13,7 +13,7 @@ from optrial.store.runs import all_runs
 
 
 def find_renamed_study(history: History, ids: Collection[str]) -> tuple[str, list[Entry]] | None:
-    """Where another name has some of these units, and its entries.
+    """Find an earlier study that assigned some of these ids, and return its place and entries.
 
     Ids such as 1, 2, 3 recur between studies. So the other must also have come from this spec's
     file or from one that is gone, or both must keep earlier units from the same table.

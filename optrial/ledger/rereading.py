@@ -1,4 +1,7 @@
-"""A correction to how tables are read must move nobody whom an earlier release assigned."""
+"""Detecting that this release reads a table differently from the one that assigned its units.
+
+Such a correction must not change anybody's arm.
+"""
 
 from collections.abc import Mapping
 
@@ -11,9 +14,9 @@ _TABLES = (_UNITS, "design.ingest.candidates", "design.ingest.fixed_runs")
 
 
 def correction_since(entry: Entry, made: Mapping[str, Artifact], columns: set[str]) -> str | None:
-    """Why this run reads a table otherwise than the release that made `entry` did, if it does.
+    """Describe a correction to how tables are read that came after `entry`, if one applies.
 
-    `columns` are those of the units on which the assignment depends.
+    `columns` are the columns of the units' table on which the assignment depends.
     """
     if not entry.has_artifacts:
         return None

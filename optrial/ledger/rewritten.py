@@ -7,7 +7,7 @@ from optrial.store.artifact import Artifact
 
 
 def refuse_rewritten_ids(history: History, units: Artifact) -> None:
-    """`units` has the table that is to be assigned."""
+    """Raise `InputError` if a new id in `units` looks like a rewritten form of an enrolled one."""
     from optrial.ledger.rows import arms_in
     from optrial.tables.rewritten_ids import rewritten
     from optrial.tables.table import Table, as_text

@@ -1,4 +1,4 @@
-"""What follows from a ledger's records: its tables for people, and which artifacts it keeps.
+"""Keeping a ledger's readable tables and its copies of artifacts in step with its records.
 
 Every step here can be repeated, so the next run finishes whatever a crash left undone.
 """
@@ -23,13 +23,12 @@ HEADER = f"{','.join(COLUMNS)}\n".encode()
 
 
 def draws_path(entry_run: str) -> str:
-    """Where a wave's draws are written out, below the ledger's folder."""
+    """Return the path of a wave's draws, relative to the ledger's folder."""
     return f"draws/{entry_run}.parquet"
 
 
 def copy_in(store: Store, ledger: Ledger) -> Ledger:
-    """The store's copy of the ledger's records. It shows what was delivered from here, and can
-    replace a ledger that is lost."""
+    """Return the store's copy of a ledger's records, which can check or replace the ledger."""
     place = ledger.folder.resolve()
     with suppress(ValueError):  # on Windows, another drive has no relative path
         place = Path(os.path.relpath(place, store.root))
@@ -39,8 +38,11 @@ def copy_in(store: Store, ledger: Ledger) -> Ledger:
 def bring_up_to_date(
     ledger: Ledger, store: Store, warn: Callable[[str], None], keep_copy: bool = False
 ) -> Contents:
-    """Call this under the ledger's lock. With `keep_copy`, the store's copy stays if it has
-    anything that the ledger lacks."""
+    """Rewrite all that is derived from the records, and return the ledger's contents.
+
+    Call this under the ledger's lock. With `keep_copy`, the store's copy is left alone if it has
+    anything that the ledger lacks.
+    """
     contents = ledger.read()
     copy = copy_in(store, ledger)
     if not (keep_copy and _has_more(copy, contents)):
@@ -60,7 +62,7 @@ def _has_more(copy: Ledger, contents: Contents) -> bool:
 
 
 def write_table(ledger: Ledger, contents: Contents, warn: Callable[[str], None]) -> None:
-    """ledger.csv, which has every entry's rows."""
+    """Write ledger.csv from the entries. An edited version is kept under another name."""
     path = ledger.folder / "ledger.csv"
     text = HEADER + rows_of(contents.entries)
     old = path.read_bytes() if path.exists() else b""
@@ -73,14 +75,14 @@ def write_table(ledger: Ledger, contents: Contents, warn: Callable[[str], None])
 
 
 def is_behind_table(ledger: Ledger, contents: Contents) -> bool:
-    """Whether ledger.csv goes on after these entries with rows whose file is still there."""
+    """Whether records were lost: ledger.csv has further rows, whose file is still there."""
     path = ledger.folder / "ledger.csv"
     table = path.read_bytes().replace(b"\r\n", b"\n") if path.exists() else b""
     rows = table.partition(b"\n")[2]
     known = rows_of(contents.entries)
     extra = rows.removeprefix(known) if rows.startswith(known) else b""
     files = ledger.folder.glob("entries/*.csv") if extra else ()
-    return any(extra.startswith(own) for file in files if (own := file.read_bytes()))
+    return any(extra.startswith(text) for file in files if (text := file.read_bytes()))
 
 
 def _write_draws(ledger: Ledger, contents: Contents) -> None:
@@ -102,7 +104,10 @@ def _write_erasures(ledger: Ledger, contents: Contents) -> None:
 
 
 def keeps_artifacts(entry: Entry, contents: Contents) -> bool:
-    """Those of a wave cover the whole trial so far, and are worth keeping only until the next."""
+    """Whether an entry's artifacts stay in the ledger.
+
+    A wave's artifacts cover the whole trial so far, so the next wave's replace them.
+    """
     in_ledger_csv = b",artifacts/" in entry.rows
     return entry is contents.entries[-1] or not entry.keeps_earlier or in_ledger_csv
 

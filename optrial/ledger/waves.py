@@ -26,7 +26,7 @@ from optrial.tables.units import id_index
 
 
 def with_wave(entry: Entry) -> Entry:
-    """With its `wave`, made from its artifacts if it has none yet and was randomized."""
+    """Fill in a randomized entry's `wave` from its artifacts, if it has none yet."""
     if entry.wave is not None or not entry.was_randomized:
         return entry
     ids = id_index(read_rows(entry.rows)["id"])
@@ -36,7 +36,7 @@ def with_wave(entry: Entry) -> Entry:
 
 
 def with_draws_in_place_of_artifacts(entry: Entry) -> Entry:
-    """For an erasure, since the artifacts have everyone's covariates."""
+    """Keep an entry's draws but drop its artifacts, which hold covariates, for an erasure."""
     if entry.has_artifacts:
         entry = with_wave(entry)
     moved = draws_path(entry.run.id) if entry.wave else "erased"
@@ -49,7 +49,7 @@ def with_draws_in_place_of_artifacts(entry: Entry) -> Entry:
 
 
 def _drawn(entry: Entry, ids: pd.Index) -> pa.Table:
-    """Each unit's arm in every draw, a byte a draw. A unit whose arm was settled has none."""
+    """Tabulate each unit's arm in every draw, one byte a draw. A preassigned unit has none."""
     model = entry.artifact("assign.ingest")
     problem = model.load("problem", AssignmentProblem, StoredTreatedLimits, StoredRatios)
     labels = model.load("labels", UnitLabels)
@@ -57,13 +57,13 @@ def _drawn(entry: Entry, ids: pd.Index) -> pa.Table:
     table = entry.artifact(DRAWS).load("draws", RandomizedDesign).table
     columns = np.ascontiguousarray(table[:, groups].T, dtype=np.int8)
     free = problem.fixed[groups] == FREE
-    draws = [own.tobytes() if drawn else None for own, drawn in zip(columns, free, strict=True)]
+    draws = [arms.tobytes() if drawn else None for arms, drawn in zip(columns, free, strict=True)]
     facts = {"arms": json.dumps(labels.arms)}
     return pa.table({"draws": pa.array(draws, pa.large_binary())}, metadata=facts)
 
 
 def _in_blocks(entry: Entry, ids: pd.Index) -> pa.Table:
-    """Each unit's stratum as it was then. A unit that took no place in a block has none."""
+    """Tabulate each unit's stratum at enrolment. A unit outside the permuted blocks has none."""
     allocated = entry.artifact(BLOCKS)
     units = allocated.table("allocated")
     strata = units["stratum"].set_axis(id_index(units["id"])).reindex(ids)
@@ -72,7 +72,7 @@ def _in_blocks(entry: Entry, ids: pd.Index) -> pa.Table:
 
 
 def read_wave(rows: bytes, wave: bytes, branch: int) -> Wave:
-    """From an entry's fields of these names."""
+    """Rebuild a wave's randomization from the `rows`, `wave` and `branch` of its entry."""
     table = pq.read_table(io.BytesIO(wave))
     facts = {key.decode(): json.loads(value) for key, value in table.schema.metadata.items()}
     took_part = table[0].is_valid().to_numpy()
@@ -86,7 +86,7 @@ def read_wave(rows: bytes, wave: bytes, branch: int) -> Wave:
 
 
 def draws_file(entry: Entry) -> bytes:
-    """The wave's draws as draws.parquet has them: the units of each draw outside the control."""
+    """Return a wave's draws.parquet, which lists for each draw the units outside the control."""
     assert entry.wave is not None
     wave = read_wave(entry.rows, entry.wave, entry.branch)
     assert wave.draws is not None

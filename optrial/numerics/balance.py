@@ -1,4 +1,8 @@
-"""What draws balance, and what the variance estimate then credits."""
+"""Features of the covariates, which the draws balance and the variance estimate adjusts for.
+
+The nonlinear features come from the Nyström approximation of a kernel matrix (Williams and Seeger
+2001, Using the Nyström method to speed up kernel machines, NIPS 13).
+"""
 
 import numpy as np
 
@@ -8,18 +12,18 @@ _LANDMARKS = 400
 _CURVES = 56
 _CHUNK = 20_000
 _LINEAR = 4.0
-"""The covariates' own weight. At 1, a fifth of their chance imbalance is left among 20 units."""
+"""The weight of the linear terms. At 1, a fifth of their chance imbalance is left in 20 units."""
 
 
 def linear_features(covariates: Floats) -> Floats:
-    """An orthonormal basis of what the covariates add to a constant."""
+    """Return an orthonormal basis of the centred covariates, units × rank."""
     centred = covariates - covariates.mean(axis=0)
     varied = np.abs(centred).max(axis=0, initial=0) > 1e-12 * np.abs(covariates).max(axis=0)
     return orthonormal_basis(centred[:, varied]) if varied.any() else centred[:, :0]
 
 
 def balance_features(covariates: Floats) -> Floats:
-    """Φ, units × features, so that ‖Φ'z‖² measures the imbalance of an assignment z.
+    """Return Φ, units × features, so that ‖Φ'z‖² measures the imbalance of an assignment z.
 
     ΦΦ' adds three centred matrices, on k whitened covariates w: the hat matrix H, for the
     covariates; H∘H, for their products; and exp(−‖wᵢ − wⱼ‖²/k), for near neighbours. The last two
@@ -50,7 +54,7 @@ def balance_features(covariates: Floats) -> Floats:
 
 
 def _similarities(rows: Floats, marks: Floats) -> Floats:
-    """2 × rows × marks: by products, and by nearness."""
+    """Return the quadratic and the Gaussian kernel between rows and landmarks, 2 × rows × marks."""
     inner = rows @ marks.T
     distances = row_squares(rows)[:, None] + row_squares(marks) - 2 * inner
     return np.array([inner**2, np.exp(-distances / rows.shape[1])])

@@ -1,8 +1,13 @@
-"""What a randomization buys, before there are outcomes.
+"""Power analysis for a randomized design, and cautions about its confidence interval.
 
-The guessed outcome has a standard deviation of 1 and a constant effect. A share of its variance is
-linear in the covariates, in an unknown direction, or else differs by block. The rest is noise, of
-which clusters share a part.
+The outcome is assumed to have a standard deviation of 1 and a constant effect. A share of its
+variance is linear in the covariates, in an unknown direction, or else differs by block. The rest is
+noise, of which clusters share a part.
+
+The minimum detectable effect is the standard error times the sum of two t quantiles (Bloom 1995,
+Minimum detectable effects, Evaluation Review 19). Large traces are estimated with random signs
+(Hutchinson 1989, A stochastic estimator of the trace of the influence matrix for Laplacian
+smoothing splines, Communications in Statistics 18).
 """
 
 from collections.abc import Callable, Sequence
@@ -20,17 +25,23 @@ _PROBES = 16
 
 @dataclass(frozen=True)
 class PowerForecast:
+    """A design and its estimator, as far as a power analysis needs them."""
+
     variance_at: Callable[[Floats], float]
     """The estimator's variance, summed over these columns of outcomes."""
     covariates: Floats
     clusters: Ints
     blocks: Ints | None
     shares: Floats
-    """Of the units, in each of the two arms."""
+    """The share of the units in each of the two arms."""
     df: float
+    """The degrees of freedom of the confidence interval."""
 
     def _shared_by(self, group: Ints) -> float:
-        """The variance if each group has one independent outcome; estimated if they are many."""
+        """Return the estimator's variance if each group shares one independent outcome.
+
+        With many groups it is estimated from random signs.
+        """
         group = (np.cumsum(np.bincount(group) > 0) - 1)[group]
         count = group.max() + 1
         if count * len(group) <= _EXACT_CELLS or count <= _PROBES:
@@ -42,6 +53,11 @@ class PowerForecast:
     def rows(
         self, explained: Sequence[float], intraclass: float, level: float, power: float
     ) -> list[dict[str, float | None]]:
+        """Return the standard error and minimum detectable effect for each share `explained`.
+
+        `equivalent_units` is the sample size at which a difference in means under complete
+        randomization has the same variance.
+        """
         units = len(self.clusters)
         basis = linear_features(self.covariates)
         noise = self._shared_by(np.arange(units))
@@ -71,18 +87,22 @@ class PowerForecast:
 
 
 def effective_draws(table: Ints | Bools, weights: Floats) -> float:
-    """How many equally likely assignments would repeat as often as these do."""
+    """Return the effective number of distinct assignments, 1 / Σ p², over their probabilities."""
     _, kinds = np.unique([hash(row.tobytes()) for row in table], return_inverse=True)
     return float(1 / np.sum(np.sort(np.bincount(kinds, weights / weights.sum())) ** 2))
 
 
 def has_extreme_weights(chances: Floats) -> bool:
-    """Whether uneven probabilities more than quadruple an arm's variance."""
+    """Whether unequal probabilities more than quadruple the variance of an arm's mean."""
     return bool((chances.mean(axis=1) * (1 / chances).mean(axis=1)).max() > 4)
 
 
 def cautions(draws: float, chances: Floats, clusters: Ints, level: float) -> list[str]:
-    """Why this design cannot support a trustworthy interval. `chances` is exposures × units."""
+    """List the reasons why a design cannot support a trustworthy confidence interval.
+
+    `draws` is the effective number of assignments, and `chances` has the probabilities, exposures ×
+    units.
+    """
     found = []
     if draws < 2 / (1 - level) - 1e-6:
         found.append(

@@ -17,25 +17,25 @@ Arms = NDArray[Any]
 """Each unit's arm, from 0. Two arms may be booleans."""
 
 DEPENDENT = 1e-10
-"""A unit-length column depends on others when less than this is left of it."""
+"""A column of length 1 counts as collinear when its residual on the others is below this."""
 SINGULAR = 1e-13
-"""Unit-length columns have no determinant when their least singular value is below this."""
+"""Columns of length 1 count as singular when their least singular value is below this."""
 
 
 def unit_columns(matrix: Floats) -> tuple[Floats, Floats]:
-    """The matrix with columns of length 1, and their former lengths (1 for a zero column)."""
+    """Scale the columns to length 1, and also return their lengths (1 for a zero column)."""
     lengths = np.linalg.norm(matrix, axis=0)
     lengths[lengths == 0] = 1.0
     return matrix / lengths, lengths
 
 
 def triangle(matrix: Floats) -> Floats:
-    """Upper triangular R with R'R = X'X."""
+    """Return the upper triangular R of the QR decomposition, for which R'R = X'X."""
     return np.asarray(np.linalg.qr(matrix, mode="r"))
 
 
 def dependent_columns(matrix: Floats, tolerance: float = DEPENDENT) -> dict[int, list[int]]:
-    """Each column that is a combination of earlier ones, with the columns that make it up."""
+    """Map each column that is a linear combination of earlier ones to those columns."""
     reduced = triangle(unit_columns(matrix)[0])
     basis = np.zeros((len(reduced), 0))
     kept: list[int] = []
@@ -54,20 +54,20 @@ def dependent_columns(matrix: Floats, tolerance: float = DEPENDENT) -> dict[int,
 
 
 def orthonormal_basis(matrix: Floats) -> Floats:
-    """An orthonormal basis of the column space, whatever the rank."""
+    """Return an orthonormal basis of the column space, whatever the rank."""
     left, values, _ = np.linalg.svd(unit_columns(matrix)[0], full_matrices=False)
     return left[:, values > DEPENDENT]
 
 
 def whitener(matrix: Floats) -> Floats:
-    """Upper triangular T such that `matrix @ T` has orthonormal columns."""
+    """Return the upper triangular T for which `matrix @ T` has orthonormal columns."""
     scaled, lengths = unit_columns(matrix)
     inverse: Floats = np.linalg.inv(triangle(scaled)) / lengths[:, None]
     return inverse
 
 
 def log_det_gram(matrix: Floats) -> float:
-    """log det X'X without forming X'X; minus infinity if the columns are dependent."""
+    """Return log det X'X without forming X'X, or minus infinity if the columns are dependent."""
     if len(matrix) < matrix.shape[1]:
         return -np.inf
     scaled, lengths = unit_columns(matrix)
@@ -79,12 +79,13 @@ def log_det_gram(matrix: Floats) -> float:
 
 
 def row_squares(matrix: Floats) -> Floats:
+    """Return the sum of squares of each row."""
     squares: Floats = np.einsum("ij,ij->i", matrix, matrix)
     return squares
 
 
 def eigen_seconds(size: int) -> float:
-    """About how long an eigendecomposition takes here, for planning within a time limit."""
+    """Estimate the seconds that an eigendecomposition of this size takes on this machine."""
     return 0.0 if size < 600 else _eigen_pace() * size**3
 
 
@@ -114,7 +115,10 @@ def _blas() -> Any:
 
 @contextmanager
 def one_blas_thread(wanted: bool = True) -> Iterator[None]:
-    """BLAS threads only slow small products down. The limit is global, hence the count."""
+    """Limit BLAS to one thread, which is faster for small matrices.
+
+    The limit applies to the whole process, so it is lifted only when its last user leaves.
+    """
     global _blas_users
     with _blas_lock:
         if wanted and not _blas_users:

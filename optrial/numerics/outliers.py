@@ -1,4 +1,4 @@
-"""Rows that dwarf the rest, and would take every digit of an orthonormal basis."""
+"""Scaling down extreme rows, which would otherwise ruin the precision of an orthonormal basis."""
 
 import numpy as np
 
@@ -9,7 +9,8 @@ FAR = 1e3
 
 
 def shrinkage(matrix: Floats) -> Floats:
-    """For each row, the factor that brings it within FAR times the others' spread, or else 1."""
+    """Return for each row the factor, at most 1, that brings it within FAR times the others'
+    spread."""
     factors = np.ones(len(matrix))
     for column in matrix.T:
         distances = np.abs(column - np.median(column))

@@ -9,7 +9,7 @@ from optrial.errors import InputError, OptrialError
 
 @cache
 def mosek_obstacle() -> str | None:
-    """What keeps MOSEK from running, if anything."""
+    """Say why MOSEK cannot run, or return None if it can."""
     try:
         import mosek
     except ImportError:
@@ -23,7 +23,7 @@ def mosek_obstacle() -> str | None:
 
 
 def mosek_failure(error: Exception) -> OptrialError:
-    """A licence can expire, be in use, or not cover the problem."""
+    """Word an error of MOSEK's for the user. Its licence may have expired or be in use."""
     return OptrialError(
         f"MOSEK failed: {str(error).rstrip('.')}. Mend that, or name a free `solver`."
     )
@@ -39,7 +39,7 @@ def choose_solver(wanted: str, free: str) -> str:
 
 
 def keyed_solver(wanted: str, used: bool) -> str:
-    """The mixed-integer solver as a cache key: the one that will run, or `auto` if none will."""
+    """Name the mixed-integer solver for a cache key: the one that will run, or else `auto`."""
     return choose_solver(wanted, "scip") if used else "auto"
 
 

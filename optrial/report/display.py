@@ -1,4 +1,4 @@
-"""The Python functions' results: their warnings, and how they show."""
+"""How the results of the Python functions are built, and shown in a terminal or a notebook."""
 
 import html
 from collections.abc import Mapping
@@ -13,7 +13,7 @@ Result = TypeVar("Result", bound="Displayed")
 
 
 class Displayed:
-    """Shows as a few sentences, and in a notebook also as a table."""
+    """A result that prints as a few sentences, and in a notebook also shows a table."""
 
     def _sentences(self) -> list[str]:
         raise NotImplementedError

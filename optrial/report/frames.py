@@ -23,6 +23,9 @@ def with_columns(frame: pd.DataFrame, warn: Warn, **columns: object) -> pd.DataF
 def history_frame(
     monitor: Monitor, earlier: pd.DataFrame | None = None, spent: float = 0.0
 ) -> pd.DataFrame:
-    """The value and the bound over time, after an earlier stage that took `spent` seconds."""
+    """Tabulate the best value and the bound over time.
+
+    The rows follow those of an `earlier` stage, which took `spent` seconds.
+    """
     steps = pd.DataFrame(monitor.history, columns=["seconds", "value", "bound"], dtype=float)
     return pd.concat([earlier, steps.assign(seconds=steps["seconds"] + spent)], ignore_index=True)

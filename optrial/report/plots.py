@@ -1,4 +1,4 @@
-"""Drawing a plot into the page, and the plots that more than one part has."""
+"""Drawing plots for the report, and the plot of a search's progress."""
 
 import base64
 import io
@@ -41,6 +41,7 @@ _style_lock = threading.Lock()
 def plot(
     title: str, caption: str, draw: Callable[[Any], object], x: str, y: str, height: float = 3.4
 ) -> Plot:
+    """Call `draw` on fresh axes labelled `x` and `y`, and return the result as an inline PNG."""
     with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently")
         figure = Figure(figsize=(5.4, height), layout=ConstrainedLayoutEngine(w_pad=0.12))
@@ -57,6 +58,7 @@ def plot(
 
 
 def short(text: object, most: int = 22) -> str:
+    """Shorten a label to `most` characters by cutting out its middle."""
     text = str(text)
     return text if len(text) <= most else f"{text[: most // 2]}…{text[1 - most // 2 :]}"
 
@@ -71,6 +73,11 @@ def name_rows(axes: Any, names: Iterable[object], most: int = 22) -> None:
 def history_plot(
     history: pd.DataFrame, value: float, bound: float | None, name: str, lower: bool
 ) -> Plot:
+    """Plot the best value found and the proven bound against time.
+
+    `value` and `bound` are the final ones, `name` labels the axis, and `lower` says that a lower
+    value is better.
+    """
     steps = history.replace([np.inf, -np.inf], np.nan)
     values = steps["value"].cummin() if lower else steps["value"].cummax()
     bounds = steps["bound"].cummax() if lower else steps["bound"].cummin()
@@ -87,8 +94,10 @@ def history_plot(
             axes.set_ylim(value - 1e-3 * abs(value), value + 1e-3 * abs(value))
 
     return plot(
-        "Value and bound over time",
-        "There is no bound." if bound is None else "The optimum lies between the two lines.",
+        "Progress of the search",
+        "The best value found over time. No bound on the optimum was proven."
+        if bound is None
+        else "The best possible value lies between the best found and the proven bound.",
         draw,
         "seconds",
         name,

@@ -1,4 +1,4 @@
-"""Dask clusters."""
+"""Spreading work over a Dask cluster."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -18,7 +18,10 @@ _LOCAL = {
 
 
 def in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> Iterator[Any]:
-    """Results in order, with only so many in flight, since each may be a large matrix."""
+    """Submit the items and yield their results in order.
+
+    At most `ahead` are in progress at a time, since each result may be a large matrix.
+    """
     futures: deque[Any] = deque()
     for item in items:
         futures.append(submit(item))
@@ -30,7 +33,7 @@ def in_order(submit: Callable[[Any], Any], items: Iterable[Any], ahead: int) -> 
 
 @contextmanager
 def dask_client(address: str) -> Iterator[Any]:
-    """A client of a new cluster on this machine (`local`), or of the scheduler at `address`."""
+    """Connect to a new cluster on this machine (`local`), or to the scheduler at `address`."""
     if find_spec("prefect_dask") is None:
         raise InputError(
             "`--dask` needs optrial's `dask` extra: pip install '.[dask]' in its checkout."
@@ -51,30 +54,33 @@ def dask_client(address: str) -> Iterator[Any]:
 
 
 def capacity(client: Any) -> int:
+    """How many jobs to keep in progress: two for each thread of the cluster."""
     return 2 * max(int(sum(client.nthreads().values())), 1)
 
 
 @contextmanager
 def plain_cluster(address: str | None) -> Iterator[Mapper | None]:
-    """Dask without Prefect, whose task runner needs a server."""
+    """Yield a mapper that runs on Dask without Prefect, or None if there is no `address`."""
     if address is None:
         yield None
         return
     with dask_client(address) as client:
         yield lambda function, items: in_order(
-            lambda item: client.submit(apply_sealed, Sealed(function, item), pure=False),
+            lambda item: client.submit(apply_call, OpaqueCall(function, item), pure=False),
             items,
             capacity(client),
         )
 
 
-class Sealed:
-    """A call that Dask and Prefect pass on without searching its arguments for futures."""
+class OpaqueCall:
+    """A function and its argument, wrapped so that Dask and Prefect do not search them for
+    futures."""
 
     def __init__(self, function: Callable[[Any], Any], item: Any) -> None:
         self.function = function
         self.item = item
 
 
-def apply_sealed(call: Sealed) -> Any:
+def apply_call(call: OpaqueCall) -> Any:
+    """Make the wrapped call."""
     return call.function(call.item)

@@ -14,7 +14,7 @@ Result = TypeVar("Result")
 
 @dataclass
 class Steps:
-    """Each step gets a monitor of its own, as a stage does. They share warnings and Ctrl-C."""
+    """Runs steps in turn, each with a fresh monitor. They share their warnings and Ctrl-C."""
 
     seconds: float = 0.0
     """The solving time so far."""
@@ -22,6 +22,7 @@ class Steps:
     stop: threading.Event = field(default_factory=threading.Event)
 
     def warn(self, message: str) -> None:
+        """Record a warning, once."""
         if message not in self.warnings:
             self.warnings.append(message)
 
@@ -31,6 +32,7 @@ class Steps:
         *args: Arguments.args,
         **kwargs: Arguments.kwargs,
     ) -> Result:
+        """Call `step` with a fresh monitor and these arguments."""
         monitor = self._monitor()
         return run_interruptibly(lambda: step(monitor, *args, **kwargs), self.stop)
 
@@ -40,7 +42,7 @@ class Steps:
         *args: Arguments.args,
         **kwargs: Arguments.kwargs,
     ) -> Result:
-        """Run a step whose time counts."""
+        """Call `step` as `run` does, and add its time to `seconds`."""
         monitor = self._monitor()
         result = run_interruptibly(lambda: step(monitor, *args, **kwargs), self.stop)
         self.seconds += monitor.seconds

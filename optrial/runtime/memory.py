@@ -1,4 +1,4 @@
-"""Refusing work that cannot fit in memory. Linux would rather kill the process than say no."""
+"""Refusing work that cannot fit in memory, since Linux would kill the process without a message."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +11,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def memory_limit() -> int:
-    """The bytes that this machine, or this container, has in all."""
+    """Return the total bytes of memory of this machine, or of this container if that is less."""
     sizes = [psutil.virtual_memory().total + psutil.swap_memory().total]
     for path in _CONTAINER_LIMITS:
         with suppress(OSError, ValueError):
@@ -20,6 +20,7 @@ def memory_limit() -> int:
 
 
 def require_memory(needed: float, subject: str) -> None:
+    """Raise `OutOfMemoryError` if `needed` bytes cannot fit. `subject` names what needs them."""
     if needed > 1e8 and needed > (most := memory_limit()):
         raise OutOfMemoryError(
             f"Out of memory. {subject} needs over {needed / 1e9:.1f} GB, and there are"

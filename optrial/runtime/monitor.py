@@ -21,13 +21,15 @@ Mapper = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
 
 
 class Step(NamedTuple):
+    """The best value and bound at one moment of a search."""
+
     seconds: float
     value: float
     bound: float
 
 
 class Monitor:
-    """Carries the deadline in, and progress and warnings out."""
+    """Gives a solver its time limit and stop signal, and collects its progress and warnings."""
 
     def __init__(
         self,
@@ -48,8 +50,10 @@ class Monitor:
 
     @property
     def hurried(self) -> bool:
-        """Whether the clock has cut anything short, here or in a share. If not, more time would
-        have given the same result."""
+        """Whether the time limit has cut anything short, here or in a monitor derived from this.
+
+        If not, more time would have given the same result.
+        """
         return self._hurried[0]
 
     def _short_of_time(self, short: bool) -> bool:
@@ -58,14 +62,17 @@ class Monitor:
 
     @property
     def seconds(self) -> float:
+        """The time on the clock, not counting pauses."""
         return time.perf_counter() - self._started[0]
 
     @property
     def remaining(self) -> float:
+        """The seconds that are left, which is 0 after a stop signal."""
         return 0.0 if self.stop.is_set() else max(0.0, self.time_limit - self.seconds)
 
     @property
     def expired(self) -> bool:
+        """Whether the time is up or a stop was asked for."""
         return self._short_of_time(self.remaining <= 0)
 
     @property
@@ -79,7 +86,10 @@ class Monitor:
         self._started[0] = time.perf_counter()
 
     def share(self, fraction: float, silent: bool = False) -> "Monitor":
-        """A monitor on the same clock that expires after this fraction of the remaining time."""
+        """Return a monitor on the same clock that expires after a fraction of the remaining time.
+
+        If `silent`, its progress is not added to this monitor's history.
+        """
         part = copy.copy(self)
         part.time_limit = self.seconds + fraction * self.remaining
         if silent:
@@ -87,7 +97,7 @@ class Monitor:
         return part
 
     def affords(self, seconds: float) -> bool:
-        """Whether to begin a step this long that cannot be stopped. A short one always may."""
+        """Whether there is time for an uninterruptible step this long. A short one always fits."""
         return not self._short_of_time(seconds > self.remaining + 3 * GRACE)
 
     def expire(self) -> None:
@@ -96,7 +106,7 @@ class Monitor:
         self._hurried[0] = True
 
     def sparing(self, seconds: float) -> "Monitor":
-        """A monitor that expires early enough to leave time for a last step this long."""
+        """Return a monitor that expires early enough to leave `seconds` for a last step."""
         part = copy.copy(self)
         part.time_limit = self.time_limit - max(seconds - 3 * GRACE, 0.0)
         return part
@@ -112,7 +122,7 @@ class Monitor:
 
     @contextmanager
     def alarm(self) -> Iterator["Ints"]:
-        """An array whose one number turns 1 when this monitor expires. Kernels poll it."""
+        """Yield a one-element array that turns 1 when this monitor expires, for kernels to poll."""
         import numpy as np
 
         halt = np.zeros(1, dtype=np.int64)
@@ -139,18 +149,19 @@ class Monitor:
             self.history.append(step)
 
     def warn(self, message: str) -> None:
+        """Record a warning, once."""
         if message not in self.warnings:
             self.warnings.append(message)
 
 
 def gap_between(value: float, bound: float, logarithmic: bool) -> float:
-    """Absolute for log-determinants, relative to the value otherwise."""
+    """Return the optimality gap: absolute for log-determinants, and otherwise relative."""
     distance = abs(value - bound)
     return distance if logarithmic or value == 0 else distance / abs(value)
 
 
 def stream(seed: int, purpose: str) -> "Generator":
-    """Random numbers for one purpose, independent of every other purpose's."""
+    """Return a random generator for one purpose, independent of those for other purposes."""
     from numpy.random import default_rng
 
     return default_rng([seed, *purpose.encode()])

@@ -1,6 +1,6 @@
-"""Running a third-party solver in a process of its own, which can be ended if it overruns.
+"""Running a third-party solver in a subprocess, which can be killed if it overruns.
 
-SCIP, HiGHS and CVXPY's solvers look at their clock, and listen for a stop, only now and then.
+SCIP, HiGHS and CVXPY's solvers check their time limit, and for a stop signal, only now and then.
 """
 
 import os
@@ -24,7 +24,7 @@ _PATIENCE = 0.6
 
 
 def run_in_subprocess(work: Callable[[Monitor], Result], monitor: Monitor) -> Result | None:
-    """The result of `work`, which must be picklable; None if it had to be ended."""
+    """Call `work`, which must be picklable, in a subprocess. Returns None if time ran out."""
     if monitor.expired:
         return None
     with tempfile.TemporaryDirectory(prefix="optrial-") as folder:
@@ -36,7 +36,7 @@ def run_in_subprocess(work: Callable[[Monitor], Result], monitor: Monitor) -> Re
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
-            start_new_session=True,  # Ctrl-C is ours to hear and to pass on
+            start_new_session=True,  # only the parent gets Ctrl-C, and passes it on
         ) as process:
             if not _ends_in_time(process, monitor):
                 process.kill()
@@ -65,6 +65,7 @@ def _ends_in_time(process: "subprocess.Popen[bytes]", monitor: Monitor) -> bool:
 
 
 def _serve(request: Path, answer: Path) -> None:
+    """Do the work in the subprocess, and write its result or exception to `answer`."""
     stop = threading.Event()
 
     def listen() -> None:

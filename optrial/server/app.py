@@ -1,4 +1,4 @@
-"""The server's process: the files, and unless `serve` joined another server, Prefect too."""
+"""The web server's process. It serves the files, and Prefect too unless `serve` joined another."""
 
 import os
 import sys
@@ -18,7 +18,7 @@ from optrial.server.process import database_lock
 from optrial.store.store import Store
 
 
-def _main(store: Store, host: str, port: int, own: bool, proxies: list[str]) -> None:
+def _main(store: Store, host: str, port: int, with_prefect: bool, proxies: list[str]) -> None:
     auth = os.environ.get("PREFECT_SERVER_API_AUTH_STRING")
     servers: list[uvicorn.Server] = []
 
@@ -30,9 +30,9 @@ def _main(store: Store, host: str, port: int, own: bool, proxies: list[str]) -> 
         os._exit(0)
 
     threading.Thread(target=end_with_parent, daemon=True).start()
-    with FileLock(database_lock(store), timeout=30) if own else nullcontext():
+    with FileLock(database_lock(store), timeout=30) if with_prefect else nullcontext():
         app = Starlette()
-        if own:
+        if with_prefect:
             from prefect.server.api.server import create_app
 
             app = create_app(final=True)

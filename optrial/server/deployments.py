@@ -16,7 +16,7 @@ from prefect.types.entrypoint import EntrypointType
 from optrial.errors import OptrialError
 from optrial.flows.prefect_flow import FLOW_NAME
 from optrial.flows.served import study
-from optrial.server.ownership import Applied, Owner, is_marked, spec_name
+from optrial.server.ownership import DeploymentRecord, Owner, is_marked, spec_name
 from optrial.server.schedules import prefect_schedule
 from optrial.server.specs import SpecFolder
 from optrial.store.runs import find_run
@@ -30,11 +30,13 @@ def _description(spec: Spec) -> str:
     return f"Runs {escape_markdown(spec.source)}."
 
 
-def _inherited(found: DeploymentResponse, spec: Spec) -> Applied:
-    """For a deployment that has no record. The spec's schedule was written before any other."""
-    applied = Applied(spec.source)
+def _inherited(found: DeploymentResponse, spec: Spec) -> DeploymentRecord:
+    """Make a record for a deployment that has none. Its oldest schedule is taken as the spec's."""
+    applied = DeploymentRecord(spec.source)
     if spec.study.schedule and found.schedules:
-        applied.schedule_id = str(min(found.schedules, key=lambda own: str(own.created)).id)
+        applied.schedule_id = str(
+            min(found.schedules, key=lambda schedule: str(schedule.created)).id
+        )
     return applied
 
 
@@ -51,16 +53,19 @@ class Deployments:
         self.path = store.root / "deployments.json"
         self.behind = True
         self.starting = True
-        self.applied: dict[str, Applied] = {}
+        self.applied: dict[str, DeploymentRecord] = {}
         self.ids: dict[UUID, str] = {}
-        """The deployments whose runs this folder answers for, with their names."""
+        """The deployments whose runs this folder starts, with their names."""
         self.served: list[str] = []
-        """The names of those that have a sound spec."""
+        """The names of those that have a valid spec."""
         with suppress(OSError, ValueError, TypeError):
-            self.applied = {k: Applied(**v) for k, v in json.loads(self.path.read_bytes()).items()}
+            self.applied = {
+                k: DeploymentRecord(**v) for k, v in json.loads(self.path.read_bytes()).items()
+            }
 
     @property
     def retired(self) -> list[UUID]:
+        """The deployments that were paused because their spec is gone."""
         return [UUID(key) for key, applied in self.applied.items() if applied.retired]
 
     async def _existing(self) -> list[DeploymentResponse]:
@@ -71,7 +76,7 @@ class Deployments:
         return found
 
     async def follow(self) -> None:
-        """Bring the server up to the folder, if that has changed or has lost a deployment."""
+        """Update the server's deployments if the specs have changed, or another folder took one."""
         self.behind |= self.folder.refresh()
         existing = await self._existing()
         # Two folders that start at one moment can both create a name. The later mark stands.
@@ -98,7 +103,7 @@ class Deployments:
         self.starting = False
 
     async def _claim(self, existing: list[DeploymentResponse]) -> dict[str, DeploymentResponse]:
-        """This folder's deployments, by their spec's name. Those that lack its mark get it."""
+        """Return this folder's deployments by their spec's name, and mark those not yet marked."""
         mark = self.owner.mark
         ours = {spec_name(found): found for found in existing if found.version == mark}
         for found in existing:
@@ -137,7 +142,7 @@ class Deployments:
         return False
 
     async def _create(self, name: str, spec: Spec) -> DeploymentResponse:
-        """Under a name that is free, since Prefect would overwrite a deployment that has it."""
+        """Create a deployment under an unused name, since Prefect would overwrite a namesake."""
         existing = {found.name: found for found in await self._existing()}
         fresh = await study.ato_deployment(
             name=self.owner.free_name(name, existing),
@@ -162,13 +167,15 @@ class Deployments:
     def _save(self) -> None:
         write_json(self.path, {key: asdict(applied) for key, applied in self.applied.items()})
 
-    def _is_gone(self, name: str, applied: Applied) -> bool:
-        """A spec with a typing mistake is not gone: its runs fail, and say why."""
+    def _is_gone(self, name: str, applied: DeploymentRecord) -> bool:
+        """Whether the spec was removed. One with a mistake still counts, so its runs say why."""
         broken = applied.source in self.folder.broken and not applied.retired
         return name not in self.folder.specs and not broken
 
-    async def _retire(self, found: DeploymentResponse, applied: Applied, gone: bool) -> None:
-        """Paused and not deleted, which would lose its settings and its link to its runs."""
+    async def _retire(
+        self, found: DeploymentResponse, applied: DeploymentRecord, gone: bool
+    ) -> None:
+        """Pause or resume a deployment. Deleting it would lose its settings and its runs' links."""
         if gone and not applied.retired:
             await self.client.pause_deployment(found.id)
             applied.was_paused = found.paused
@@ -194,11 +201,11 @@ class Deployments:
         applied.source = spec.source
         if (said := given.model_dump(mode="json") if given else None) == applied.schedule:
             return
-        own = next((s for s in found.schedules if str(s.id) == applied.schedule_id), None)
-        if own and wanted:
-            await client.update_deployment_schedule(found.id, own.id, schedule=wanted)
-        elif own:
-            await client.delete_deployment_schedule(found.id, own.id)
+        current = next((s for s in found.schedules if str(s.id) == applied.schedule_id), None)
+        if current and wanted:
+            await client.update_deployment_schedule(found.id, current.id, schedule=wanted)
+        elif current:
+            await client.delete_deployment_schedule(found.id, current.id)
         elif wanted:
             created = await client.create_deployment_schedules(
                 found.id, [DeploymentScheduleCreate(schedule=wanted)]

@@ -19,8 +19,7 @@ from optrial.store.store import Store
 
 
 def quiet_prefect() -> None:
-    """Call before importing Prefect: no telemetry, no temporary server, and no second console
-    log."""
+    """Switch off Prefect's telemetry, temporary server and console log, before it is imported."""
     os.environ |= {
         "DO_NOT_TRACK": "1",
         "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
@@ -31,6 +30,7 @@ def quiet_prefect() -> None:
 
 
 def is_loopback(host: str) -> bool:
+    """Whether a host name or address can only mean this machine."""
     try:
         return host == "localhost" or ipaddress.ip_address(host).is_loopback
     except ValueError:
@@ -39,7 +39,7 @@ def is_loopback(host: str) -> bool:
 
 @dataclass(frozen=True)
 class Endpoint:
-    """A Prefect server's API, and what it takes to be let in."""
+    """The address of a Prefect server's API, and its `user:password` if it needs one."""
 
     url: str
     auth: str | None
@@ -50,17 +50,18 @@ class Endpoint:
 
     @property
     def page(self) -> str:
+        """The address of the server's UI."""
         return self.url.rstrip("/").removesuffix("/api")
 
     def is_up(self) -> bool:
-        """For a server that has answered before."""
+        """Check quickly, and without raising, that a server which answered before still does."""
         try:
             return self.answers(seconds=3)
         except InputError:
             return False
 
     def answers(self, seconds: float = 10) -> bool:
-        """Raises if the server is there but refuses the password."""
+        """Whether the server responds. Raises `InputError` if it refuses the password."""
         hosted = "PREFECT_API_KEY" in self.settings
         try:
             request = urllib.request.Request(f"{self.url.rstrip('/')}/admin/version")
@@ -86,7 +87,7 @@ class Endpoint:
         return True
 
     def _tls(self) -> ssl.SSLContext:
-        """Trusts what Prefect's client will trust."""
+        """Return TLS settings that trust the same certificates as Prefect's client."""
         context = ssl.create_default_context(cafile=self.settings.get("PREFECT_API_SSL_CERT_FILE"))
         skip = self.settings.get("PREFECT_API_TLS_INSECURE_SKIP_VERIFY", "")
         if skip.lower() in ("1", "true", "yes", "on"):
@@ -118,7 +119,7 @@ _found: list[Endpoint] = []
 
 
 def find_server(store: Store) -> Endpoint | None:
-    """The server that a run reports to: that of Prefect's settings, or else the store's own."""
+    """Find the server to report to: the one in Prefect's settings, or else the store's `serve`."""
     settings = read_settings()
     endpoint = configured_server(settings)
     if not endpoint and (notice := read_notice(store)) and is_running(notice["pid"]):

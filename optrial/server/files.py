@@ -1,6 +1,6 @@
 """A read-only site with every run's results and every stage's tables, made from the store.
 
-No address becomes a path before it is found in a run's record or an intact manifest.
+A file is served only if a run's record or an intact manifest names it.
 """
 
 import base64
@@ -25,7 +25,7 @@ from optrial.delivery.publish import delivered_files, file_names, write_pages, w
 from optrial.errors import InputError, OptrialError
 from optrial.report.templates import template
 from optrial.store.artifact import MANIFEST, Artifact
-from optrial.store.runs import Run, find_run, manifest_of
+from optrial.store.runs import Run, find_run, input_names, manifest_of
 from optrial.store.store import Store
 from optrial.study.summary import answers
 from optrial.text import confined
@@ -61,16 +61,6 @@ def _download(name: str, write: Callable[[Path], None]) -> Response:
     )
 
 
-def _preview(path: Path) -> dict[str, object]:
-    import pyarrow.parquet
-
-    file = pyarrow.parquet.ParquetFile(path)
-    columns = file.schema_arrow.names[:30]
-    batch = next(file.iter_batches(_PREVIEW_ROWS), None)
-    rows = [[str(row[name])[:60] for name in columns] for row in batch.to_pylist()] if batch else []
-    return {"name": path.stem, "count": file.metadata.num_rows, "columns": columns, "rows": rows}
-
-
 class _Site:
     def __init__(self, store: Store) -> None:
         self.store = store
@@ -92,14 +82,7 @@ class _Site:
 
     def run_page(self, request: Request) -> Response:
         run = self._run(request)
-        names = {stage.key: stage.name for stage in run.stages}
-        inputs = {
-            s.name: [
-                names.get(parent["key"], role)
-                for role, parent in manifest_of(self.store, s).get("inputs", {}).items()
-            ]
-            for s in run.stages
-        }
+        inputs = {stage.name: input_names(self.store, run, stage) for stage in run.stages}
         files = delivered_files(self.store, run)
         return _page(run=run, answers=answers(run.result), files=files, inputs=inputs)
 
@@ -111,14 +94,16 @@ class _Site:
         if name in PAGES:
             made = {s.name: self._artifact(s.key, s.content) for s in run.stages}
             return _download(name, lambda path: write_pages(run, made, path.parent))
-        *_, own = (s for s in run.stages if name in file_names(s.name, manifest_of(self.store, s)))
-        return _download(name, lambda path: write_table(self._artifact(own.key, own.content), path))
+        *_, last = (s for s in run.stages if name in file_names(s.name, manifest_of(self.store, s)))
+        return _download(
+            name, lambda path: write_table(self._artifact(last.key, last.content), path)
+        )
 
     def stage_page(self, request: Request) -> Response:
         artifact = self._artifact(**request.path_params)
         return _page(
             stage=artifact.manifest["stage"],
-            tables=[_preview(artifact.path / name) for name in artifact.manifest["files"]],
+            tables=artifact.previews(_PREVIEW_ROWS),
             manifest=json.dumps(artifact.manifest, indent=1, ensure_ascii=False),
         )
 
@@ -133,7 +118,7 @@ class _Site:
 
 
 def files_site(store: Store, auth: str | None) -> Starlette:
-    """`auth` is the UI's `user:password`."""
+    """Build the site. If `auth`, the UI's `user:password`, is given, every request needs it."""
     site = _Site(store)
     expected = b"Basic " + base64.b64encode((auth or "").encode())
 

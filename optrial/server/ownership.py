@@ -22,7 +22,7 @@ _PREFIX = "optrial:"
 
 
 @dataclass
-class Applied:
+class DeploymentRecord:
     """The store's record of what was last written to a deployment."""
 
     source: str
@@ -36,7 +36,7 @@ class Applied:
 
 
 def spec_name(deployment: DeploymentResponse) -> str:
-    """The deployment's name, without what `Owner.free_name` added."""
+    """Return the deployment's name without the suffix that `Owner.free_name` added."""
     return deployment.name.partition("@")[0]
 
 
@@ -71,8 +71,8 @@ class Owner:
         choices = itertools.chain([name, qualified], numbered)
         return next(choice for choice in choices if choice not in taken)
 
-    def was_moved(self, deployment: DeploymentResponse, applied: Applied) -> bool:
-        """Whether another mark on a deployment in the store's record is this folder's old place.
+    def was_moved(self, deployment: DeploymentResponse, applied: DeploymentRecord) -> bool:
+        """Whether the mark on a recorded deployment is this folder's, from before it was moved.
 
         A copy of a folder has the same record as its original, but the original is still there.
         """
@@ -86,7 +86,7 @@ class Owner:
         except OSError:  # below another user's home
             return False
 
-    def may_mark(self, deployment: DeploymentResponse, applied: Applied) -> bool:
+    def may_mark(self, deployment: DeploymentResponse, applied: DeploymentRecord) -> bool:
         """Whether a deployment that is in the store's record, and has no mark, is this folder's.
 
         Earlier releases recorded every deployment that had a spec's name, whoever had made it.

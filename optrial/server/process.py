@@ -1,4 +1,4 @@
-"""Starting the server, and leaving no process behind."""
+"""Starting and stopping the web server's process."""
 
 import os
 import socket
@@ -21,7 +21,7 @@ _START_SECONDS = 180
 
 
 def end_processes(processes: list[psutil.Process]) -> None:
-    """Ask our own processes to stop, and insist after ten seconds."""
+    """Terminate these processes, and kill those that are still there after ten seconds."""
     for action in (psutil.Process.terminate, psutil.Process.kill):
         for process in processes:
             with suppress(psutil.NoSuchProcess):
@@ -30,6 +30,7 @@ def end_processes(processes: list[psutil.Process]) -> None:
 
 
 def require_usable(host: str, port: int) -> None:
+    """Raise `InputError` unless a server could listen at this address."""
     try:
         socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
@@ -42,12 +43,15 @@ def require_usable(host: str, port: int) -> None:
 
 
 def database_lock(store: Store) -> Path:
-    """The server's process holds it, so that there are never two."""
+    """Return the lock file that keeps two servers from using one Prefect database."""
     return store.root / "locks" / "database.lock"
 
 
 def _require_free_database(store: Store, home: Path) -> None:
-    """The server of a `serve` that was just killed is leaving. One from 0.1.0 never does."""
+    """Wait for a server that is shutting down, and refuse if another has the database.
+
+    A server started by release 0.1.0 holds no lock, so it is looked for among the processes.
+    """
     try:
         with FileLock(database_lock(store), timeout=20):
             pass
@@ -63,7 +67,7 @@ def _require_free_database(store: Store, home: Path) -> None:
 
 
 def _spare_port(host: str, first: int) -> int:
-    """The server that was joined may well have the first."""
+    """Find a free port from `first` on, since the server that was joined may have that one."""
     for port in range(first, min(first + 20, 65535)):
         with suppress(InputError):
             require_usable(host, port)
@@ -73,7 +77,7 @@ def _spare_port(host: str, first: int) -> int:
 
 
 class Server:
-    """Prefect with the files; or only the files, beside a server that was `joined`.
+    """The process that serves Prefect and the files, or only the files if a server was `joined`.
 
     `auth` is the `user:password` to ask for. Without one, the server answers only to its own names
     and to those of `proxies`.
@@ -88,7 +92,7 @@ class Server:
         auth: str | None,
         proxies: Sequence[str],
     ) -> None:
-        self.own = joined is None
+        self.runs_prefect = joined is None
         self.home = store.root / "prefect"
         self.home.mkdir(exist_ok=True)
         if not is_loopback(host) and not auth:
@@ -117,7 +121,7 @@ class Server:
             str(store.root),
             host,
             str(port),
-            "own" if self.own else "files",
+            "own" if self.runs_prefect else "files",
             *proxies,
         ]
         self.settings = {
@@ -136,10 +140,11 @@ class Server:
 
     @property
     def alive(self) -> bool:
+        """Whether the process is running."""
         return self.process is not None and self.process.poll() is None
 
     def start(self) -> None:
-        """Returns at once."""
+        """Start or restart the process, without waiting for it to listen."""
         self.stop()
         with self.log.open("a") as log:
             self.process = subprocess.Popen(
@@ -152,11 +157,13 @@ class Server:
             )
 
     def listens(self) -> bool:
+        """Whether it accepts connections."""
         with suppress(OSError), socket.create_connection(self.listening, timeout=3):
             return True
         return False
 
     def wait_until_up(self) -> None:
+        """Wait until it accepts connections, and raise if it dies or takes too long."""
         deadline = time.monotonic() + _START_SECONDS
         while not self.listens():
             if not self.alive or time.monotonic() > deadline:
@@ -164,6 +171,7 @@ class Server:
             time.sleep(0.3)
 
     def stop(self) -> None:
+        """End the process by closing its input, and kill it if that takes over ten seconds."""
         if self.process and self.process.stdin:
             self.process.stdin.close()
             try:

@@ -1,4 +1,4 @@
-"""Putting right what an outage or a kill leaves on the server."""
+"""Correcting the states of flow runs on the server after an outage or a killed process."""
 
 from collections.abc import Collection
 from contextlib import suppress
@@ -32,7 +32,7 @@ def _runs(**conditions: Any) -> filters.FlowRunFilter:
 
 
 async def _end(client: PrefectClient, flow_run: UUID, state: State[Any]) -> None:
-    """With the tasks that it left open."""
+    """Give a flow run its final state, and likewise any tasks that it left unfinished."""
     await client.set_flow_run_state(flow_run, state, force=True)
     for task in await client.read_task_runs(
         flow_run_filter=_runs(id={"any_": [flow_run]}),
@@ -74,8 +74,10 @@ async def settle_finished(client: PrefectClient, store: Store) -> None:
 async def crash_untraced(
     client: PrefectClient, store: Store, deployments: Collection[UUID] | None
 ) -> None:
-    """At start, the runs that no process of this store answers for. On a server that others use
-    too, only those of our `deployments`."""
+    """Mark as crashed the unfinished runs that left no trace in this store. Call it at start.
+
+    On a shared server, `deployments` limits this to the folder's own.
+    """
     ours = None if deployments is None else {"any_": list(deployments)}
     for run in await client.read_flow_runs(
         flow_filter=filters.FlowFilter(name=filters.FlowFilterName(any_=[FLOW_NAME])),
@@ -88,7 +90,7 @@ async def crash_untraced(
 async def drop_missed(
     client: PrefectClient, deployments: Collection[UUID], retired: Collection[UUID]
 ) -> None:
-    """Of each schedule's overdue runs keep the latest, or none if its spec is gone."""
+    """Delete each schedule's overdue runs except the latest, or all if its spec is gone."""
     overdue = _runs(
         deployment_id={"any_": list(deployments)},
         state={"type": {"any_": ["SCHEDULED"]}},

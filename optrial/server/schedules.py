@@ -11,7 +11,7 @@ from optrial.study.spec import Schedule
 
 
 def prefect_schedule(schedule: Schedule) -> CronSchedule | IntervalSchedule:
-    """Convert a schedule.
+    """Convert a spec's schedule to Prefect's.
 
     Raises:
         InputError: Naming the key, if Prefect rejects the schedule or would never start a run.

@@ -29,7 +29,7 @@ def _require_a_spec(specs: SpecFolder) -> None:
 
 
 def _server_to_join(settings: PrefectSettings, host: str, port: int) -> Endpoint | None:
-    """A profile may hold the address of the very server that `serve` is about to start."""
+    """Return the server in Prefect's settings, unless it is the one `serve` is about to start."""
     names = () if os.environ.get("PREFECT_API_URL") else (host, "127.0.0.1", "localhost")
     return configured_server(settings, vacant=[f"http://{name}:{port}" for name in names])
 
@@ -42,7 +42,7 @@ def serve(
     dask: str | None,
     allowed_hosts: Sequence[str] = (),
 ) -> None:
-    """Runs until Ctrl-C or SIGTERM. Bad input is refused before any server is started."""
+    """Serve a folder of specs until Ctrl-C or SIGTERM. Bad input is refused before starting."""
     proxies = [host_name(name) for name in allowed_hosts]
     specs = SpecFolder(folder.resolve())
     specs.refresh()
@@ -75,7 +75,7 @@ def serve(
         }
         specs.check_schedules()
         _require_a_spec(specs)
-        if server.own:
+        if server.runs_prefect:
             to_stderr("Starting the Prefect server.")
         else:
             to_stderr(f"Joining the Prefect server at {endpoint.url}, from {endpoint.source}.")

@@ -60,7 +60,7 @@ class PrefectSettings:
 
 
 def _mentions(path: Path, word: str) -> bool:
-    """Whether the file has this word, in either case. A pipe might, and is left unread."""
+    """Whether a file has this word, in either case. A pipe is assumed to, and is left unread."""
     try:
         return path.is_fifo() or word.encode() in path.read_bytes().lower()
     except OSError:
@@ -68,7 +68,7 @@ def _mentions(path: Path, word: str) -> bool:
 
 
 def _files_may_matter() -> bool:
-    """False only if the environment alone decides which server is used, and how."""
+    """Whether a settings file could affect which server is used, or how."""
     home = Path(os.environ.get("PREFECT_HOME") or os.path.expanduser("~/.prefect"))  # noqa: PTH111 - never raises
     profiles = Path(os.environ.get("PREFECT_PROFILES_PATH") or home / "profiles.toml")
     return (

@@ -1,4 +1,4 @@
-"""The specs in the served folder, as they come, change and go."""
+"""Watching the served folder for specs that are added, changed or removed."""
 
 from contextlib import suppress
 from pathlib import Path
@@ -10,12 +10,14 @@ from optrial.text import confined, slug
 
 
 class SpecFolder:
+    """The specs in a folder, as of the last `refresh`."""
+
     def __init__(self, path: Path) -> None:
         self.path = path
         self.specs: dict[str, Spec] = {}
-        """The sound ones, by deployment name."""
+        """The valid specs, by deployment name."""
         self.broken: dict[str, str] = {}
-        """The fault of each other file."""
+        """The error in each other file, by its name."""
         self._stamps: dict[Path, tuple[int, int]] | None = None
         self._with_schedules = False
 
@@ -29,7 +31,8 @@ class SpecFolder:
         self.refresh()
 
     def refresh(self) -> bool:
-        """Whether anything changed. Each fault is reported once."""
+        """Reload the specs if any file changed, and say whether one did. Each error is shown
+        once."""
         stamps = {}
         for path in sorted(self.path.glob("*")):
             if path.suffix.lower() in (".yaml", ".yml"):

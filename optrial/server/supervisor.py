@@ -28,7 +28,7 @@ _LONGEST_PAUSE = 60
 
 
 async def _keep_up(server: Server) -> None:
-    """One that keeps dying is started ever more slowly."""
+    """Restart the server whenever it dies, with longer pauses if it keeps dying."""
     pause = 0.0
     started = time.monotonic()
     while True:
@@ -42,11 +42,11 @@ async def _keep_up(server: Server) -> None:
 
 
 async def _repeat(server: Server, *steps: Callable[[], Awaitable[None]]) -> None:
-    """Through any outage, of which it tells once."""
+    """Repeat the steps for ever. An outage of the server is reported once, and waited out."""
     failing = False
     while True:
         try:
-            if not server.own or server.listens():
+            if not server.runs_prefect or server.listens():
                 for step in steps:
                     await step()
                 failing = False
@@ -72,14 +72,14 @@ async def _supervise(server: Server, specs: SpecFolder, store: Store) -> None:
     signal.signal(signal.SIGTERM, lambda *_: signal.raise_signal(signal.SIGINT))
     runner = Runner(name=FLOW_NAME, prefetch_seconds=_EVERY, limit=AT_ONCE, pause_on_shutdown=False)
     async with get_client() as client, runner:
-        deployments = Deployments(client, store, specs, server.own)
+        deployments = Deployments(client, store, specs, server.runs_prefect)
         await deployments.follow()
         if not deployments.served:
             raise InputError("No spec could be served.")
         notice = {"url": server.endpoint.url, "pid": os.getpid()}
-        write_json(notice_path(store), notice | {"files": server.files, "own": server.own})
+        write_json(notice_path(store), notice | {"files": server.files, "own": server.runs_prefect})
         await settle_finished(client, store)
-        await crash_untraced(client, store, None if server.own else deployments.ids)
+        await crash_untraced(client, store, None if server.runs_prefect else deployments.ids)
         names = ", ".join(deployments.served)
         print(f"Serving {names}. The UI is at {server.endpoint.page}", flush=True)
         steps = (
@@ -92,4 +92,5 @@ async def _supervise(server: Server, specs: SpecFolder, store: Store) -> None:
 
 
 def supervise(server: Server, specs: SpecFolder, store: Store) -> None:
+    """Keep the server and its deployments up to date, and start due runs, until interrupted."""
     asyncio.run(_supervise(server, specs, store))

@@ -1,4 +1,4 @@
-"""What the spec's sections share."""
+"""The base class of the spec's sections, and the settings that several sections have."""
 
 from typing import Annotated, Any, Literal
 
@@ -17,10 +17,14 @@ from optrial.formulas.formula import parse_formula
 
 
 class UnknownKeyError(InputError):
+    """A section has a key that does not exist."""
+
     key = ""
 
 
 class Section(BaseModel):
+    """A mapping in a spec. It is immutable, and suggests a correction for an unknown key."""
+
     model_config = ConfigDict(
         extra="forbid",
         frozen=True,
@@ -40,12 +44,13 @@ class Section(BaseModel):
         return given
 
     def at_most_one(self, *names: str) -> None:
+        """Raise `InputError` if more than one of these keys is given."""
         given = [name for name in names if getattr(self, name) is not None]
         if len(given) > 1:
             raise InputError(f"give `{given[0]}` or `{given[1]}`, not both.")
 
     def needs(self, name: str, wanted: bool, condition: str) -> None:
-        """The key must be there if `wanted`, and absent otherwise."""
+        """Require a key to be given if `wanted`, and absent otherwise. `condition` says when."""
         if wanted != (getattr(self, name) is not None):
             raise InputError(
                 f"`{name}` {'is required' if wanted else 'goes only'} with {condition}."
@@ -115,6 +120,7 @@ class TableFile(Reading):
 
     @property
     def reading(self) -> Reading:
+        """The settings without the path."""
         return Reading.model_validate(self.model_dump(exclude={"path"}))
 
 
@@ -128,5 +134,5 @@ Source = Annotated[
 
 
 def as_list(given: str | list[str] | None) -> list[str]:
-    """For a key that takes one name or several."""
+    """Return as a list the value of a key that takes one name or several."""
     return [given] if isinstance(given, str) else list(given or ())

@@ -20,8 +20,11 @@ Settings = TypeVar("Settings", bound=Section)
 def public(
     section: type[Section],
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
-    """Words the errors for a keyword that a function lacks and for no memory, and issues its
-    result's warnings."""
+    """Decorate a public function whose keywords are the keys of `section`.
+
+    An unknown keyword or a lack of memory then gives a clear error, and the result's warnings are
+    issued as Python warnings.
+    """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         name = function.__name__

@@ -1,5 +1,7 @@
-"""YAML as people mean it: `no` and `01` are text, `1e-3` is a number, a repeated key is an
-error."""
+"""A YAML reader without the usual surprises.
+
+`no` and `01` are text, `1e-3` is a number, and a repeated key is an error.
+"""
 
 import re
 from typing import Any
@@ -17,7 +19,7 @@ _FLOAT = re.compile(r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+
 
 
 def parse_yaml(text: str, source: str) -> tuple[Any, dict[KeyPath, int]]:
-    """The data, and the line of each key."""
+    """Parse YAML, and return the data and the line of each key. `source` names it in errors."""
     try:
         depth = 0
         for event in yaml.parse(text, yaml.BaseLoader):  # before anything recurses
@@ -57,9 +59,9 @@ class _Builder:
     def build(self, node: yaml.Node, path: KeyPath) -> Any:
         self.nodes += 1
         what = f"values in {self.source} once its aliases are expanded"
-        mend = "Use fewer aliases."
-        limits.require_within(self.nodes, limits.SPEC_NODES, what, mend)
-        limits.require_within(len(path), limits.SPEC_DEPTH, f"levels in {self.source}", mend)
+        advice = "Use fewer aliases."
+        limits.require_within(self.nodes, limits.SPEC_NODES, what, advice)
+        limits.require_within(len(path), limits.SPEC_DEPTH, f"levels in {self.source}", advice)
         self.lines.setdefault(path, node.start_mark.line + 1)
         if isinstance(node, yaml.ScalarNode):
             return _scalar(node)

@@ -19,13 +19,13 @@ OTHER_COLUMNS = "*"
 
 
 def parsed(expressions: Iterable[str | None], formulas: Iterable[str | None]) -> list[Expression]:
-    """The expressions that are given, and the factors of the formulas that are."""
+    """Parse the expressions and the factors of the formulas, skipping any that are None."""
     factors = [factor for text in formulas if text for factor in parse_formula(text).factors]
     return [*(parse_expression(text) for text in expressions if text), *factors]
 
 
 def without_names(expression: Expression, names: set[str]) -> Expression:
-    """For an expression in which these names are not columns, whatever the table has."""
+    """Return the expression with these names not counted as columns, as for parameters."""
     columns = tuple("" if name in names else name for name in expression.names)
     return replace(expression, names=columns)
 
@@ -37,8 +37,11 @@ def column_roles(
     subgroups: Iterable[str] = (),
     values: Iterable[str] = (),
 ) -> dict[str, str]:
-    """`labels` are the columns of blocks, strata, clusters and arms, and `values` any that are read
-    as numbers outside the expressions."""
+    """Give each column that the spec uses its role, by the column's name.
+
+    `labels` are the columns of blocks, strata, clusters and arms, `subgroups` those of `by`, and
+    `values` any that are read as numbers outside the expressions.
+    """
     grouped = set(subgroups)
     computed = {name.casefold() for name in values}
     named = set(computed)

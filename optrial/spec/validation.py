@@ -16,11 +16,12 @@ _SHOULD_BE = "Input should be "
 def validate(
     model: type[Model], data: Any, source: str, lines: Mapping[KeyPath, int] | None = None
 ) -> Model:
+    """Validate `data` as `model`. An error names the file, line and key of up to five mistakes."""
     try:
         return model.model_validate(data)
     except ValidationError as error:
         problems: dict[KeyPath, str] = {}
-        for detail in _telling(error.errors(), data):
+        for detail in _relevant_errors(error.errors(), data):
             path, message = _explain(detail, data)
             problems.setdefault(path, message)
     messages = []
@@ -32,9 +33,12 @@ def validate(
     raise InputError("\n".join(messages))
 
 
-def _telling(details: list[Any], data: Any) -> list[Any]:
-    """Where a key takes several forms, pydantic reports on each. If the value has one of them, only
-    what is wrong within that form is true. If it has none, all the forms are named."""
+def _relevant_errors(details: list[Any], data: Any) -> list[Any]:
+    """Drop the misleading errors for a key that takes several forms.
+
+    pydantic reports on each form. If the value has one of them, only the errors within that form
+    are kept. If it has none, one error names all the forms.
+    """
     paths = [_explain(detail, data)[0] for detail in details]
     other_form = [detail["type"].endswith("_type") for detail in details]
     kept = []

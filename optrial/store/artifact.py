@@ -1,11 +1,12 @@
-"""An artifact: a folder of Parquet files and a manifest."""
+"""An artifact is the stored result of one stage: a folder of Parquet files and a manifest."""
 
 import hashlib
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -39,29 +40,34 @@ class Output:
 
 
 def digest_of(value: object) -> str:
+    """Return the SHA-256 hash of a JSON value, whatever the order of its keys."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
 def file_digest(path: Path) -> str:
+    """Return the SHA-256 hash of a file."""
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def content_of(manifest: dict[str, Any]) -> str:
+    """Hash the parts of an artifact on which later stages depend. This names its folder."""
     files = {name: digest for name, digest in manifest["files"].items() if not name.startswith("_")}
     return digest_of([files, manifest["facts"], manifest["objects"], manifest["exports"]])[:20]
 
 
 @dataclass(frozen=True)
 class Artifact:
+    """The stored result of one stage, in the folder `artifacts/KEY/CONTENT`."""
+
     path: Path
     manifest: dict[str, Any]
     part: str | None = None
-    """Set by `only`: the hash of what is left."""
+    """For an artifact narrowed by `only`, the hash of the objects that remain."""
 
     @classmethod
     def intact(cls, path: Path) -> "Artifact | None":
-        """The artifact in this folder, if every hash matches."""
+        """Open the artifact in a folder. Returns None if it is missing or any hash is wrong."""
         try:
             manifest = json.loads((path / MANIFEST).read_bytes())
             files = all(
@@ -85,14 +91,17 @@ class Artifact:
 
     @property
     def key(self) -> str:
+        """The cache key: a hash of the stage's code, settings and inputs."""
         return self.path.parent.name
 
     @property
     def content(self) -> str:
+        """The hash of the result."""
         return self.path.name
 
     def only(self, *objects: str) -> "Artifact":
-        """Just these objects. A stage that is given this stays cached when the rest changes."""
+        """Narrow to these objects, so that a stage given them stays cached when the rest
+        changes."""
         if not self.manifest:
             return self
         names = [f"{name}.arrays.parquet" for name in objects]
@@ -107,37 +116,53 @@ class Artifact:
 
     @property
     def facts(self) -> dict[str, Any]:
+        """The stage's small results, as JSON values."""
         return dict(self.manifest["facts"])
 
     @property
     def notes(self) -> dict[str, Any]:
+        """Remarks on how the result was made, on which no later stage's key depends."""
         return dict(self.manifest["notes"])
 
     @cached_property
     def loaded(self) -> dict[str, Any]:
-        """For a large object that several stages of a run load, and none changes."""
+        """A cache for large objects that several stages of a run load. None may change them."""
         return {}
 
     def has(self, name: str) -> bool:
+        """Whether it has a table or matrix of this name."""
         return f"{name}.parquet" in self.manifest["files"]
 
     def table(self, name: str) -> "pd.DataFrame":
+        """Read a table as a data frame."""
         from optrial.store.parquet import read_frame
 
         return read_frame(self.path / f"{name}.parquet")
 
     def arrow(self, name: str) -> "pa.Table":
+        """Read a table as an Arrow table."""
         import pyarrow.parquet
 
         return pyarrow.parquet.ParquetFile(self.path / f"{name}.parquet").read()
 
+    def previews(self, rows: int) -> Iterator[tuple[str, int, "pa.Table"]]:
+        """Yield each Parquet file's name, its number of rows, and up to `rows` of the first."""
+        import pyarrow as pa
+        import pyarrow.parquet
+
+        for name in self.manifest["files"]:
+            file = pyarrow.parquet.ParquetFile(self.path / name)
+            first = pa.Table.from_batches(islice(file.iter_batches(rows), 1), file.schema_arrow)
+            yield name, file.metadata.num_rows, first
+
     def matrix(self, name: str) -> "Floats":
+        """Read a symmetric matrix."""
         from optrial.store.parquet import read_matrix
 
         return read_matrix(self.path / f"{name}.parquet")
 
     def load(self, name: str, *kinds: type) -> Any:
-        """One of the stored objects, built only from the dataclasses in `kinds`."""
+        """Read a stored object. Only the dataclasses in `kinds` may occur in it."""
         from optrial.store.codec import decode
         from optrial.store.parquet import read_arrays
 

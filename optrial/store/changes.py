@@ -6,6 +6,7 @@ from typing import Any
 
 
 def differences(before: Any, after: Any, path: str = "") -> Iterator[str]:
+    """Yield a line `key: old -> new` for each value that differs between two nested mappings."""
     if isinstance(before, dict) and isinstance(after, dict):
         for key in dict.fromkeys([*before, *after]):
             yield from differences(
@@ -20,7 +21,10 @@ def differences(before: Any, after: Any, path: str = "") -> Iterator[str]:
 
 
 def causes(before: dict[str, Any], after: dict[str, Any], names: dict[str, str]) -> list[str]:
-    """Of two manifests of one stage. `names` has the later run's stages by key."""
+    """List why a stage was computed again: its changed settings, files, inputs and code.
+
+    `before` and `after` are its two manifests, and `names` has the later run's stages by key.
+    """
     if not before or not after:
         return ["its manifest is missing"]
     found = [

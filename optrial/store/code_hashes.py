@@ -1,4 +1,4 @@
-"""A module's top-level definitions: a hash of each, and the names that each uses."""
+"""Hashing each top-level definition of a module, and finding the names that it uses."""
 
 import ast
 import hashlib
@@ -12,6 +12,8 @@ EFFECTS = "<module>"
 
 
 class Definition(NamedTuple):
+    """One top-level name of a module: the hash of its syntax tree, and what it depends on."""
+
     digest: str
     uses: Sequence[str] = ()
     """Dotted names. They may go on past a definition, to one of its attributes."""
@@ -24,12 +26,13 @@ class Definition(NamedTuple):
 
 
 def hash_definitions(source: bytes, module: str, is_package: bool) -> dict[str, Definition]:
+    """Hash a module's definitions and imports, by name. Other statements come under EFFECTS."""
     package = module if is_package else module.rpartition(".")[0]
     statements: dict[str, list[ast.stmt]] = {EFFECTS: []}
     found = {}
     starred = []
     loaded = []
-    for node in _Bare().visit(ast.parse(source)).body:
+    for node in _WithoutDocs().visit(ast.parse(source)).body:
         if isinstance(node, ast.Import | ast.ImportFrom):
             for name, origin in _bindings(node, package):
                 if name == "*":
@@ -46,8 +49,9 @@ def hash_definitions(source: bytes, module: str, is_package: bool) -> dict[str, 
     return found | {EFFECTS: effects._replace(uses=[*effects.uses, *loaded], starred=starred)}
 
 
-class _Bare(ast.NodeTransformer):
-    """Removes what cannot change a result. The annotations of a class's fields can."""
+class _WithoutDocs(ast.NodeTransformer):
+    """Removes docstrings and functions' annotations. Those of fields stay, since they can
+    matter."""
 
     def visit_Expr(self, node: ast.Expr) -> ast.AST | None:
         return None if isinstance(node.value, ast.Constant) else self.generic_visit(node)

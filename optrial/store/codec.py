@@ -1,4 +1,4 @@
-"""Dataclasses as JSON and arrays. Reading builds only the classes that the caller names."""
+"""Storing dataclasses as JSON and arrays. Reading builds only the classes that the caller names."""
 
 import dataclasses
 import math
@@ -14,7 +14,7 @@ _LONG = 100_000
 
 
 def _pattern(flat: Any) -> dict[str, Any] | None:
-    """A large design is mostly 0, 1, 2, …, or one or two values over and over."""
+    """Return a rule for an array that only counts 0, 1, 2, … or repeats one or two values."""
     half = len(flat) // 2
     if (
         flat.dtype.kind == "i"
@@ -47,7 +47,8 @@ def _repeated(pattern: dict[str, Any]) -> Any:
 
 
 def encode(value: Any, path: str, arrays: dict[str, Any]) -> Any:
-    """JSON for `value`. Its arrays go to `arrays`, named by where they were."""
+    """Convert `value` to JSON. Its arrays go into `arrays`, each named by its `path` in the
+    value."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, np.ndarray):
@@ -84,7 +85,8 @@ def encode(value: Any, path: str, arrays: dict[str, Any]) -> Any:
 
 
 def decode(value: Any, arrays: Mapping[str, Any], kinds: Mapping[str, type]) -> Any:
-    """The value that `encode` wrote. `kinds` has the allowed dataclasses, by stored name."""
+    """Rebuild the value that `encode` wrote. `kinds` has the allowed dataclasses, by stored
+    name."""
     if isinstance(value, list):
         return [decode(item, arrays, kinds) for item in value]
     if not isinstance(value, dict):

@@ -1,4 +1,4 @@
-"""Removing what no kept run uses."""
+"""`optrial gc`: removing old runs, and the artifacts that no remaining run uses."""
 
 import shutil
 from collections import Counter
@@ -19,14 +19,16 @@ from optrial.store.store import Store, writing
 
 @dataclass(frozen=True)
 class Garbage:
+    """The runs and artifact folders that can be removed, and the folders' size in bytes."""
+
     runs: list[Run]
     folders: list[Path]
     size: int
 
 
 def _kept(store: Store, runs: list[Run], keep: int | None) -> list[Run]:
-    """The newest `keep` results of each name, with pinned runs, each name's assignment in the
-    field, and the combinations of a kept sweep."""
+    """Choose the runs to keep: the newest `keep` results of each name, pinned runs, each study's
+    current assignment, and the combinations of a kept sweep."""
     if keep is None:
         return runs
     seen: Counter[str] = Counter()
@@ -37,12 +39,12 @@ def _kept(store: Store, runs: list[Run], keep: int | None) -> list[Run]:
             seen[run.name] += run.status in DELIVERED
             wanted |= {run.id, *(row["run"] for row in run.result.get("sweep", []))}
     for name in seen:
-        wanted |= {run.id for run in _in_the_field(store, name)}
+        wanted |= {run.id for run in _current_assignment(store, name)}
     return [run for run in runs if run.id in wanted]
 
 
-def _in_the_field(store: Store, name: str) -> list[Run]:
-    """The latest assignment, and the runs that added waves, which can replace a lost ledger."""
+def _current_assignment(store: Store, name: str) -> list[Run]:
+    """Return the latest assignment and the runs that added waves, which can rebuild a ledger."""
     runs = [run for run in assignments(store, name) if not run.result.get("what_if")]
     real = real_assignments(store, name)
     if real and real[-1].spec.get("assign", {}).get("keep_earlier"):
@@ -57,6 +59,7 @@ def _in_the_field(store: Store, name: str) -> list[Run]:
 
 
 def collect(store: Store, keep: int | None, dry_run: bool) -> Garbage:
+    """Find what can be removed, and remove it unless `dry_run`. A `keep` of None keeps all runs."""
     if not store.root.is_dir():
         return Garbage([], [], 0)
     with store.locked("store"), writing(store.root):
@@ -68,8 +71,10 @@ def collect(store: Store, keep: int | None, dry_run: bool) -> Garbage:
 
 
 def remove_unused(store: Store) -> None:
-    """The artifacts and drafts of no run. Call this under the store's lock, when no run is
-    alive."""
+    """Remove drafts and the artifacts that no run uses.
+
+    Call this under the store's lock, when no run is in progress.
+    """
     with writing(store.root):
         _remove(store, _garbage(store, None))
 

@@ -22,7 +22,7 @@ from optrial.store.code_hashes import EFFECTS, Definition, hash_definitions
 
 @cache
 def _path(module: str) -> Path | None:
-    """The module's source, found without running it."""
+    """Find a module's source file without running it."""
     parent, _, name = module.rpartition(".")
     if parent:
         package = _path(parent)
@@ -37,10 +37,10 @@ def _path(module: str) -> Path | None:
 
 
 @cache
-def _memory() -> Path | None:
-    """Parsing every module would double the time of a cached run, so outlines are kept."""
+def _hash_cache() -> Path | None:
+    """Return the folder that caches code hashes. Parsing would double the time of a cached run."""
     digest = hashlib.sha256(Path(code_hashes.__file__).read_bytes()).hexdigest()[:16]
-    return cache_folder(f"outlines-{sys.implementation.cache_tag}-{digest}")
+    return cache_folder(f"code-hashes-{sys.implementation.cache_tag}-{digest}")
 
 
 @cache
@@ -48,7 +48,7 @@ def _definitions(module: str) -> dict[str, Definition]:
     path = _path(module)
     assert path is not None, module
     source = path.read_bytes()
-    folder = _memory()
+    folder = _hash_cache()
     kept = folder and folder / hashlib.sha256(module.encode() + source).hexdigest()[:32]
     with suppress(OSError, ValueError, TypeError):
         if kept:
@@ -62,7 +62,7 @@ def _definitions(module: str) -> dict[str, Definition]:
 
 
 def _split(dotted: str) -> tuple[str, list[str]]:
-    """The module that a dotted name is in, and the rest of the name."""
+    """Split a dotted name into its module and the rest."""
     module, *rest = dotted.split(".")
     while rest and _path(f"{module}.{rest[0]}"):
         module = f"{module}.{rest.pop(0)}"
@@ -71,7 +71,7 @@ def _split(dotted: str) -> tuple[str, list[str]]:
 
 @cache
 def fingerprint(*roots: str) -> str:
-    """`roots` are dotted names of definitions. Only their own top-level packages are followed."""
+    """Hash the definitions with these dotted names, and all that they use in their packages."""
     packages = {root.partition(".")[0] for root in roots}
     digests: dict[str, str] = {}
     waiting = list(roots)

@@ -27,7 +27,7 @@ class Migration:
 
 @dataclass(frozen=True)
 class Correction:
-    """Before `edition`, `stage` could be wrong about these `figures`."""
+    """An error in earlier releases: before `edition`, `stage` could get these `figures` wrong."""
 
     edition: int
     stage: str
@@ -36,9 +36,9 @@ class Correction:
     affects: Callable[[Arguments], bool] = lambda arguments: False
     """Whether a run is known to be affected, given its migrated arguments."""
     failures: tuple[str, ...] = ()
-    """Words of the recheck's failures that also show a run to be affected."""
+    """Phrases of a failed check that also show a run to be affected."""
     only_if_changed: bool = False
-    """Whether `affects` only says that a run may be, so that its figures must show it."""
+    """If set, a run counts as affected only when recomputing also changes one of the figures."""
 
 
 def _estimate_by_spec_keys(old: Arguments) -> Arguments:
@@ -108,97 +108,98 @@ MIGRATIONS = (
 
 CORRECTIONS = (
     Correction(
-        2,
-        "variance.estimate",
-        ("std_error", "std_errors", "interval", "variance"),
-        "missing outcomes made the variance too small",
-        _lost_outcomes,
+        edition=2,
+        stage="variance.estimate",
+        figures=("std_error", "std_errors", "interval", "variance"),
+        reason="missing outcomes made the variance too small",
+        affects=_lost_outcomes,
     ),
     Correction(
-        2,
-        "variance.estimate",
-        ("std_error", "std_errors", "interval", "variance"),
-        "intervals used the normal quantile and residuals that were inflated twice",
-        lambda arguments: arguments["variance_estimator"] == "assisted",
+        edition=2,
+        stage="variance.estimate",
+        figures=("std_error", "std_errors", "interval", "variance"),
+        reason="intervals used the normal quantile and residuals that were inflated twice",
+        affects=lambda arguments: arguments["variance_estimator"] == "assisted",
     ),
     Correction(
-        2,
-        "variance.precompute",
-        ("covariance", "probabilities", "exposures"),
-        "probabilities on a network with set counts were simulated, and are now exact",
-        _set_counts_on_a_network,
+        edition=2,
+        stage="variance.precompute",
+        figures=("covariance", "probabilities", "exposures"),
+        reason="probabilities on a network with set counts were simulated, and are now exact",
+        affects=_set_counts_on_a_network,
     ),
     Correction(
-        2,
-        "variance.simulate",
-        ("simulation",),
-        "it rehearsed the old interval, on other draws",
-        lambda arguments: True,
+        edition=2,
+        stage="variance.simulate",
+        figures=("simulation",),
+        reason="it rehearsed the old interval, on other draws",
+        affects=lambda arguments: True,
     ),
     Correction(
-        2,
-        "design.test",
-        ("status", "bound", "gap", "efficiency"),
-        "a search that began without a design could prune the optimum",
-        _began_without_a_design,
+        edition=2,
+        stage="design.test",
+        figures=("status", "bound", "gap", "efficiency"),
+        reason="a search that began without a design could prune the optimum",
+        affects=_began_without_a_design,
     ),
     Correction(
-        2,
-        "design.test",
-        ("status", "bound", "gap", "efficiency"),
-        "the tolerances for singular designs and for constraints were too loose",
+        edition=2,
+        stage="design.test",
+        figures=("status", "bound", "gap", "efficiency"),
+        reason="the tolerances for singular designs and for constraints were too loose",
         failures=("is singular", "breaks a constraint", "approximate design's bound"),
     ),
     Correction(
-        2,
-        "design.test",
-        ("bound", "gap", "efficiency", "scope", "stopped"),
-        "the bound for continuous factors covered only a grid",
-        _had_ranges,
+        edition=2,
+        stage="design.test",
+        figures=("bound", "gap", "efficiency", "scope", "stopped"),
+        reason="the bound for continuous factors covered only a grid",
+        affects=_had_ranges,
     ),
     Correction(
-        2,
-        "assign.test",
-        ("bounds",),
-        "bounds had no margin for their own rounding",
+        edition=2,
+        stage="assign.test",
+        figures=("bounds",),
+        reason="bounds had no margin for their own rounding",
         failures=("bound is really",),
     ),
     Correction(
-        3,
-        "design.test",
-        ("status", "proof", "bound", "gap", "efficiency"),
-        "the bound left out the settings next to a strict inequality",
-        _had_strict_inequality,
+        edition=3,
+        stage="design.test",
+        figures=("status", "proof", "bound", "gap", "efficiency"),
+        reason="the bound left out the settings next to a strict inequality",
+        affects=_had_strict_inequality,
     ),
     Correction(
-        3,
-        "design.test",
-        ("status", "proof", "value", "bound", "gap", "efficiency"),
-        "a run could lie outside `where` if a factor was far from 0, or its range very wide",
+        edition=3,
+        stage="design.test",
+        figures=("status", "proof", "value", "bound", "gap", "efficiency"),
+        reason="a run could lie outside `where` if a factor was far from 0, or its range very wide",
         failures=("outside the region",),
     ),
     Correction(
-        3,
-        "variance.estimate",
-        ("estimate", *_INTERVAL, "interval_method", "analysed_units", "lone_arm"),
-        "attrition and subgroups were compared across blocks, whose levels entered the estimate",
-        _had_partial_blocks,
+        edition=3,
+        stage="variance.estimate",
+        figures=("estimate", *_INTERVAL, "interval_method", "analysed_units", "lone_arm"),
+        reason="attrition and subgroups were compared across blocks, whose levels entered the"
+        " estimate",
+        affects=_had_partial_blocks,
         only_if_changed=True,
     ),
     Correction(
-        3,
-        "variance.estimate",
-        _INTERVAL,
-        "a large table of draws on a network got the interval for no interference",
-        _had_table_on_a_network,
+        edition=3,
+        stage="variance.estimate",
+        figures=_INTERVAL,
+        reason="a large table of draws on a network got the interval for no interference",
+        affects=_had_table_on_a_network,
     ),
     *(
         Correction(
-            3,
-            stage,
-            figures,
-            "under draws, strata and skewed covariates made the interval too wide",
-            _had_draws,
+            edition=3,
+            stage=stage,
+            figures=figures,
+            reason="under draws, strata and skewed covariates made the interval too wide",
+            affects=_had_draws,
             only_if_changed=True,
         )
         for stage, figures in (
@@ -211,11 +212,12 @@ CORRECTIONS = (
 
 
 def edition_of(artifact: Artifact) -> int:
+    """Return the edition of the release that wrote an artifact."""
     return int(artifact.manifest.get("edition", 1))
 
 
 def current_arguments(artifact: Artifact, inputs: Mapping[str, Artifact]) -> Arguments:
-    """What made this artifact, as today's stage takes it."""
+    """Return the arguments that made an artifact, in the form that this release's stage takes."""
     arguments = {**inputs, **artifact.manifest["parameters"]}
     for migration in MIGRATIONS:
         if _follows(migration, artifact):
@@ -224,6 +226,7 @@ def current_arguments(artifact: Artifact, inputs: Mapping[str, Artifact]) -> Arg
 
 
 def corrections_since(artifact: Artifact) -> list[Correction]:
+    """List the corrections to an artifact's stage that were made after it was written."""
     return [correction for correction in CORRECTIONS if _follows(correction, artifact)]
 
 

@@ -22,7 +22,7 @@ _COLUMN_OF = {"f": "floats", "i": "integers", "u": "integers", "b": "booleans", 
 
 
 class Rows(Protocol):
-    """A square matrix, which need not be in memory whole."""
+    """A square matrix that is read a slice of rows at a time, so it need not fit in memory."""
 
     def __len__(self) -> int: ...
 
@@ -30,7 +30,8 @@ class Rows(Protocol):
 
 
 def write_frame(frame: pd.DataFrame | pa.Table, path: Path) -> None:
-    if isinstance(frame, pa.Table):  # masses of numbers that do not repeat
+    """Write a table as Parquet, in such a way that the same cells give the same bytes."""
+    if isinstance(frame, pa.Table):  # large tables of numbers, which do not compress
         pq.write_table(
             frame,
             path,
@@ -46,6 +47,7 @@ def write_frame(frame: pd.DataFrame | pa.Table, path: Path) -> None:
 
 
 def read_frame(path: Path) -> pd.DataFrame:
+    """Read a Parquet table. Boolean and 8-bit columns with missing values keep their type."""
     table = pq.ParquetFile(path).read()
     frame = table.to_pandas()
     for name, column in zip(table.column_names, table.columns, strict=True):
@@ -55,7 +57,8 @@ def read_frame(path: Path) -> pd.DataFrame:
 
 
 def write_matrix(matrix: Rows, path: Path) -> None:
-    """The upper triangle's non-zero entries, as `row`, `col`, `value`."""
+    """Write the non-zero entries of a symmetric matrix's upper triangle as `row`, `col`,
+    `value`."""
     columns = [("row", pa.int32()), ("col", pa.int32()), ("value", pa.float64())]
     schema = pa.schema(columns, {"size": str(len(matrix))})
     step = max(_CHUNK // len(matrix), 1)
@@ -76,6 +79,7 @@ def write_matrix(matrix: Rows, path: Path) -> None:
 
 
 def read_matrix(path: Path) -> Floats:
+    """Read the symmetric matrix that `write_matrix` wrote."""
     file = pq.ParquetFile(path)
     matrix = np.zeros((int(file.schema_arrow.metadata[b"size"]),) * 2)
     for batch in file.iter_batches(_CHUNK):
@@ -85,7 +89,7 @@ def read_matrix(path: Path) -> Floats:
 
 
 def write_arrays(arrays: Mapping[str, Any], path: Path) -> None:
-    """One row for each piece of each flattened array, in the list column of its type."""
+    """Write named flat arrays to one file. Each row holds a piece, in the column for its type."""
     pieces = [
         (name, values[start : start + _CHUNK])
         for name, values in arrays.items()
@@ -94,15 +98,16 @@ def write_arrays(arrays: Mapping[str, Any], path: Path) -> None:
     columns = {"name": pa.array([name for name, _ in pieces])}
     for column, kind in _LISTS.items():
         cells = [piece if _COLUMN_OF[piece.dtype.kind] == column else None for _, piece in pieces]
-        own = [pa.array(piece, kind) for piece in cells if piece is not None]
+        lists = [pa.array(piece, kind) for piece in cells if piece is not None]
         ends = np.cumsum([0, *(0 if piece is None else len(piece) for piece in cells)])
         columns[column] = pa.LargeListArray.from_arrays(
-            ends, pa.concat_arrays(own or [pa.array([], kind)])
+            ends, pa.concat_arrays(lists or [pa.array([], kind)])
         )
     pq.write_table(pa.table(columns), path)
 
 
 def read_arrays(path: Path) -> dict[str, Any]:
+    """Read the flat arrays that `write_arrays` wrote, by name."""
     pieces: dict[str, list[Any]] = {}
     for batch in pq.ParquetFile(path).iter_batches(4):
         for row, name in enumerate(batch["name"].to_pylist()):

@@ -16,10 +16,13 @@ from optrial.store.artifact import MANIFEST, Artifact
 from optrial.store.store import FORMAT, Store, write_json, writing
 
 DELIVERED = ("completed", "interrupted")
+"""The statuses of a run that gave a result."""
 
 
 @dataclass
 class StageRecord:
+    """One stage of a run: which artifact it gave, and how long that took."""
+
     name: str
     key: str
     content: str
@@ -27,15 +30,22 @@ class StageRecord:
     seconds: float
     pinned: bool = False
 
+    @property
+    def status(self) -> str:
+        """How the run got this stage's result: `pinned`, `cached` or `computed`."""
+        return "pinned" if self.pinned else "cached" if self.cached else "computed"
+
 
 @dataclass
 class Run:
+    """The record of one run, which is stored as `runs/ID.json`."""
+
     id: str
     name: str
     started: str
     spec: dict[str, Any]
     status: str = "running"
-    """Then completed, interrupted or failed. A killed run stays `running` on disk."""
+    """`running`, then `completed`, `interrupted` or `failed`. A killed run stays `running`."""
     stages: list[StageRecord] = field(default_factory=list)
     result: dict[str, Any] = field(default_factory=dict)
     error: str | None = None
@@ -43,13 +53,14 @@ class Run:
     out: str | None = None
     """The results folder, relative to the store."""
     ledger: str | None = None
-    """Likewise the ledger that has its assignment."""
+    """The folder of the ledger that has its assignment, relative to the store."""
     entries: int = 0
     """How many entries that ledger then had."""
     erased: str | None = None
-    """The digest of the erased people whose data its artifacts do not have."""
+    """The digest of the set of erased people whose data are absent from its artifacts."""
 
     def artifact(self, store: Store, stage: StageRecord) -> Artifact:
+        """Open one stage's artifact. A missing or damaged one raises `OptrialError`."""
         if found := Artifact.intact(store.folder(stage.key, stage.content)):
             return found
         raise OptrialError(
@@ -58,19 +69,26 @@ class Run:
         )
 
     def artifacts(self, store: Store) -> dict[str, Artifact]:
+        """Open the artifacts of all stages, by the stage's name."""
         return {stage.name: self.artifact(store, stage) for stage in self.stages}
 
 
 def save_run(store: Store, run: Run) -> None:
+    """Write a run's record to the store."""
     with writing(store.root):
         write_json(store.root / "runs" / f"{run.id}.json", asdict(run))
 
 
 @contextmanager
 def recording(store: Store, name: str, spec: dict[str, Any]) -> Iterator[Run]:
-    """A new run's record, which is saved however the run ends."""
+    """Start a new run's record, and save it however the run ends."""
     now = datetime.now(UTC)
-    run = Run(f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}", name, now.isoformat(), spec)
+    run = Run(
+        id=f"{now:%Y%m%d-%H%M%S}-{secrets.token_hex(3)}",
+        name=name,
+        started=now.isoformat(),
+        spec=spec,
+    )
     with ExitStack() as stack:
         with store.locked("store"):  # so that no run starts while `gc` is removing things
             stack.enter_context(store.locked(f"run-{run.id}"))
@@ -87,6 +105,7 @@ def recording(store: Store, name: str, spec: dict[str, Any]) -> Iterator[Run]:
 
 
 def is_alive(store: Store, run: Run) -> bool:
+    """Whether a run is in progress, which its process shows by holding a lock."""
     path = store.root / "locks" / f"run-{run.id}.lock"
     if run.status != "running" or not path.exists():
         return False
@@ -98,7 +117,7 @@ def is_alive(store: Store, run: Run) -> bool:
 
 
 def require_none_alive(store: Store) -> None:
-    """Call this under the store's lock, which keeps new runs from starting."""
+    """Raise if any run is in progress. Hold the store's lock, so that none can start."""
     if busy := [run.id for run in all_runs(store) if is_alive(store, run)]:
         raise OptrialError(f"Run {busy[0]} is in progress. Try again when it has ended.")
 
@@ -113,13 +132,13 @@ def _read(store: Store, run_id: str) -> Run:
 
 
 def all_runs(store: Store) -> list[Run]:
-    """Oldest first."""
+    """Read all run records, oldest first."""
     runs = [_read(store, path.stem) for path in (store.root / "runs").glob("[0-9]*.json")]
     return sorted(runs, key=lambda run: run.started)
 
 
 def find_run(store: Store, wanted: str) -> Run:
-    """By its id, any unique part of it, or `latest`."""
+    """Find a run by its id, by any unique part of that, or as `latest`."""
     if wanted == "latest":
         ids = [run.id for run in all_runs(store)[-1:]]
     else:
@@ -133,46 +152,58 @@ def find_run(store: Store, wanted: str) -> Run:
 
 
 def pin(store: Store, run: Run) -> None:
+    """Mark a run as pinned, so that `gc` keeps it."""
     with writing(store.root):
         (store.root / "pins" / run.id).touch()
 
 
 def is_pinned(store: Store, run: Run) -> bool:
+    """Whether some spec has pinned this run."""
     return (store.root / "pins" / run.id).exists()
 
 
 def assignments(store: Store, name: str) -> list[Run]:
-    """The runs of this name that delivered an assignment, oldest first."""
+    """List the runs of this name that gave an assignment, oldest first."""
     runs = [run for run in all_runs(store) if run.name == name and run.status in DELIVERED]
     return [run for run in runs if "assign" in run.result]
 
 
 def real_assignments(store: Store, name: str) -> list[Run]:
-    """Without what-ifs, and runs that only repeated a pinned one."""
+    """List `assignments`, without what-ifs and runs that only repeated a pinned one."""
     runs = [run for run in assignments(store, name) if not run.result.get("what_if")]
     return [run for run in runs if not run.spec.get("pin", {}).get("assign")]
 
 
 def manifest_of(store: Store, stage: StageRecord) -> dict[str, Any]:
-    """Unverified, and empty if it cannot be read: `verify` is for that."""
+    """Read a stage's manifest without checking its hashes. It is empty if it cannot be read."""
     try:
         return dict(json.loads((store.folder(stage.key, stage.content) / MANIFEST).read_bytes()))
     except (OSError, ValueError):
         return {}
 
 
+def input_names(store: Store, run: Run, stage: StageRecord) -> list[str]:
+    """Name what a stage was computed from: other stages of the run, and any file that it read.
+
+    An input that is not among the run's stages is named by its key.
+    """
+    if not (manifest := manifest_of(store, stage)):
+        return ["(missing)"]
+    names = {other.key: other.name for other in run.stages}
+    parents = manifest.get("inputs", {}).values()
+    inputs = [names.get(parent["key"], parent["key"]) for parent in parents]
+    if file := manifest.get("parameters", {}).get("file"):
+        inputs.append(f"{manifest['notes']['name']} (sha256 {file['sha256'][:12]})")
+    return list(dict.fromkeys(inputs))
+
+
 def recent_runs(store: Store) -> Iterator[Run]:
-    """The last hundred, oldest first. A damaged record is passed over."""
+    """Yield the last hundred runs, oldest first. A damaged record is skipped."""
     for path in sorted((store.root / "runs").glob("[0-9]*.json"))[-100:]:
         with suppress(OptrialError, OSError):
             yield _read(store, path.stem)
 
 
-def recent_manifests(store: Store, stage: str) -> list[dict[str, Any]]:
-    records = {s.key: s for run in recent_runs(store) for s in run.stages if s.name == stage}
-    return [manifest_of(store, record) for record in records.values()]
-
-
 def is_redacted(store: Store, run: Run) -> bool:
-    """Whether an erasure took data out of its artifacts, so that nothing can be made from them."""
+    """Whether an erasure removed data from a run's artifacts, so that they cannot be reused."""
     return any(manifest_of(store, stage).get("redacted") for stage in run.stages)

@@ -32,11 +32,12 @@ def writing(place: Path) -> Iterator[None]:
 
 
 def write_json(path: Path, value: object) -> None:
+    """Write a JSON file atomically."""
     write_bytes(path, json.dumps(value, indent=1, allow_nan=False).encode())
 
 
 def write_bytes(path: Path, content: bytes) -> None:
-    """Replace the file in one step."""
+    """Write a file atomically: a crash leaves either the old content or the new."""
     draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with draft.open("wb") as file:
@@ -50,7 +51,7 @@ def write_bytes(path: Path, content: bytes) -> None:
 
 @dataclass(frozen=True)
 class Store:
-    """`artifacts/KEY/CONTENT/` holds one result of one stage, and `runs/ID.json` one run.
+    """The folder of cached stages (`artifacts/KEY/CONTENT/`) and run records (`runs/ID.json`).
 
     A key can have several contents: a refreshed stage does not replace what an earlier run used.
     """
@@ -59,6 +60,7 @@ class Store:
 
     @classmethod
     def open(cls, root: Path, create: bool = True) -> "Store":
+        """Open a store, creating its folders if `create`. One of a newer format is refused."""
         store = cls(root.resolve())
         marker = root / "format.json"
         if marker.is_file():
@@ -83,7 +85,7 @@ class Store:
 
     @contextmanager
     def locked(self, name: str) -> Iterator[None]:
-        """An operating-system lock, which a killed process gives up."""
+        """Hold a named file lock, which the operating system releases if the process dies."""
         lock = FileLock(self.root / "locks" / f"{name}.lock")
         with writing(self.root):
             lock.acquire()
@@ -93,10 +95,12 @@ class Store:
             lock.release()
 
     def folder(self, key: str, content: str) -> Path:
+        """Return the path of an artifact."""
         return self.root / "artifacts" / key / content
 
     def find(self, key: str, on_damage: Callable[[], None]) -> Artifact | None:
-        """The newest complete artifact under this key, unless it is damaged or missing."""
+        """Look up the newest complete artifact under a key, and call `on_damage` if it is
+        damaged."""
         pointer = self.root / "artifacts" / key / "current.json"
         try:
             found = Artifact.intact(self.folder(key, json.loads(pointer.read_bytes())["content"]))
@@ -109,7 +113,7 @@ class Store:
         return found
 
     def take(self, artifact: Artifact) -> Artifact:
-        """A copy here of another store's artifact. No lookup finds it."""
+        """Copy another store's artifact into this one. It does not enter the cache for `find`."""
         folder = self.folder(artifact.key, artifact.content)
         if artifact.path == folder or Artifact.intact(folder):
             return Artifact(folder, artifact.manifest)
@@ -126,7 +130,10 @@ class Store:
         return Artifact(folder, artifact.manifest)
 
     def add(self, key: str, output: Output, header: dict[str, Any], complete: bool) -> Artifact:
-        """Call this under the key's lock. An incomplete artifact is kept, but never found."""
+        """Write a stage's output as an artifact. Call this under the key's lock.
+
+        An incomplete one, from an interrupted stage, is stored but never returned by `find`.
+        """
         draft = self.root / "drafts" / key
         with writing(self.root):
             try:

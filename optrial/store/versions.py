@@ -14,6 +14,7 @@ _PACKAGES = (
 
 @cache
 def installed_versions() -> dict[str, str]:
+    """Return the versions of Python and of the numerical packages that are installed."""
     found = {"python": platform.python_version()}
     for name in _PACKAGES:
         with suppress(PackageNotFoundError):
@@ -22,7 +23,7 @@ def installed_versions() -> dict[str, str]:
 
 
 def merged_versions(stages: Iterable[Mapping[str, str]]) -> dict[str, str]:
-    """Where stages were computed under different versions, all of them: "2.1.0, 2.3.1"."""
+    """Merge the stages' versions. Where they differ all are listed, as in "2.1.0, 2.3.1"."""
     found: dict[str, dict[str, None]] = {}
     for versions in stages:
         for name, number in versions.items():

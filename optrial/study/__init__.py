@@ -1,1 +1,1 @@
-"""What spans the parts: the whole spec, the summary and the report's page."""
+"""What covers design, assignment and variance together: the spec, the summary and the report."""

@@ -1,4 +1,4 @@
-"""Reading a spec, and changing its keys."""
+"""Loading a spec from a file or a mapping, and overriding its settings."""
 
 import copy
 import itertools
@@ -20,7 +20,11 @@ from optrial.text import decode, read_file
 
 @dataclass(frozen=True)
 class Spec:
-    """A spec's data, and where it came from. Its paths are relative to `folder`."""
+    """A spec as it was loaded: its raw data, and where it came from.
+
+    Paths in the data are relative to `folder`. `source` names it in messages, and `lines` has the
+    line of each key.
+    """
 
     data: dict[str, Any]
     folder: Path
@@ -36,18 +40,21 @@ class Spec:
 
     @cached_property
     def study(self) -> Study:
+        """The validated settings. A mistake in them raises `InputError` on first use."""
         return validate(Study, self.data, self.source, self.lines)
 
     @property
     def name(self) -> str:
+        """The run's name: the spec's `name`, or else the stem of its file."""
         return str(self.data.get("name") or Path(self.source).stem)
 
     @property
     def study_name(self) -> str:
+        """The name of the study, which all combinations of a sweep share."""
         return self.swept_from or self.name
 
     def changed(self, changes: Mapping[str, Any]) -> "Spec":
-        """With new values for dotted keys like `design.runs`. None removes a key."""
+        """Return a copy with new values for dotted keys like `design.runs`. None removes a key."""
         data = copy.deepcopy(self.data)
         lines = dict(self.lines)
         for key, value in changes.items():
@@ -58,6 +65,7 @@ class Spec:
         return replace(self, data=data, lines=lines, what_if=self.what_if or bool(changes))
 
     def combinations(self) -> list[dict[str, Any]]:
+        """List the settings of each run of the sweep. Without a sweep there is one, empty."""
         sweep = self.study.sweep
         return [
             dict(zip(sweep, values, strict=True)) for values in itertools.product(*sweep.values())
@@ -65,26 +73,32 @@ class Spec:
 
 
 def load_spec(path: Path) -> Spec:
+    """Read a YAML spec. Its settings are validated when `Spec.study` is first used."""
     text, encoding, guessed = decode(read_file(path, limits.SPEC_BYTES), path.name)
     data, lines = parse_yaml(text.replace("\xa0", " "), path.name)  # as pasted from a web page
     if not isinstance(data, dict):
         raise InputError(f"{path.name} must be a mapping with `design`, `assign` or `variance`.")
-    doubt = (
+    warning = (
         f"{path.name} is not Unicode, and was read as {encoding}. Save it as UTF-8 if names look"
         " wrong."
     )
     return Spec(
-        data, path.resolve().parent, path.name, lines, (doubt,) if guessed else (), file=path.name
+        data=data,
+        folder=path.resolve().parent,
+        source=path.name,
+        lines=lines,
+        warnings=(warning,) if guessed else (),
+        file=path.name,
     )
 
 
 def spec_from_mapping(data: Mapping[str, Any]) -> Spec:
-    """Paths are relative to the working folder."""
+    """Make a spec from a Python mapping. Its paths are relative to the working folder."""
     return Spec(_plain(dict(data)), Path.cwd())
 
 
 def _plain(data: Any) -> Any:
-    """A copy that a run record can hold: paths become text, and NumPy's values Python's."""
+    """Copy the data as plain JSON values: paths become text, and NumPy's numbers Python's."""
 
     def convert(value: Any) -> Any:
         return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
@@ -98,7 +112,7 @@ def _plain(data: Any) -> Any:
 
 
 def parse_changes(settings: Iterable[str]) -> dict[str, Any]:
-    """From texts like `design.runs=8`. The value is YAML."""
+    """Parse settings like `design.runs=8` into a mapping. Each value is read as YAML."""
     changes = {}
     for setting in settings:
         key, equals, value = setting.partition("=")

@@ -16,8 +16,8 @@ def render_page(
     sections: list[str],
     inputs: list[dict[str, Any]],
 ) -> str:
-    """`sections` are finished HTML; `inputs` say how each file was read."""
-    if "block_sizes" in spec.get("assign", {}):  # recruiters read the report, and could count
+    """Render report.html. `sections` are finished HTML, and `inputs` say how each file was read."""
+    if "block_sizes" in spec.get("assign", {}):  # they would let recruiters predict arms
         spec = {**spec, "assign": spec["assign"] | {"block_sizes": "concealed"}}
     text = yaml.safe_dump(dict(spec), sort_keys=False, allow_unicode=True, default_flow_style=False)
     return template(Path(__file__).with_name("page.html")).render(

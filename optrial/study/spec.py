@@ -1,4 +1,4 @@
-"""A whole spec."""
+"""The model of a whole spec, and the checks that span its sections."""
 
 import math
 from typing import Any, Self
@@ -82,7 +82,8 @@ class Study(Section):
 
     @property
     def analysis(self) -> VarianceSpec | None:
-        """The `variance` section, with what it takes from `assign` if it analyses its draws."""
+        """The `variance` section, with `id` and `planning` from `assign` if it analyses that
+        assignment."""
         variance = self.variance
         assign = self.assign
         if not variance or not assign or variance.randomization:

@@ -1,4 +1,4 @@
-"""A whole run in plain words."""
+"""The summary of a run, which the terminal, the report and the web interface all show."""
 
 from collections.abc import Mapping
 
@@ -9,21 +9,24 @@ from optrial.variance.wording import variance_sentences
 
 
 def answers(result: Result) -> dict[str, list[str]]:
-    """The sentences for each part that a run has."""
+    """Return the summary's sentences for each part of a run. Any caution comes first."""
     parts = {"design": design_sentences, "assign": assign_sentences, "variance": variance_sentences}
     found = {}
-    if doubts := caution_sentences(result.get("variance") or result.get("assign", {})):
-        found["caution"] = doubts
-    if "assign" in result and "variance" in result:  # the analysis knows the estimator too
+    if cautions := caution_sentences(result.get("variance") or result.get("assign", {})):
+        found["caution"] = cautions
+    if "assign" in result and "variance" in result:  # both have a power analysis; show the latter
         result = {**result, "assign": {**result["assign"], "forecast": None}}
     found |= {part: words(result[part]) for part, words in parts.items() if part in result}
     if rows := result.get("sweep"):
         failed = sum(bool(row["error"]) for row in rows)
-        found["sweep"] = [f"{len(rows) - failed} of {len(rows)} combinations gave a result."]
+        found["sweep"] = [
+            f"{len(rows) - failed} of {len(rows)} combinations of settings gave a result."
+        ]
     return found
 
 
 def summary_text(sentences: Mapping[str, list[str]]) -> str:
+    """Lay the sentences out for the terminal, with each part's name in the left margin."""
     return "\n".join(
         f"{part if line == 0 else '':<10}{sentence}"
         for part, lines in sentences.items()

@@ -17,7 +17,7 @@ _PLOTTED = (
 
 
 def sweep_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
-    """One row a combination: its settings, its main figures, and its error if it failed."""
+    """Tabulate a sweep. Each row has a combination's settings, main figures and any error."""
     settings = pd.DataFrame([row["settings"] for row in rows])
     settings = settings.astype({name: "str" for name in settings if settings[name].dtype == object})
     figures = pd.DataFrame([row["figures"] for row in rows], index=settings.index)
@@ -28,6 +28,7 @@ def sweep_table(rows: list[dict[str, Any]]) -> pd.DataFrame:
 
 
 def sweep_section(table: pd.DataFrame, keys: list[str]) -> Section:
+    """Build the section: the table, and a plot of each main figure against the swept `keys`."""
     section = Section("sweep", "Sweep: the combinations side by side")
     shown = table if table["error"].notna().any() else table.drop(columns="error")
     shown = pd.concat([pd.Series(range(1, len(table) + 1), name="folder"), shown], axis=1)

@@ -7,8 +7,10 @@ from optrial.errors import InputError
 
 
 def as_frame(data: object, name: str) -> tuple[pd.DataFrame, str]:
-    """A frame, and the model that takes it as it is: an array's columns, or a frame's and an
-    intercept."""
+    """Convert data to a frame, and return it with a formula for all its columns.
+
+    The formula has an intercept if the data were a frame, and none if they were an array.
+    """
     if isinstance(data, pd.DataFrame):
         return data, " + ".join(["1", *(f"`{column}`" for column in data.columns)])
     try:

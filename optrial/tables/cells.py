@@ -1,4 +1,4 @@
-"""Questions about a whole column of text that cost far less than a regular expression per cell."""
+"""Fast tests and edits of whole columns of text, which work on Arrow's bytes where they can."""
 
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
@@ -26,23 +26,26 @@ class Chunk(NamedTuple):
     present: Bools
 
     def first_bytes(self) -> NDArray[np.uint8]:
-        """Meaningless for an empty cell."""
+        """Return each cell's first byte, which is arbitrary for an empty cell."""
         if not len(self.content):
             return np.zeros(len(self.present), dtype=np.uint8)
         return self.content.take(self.offsets[:-1], mode="clip")
 
     def all_digits(self) -> Bools:
+        """Mark the cells that consist of digits."""
         if not (self.content - ord("0") > 9).any():  # bytes below "0" wrap around
             return (self.offsets[1:] > self.offsets[:-1]) & self.present
         return _bools(pc.ascii_is_decimal(self.array()))
 
     def array(self) -> pa.Array:
+        """Return the cells as an Arrow array, without copying their text."""
         parts = np.packbits(self.present, bitorder="little"), self.offsets, self.content
         buffers = [pa.py_buffer(part) for part in parts]
         return pa.Array.from_buffers(pa.large_string(), len(self.present), buffers)
 
 
 def as_arrow(cells: pd.Series) -> pa.ChunkedArray:
+    """Return a column of text as an Arrow array."""
     array = pa.array(cells.array, pa.large_string())
     return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
 
@@ -56,7 +59,7 @@ def _bools(answers: pa.Array | pa.ChunkedArray) -> Bools:
 
 
 def chunks(cells: pd.Series) -> Iterator[Chunk]:
-    """At least one, so that there is always something to concatenate."""
+    """Yield a column's chunks. There is at least one, so results can always be concatenated."""
     if not len(cells):
         yield Chunk(np.zeros(0, np.uint8), np.zeros(1, np.int64), np.zeros(0, bool))
     for array in filter(len, as_arrow(cells).chunks):
@@ -70,24 +73,24 @@ def chunks(cells: pd.Series) -> Iterator[Chunk]:
 
 
 def may_contain(cells: pd.Series, characters: str) -> bool:
-    """False only if no cell has any of the characters."""
+    """Whether any cell may have one of the characters. False is certain, but True is not."""
     contents = (chunk.content.tobytes() for chunk in chunks(cells))
     return any(one.encode() in content for content in contents for one in characters)
 
 
 def surely_only(cells: pd.Series, alphabet: bytes) -> bool:
-    """True only if every cell is spelled from this ASCII alphabet."""
+    """Whether all cells use only this ASCII alphabet. True is certain, but False is not."""
     return not any(chunk.content.tobytes().translate(None, alphabet) for chunk in chunks(cells))
 
 
 def byte_lengths(cells: pd.Series) -> Ints:
-    """0 for a missing cell."""
+    """Return each cell's length in bytes, which is 0 if it is missing."""
     lengths = np.concatenate([np.diff(chunk.offsets) for chunk in chunks(cells)])
     return lengths * cells.notna().to_numpy() if cells.hasnans else lengths
 
 
 def starting_with(cells: pd.Series, alphabet: bytes) -> Bools:
-    """The cells whose first byte is one of these."""
+    """Mark the cells whose first byte is one of these."""
     table = np.bincount(np.frombuffer(alphabet, np.uint8), minlength=256).astype(bool).tobytes()
     return np.concatenate(
         [
@@ -100,11 +103,12 @@ def starting_with(cells: pd.Series, alphabet: bytes) -> Bools:
 
 
 def all_digits(cells: pd.Series) -> Bools:
+    """Mark the cells that consist of digits."""
     return np.concatenate([chunk.all_digits() for chunk in chunks(cells)])
 
 
 def matching(cells: pd.Series, pattern: str, among: Bools | None = None) -> Bools:
-    """The cells, `among` those marked, that match in full."""
+    """Mark the cells that match a regular expression in full, testing only those in `among`."""
     array = as_arrow(cells)
     if among is None or among.all():
         return _matching(array, pattern)
@@ -128,7 +132,7 @@ def _repetitive(array: pa.ChunkedArray) -> bool:
 
 
 def rewritten(cells: pd.Series, chosen: Bools, change: Callable[[str], str]) -> pd.Series:
-    """With `change` applied to the `chosen` cells, once for each distinct one."""
+    """Apply `change` to the `chosen` cells, calling it once for each distinct one."""
     if not chosen.any():
         return cells
     codes, distinct = pd.factorize(cells[chosen])
@@ -140,7 +144,7 @@ def rewritten(cells: pd.Series, chosen: Bools, change: Callable[[str], str]) -> 
 
 
 def replaced(cells: pd.Series, chosen: Bools, new: pd.Series) -> pd.Series:
-    """`new` has one cell for each that is `chosen`."""
+    """Replace the `chosen` cells by those of `new`, in order."""
     array = pc.replace_with_mask(
         as_arrow(cells).combine_chunks(), pa.array(chosen), as_arrow(new).combine_chunks()
     )
@@ -148,7 +152,7 @@ def replaced(cells: pd.Series, chosen: Bools, new: pd.Series) -> pd.Series:
 
 
 def only(cells: pd.Series, kept: Bools) -> pd.Series:
-    """`cells.where(kept)`, without copying the text."""
+    """Make all but the `kept` cells missing, without copying the text."""
     if kept.all():
         return cells
     arrays = []
@@ -161,6 +165,7 @@ def only(cells: pd.Series, kept: Bools) -> pd.Series:
 
 
 def commas_as_points(cells: pd.Series) -> pd.Series:
+    """Replace every comma by a point."""
     table = bytes.maketrans(b",", b".")
     arrays = []
     for chunk in chunks(cells):

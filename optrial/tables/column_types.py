@@ -56,11 +56,14 @@ class _Column:
 def typed_table(
     cells: Cells, source: str, reading: Reading, roles: Roles
 ) -> tuple[Table, dict[str, Any], dict[str, str]]:
-    """The table, a record of its types, and the columns that earlier releases read otherwise, each
-    with the reason."""
+    """Give each column its type, and return the table with two records.
+
+    The first has the types and the decimal mark. The second names the columns that earlier releases
+    read differently, each with the reason.
+    """
     if not len(cells.frame) or not cells.names:
         raise InputError(f"{source} has no rows of data.")
-    wishes = _wishes(cells.names, source, reading, roles)
+    wishes = _wanted_types(cells.names, source, reading, roles)
     columns = [_prepared(cells, place, wishes) for place in range(len(cells.names))]
     usual_mark = _usual_mark(columns, cells.separator)
     repeats = Counter(cells.names)
@@ -105,8 +108,8 @@ def typed_table(
     return table, record, corrected
 
 
-def _wishes(names: list[str], source: str, reading: Reading, roles: Roles) -> dict[str, str]:
-    """By folded name. The user's `types` come before the roles."""
+def _wanted_types(names: list[str], source: str, reading: Reading, roles: Roles) -> dict[str, str]:
+    """Return each column's wanted type or role, by folded name. `types` overrides the roles."""
     for name in reading.types:
         if fold(name) not in map(fold, names):
             raise InputError(f"`types`: {source} has no column `{name}`. {suggestion(name, names)}")
@@ -204,7 +207,7 @@ def _keeps_ids(values: pd.Series, typed: Typed) -> bool:
 
 
 def _correction(given: pd.Series, found: Typed) -> str | None:
-    """How reading this column has been corrected. `ledger/rereading.py` lets that move nobody."""
+    """Say how earlier releases misread this column, if they did. See `ledger/rereading.py`."""
     if is_short_float(given):
         return "single-precision numbers are now read as they are shown"
     if has_long_integers(given) and not fits_int64(given):

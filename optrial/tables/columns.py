@@ -32,7 +32,7 @@ _MISSING_INITIALS = "".join(word[0] + word[0].upper() for word in _MISSING).enco
 
 @dataclass(frozen=True)
 class Typed:
-    """A column with a `problem` stays text, and the problem is raised if it is used."""
+    """A column with its type. One with a `problem` stays text, and raises it only when used."""
 
     values: pd.Series
     kind: str
@@ -45,8 +45,11 @@ class Typed:
 
 
 class TextColumn:
-    """`wanted` is number, category or date from the user, `id` or `label` from the spec, or
-    None."""
+    """A column of text whose type is to be inferred.
+
+    `wanted` is `number`, `category` or `date` from the user, `id` or `label` from the column's
+    role, or None.
+    """
 
     def __init__(
         self,
@@ -128,16 +131,18 @@ class TextColumn:
     def typed(
         self, given_mark: str | None, usual_mark: str | None, day_first: bool | None
     ) -> Typed:
-        """`usual_mark` is the decimal mark that the rest of the file points to."""
+        """Convert the cells to their type. `usual_mark` is the decimal mark of the other
+        columns."""
         found = self._error_cells() or self._by_kind(given_mark, usual_mark, day_first)
         return replace(found, unavailable=self.unavailable)
 
     def as_labels(self) -> Typed:
-        """As categories, whatever most cells look like."""
+        """Convert the cells to categories, whatever most of them look like."""
         return replace(self._error_cells() or self._as_categories(), unavailable=self.unavailable)
 
     def as_numerals(self, numbers: Typed, mark: str) -> Typed:
-        """For numbers that name groups: as text, if a number would spell some label otherwise."""
+        """Keep numbers that name groups as text, if converting would change a label such as
+        1.10."""
         labels = as_text(self.cells)
         first = ~labels.duplicated() & self.present
         if labels[first].equals(as_text(numbers.values[first])):
@@ -146,7 +151,9 @@ class TextColumn:
         notice = None
         if len(twins):
             notice = kept_apart(self.name, twins)
-        return Typed(labels, "category", None, notice, mark, self.unavailable)
+        return Typed(
+            labels, "category", notice=notice, numeral_mark=mark, unavailable=self.unavailable
+        )
 
     def merges_labels(self, numbers: Typed) -> bool:
         """Whether cells such as 1.1 and 1.10 became one number, in a column of few values."""
@@ -182,7 +189,7 @@ class TextColumn:
         return self._as_dates(day_first) if self.kind == "date" else self._as_categories()
 
     def decimal_mark(self, given: str | None, usual: str | None) -> str | None:
-        """For numbers: the user's mark, or the one that most cells insist on, or the file's."""
+        """Choose the decimal mark: the user's, the one that most cells require, or the file's."""
         numbers = self.numbers
         assert numbers is not None
         insisted = max(

@@ -23,17 +23,18 @@ _CLEAR = (
 
 
 class AmbiguousDateError(ValueError):
-    pass
+    """Nothing shows whether the day or the month comes first. Its argument is an example."""
 
 
 def look_like_dates(cells: pd.Series) -> Bools:
+    """Mark the cells that are written like a date."""
     if not may_contain(cells, string.digits):
         return np.zeros(len(cells), dtype=bool)
     return matching(cells, f"{_NUMERIC}|{_CLEAR}", ~starting_with(cells, _NO_MONTHS_INITIALS))
 
 
 def parse_dates(cells: pd.Series, day_first: bool | None) -> pd.Series:
-    """NaT where a cell is no date. Times with an offset become UTC."""
+    """Parse dates, with NaT where a cell is not one. Times with an offset become UTC."""
     codes, distinct = pd.factorize(cells)
     texts = pd.Series(distinct, dtype="str")
     texts = texts[look_like_dates(texts)]

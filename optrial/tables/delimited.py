@@ -18,6 +18,7 @@ from optrial.tables.cells import may_contain
 from optrial.tables.grid import Grid
 from optrial.tables.regular import NO_SEPARATOR, regular_grid
 from optrial.tables.table import Warn
+from optrial.tables.write import unguarded
 from optrial.text import decode
 
 _SEPARATORS = {"tab": "\t", ";": ";", ",": ",", "|": "|"}
@@ -29,7 +30,10 @@ _MARGIN = 50
 def read_delimited(
     raw: bytes, source: str, reading: Reading, warn: Warn, edges: bool = False
 ) -> tuple[Grid, dict[str, Any]]:
-    """A list of `edges` may also be divided by spaces, and may start with comment lines."""
+    """Split a text file into cells, and also return its detected encoding and separator.
+
+    A list of `edges` may also be divided by spaces, and may start with comment lines.
+    """
     text, encoding, guessed = decode(raw, source, reading.encoding)
     if guessed and (sample := re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)):
         warn(
@@ -68,10 +72,10 @@ def _with_line_feeds(text: str) -> str:
 
 
 def _unguarded(cells: pd.Series) -> pd.Series:
-    """Without the apostrophe that keeps a spreadsheet from running a cell."""
+    """Remove the apostrophe that keeps a spreadsheet from running a cell as a formula."""
     if not may_contain(cells, "'") or not cells.str.startswith("'").any():
         return cells
-    return cells.str.replace(r"^'('*[=+@\t\r-])", r"\1", regex=True)
+    return unguarded(cells)
 
 
 def _reader(text: str, separator: str, strict: bool) -> Any:
@@ -79,7 +83,7 @@ def _reader(text: str, separator: str, strict: bool) -> Any:
 
 
 def _detect_separator(sample: str) -> str:
-    """The one that cuts the most rows, and a row of names above them, into equally many cells."""
+    """Choose the separator that splits the header and the most rows into equally many cells."""
     best = "none"
     most = 0.0
     for name, separator in _SEPARATORS.items():
@@ -159,9 +163,9 @@ def _grid_by_row(text: str, separator: str, source: str) -> Grid:
             ) from None
         if not rows:
             break
-        mend = "Check `separator`."
+        advice = "Check `separator`."
         limits.require_within(
-            max(widths[-len(rows) :]), limits.TABLE_COLUMNS, f"columns in {source}", mend
+            max(widths[-len(rows) :]), limits.TABLE_COLUMNS, f"columns in {source}", advice
         )
         columns = itertools.zip_longest(*rows, fillvalue="")
         chunks.append(

@@ -13,21 +13,22 @@ _HEADINGS = (ENDS, ("from", "to"))
 
 
 def heading_of(names: list[str]) -> tuple[str, str] | None:
+    """Return the pair of edge columns among these names, `source, target` or `from, to`, if any."""
     folded = set(map(fold, names))
     return next((heading for heading in _HEADINGS if set(heading) <= folded), None)
 
 
 def named_ends(names: list[str], unnamed: bool) -> list[str]:
-    """With the ends called `source` and `target`. Two `unnamed` columns are taken in order."""
+    """Rename the edge columns to `source` and `target`. Two `unnamed` ones are taken in order."""
     if heading := heading_of(names):
         return [dict(zip(heading, ENDS, strict=True)).get(fold(name), name) for name in names]
     return list(ENDS) if unnamed and len(names) == 2 else names
 
 
 def headed(grid: Grid) -> Grid:
-    """A grid of two columns that has no usual heading gets one, as line 0.
+    """Add the heading `source, target`, as line 0, to a grid of two columns that lacks one.
 
-    So its first line is an edge. If it was really another heading, its words are unknown ids.
+    Its first line then counts as an edge. An unusual heading is later refused as unknown ids.
     """
     cells = grid.cells
     if any(heading_of(list(row)) for row in cells.head(50).to_numpy()):

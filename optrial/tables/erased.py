@@ -15,7 +15,10 @@ from optrial.tables.table import Table, as_text, as_typed, fold, row_listing, ti
 
 
 def without_erased(cells: Cells, source: str, wanted: Suppression) -> Cells:
-    """Before the columns get their types, so that no message or remark quotes an erased cell."""
+    """Drop the rows of erased people, or give them pseudonyms if `wanted.rename`.
+
+    This comes before the columns get their types, so that no message quotes an erased cell.
+    """
     places = [k for k, name in enumerate(cells.names) if fold(name) in map(fold, wanted.columns)]
     if len(places) < len(wanted.columns):
         raise InputError(
@@ -34,7 +37,7 @@ def without_erased(cells: Cells, source: str, wanted: Suppression) -> Cells:
             kept &= ~erased
         if wanted.only is not None:
             kept &= as_text(ids.map(tidy, na_action="ignore")).isin(wanted.only).to_numpy()
-    codes = {name: own[kept].reset_index(drop=True) for name, own in cells.codes.items()}
+    codes = {name: numbers[kept].reset_index(drop=True) for name, numbers in cells.codes.items()}
     frame = frame[kept].reset_index(drop=True)
     return replace(cells, frame=frame, lines=cells.lines[kept], codes=codes)
 
@@ -52,7 +55,7 @@ def _refuse_rewritten(ids: pd.Series, lines: np.ndarray, source: str, wanted: Su
 
 
 def with_stand_ins(table: Table, wanted: Suppression) -> Table:
-    """With a row for each pseudonym, which has only what the randomization needs."""
+    """Add a row for each pseudonym, with only the values that the randomization needs."""
     if not wanted.stand_ins:
         return table
     id_name = table.find(wanted.columns[0], "id")
@@ -71,7 +74,7 @@ def with_stand_ins(table: Table, wanted: Suppression) -> Table:
 
 
 def _like(column: pd.Series, texts: pd.Series) -> pd.Series:
-    """The texts, in the column's type."""
+    """Convert texts to the type of `column`."""
     types = pd.api.types
     truths = texts.str.lower().map({"true": 1, "yes": 1, "false": 0, "no": 0})
     if types.is_bool_dtype(column):

@@ -28,7 +28,7 @@ Place = tuple[int, int]
 
 
 def error_cells(archive: zipfile.ZipFile, sheet: str) -> dict[Place, str] | None:
-    """Each such cell with its error. None if the workbook is not an xlsx file."""
+    """Return the error in each such cell of a sheet, or None if the file is not xlsx."""
     if "xl/workbook.xml" not in archive.namelist():
         return None
     workbook = ElementTree.fromstring(archive.read("xl/workbook.xml"))

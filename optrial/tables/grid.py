@@ -32,6 +32,8 @@ class Grid:
 
 @dataclass(frozen=True)
 class LocatedTable:
+    """The table within a grid: its column names, its cells, and each row's line in the file."""
+
     names: list[str]
     body: pd.DataFrame
     lines: Ints
@@ -41,12 +43,14 @@ class LocatedTable:
 
 
 class NoRowsError(InputError):
+    """A file has no data below its header."""
+
     names: list[str]
     """The cells of its only row."""
 
 
 def filled_cells(cells: pd.DataFrame) -> Bools:
-    """Which cells have more than spaces."""
+    """Mark the cells that have more than spaces."""
     columns = [_filled(cells[column]) for column in cells]
     return np.array(columns, dtype=bool).T.reshape(cells.shape)
 
@@ -60,6 +64,7 @@ def _filled(cells: pd.Series) -> Bools:
 def find_table(
     grid: Grid, source: str, reading: Reading, warn: Warn, may_have_units: bool
 ) -> LocatedTable:
+    """Find the header and the rows of data, skipping titles, a row of units and empty margins."""
     filled = filled_cells(grid.cells)
     rows = np.flatnonzero(filled.any(axis=1)) if filled.size else np.zeros(0, dtype=np.int64)
     if len(rows) < 2 and grid.errors:
@@ -89,12 +94,10 @@ def find_table(
         )
     names = [tidy(cell) for cell in grid.cells.iloc[header]]
     unbroken = rows[-1] - rows[0] + 1 == len(rows)  # a slice copies nothing
-    body = grid.cells.iloc[slice(rows[0], rows[-1] + 1) if unbroken else rows].reset_index(
-        drop=True
-    )
-    if (grid.widths[rows] == grid.widths[header] + 1).all() and filled[
-        rows, grid.widths[header]
-    ].any():
+    body = grid.cells.iloc[slice(rows[0], rows[-1] + 1) if unbroken else rows]
+    body = body.reset_index(drop=True)
+    width = grid.widths[header]
+    if (grid.widths[rows] == width + 1).all() and filled[rows, width].any():
         if not _counts_rows(body[0]):
             raise InputError(
                 f"{source}: every row has one cell more than the header. Name that column; or, if "
@@ -105,7 +108,7 @@ def find_table(
     if not names[used[0]] and _counts_rows(body[used[0]]):
         used = used[1:]
     for k in used[1:]:
-        if not names[k] and k >= grid.widths[header]:
+        if not names[k] and k >= width:
             raise InputError(
                 f"{source}: row {grid.lines[rows[filled[rows, k].argmax()]]} has more cells than"
                 " the header. Put quotes around cells that contain the separator, or check"
@@ -118,7 +121,13 @@ def find_table(
             "`skip_footer: 1` to leave it out, or `skip_footer: 0` if it is data."
         )
     names = [names[k] or f"column {k + 1}" for k in used]
-    located = LocatedTable(names, body[used], grid.lines[rows], int(grid.lines[header]), units_row)
+    located = LocatedTable(
+        names=names,
+        body=body[used],
+        lines=grid.lines[rows],
+        header_row=int(grid.lines[header]),
+        units_row=units_row,
+    )
     _restore_errors(located, grid, source, warn)
     return located
 
@@ -136,9 +145,9 @@ def _restore_errors(located: LocatedTable, grid: Grid, source: str, warn: Warn) 
         return
     errors = pd.Series(grid.errors, dtype="str")
     lines = errors.index.get_level_values(0) + 1
-    for column, own in errors.groupby(level=1):
+    for column, in_column in errors.groupby(level=1):
         if column in located.body.columns:
-            texts = own.droplevel(1).reindex(located.lines - 1).reset_index(drop=True)
+            texts = in_column.droplevel(1).reindex(located.lines - 1).reset_index(drop=True)
             located.body[column] = texts.fillna(located.body[column])
     skipped = ~lines.isin(located.lines) & (lines >= located.header_row)
     if skipped.any():

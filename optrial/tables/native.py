@@ -17,7 +17,7 @@ _CONVERSION_ERRORS = (ValueError, TypeError, OverflowError, pa.ArrowException)
 
 
 def read_parquet(raw: bytes, source: str) -> pd.DataFrame:
-    """With its index, if pandas saved one."""
+    """Read a Parquet file as a data frame, with its index if pandas saved one."""
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
@@ -47,7 +47,7 @@ def _converted(column: pa.ChunkedArray) -> pd.Series:
 
 
 def with_index_as_columns(frame: pd.DataFrame) -> pd.DataFrame:
-    """Each named level of the index becomes a column, unless a column has that name."""
+    """Turn each named level of the index into a column, unless a column has that name."""
     names = list(frame.index.names)
     levels = [name for name in names if name is not None and name not in frame.columns]
     places = [names.index(name) for name in dict.fromkeys(levels)]
@@ -61,7 +61,7 @@ def is_short_float(values: pd.Series) -> bool:
 
 
 def as_shown(values: pd.Series) -> pd.Series:
-    """Short floats as they are displayed and were typed: 0.2, not 0.20000000298."""
+    """Convert short floats to the doubles that they display as: 0.2, not 0.20000000298."""
     if not is_short_float(values):
         return values
     short = values.to_numpy(getattr(values.dtype, "numpy_dtype", values.dtype), na_value=np.nan)
@@ -79,12 +79,12 @@ def has_long_integers(values: pd.Series) -> bool:
 
 
 def fits_int64(values: pd.Series) -> bool:
-    """For integers: whether they have no gap, and none is too large."""
+    """Whether a column of integers has no missing value, and none too large for int64."""
     return not values.hasnans and int(values.max()) <= np.iinfo(np.int64).max
 
 
 def native_column(values: pd.Series, wanted: str | None) -> Typed | None:
-    """The column under the type that it came with, or None if it is to be read as text."""
+    """Keep the type that a column came with, or return None if it is to be read as text."""
     types = pd.api.types
     if wanted not in (None, "number", "date"):
         return None
@@ -109,7 +109,7 @@ def native_column(values: pd.Series, wanted: str | None) -> Typed | None:
 
 
 def cells_as_text(values: pd.Series) -> tuple[pd.Series, str | None]:
-    """The cells as they would be typed, and the trouble with them if they are not text at all."""
+    """Convert cells to text, and also return a complaint if they are neither text nor numbers."""
     try:
         return as_typed(values), None
     except _CONVERSION_ERRORS:

@@ -60,12 +60,12 @@ def _plain_fits(chunk: Chunk) -> Bools:
     place = np.asarray(pc.find_substring(chunk.array(), mark).fill_null(-1))
     marked = place > signed
     content[(starts + place)[marked]] = ord("0")
-    own = chunk._replace(content=content).all_digits()
+    fits = chunk._replace(content=content).all_digits()
     # To the other grammar, the mark can only divide thousands.
-    grouped = own & marked & (lengths - place == 4) & (place - signed <= 3)
+    grouped = fits & marked & (lengths - place == 4) & (place - signed <= 3)
     grouped[grouped] = chunk.content[starts[grouped] + signed[grouped]] != ord("0")
-    other = (own & ~marked) | grouped
-    return np.array([own, other] if mark == "." else [other, own])
+    other = (fits & ~marked) | grouped
+    return np.array([fits, other] if mark == "." else [other, fits])
 
 
 def _undecorated(cells: pd.Series) -> pd.Series:
@@ -85,8 +85,11 @@ def _all_whole(numbers: pd.Series) -> bool:
 
 @dataclass(frozen=True)
 class NumberCells:
-    """A column's cells without their signs of currency and per cent, and which decimal marks
-    fit."""
+    """A column scanned for numbers.
+
+    `bare` has the cells without currency and per cent signs, and `fits` marks for each decimal mark
+    the cells that are numbers under it.
+    """
 
     bare: pd.Series
     percent: Bools
@@ -94,7 +97,7 @@ class NumberCells:
 
     @classmethod
     def scan(cls, cells: pd.Series) -> "NumberCells":
-        """Cheap tests settle most cells, and only the rest meet the whole grammar."""
+        """Scan a column of text. Quick tests settle most cells, and a full pattern the rest."""
         plain = np.concatenate([_plain_fits(chunk) for chunk in chunks(cells)], axis=1)
         fits = {".": plain[0], ",": plain[1]}
         rest = cells.notna().to_numpy() & ~plain.any(axis=0)
@@ -115,11 +118,12 @@ class NumberCells:
 
     @property
     def numeric(self) -> Bools:
+        """The cells that are numbers under either decimal mark."""
         return self.fits["."] | self.fits[","]
 
     @property
     def marks(self) -> set[str]:
-        """The decimal marks that some cell insists on."""
+        """The decimal marks that some cell requires, since it is no number under the other."""
         return {mark for mark, other in (".,", ",.") if (self.fits[mark] & ~self.fits[other]).any()}
 
     @property
@@ -128,7 +132,7 @@ class NumberCells:
         return matching(self.bare, ".*[.,].*", self.fits["."] & self.fits[","])
 
     def values(self, mark: str) -> pd.Series:
-        """Whole numbers if every cell is one."""
+        """Parse the cells with this decimal mark, as integers if every cell is one."""
         separator = "," if mark == "." else "."
         plain = only(self.bare, self.fits[mark])
         if may_contain(plain, f" '’{separator}+"):

@@ -30,7 +30,7 @@ def names_groups(column: str) -> bool:
 
 
 def repeated_people(table: Table, groups: Collection[str | None]) -> str | None:
-    """A column that seems to name people and has some twice, unless it is one of the `groups`."""
+    """Find a column that seems to hold people's ids and has repeats, other than the `groups`."""
     declared = {fold(name) for name in groups if name}
     once = ~pd.Index(table.lines).duplicated()  # a design may have replicated its rows
     for name, values in table.frame.items():

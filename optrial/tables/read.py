@@ -1,4 +1,4 @@
-"""The one reader for every table."""
+"""Reading a table from a CSV, Excel, Parquet or Stata file, or from a data frame."""
 
 import struct
 from dataclasses import replace
@@ -29,9 +29,10 @@ def read_table(
     warn: Warn,
     erased: Suppression | None = None,
 ) -> tuple[Table, dict[str, Any]]:
-    """The table, and a record of how it was read. The format is told from the content.
+    """Read a table from a file's bytes, and also return a record of how it was read.
 
-    The record's `corrected` has the columns that earlier releases read otherwise, with the reason.
+    The format is detected from the content, and `source` names the file in messages. The record's
+    `corrected` has the columns that earlier releases read differently, with the reason.
     """
     edges = _is_edge_list(roles)
     if raw.startswith((b"PAR1", b"<stata_dta>")) or source.lower().endswith(".dta"):
@@ -51,7 +52,7 @@ def read_table(
 
 
 def frame_table(frame: pd.DataFrame, name: str, roles: Roles) -> Table:
-    """A data frame from Python, under the same rules as a file."""
+    """Convert a data frame to a table, under the same rules as a file."""
     if not isinstance(frame, pd.DataFrame):
         raise InputError(f"`{name}` must be a pandas data frame, not {type(frame).__name__}.")
     frame = with_index_as_columns(frame)
@@ -94,7 +95,13 @@ def _read_text(raw: bytes, source: str, reading: Reading, edges: bool, warn: War
     if located.units_row:
         how["units_row"] = located.units_row
         corrected[OTHER_COLUMNS] = "a row of units of measurement is now skipped"
-    cells = Cells(located.body, located.names, located.lines, how.get("separator"), from_workbook)
+    cells = Cells(
+        frame=located.body,
+        names=located.names,
+        lines=located.lines,
+        separator=how.get("separator"),
+        from_workbook=from_workbook,
+    )
     return cells, how, corrected
 
 

@@ -20,7 +20,7 @@ _BLOCK_BYTES_PER_COLUMN = 1 << 15
 
 
 def regular_grid(text: str, separator: str) -> Grid | None:
-    """One row for each line, or None if the lines are irregular. `text` ends with a line feed."""
+    """Parse lines that end in a line feed into a grid, or return None if they are irregular."""
     if separator == NO_SEPARATOR:
         if _STAND_IN in text:
             return None

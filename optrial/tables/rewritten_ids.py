@@ -20,8 +20,10 @@ _WRITTEN_DATE = re.compile(
 
 
 def loose_form(name: str) -> str:
-    """What is left of an id whichever way a spreadsheet saves it: 0007 and 7 share it, as do 1e5
-    and 100000, or 3-4, MAR4 and 2024-03-04."""
+    """Reduce an id to a form that does not depend on how a spreadsheet saves it.
+
+    0007 and 7 have the same form, as do 1e5 and 100000, or 3-4, MAR4 and 2024-03-04.
+    """
     if (number := _number(name)) is not None:
         return f"{number:.14e}"  # a spreadsheet keeps 15 digits
     return _day_and_month(name) or name
@@ -70,7 +72,7 @@ def is_as_spreadsheets_write(name: str) -> bool:
 def rewritten(
     new: Iterable[str], known: Iterable[str], gone: set[str]
 ) -> Iterator[tuple[str, str]]:
-    """Each new id that may be a known one in another form, with that one.
+    """Yield each new id that may be a known one in another form, paired with the known one.
 
     While the known id is still in the table, the new one must be what a spreadsheet would make of
     it: 0007 beside 7 is another person. If it is `gone`, padding with zeros counts too, and so do

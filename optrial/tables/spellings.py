@@ -22,7 +22,7 @@ def _bare(levels: pd.Series) -> pd.Series:
 
 
 def confusable(levels: pd.Series) -> Bools:
-    """Which of these distinct levels differ from another only in case, or look like another."""
+    """Mark the distinct levels that differ from another only in case, or look like another."""
     found = np.zeros(len(levels), dtype=bool)
     lower = levels.str.lower()
     bare = _bare(levels)
@@ -34,7 +34,7 @@ def confusable(levels: pd.Series) -> Bools:
 
 
 def lookalikes(levels: Iterable[str]) -> str | None:
-    """A notice about levels that differ only by trailing punctuation or by full-width letters."""
+    """Word a notice of levels that differ only in final punctuation or full-width letters."""
     distinct = pd.Series(levels, dtype="str").drop_duplicates()
     bare = _bare(distinct)
     twins = bare.duplicated(keep=False) & (bare != "")

@@ -23,6 +23,7 @@ class Labelled:
 
 
 def read_stata(raw: bytes) -> Labelled:
+    """Read a Stata file. Labelled values appear as their labels, and `codes` keeps the numbers."""
     with warnings.catch_warnings(action="ignore"):
         frame = _with_labels(raw)
         names = list(frame.select_dtypes("category"))

@@ -1,4 +1,4 @@
-"""Whom a table is to be read without, as the stage that reads it is told."""
+"""The instructions that tell a stage which erased people to leave out of a table."""
 
 import json
 from dataclasses import asdict, dataclass, field
@@ -8,9 +8,11 @@ from optrial.tables.pseudonyms import ErasedPerson
 
 @dataclass(frozen=True)
 class Suppression:
+    """The erased people to leave out of a table, and how."""
+
     people: list[ErasedPerson]
     columns: list[str]
-    """Those that hold ids."""
+    """The columns that hold ids."""
     others: list[str] = field(default_factory=list)
     """Enrolled people whose ids only look like an erased one's."""
     stand_ins: dict[str, dict[str, str]] = field(default_factory=dict)
@@ -21,10 +23,11 @@ class Suppression:
     """If given, the rows of all other ids are left out too."""
 
     def encoded(self) -> bytes:
-        """A stage's manifest keeps only the hash of bytes."""
+        """Encode it as bytes, of which a stage's manifest stores only the hash."""
         return json.dumps(asdict(self)).encode()
 
     @classmethod
     def decoded(cls, content: bytes) -> "Suppression":
+        """Rebuild what `encoded` wrote."""
         fields = json.loads(content)
         return cls(**fields | {"people": [ErasedPerson(**one) for one in fields["people"]]})

@@ -1,4 +1,4 @@
-"""A user's table. A column's trouble is raised only when that column is used."""
+"""A user's table, with typed columns. A problem in a column is raised only when it is used."""
 
 import re
 import unicodedata
@@ -21,22 +21,23 @@ _ARMS = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
 
 
 def tidy(text: str) -> str:
-    """Without stray or invisible spaces, and with accents in one form."""
+    """Remove stray and invisible spaces, and normalise accents."""
     visible = text.replace("\u200b", "").replace("\ufeff", "")
     return " ".join(unicodedata.normalize("NFC", visible).split())
 
 
 def fold(text: str) -> str:
+    """Tidy a name and lower its case, for comparing it with others."""
     return tidy(text).casefold()
 
 
 def label_key(text: str) -> str:
-    """For matching a label that the spec gives. As in a table, 7.0 is 7."""
+    """Normalise a label for matching. Case is ignored, and 7.0 equals 7."""
     return re.sub(r"^(-?[0-9]+)\.0+$", r"\1", fold(text))
 
 
 def as_text(column: pd.Series) -> pd.Series:
-    """Values as they would be typed, so that 7, 7.0 and "7" agree. Missing stays missing."""
+    """Convert values to text so that 7, 7.0 and "7" agree. Missing values stay missing."""
     if pd.api.types.is_datetime64_any_dtype(column):
         return column.astype("str").where(column.notna())
     if isinstance(column.dtype, np.dtype) and column.dtype.kind == "i" and column.dtype.isnative:
@@ -49,17 +50,17 @@ def as_text(column: pd.Series) -> pd.Series:
 
 
 def as_typed(column: pd.Series) -> pd.Series:
-    """Text exactly as it is, and other values as they would be typed."""
+    """Convert values to text as `as_text` does, but leave a column of text exactly as it is."""
     return column if isinstance(column.dtype, pd.StringDtype) else as_text(column)
 
 
 def row_listing(lines: Ints) -> str:
-    """Such as "rows 3, 8", for a message."""
+    """List line numbers for a message, as in "rows 3, 8"."""
     return f"{'row' if len(lines) == 1 else 'rows'} {listing(lines)}"
 
 
 def kept_apart(column: str, labels: pd.Series) -> str:
-    """The notice for labels that differ as text but not as numbers."""
+    """Word the notice for labels that differ as text but not as numbers."""
     return (
         f"it names groups, so the labels {listing(sorted(labels))} were kept apart, though some are"
         f" the same number. If it holds quantities, set `types: {{{column}: number}}`."
@@ -68,7 +69,7 @@ def kept_apart(column: str, labels: pd.Series) -> str:
 
 @dataclass(frozen=True)
 class Table:
-    """Columns are numbers, booleans, dates or text. `lines` has each row's number in the file.
+    """A table of numbers, booleans, dates and text. `lines` has each row's line in the file.
 
     `codes` has, for each Stata column that is labelled, the number behind each label.
     `numerals` has the decimal mark of each column of labels that are numbers too, but that a
@@ -90,7 +91,7 @@ class Table:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Table":
-        """For a frame whose columns already have those types."""
+        """Wrap a data frame whose columns already have those types."""
         return cls(frame.reset_index(drop=True), name, np.arange(1, len(frame) + 1))
 
     def __len__(self) -> int:
@@ -103,15 +104,17 @@ class Table:
         return np.asarray(self.lines < 0)
 
     def rows(self, chosen: Ints | Bools) -> "Table":
+        """Return a table of the chosen rows."""
         return replace(
             self, frame=self.frame.iloc[chosen].reset_index(drop=True), lines=self.lines[chosen]
         )
 
     def place(self, marked: Any) -> str:
-        """Where the marked rows are, for a message."""
+        """Say for a message where the marked rows are, as in "rows 3, 8 of units.csv"."""
         return f"{row_listing(self.lines[np.asarray(marked, dtype=bool)])} of {self.name}"
 
     def lookup(self, name: str) -> str | None:
+        """Find a column by name, ignoring case and spacing. Returns None if there is none."""
         if name in self.frame.columns:
             return name
         matches = [column for column in self.frame.columns if fold(column) == fold(name)]
@@ -122,7 +125,7 @@ class Table:
         return str(matches[0]) if matches else None
 
     def find(self, name: str, key: str) -> str:
-        """The column's own name. `key` is the setting that asks for it."""
+        """Find a column as `lookup` does, or raise an error that names the setting `key`."""
         if (found := self.lookup(name)) is None:
             raise InputError(
                 f"`{key}`: {self.name} has no column `{name}`."
@@ -131,6 +134,10 @@ class Table:
         return found
 
     def column(self, name: str, key: str, warn: Warn, complete: bool = True) -> pd.Series:
+        """Return a column for the setting `key`, raising its problem and giving its warnings.
+
+        If `complete`, a missing value is an error too.
+        """
         found = self.find(name, key)
         if found in self.problems:
             raise InputError(f"{self.name}, column `{found}`: {self.problems[found]}")
@@ -150,7 +157,7 @@ class Table:
             )
 
     def quantities(self, column: pd.Series) -> pd.Series:
-        """One of this table's columns, or a part of it, with numerals as their numbers."""
+        """Convert a column of numeric labels to numbers. Any other is returned as it is."""
         if column.name not in self.numerals:
             return column
         cells = column.reset_index(drop=True)
@@ -158,8 +165,10 @@ class Table:
         return numbers.set_axis(column.index).rename(column.name)
 
     def as_labels(self, name: str, key: str, warn: Warn) -> pd.Series:
-        """A column that is to name groups: as it was typed, wherever its type would lose a label.
-        Values may be missing."""
+        """Return a column that names groups, as it was typed if its type would merge labels.
+
+        Values may be missing.
+        """
         found = self.find(name, key)
         if found not in self.spellings:
             return self.column(name, key, warn, complete=False)
@@ -172,7 +181,7 @@ class Table:
         return labels.fillna(as_text(column)).rename(found)
 
     def equal_numerals(self, column: pd.Series) -> list[str]:
-        """Labels of the column that are one and the same number, such as 1.1 and 1.10."""
+        """List labels in the column that are the same number, such as 1.1 and 1.10."""
         if column.name not in self.numerals:
             return []
         labels = column.dropna().drop_duplicates()
@@ -199,6 +208,7 @@ class Table:
         return Table(frame, self.name, self.lines)
 
     def numbers(self, name: str, key: str, warn: Warn, complete: bool = True) -> Floats:
+        """Return a numeric column as floats. Missing values are NaN, or an error if `complete`."""
         values = self.quantities(self._decoded(name, key).column(name, key, warn, complete))
         if not pd.api.types.is_numeric_dtype(values):
             wrong = values.notna() & pd.to_numeric(values, errors="coerce").isna()
@@ -210,7 +220,7 @@ class Table:
         return np.asarray(values.to_numpy(dtype=float, na_value=np.nan))
 
     def outcomes(self, name: str, key: str, warn: Warn) -> Floats:
-        """Numbers, or yes/no and true/false as 1/0; NaN where missing."""
+        """Return outcomes as floats, with yes/no and true/false as 1/0, and NaN where missing."""
         values = self._decoded(name, key).frame[self.find(name, key)].dropna()
         if isinstance(values.dtype, pd.StringDtype):
             words = values.str.lower().isin(["yes", "no", "true", "false"])
@@ -221,10 +231,11 @@ class Table:
         return self.numbers(name, key, warn, complete=False)
 
     def labels(self, name: str, key: str, warn: Warn) -> list[str]:
+        """Return a column without missing values as text."""
         return list(as_text(self.column(name, key, warn)).tolist())
 
     def arms_named(self, name: str, key: str, arms: list[str] | None, warn: Warn) -> Floats:
-        """Each row's place in `arms`, or 1 or 0 if they have no names; NaN where empty."""
+        """Return each row's index in `arms`, or 1 or 0 if they have no names; NaN where empty."""
         if arms is None:
             return self.arms(name, key, warn, complete=False)
         codes, texts = pd.factorize(as_text(self.column(name, key, warn, complete=False)))
@@ -240,7 +251,7 @@ class Table:
         return np.asarray(np.array([*places, np.nan])[codes])
 
     def arms(self, name: str, key: str, warn: Warn, complete: bool = True) -> Floats:
-        """1 or 0 from 1/0, true/false or yes/no, in any mixture; NaN where empty."""
+        """Read 1/0, true/false and yes/no, in any mixture, as 1 or 0; NaN where empty."""
         column = self._decoded(name, key).frame[self.find(name, key)]
         if column.dtype == "int64" and column.between(0, 1).all():
             return np.asarray(column.to_numpy(dtype=float))

@@ -1,4 +1,4 @@
-"""A label that is probably another, mistyped."""
+"""Detecting a label that is probably a typing error for another."""
 
 import re
 from collections.abc import Iterable
@@ -8,20 +8,23 @@ from optrial.tables.table import fold
 
 
 def likely_typo_of(name: str, others: Iterable[str]) -> str | None:
-    """The first of the others from which `name` differs as a slip of the hand would."""
-    return next((other for other in others if other != name and _is_slip(name, other)), None)
+    """Return the first of the others of which `name` could be a mistyping, if any."""
+    return next((other for other in others if other != name and _is_typo(name, other)), None)
 
 
-def _is_slip(first: str, second: str) -> bool:
-    """Names that differ in a number or in a code letter, as `dose 10` or `drug B` do, are meant to
-    differ. So are `treated` and `untreated`."""
+def _is_typo(first: str, second: str) -> bool:
+    """Whether two names differ by a likely typing error.
+
+    Names that differ in a number or a code letter, like `dose 10` or `drug B`, are meant to differ.
+    So are `treated` and `untreated`.
+    """
     words = [
         re.findall(r"[^\W\d_]+|\d+(?:[.,]\d+)?|[+<>]|-$", fold(name)) for name in (first, second)
     ]
     one, two = map("".join, words)
     if one == two:
         return True
-    codes = [[word for word in own if len(word) < 3 or word[0].isdigit()] for own in words]
+    codes = [[word for word in parts if len(word) < 3 or word[0].isdigit()] for parts in words]
     longest = max(len(one), len(two))
     if codes[0] != codes[1] or longest < 4:
         return False

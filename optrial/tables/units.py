@@ -20,7 +20,7 @@ from optrial.tables.table import Table, Warn, as_text, as_typed, fold, label_key
 def id_column(
     table: Table, named: str | None, key: str, groups: Collection[str | None] = ()
 ) -> str | None:
-    """The column that names the units, or None if they go by row number.
+    """Return the column that identifies the units, or None if they go by row number.
 
     A column called `id` names them, unless it repeats with good reason: it is one of the `groups`,
     such as clusters, or a design has replicated its rows.
@@ -35,31 +35,34 @@ def id_column(
 
 
 def unit_ids(table: Table, column: str | None, key: str, warn: Warn) -> list[str]:
-    """Exactly as typed. `column` comes from `id_column`."""
+    """Return the units' ids as typed, and refuse missing or repeated ones.
+
+    `column` comes from `id_column`. If it is None, the ids are the row numbers from 0.
+    """
     limits.require_within(
         len(table), limits.UNITS, f"units in {table.name}", "Split them into batches."
     )
     if column is None:
         return [str(row) for row in range(len(table))]
     ids = as_typed(table.column(column, key, warn, complete=False))
-    mend = (
+    advice = (
         f"If `{column}` does not name the units, set `{key}` to a column that does, or rename it."
     )
     if ids.isna().any():
-        raise InputError(f"`{key}`: the id is missing in {table.place(ids.isna())}. {mend}")
+        raise InputError(f"`{key}`: the id is missing in {table.place(ids.isna())}. {advice}")
     keys = as_text(ids)
     if (repeated := keys.duplicated()).any():
         first = keys[repeated].iloc[0]
         raise InputError(
             f"`{key}`: the id {first!r} is a duplicate, in {table.place(keys == first)}. Ids must"
-            f" be unique. {mend}"
+            f" be unique. {advice}"
         )
     return list(ids.tolist())
 
 
 @dataclass(frozen=True)
 class RowNumbers(Sequence[str]):
-    """The ids of units that have none. A million strings would take longer than their analysis."""
+    """The ids "0", "1", … of units that have none, made on demand to save time."""
 
     size: int
 
@@ -75,12 +78,12 @@ class RowNumbers(Sequence[str]):
 
 
 def id_index(ids: Iterable[str]) -> pd.Index:
-    """For matching ids. 7 and 7.0 match, since many programs save the one as the other."""
+    """Index ids for matching. 7 and 7.0 match, since many programs save one as the other."""
     return pd.Index(as_text(pd.Series(list(ids), dtype="str")))
 
 
 def positions(ids: Sequence[str], table: Table, column: str, key: str, warn: Warn) -> Ints:
-    """Which unit each row of `table` refers to."""
+    """Return the index in `ids` of the unit that each row of `table` names in `column`."""
     given = as_text(table.column(column, key, warn))
     found = np.asarray(id_index(ids).get_indexer(given))
     if (unknown := found < 0).any():
@@ -117,8 +120,10 @@ def warn_of_row_numbers(units: Table, joined: Table, columns: Iterable[str], war
 def grouping(
     table: Table, columns: str | list[str] | None, key: str, warn: Warn
 ) -> tuple[Ints, list[str]] | None:
-    """Each row's group, numbered in order of appearance, and the groups' names. The name of a
-    group on several columns joins their values with slashes."""
+    """Return each row's group, numbered in order of appearance, and the groups' names.
+
+    The name of a group on several columns joins their values with slashes.
+    """
     if columns is None:
         return None
     texts = [as_text(table.column(name, key, warn)) for name in as_list(columns)]
@@ -134,6 +139,7 @@ def grouping(
 
 
 def counts_by_name(given: Mapping[str, int], names: list[str], key: str, noun: str) -> Ints:
+    """Order the `given` counts as in `names`. They must name every group, and no other."""
     counts = {label_key(name): count for name, count in given.items()}
     if odd := counts.keys() ^ set(map(label_key, names)):
         raise InputError(
@@ -143,7 +149,7 @@ def counts_by_name(given: Mapping[str, int], names: list[str], key: str, noun: s
 
 
 def per_group(values: np.ndarray, group: Ints, table: Table, what: str) -> np.ndarray:
-    """The one value that each group's rows share. `what` words the rule for the error."""
+    """Return each group's value, which all its rows must share. `what` starts the error."""
     first = np.unique(group, return_index=True)[1]
     if (odd := values != values[first][group]).any():
         raise InputError(f"{what}, but it does not in {table.place(group == group[odd.argmax()])}.")
@@ -167,6 +173,7 @@ class Enrolment:
 
     @property
     def present_ids(self) -> Sequence[str]:
+        """The ids of the units that are in the experiment."""
         return self.ids if self.present.all() else list(itertools.compress(self.ids, self.present))
 
 

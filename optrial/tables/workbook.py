@@ -20,6 +20,7 @@ from optrial.tables.table import Warn
 def read_workbook(
     raw: bytes, source: str, sheet: str | None, warn: Warn
 ) -> tuple[Grid, dict[str, Any]]:
+    """Read one sheet as a grid of text, and also return a record of which sheet it was."""
     try:
         archive = zipfile.ZipFile(io.BytesIO(raw)) if raw.startswith(b"PK") else None
         if archive:
@@ -61,7 +62,7 @@ def read_workbook(
 
 
 def cell_text(cell: object) -> str:
-    """A cell as text. A true number is spelled so that no decimal mark can be misread."""
+    """Convert a cell to text. A number is written so that its decimal mark cannot be misread."""
     if isinstance(cell, float):
         return str(int(cell)) if cell.is_integer() and abs(cell) < 1e15 else repr(cell)
     return re.sub(r" 00:00:00$", "", str(cell))

@@ -1,4 +1,4 @@
-"""CSV files for people."""
+"""Writing CSV files that are safe to open in a spreadsheet."""
 
 from pathlib import Path
 
@@ -8,8 +8,7 @@ _RUNNABLE = r"^('*[=+@\t\r-])"
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """Text that a spreadsheet would run as a formula gets an apostrophe, which the reader
-    removes."""
+    """Format a table as CSV, with an apostrophe before text that would run as a formula."""
     safe = frame.copy()
     for name in safe.select_dtypes(["str", "object"]):
         safe[name] = safe[name].astype("str").str.replace(_RUNNABLE, r"'\1", regex=True)
@@ -18,10 +17,12 @@ def csv_text(frame: pd.DataFrame) -> str:
 
 
 def unguarded(cells: pd.Series) -> pd.Series:
+    """Remove the apostrophes that `csv_text` added."""
     return cells.str.replace(f"^'{_RUNNABLE[1:]}", r"\1", regex=True)
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
+    """Write a table as a CSV file that Excel opens correctly."""
     text = csv_text(frame)
     # Without the byte-order mark, Excel takes UTF-8 for a legacy code page.
     path.write_text(text, encoding="utf-8" if text.isascii() else "utf-8-sig", newline="")

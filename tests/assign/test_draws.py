@@ -130,7 +130,7 @@ def test_the_forecast_of_draws_comes_true():
                 "randomization": {"treated": 10},
                 "simulate": {"outcomes": ["exp(3 * x1)", "0"], "draws": 200},
             },
-            "covered only",
+            "covered the true effect in only",
         ),
     ],
 )

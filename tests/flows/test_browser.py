@@ -59,7 +59,8 @@ def test_from_the_form_to_the_report_and_the_assignment(served, page):
         page.get_by_role("link", name="assignment.csv").first.click()
     assert pd.read_csv(download.value.path())["treated"].sum() == 5
     page.get_by_role("link", name="Open the report").first.click()
-    expect(page.get_by_role("heading", name="Provenance")).to_be_visible(timeout=60_000)
+    heading = page.get_by_role("heading", name="How these results were made")
+    expect(heading).to_be_visible(timeout=60_000)
     assert page.evaluate("document.images[0].naturalWidth") > 100
     assert page.evaluate("fetch('/api/health').then(() => 'reached', () => 'barred')") == "barred"
 

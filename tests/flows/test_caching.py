@@ -13,9 +13,14 @@ from support import add_outcomes, cli, command, computed, copy_package, gaussian
 
 import optrial
 from optrial.cli.check import check_spec
+from optrial.flows.reasons import why_computed
+from optrial.flows.study import Request, run_once
 from optrial.numerics import solvers
-from optrial.study.load import spec_from_mapping
+from optrial.store.runs import recent_runs
+from optrial.store.store import Store
+from optrial.study.load import load_spec, spec_from_mapping
 from optrial.tasks import stage as caching
+from optrial.tasks.session import Session, in_place
 
 
 @pytest.fixture(scope="module")
@@ -212,7 +217,9 @@ def test_diff_names_the_parameter_and_the_file(rerun):
     first = rerun()["run"]
     Path("pool.csv").write_text(Path("pool.csv").read_text() + "\n")
     rerun(changes={"variance.sigma": 2})
-    lines = {line.split()[0]: line for line in cli("diff", first).stdout.splitlines() if line}
+    said = cli("diff", first).stdout
+    assert said.index("The main results changed:") < said.index("The settings changed:")
+    lines = {line.split()[0]: line for line in said.splitlines() if line}
     assert (
         "the file pool.csv changed" in lines["design.ingest.candidates"]
         and "same result" in lines["design.ingest.candidates"]
@@ -222,6 +229,30 @@ def test_diff_names_the_parameter_and_the_file(rerun):
         and "variance.solve changed" in lines["variance.test"]
     )
     assert "design.solve" not in lines
+
+
+def test_each_computed_stage_is_explained_from_one_reading_of_the_run_records(rerun, monkeypatch):
+    first = json.loads(Path("out/result.json").read_text())["run"]
+    readings = []
+    monkeypatch.setattr(
+        "optrial.tasks.session.recent_runs",
+        lambda store: readings.append(store) or recent_runs(store),
+    )
+    reasons = {}
+
+    def explained(session, name, inputs, work):
+        artifact, cached = in_place(session, name, inputs, work)
+        if not cached:
+            reasons[name] = why_computed(session, name, artifact)
+        return artifact, cached
+
+    spec = load_spec(Path("study.yaml")).changed({"variance.sigma": 2})
+    run_once(Request(spec, Path("out")), Session(Store.open(Path(".optrial")), execute=explained))
+    assert (
+        reasons["variance.solve"] == f"Computed again. Since run {first}: sigma: (not set) -> 2.0."
+    )
+    assert "variance.solve changed" in reasons["variance.test"]
+    assert len(readings) == 1
 
 
 def test_gc_removes_only_what_no_kept_run_uses(rerun):

@@ -116,4 +116,4 @@ def test_broken_lineage_is_a_message(study, stage):
             listed for listed in run.result["stages"] if listed["name"] != stage
         ]
     save_run(store, run)
-    assert "lineage is broken" in command("verify", "--store", "store", status=1).stderr
+    assert "stages do not fit together" in command("verify", "--store", "store", status=1).stderr

@@ -1,4 +1,4 @@
-"""Solving a program with HiGHS. Through OR-Tools it would not hear Ctrl-C."""
+"""Solving a program with HiGHS, directly, since through OR-Tools it cannot be interrupted."""
 
 from typing import Any
 
@@ -27,6 +27,7 @@ def _loaded(program: Program) -> Any:
 def solve_with_highs(
     program: Program, monitor: Monitor, hint: Floats | None, tolerance: float
 ) -> MipResult:
+    """Solve a linear program with integers, starting from `hint`, until the monitor expires."""
     solver = _loaded(program)
     options = {
         "time_limit": float(np.clip(monitor.remaining, 0.01, 1e7)),
@@ -46,13 +47,13 @@ def solve_with_highs(
     info = solver.getInfo()
     kinds = highspy.HighsModelStatus
     if status == kinds.kInfeasible:
-        return MipResult(None, np.inf, True)
+        return MipResult(solution=None, bound=np.inf, finished=True)
     if status == kinds.kMemoryLimit:
         raise MemoryError
     found = info.primal_solution_status == highspy.SolutionStatus.kSolutionStatusFeasible
     bounded = status in (kinds.kOptimal, kinds.kTimeLimit, kinds.kInterrupt) and info.valid
     return MipResult(
-        np.array(solver.getSolution().col_value) if found else None,
-        float(info.mip_dual_bound) if bounded else -np.inf,
-        status == kinds.kOptimal,
+        solution=np.array(solver.getSolution().col_value) if found else None,
+        bound=float(info.mip_dual_bound) if bounded else -np.inf,
+        finished=status == kinds.kOptimal,
     )

@@ -45,7 +45,7 @@ def load_task(task: Any, program: Program) -> None:
 def solve_with_mosek(
     program: Program, monitor: Monitor, hint: Floats | None, tolerance: float
 ) -> MipResult:
-    """Any error of MOSEK's, in whichever call, becomes a message for the user."""
+    """Solve a program until the monitor expires. Any MOSEK error becomes an `OptrialError`."""
     try:
         with mosek.Task() as task:
             load_task(task, program)
@@ -62,20 +62,22 @@ def solve_with_mosek(
                 # It then keeps the hint's whole numbers, and works out the other variables.
                 task.putintparam(mosek.iparam.mio_construct_sol, mosek.onoffkey.on)
             task.optimize()
-            return _verdict(task)
+            return _result(task)
     except mosek.Error as error:
         raise mosek_failure(error) from None
 
 
-def _verdict(task: Any) -> MipResult:
+def _result(task: Any) -> MipResult:
     kind = mosek.soltype.itg
     bounded = task.getintinf(mosek.iinfitem.mio_obj_bound_defined) > 0
     bound = task.getdouinf(mosek.dinfitem.mio_obj_bound) if bounded else -np.inf
     if not task.solutiondef(kind):  # it was stopped early, and asking for a status would fail
-        return MipResult(None, bound, False)
+        return MipResult(solution=None, bound=bound, finished=False)
     if task.getprosta(kind) == mosek.prosta.prim_infeas:
-        return MipResult(None, np.inf, True)
+        return MipResult(solution=None, bound=np.inf, finished=True)
     status = task.getsolsta(kind)
     found = status in (mosek.solsta.integer_optimal, mosek.solsta.prim_feas)
     solution = np.array(task.getxx(kind)) if found else None
-    return MipResult(solution, bound, status == mosek.solsta.integer_optimal)
+    return MipResult(
+        solution=solution, bound=bound, finished=status == mosek.solsta.integer_optimal
+    )

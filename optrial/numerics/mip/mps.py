@@ -14,7 +14,7 @@ from optrial.numerics.mip.program import Program
 
 
 def as_mps(program: Program) -> str:
-    """The text of the file. Its objective is the program's times its `unit`.
+    """Return the text of the MPS file. Its objective is the program's times its `unit`.
 
     A row with two different limits becomes two rows, since MPS would hold one limit as a rounded
     difference from the other.

@@ -13,7 +13,7 @@ from optrial.numerics.linalg import Floats, Ints
 
 @dataclass(frozen=True)
 class Cut:
-    """coefficients @ x[variables] ≤ most."""
+    """The linear constraint coefficients @ x[variables] ≤ most."""
 
     variables: Ints
     coefficients: Floats
@@ -26,7 +26,11 @@ Separator = Callable[[Floats], list[Cut]]
 
 @dataclass(frozen=True)
 class MipResult:
-    """A solver's word, unexamined. The bound is a lower one, and infinite if infeasible."""
+    """What a solver reports, not yet checked.
+
+    `bound` is a lower bound on the objective, and infinite if the program is infeasible. `finished`
+    says that the solver proved optimality or infeasibility.
+    """
 
     solution: Floats | None
     bound: float
@@ -34,7 +38,7 @@ class MipResult:
 
 
 class Program:
-    """Minimise a linear objective over linear rows and rotated cones."""
+    """A program that minimises a linear objective under linear and rotated cone constraints."""
 
     def __init__(self) -> None:
         self.low = np.zeros(0)
@@ -57,8 +61,8 @@ class Program:
         """Add an array of variables and return their numbers."""
         start = len(self.low)
         count = int(np.prod(shape))
-        mend = "Use the default method, or a smaller problem."
-        limits.require_within(start + count, limits.MIP_VARIABLES, "solver variables", mend)
+        advice = "Use the default method, or a smaller problem."
+        limits.require_within(start + count, limits.MIP_VARIABLES, "solver variables", advice)
         self.low = np.append(self.low, np.broadcast_to(low, shape))
         self.high = np.append(self.high, np.broadcast_to(high, shape))
         self.cost = np.append(self.cost, np.zeros(count))
@@ -96,6 +100,7 @@ class Program:
         return sum(numbers.size for numbers, *_ in self._rows) + 10 * len(self.cones)
 
     def linear_rows(self) -> tuple[scipy.sparse.csr_array, Floats, Floats]:
+        """Return A, low and high for the linear constraints low ≤ Ax ≤ high."""
         blocks = []
         for numbers, values, _, _ in self._rows:
             places = (np.repeat(np.arange(len(numbers)), numbers.shape[1]), numbers.ravel())

@@ -64,6 +64,7 @@ def solve_with_scip(
     tolerance: float,
     separator: Separator | None = None,
 ) -> MipResult:
+    """Solve a program until the monitor expires. A `separator` adds lazy constraints."""
     _hush_scip()
     model = mathopt.Model.from_model_proto(_proto(program))
     variables = [model.get_variable(number) for number in range(len(program.low))]
@@ -102,11 +103,13 @@ def solve_with_scip(
         done.set()
     reason = result.termination.reason
     if reason == mathopt.TerminationReason.INFEASIBLE:
-        return MipResult(None, np.inf, True)
+        return MipResult(solution=None, bound=np.inf, finished=True)
     found = result.has_primal_feasible_solution()
     solution = np.array(result.variable_values(variables)) if found else None
     bound = result.termination.objective_bounds.dual_bound
-    return MipResult(solution, bound, reason == mathopt.TerminationReason.OPTIMAL)
+    return MipResult(
+        solution=solution, bound=bound, finished=reason == mathopt.TerminationReason.OPTIMAL
+    )
 
 
 def _lazy_cuts(data: Any, variables: list[Any], separator: Separator) -> Any:

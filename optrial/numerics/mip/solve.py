@@ -10,8 +10,8 @@ from optrial.numerics.mip.program import MipResult, Program, Separator
 from optrial.runtime.monitor import Monitor
 from optrial.runtime.subprocesses import run_in_subprocess
 
-_PROMPT = 20_000
-"""On a program with more coefficients than this, a solver may not look up for seconds."""
+_MOST_IN_PROCESS = 20_000
+"""With more coefficients than this a solver may ignore a stop for seconds, so it gets a process."""
 
 
 def solve_program(
@@ -26,12 +26,14 @@ def solve_program(
     if solver == "highs" and (separator or len(program.cones)):
         raise InputError("HiGHS has no cones or lazy constraints. Use `solver: scip`.")
     work = partial(_solve, program, solver, hint, separator, tolerance)
-    if separator or program.size <= _PROMPT:
+    if separator or program.size <= _MOST_IN_PROCESS:
         return work(monitor)
     if not monitor.affords(program.size / 2e6):  # it could not even be loaded in time
         monitor.expire()
-        return MipResult(None, -np.inf, False)
-    return run_in_subprocess(work, monitor) or MipResult(None, -np.inf, False)
+        return MipResult(solution=None, bound=-np.inf, finished=False)
+    return run_in_subprocess(work, monitor) or MipResult(
+        solution=None, bound=-np.inf, finished=False
+    )
 
 
 def _solve(
