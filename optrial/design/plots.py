@@ -1,4 +1,4 @@
-"""The pictures of a design."""
+"""The report's plots of a design and of a fit."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -23,17 +23,18 @@ def _blocks(runs: pd.DataFrame, blocked: bool) -> Iterator[tuple[pd.DataFrame, d
         yield runs, {"color": BLUE, "label": "runs"}
         return
     count = int(runs["block"].max())
-    for block, own in runs.groupby("block"):
+    for block, its_runs in runs.groupby("block"):
         style = {
             "color": _COLOURS[(block - 1) % 6],
             "marker": _MARKERS[(block - 1) // 6 % 5],
             "label": f"block {block}",
         }
-        yield own, style if count <= 12 else {"color": colormaps["viridis"]((block - 1) / count)}
+        shade = {"color": colormaps["viridis"]((block - 1) / count)}
+        yield its_runs, style if count <= 12 else shade
 
 
 def _draw_runs(axes: Any, design: pd.DataFrame, places: Floats, blocked: bool) -> None:
-    """Runs of different blocks at one place stand in a ring around it."""
+    """Marks the runs. Those of different blocks at one place are drawn in a ring around it."""
     runs = design[["block"] * blocked + ["count"]].assign(
         x=places[:, 0].round(12), y=places[:, 1].round(12)
     )
@@ -47,19 +48,19 @@ def _draw_runs(axes: Any, design: pd.DataFrame, places: Floats, blocked: bool) -
     runs["x"] += radius * width * np.cos(angle)
     runs["y"] += radius * height * np.sin(angle) * (1.0 if axes.get_aspect() == 1 else 1.7)
     area = (30 if len(runs) > 40 or blocked else 55) / max(runs["count"].max() / 4, 1)
-    for own, style in _blocks(runs, blocked):
-        axes.scatter(own["x"], own["y"], s=area * own["count"], alpha=0.85, **style)
+    for part, style in _blocks(runs, blocked):
+        axes.scatter(part["x"], part["y"], s=area * part["count"], alpha=0.85, **style)
 
 
 def _caption(blocked: bool) -> str:
-    return "A marker's area is its number of runs" + (
-        ", and its colour its block." if blocked else "."
-    )
+    colours = ", and its colour shows the block" if blocked else ""
+    return f"A marker's area shows the number of runs{colours}."
 
 
 def points_plot(
     design: pd.DataFrame, candidates: pd.DataFrame, blocked: bool, listed: bool
 ) -> Plot:
+    """The runs among the candidates, against the two factors that have the most levels."""
     names = list(candidates.nunique().sort_values(ascending=False, kind="stable").index[:2])
     spots = candidates[names].drop_duplicates()
     among = "candidates" if listed else "region"
@@ -81,9 +82,11 @@ def points_plot(
             return
         stacked = design.groupby([names[0]] + ["block"] * blocked, as_index=False)["count"].sum()
         stacked["top"] = stacked.groupby(names[0])["count"].cumsum()
-        for own, style in _blocks(stacked, blocked):
-            axes.scatter(along(own, 0), own["top"], s=45, alpha=0.85, **style)
-            axes.vlines(along(own, 0), own["top"] - own["count"], own["top"], color=style["color"])
+        for part, style in _blocks(stacked, blocked):
+            axes.scatter(along(part, 0), part["top"], s=45, alpha=0.85, **style)
+            axes.vlines(
+                along(part, 0), part["top"] - part["count"], part["top"], color=style["color"]
+            )
         axes.yaxis.get_major_locator().set_params(integer=True)
 
     caption = "The height is the number of runs." if len(names) == 1 else _caption(blocked)
@@ -95,7 +98,10 @@ def points_plot(
 def triangle_plot(
     design: pd.DataFrame, candidates: pd.DataFrame, components: list[str], blocked: bool
 ) -> Plot:
-    """The two components that vary most have a corner each, and the others share the third."""
+    """A mixture's runs in a ternary plot.
+
+    The two components that vary most have a corner each, and the others share the third.
+    """
     widest = list((candidates[components].max() - candidates[components].min()).nlargest(2).index)
     groups = [[name] for name in components if name in widest] + [
         [n for n in components if n not in widest]
@@ -126,11 +132,34 @@ def triangle_plot(
         axes.set(xlim=(-0.2, 1.2), ylim=(-0.12, 1.0))
         _draw_runs(axes, design, (chosen - floors) / side @ _CORNERS, blocked)
 
-    caption = f"At a corner the other components are at their least. {_caption(blocked)}"
+    caption = (
+        "Each point is a blend. At a corner, the other components have their smallest shares."
+        f" {_caption(blocked)}"
+    )
     return plot("Blends", caption, draw, "", "", 4.4)
 
 
+def prediction_variance_plot(curve: pd.DataFrame, listed: bool) -> Plot:
+    """The fraction of design space plot.
+
+    See Zahran, Anderson-Cook and Myers (2003), Journal of Quality Technology 35.
+    """
+    among = "candidates" if listed else "region"
+
+    def draw(axes: Any) -> None:
+        axes.plot(curve["fraction"], curve["variance"])
+        axes.set_ylim(bottom=0)
+
+    caption = (
+        f"How precisely the model will predict. The curve shows what fraction of the {among} has a"
+        " prediction variance at or below each value. A low, flat curve is good."
+    )
+    across = f"fraction of the {among}"
+    return plot("Prediction variance", caption, draw, across, "variance / error variance")
+
+
 def correlation_plot(covariance: Floats, terms: list[str]) -> Plot:
+    """The correlation matrix of the estimates, in colours."""
     errors = np.sqrt(np.diag(covariance))
 
     def draw(axes: Any) -> None:
@@ -144,7 +173,7 @@ def correlation_plot(covariance: Floats, terms: list[str]) -> Plot:
     axis = "term" if len(terms) <= 20 else "term, numbered from 0 as in the table"
     return plot(
         "Correlation of the estimates",
-        "White cells are terms that are estimated independently.",
+        "A white cell marks two terms whose estimates are uncorrelated, which is best.",
         draw,
         axis,
         axis,
@@ -153,61 +182,68 @@ def correlation_plot(covariance: Floats, terms: list[str]) -> Plot:
 
 
 def power_plot(curve: pd.DataFrame, wanted: float, runs: int) -> Plot:
+    """The least power among the effects, against the number of runs."""
+
     def draw(axes: Any) -> None:
-        axes.plot(*curve.dropna().to_numpy().T, marker="o", markersize=4, label="least power")
+        axes.plot(*curve.dropna().to_numpy().T, marker="o", markersize=4, label="lowest power")
         axes.axhline(wanted, color=ORANGE, linestyle="--", label="asked for")
         axes.axvline(runs, color=GREY)
         axes.set_ylim(0, 1)
 
     caption = (
-        "The power of the weakest effect, in the best design found at each size that was tried."
+        "The power (the chance of detection) of the effect that is hardest to detect, in the best"
+        " design found for each number of runs that was tried."
     )
     return plot("Power against runs", caption, draw, "runs", "power")
 
 
 def prior_plot(table: pd.DataFrame) -> Plot:
+    """The efficiency at draws from the prior, against the parameter that best explains it."""
     values = table.iloc[:, :-1]
     efficiency = table.iloc[:, -1]
     ranks = values.rank()
-    explained = [np.polyfit(ranks[name], efficiency, 2, full=True)[1].sum() for name in values]
-    name = values.columns[np.argmin(explained)]
+    unexplained = [np.polyfit(ranks[name], efficiency, 2, full=True)[1].sum() for name in values]
+    name = values.columns[np.argmin(unexplained)]
 
     def draw(axes: Any) -> None:
         axes.scatter(values[name], efficiency, s=14, color=BLUE)
         axes.set_ylim(0, 1.02)
 
     caption = (
-        "Against a design with divisible runs that was made for each draw from the prior; this is"
-        " approximate. The parameter that matters most is shown."
+        "Each point is a draw of the parameters from the prior. Its height is roughly the design's"
+        " efficiency, relative to a design made for those values with fractions of runs allowed."
+        " The parameter that matters most is shown."
     )
     return plot("Efficiency across the prior", caption, draw, name, "efficiency")
 
 
 def residual_plots(residuals: pd.DataFrame) -> list[Plot]:
+    """The residuals against the fitted values, in run order, and against normal quantiles."""
     ranks = (residuals["residual"].rank(method="first") - 0.5) / len(residuals)
     views = {
-        "Residuals against the fit": (
+        "Residuals against fitted values": (
             "fitted value",
             residuals["fitted"],
-            "A curve or a funnel speaks against the model.",
+            "A residual is the observed response less the fitted one. A curve suggests a missing"
+            " term, and a funnel suggests unequal variances.",
         ),
         "Residuals in run order": (
             "row of the fixed runs",
             residuals["row"],
-            "A trend suggests drift.",
+            "A trend suggests that conditions drifted during the experiment.",
         ),
         "Normal plot of the residuals": (
             "normal quantile",
             scipy.special.ndtri(ranks),
-            "Normal errors lie on a line.",
+            "If the errors are normally distributed, the points lie near a straight line.",
         ),
     }
 
     def drawing(along: pd.Series) -> Any:
         def draw(axes: Any) -> None:
             axes.axhline(0, color=GREY)
-            for name, own in residuals.groupby("response", sort=False):
-                axes.scatter(along[own.index], own["residual"], s=18, label=short(name))
+            for name, rows in residuals.groupby("response", sort=False):
+                axes.scatter(along[rows.index], rows["residual"], s=18, label=short(name))
 
         return draw
 

@@ -1,85 +1,140 @@
 """A design in plain words, for the terminal, the report and notebooks alike."""
 
+from decimal import ROUND_FLOOR, Context
+
 from optrial.errors import listing
 from optrial.report.words import Result, at_least, p_text, to_precision
 
+_CRITERION_MEANINGS = {
+    "D": "the log-determinant of the estimates' covariance matrix",
+    "A": "the sum of the estimates' variances",
+    "MV": "the largest variance of an estimate",
+    "I": "proportional to the average variance of a prediction",
+    "G": "the largest variance of a prediction",
+    "c": "the variance of the estimated contrast",
+    "minimax": "the largest variance among the contrasts",
+}
+_PROOF_NOTES = {
+    "replayed": " The proof was replayed: a separate check confirmed it.",
+    "not replayed": " The proof was not replayed by a separate check.",
+}
+_WHY_UNPROVEN = {
+    "time limit": "the search reached its time limit",
+    "interrupted": "the search was interrupted",
+}
+
 
 def design_sentences(result: Result) -> list[str]:
-    sentences = _design(result)
-    if prior := result.get("prior"):
-        fresh = "singular" if prior["fresh_value"] is None else f"{prior['fresh_value']:.6g}"
-        sentences.append(
-            f"On fresh nodes the mean is {fresh}. Across the prior the design is typically"
-            f" {prior['median_efficiency']:.0%} as efficient as one made for the true values,"
-            f" and at worst about {prior['least_efficiency']:.0%}."
-        )
-    return sentences + (_fit(result["fit"]) if result.get("fit") else [])
-
-
-def _fit(fit: Result) -> list[str]:
-    names = listing(fit["response"])
-    if not fit["fitted"]:
-        return [
-            f"The model was not fitted: {fit['failure']}."
-            if fit["failure"]
-            else f"No run has its {names} yet."
-        ]
-    opening = f"The model was fitted to {names} in {fit['runs']:,} runs"
-    opening += f"; {fit['pending']:,} more await it." if fit["pending"] else "."
-    sentences = [
-        opening
-        + " Its estimates replaced the guesses in choosing the new runs." * fit["replaced_guesses"]
-    ]
-    if lack := fit["lack_of_fit"]:
-        verdict = (
-            "The model misses part of the pattern"
-            if lack["p_value"] < 1 - fit["best"]["level"]
-            else "There is no sign of lack of fit"
-        )
-        sentences.append(f"{verdict} (p {p_text(lack['p_value'])}).")
-    best = fit["best"]
-    aim = {"max": "highest", "min": "lowest"}.get(best["goal"]) or f"nearest to {best['goal']:g}"
-    setting = listing(
-        (
-            f"{k} = {v + 0.0:.12g}" if isinstance(v, float) else f"{k} = {v}"
-            for k, v in best["setting"].items()
-        ),
-        12,
-    )
-    if setting and best["prediction"] is not None:
-        figure = f"{best['prediction']:.4g}"
-        if ends := best["interval"]:
-            own, low, high = (
-                to_precision(x, (ends[1] - ends[0]) / 4) for x in (best["prediction"], *ends)
-            )
-            figure = f"{own}, with a {best['level']:.0%} interval from {low} to {high}"
-        sentences.append(f"The predicted {fit['response'][0]} is {aim} at {setting}: {figure}.")
+    """Which runs to make and how good they are, then what the responses so far show."""
+    sentences = [_runs_sentence(result), *_quality_sentences(result)]
+    if result.get("prior"):
+        sentences += _prior_sentences(result["prior"])
+    if result.get("fit"):
+        sentences += _fit_sentences(result["fit"])
     return sentences
 
 
-def _design(result: Result) -> list[str]:
-    value = f"Criterion {result['criterion']} is {result['value']:.6g}"
+def criterion_glossary(names: list[str]) -> str:
+    """A sentence that says what each of these criteria measures."""
+    known = [name for name in names if name in _CRITERION_MEANINGS]
+    return "; ".join(f"{name} is {_CRITERION_MEANINGS[name]}" for name in known) + "."
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _runs_sentence(result: Result) -> str:
+    total = result["runs"]
     if result["method"] == "evaluation":
-        return [f"All {result['runs']} runs were given, so nothing was chosen.", f"{value}."]
-    opening = f"Make {result['runs']:,} runs"
-    if (new := result.get("new_runs") or result["runs"]) < result["runs"]:
-        opening = f"Make {new:,} more runs, for {result['runs']:,} in all"
+        return f"The design is the {_counted(total, 'run')} that you gave. No new run was chosen."
+    new = result.get("new_runs") or total
+    sentence = f"Make {_counted(total, 'run')}"
+    if new < total:
+        sentence = f"Make {_counted(new, 'more run')}, for {total:,} in all"
     if sizes := result.get("blocks"):
         each = f"{min(sizes)} to {max(sizes)}" if min(sizes) < max(sizes) else sizes[0]
-        opening += f" in {len(sizes)} block{'s' * (len(sizes) > 1)} of {each}"
-    listed = result.get("listed", True)
-    opening += (
-        f", chosen from {result['candidates']:,} candidates."
-        if listed
-        else ", chosen from the whole region."
-    )
+        sentence += f"{',' * (new < total)} in {_counted(len(sizes), 'block')} of {each}"
+    if result.get("listed", True):
+        return f"{sentence}, chosen from {_counted(result['candidates'], 'candidate')}."
+    return f"{sentence}, chosen from all the allowed settings of the factors."
+
+
+def _quality_sentences(result: Result) -> list[str]:
+    """How the design compares with the best possible one, and its criterion's value."""
+    name = result["criterion"]
+    meaning = f" ({_CRITERION_MEANINGS[name]})" if name in _CRITERION_MEANINGS else ""
+    averaged = ", averaged over the prior," if result.get("prior") else ""
+    value = f"The {name} criterion{meaning}{averaged} is {result['value']:.6g}. Lower is better"
+    if result["method"] == "evaluation":
+        return [f"{value}."]
     if result["status"] == "optimal":
-        proof = f" The proof was {result['proof']}." if result.get("proof") else ""
-        return [opening, f"{value}, which is proven optimal.{proof}"]
-    quality = f"{value}."
-    if result["bound"] is not None:
-        quality += (
-            f" No design is below {result['bound']:.6g}, so this one is at least "
-            f"{at_least(result['efficiency'])} as efficient as the best."
+        proof = _PROOF_NOTES.get(result.get("proof") or "", "")
+        return [f"The design is proven {name}-optimal.{proof}", f"{value}."]
+    why = _WHY_UNPROVEN.get(result["stopped"], "the search ended without a proof")
+    caveat = result["scope"] or f"The design is not proven optimal: {why}."
+    if result["bound"] is None:
+        return [f"{value}.", caveat]
+    # The bound is a guarantee, so it is rounded down.
+    bound = float(Context(prec=6, rounding=ROUND_FLOOR).create_decimal(str(result["bound"])))
+    return [
+        f"Its {name}-efficiency, or precision relative to the best possible design, is at least"
+        f" {at_least(result['efficiency'])}.",
+        f"{value}, and no design is below {bound:.6g}.",
+        caveat,
+    ]
+
+
+def _prior_sentences(prior: Result) -> list[str]:
+    fresh = prior["fresh_value"]
+    check = (
+        "At some new draws from the prior, the design cannot estimate the model."
+        if fresh is None
+        else f"As a check, the criterion's average over new draws from the prior is {fresh:.6g}."
+    )
+    return [
+        "Compared with a design made for the true parameters, this one is typically"
+        f" {prior['median_efficiency']:.0%} as efficient, and at worst about"
+        f" {prior['least_efficiency']:.0%}.",
+        check,
+    ]
+
+
+def _fit_sentences(fit: Result) -> list[str]:
+    names = listing(fit["response"])
+    if not fit["fitted"]:
+        reason = fit["failure"] or f"no run has a value of {names} yet"
+        return [f"The model was not fitted: {reason}."]
+    opening = f"The model was fitted to {names} in {_counted(fit['runs'], 'run')}."
+    if pending := fit["pending"]:
+        verb = "has" if pending == 1 else "have"
+        opening += f" {_counted(pending, 'more run')} {verb} no result yet."
+    if fit["replaced_guesses"]:
+        opening += " Its estimates replaced the guesses in choosing the new runs."
+    sentences = [opening, *_best_setting_sentences(fit["best"], fit["response"][0])]
+    if lack := fit["lack_of_fit"]:
+        verdict = (
+            "There is evidence of lack of fit: the model misses part of the pattern"
+            if lack["p_value"] < 1 - fit["best"]["level"]
+            else "There is no evidence of lack of fit, that is, of a pattern that the model misses"
         )
-    return [opening, quality, result["scope"] or f"It is not proven optimal ({result['stopped']})."]
+        p_value = p_text(lack["p_value"])
+        relation = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
+        sentences.append(f"{verdict} (p {relation}).")
+    return sentences
+
+
+def _best_setting_sentences(best: Result, response: str) -> list[str]:
+    settings = [
+        f"{name} = {value + 0.0:.12g}" if isinstance(value, float) else f"{name} = {value}"
+        for name, value in best["setting"].items()
+    ]
+    if not settings or best["prediction"] is None:
+        return []
+    aim = {"max": "highest", "min": "lowest"}.get(best["goal"]) or f"nearest to {best['goal']:g}"
+    figure = f"{best['prediction']:.4g}"
+    if ends := best["interval"]:
+        error = (ends[1] - ends[0]) / 4
+        centre, low, high = (to_precision(x, error) for x in (best["prediction"], *ends))
+        figure = f"{centre} ({best['level']:.0%} confidence interval {low} to {high})"
+    return [f"The predicted {response} is {aim} at {listing(settings, 12)}, where it is {figure}."]
