@@ -34,7 +34,9 @@ class InfeasibleError(NoSolutionError):
 
 
 class CheckError(OptrialError):
-    """An independent recomputation contradicts a solver's result."""
+    """An independent recomputation contradicts a solver's result. `cause` says how."""
+
+    cause = ""
 
 
 class OutOfMemoryError(OptrialError, MemoryError):
@@ -59,7 +61,9 @@ def within_memory(doing: str) -> Iterator[None]:
 def confirm(holds: object, claim: str) -> None:
     """Fail the run unless a recomputed claim holds."""
     if not holds:
-        raise CheckError(f"The recheck failed, so no result is delivered: {claim}.")
+        error = CheckError(f"The recheck failed, so no result is delivered: {claim}.")
+        error.cause = claim
+        raise error
 
 
 def listing(items: Iterable[object], most: int = 6) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from optrial.design.check.replay.nodes import Entries, Filling, Nodes
+from optrial.design.check.replay.nodes import Entries, Knapsack, Nodes
 from optrial.design.check.replay.tree import replay
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
 from optrial.design.core.problem import Criterion, DesignProblem, Inequality, Limit
@@ -104,7 +104,7 @@ def test_a_huge_score_does_not_round_other_designs_away():
         none = np.full(len(huge), -1)
         nodes = Nodes(none, 0 * high, high, 0 * high, high[:, :1], none, none)
         scores = np.column_stack([huge, np.full(len(huge), 2.0)]).ravel()
-        least, most = Filling(Entries(nodes), scores).limits(np.full(len(huge), 5.0))
+        least, most = Knapsack(Entries(nodes), scores).limits(np.full(len(huge), 5.0))
         assert (least == 0).all() and (most == runs).all()
 
 

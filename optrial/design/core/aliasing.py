@@ -1,4 +1,8 @@
-"""How much the two-factor interactions that a model leaves out would bias it."""
+"""How much the two-factor interactions that a model leaves out would bias its estimates.
+
+The measure is the alias matrix of Box and Wilson (1951, On the experimental attainment of optimum
+conditions, Journal of the Royal Statistical Society B 13).
+"""
 
 from dataclasses import dataclass
 
@@ -8,11 +12,14 @@ from optrial.design.core.blocks import Blocks
 from optrial.numerics.linalg import Floats, Ints, unit_columns
 
 TIED = 1e-9
-"""Values this close, on the scale of the gap, are equal."""
+"""Criterion values this close count as equal: absolutely for D, and otherwise relatively."""
 
 
 def alias_matrix(rows: Floats, omitted: Floats, blocks: Blocks) -> Floats:
-    """A, with which the estimates have mean β + A·(the omitted coefficients)."""
+    """Compute A = (X'V⁻¹X)⁻¹X'V⁻¹Z for the model's `rows` X and the `omitted` columns Z.
+
+    The estimates then have mean β + Aγ, where γ holds the omitted terms' coefficients.
+    """
     scaled, lengths = unit_columns(blocks.decorrelated(rows))
     fit = np.linalg.lstsq(scaled, blocks.decorrelated(omitted), rcond=1e-14)[0]
     return np.asarray(fit / lengths[:, None])
@@ -20,6 +27,9 @@ def alias_matrix(rows: Floats, omitted: Floats, blocks: Blocks) -> Floats:
 
 @dataclass(frozen=True)
 class Interactions:
+    """The two-factor interactions that the model omits, by which equally good designs
+    are ranked."""
+
     effects: Floats
     """The coded main effects of the candidates, then of the fixed runs."""
     pairs: Ints
@@ -28,11 +38,15 @@ class Interactions:
     """Rows whose Gram matrix is the mean of ff'."""
 
     def columns(self, effects: Floats) -> Floats:
+        """Compute the omitted interactions' columns from some runs' coded main effects."""
         return np.asarray(effects[:, self.pairs[0]] * effects[:, self.pairs[1]])
 
     def aliasing(self, rows: Floats, effects: Floats, blocks: Blocks) -> tuple[float, float]:
-        """The mean squared bias of a prediction, summed over the interactions, which for ±1
-        factors is ‖A‖²; and, to decide ties, how much the interactions overlap each other."""
+        """Score a design by two numbers, of which the second decides ties. Lower is better.
+
+        The first is the mean squared bias of a prediction, summed over the interactions, which for
+        ±1 factors is ‖A‖². The second is how much the interactions are correlated with each other.
+        """
         omitted = self.columns(effects)
         bias = np.linalg.norm(self.moments @ alias_matrix(rows, omitted, blocks)) ** 2
         products = omitted.T @ omitted if len(omitted) > omitted.shape[1] else omitted @ omitted.T

@@ -1,4 +1,4 @@
-"""What a proof claims: that no design is `better`."""
+"""What a proof claims: that no design meets the constraints and is better than the bound."""
 
 import numpy as np
 
@@ -13,12 +13,12 @@ differences between the search's rounding and the replay's."""
 
 
 def square_root(rows: Floats) -> Floats:
-    """Triangular R with R'R = rows' rows, which keeps the digits that forming the latter loses."""
+    """Compute triangular R with R'R = X'X for X = `rows`. QR keeps digits that X'X would lose."""
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 class Claim:
-    """No design meets every constraint and keeps each term below its target.
+    """The claim that no design meets every constraint and keeps each term below its target.
 
     A term is log det Σ, or tr BΣB' for one block B of the criterion or of a limit. Everything is in
     coordinates in which an average run has information I. An infinite `bound` claims that every
@@ -38,17 +38,17 @@ class Claim:
         self.tolerance = CLEARLY * white.tolerance
         caps = [target, *(limit.most + self.tolerance * limit.scale for limit in white.limits)]
         self.criteria = [criterion, *(limit.criterion for limit in white.limits)]
-        self.targets = np.repeat(caps, [own.size for own in self.criteria])
+        self.targets = np.repeat(caps, [each.size for each in self.criteria])
 
-        heights = np.concatenate([np.diff(own.starts) for own in self.criteria])
+        heights = np.concatenate([np.diff(each.starts) for each in self.criteria])
         self.is_determinant = heights == 0
         self.scales = np.where(self.is_determinant, 1.0, np.abs(self.targets))
         """A term's weight times this has no units."""
-        self.blocks = np.vstack([own.rows for own in self.criteria])
+        self.blocks = np.vstack([each.rows for each in self.criteria])
         self.term_of_row = np.repeat(np.arange(len(heights)), heights)
-        self.prior = square_root(np.vstack([white.fixed, np.zeros((size, size))]))
+        self.fixed_root = square_root(np.vstack([white.fixed, np.zeros((size, size))]))
         longest = (white.regressors**2).sum(axis=1).max(initial=0.0, where=white.upper > 0)
-        self.max_trace = white.runs * longest + (self.prior**2).sum()
+        self.max_trace = white.runs * longest + (self.fixed_root**2).sum()
 
         # The counts have a fixed sum, so each constraint on them can be moved to costs in [0, 1].
         rules = white.on_counts
@@ -61,7 +61,10 @@ class Claim:
         self.budgets = (most - lowest * white.runs) / spread
 
     def is_better(self, rows: Floats) -> Bools:
-        """For designs that meet the constraints on counts, each as rows with M = rows' rows."""
+        """Whether each design refutes the claim. It must already meet the constraints on counts.
+
+        `rows` is designs × any × m, and a design's information is M = X'X for its slice X.
+        """
         roots = square_root(rows)
         size = rows.shape[2]
         pivots = np.diagonal(roots, axis1=1, axis2=2) ** 2

@@ -1,4 +1,4 @@
-"""The shape of a proof and the range of each of its numbers, confirmed before any is used.
+"""Checking the shape of a proof and the range of each of its numbers, before any is used.
 
 NumPy wraps an integer that overflows, counts a negative index from the end, and takes every
 comparison with NaN to be false. Each of those could drop designs from the tree unseen.
@@ -14,12 +14,14 @@ from optrial.errors import confirm
 from optrial.numerics.linalg import Floats, Ints
 
 LARGEST = 1e40
-"""Of the numbers in a plane. A product of six of them is still far from overflowing."""
+"""The largest number that a plane may hold. A product of six of them is far from overflowing."""
 
 
 def well_formed(claim: Claim, proof: Proof) -> Proof:
-    """The proof with signed integers and double precision throughout. Raises CheckError if a
-    column has the wrong shape, or a number is outside its range."""
+    """Return the proof with signed integers and double precision throughout.
+
+    Raises CheckError if a column has the wrong shape, or a number is outside its range.
+    """
     nodes = len(proof)
     runs = claim.problem.runs
     candidates = claim.problem.candidates
@@ -59,7 +61,7 @@ def _integers(values: Any, shape: tuple[int, ...], least: int, most: int, name: 
 def _lists(
     lists: Lists, nodes: int, shape: tuple[int, ...], least: int, most: int, name: str
 ) -> Lists:
-    """`shape` is that of one item."""
+    """Check one list for each node, whose items each have this `shape`."""
     count = len(lists.items)
     starts = _integers(lists.starts, (nodes + 1,), 0, count, name)
     confirm((np.diff(starts) >= 0).all(), f"the lists in the proof's `{name}` overlap")

@@ -1,28 +1,29 @@
-"""Leaves whose few designs are evaluated one by one."""
+"""Replaying the leaves whose few designs are evaluated one by one."""
 
 import numpy as np
 
 from optrial.design.check.replay.claim import Claim, square_root
-from optrial.design.check.replay.nodes import Entries, Nodes
-from optrial.design.check.replay.planes import plane_inequality
+from optrial.design.check.replay.nodes import NUMBERS_AT_ONCE, Entries, Nodes
 from optrial.errors import confirm
 from optrial.numerics.linalg import Floats, Ints
 
-_CELLS_AT_ONCE = 1_500_000
 
+def try_each(claim: Claim, nodes: Nodes, all_scores: Floats, least: Floats) -> None:
+    """Confirm that no completion of these nodes, with at most two runs left, refutes the claim.
 
-def try_each(claim: Claim, nodes: Nodes, planes: Floats) -> None:
-    """For nodes with at most two runs left to place, evaluate each way that meets the plane."""
+    Only the designs that meet their node's plane are evaluated: those whose total of `all_scores`
+    (nodes × candidates) is at least `least`.
+    """
     holding = ~Entries(nodes).is_empty()
     if not holding.any():
         return
     nodes = nodes.take(holding)
-    planes = planes[holding]
+    least = least[holding]
     entries = Entries(nodes)
     left = entries.left.sum(axis=1)
     confirm((left <= 2).all(), "a leaf has too many designs to list")
-    scores, least = plane_inequality(claim, planes, entries)
-    node, added = _ways(entries, left)
+    scores = all_scores[holding][entries.node, entries.point]
+    node, added = _completions(entries, left)
     points = np.append(entries.point, -1)[added]
     viable = (
         np.append(scores, 0)[added].sum(axis=1)
@@ -35,17 +36,19 @@ def try_each(claim: Claim, nodes: Nodes, planes: Floats) -> None:
     used = np.argsort(nodes.low == 0, axis=1)[:, : (nodes.low > 0).sum(axis=1).max()]
     rows = np.vstack([claim.problem.regressors, np.zeros(claim.problem.parameters)])
     settled = np.sqrt(np.take_along_axis(nodes.low, used, axis=1))[..., None] * rows[used]
-    settled = square_root(np.hstack([settled, np.tile(claim.prior, (len(nodes), 1, 1))]))
-    for first in range(
-        0, len(node), step := 1 + _CELLS_AT_ONCE // (settled[0].size + claim.blocks.size)
-    ):
+    settled = square_root(np.hstack([settled, np.tile(claim.fixed_root, (len(nodes), 1, 1))]))
+    step = 1 + NUMBERS_AT_ONCE // (settled[0].size + claim.blocks.size)
+    for first in range(0, len(node), step):
         some = slice(first, first + step)
         designs = np.hstack([settled[node[some]], rows[points[some]]])
         confirm(not claim.is_better(designs).any(), "a design in the proof beats its bound")
 
 
-def _ways(entries: Entries, left: Ints) -> tuple[Ints, Ints]:
-    """Each way's node, and the two entries that get a run; −1 for none. Cells are ignored."""
+def _completions(entries: Entries, left: Ints) -> tuple[Ints, Ints]:
+    """List every way to place the runs that are left, ignoring the cells' totals.
+
+    Returns each way's node, and the two entries that get a run, with −1 for none.
+    """
     free = np.flatnonzero(entries.room > 0)
     owners = entries.node[free]
     later = (np.searchsorted(owners, owners, side="right") - np.arange(len(free))) * (

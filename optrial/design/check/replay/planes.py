@@ -1,9 +1,11 @@
-"""A node's plane: a linear inequality that the counts of every better design meet.
+"""A node's tangent plane: a linear inequality that the counts of every better design meet.
+
+It is the bound of the equivalence theorem (Kiefer and Wolfowitz 1960), derived here a second time.
 
 Take any triangular T, weights a ≥ 0 on the terms, and prices μ ≥ 0 on the constraints. Let S = T'T,
-G = Σ a_k B_k'B_k over the traces, α = Σ a_k over the determinants, and t = Σ a_k · target_k.
-A better design has ⟨Σ, G⟩ + α log det Σ ≤ t. With v = ⟨S, G⟩, and U = Σ f'(SGS + αS)f over
-all its runs:
+G = Σ a_k B_k'B_k over the traces, α = Σ a_k over the determinants, and t = Σ a_k · target_k. A
+better design has ⟨Σ, G⟩ + α log det Σ ≤ t. With v = ⟨S, G⟩, and U = Σ f'(SGS + αS)f over all its
+runs:
 
     traces only          ⟨Σ, G⟩ ≥ v² / U                              (Cauchy and Schwarz)
     determinants only    log det Σ ≥ log det S − m log(U / αm)        (the mean of SM's eigenvalues)
@@ -30,8 +32,11 @@ _UNDERFLOW = 1e-280
 
 
 def _main_rows(c: Floats) -> Floats:
-    """The rows of a QR decomposition with pivoting, less those of squared length below 1e-13 of the
-    first's. Leaving rows out only lowers G, and keeps a huge S from magnifying next to nothing."""
+    """Reduce each matrix to the rows of its pivoted QR decomposition that are not negligible.
+
+    A row is dropped if its squared length is below 1e-13 of the first's. Dropping rows only lowers
+    G, and it keeps a huge S from magnifying rounding errors.
+    """
     rows = []
     least = 1e-13 * (c**2).sum(axis=1).max(axis=1)[:, None, None]
     for _ in range(c.shape[2]):
@@ -48,7 +53,7 @@ def _norms(matrices: Floats) -> Floats:
 
 
 def plane_inequality(claim: Claim, planes: Floats, entries: Entries) -> tuple[Floats, Floats]:
-    """Each entry's score, and for each node the least total score of a better design's runs."""
+    """Compute each entry's score, and for each node the least total score of a better design."""
     size = claim.problem.parameters
     count = len(planes)
     lower, weights, prices = np.split(
@@ -66,20 +71,22 @@ def plane_inequality(claim: Claim, planes: Floats, entries: Entries) -> tuple[Fl
     # Rows y with Σ (y'f)² = f'(SGS + αS)f, so that no sum has negative terms.
     c = np.sqrt(weights[:, claim.term_of_row, None]) * claim.blocks
     c = _main_rows(square_root(c)) if len(claim.blocks) > size else c  # G ≥ c'c
-    probes = c @ t.mT @ t
-    v = (probes * c).sum(axis=(1, 2)) - of_products * _norms(probes) * _norms(c)
+    sensitivity_rows = c @ t.mT @ t
+    v = (sensitivity_rows * c).sum(axis=(1, 2)) - of_products * _norms(sensitivity_rows) * _norms(c)
     if claim.is_determinant.any():
         alpha = weights @ claim.is_determinant
-        probes = np.concatenate([probes, np.sqrt(alpha)[:, None, None] * t], axis=1)
+        sensitivity_rows = np.concatenate(
+            [sensitivity_rows, np.sqrt(alpha)[:, None, None] * t], axis=1
+        )
     points, places = entries.distinct_points
-    rows = np.vstack([claim.problem.regressors[points], claim.prior])
-    products = (probes.reshape(-1, size) @ rows.T).reshape(count, -1, len(rows))
+    rows = np.vstack([claim.problem.regressors[points], claim.fixed_root])
+    products = (sensitivity_rows.reshape(-1, size) @ rows.T).reshape(count, -1, len(rows))
     squares = np.einsum("nrp,nrp->np", products, products)
     fixed = squares[:, len(points) :].sum(axis=1)
     scores = (squares[:, : len(points)] - prices @ claim.costs[:, points])[entries.node, places]
 
     # √U is the length of the vector of all a design's products, so their errors move it this far.
-    reach = of_products * _norms(probes) * np.sqrt(claim.max_trace)
+    reach = of_products * _norms(sensitivity_rows) * np.sqrt(claim.max_trace)
     least = _least_total(claim, t, weights, np.maximum(v, 0), of_sums)
     least = np.maximum(np.sqrt(least) - reach, 0) ** 2
     priced = prices @ (claim.problem.runs + np.abs(claim.budgets))
@@ -90,7 +97,7 @@ def plane_inequality(claim: Claim, planes: Floats, entries: Entries) -> tuple[Fl
 
 
 def _least_total(claim: Claim, t: Floats, weights: Floats, v: Floats, error: Floats) -> Floats:
-    """The least U of a better design, by whichever of the three inequalities applies.
+    """Compute the least U of a better design, by whichever of the three inequalities applies.
 
     `v` is a lower limit, and `error` is the relative rounding of a sum.
     """

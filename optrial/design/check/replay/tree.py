@@ -11,7 +11,7 @@ import numpy as np
 from optrial.design.check.replay.claim import Claim
 from optrial.design.check.replay.form import well_formed
 from optrial.design.check.replay.listed import try_each
-from optrial.design.check.replay.nodes import Entries, Filling, Nodes
+from optrial.design.check.replay.nodes import NUMBERS_AT_ONCE, Entries, Knapsack, Nodes
 from optrial.design.check.replay.planes import plane_inequality
 from optrial.design.check.replay.symmetry import confirm_symmetries, orbits
 from optrial.design.core.problem import DesignProblem
@@ -28,11 +28,12 @@ from optrial.design.core.proof import (
 from optrial.errors import confirm
 from optrial.numerics.linalg import Floats, Ints, one_blas_thread
 
-_CELLS_AT_ONCE = 1_500_000
-
 
 def replay(problem: DesignProblem, proof: Proof, bound: float) -> None:
-    """Raises CheckError unless the proof holds. An infinite bound means no design at all."""
+    """Confirm that no design is better than `bound`, or raise CheckError.
+
+    An infinite bound claims that no design meets the constraints and can estimate the model.
+    """
     claim = Claim(problem, bound)
     proof = well_formed(claim, proof)
     confirm_symmetries(claim, proof.permutations)
@@ -40,18 +41,17 @@ def replay(problem: DesignProblem, proof: Proof, bound: float) -> None:
     white = claim.problem
     high = np.minimum(white.upper, white.runs).astype(np.int32)[None]
     none = np.full(1, -1)
-    pending = [
-        Nodes(
-            tree.child_of(none, LOWER),
-            0 * high,
-            high,
-            0 * high,
-            np.array([[white.runs]]),
-            none,
-            none,
-        )
-    ]
-    batch = 1 + _CELLS_AT_ONCE // ((white.candidates + len(claim.blocks)) * white.parameters)
+    root = Nodes(
+        row=tree.child_of(none, LOWER),
+        low=0 * high,
+        high=high,
+        cell=0 * high,
+        totals=np.array([[white.runs]]),
+        grows=none,
+        shrinks=none,
+    )
+    pending = [root]
+    batch = 1 + NUMBERS_AT_ONCE // ((white.candidates + len(claim.blocks)) * white.parameters)
     with one_blas_thread():
         while pending:
             parts = [pending.pop()]
@@ -64,6 +64,8 @@ def replay(problem: DesignProblem, proof: Proof, bound: float) -> None:
 
 
 class _Tree:
+    """A proof, indexed so that each node's children can be looked up."""
+
     def __init__(self, claim: Claim, proof: Proof) -> None:
         self.claim = claim
         self.proof = proof
@@ -74,11 +76,13 @@ class _Tree:
         return np.asarray(self.rows[rows, child])
 
     def children(self, nodes: Nodes) -> list[Nodes]:
-        """Nodes that hold every better design of these, or a twin of it."""
+        """Check a batch of nodes, and return nodes that hold all their better designs up to
+        symmetry."""
         entries = Entries(nodes)
         if (empty := entries.is_empty()).any():
             confirm(
-                entries.is_empty(nodes.moves())[empty].all(), "the proof skips a node's siblings"
+                entries.is_empty(nodes.sibling_shift())[empty].all(),
+                "the proof skips a node's siblings",
             )
             if not len(nodes := nodes.take(~empty)):
                 return []
@@ -86,17 +90,17 @@ class _Tree:
         confirm((nodes.row >= 0).all(), "the proof has no leaf for some designs")
 
         scores, least = plane_inequality(self.claim, self.proof.plane[nodes.row], entries)
-        filling = Filling(entries, scores)
-        siblings = self._siblings(nodes, filling, least)
-        is_open = filling.highest() >= least
-        (low, high) = filling.limits(least)
+        knapsack = Knapsack(entries, scores)
+        siblings = self._siblings(nodes, knapsack, least)
+        is_open = knapsack.highest() >= least
+        low, high = knapsack.limits(least)
         for costs, budget in zip(self.claim.costs, self.claim.budgets, strict=True):
-            saving = Filling(entries, -costs[entries.point])
+            saving = Knapsack(entries, -costs[entries.point])
             enough = np.full(len(nodes), -budget)
-            own = saving.limits(enough)
+            affordable = saving.limits(enough)
             is_open &= saving.highest() >= enough
-            low = np.maximum(low, own[0])
-            high = np.minimum(high, own[1])
+            low = np.maximum(low, affordable[0])
+            high = np.minimum(high, affordable[1])
 
         labels = self._orbits(nodes)
         if len(self.proof.permutations):  # what holds at one candidate holds in all its orbit
@@ -117,31 +121,36 @@ class _Tree:
 
         steps = self.proof.step[nodes.row]
         nodes.grows[:] = nodes.shrinks[:] = -1
-        going_on = [is_open & (steps == step) for step in (NARROWED, LISTED, BY_COUNT, BY_GROUP)]
-        confirm((np.any(going_on, axis=0) == is_open).all(), "a leaf of the proof is not pruned")
-        narrowed, listed, counted, grouped = map(nodes.take, going_on)
+        by_step = [is_open & (steps == step) for step in (NARROWED, LISTED, BY_COUNT, BY_GROUP)]
+        confirm((np.any(by_step, axis=0) == is_open).all(), "a leaf of the proof is not pruned")
+        narrowed, listed, counted, grouped = map(nodes.take, by_step)
         narrowed.row = self.child_of(narrowed.row, LOWER)
-        try_each(self.claim, listed, self.proof.plane[listed.row])
+        all_scores = np.zeros(nodes.low.shape)
+        all_scores[entries.node, entries.point] = scores
+        try_each(self.claim, listed, all_scores[by_step[1]], least[by_step[1]])
         return [
             siblings,
             narrowed,
-            *self._by_count(counted, labels[going_on[2]]),
+            *self._by_count(counted, labels[by_step[2]]),
             *self._by_group(grouped),
         ]
 
-    def _siblings(self, nodes: Nodes, filling: Filling, least: Floats) -> Nodes:
-        """The next one, unless this node's plane prunes them all. The highest score is concave in
-        the runs that are moved, so it never rises by more than in the first move."""
-        moves = nodes.moves()
-        entries = filling.entries
-        fits = moves.any(axis=1) & (
-            np.minimum(entries.left + moves, entries.spare - moves) >= 0
+    def _siblings(self, nodes: Nodes, knapsack: Knapsack, least: Floats) -> Nodes:
+        """Build each node's next sibling, unless the node's plane prunes all of its siblings.
+
+        The highest score is concave in the runs that are moved, so no move raises it more than the
+        first.
+        """
+        shift = nodes.sibling_shift()
+        entries = knapsack.entries
+        fits = shift.any(axis=1) & (
+            np.minimum(entries.left + shift, entries.spare - shift) >= 0
         ).all(axis=1)
-        after = filling.highest(moves)
-        rise = after - filling.highest() + filling.rounding(moves) + filling.rounding()
+        after = knapsack.highest(shift)
+        rise = after - knapsack.highest() + knapsack.rounding(shift) + knapsack.rounding()
         rise = np.maximum(rise, 0) * self.claim.problem.runs
         siblings = nodes.take(fits & (after + rise >= least))
-        siblings.totals = siblings.totals + siblings.moves()
+        siblings.totals = siblings.totals + siblings.sibling_shift()
         siblings.row = self.child_of(siblings.row, SIBLING)
         return siblings
 
@@ -150,12 +159,15 @@ class _Tree:
         labels = np.arange(nodes.low.size).reshape(nodes.low.shape)
         if len(used):
             some, owners = np.unique(owners, return_inverse=True)
-            own = orbits(nodes.take(some), owners, self.proof.permutations[used])
-            labels[some] = labels[some].ravel()[own]
+            found = orbits(nodes.take(some), owners, self.proof.permutations[used])
+            labels[some] = labels[some].ravel()[found]
         return labels
 
     def _halves(self, nodes: Nodes) -> tuple[Nodes, Nodes, Ints, Ints, Ints]:
-        """Two copies, the groups' owners and members, and each group's first member."""
+        """Start the two children of each node as copies of it.
+
+        Also returns each branching candidate's node, those candidates, and each node's first one.
+        """
         lower = nodes
         upper = nodes.take(np.arange(len(nodes)))
         owners, members = self.proof.group.of(nodes.row)
@@ -165,7 +177,8 @@ class _Tree:
         return lower, upper, owners, members, members[np.searchsorted(owners, range(len(nodes)))]
 
     def _by_count(self, nodes: Nodes, labels: Ints) -> list[Nodes]:
-        """Either no member has more than `split` runs, or a twin of the design has at the first."""
+        """Branch on a count: no member has over `split` runs, or, up to symmetry, the first one
+        has."""
         split = self.proof.split[nodes.row]
         each = np.arange(len(nodes))
         lower, upper, owners, members, first = self._halves(nodes)
@@ -176,7 +189,7 @@ class _Tree:
         return [lower, upper]
 
     def _by_group(self, nodes: Nodes) -> list[Nodes]:
-        """The members become a cell, with `split` runs or fewer, or else with more."""
+        """Branch on a total: the members become a cell, with at most `split` runs or with more."""
         split = self.proof.split[nodes.row]
         each = np.arange(len(nodes))
         lower, upper, owners, members, first = self._halves(nodes)

@@ -1,1 +1,1 @@
-"""Regions that are not listed: their points, their means, and maxima over them."""
+"""Design regions too large to list: their points, and means and maxima over them."""

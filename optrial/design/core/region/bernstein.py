@@ -1,6 +1,8 @@
-"""Bounds on g(x) = ‖(f(x), 1) @ probe‖² over simplices, for a polynomial in a mixture.
+"""Upper bounds on a sensitivity function over simplices, for a polynomial model of a mixture.
 
-On a simplex f lies in the convex hull of its Bernstein coefficients, and g is convex in f.
+The function is g(x) = ‖(f(x), 1) @ sensitivity‖². On a simplex, f lies in the convex hull of its
+Bernstein coefficients (Farin 1986, Triangular Bernstein–Bézier patches, Computer Aided Geometric
+Design 3). As g is convex in f, it is at most its largest value at those coefficients.
 """
 
 import itertools
@@ -18,7 +20,11 @@ _MOST_CELLS = 50_000
 
 
 def simplex_cells(region: Region) -> Floats | None:
-    """Simplices in the linked variables, at each setting of the others that can be extreme."""
+    """Cover a region with simplices (cells × vertices × variables), or None if that does not suit.
+
+    The simplices fill the linearly constrained variables' polytope, once for each setting of the
+    other variables at which g can peak.
+    """
     if not region.linked.any() or region.conditioned.any() or region.linked_degree > 3:
         return None
     others = end_settings(region)
@@ -33,34 +39,39 @@ def simplex_cells(region: Region) -> Floats | None:
 
 
 class Simplices:
-    """A cell is its vertices."""
+    """Simplices as the `Cells` of a subdivision. Each cell is the array of its vertices."""
 
-    def __init__(self, region: Region, probe: Floats, cells: Floats) -> None:
+    def __init__(self, region: Region, sensitivity: Floats, cells: Floats) -> None:
         self.region = region
-        self.probe = probe
+        self.sensitivity = sensitivity
         self.cells = cells
         corners = cells.shape[1]
         degree = max(int(region.linked_degree), 1)
         choices = itertools.combinations_with_replacement(range(corners), degree)
         powers = np.array([np.bincount(choice, minlength=corners) for choice in choices])
-        counts = [math.factorial(degree) / math.prod(map(math.factorial, own)) for own in powers]
+        counts = [
+            math.factorial(degree) / math.prod(map(math.factorial, power)) for power in powers
+        ]
         self.lattice = powers / degree
         self.coefficients = np.linalg.inv((self.lattice[:, None] ** powers).prod(axis=2) * counts)
         self.edges = np.array(np.triu_indices(corners, 1))
         self.scales = np.ptp(cells, axis=(0, 1)) + 1e-300
 
     def whole(self) -> Floats:
+        """The simplices that cover the region."""
         return self.cells
 
     def bounds(self, cells: Floats) -> tuple[Floats, Ints, float]:
+        """Bound g on each simplex. Also returns its longest edge, and the largest g
+        that was met."""
         points = self.lattice @ cells
         points[..., ~self.region.linked] = cells[:, :1, ~self.region.linked]
         rows = self.region.regressors(points.reshape(-1, self.region.size))
-        values = (rows @ self.probe[:-1] + self.probe[-1]).reshape(
+        values = (rows @ self.sensitivity[:-1] + self.sensitivity[-1]).reshape(
             len(cells), len(self.lattice), -1
         )
         found = np.sqrt(((self.coefficients @ values) ** 2).sum(axis=2).max(axis=1))
-        reach = np.linalg.norm(np.abs(rows).max(axis=0) @ np.abs(self.probe[:-1]))
+        reach = np.linalg.norm(np.abs(rows).max(axis=0) @ np.abs(self.sensitivity[:-1]))
         found = np.fmin(found + 100 * limits.ROUNDING * reach, np.inf)
         lengths = (((cells[:, self.edges[0]] - cells[:, self.edges[1]]) / self.scales) ** 2).sum(
             axis=2
@@ -69,6 +80,7 @@ class Simplices:
         return found**2, halved, float((values**2).sum(axis=2).max())
 
     def halves(self, cells: Floats, halved: Ints) -> Floats:
+        """Cut each simplex in two at the midpoint of its edge `halved`."""
         each = np.arange(len(cells))
         ends = self.edges[:, halved]
         both = np.array([cells, cells])

@@ -1,7 +1,8 @@
-"""Bounds on g(x) = ‖(f(x), 1) @ probe‖² over boxes, for any model and any conditions.
+"""Upper bounds on a sensitivity function over boxes, for any model and any conditions.
 
-On a box with centre c and half-widths h, f(x) = f(c) + Σ t_j J_j for some J in the enclosure of
-f's derivatives and |t| ≤ h. That overstates g by O(h²).
+The function is g(x) = ‖(f(x), 1) @ sensitivity‖². On a box with centre c and half-widths h, f(x) =
+f(c) + Σ t_j J_j for some |t| ≤ h and some J in the interval enclosure of f's derivatives. This is
+the mean value form (Moore 1966, Interval Analysis), and it overstates g by O(h²).
 """
 
 import math
@@ -20,13 +21,14 @@ _MOST_COMBINATIONS = 5000
 
 
 def _enumerated(region: Region) -> Ints:
-    """The variables that take each of their levels from the start."""
+    """Find the categories and the variables with few levels, which get a box for each level."""
     indexes = region.tape.steps[region.tape.steps[:, 0] == TABLE, 1]
     few = np.array([0 < len(levels) <= 3 for levels in region.levels]) & ~region.linked
     return np.flatnonzero(few | np.isin(np.arange(region.size), indexes))
 
 
 def fits_boxes(region: Region) -> bool:
+    """Whether a region has derivatives, and few enough dimensions to be subdivided into boxes."""
     enumerated = _enumerated(region)
     combinations = math.prod(len(region.levels[variable]) for variable in enumerated)
     dimensions = region.size - len(enumerated) - len(region.pivots(np.arange(region.size))[0])
@@ -36,24 +38,31 @@ def fits_boxes(region: Region) -> bool:
 
 
 class Boxes:
-    """A cell is the free variables' low and high ends. The equations give the others."""
+    """Boxes as the `Cells` of a subdivision.
 
-    def __init__(self, region: Region, probes: Floats, scenarios: Floats) -> None:
-        """g is summed over the scenarios of the parameters, each with its probe."""
+    A cell holds the low and high ends of the free variables, and the equations give the others. For
+    a Bayesian design, g is summed over the `scenarios` of the parameters, each with its own matrix
+    in `sensitivities`.
+    """
+
+    def __init__(self, region: Region, sensitivities: Floats, scenarios: Floats) -> None:
         self.region = region
-        self.probes = probes
+        self.sensitivities = sensitivities
         self.scenarios = scenarios
         self.pivots, self.solved = region.pivots(np.argsort(-region.spans, kind="stable"))
         self.enumerated = _enumerated(region)
         matters = (region.degrees[region.rows] > 0).any(axis=0) | region.linked | region.conditioned
         self.free = np.setdiff1d(np.flatnonzero(matters), [*self.pivots, *self.enumerated])
-        self.moves = np.eye(region.size)[self.free]  # dx / dt
-        self.moves[:, self.pivots] = -self.solved[:, self.free].T
+        self.directions = np.eye(region.size)[self.free]  # dx / dt
+        self.directions[:, self.pivots] = -self.solved[:, self.free].T
         unit = np.eye(region.size)[self.pivots]
         ends = np.append(region.high[self.pivots], -region.low[self.pivots])
-        self.walls = np.vstack([region.walls, np.column_stack([np.vstack([unit, -unit]), ends])])
+        self.inequalities = np.vstack(
+            [region.walls, np.column_stack([np.vstack([unit, -unit]), ends])]
+        )
 
     def whole(self) -> Floats:
+        """The boxes that cover the region: one for each combination of the enumerated levels."""
         region = self.region
         low = crossed(region, [(np.array([v]), region.levels[v][:, None]) for v in self.enumerated])
         high = low.copy()
@@ -61,22 +70,27 @@ class Boxes:
         return np.stack([low, high], axis=1)
 
     def bounds(self, cells: Floats) -> tuple[Floats, Ints, float]:
+        """Bound g on each box, by the lower of the mean value form and the plain enclosure.
+
+        A box outside the region gets −1. Also returns the variable in which to halve each box, and
+        the largest g at a centre that is in the region.
+        """
         low = cells[:, 0]
         high = cells[:, 1]
         region = self.region
-        probes = self.probes[:, :-1]
-        moving = np.flatnonzero(self.moves.any(axis=0))
+        sensitivities = self.sensitivities[:, :-1]
+        moving = np.flatnonzero(self.directions.any(axis=0))
         centre = solve_pivots((low + high) / 2, self.pivots, self.solved)
         half = np.maximum(high - centre, centre - low)[:, self.free]  # the centre is rounded
         reach = np.zeros_like(low)
-        reach[:, self.pivots] = half @ np.abs(self.moves[:, self.pivots])
+        reach[:, self.pivots] = half @ np.abs(self.directions[:, self.pivots])
         low, high = (solve_pivots(end, self.pivots, self.solved) for end in (low, high))
         low[:, self.pivots] = (centre - reach)[:, self.pivots]
         high[:, self.pivots] = (centre + reach)[:, self.pivots]
         nodes = np.concatenate([[region.inside], region.rows, region.slopes[moving].ravel()])
-        count = len(probes)
-        size = probes.shape[1]
-        offset = self.probes[:, -1].ravel()
+        count = len(sensitivities)
+        size = sensitivities.shape[1]
+        offset = self.sensitivities[:, -1].ravel()
         repeated = (np.repeat(end, count, axis=0) for end in (low, high))
         least, most = enclose(
             region.tape,
@@ -90,38 +104,55 @@ class Boxes:
             for ends in ((least + most) / 2, (most - least) / 2)
         )
         rows = region.stacked(centre, self.scenarios)
-        sizes = np.abs(probes)
+        sizes = np.abs(sensitivities)
         reaches = half[:, None, :, None]
-        here = _through(rows[:, :, None], probes)[:, 0] + offset
-        steps = _through(self.moves[:, moving] @ middle[:, :, 1:] * reaches, probes)
-        doubt = np.abs(self.moves[:, moving]) @ radius[:, :, 1:]
-        doubt = _through(np.where(reaches > 0, doubt * reaches, 0.0), sizes)
-        rises = 2 * np.einsum("ir,ijr->ij", here, steps)
-        bends = np.abs(steps @ steps.mT).sum(axis=2)
-        slack = self.walls[:, -1] + region.allowance(self.walls) - centre @ self.walls[:, :-1].T
-        normals = (self.walls[:, :-1] @ self.moves.T)[None] * half[:, None]
-        linear = row_squares(here) + _highest(rises, normals, slack) + bends.sum(axis=1)
-        centred = np.sqrt(np.maximum(linear, 0)) + np.linalg.norm(doubt.sum(axis=1), axis=1)
+        here = _times_sensitivities(rows[:, :, None], sensitivities)[:, 0] + offset
+        steps = _times_sensitivities(
+            self.directions[:, moving] @ middle[:, :, 1:] * reaches, sensitivities
+        )
+        uncertainty = np.abs(self.directions[:, moving]) @ radius[:, :, 1:]
+        uncertainty = _times_sensitivities(np.where(reaches > 0, uncertainty * reaches, 0.0), sizes)
+        gradients = 2 * np.einsum("ir,ijr->ij", here, steps)
+        curvatures = np.abs(steps @ steps.mT).sum(axis=2)
+        slack = (
+            self.inequalities[:, -1]
+            + region.allowance(self.inequalities)
+            - centre @ self.inequalities[:, :-1].T
+        )
+        normals = (self.inequalities[:, :-1] @ self.directions.T)[None] * half[:, None]
+        linear = (
+            row_squares(here) + _linear_maximum(gradients, normals, slack) + curvatures.sum(axis=1)
+        )
+        centred = np.sqrt(np.maximum(linear, 0)) + np.linalg.norm(uncertainty.sum(axis=1), axis=1)
         plain = (
-            np.abs(_through(middle[:, :, :1], probes) + offset) + _through(radius[:, :, :1], sizes)
+            np.abs(_times_sensitivities(middle[:, :, :1], sensitivities) + offset)
+            + _times_sensitivities(radius[:, :, :1], sizes)
         )[:, 0]
         found = np.fmin(np.fmin(centred, np.linalg.norm(plain, axis=1)), np.inf)
         scale = np.nan_to_num(np.abs(middle[:, :, :1]) + radius[:, :, :1], nan=np.inf)
         found += np.fmin(
-            16 * limits.ROUNDING * np.linalg.norm(_through(scale, sizes)[:, 0], axis=1), np.inf
+            16 * limits.ROUNDING * np.linalg.norm(_times_sensitivities(scale, sizes)[:, 0], axis=1),
+            np.inf,
         )
         empty = (most[::count, 0] == 0) | (slack + np.abs(normals).sum(axis=2) < 0).any(axis=1)
         widths = half / region.spans[self.free]
-        blame = bends + np.linalg.norm(doubt, axis=2) * np.linalg.norm(here, axis=1)[:, None]
-        blame = np.nan_to_num(blame / (blame.max(axis=1, initial=1e-300)[:, None]), nan=0.0)
-        urgency = (blame + 2 * widths / widths.max(axis=1, initial=1e-300)[:, None]) * (widths > 0)
-        halved = self.free[urgency.argmax(axis=1)] if len(self.free) else np.zeros(len(low), int)
+        looseness = (
+            curvatures + np.linalg.norm(uncertainty, axis=2) * np.linalg.norm(here, axis=1)[:, None]
+        )
+        looseness = np.nan_to_num(
+            looseness / (looseness.max(axis=1, initial=1e-300)[:, None]), nan=0.0
+        )
+        priority = (looseness + 2 * widths / widths.max(axis=1, initial=1e-300)[:, None]) * (
+            widths > 0
+        )
+        halved = self.free[priority.argmax(axis=1)] if len(self.free) else np.zeros(len(low), int)
         halved = np.where(widths.max(axis=1, initial=0) > 1e-12, halved, -1)
         real = region.contains(centre) & (half[:, ~region.continuous[self.free]] == 0).all(axis=1)
         attained = np.nan_to_num(row_squares(here))[real].max(initial=0.0)
         return np.where(empty, -1.0, found**2), halved, float(attained)
 
     def halves(self, cells: Floats, halved: Ints) -> Floats:
+        """Cut each box in two in its variable `halved`, between two levels if that has levels."""
         low = cells[:, 0]
         high = cells[:, 1]
         each = np.arange(len(low))
@@ -130,33 +161,36 @@ class Boxes:
         raised[each, halved] = lowered[each, halved] = (low + high)[each, halved] / 2
         for variable in self.free[~self.region.continuous[self.free]]:
             levels = self.region.levels[variable]
-            own = halved == variable
-            above = np.searchsorted(levels, raised[own, variable], side="right")
-            lowered[own, variable] = levels[above - 1]
-            raised[own, variable] = np.minimum(
-                levels[above.clip(max=len(levels) - 1)], high[own, variable]
+            chosen = halved == variable
+            above = np.searchsorted(levels, raised[chosen, variable], side="right")
+            lowered[chosen, variable] = levels[above - 1]
+            raised[chosen, variable] = np.minimum(
+                levels[above.clip(max=len(levels) - 1)], high[chosen, variable]
             )
         return np.stack([np.vstack([low, raised]), np.vstack([lowered, high])], axis=1)
 
 
-def _through(rows: Floats, probes: Floats) -> Floats:
-    """Rows (cells × scenarios × any × m) by their scenarios' probes, side by side."""
-    moved = (rows @ probes).transpose(0, 2, 1, 3)
-    return np.asarray(moved.reshape(*moved.shape[:2], probes.shape[0] * probes.shape[2]))
+def _times_sensitivities(rows: Floats, sensitivities: Floats) -> Floats:
+    """Multiply rows (cells × scenarios × any × m) by their scenarios' matrices, side by side."""
+    moved = (rows @ sensitivities).transpose(0, 2, 1, 3)
+    return np.asarray(
+        moved.reshape(*moved.shape[:2], sensitivities.shape[0] * sensitivities.shape[2])
+    )
 
 
-def _highest(rises: Floats, normals: Floats, slack: Floats) -> Floats:
-    """The most that rises't can be for |t| ≤ 1 with normal't ≤ slack, one wall at a time.
+def _linear_maximum(gradients: Floats, normals: Floats, slack: Floats) -> Floats:
+    """Bound gradient't for |t| ≤ 1 and normal't ≤ slack, taking one inequality at a time.
 
-    Any multiplier λ ≥ 0 bounds it by ‖rises − λ·normal‖₁ + λ·slack, and the best zeroes an entry.
+    Any multiplier λ ≥ 0 bounds it by ‖gradient − λ·normal‖₁ + λ·slack, and the best λ zeroes an
+    entry.
     """
-    highest = np.abs(rises).sum(axis=1)
-    for wall in range(slack.shape[1]):
-        near = np.flatnonzero(slack[:, wall] < np.abs(normals[:, wall]).sum(axis=1))
-        normal = normals[near, wall]
-        rise = rises[near]
-        prices = np.nan_to_num(rise / normal, nan=0.0, posinf=0.0).clip(min=0)
-        priced = np.abs(rise[:, None] - prices[:, :, None] * normal[:, None]).sum(axis=2)
-        priced += prices * slack[near, wall, None]
+    highest = np.abs(gradients).sum(axis=1)
+    for inequality in range(slack.shape[1]):
+        near = np.flatnonzero(slack[:, inequality] < np.abs(normals[:, inequality]).sum(axis=1))
+        normal = normals[near, inequality]
+        gradient = gradients[near]
+        prices = np.nan_to_num(gradient / normal, nan=0.0, posinf=0.0).clip(min=0)
+        priced = np.abs(gradient[:, None] - prices[:, :, None] * normal[:, None]).sum(axis=2)
+        priced += prices * slack[near, inequality, None]
         highest[near] = np.fmin(highest[near], priced.min(axis=1, initial=np.inf))
     return np.asarray(highest)

@@ -19,7 +19,7 @@ from optrial.models.graph import TABLE
 from optrial.numerics.linalg import Floats
 
 FEW_LEVELS = 50
-"""Up to this many, each level of a factor is looked at by itself."""
+"""A factor with up to this many levels has each of them examined separately."""
 _MOST_BOXES = 100_000
 _SLICES = 256
 _ROUNDS = 12
@@ -28,7 +28,7 @@ _THIN = 0.1
 
 
 def narrowed(region: Region) -> Region:
-    """The same set of points, with ranges that are at most some ten times as wide as it is.
+    """Return the same set of points, with ranges at most about ten times as wide as that set.
 
     A narrowed range keeps a margin on both sides, so that the conditions alone decide which points
     are inside. A factor that the conditions hold at one setting keeps its range.
@@ -62,7 +62,7 @@ def narrowed(region: Region) -> Region:
 
 
 def _linear_extent(region: Region) -> Floats:
-    """The least and the most that the linear conditions allow each variable to be.
+    """Find the least and greatest value of each variable that the linear conditions allow.
 
     Each is computed from the program's multipliers, so it holds however well the solver did.
     """
@@ -81,7 +81,8 @@ def _linear_extent(region: Region) -> Floats:
 
 
 def _sliced_extent(region: Region) -> Floats:
-    """The ends of each variable's first and last slice that the other conditions may allow."""
+    """Cut each range into slices, and find the outermost that the nonlinear conditions
+    may allow."""
     ends = np.array([region.low, region.high])
     boxes = _level_boxes(region, _MOST_BOXES // _SLICES)
     if boxes is None:
@@ -98,8 +99,10 @@ def _sliced_extent(region: Region) -> Floats:
 
 
 def _level_boxes(region: Region, most: int) -> Floats | None:
-    """The low and the high ends of a box for each combination of the categories and the few levels
-    that the nonlinear conditions name. None if there are more than `most`."""
+    """Build a box, as low and high ends, for each combination of levels in nonlinear conditions.
+
+    Only categories and factors with few levels are combined. None if there are more than `most`.
+    """
     categories = region.tape.steps[region.tape.steps[:, 0] == TABLE, 1]
     listed = [
         variable
@@ -114,6 +117,6 @@ def _level_boxes(region: Region, most: int) -> Floats | None:
 
 
 def is_empty(region: Region) -> bool:
-    """Whether the conditions that are not linear certainly exclude all of it."""
+    """Whether interval arithmetic proves that no point meets the nonlinear conditions."""
     boxes = _level_boxes(region, _MOST_BOXES)
     return boxes is not None and not enclose(region.tape, [region.inside], *boxes)[1].any()

@@ -1,4 +1,7 @@
-"""Enclosures of a tape's nodes over boxes, in interval arithmetic."""
+"""Enclosing the values of an expression graph over boxes, by interval arithmetic.
+
+The rules are those of Moore (1966, Interval Analysis).
+"""
 
 from collections.abc import Mapping, Sequence
 
@@ -84,17 +87,20 @@ def _step(operation: int, a: Interval, b: Interval) -> Interval:
 
 
 def _vanishing_logarithm(
-    tape: ExpressionGraph, known: Mapping[int, Interval], a: int, b: int
+    graph: ExpressionGraph, known: Mapping[int, Interval], a: int, b: int
 ) -> Interval | None:
-    """If the product of nodes a and b is zʰ·log z, its range. That is finite down to z = 0 for
-    h > 0, though the logarithm's is not. It is the derivative of a Hill curve by its exponent."""
-    operation, base, _ = tape.steps[b].tolist()
+    """Enclose the product of nodes a and b if it is zʰ·log z with h > 0, or else return None.
+
+    That product is finite down to z = 0, though the logarithm is not. It arises as the derivative
+    of a Hill curve by its exponent.
+    """
+    operation, base, _ = graph.steps[b].tolist()
     if operation != op.LOG:
         return None
     if a == base:
         power = np.asarray(1.0)
-    elif tape.steps[a, :2].tolist() == [op.POWER, base]:
-        power, highest = known[int(tape.steps[a, 2])]
+    elif graph.steps[a, :2].tolist() == [op.POWER, base]:
+        power, highest = known[int(graph.steps[a, 2])]
         if (power != highest).any() or (power <= 0).any():
             return None
     else:
@@ -106,30 +112,31 @@ def _vanishing_logarithm(
 
 
 def enclose(
-    tape: ExpressionGraph,
+    graph: ExpressionGraph,
     nodes: Sequence[int] | Ints,
     low: Floats,
     high: Floats,
     given: Mapping[int, Floats] | None = None,
 ) -> Interval:
-    """One row a box and one column a node. A variable that indexes a table must not vary.
+    """Compute the least and greatest values (each boxes × nodes) that `nodes` can take in each box.
 
-    Rounding is not directed, so the caller adds a margin.
+    `given` fixes the values of some nodes, such as the parameters. A variable that indexes a table
+    must not vary within a box. Rounding is not directed, so the caller adds a margin.
     """
     known: dict[int, Interval] = {}
     with np.errstate(all="ignore"):
-        for node in tape.needed(nodes).tolist():
-            operation, a, b = tape.steps[node].tolist()
+        for node in graph.needed(nodes).tolist():
+            operation, a, b = graph.steps[node].tolist()
             if given and node in given:
                 known[node] = given[node], given[node]
             elif operation == op.VARIABLE:
                 known[node] = low[:, node], high[:, node]
             elif operation == op.CONSTANT:
-                known[node] = (np.asarray(tape.constants[node]),) * 2
+                known[node] = (np.asarray(graph.constants[node]),) * 2
             elif operation == op.TABLE:
-                known[node] = (tape.tables[(known[a][0] + known[b][0]).astype(int)],) * 2
+                known[node] = (graph.tables[(known[a][0] + known[b][0]).astype(int)],) * 2
             else:
-                exact = _vanishing_logarithm(tape, known, a, b) if operation == op.TIMES else None
+                exact = _vanishing_logarithm(graph, known, a, b) if operation == op.TIMES else None
                 least, most = exact or _step(operation, known[a], known[b])
                 known[node] = np.fmax(least, -np.inf), np.fmin(most, np.inf)
     ends = np.empty((2, len(nodes), len(low)))

@@ -1,4 +1,8 @@
-"""Rules for the mean over a region, every part of it counting by its size."""
+"""Quadrature rules for the mean over a region, as the I criterion needs.
+
+Ranges take Gauss–Legendre rules, and simplices the conical product of Gauss–Jacobi rules (Stroud
+1971, Approximate Calculation of Multiple Integrals).
+"""
 
 import itertools
 import math
@@ -15,7 +19,7 @@ _PANEL = 10
 
 
 def _gauss(count: int, panels: int = 1) -> tuple[Floats, Floats]:
-    """On [0, 1]."""
+    """The points and weights of a composite Gauss–Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     shares = (np.arange(panels)[:, None] + (nodes + 1) / 2) / panels
     return shares.ravel(), np.tile(weights, panels) / (2 * panels)
@@ -38,8 +42,11 @@ def _simplex_rule(dimensions: int, count: int) -> tuple[Floats, Floats]:
 
 
 def product_rule(region: Region, every: bool, most: int) -> tuple[Floats, Floats, bool] | None:
-    """Points, weights and whether they give the mean of ff' exactly; None if no rule of `most`
-    points does well. With `every`, the rule also suits other functions of every variable."""
+    """Build a rule of at most `most` points for the uniform distribution on a region.
+
+    Returns its points, its weights, and whether it gives the mean of ff' exactly; or None if no
+    rule that small does well. With `every`, the rule also suits other functions of every variable.
+    """
     if region.conditioned.any() or not region.continuous[region.linked].all():
         return None
     degrees = np.full(region.size, np.inf) if every else region.degrees[region.rows].max(axis=0)
@@ -78,6 +85,6 @@ def product_rule(region: Region, every: bool, most: int) -> tuple[Floats, Floats
         )
         masses.append(weights)
     weights = np.ones(1)
-    for own in masses:
-        weights = np.outer(weights, own).ravel()
+    for mass in masses:
+        weights = np.outer(weights, mass).ravel()
     return crossed(region, parts), weights, exact and not curved.any()

@@ -1,4 +1,8 @@
-"""Points of a region, built one variable at a time, so that those outside are never made."""
+"""Listing and sampling the points of a region.
+
+Points are built one variable at a time, each within what the linear conditions still allow. So a
+thin region, such as a mixture, wastes few tries.
+"""
 
 from dataclasses import replace
 
@@ -8,8 +12,9 @@ from optrial.design.core.region.region import Region
 from optrial.numerics.linalg import Floats, Ints
 
 
-class _Walk:
-    """What the linear conditions leave to each variable, once those before it are set."""
+class _ConditionalRanges:
+    """The range that the linear conditions leave to each variable, given those before it in
+    `order`."""
 
     def __init__(self, region: Region, order: Ints) -> None:
         solved = region.pivots(order[::-1])[1]
@@ -18,8 +23,11 @@ class _Walk:
         self.sides = np.vstack([region.sides, solved, -solved])
         self.allowance = region.allowance(self.sides) / 2
 
-    def room(self, position: int, points: Floats) -> tuple[Floats, Floats, float]:
-        """The ends, and their rounding. `points` has the earlier variables in the walk's order."""
+    def interval(self, position: int, points: Floats) -> tuple[Floats, Floats, float]:
+        """Find the least and greatest setting for each point, and the rounding that they may have.
+
+        `points` holds the settings of the earlier variables, in `order`.
+        """
         region = self.region
         variable = self.order[position]
         later = self.order[position + 1 :]
@@ -38,20 +46,22 @@ class _Walk:
         return low, high, slack
 
     def level_range(self, position: int, points: Floats) -> tuple[Ints, Ints]:
-        """The first level that fits, and how many do."""
-        low, high, slack = self.room(position, points)
+        """Find, for each point, the first level that fits and how many do."""
+        low, high, slack = self.interval(position, points)
         levels = self.region.levels[self.order[position]]
         first = np.searchsorted(levels, low - slack)
         return first, np.maximum(np.searchsorted(levels, high + slack, side="right") - first, 0)
 
 
 def listed(region: Region, most: int) -> Floats | None:
-    """Every point of a region of levels that meets the linear conditions, the last variable
-    changing fastest; or None if more than `most` are met on the way."""
-    walk = _Walk(region, np.arange(region.size))
+    """List every combination of levels that meets the linear conditions, the last changing fastest.
+
+    Returns None if there are more than `most`, even before the last variable is reached.
+    """
+    ranges = _ConditionalRanges(region, np.arange(region.size))
     points = np.zeros((1, 0))
     for variable, levels in enumerate(region.levels):
-        first, counts = walk.level_range(variable, points)
+        first, counts = ranges.level_range(variable, points)
         if counts.sum() > most:
             return None
         places = np.arange(counts.sum()) + np.repeat(first + counts - np.cumsum(counts), counts)
@@ -59,11 +69,14 @@ def listed(region: Region, most: int) -> Floats | None:
     return points
 
 
-def _drawn(
+def _draw_points(
     region: Region, order: Ints, count: int, rng: np.random.Generator, spread: bool
 ) -> tuple[Floats, Floats]:
-    """Points, and weights under which they are uniform unless they are `spread`."""
-    walk = _Walk(region, order)
+    """Draw points by Latin hypercube sampling, with weights that make them uniform on the region.
+
+    With `spread` they favour the ends and middles of the ranges, and the weights mean nothing.
+    """
+    ranges = _ConditionalRanges(region, order)
     points = np.zeros((count, region.size))
     weights = np.ones(count)
     pivots = region.pivots(order[::-1])[0]
@@ -76,12 +89,12 @@ def _drawn(
             landmarks = np.where(rng.random(count) < at_ends, rng.integers(2, size=count), 0.5)
             shares = np.where(rng.random(count) < at_landmarks, landmarks, shares)
         if len(levels := region.levels[variable]):
-            first, counts = walk.level_range(position, points[:, :position])
+            first, counts = ranges.level_range(position, points[:, :position])
             places = first + np.minimum(shares * counts, counts - 1).astype(int)
             points[:, position] = levels[np.clip(places, 0, len(levels) - 1)]
             weights *= counts / len(levels)
         else:
-            low, high, slack = walk.room(position, points[:, :position])
+            low, high, slack = ranges.interval(position, points[:, :position])
             settings = low * (1 - shares) + high * shares
             points[:, position] = np.clip(settings, region.low[variable], region.high[variable])
             width = np.maximum((high - low) / region.spans[variable], 1e-12)
@@ -92,19 +105,21 @@ def _drawn(
 
 
 def _order(region: Region, keys: Floats) -> Ints:
-    """Continuous variables go last, since they can close an equation."""
+    """Order the variables by `keys`, with continuous ones last since they can solve an equation."""
     return np.lexsort([keys, region.continuous])
 
 
 def spread_points(region: Region, count: int, rng: np.random.Generator) -> Floats:
-    """Up to about `count` different points: vertices, centres of faces, and some anywhere."""
+    """Draw up to `count` distinct points: vertices, centres of faces, and some from anywhere."""
     found = np.zeros((0, region.size))
     orders = 12 if region.linked.any() else 1
     combinations = np.prod([len(levels) or np.inf for levels in region.levels], dtype=float)
     for attempt in range(5):
         batch = count * 3**attempt // orders + 1
         fresh = [
-            _drawn(region, _order(region, rng.random(region.size)), batch, rng, spread=True)[0]
+            _draw_points(region, _order(region, rng.random(region.size)), batch, rng, spread=True)[
+                0
+            ]
             for _ in range(orders)
         ]
         found = np.unique(np.vstack([found, *fresh]), axis=0)
@@ -114,13 +129,19 @@ def spread_points(region: Region, count: int, rng: np.random.Generator) -> Float
 
 
 def uniform_points(region: Region, count: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-    """Those of `count` tries that fall inside, and their weights, which sum to 1."""
-    points, weights = _drawn(region, _order(region, region.spans), count, rng, spread=False)
+    """Draw `count` points, and return those inside the region with weights that sum to 1.
+
+    Weighted means over them estimate means under the uniform distribution.
+    """
+    points, weights = _draw_points(region, _order(region, region.spans), count, rng, spread=False)
     return points, weights / (weights.sum() or 1.0)
 
 
 def grid_points(region: Region, count: int) -> Floats:
-    """A regular grid of up to `count` points with its centre, if one is that small."""
+    """Build the region's part of a regular grid with a centre and at most `count` points.
+
+    The result is empty if even three levels for each range would be too many.
+    """
     size = np.prod([max(len(levels), 1) for levels in region.levels], dtype=float)
     ranges = int(region.continuous.sum())
     each = int((count / size) ** (1 / max(ranges, 1)) + 1e-9)
@@ -130,8 +151,8 @@ def grid_points(region: Region, count: int) -> Floats:
     if not each or size > count:
         return np.zeros((0, region.size))
     levels = tuple(
-        own if len(own) else spaced(low, high, each)
-        for own, low, high in zip(region.levels, region.low, region.high, strict=True)
+        given if len(given) else spaced(low, high, each)
+        for given, low, high in zip(region.levels, region.low, region.high, strict=True)
     )
     points = listed(replace(region, levels=levels), count)
     assert points is not None
@@ -139,14 +160,14 @@ def grid_points(region: Region, count: int) -> Floats:
 
 
 def spaced(low: float, high: float, count: int) -> Floats:
-    """Evenly, and without the digits that only binary fractions have."""
+    """Space `count` settings evenly, rounded so that 0.3 does not appear as 0.30000000000000004."""
     settings = np.linspace(low, high, count)
     digits = 14 - int(np.floor(np.log10(np.abs(settings).max())))
     return np.clip(np.round(settings, digits), low, high) + 0.0 if abs(digits) < 22 else settings
 
 
 def pinned(region: Region, variables: Ints, settings: Floats) -> Region:
-    """The part of the region in which these variables have these settings."""
+    """Restrict a region to the points at which these variables have these settings."""
     low = region.low.copy()
     high = region.high.copy()
     levels = list(region.levels)
@@ -157,7 +178,10 @@ def pinned(region: Region, variables: Ints, settings: Floats) -> Region:
 
 
 def crossed(region: Region, parts: list[tuple[Ints, Floats]]) -> Floats:
-    """Every combination of the parts' rows. A part is some variables and their settings."""
+    """Build every combination of the parts' rows. A part is some variables and their settings.
+
+    A variable in no part stays at the low end of its range.
+    """
     points = region.low[None].copy()
     for variables, settings in parts:
         points = np.repeat(points, len(settings), axis=0)

@@ -25,15 +25,17 @@ _MOST_MONOMIALS = 700
 
 @dataclass(frozen=True)
 class Expansion:
-    """(f, 1) = ψ(z) @ coefficients, where ψ_a = Π z_j ** exponents[a, j]."""
+    """The regressors in monomials: (f, 1) = ψ(z) @ coefficients, with ψ_a = Π z_j ** exponents[a,
+    j]."""
 
     region: Region
     orders: Ints
-    """L for a cyclic variable, else 0."""
+    """For each variable, L if it is cyclic, and otherwise 0."""
     exponents: Ints
     coefficients: Numbers
 
     def coded(self, variable: int, settings: Floats) -> Numbers:
+        """Convert a variable's settings to z: in [−1, 1], or roots of unity if it is cyclic."""
         region = self.region
         order = self.orders[variable]
         if not order:
@@ -42,6 +44,7 @@ class Expansion:
         return np.asarray(roots.real if order <= 2 else roots)
 
     def monomials(self, points: Floats) -> Numbers:
+        """Evaluate ψ at these points, with one row for each point."""
         found = np.ones((len(points), len(self.exponents)), dtype=self.coefficients.dtype)
         for variable, powers in enumerate(self.exponents.T):
             if powers.any():
@@ -51,25 +54,27 @@ class Expansion:
 
     @cached_property
     def _products(self) -> tuple[Ints, Ints]:
-        """The exponents of the different conj(ψ_a) ψ_b, and which of them each pair gives."""
-        own = self.exponents.astype(np.int8)
+        """The exponents of the distinct products conj(ψ_a) ψ_b, and which of them each
+        pair gives."""
+        exponents = self.exponents.astype(np.int8)
         cyclic = self.orders > 0
-        pairs = own[None] + own[:, None] * np.where(cyclic, -1, 1).astype(np.int8)
+        pairs = exponents[None] + exponents[:, None] * np.where(cyclic, -1, 1).astype(np.int8)
         pairs %= np.where(cyclic, self.orders, 127).astype(np.int8)
         flat = np.ascontiguousarray(pairs.reshape(-1, len(cyclic)))
         keys = flat.view(np.dtype((np.void, len(cyclic)))).ravel()
         _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-        return flat[first].astype(np.int64), which.reshape(len(own), len(own))
+        return flat[first].astype(np.int64), which.reshape(len(exponents), len(exponents))
 
     @cached_property
     def mirrored(self) -> Floats:
-        """1 for the pairs whose product is the same under every sign change and cyclic shift."""
+        """A matrix with 1 for each pair of monomials whose product no sign change or cyclic shift
+        alters."""
         products, which = self._products
         kept = np.where(self.orders > 0, products == 0, products % 2 == 0).all(axis=1)
         return np.asarray(1.0 * kept[which])
 
     def mean_rows(self) -> Floats:
-        """Rows whose Gram matrix is the mean of ff' over the box."""
+        """Compute rows whose Gram matrix is the moment matrix, the mean of ff' over the box."""
         products, which = self._products
         means = np.ones(len(products))
         for variable, powers in enumerate(products.T):
@@ -84,11 +89,13 @@ class Expansion:
         rows = (axes * np.sqrt(np.maximum(sizes, 0))).T @ self.coefficients[:, :-1]
         return np.vstack([rows.real, rows.imag])
 
-    def maximum(self, probe: Floats) -> float:
-        """At least the largest ‖(f, 1) @ probe‖² on the box: each variable's own terms at their
-        maximum, and each other term at its own."""
-        (products, which) = self._products
-        loadings = self.coefficients @ probe
+    def maximum(self, sensitivity: Floats) -> float:
+        """Bound the sensitivity function ‖(f, 1) @ sensitivity‖² over the box from above.
+
+        The terms in one variable alone are maximised together, and every other term by itself.
+        """
+        products, which = self._products
+        loadings = self.coefficients @ sensitivity
         form = (loadings.conj() @ loadings.T).ravel()
         terms = np.bincount(which.ravel(), form.real) + 1j * np.bincount(which.ravel(), form.imag)
         width = (products > 0).sum(axis=1)
@@ -96,15 +103,16 @@ class Expansion:
         total = terms.real[width == 0].sum()
         total += np.where(squares, np.maximum(terms.real, 0), np.abs(terms))[width > 1].sum()
         for variable, powers in enumerate(products.T):
-            if (own := (width == 1) & (powers > 0)).any():
-                series = np.zeros(powers[own].max() + 1, dtype=complex)
-                series[powers[own]] = terms[own]
+            if (alone := (width == 1) & (powers > 0)).any():
+                series = np.zeros(powers[alone].max() + 1, dtype=complex)
+                series[powers[alone]] = terms[alone]
                 total += polynomial.polyval(self._peaks(variable, series.real), series).real.max()
-        reach = np.linalg.norm(np.abs(self.coefficients).sum(axis=0) @ np.abs(probe))
+        reach = np.linalg.norm(np.abs(self.coefficients).sum(axis=0) @ np.abs(sensitivity))
         rounding = 8 * limits.ROUNDING * reach * 2.0 ** self.exponents.max(initial=1)
         return float((np.sqrt(max(total, 0.0)) + rounding) ** 2)
 
     def _peaks(self, variable: int, series: Floats) -> Numbers:
+        """The values of z at which a polynomial in one variable can be largest."""
         if len(levels := self.region.levels[variable]):
             return self.coded(variable, levels)
         slope = polynomial.polytrim(polynomial.polyder(series), 1e-14 * np.abs(series).max())
@@ -112,7 +120,10 @@ class Expansion:
 
 
 def expansion(region: Region) -> Expansion | None:
-    """By interpolating each regressor in its own variables. None if it is no short polynomial."""
+    """Expand the regressors in monomials, by interpolating each in the variables that it uses.
+
+    Returns None unless they are polynomials with few terms.
+    """
     degrees = region.degrees[region.rows]
     counts = np.array(list(map(len, region.levels)))
     orders = np.where(degrees.max(axis=0) >= np.where(counts == 2, 1, counts), counts, 0)
@@ -124,13 +135,13 @@ def expansion(region: Region) -> Expansion | None:
     ):
         return None
     empty = Expansion(region, orders, np.zeros((0, region.size), dtype=np.int64), np.zeros((0, 0)))
-    kind = complex if (orders > 2).any() else float
+    dtype = complex if (orders > 2).any() else float
     constant = (0,) * region.size
-    found = {constant: np.eye(len(sizes) + 1, dtype=kind)[-1]}
-    grids = [_nodes(empty, own.astype(int)) for own in sizes]
+    found = {constant: np.eye(len(sizes) + 1, dtype=dtype)[-1]}
+    grids = [_nodes(empty, row_sizes.astype(int)) for row_sizes in sizes]
     for column, parts in enumerate(grids):
         points = crossed(region, parts)
-        table = region.tape.values([region.rows[column]], points).astype(kind)
+        table = region.tape.values([region.rows[column]], points).astype(dtype)
         table = table.reshape([len(nodes) for _, nodes in parts] or [1])
         for axis, ((variable,), nodes) in enumerate(parts):
             powers = empty.coded(variable, nodes) ** np.arange(len(nodes))
@@ -142,7 +153,7 @@ def expansion(region: Region) -> Expansion | None:
                 exponents = list(constant)
                 for ((variable,), _), power in zip(parts, place, strict=False):
                     exponents[variable] = power
-                row = found.setdefault(tuple(exponents), np.zeros(len(sizes) + 1, dtype=kind))
+                row = found.setdefault(tuple(exponents), np.zeros(len(sizes) + 1, dtype=dtype))
                 row[column] = table[place]
         if len(found) > _MOST_MONOMIALS:
             return None
@@ -150,6 +161,7 @@ def expansion(region: Region) -> Expansion | None:
 
 
 def _nodes(basis: Expansion, sizes: Ints) -> list[tuple[Ints, Floats]]:
+    """The points at which to interpolate in each variable: Chebyshev's, or the cyclic levels."""
     region = basis.region
     parts = []
     for variable in np.flatnonzero(sizes > 1):

@@ -1,4 +1,4 @@
-"""The polytope that the linear conditions cut from the ranges of their variables."""
+"""The vertices and a triangulation of the polytope that a region's linear conditions define."""
 
 import itertools
 import math
@@ -15,21 +15,22 @@ _MOST_SETTINGS = 20_000_000
 
 
 def _vertex_shares(region: Region) -> Floats | None:
-    """The vertices as shares of the linked variables' ranges, which keep their digits at any
-    origin. None if there are too many bases to try, or no vertex is found.
+    """Enumerate the vertices, as shares of the ranges of the variables in the linear conditions.
 
-    At a vertex some walls hold exactly. As many variables as there are then equations solve
-    them, and the others are at an end.
+    Shares keep their digits wherever the ranges lie. At a vertex some inequalities hold as
+    equations. Those and the region's equations are solved for as many variables, with the others at
+    an end of their range. Returns None if there are too many such systems to try, or no vertex is
+    found.
     """
     linked = np.flatnonzero(region.linked)
     size = len(linked)
     columns = np.append(linked, -1)
     equations = region.in_shares(region.pivots(linked)[1])[:, columns]
-    walls = region.in_shares(region.walls)[:, columns]
+    inequalities = region.in_shares(region.walls)[:, columns]
     sides = region.in_shares(region.sides)[:, columns]
     allowed = region.allowance(region.sides) / np.abs(region.sides[:, :-1] * region.spans).max(1)
-    ranks = range(len(equations), min(size, len(equations) + len(walls)) + 1)
-    systems = [math.comb(len(walls), r - len(equations)) * math.comb(size, r) for r in ranks]
+    ranks = range(len(equations), min(size, len(equations) + len(inequalities)) + 1)
+    systems = [math.comb(len(inequalities), r - len(equations)) * math.comb(size, r) for r in ranks]
     tries = sum(count * (2 ** (size - r) + 100) for count, r in zip(systems, ranks, strict=True))
     if tries > _MOST_TRIES:
         return None
@@ -37,7 +38,7 @@ def _vertex_shares(region: Region) -> Floats | None:
     for rank in ranks:
         ends = np.array(list(itertools.product([0.0, 1.0], repeat=size - rank)))
         for active, basic in itertools.product(
-            itertools.combinations(walls, rank - len(equations)),
+            itertools.combinations(inequalities, rank - len(equations)),
             map(list, itertools.combinations(range(size), rank)),
         ):
             system = np.vstack([equations, *active])
@@ -57,14 +58,17 @@ def _vertex_shares(region: Region) -> Floats | None:
 
 
 def _settings(region: Region, shares: Floats) -> Floats:
-    """The linked variables at these shares of their ranges."""
+    """Convert shares of the linearly constrained variables' ranges to their settings."""
     low = region.low[region.linked]
     high = region.high[region.linked]
     return np.where(shares == 1, high, np.minimum(low + shares * (high - low), high))
 
 
 def simplices(region: Region) -> tuple[Floats, Floats] | None:
-    """Simplices that fill the polytope (each with its vertices as rows), and their shares of it."""
+    """Triangulate the polytope by Delaunay's method, or return None if it is too complex.
+
+    Returns the simplices, each with its vertices as rows, and their shares of the volume.
+    """
     shares = _vertex_shares(region)
     if shares is None:
         return None
@@ -95,8 +99,11 @@ def simplices(region: Region) -> tuple[Floats, Floats] | None:
 
 
 def end_settings(region: Region) -> list[tuple[Ints, Floats]]:
-    """For each variable outside the linear conditions, the settings at which a convex function of
-    f can peak: the ends if f is linear in it, and else its levels, so none if it is continuous."""
+    """List the settings at which a convex function of f can peak, for each unconstrained variable.
+
+    They are the two ends if f is linear in the variable, and otherwise its levels. A continuous
+    variable in which f is not linear therefore has none.
+    """
     degrees = region.degrees[region.rows].max(axis=0)
     parts = []
     for variable in np.flatnonzero(~region.linked & (degrees > 0)):
@@ -107,7 +114,7 @@ def end_settings(region: Region) -> list[tuple[Ints, Floats]]:
 
 
 def extreme_points(region: Region) -> Floats | None:
-    """Points whose regressors have all the region's in their convex hull, if a few do."""
+    """Find points whose regressors' convex hull holds all the region's, or None if few do not."""
     parts = end_settings(region)
     if region.linked.any():
         if region.linked_degree > 1 or (shares := _vertex_shares(region)) is None:

@@ -1,7 +1,8 @@
 """Moving points that lie outside a region into it.
 
-Each step goes straight to the wall that a point is beyond, as in the relaxation method of Agmon
-(1954). A curved wall is replaced by its tangent.
+Each step projects a point on the boundary of an inequality that it breaks, as in the relaxation
+method of Agmon (1954, Canadian Journal of Mathematics 6). A nonlinear inequality is replaced by its
+tangent.
 """
 
 import numpy as np
@@ -11,11 +12,11 @@ from optrial.numerics.linalg import Bools, Floats
 
 _SWEEPS = 40
 _STEP = 1e-6
-"""For the slopes of a curved wall, as a share of each range."""
+"""For the slopes of a nonlinear inequality, as a share of each range."""
 
 
 def projected(region: Region, points: Floats, movable: Bools) -> Floats:
-    """The points, with those outside moved by the continuous ones of their `movable` variables.
+    """Move the points that are outside the region, changing only continuous `movable` variables.
 
     Some may still be outside, so the caller checks.
     """
@@ -31,14 +32,14 @@ def projected(region: Region, points: Floats, movable: Bools) -> Floats:
             moved = _stepped(region, moved, excess, side[:-1] * spans)
         for margin in region.margins.tolist():
             excess, slopes = _tangent(region, margin, moved, spans)
-            # Newton's steps reach a convex wall from outside, so they go a little further.
+            # Newton's steps near a convex boundary without crossing it, so every other is longer.
             moved = _stepped(region, moved, excess * (1 + 0.5 * (sweep % 2)), slopes)
         points[outside] = moved
     return points
 
 
 def _tangent(region: Region, margin: int, points: Floats, spans: Floats) -> tuple[Floats, Floats]:
-    """A condition's g(x), and its slopes by shares of the ranges."""
+    """Evaluate a condition's g(x), and its derivatives by shares of the ranges."""
     excess = region.tape.values([margin], points)
     slopes = np.zeros_like(points)
     for variable in np.flatnonzero(spans):
@@ -49,7 +50,7 @@ def _tangent(region: Region, margin: int, points: Floats, spans: Floats) -> tupl
 
 
 def _stepped(region: Region, points: Floats, excess: Floats, slopes: Floats) -> Floats:
-    """The shortest step that takes away any `excess`, by variables that have room for it."""
+    """Take the shortest step that removes any `excess`, in the variables that have room to move."""
     slopes = slopes * np.where(slopes > 0, points > region.low, points < region.high)
     with np.errstate(all="ignore"):
         lengths = np.maximum(excess, 0) / (slopes**2).sum(axis=1)

@@ -1,4 +1,4 @@
-"""The settings that a run may take, and what is computed from them."""
+"""The design region: the settings that a run may take, and the regressors at those settings."""
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -37,24 +37,27 @@ class Region:
     effects: Ints
     """The coded main effects."""
     inside: int
-    """Whether the conditions that are not linear hold."""
+    """The node that is 1 where all the nonlinear conditions hold, and 0 elsewhere."""
     margins: Ints
-    """Those of them that say g(x) ≤ 0, as g."""
+    """The nodes g of the nonlinear conditions that have the form g(x) ≤ 0."""
     parameters: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     """The model's coefficients, which a prior varies."""
     clearances: Floats = field(default_factory=lambda: np.zeros(0))
-    """How far each wall was moved inwards, to keep the runs off a strict inequality."""
+    """How far each inequality was moved inwards, to keep the runs off a strict one."""
 
     @property
     def size(self) -> int:
+        """The number of variables."""
         return len(self.low)
 
     @cached_property
     def continuous(self) -> Bools:
+        """Which variables may take any value in their range."""
         return np.array([len(levels) == 0 for levels in self.levels])
 
     @cached_property
     def spans(self) -> Floats:
+        """The width of each variable's range, or 1 where it has a single value."""
         return np.where(self.high > self.low, self.high - self.low, 1.0)
 
     @cached_property
@@ -64,8 +67,10 @@ class Region:
 
     @cached_property
     def closure(self) -> "Region":
-        """The region with its boundary. A run may come as near to a strict inequality as one likes,
-        so a bound on all designs has to cover this."""
+        """The region with the boundaries of its strict inequalities included.
+
+        A run may come arbitrarily near such a boundary, so a bound on all designs has to cover it.
+        """
         if not self.clearances.any():
             return self
         walls = self.walls.copy()
@@ -74,37 +79,41 @@ class Region:
 
     @cached_property
     def linked(self) -> Bools:
-        """The variables in the linear conditions."""
+        """Which variables appear in a linear condition."""
         return np.asarray(np.vstack([self.walls, self.equations])[:, :-1].any(axis=0))
 
     @cached_property
     def degrees(self) -> Floats:
-        """Of each node in each variable."""
+        """The polynomial degree of each node of the graph in each variable (nodes × variables)."""
         return self.tape.degrees(np.eye(self.size, dtype=bool))
 
     @cached_property
     def linked_degree(self) -> float:
-        """Of the regressors in the linked variables together."""
+        """The regressors' total degree in the variables that appear in linear conditions."""
         return float(self.tape.degrees(self.linked[None])[self.rows].max())
 
     @cached_property
     def conditioned(self) -> Bools:
-        """The variables in the other conditions."""
+        """Which variables appear in a nonlinear condition."""
         return np.asarray(self.degrees[self.inside] > 0)
 
     @property
     def is_box(self) -> bool:
+        """Whether the region is just the product of its variables' ranges or levels."""
         return not self.linked.any() and not self.conditioned.any()
 
     def regressors(self, points: Floats) -> Floats:
+        """Evaluate f at these points, with one row for each point."""
         return self.tape.values(self.rows, points)
 
     def under(self, scenarios: Floats, points: int) -> dict[int, Floats]:
-        """The parameters for so many points, each repeated for every scenario (a row)."""
+        """Map each parameter's node to its values, for `points` points times every scenario (a
+        row)."""
         return dict(zip(self.parameters.tolist(), np.tile(scenarios, (points, 1)).T, strict=False))
 
     def stacked(self, points: Floats, scenarios: Floats) -> Floats:
-        """The regressors: points × scenarios × rows."""
+        """Evaluate f at every point under every scenario of the parameters: points × scenarios ×
+        rows."""
         repeated = np.repeat(points, len(scenarios), axis=0)
         found = self.tape.values(self.rows, repeated, self.under(scenarios, len(points)))
         return found.reshape(len(points), len(scenarios), len(self.rows))
@@ -114,24 +123,27 @@ class Region:
         return np.asarray(2 * limits.ROUNDING * np.abs(conditions) @ np.append(self.magnitudes, 1))
 
     def allowance(self, conditions: Floats) -> Floats:
-        """The most by which a point may miss each of them. Only its rounding depends on where the
-        ranges lie."""
+        """The most by which a point may miss each of these linear conditions and still be inside.
+
+        It follows the widths of the ranges. Only its part for rounding depends on where they lie.
+        """
         return np.asarray(
             SLACK * np.abs(conditions[:, :-1]) @ self.spans + self.rounding(conditions)
         )
 
     def in_shares(self, conditions: Floats) -> Floats:
-        """The conditions on the shares u of x = low + u·spans, with largest coefficient 1."""
+        """Restate linear conditions in u, where x = low + u·spans, with largest coefficient 1."""
         normals = conditions[:, :-1] * self.spans
         moved = np.column_stack([normals, conditions[:, -1] - conditions[:, :-1] @ self.low])
         return np.asarray(moved / np.abs(normals).max(axis=1, keepdims=True))
 
     @cached_property
     def sides(self) -> Floats:
-        """All the linear conditions as walls."""
+        """All the linear conditions as inequalities (a, b), with two for each equation."""
         return np.vstack([self.walls, self.equations, -self.equations])
 
     def meets_linear(self, points: Floats) -> Bools:
+        """Whether each point is within the ranges and meets the linear conditions."""
         excess = points @ self.sides[:, :-1].T - self.sides[:, -1]
         within = ((points >= self.low) & (points <= self.high)).all(axis=1)
         # Near 0 the terms can be far smaller than their ranges, as for `x >= 0.001` up to 10⁹.
@@ -140,14 +152,18 @@ class Region:
         return np.asarray(within & (excess <= allowed).all(axis=1))
 
     def contains(self, points: Floats) -> Bools:
-        """For points that are on their levels."""
+        """Whether each point is in the region. The points must already be on their levels."""
         return self.meets_linear(points) & np.equal(
             self.tape.values([self.inside], points)[:, 0], 1
         )
 
     def pivots(self, preferred: Ints) -> tuple[Ints, Floats]:
-        """The equations solved for the first variables of `preferred` that they can be: those
-        variables, and rows (a, b) in which each has coefficient 1 and the other pivots 0."""
+        """Solve the equations by Gauss–Jordan elimination, for the earliest variables of
+        `preferred`.
+
+        Returns those variables, the pivots, and rows (a, b) in which one pivot has coefficient 1
+        and the others 0.
+        """
         scales = np.append(self.spans, 1.0)
         rows = self.equations * scales
         rows = rows / np.abs(rows[:, :-1]).max(axis=1, keepdims=True, initial=1e-300)
@@ -167,7 +183,7 @@ class Region:
 
 
 def solve_pivots(points: Floats, pivots: Ints, rows: Floats) -> Floats:
-    """The points moved along their pivots until they meet the equations."""
+    """Set each point's pivot variables so that it meets the equations from `Region.pivots`."""
     points = points.copy()
     points[:, pivots] = 0.0
     points[:, pivots] = rows[:, -1] - points @ rows[:, :-1].T

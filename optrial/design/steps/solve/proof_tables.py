@@ -1,4 +1,4 @@
-"""A proof as Arrow tables, with a list in each cell that needs one."""
+"""Writing a proof as Arrow tables, and reading it back."""
 
 from collections.abc import Callable
 
@@ -20,8 +20,8 @@ def _rows(matrix: np.ndarray) -> pa.Array:
     return _column(Lists(matrix.ravel(), np.arange(len(matrix) + 1) * matrix.shape[1]))
 
 
-def _whole(table: pa.Table, name: str, of_lists: bool = False) -> pa.Array:
-    """A column of numbers, or of lists of them, in one piece and without gaps."""
+def _checked_column(table: pa.Table, name: str, of_lists: bool = False) -> pa.Array:
+    """Read a column of numbers, or of lists of numbers, and confirm that none is missing."""
     confirm(name in table.column_names, f"the proof has no `{name}`")
     column = table[name].combine_chunks()
     confirm(pa.types.is_large_list(column.type) == of_lists, f"the proof's `{name}` is misshapen")
@@ -33,7 +33,7 @@ def _whole(table: pa.Table, name: str, of_lists: bool = False) -> pa.Array:
 
 
 def _lists(table: pa.Table, name: str) -> Lists:
-    column = _whole(table, name, of_lists=True)
+    column = _checked_column(table, name, of_lists=True)
     starts = column.offsets.to_numpy()
     return Lists(column.flatten().to_numpy(), starts - starts[0])
 
@@ -45,6 +45,7 @@ def _matrix(lists: Lists, width: int, name: str) -> np.ndarray:
 
 
 def proof_tables(proof: Proof) -> dict[str, pa.Table]:
+    """Write a proof as the tables `proof`, with one row a node, and `symmetries`."""
     columns = {name: getattr(proof, name) for name in _PLAIN} | {"plane": _rows(proof.plane)}
     for name, items in zip(_CHANGES, proof.changes.items.T, strict=True):
         columns[name] = _column(Lists(items, proof.changes.starts))
@@ -56,22 +57,21 @@ def proof_tables(proof: Proof) -> dict[str, pa.Table]:
 
 
 def read_proof(read: Callable[[str], pa.Table], candidates: int) -> Proof:
-    """Raises CheckError if the tables are not shaped like a proof. The replay does the rest."""
+    """Rebuild a proof from its tables. Raises CheckError if they are not shaped like one.
+
+    Whether its numbers prove anything is for the replay to decide.
+    """
     nodes = read("proof")
     confirm(len(nodes), "the proof has no nodes")
     changes = [_lists(nodes, name) for name in _CHANGES]
-    aligned = all(np.array_equal(own.starts, changes[0].starts) for own in changes)
+    aligned = all(np.array_equal(column.starts, changes[0].starts) for column in changes)
     confirm(aligned, "the proof's `changed`, `low` and `high` differ in length")
-    parent, child, step, split = (_whole(nodes, name).to_numpy() for name in _PLAIN)
     planes = _lists(nodes, "plane")
     return Proof(
-        parent,
-        child,
-        step,
-        split,
-        _matrix(planes, int(planes.starts[1]), "plane"),
-        Lists(np.column_stack([own.items for own in changes]), changes[0].starts),
-        _lists(nodes, "group"),
-        _lists(nodes, "symmetries"),
-        _matrix(_lists(read("symmetries"), "images"), candidates, "images"),
+        **{name: _checked_column(nodes, name).to_numpy() for name in _PLAIN},
+        plane=_matrix(planes, int(planes.starts[1]), "plane"),
+        changes=Lists(np.column_stack([column.items for column in changes]), changes[0].starts),
+        group=_lists(nodes, "group"),
+        symmetries=_lists(nodes, "symmetries"),
+        permutations=_matrix(_lists(read("symmetries"), "images"), candidates, "images"),
     )

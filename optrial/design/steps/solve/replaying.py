@@ -1,4 +1,4 @@
-"""Which proofs are replayed, and what follows if one does not hold."""
+"""Deciding which proofs are replayed, and withdrawing a claim whose proof does not hold."""
 
 from dataclasses import replace
 from typing import NoReturn
@@ -19,17 +19,19 @@ NOT_REPLAYED = "not replayed"
 
 
 def _fault(problem: DesignProblem, proof: Proof, bound: float) -> str | None:
+    """Say what is wrong with a proof, or return None if it holds."""
     try:
         replay(problem, proof, bound)
     except CheckError as error:
-        return str(error).partition(": ")[2].rstrip(".")
+        return error.cause
     return None
 
 
 def replayed(
     problem: DesignProblem, solution: Solution, approximate: Approximate, warn: Warn
 ) -> tuple[Solution, str | None]:
-    """The solution, without any claim that the replay rejects; and `proof` for the result.
+    """Replay a solution's proof. Returns the solution, less any claim that the replay rejects, and
+    the result's `proof`: "replayed", "not replayed", or None if no optimum is claimed.
 
     The recheck has already recomputed the approximate design's bound, which is a proof of one node.
     """
@@ -52,7 +54,7 @@ def replayed(
 
 
 def refuse(problem: DesignProblem, message: str, proof: Proof | None) -> NoReturn:
-    """For a problem that the search found infeasible."""
+    """Raise the error for a problem that the search found infeasible, after replaying its proof."""
     if proof is None or len(proof) > limits.REPLAYED_NODES:
         raise InfeasibleError(f"{message} The proof was not replayed.") from None
     if fault := _fault(problem, proof, np.inf):
