@@ -10,10 +10,11 @@ import optrial
 from benchmarks.common import show, timed
 from benchmarks.design import gaussian, surface
 from optrial.design.check.replay.tree import replay
+from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.solve import find_start
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
 from optrial.design.core.engines.candidates.tree.grams import corners
-from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.problem import DesignProblem
 from optrial.design.steps.solve.proof_tables import proof_tables
 from optrial.runtime.monitor import Monitor
 from optrial.store.parquet import write_frame

@@ -3,6 +3,7 @@
 from functools import partial
 
 from optrial.design.spec import DesignSpec
+from optrial.design.steps.solve.sequence import solve_in_order
 from optrial.design.steps.solve.solvers import convex_solver, with_chosen_solver
 from optrial.flows.files import Files
 from optrial.spec.base import as_list
@@ -28,6 +29,7 @@ def read_design_files(files: Files, spec: DesignSpec, roles: dict[str, str]) -> 
 
 
 def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
+    """Build, solve, verify and describe the design."""
     if test.name not in session.made:  # else it came with a delivered assignment
         spec = _design(session, spec, seed)
     describe(
@@ -45,7 +47,7 @@ def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
 
 
 def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
-    """Returns the spec with the time limit that was used."""
+    """Find and verify the design. Returns the spec with the time limit that was used."""
     candidates, fixed = (
         session.made.get(f"design.ingest.{name}") for name in ("candidates", "fixed_runs")
     )
@@ -74,34 +76,35 @@ def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
 def _search(
     model: Artifact, seed: int, patient: bool, session: Session, spec: DesignSpec
 ) -> tuple[Artifact | None, Artifact, Artifact | None]:
-    problem = model.only("problem")
-    limit = spec.seconds
-    start = None
-    bounds = None
-    layout = ["layout"] if model.facts.get("layout") else []
-    if not layout:
-        start = precompute(
+    """The solving sequence as cached stages. Each sees only what it needs of the model."""
+    by_points = bool(model.facts.get("layout"))
+    return solve_in_order(
+        spec,
+        by_points,
+        find_start=lambda feasible: precompute(
             session,
-            model=problem,
+            model=model.only("problem"),
             seed=seed,
-            time_limit=limit,
-            need_feasible=spec.bounds_covariance,
-        )
-    if start and start is not PENDING and "infeasible" in start.facts:
-        return None, start, None
-    if start and spec.bounds_covariance:
-        named = model.only("problem", "terms")
-        solver = convex_solver(spec)
-        bounds = covariance_bounds(
-            session, model=named, start=start, solver=solver, time_limit=limit
-        )
-    solved = solve(
-        session,
-        spec=with_chosen_solver(spec),
-        model=model.only("problem", "interactions", *layout),
-        start=start,
-        bounds=bounds if spec.method == "milp" else None,
-        seed=seed,
-        patient=patient,
+            time_limit=spec.seconds,
+            need_feasible=feasible,
+        ),
+        refutation=lambda start: (
+            start if start is not PENDING and "infeasible" in start.facts else None
+        ),
+        bound_covariance=lambda start: covariance_bounds(
+            session,
+            model=model.only("problem", "terms"),
+            start=start,
+            solver=convex_solver(spec),
+            time_limit=spec.seconds,
+        ),
+        search=lambda start, bounds: solve(
+            session,
+            spec=with_chosen_solver(spec),
+            model=model.only("problem", "interactions", *["layout"] * by_points),
+            start=start,
+            bounds=bounds,
+            seed=seed,
+            patient=patient,
+        ),
     )
-    return start, solved, bounds

@@ -20,7 +20,8 @@ from pydantic import BaseModel, ConfigDict, Field, model_serializer
 
 from optrial.assign.spec import AssignMethod
 from optrial.delivery.traces import is_running
-from optrial.design.spec import CriterionName, DesignMethod
+from optrial.design.core.criteria import CriterionName
+from optrial.design.spec import DesignMethod
 from optrial.errors import InputError, OptrialError
 from optrial.flows.prefect_flow import FLOW_NAME, run_in_flow
 from optrial.flows.study import Request, require_known_stages

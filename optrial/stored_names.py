@@ -9,6 +9,9 @@ from typing import TypeVar
 
 Class = TypeVar("Class", bound=type)
 
+STORED_APART = {"stored_apart": True}
+"""The metadata of a field that is not written with its dataclass. It must have a default."""
+
 _CLASS_NAMES: dict[type, str] = {}
 _FIELD_NAMES: dict[type, dict[str, str]] = {}
 

@@ -11,8 +11,9 @@ import pytest
 from support import QUADRATIC, copy_package, deaf, failing, killed
 
 import optrial
+from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.exchange import exchange
-from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.problem import DesignProblem
 from optrial.numerics.mip.program import Program
 from optrial.numerics.mip.solve import solve_program
 from optrial.runtime import memory

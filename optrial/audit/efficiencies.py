@@ -43,9 +43,9 @@ def _ceiling(setup: DesignSetup, name: str, value: float) -> float:
     problem = setup.problem
     # The design is a rival to itself, unless it has given runs that are no candidates.
     ceiling = 1.0 if (setup.labels.fixed_at >= 0).all() else np.inf
-    if setup.layout and setup.layout.blocks.ratio:
+    if problem.blocks.ratio:
         return ceiling  # a bound for small blocks uses whole runs, and divisible ones can beat it
-    criterion = problem.criterion if name in ("c", "minimax") else named_criterion(setup, name)
+    criterion = named_criterion(setup, name)
     if dependent_columns(problem.regressors):
         return ceiling  # no design on the candidates alone has a value
     runs = problem.runs + len(problem.fixed)

@@ -7,25 +7,17 @@ from typing import Any, Literal
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from optrial.design.core.criteria import CriterionName
 from optrial.design.core.proof import RefutedError
-from optrial.design.core.result import Placement, Solution, Start
-from optrial.design.spec import Coding, CriterionName, DesignMethod, DesignSpec, Family, Formulation
+from optrial.design.spec import Coding, DesignMethod, DesignSpec, Family, Formulation
 from optrial.design.steps.build.prepare import prepare_design
-from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.figures import appraisal, covariance_table
 from optrial.design.steps.describe.power import powers
 from optrial.design.steps.describe.runs import candidate_counts
 from optrial.design.steps.solve.fewest import fewest_runs
 from optrial.design.steps.solve.infeasible import refuse_design
-from optrial.design.steps.solve.search import (
-    bound_covariance,
-    check_method,
-    find_start,
-    place,
-    search,
-)
-from optrial.design.steps.solve.solvers import convex_solver
-from optrial.design.steps.solve.verify import judge
+from optrial.design.steps.solve.search import solve_in_memory
+from optrial.design.steps.solve.verify import verify_design
 from optrial.design.wording import design_sentences
 from optrial.errors import InputError
 from optrial.numerics.linalg import Ints
@@ -193,44 +185,26 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
             update={"runs": steps.run(fewest_runs, spec, table, fixed, spec.seconds, seed)[0]}
         )
     setup = prepare_design(spec, table, fixed, spec.needs_list, steps.warn)
+    patient = spec.time_limit is not None
+    timed = spec.model_copy(update={"time_limit": spec.seconds})
     try:
-        start, found = _solve(steps, spec, setup, seed)
+        start, found = solve_in_memory(steps, timed, setup, seed, patient)
     except RefutedError as error:
         refuse_design(setup, str(error), error.proof)
-    judged = steps.run(judge, setup, start, found)
-    runs = judged.runs
+    verified = steps.run(verify_design, setup, start, found)
+    runs = verified.runs
     counts = candidate_counts(spec, setup, found)
     gaussian = spec.family == "gaussian"
     power = powers(setup, runs, spec.effect_size, spec.alpha, gaussian, spec.difference)
     figures, tables = appraisal(setup, runs, power, spec.alpha, spec.power, steps.warn)
     return from_result(
         Design,
-        judged.result | figures,
+        verified.result | figures,
         steps,
-        table=judged.table,
-        counts=judged.table["count"].to_numpy() if counts is None else counts,
+        table=verified.table,
+        counts=verified.table["count"].to_numpy() if counts is None else counts,
         covariance=covariance_table(setup, runs),
         aliases=tables["aliases"],
         power=tables["power"],
         coefficients=tables.get("fit"),
     )
-
-
-def _solve(
-    steps: Steps, spec: DesignSpec, setup: DesignSetup, seed: int
-) -> tuple[Start | None, Solution | Placement]:
-    problem = setup.problem
-    limit = spec.seconds
-    patient = spec.time_limit is not None
-    bounded = None
-    spec = spec.model_copy(update={"time_limit": limit})
-    if setup.layout:
-        return None, steps.solve(place, spec, setup.layout, setup.interactions, patient, seed)
-    check_method(problem, spec.method, spec.solver)
-    start = steps.solve(find_start, problem, spec.bounds_covariance, limit, seed)
-    if spec.bounds_covariance:
-        left = limit - steps.seconds
-        bounded = steps.solve(bound_covariance, problem, start, convex_solver(spec), left)
-    intervals = bounded.intervals if bounded else None
-    arguments = (spec, problem, start, intervals, steps.seconds, seed, patient, setup.interactions)
-    return start, steps.solve(search, *arguments)[0]

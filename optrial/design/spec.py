@@ -6,6 +6,9 @@ from typing import Annotated, Literal, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from optrial import limits
+from optrial.design.core.criteria import CRITERIA, CriterionName
+from optrial.design.core.engines.features import Feature
+from optrial.design.core.engines.table import choose_engine, features_among, method_features
 from optrial.errors import InputError
 from optrial.spec.base import (
     Columns,
@@ -19,7 +22,6 @@ from optrial.spec.base import (
 )
 from optrial.spec.validation import validate
 
-CriterionName = Literal["A", "I", "G", "MV", "D", "c", "minimax"]
 DesignMethod = Literal["auto", "branch_and_bound", "milp", "misocp", "exchange"]
 Family = Literal["gaussian", "binomial", "poisson"]
 Coding = Literal["reference", "effect"]
@@ -147,7 +149,7 @@ class CovarianceConstraint(_Range):
     """The entries to add up."""
 
 
-class _Judged(Section):
+class _WithCriterion(Section):
     criterion: CriterionName = "D"
     """What is minimised."""
     contrasts: Contrasts | None = None
@@ -158,13 +160,14 @@ class _Judged(Section):
 
     @model_validator(mode="after")
     def _criterion_inputs(self) -> Self:
-        self.needs("contrasts", self.criterion in ("c", "minimax"), "criterion c or minimax")
-        if self.criterion != "I":
+        definition = CRITERIA[self.criterion]
+        self.needs("contrasts", definition.of_contrasts, "criterion c or minimax")
+        if not definition.is_mean_prediction_variance:
             self.needs("weights", False, "criterion I")
         return self
 
 
-class CriterionLimit(_Judged):
+class CriterionLimit(_WithCriterion):
     """A ceiling on another criterion."""
 
     criterion: CriterionName
@@ -174,7 +177,7 @@ class CriterionLimit(_Judged):
 
     @model_validator(mode="after")
     def _positive(self) -> Self:
-        if self.criterion != "D" and self.max <= 0:
+        if not CRITERIA[self.criterion].logarithmic and self.max <= 0:
             raise InputError("a variance is positive, so `max` must be above 0.")
         return self
 
@@ -196,7 +199,7 @@ def _belief(given: object) -> object:
 _Belief = Annotated[float | Prior, BeforeValidator(_belief)]
 
 
-class DesignSpec(_Judged):
+class DesignSpec(_WithCriterion):
     """Which runs to make, or whom to enrol."""
 
     factors: dict[str, _AnyFactor] | None = Field(default=None, min_length=1)
@@ -273,10 +276,12 @@ class DesignSpec(_Judged):
 
     @property
     def bounds_covariance(self) -> bool:
+        """Whether intervals for the optimal covariance are computed before the search."""
         return self.method == "milp" or self.covariance_bounds
 
     @property
     def needs_list(self) -> bool:
+        """Whether the method works only on listed candidates."""
         return self.method == "misocp" or self.bounds_covariance
 
     @property
@@ -284,11 +289,14 @@ class DesignSpec(_Judged):
         """The blocks, and the factors whose levels are names, so that fixed runs keep a label such
         as 1.10."""
         factors = (self.factors or {}).items()
-        named = (name for name, own in factors if own.values and isinstance(own.values[0], str))
+        named = (
+            name for name, given in factors if given.values and isinstance(given.values[0], str)
+        )
         return dict.fromkeys(named, "category") | ({"block": "label"} if self.blocks else {})
 
     @property
     def seconds(self) -> float:
+        """The time limit, or its default."""
         return self.time_limit or 60.0
 
     @model_validator(mode="after")
@@ -299,15 +307,6 @@ class DesignSpec(_Judged):
         means = len(as_list(self.mean)) or 1
         if self.response is not None and len(as_list(self.response)) != means:
             raise InputError(f"`response` must name {means} column(s), one for each mean.")
-        beliefs = self.parameters.values() if isinstance(self.parameters, dict) else self.parameters
-        prior = any(isinstance(belief, Prior) for belief in beliefs or ())
-        unsupported = {"`blocks`": self.blocks} | self._beyond_layouts()
-        if prior and self.criterion in ("G", "MV", "minimax"):
-            unsupported[f"criterion {self.criterion}"] = True
-        for what, given in unsupported.items():
-            if given and (prior or means > 1):
-                kind = "a prior" if prior else "a list of means"
-                raise InputError(f"{kind} cannot go with {what}. Leave one of them out.")
         return self
 
     @model_validator(mode="after")
@@ -323,15 +322,6 @@ class DesignSpec(_Judged):
             )
         return self
 
-    def _beyond_layouts(self) -> dict[str, object]:
-        return {
-            f"`method: {self.method}`": self.method in ("milp", "misocp"),
-            "`limits`": self.limits,
-            "`max_abs_covariance`": self.max_abs_covariance is not None,
-            "`covariance_constraints`": self.covariance_constraints,
-            "`covariance_bounds`": self.covariance_bounds,
-        }
-
     @model_validator(mode="after")
     def _blocks_are_possible(self) -> Self:
         if self.blocks is None:
@@ -342,17 +332,28 @@ class DesignSpec(_Judged):
             raise InputError(f"`blocks.sizes` sum to {total}, but `runs` is {self.runs}.")
         if (self.blocks.count or 0) > self.runs:
             raise InputError(f"{self.runs} runs cannot fill {self.blocks.count} blocks.")
-        unsupported = {
-            f"criterion {self.criterion}": self.criterion in ("G", "MV", "minimax"),
-            f"`family: {self.family}`": self.family != "gaussian",
-            **self._beyond_layouts(),
+        return self
+
+    @model_validator(mode="after")
+    def _some_engine_fits(self) -> Self:
+        """Refuses what the keys alone rule out. The rest is known once the problem is built."""
+        beliefs = self.parameters.values() if isinstance(self.parameters, dict) else self.parameters
+        present: dict[Feature, object] = {
+            Feature.PRIOR: any(isinstance(belief, Prior) for belief in beliefs or ()),
+            Feature.SEVERAL_MEANS: len(as_list(self.mean)) > 1,
+            Feature.BLOCKS: self.blocks,
         }
-        for what, given in unsupported.items():
-            if given:
-                raise InputError(
-                    f"`blocks` cannot go with {what}. They take a Gaussian response, criterion D,"
-                    " A, I or c, `constraints`, and the default method or `exchange`."
-                )
+        if features_among(present):
+            present |= {
+                Feature.WORST_CASE: CRITERIA[self.criterion].worst_case,
+                Feature.FAMILY: self.family != "gaussian",
+                Feature.LIMITS: self.limits,
+                Feature.MAX_ABS_COVARIANCE: self.max_abs_covariance is not None,
+                Feature.COVARIANCE_CONSTRAINTS: self.covariance_constraints,
+                Feature.COVARIANCE_BOUNDS: self.covariance_bounds,
+            }
+            features = features_among(present) | method_features(self.method, self.solver)
+            choose_engine(features, self.criterion)
         return self
 
     @model_validator(mode="after")

@@ -20,6 +20,8 @@ class Steps:
     """The solving time so far."""
     warnings: list[str] = field(default_factory=list)
     stop: threading.Event = field(default_factory=threading.Event)
+    announce: Callable[[str], None] = lambda message: None
+    """Shows a message on progress."""
 
     def warn(self, message: str) -> None:
         """Record a warning, once."""
@@ -49,6 +51,6 @@ class Steps:
         return result
 
     def _monitor(self) -> Monitor:
-        monitor = Monitor(stop=self.stop)
+        monitor = Monitor(stop=self.stop, announce=self.announce)
         monitor.warnings = self.warnings
         return monitor

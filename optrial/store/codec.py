@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from optrial.stored_names import stored_class_name, stored_field_names
+from optrial.stored_names import STORED_APART, stored_class_name, stored_field_names
 
 _LONG = 100_000
 
@@ -71,7 +71,9 @@ def encode(value: Any, path: str, arrays: dict[str, Any]) -> Any:
     elif dataclasses.is_dataclass(value):
         kind = stored_class_name(type(value))
         stored = stored_field_names(type(value))
-        fields = [field.name for field in dataclasses.fields(value)]
+        fields = [
+            field.name for field in dataclasses.fields(value) if field.metadata != STORED_APART
+        ]
         parts = {stored.get(name, name): getattr(value, name) for name in fields}
     elif isinstance(value, dict):
         kind = "dict"

@@ -1,7 +1,7 @@
 """The candidates, their regressors and the constraints."""
 
-from dataclasses import fields
-from typing import TYPE_CHECKING
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
 
 from optrial.design.spec import DesignSpec
 from optrial.runtime.monitor import Monitor
@@ -12,7 +12,6 @@ from optrial.tasks.stage import stage
 if TYPE_CHECKING:
     from optrial.design.core.aliasing import Interactions
     from optrial.design.core.problem import DesignProblem
-    from optrial.design.core.space import Layout
     from optrial.design.steps.build.setup import DesignSetup
 
 PROBLEM_KEYS = (
@@ -20,6 +19,17 @@ PROBLEM_KEYS = (
     *("contrasts", "weights", "max_replicates", "constraints", "limits", "max_abs_covariance"),
     *("covariance_constraints", "coding", "blocks", "hard_to_change", "response", "goal", "batch"),
 )
+_SPACE_NAMES = {
+    "region": "region",
+    "sample": "sample",
+    "complete": "complete",
+    "is_table": "listed",
+    "fixed_points": "made",
+    "hard": "hard",
+    "plot_columns": "plot_columns",
+    "max_replicates": "most",
+}
+"""The name under which each field of a `DesignSpace` is stored."""
 
 candidates_file = file_stage("design.ingest.candidates", "candidates")
 fixed_runs_file = file_stage("design.ingest.fixed_runs", "fixed_runs")
@@ -42,32 +52,39 @@ def ingest(
     output = table_output(setup.points)
     output.objects = {"problem": setup.problem, "labels": setup.labels, "terms": setup.labels.terms}
     output.objects["interactions"] = setup.interactions
-    if layout := setup.layout:
-        output.objects["layout"] = {
-            f.name: getattr(layout, f.name) for f in fields(layout) if f.name != "problem"
-        }
-    output.facts |= {"layout": layout is not None, "large": setup.problem.candidates > LARGE}
+    if setup.problem.by_points:
+        output.objects["layout"] = _stored_layout(setup.problem)
+    output.facts |= {"layout": setup.problem.by_points, "large": setup.problem.candidates > LARGE}
     return output
 
 
+def _stored_layout(problem: "DesignProblem") -> dict[str, Any]:
+    """The problem's space, blocks and prior, which format 1 stores together and apart from it."""
+    parts = {stored: getattr(problem.space, name) for name, stored in _SPACE_NAMES.items()}
+    parts["blocks"] = problem.blocks
+    if problem.is_bayesian:
+        parts |= {field.name: getattr(problem.prior, field.name) for field in fields(problem.prior)}
+    return parts
+
+
 def load_problem(model: Artifact) -> "DesignProblem":
-    from optrial.design.core.problem import Criterion, DesignProblem, Inequality, Limit
-
-    problem: DesignProblem = model.load("problem", DesignProblem, Criterion, Inequality, Limit)
-    return problem
-
-
-def load_layout(model: Artifact, problem: "DesignProblem") -> "Layout | None":
+    """The design problem that the ingest stage stored."""
     from optrial.design.core.blocks import Blocks
-    from optrial.design.core.prior import StackedLayout
+    from optrial.design.core.criterion import Criterion, Limit
+    from optrial.design.core.prior import DiscretePrior
+    from optrial.design.core.problem import DesignProblem, Inequality
     from optrial.design.core.region.region import Region
-    from optrial.design.core.space import Layout
+    from optrial.design.core.space import DesignSpace
     from optrial.models.graph import ExpressionGraph
 
+    problem: DesignProblem = model.load("problem", DesignProblem, Criterion, Inequality, Limit)
     if "layout" not in model.manifest["objects"]:
-        return None
+        return problem
     parts = model.load("layout", Region, ExpressionGraph, Blocks)
-    return (StackedLayout if "nodes" in parts else Layout)(problem, **parts)
+    space = DesignSpace(**{name: parts.pop(stored) for name, stored in _SPACE_NAMES.items()})
+    blocks = parts.pop("blocks")
+    prior = DiscretePrior(**parts) if parts else None
+    return replace(problem, given_space=space, given_blocks=blocks, given_prior=prior)
 
 
 def load_interactions(model: Artifact) -> "Interactions | None":
@@ -98,5 +115,4 @@ def load_setup(model: Artifact) -> "DesignSetup":
         Responses,
         Estimates,
     )
-    problem = load_problem(model)
-    return DesignSetup(problem, load_table(model), labels, load_layout(model, problem))
+    return DesignSetup(load_problem(model), load_table(model), labels)

@@ -28,8 +28,8 @@ def precompute(
 
 
 def load_start(artifact: Artifact) -> "Start":
-    from optrial.design.core.certificate.tangent import Certificate
+    from optrial.design.core.certificate.tangent import ListCertificate
     from optrial.design.core.result import Approximate, Start
 
-    start: Start = artifact.load("start", Start, Approximate, Certificate)
+    start: Start = artifact.load("start", Start, Approximate, ListCertificate)
     return start

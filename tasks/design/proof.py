@@ -46,7 +46,7 @@ def load_proof(
 def replay_in_full(monitor: Monitor, stored: Artifact, *, model: Artifact, **_: Any) -> Output:
     """For `verify`, whatever the proof's size."""
     from optrial.design.check.replay.tree import replay
-    from optrial.design.core.result import Solution
+    from optrial.design.core.result import ExactDesign
 
     if "nodes" not in stored.facts:
         return Output()
@@ -55,6 +55,6 @@ def replay_in_full(monitor: Monitor, stored: Artifact, *, model: Artifact, **_: 
     confirm(proof and len(proof) == stored.facts["nodes"], "the proof has another number of nodes")
     assert proof is not None
     # The bound that the result states, and not the copy of it beside the proof.
-    bound = math.inf if "infeasible" in stored.facts else stored.load("solution", Solution).bound
+    bound = math.inf if "infeasible" in stored.facts else stored.load("solution", ExactDesign).bound
     replay(problem, proof, bound)
     return Output(facts={"result": {"checks": [f"replayed its proof of {len(proof):,} nodes"]}})

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 from optrial.design.spec import DesignSpec
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
-from optrial.tasks.design.ingest import load_interactions, load_layout, load_problem
+from optrial.tasks.design.ingest import load_interactions, load_problem
 from optrial.tasks.design.precompute import load_start
 from optrial.tasks.design.proof import replay_in_full, with_proof
 from optrial.tasks.stage import spent, stage
 
 if TYPE_CHECKING:
-    from optrial.design.core.result import Placement, Solution
+    from optrial.design.core.result import ExactDesign
 
 
 @stage(
@@ -33,59 +33,49 @@ def solve(
     seed: int,
     patient: bool,
 ) -> Output:
-    """A layout has no `start`: its whole search is here."""
+    """Search for the design. Only a problem on a list has a `start`."""
     import pandas as pd
 
     from optrial.design.core.proof import RefutedError
-    from optrial.design.steps.solve.search import place, search
+    from optrial.design.steps.solve.search import search
     from optrial.report.frames import history_frame
 
-    problem = load_problem(model)
-    interactions = load_interactions(model)
-    if layout := load_layout(model, problem):
-        try:
-            placement = place(monitor, spec, layout, interactions, patient, seed)
-        except RefutedError as error:  # the test stage knows enough to say why
-            return Output(facts={"infeasible": str(error)})
-        return Output(
-            objects={"solution": placement},
-            tables={"_history": history_frame(monitor)},
-            notes={"time_limit": spec.time_limit, "proven": placement.stopped == "proven"},
-        )
-    assert start is not None
     intervals = bounds and {name: bounds.load(name) for name in bounds.manifest["objects"]}
     before = spent(start, bounds)
     try:
-        solution, mps = search(
+        design, mps = search(
             monitor,
             spec,
-            problem,
-            load_start(start),
-            intervals or None,
-            before,
-            seed,
-            patient,
-            interactions,
+            load_problem(model),
+            start=load_start(start) if start else None,
+            intervals=intervals or None,
+            interactions=load_interactions(model),
+            spent=before,
+            seed=seed,
+            patient=patient,
         )
     except RefutedError as error:  # the test stage refuses, once it has replayed the proof
         return with_proof(Output(facts={"infeasible": str(error)}), error.proof)
     output = Output(
-        objects={"solution": replace(solution, proof=None)},
-        tables={"_history": history_frame(monitor, start.table("_history"), before)},
-        notes={"time_limit": spec.time_limit, "proven": solution.status == "optimal"},
+        objects={"solution": replace(design, proof=None)},
+        tables={
+            "_history": history_frame(monitor, start.table("_history") if start else None, before)
+        },
+        notes={"time_limit": spec.time_limit, "proven": design.status == "optimal"},
     )
     if mps:
         output.tables["design"] = pd.DataFrame({"text": [mps]})
         output.exports = ["design.mps"]
-    return with_proof(output, solution.proof, solution.bound)
+    return with_proof(output, design.proof, design.bound)
 
 
-def load_solution(solved: Artifact) -> "Solution | Placement":
-    from optrial.design.core.certificate.prior import StackedCertificate
+def load_solution(solved: Artifact) -> "ExactDesign":
+    """The design that the stage found, without its proof."""
+    from optrial.design.core.certificate.prior import PriorCertificate
     from optrial.design.core.certificate.region import RegionCertificate
-    from optrial.design.core.result import Placement, Solution
+    from optrial.design.core.result import ExactDesign, StoredPointDesign
 
-    found: Solution | Placement = solved.load(
-        "solution", Solution, Placement, RegionCertificate, StackedCertificate
+    found: ExactDesign = solved.load(
+        "solution", ExactDesign, StoredPointDesign, RegionCertificate, PriorCertificate
     )
     return found

@@ -16,17 +16,18 @@ from optrial.tasks.stage import stage
 def test(
     monitor: Monitor, *, model: Artifact, solved: Artifact, start: Artifact | None = None
 ) -> Output:
-    from optrial.design.core.result import Solution
+    """Verify the design, or refuse a problem that has none."""
     from optrial.design.steps.solve.infeasible import refuse_design
-    from optrial.design.steps.solve.verify import judge
+    from optrial.design.steps.solve.verify import verify_design
 
     setup = load_setup(model)
     proof = load_proof(solved, setup.problem.candidates)
     if "infeasible" in solved.facts:
         refuse_design(setup, solved.facts["infeasible"], proof)
-    found = load_solution(solved)
-    found = replace(found, proof=proof) if isinstance(found, Solution) else found
-    result, table, units, _ = judge(monitor, setup, load_start(start) if start else None, found)
+    found = replace(load_solution(solved), proof=proof)
+    result, table, units, _ = verify_design(
+        monitor, setup, load_start(start) if start else None, found
+    )
     output = table_output(units)
     output.facts["result"] = result
     output.tables["design"] = table

@@ -154,7 +154,7 @@ def test_an_existing_design_is_evaluated_or_augmented():
         ({"runs": 2}, "number of runs is the cause"),
         ({"fixed_runs": pd.DataFrame({"x": [1, 1, 1, 1]})}, "at least 6"),
         ({"runs": 40, "max_replicates": 1}, "max_replicates"),
-        ({"method": "milp"}, "cannot express criterion D"),
+        ({"method": "milp"}, "`method: milp` cannot go with criterion D"),
         (
             {"method": "milp", "criterion": "c", "contrasts": [0, 1, 0]},
             "cannot express criterion c",

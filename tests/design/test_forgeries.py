@@ -9,8 +9,9 @@ import pytest
 
 from optrial.design.check.replay.nodes import Entries, Knapsack, Nodes
 from optrial.design.check.replay.tree import replay
+from optrial.design.core.criterion import Criterion, Limit
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
-from optrial.design.core.problem import Criterion, DesignProblem, Inequality, Limit
+from optrial.design.core.problem import DesignProblem, Inequality
 from optrial.design.core.proof import BY_COUNT, BY_GROUP, NARROWED, PRUNED, Lists, Proof
 from optrial.design.steps.solve.proof_tables import proof_tables, read_proof
 from optrial.errors import CheckError

@@ -13,9 +13,10 @@ import optrial
 from optrial.design.core.engines.candidates.hadamard import hadamard_matrices
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.prepare import prepare_design
-from optrial.design.steps.solve.search import place
-from optrial.design.steps.solve.verify import judge
+from optrial.design.steps.solve.search import solve_in_memory
+from optrial.design.steps.solve.verify import verify_design
 from optrial.errors import CheckError
+from optrial.runtime.in_memory import Steps
 from optrial.runtime.monitor import Monitor
 
 UNIT, SHARE = {"min": -1, "max": 1}, {"min": 0, "max": 1}
@@ -258,8 +259,8 @@ def test_the_recheck_refuses_false_claims():
         time_limit=1,
     )
     setup = prepare_design(spec, None, None, False, print)
-    found = place(Monitor(), spec, setup.layout, None, False, 0)
-    assert "relaxation" in judge(Monitor(), setup, None, found).result["checks"]
+    _, found = solve_in_memory(Steps(), spec, setup, seed=0, patient=False)
+    assert "relaxation" in verify_design(Monitor(), setup, None, found).result["checks"]
     low = replace(found.certificate, ceilings=found.certificate.ceilings * 0.99)
     for false in (
         replace(found, value=found.value - 1e-4),
@@ -268,7 +269,7 @@ def test_the_recheck_refuses_false_claims():
         replace(found, points=np.vstack([found.points[1:], [1.0, 0.5]])),
     ):
         with pytest.raises(CheckError):
-            judge(Monitor(), setup, None, false)
+            verify_design(Monitor(), setup, None, false)
 
 
 OVEN = {"T": {"min": 20, "max": 90}, "pH": {"min": 2, "max": 12}, "cat": ["acid", "enzyme"]}

@@ -16,9 +16,10 @@ from support import cli, command, copy_package, warned, write_spec
 import optrial
 from optrial import limits
 from optrial.design.check.replay.tree import replay
+from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates import solve
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
-from optrial.design.core.problem import Criterion, DesignProblem, Inequality
+from optrial.design.core.problem import DesignProblem, Inequality
 from optrial.design.core.proof import BY_COUNT, BY_GROUP, LISTED, PRUNED, SIBLING, Lists
 from optrial.errors import CheckError
 from optrial.runtime.monitor import Monitor

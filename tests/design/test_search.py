@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from random_designs import random_case
 
 from optrial.design.check.recheck import recheck_design
+from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates import large
 from optrial.design.core.engines.candidates.milp.covariance_bounds import covariance_bounds
 from optrial.design.core.engines.candidates.milp.mip_search import solve_formulation
@@ -23,7 +24,7 @@ from optrial.design.core.engines.candidates.solve import (
 )
 from optrial.design.core.engines.candidates.tree.approximate import approximate_design
 from optrial.design.core.engines.candidates.tree.symmetry import find_symmetries
-from optrial.design.core.problem import Criterion, DesignProblem, Inequality
+from optrial.design.core.problem import DesignProblem, Inequality
 from optrial.errors import CheckError
 from optrial.runtime.monitor import Monitor
 

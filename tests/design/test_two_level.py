@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import optrial
+from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
 from optrial.design.core.engines.candidates.tree.grams import better_grams, corners, gram_values
 from optrial.design.core.engines.candidates.tree.two_level import TwoLevel, search_grams
-from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.problem import DesignProblem
 from optrial.runtime.monitor import Monitor
 
 

@@ -12,7 +12,7 @@ from support import ROOT, households
 
 import optrial
 from optrial.assign.spec import AssignSpec
-from optrial.design.core.problem import Criterion
+from optrial.design.core.criterion import Criterion
 from optrial.design.spec import DesignSpec
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Output

@@ -5,16 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from optrial import limits
-from optrial.design.core.certificate.tangent import tangent_plane
 from optrial.design.core.problem import CLEARLY, DesignProblem
-from optrial.design.core.result import Approximate, Solution
+from optrial.design.core.result import Approximate, ExactDesign
 from optrial.errors import confirm
 from optrial.numerics.linalg import Floats, Ints, unit_columns
 from optrial.runtime.monitor import gap_between
 
 
 def recheck_design(
-    problem: DesignProblem, solution: Solution, approximate: Approximate
+    problem: DesignProblem, solution: ExactDesign, approximate: Approximate
 ) -> list[str]:
     """Raise CheckError on any mismatch; otherwise list what was confirmed.
 
@@ -39,7 +38,7 @@ def recheck_design(
     confirm(solution.bound <= solution.value, "the bound is above the value")
     confirm(abs(gap - solution.gap) <= 1e-12, f"the gap is really {gap}")
     confirm(solution.status != "optimal" or gap <= limits.OPTIMAL_GAP, "the gap is not closed")
-    certified = tangent_plane(white, approximate.certificate).bound(white) + white.shift
+    certified = approximate.certificate.bound(problem)
     confirm(
         certified >= approximate.bound - 1e-7 * scale, "the approximate design's bound is too high"
     )

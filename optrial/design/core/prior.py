@@ -1,19 +1,19 @@
-"""A criterion that is a mean over the nodes of a prior, with several rows for each run."""
+"""A prior on the parameters, for Bayesian and multiresponse designs.
+
+The criterion is its prior mean (Chaloner and Verdinelli 1995, Bayesian experimental design: a
+review, Statistical Science 10), taken over quadrature nodes. At node s the information is
+M_s = Σ ff' over the runs and the responses. Guessed parameters are a prior with one node.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from optrial import limits
-from optrial.design.core.problem import NEARLY
-from optrial.design.core.space import Layout
 from optrial.numerics.linalg import Floats, Ints
 
 _BATCH = 256
 """Each such batch of Sobol points is spread evenly too."""
-_SINGULAR = 1e-9
-"""A whitened design is singular if a pivot of its triangular root is below this."""
 
 
 def covariance_roots(rows: Floats) -> Floats | None:
@@ -42,108 +42,65 @@ def outer_products(rows: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class StackedLayout(Layout):
-    """M_s = Σ over runs and responses of ff' at node s. Of `problem`, only the runs, the
-    constraints and the criterion's form count."""
+class DiscretePrior:
+    """The quadrature nodes of a prior, and the parts of the problem that differ between them."""
 
     nodes: Floats
+    """Values of the parameters, one node a row."""
     weights: Floats
     whiteners: Floats
     """At each node, coordinates in which an average run has information I."""
     targets: Floats
     """The criterion's rows at each node; none for D."""
     fixed_rows: Floats
+    """The model rows of the runs already made: runs × nodes × responses × m."""
     table: Floats | None
-    """For a list, the candidates' rows."""
+    """For a list, the candidates' rows, laid out alike."""
     rule: tuple[Floats, Floats, Floats, Floats]
     """Points and masses for the mean prediction variance, then for criterion I."""
 
-    def coarse(self, turn: int) -> "StackedLayout":
-        """With one batch of the nodes, if they are many."""
+    def batch(self, turn: int) -> "DiscretePrior":
+        """One batch of the nodes if they are many, which is quicker to search with; else itself."""
         if len(self.nodes) < 2 * _BATCH:
             return self
         first = turn * _BATCH % len(self.nodes)
-        own = slice(first, first + _BATCH)
+        kept = slice(first, first + _BATCH)
         return replace(
             self,
-            nodes=self.nodes[own],
-            weights=self.weights[own] / self.weights[own].sum(),
-            whiteners=self.whiteners[own],
-            targets=self.targets[own],
-            fixed_rows=self.fixed_rows[:, own],
-            table=None if self.table is None else self.table[:, own],
+            nodes=self.nodes[kept],
+            weights=self.weights[kept] / self.weights[kept].sum(),
+            whiteners=self.whiteners[kept],
+            targets=self.targets[kept],
+            fixed_rows=self.fixed_rows[:, kept],
+            table=None if self.table is None else self.table[:, kept],
         )
 
-    def rows_at(self, points: Floats) -> Floats:
-        """Points × nodes × responses × m."""
-        if self.table is not None:
-            return self.table[points[:, 0].astype(np.int64)]
-        return self.region.stacked(points, self.nodes).reshape(
-            len(points), *self.fixed_rows.shape[1:]
-        )
-
-    def white_rows(self, points: Floats) -> Floats:
-        return np.asarray(self.rows_at(points) @ self.whiteners)
+    @property
+    def responses(self) -> int:
+        """How many responses each run has."""
+        return int(self.fixed_rows.shape[2])
 
     @cached_property
     def white_targets(self) -> Floats:
+        """The criterion's rows at each node, in that node's whitened coordinates."""
         return np.asarray(self.targets @ self.whiteners)
 
     @cached_property
     def fixed_information(self) -> Floats:
+        """The whitened information of the runs already made, at each node."""
         return np.asarray(outer_products(self.fixed_rows @ self.whiteners).sum(axis=0))
 
     @cached_property
     def shift(self) -> float:
-        """What to add to a whitened value."""
-        logarithmic = self.problem.criterion.logarithmic
-        return (
-            float(2 * self.weights @ np.linalg.slogdet(self.whiteners)[1]) if logarithmic else 0.0
-        )
+        """What to add to a whitened value to get it in the user's units."""
+        if self.targets.shape[1]:
+            return 0.0
+        return float(2 * self.weights @ np.linalg.slogdet(self.whiteners)[1])
 
-    @cached_property
-    def budgets(self) -> tuple[Floats, Floats]:
-        """The most that the costs may sum to, and by how much they may exceed it."""
-        rules = self.problem.on_counts
-        scales = [max(r.scale, abs(r.most), np.abs(r.coefficients).max()) for r in rules]
-        return np.array([rule.most for rule in rules]), limits.FEASIBLE * np.array(scales)
+    def covariance_roots(self, rows: Floats) -> Floats | None:
+        """Roots of the whitened Σ at each node, for new runs with these rows; None if singular."""
+        return covariance_roots(np.concatenate([self.fixed_rows, rows]) @ self.whiteners)
 
-    def costs_at(self, points: Floats) -> Floats:
-        return self.region.tape.values(self.region.costs, points)
-
-    def value_of(self, rows: Floats, costs: Floats, leeway: float = NEARLY) -> float:
-        roots = covariance_roots(np.concatenate([self.fixed_rows, rows]) @ self.whiteners)
-        most, allowed = self.budgets
-        if (
-            roots is None
-            or np.abs(roots).max() * _SINGULAR > leeway
-            or (costs.sum(axis=0) > most + leeway * allowed).any()
-        ):
-            return np.inf
-        return (
-            float(
-                self.weights @ node_values(roots, self.white_targets, self.problem.criterion.starts)
-            )
-            + self.shift
-        )
-
-    def value(self, design: Floats | None, leeway: float = NEARLY) -> float:
-        if design is None or not self.region.contains(design).all() or self.crowded(design):
-            return np.inf
-        return self.value_of(self.rows_at(design), self.costs_at(design), leeway)
-
-    def loss(self, rows: Floats) -> tuple[float, Floats]:
-        size = self.problem.parameters
-        white = rows @ self.whiteners
-        roots = covariance_roots(np.concatenate([self.fixed_rows @ self.whiteners, white]))
-        if roots is None:
-            raise np.linalg.LinAlgError
-        loss = float(
-            self.weights @ node_values(roots, self.white_targets, self.problem.criterion.starts)
-        )
-        if not self.problem.criterion.logarithmic:
-            roots = roots @ (self.white_targets @ roots).mT * np.sqrt(size / loss)
-            loss = size * np.log(loss)
-        return loss, -2 * self.weights[:, None, None] * (
-            white @ roots @ (self.whiteners @ roots).mT
-        )
+    def mean_value(self, roots: Floats, starts: Ints) -> float:
+        """The prior mean of the whitened criterion, whose blocks begin at `starts`."""
+        return float(self.weights @ node_values(roots, self.white_targets, starts))

@@ -1,4 +1,9 @@
-"""What an exact design problem is, which designs it admits, and what they are worth."""
+"""The design problem: which designs it admits, and what they are worth.
+
+Choose N new runs to minimise a criterion of Σ = M⁻¹, where M = F'V⁻¹F. F has the model's row for
+each run, the fixed ones included, and V is the covariance of the runs' errors: the identity without
+blocks. Under a prior the criterion is its prior mean. Every engine is given this one problem.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -7,99 +12,21 @@ from functools import cached_property
 import numpy as np
 
 from optrial import limits
+from optrial.design.core.blocks import Blocks
+from optrial.design.core.criterion import Criterion, Limit
 from optrial.design.core.presolve import barred_by, moderated
-from optrial.errors import InputError
+from optrial.design.core.prior import DiscretePrior
+from optrial.design.core.space import DesignSpace
 from optrial.numerics.linalg import Floats, Ints, dependent_columns, row_squares, triangle, whitener
 from optrial.numerics.outliers import FAR, shrinkage
+from optrial.stored_names import STORED_APART
+
+_CHEAPEST = 16
 
 CLEARLY = 0.5
 NEARLY = 2.0
 """Multiples of the tolerances. The kernels accept a design at 1, by their own arithmetic. So one
 that they accept always passes at NEARLY, and one that passes at CLEARLY is one that they accept."""
-
-
-@dataclass(frozen=True)
-class Criterion:
-    """max over blocks of tr(B Σ B'), or log det Σ when there are no rows.
-
-    `rows` (R × m) stacks the blocks; block k is `rows[starts[k]:starts[k + 1]]`.
-    """
-
-    name: str
-    rows: Floats
-    starts: Ints
-
-    @classmethod
-    def determinant(cls, parameters: int) -> "Criterion":
-        return cls("D", np.zeros((0, parameters)), np.zeros(2, dtype=np.int64))
-
-    @classmethod
-    def total(cls, name: str, rows: Floats) -> "Criterion":
-        """The sum of the rows' variances."""
-        if len(rows) > rows.shape[1]:
-            rows = triangle(rows)
-        return cls(name, rows, np.array([0, len(rows)]))
-
-    @classmethod
-    def worst(cls, name: str, rows: Floats) -> "Criterion":
-        """The largest of the rows' variances."""
-        return cls(name, rows, np.arange(len(rows) + 1))
-
-    @classmethod
-    def minimax(cls, name: str, blocks: list[Floats]) -> "Criterion":
-        return cls(name, np.vstack(blocks), np.cumsum([0, *map(len, blocks)]))
-
-    @classmethod
-    def named(cls, name: str, regressors: Floats) -> "Criterion":
-        """A, MV, I, G or D over these candidates."""
-        if name == "D":
-            return cls.determinant(regressors.shape[1])
-        if name in ("A", "I"):
-            return cls.total(name, np.eye(regressors.shape[1]) if name == "A" else regressors)
-        if name in ("MV", "G"):
-            return cls.worst(name, np.eye(regressors.shape[1]) if name == "MV" else regressors)
-        raise InputError(f"There is no criterion {name!r} that the regressors alone define.")
-
-    @property
-    def logarithmic(self) -> bool:
-        return len(self.rows) == 0
-
-    @property
-    def size(self) -> int:
-        return len(self.starts) - 1
-
-    def block(self, index: int) -> Floats:
-        return self.rows[self.starts[index] : self.starts[index + 1]]
-
-    def only(self, blocks: Ints) -> "Criterion":
-        return Criterion.minimax(self.name, [self.block(k) for k in blocks])
-
-    def terms(self, root: Floats) -> Floats:
-        """Each block's value at Σ = root root', for a triangular root."""
-        if self.logarithmic:
-            return np.array([2 * np.log(np.abs(np.diag(root))).sum()])
-        return np.add.reduceat(row_squares(self.rows @ root), self.starts[:-1])
-
-    def value(self, root: Floats) -> float:
-        return float(self.terms(root).max())
-
-    def efficiency(self, value: float, best: float) -> float:
-        """The share of the runs with which a design worth `best` would match `value`."""
-        if self.logarithmic:
-            return float(np.exp((best - value) / self.rows.shape[1]))
-        return best / value
-
-
-@dataclass(frozen=True)
-class Limit:
-    """`criterion` may not exceed `most`."""
-
-    criterion: Criterion
-    most: float
-
-    @property
-    def scale(self) -> float:
-        return 1.0 if self.criterion.logarithmic else abs(self.most)
 
 
 @dataclass(frozen=True)
@@ -121,19 +48,36 @@ class Inequality:
         """For counts, `most` with its tolerance."""
         return self.most + limits.FEASIBLE * self.scale
 
+    @property
+    def full_scale(self) -> float:
+        """For counts, the largest of `scale`, `most` and the coefficients, in size."""
+        return max(self.scale, abs(self.most), float(np.abs(self.coefficients).max()))
+
+    def cheapest_candidates(self) -> Ints:
+        """For counts, the few candidates with the least coefficients, and any that tie."""
+        costs = self.coefficients
+        most = np.sort(costs[costs < costs.max()])[:_CHEAPEST].max(initial=-np.inf)
+        return np.flatnonzero(costs <= most)
+
 
 @dataclass(frozen=True)
 class DesignProblem:
-    """Choose `runs` runs, at most `upper[i]` at candidate i, beside the `fixed` ones.
+    """A model, a design space, the runs and their blocks, a prior, a criterion and constraints.
 
-    The information matrix is M = fixed' fixed + Σ count_i f_i f_i', and Σ = M⁻¹.
+    On a plain list of candidates a design is a count for each, and the methods here evaluate it.
+    With a region, blocks or a prior a design is a point for each new run, which `points.py`
+    evaluates; the methods on counts then see only independent runs on the space's sample.
     """
 
     regressors: Floats
+    """The model's row f for each candidate, or for each point of the space's sample."""
     runs: int
+    """How many new runs to choose."""
     criterion: Criterion
     upper: Ints
+    """The most new runs at each candidate."""
     fixed: Floats
+    """The model's rows for the runs already made."""
     on_counts: tuple[Inequality, ...] = ()
     on_covariance: tuple[Inequality, ...] = ()
     limits: tuple[Limit, ...] = ()
@@ -141,14 +85,104 @@ class DesignProblem:
     """Set on a whitened problem: the user's covariance is `axes Σ axes'`."""
     noise: float = 0.0
     """Set on a whitened problem: how far rounding may have moved a row."""
+    given_space: DesignSpace | None = field(default=None, metadata=STORED_APART)
+    """None for a plain list of candidates."""
+    given_blocks: Blocks | None = field(default=None, metadata=STORED_APART)
+    given_prior: DiscretePrior | None = field(default=None, metadata=STORED_APART)
+    """Set under a prior, and for several responses a run."""
+
+    @property
+    def by_points(self) -> bool:
+        """Whether a design is a point for each new run, rather than a count for each candidate."""
+        return self.given_space is not None
+
+    @property
+    def is_listed(self) -> bool:
+        """Whether the candidates are all the points that there are."""
+        return self.given_space is None or self.given_space.complete
+
+    @property
+    def is_bayesian(self) -> bool:
+        """Whether the criterion is a mean over the nodes of `prior`."""
+        return self.given_prior is not None
+
+    @property
+    def space(self) -> DesignSpace:
+        """The design space of a problem that is `by_points`."""
+        assert self.given_space is not None
+        return self.given_space
+
+    @property
+    def prior(self) -> DiscretePrior:
+        """The prior of a problem that `is_bayesian`."""
+        assert self.given_prior is not None
+        return self.given_prior
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """Each run's block. Without blocks, the runs are independent."""
+        return self.given_blocks or Blocks.none(len(self.fixed) + self.runs)
+
+    @property
+    def new_blocks(self) -> Ints:
+        """The block of each new run."""
+        return self.blocks.of[len(self.fixed) :]
 
     @property
     def candidates(self) -> int:
+        """The number of candidates."""
         return len(self.regressors)
 
     @property
     def parameters(self) -> int:
+        """The number of the model's parameters, m."""
         return int(self.regressors.shape[1])
+
+    @property
+    def constraint_names(self) -> list[str]:
+        """The constraints and limits as a message names them, each once."""
+        names = [rule.name for rule in (*self.on_counts, *self.on_covariance)]
+        names += [f"the limit on {limit.criterion.name}" for limit in self.limits]
+        return list(dict.fromkeys(names))
+
+    @cached_property
+    def budgets(self) -> tuple[Floats, Floats]:
+        """The most that each constraint's costs may sum to, and its tolerance."""
+        scales = np.array([rule.full_scale for rule in self.on_counts])
+        return np.array([rule.most for rule in self.on_counts]), limits.FEASIBLE * scales
+
+    @cached_property
+    def block_axes(self) -> Floats:
+        """Coordinates in which an average run has information about I, even in fixed blocks."""
+        if self.blocks.ratio < np.inf:
+            assert self.whitened.axes is not None
+            return self.whitened.axes
+        rows = np.vstack([self.regressors, self.fixed])
+        return np.asarray(whitener(rows - rows.mean(axis=0)) * np.sqrt(len(rows)))
+
+    @cached_property
+    def plot_basis(self) -> Floats:
+        """(f, 1) @ this is an orthonormal basis of the functions that are constant in a block."""
+        rows = np.vstack([self.regressors, self.fixed])
+        columns = np.append(self.parameters, self.space.plot_columns)
+        features = np.column_stack([rows, np.ones(len(rows))])[:, columns]
+        kept = np.delete(np.arange(len(columns)), list(dependent_columns(features)))
+        basis = np.zeros((self.parameters + 1, len(kept)))
+        basis[columns[kept]] = whitener(features[:, kept]) * np.sqrt(len(rows))
+        return basis
+
+    @cached_property
+    def _cheapest(self) -> list[Ints]:
+        return [rule.cheapest_candidates() for rule in self.on_counts]
+
+    def shuffled_candidates(self, rng: np.random.Generator) -> Ints:
+        """The candidates in a random order, but with some of the cheapest under each constraint
+        first. A search that takes only the first few would else miss the one setting that a
+        constraint asks for."""
+        order = rng.permutation(self.candidates)
+        first = [rng.permutation(rows)[:_CHEAPEST] for rows in self._cheapest]
+        both = np.concatenate([*first, order])
+        return both[np.sort(np.unique(both, return_index=True)[1])]
 
     @property
     def shift(self) -> float:
@@ -170,14 +204,12 @@ class DesignProblem:
 
     @cached_property
     def whitened(self) -> "DesignProblem":
-        """The same problem in coordinates in which an average run has information I."""
+        """The problem of independent runs on the candidates, in coordinates in which an average
+        run has information I. The engines work in these, so that no model is badly scaled."""
         if self.axes is not None:
             return self
         upper, rules = self._presolved()
-        rules = tuple(
-            replace(r, scale=max(r.scale, abs(r.most), float(np.abs(r.coefficients).max())))
-            for r in rules
-        )
+        rules = tuple(replace(rule, scale=rule.full_scale) for rule in rules)
         usable = (upper > 0) & (self.runs > 0)
         points = np.vstack([self.regressors[usable], self.fixed])
         if not usable.all() and (len(points) < self.parameters or dependent_columns(points)):
@@ -188,9 +220,9 @@ class DesignProblem:
         def moved(criterion: Criterion) -> Criterion:
             return replace(criterion, rows=criterion.rows @ axes)
 
-        return replace(
-            self,
+        return DesignProblem(
             regressors=self.regressors @ axes,
+            runs=self.runs,
             criterion=moved(self.criterion),
             upper=upper,
             fixed=self.fixed @ axes,

@@ -1,4 +1,4 @@
-"""The inequality of `tangent.py`, for a region and for blocks.
+"""The inequality of `equivalence.py`, for a region and for blocks.
 
 It needs ⟨M, W⟩ from above, for W = SGS or S. A block of n runs has
 
@@ -17,13 +17,14 @@ import numpy as np
 import scipy.linalg
 import scipy.spatial.distance
 
-from optrial.design.core.certificate.tangent import Plane, most_score, plane_at
+from optrial.design.core.certificate.equivalence import largest_total
+from optrial.design.core.certificate.tangent import DualBound, dual_bound_at
+from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.bernstein import Simplices, simplex_cells
 from optrial.design.core.region.boxes import Boxes, fits_boxes
 from optrial.design.core.region.polynomial import Expansion, expansion
 from optrial.design.core.region.polytope import extreme_points
 from optrial.design.core.region.subdivision import Cells, subdivided_maximum
-from optrial.design.core.space import Layout
 from optrial.numerics.linalg import Floats, Ints, row_squares
 
 _MOST_PAIRED = 1100
@@ -31,6 +32,8 @@ _MOST_PAIRED = 1100
 
 @dataclass(frozen=True)
 class RegionCertificate:
+    """The certificate for a region or for blocks."""
+
     root: Floats
     """S = root root', triangular and whitened."""
     rows: Floats
@@ -43,6 +46,18 @@ class RegionCertificate:
     rounds: int = 0
     """The most rounds of subdivision that a ceiling took."""
 
+    def bound(self, problem: DesignProblem) -> float:
+        """The value, in the user's units, that no design is below, given that the ceilings hold."""
+        white = problem.whitened
+        total = float(self.ceilings.sum())
+        for kind, probe in zip(block_kinds(problem), probes(problem, self), strict=True):
+            total += scores(problem.fixed[kind.made], probe).sum()
+        if not np.isfinite(total):
+            return -np.inf
+        plane = dual_bound_at(white, self.root, self.rows)
+        rounding = plane.rounding + 4 * white.noise * float(np.linalg.norm(self.root))
+        return DualBound(plane.level, 0 * plane.scores, total, rounding).bound(white) + white.shift
+
 
 class Kind(NamedTuple):
     """Blocks of one size without fixed runs, or one block with some."""
@@ -52,9 +67,9 @@ class Kind(NamedTuple):
     made: Ints
 
 
-def block_kinds(layout: Layout) -> list[Kind]:
-    blocks = layout.blocks
-    made = len(layout.made)
+def block_kinds(problem: DesignProblem) -> list[Kind]:
+    blocks = problem.blocks
+    made = len(problem.space.fixed_points)
     begun = np.isin(np.arange(len(blocks.sizes)), blocks.of[:made])
     keys = np.where(begun, -1 - np.arange(len(begun)), blocks.sizes)[blocks.of]
     return [
@@ -65,15 +80,15 @@ def block_kinds(layout: Layout) -> list[Kind]:
     ]
 
 
-def mean_block(layout: Layout, shares: Floats) -> Floats:
-    criterion = layout.white.criterion
+def mean_block(problem: DesignProblem, shares: Floats) -> Floats:
+    criterion = problem.whitened.criterion
     return criterion.rows * np.sqrt(np.repeat(shares, np.diff(criterion.starts)))[:, None]
 
 
-def lifting(layout: Layout) -> Floats:
+def lifting(problem: DesignProblem) -> Floats:
     """(f, 1) @ this is the whitened f, followed by the plot basis."""
-    assert layout.white.axes is not None
-    return np.hstack([np.pad(layout.white.axes, ((0, 1), (0, 0))), layout.plot_basis])
+    assert problem.whitened.axes is not None
+    return np.hstack([np.pad(problem.whitened.axes, ((0, 1), (0, 0))), problem.plot_basis])
 
 
 def lifted_probe(root: Floats, rows: Floats, centre: Floats, absorbed: float) -> Floats:
@@ -87,10 +102,10 @@ def lifted_probe(root: Floats, rows: Floats, centre: Floats, absorbed: float) ->
     return np.asarray(scipy.linalg.qr(both.T, mode="r")[0][: len(both)].T)
 
 
-def probes(layout: Layout, certificate: RegionCertificate) -> list[Floats]:
+def probes(problem: DesignProblem, certificate: RegionCertificate) -> list[Floats]:
     return [
-        lifting(layout) @ lifted_probe(certificate.root, certificate.rows, centre, kind.absorbed)
-        for kind, centre in zip(block_kinds(layout), certificate.centres, strict=True)
+        lifting(problem) @ lifted_probe(certificate.root, certificate.rows, centre, kind.absorbed)
+        for kind, centre in zip(block_kinds(problem), certificate.centres, strict=True)
     ]
 
 
@@ -98,31 +113,18 @@ def scores(rows: Floats, probe: Floats) -> Floats:
     return row_squares(rows @ probe[:-1] + probe[-1])
 
 
-def certified_bound(layout: Layout, certificate: RegionCertificate) -> float:
-    """In the user's units, given that the ceilings hold."""
-    white = layout.white
-    total = float(certificate.ceilings.sum())
-    for kind, probe in zip(block_kinds(layout), probes(layout, certificate), strict=True):
-        total += scores(layout.problem.fixed[kind.made], probe).sum()
-    if not np.isfinite(total):
-        return -np.inf
-    plane = plane_at(white, certificate.root, certificate.rows)
-    rounding = plane.rounding + 4 * white.noise * float(np.linalg.norm(certificate.root))
-    return Plane(plane.level, 0 * plane.scores, total, rounding).bound(white) + white.shift
-
-
-def _by_pairs(layout: Layout, certificate: RegionCertificate, kind: Kind) -> float:
+def _by_pairs(problem: DesignProblem, certificate: RegionCertificate, kind: Kind) -> float:
     """A run's share of ⟨M_block, W⟩ at most, knowing that a small block holds only n points:
 
     ⟨M_block, W⟩ = (1 − θ) Σ ‖f_i‖²_W + (θ / n) Σ_{i<j} ‖f_i − f_j‖²_W.
     """
-    if not kind.absorbed or len(kind.made) or layout.problem.candidates > _MOST_PAIRED:
+    if not kind.absorbed or len(kind.made) or problem.candidates > _MOST_PAIRED:
         return np.inf
-    size = layout.blocks.sizes[layout.new_blocks[kind.new[0]]]
-    plain = layout.white.regressors @ lifted_probe(
+    size = problem.blocks.sizes[problem.new_blocks[kind.new[0]]]
+    plain = problem.whitened.regressors @ lifted_probe(
         certificate.root, certificate.rows, np.zeros(0), 0
     )
-    hard = layout.sample[:, layout.hard]
+    hard = problem.space.sample[:, problem.space.hard]
     own = (1 - kind.absorbed) * row_squares(plain) / 2
     apart = scipy.spatial.distance.cdist(plain, plain, "sqeuclidean")
     pairs = own[:, None] + own + kind.absorbed * (size - 1) / (2 * size) * apart
@@ -130,17 +132,17 @@ def _by_pairs(layout: Layout, certificate: RegionCertificate, kind: Kind) -> flo
 
 
 class Maximiser:
-    """The ways in which a score can be bounded over this layout's region."""
+    """The ways in which a score can be bounded over this problem's region."""
 
-    def __init__(self, layout: Layout) -> None:
-        self.layout = layout
-        self.region = layout.region.closure
+    def __init__(self, problem: DesignProblem) -> None:
+        self.problem = problem
+        self.region = problem.space.region.closure
 
     @cached_property
     def extremes(self) -> Floats | None:
         """Regressors that have all the others in their convex hull."""
-        if self.layout.complete:
-            return self.layout.problem.regressors
+        if self.problem.space.complete:
+            return self.problem.regressors
         points = extreme_points(self.region)
         if points is None or len(points) * len(self.region.rows) > 5e7:
             return None
@@ -150,7 +152,7 @@ class Maximiser:
     @cached_property
     def polynomial(self) -> Expansion | None:
         """A bound from the box around a flat region would say nothing."""
-        flat = self.layout.complete or len(self.region.equations)
+        flat = self.problem.space.complete or len(self.region.equations)
         return None if flat else expansion(self.region)
 
     @cached_property
@@ -171,14 +173,14 @@ class Maximiser:
 
     def sampled(self, found: RegionCertificate, rows: Floats) -> RegionCertificate:
         """With the ceilings that the sample and these regressors reach. On a list, those hold."""
-        layout = self.layout
+        problem = self.problem
         ceilings = []
-        for kind, probe in zip(block_kinds(layout), probes(layout, found), strict=True):
-            own = scores(layout.problem.regressors, probe)
+        for kind, probe in zip(block_kinds(problem), probes(problem, found), strict=True):
+            own = scores(problem.regressors, probe)
             runs = len(kind.new)
-            if layout.complete:
-                by_runs = most_score(own, layout.problem.upper, runs)
-                ceilings.append(min(by_runs, runs * _by_pairs(layout, found, kind)) if runs else 0)
+            if problem.space.complete:
+                by_runs = largest_total(own, problem.upper, runs)
+                ceilings.append(min(by_runs, runs * _by_pairs(problem, found, kind)) if runs else 0)
             else:
                 ceilings.append(runs * own.max(initial=scores(rows, probe).max(initial=0)))
         return replace(found, ceilings=np.array(ceilings, dtype=float))
@@ -216,10 +218,10 @@ class Maximiser:
         self, sampled: RegionCertificate, tolerance: float, goes_on: Callable[[int], bool]
     ) -> RegionCertificate:
         """`sampled` has ceilings that only some points are known to stay below."""
-        if self.layout.complete:
-            return self.sampled(sampled, self.layout.problem.fixed[:0])
+        if self.problem.space.complete:
+            return self.sampled(sampled, self.problem.fixed[:0])
         kinds = zip(
-            block_kinds(self.layout), probes(self.layout, sampled), sampled.ceilings, strict=True
+            block_kinds(self.problem), probes(self.problem, sampled), sampled.ceilings, strict=True
         )
         found = [
             self.ceiling(probe, len(k.new), own, tolerance, goes_on) for k, probe, own in kinds

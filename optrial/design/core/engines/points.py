@@ -1,45 +1,55 @@
-"""Finding a design that is a table of points."""
+"""Running the coordinate or the general engine, whose designs are a point for each new run."""
 
 import numpy as np
 
-from optrial.design.core.aliasing import Interactions
+from optrial.design.core.certificate.region import block_kinds
 from optrial.design.core.engines.candidates.solve import require_design
-from optrial.design.core.engines.coordinate.search import Placer
-from optrial.design.core.engines.general.search import StackedPlacer
-from optrial.design.core.prior import StackedLayout
-from optrial.design.core.result import Placement, Search
-from optrial.design.core.space import Layout
-from optrial.numerics.linalg import one_blas_thread
-from optrial.runtime.monitor import Monitor
+from optrial.design.core.engines.coordinate.search import PointSearch
+from optrial.design.core.points import value_at
+from optrial.design.core.problem import DesignProblem
+from optrial.design.core.result import ExactDesign, Search
+from optrial.numerics.linalg import Floats, one_blas_thread
+from optrial.runtime.monitor import gap_between
 
 
-def place_runs(
-    layout: Layout,
-    interactions: Interactions | None,
-    tree: bool,
-    patient: bool,
-    rng: np.random.Generator,
-    monitor: Monitor,
-) -> Placement:
+def search_points(search: PointSearch, tree: bool, patient: bool) -> ExactDesign:
     """`tree` allows a proof by branch and bound. A `patient` search does not stop for stalling."""
-    monitor.logarithmic = layout.problem.criterion.logarithmic
-    kind = StackedPlacer if isinstance(layout, StackedLayout) else Placer
-    placer = kind(layout, interactions, rng, monitor)
+    problem = search.problem
+    monitor = search.monitor
+    monitor.logarithmic = problem.criterion.logarithmic
     with one_blas_thread():
-        if not layout.problem.runs:
-            placer.offer(np.zeros((0, layout.region.size)))
-            placer.bound = placer.value
+        if not problem.runs:
+            search.offer(np.zeros((0, problem.space.region.size)))
+            search.bound = search.value
             method = "evaluation"
         else:
-            method = placer.run(tree, patient)
-    if placer.design is None:
-        nothing = Search(None, placer.bound, True)
-        require_design(layout.problem, nothing, monitor, bool(layout.blocks.ratio))
-    assert placer.design is not None
-    stopped = "proven" if placer.proven else monitor.cause if monitor.expired else "search complete"
-    value = layout.value(placer.design)
-    bound = min(placer.bound, value)
+            method = search.run(tree, patient)
+    if search.design is None:
+        require_design(problem, Search(None, search.bound, True), monitor)
+    assert search.design is not None
+    stopped = "proven" if search.proven else monitor.cause if monitor.expired else "search complete"
+    value = value_at(problem, search.design)
+    bound = min(search.bound, value)
     monitor.report(value, bound)
-    return Placement(
-        placer.design, value, bound, placer.certificate, placer.by_tree, method, stopped
+    return ExactDesign(
+        points=search.design,
+        value=value,
+        bound=bound,
+        gap=gap_between(value, bound, monitor.logarithmic),
+        status="optimal" if search.proven else "feasible",
+        method=method,
+        stopped=stopped,
+        certificate=search.certificate,
+        by_tree=search.by_tree,
     )
+
+
+def with_blocks_shuffled(
+    problem: DesignProblem, design: Floats, rng: np.random.Generator
+) -> Floats:
+    """The same design, with interchangeable blocks in a random order."""
+    points = design.copy()
+    for kind in block_kinds(problem):
+        runs = kind.new.reshape(len(np.unique(problem.new_blocks[kind.new])) or 1, -1)
+        points[runs] = points[rng.permutation(runs)]
+    return points

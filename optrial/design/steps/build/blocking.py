@@ -4,7 +4,7 @@ import numpy as np
 
 from optrial import limits
 from optrial.design.core.blocks import Blocks
-from optrial.design.core.space import Layout
+from optrial.design.core.problem import DesignProblem
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.fixed_runs import KEY, fixed_table
 from optrial.design.steps.build.sheet_blocks import (
@@ -79,14 +79,14 @@ def _rank(rows: Floats) -> int:
     return rows.shape[1] - len(dependent_columns(rows)) if rows.size else 0
 
 
-def require_estimable_in_blocks(layout: Layout, terms: list[str], warn: Warn) -> None:
-    rows = np.vstack([layout.problem.regressors, layout.problem.fixed])
-    count = len(layout.blocks.sizes)
-    runs = len(layout.blocks.of)
+def require_estimable_in_blocks(problem: DesignProblem, terms: list[str], warn: Warn) -> None:
+    rows = np.vstack([problem.regressors, problem.fixed])
+    count = len(problem.blocks.sizes)
+    runs = len(problem.blocks.of)
     ones = np.ones((len(rows), 1))
-    whole = [terms[column] for column in layout.plot_columns]
+    whole = [terms[column] for column in problem.space.plot_columns]
     tied = [terms[column - 1] for column in dependent_columns(np.hstack([ones, rows]))]
-    if layout.blocks.ratio == np.inf:
+    if problem.blocks.ratio == np.inf:
         if whole or tied:
             raise InputError(
                 f"Fixed blocks cannot be told apart from {listing(whole or tied)}"
@@ -99,9 +99,9 @@ def require_estimable_in_blocks(layout: Layout, terms: list[str], warn: Warn) ->
                 f" takes at least {len(terms) + count} runs, but there are {runs}. Raise"
                 " `design.runs`, or `batch` if that is what limits them, or use fewer blocks."
             )
-    if not len(layout.hard):
+    if not len(problem.space.hard):
         return
-    plots = rows[:, layout.plot_columns]
+    plots = rows[:, problem.space.plot_columns]
     needed = _rank(np.hstack([plots, ones]) if tied else plots)
     if count < needed:
         raise InputError(

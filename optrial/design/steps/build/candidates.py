@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
+from optrial.design.core.criteria import CRITERIA
 from optrial.design.core.engines.candidates.large import LARGE
 from optrial.design.core.region.points import listed, spread_points
 from optrial.design.core.region.region import Region
@@ -113,7 +114,8 @@ def _better_listed(spec: DesignSpec, sample: Table, size: int) -> bool:
         return False
     special = (spec.where, spec.weights, spec.mean, spec.parameters, spec.constraints)
     rules = (spec.limits, spec.covariance_constraints, spec.max_abs_covariance is not None)
-    plain = spec.criterion in ("D", "A", "I") and not any(special) and not any(rules)
+    definition = CRITERIA[spec.criterion]
+    plain = not (definition.worst_case or definition.of_contrasts or any(special) or any(rules))
     return (
         not plain
         or len(sample.frame.columns) < 6

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from optrial import limits
-from optrial.design.core.problem import Criterion, Inequality
+from optrial.design.core.criteria import CRITERIA
+from optrial.design.core.criterion import Criterion
+from optrial.design.core.problem import Inequality
 from optrial.design.spec import CountConstraint, CovarianceConstraint, CriterionLimit, DesignSpec
 from optrial.design.steps.build.averages import point_weights
 from optrial.design.steps.build.batches import Budget
@@ -33,7 +35,7 @@ def criterion_of(
         weights = point_weights(spec.weights, table, f"{key}.weights", warn)
         if not (weights @ np.abs(matrix)).any():
             raise InputError(f"`{key}.weights` must not be negative, nor all zero.")
-        return Criterion.total("I", matrix * np.sqrt(weights)[:, None])
+        return Criterion.named(spec.criterion, matrix * np.sqrt(weights)[:, None])
     if spec.contrasts is None:
         return Criterion.named(spec.criterion, matrix)
 
@@ -50,11 +52,9 @@ def criterion_of(
     blocks = [
         rows(block) for block in ([spec.contrasts] if single(spec.contrasts) else spec.contrasts)
     ]
-    if spec.criterion == "c":
-        return Criterion.total("c", np.vstack(blocks))
-    if spec.criterion == "minimax":
-        return Criterion.minimax("minimax", blocks)
-    raise InputError(f"`{key}`: criterion {spec.criterion} takes no `contrasts`.")
+    if CRITERIA[spec.criterion].worst_case:
+        return Criterion.minimax(spec.criterion, blocks)
+    return Criterion.total(spec.criterion, np.vstack(blocks))
 
 
 def sides(rule: CountConstraint | CovarianceConstraint) -> list[tuple[str, float, float]]:

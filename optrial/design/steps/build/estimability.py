@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from optrial.design.core.criteria import CRITERIA
 from optrial.design.core.problem import DesignProblem
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.rounding import Confounding
@@ -102,7 +103,7 @@ def warn_of_scales(spec: DesignSpec, candidates: Table, factors: list[str], warn
     numeric = candidates.frame[factors].select_dtypes("number")
     ranges = (numeric.max() - numeric.min()).loc[lambda spread: spread > 0]
     if (
-        spec.criterion in ("A", "MV")
+        CRITERIA[spec.criterion].depends_on_units
         and not spec.coded
         and len(ranges)
         and ranges.max() > 10 * ranges.min()

@@ -7,7 +7,9 @@ import numpy as np
 from optrial.design.analysis.responses import Responses
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.blocks import Blocks
-from optrial.design.core.problem import Criterion, DesignProblem, Limit
+from optrial.design.core.criteria import CRITERIA
+from optrial.design.core.criterion import Criterion, Limit
+from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.region import Region
 from optrial.design.spec import CriterionLimit, DesignSpec
 from optrial.design.steps.build.aliases import alias_terms
@@ -35,11 +37,11 @@ from optrial.design.steps.build.estimability import (
 )
 from optrial.design.steps.build.fixed_runs import fixed_table, joined, locate, one_row_a_run
 from optrial.design.steps.build.priors import Priors
-from optrial.design.steps.build.quadrature import with_stack
+from optrial.design.steps.build.quadrature import with_prior
 from optrial.design.steps.build.region import (
     modelled_region,
-    region_layout,
-    table_layout,
+    on_region,
+    on_table,
     with_begun_plots,
 )
 from optrial.design.steps.build.regression import regression_of
@@ -175,13 +177,14 @@ def _posed(
         return setup
     hard = hard_factors(spec, space.candidates)
     if region:
-        layout = region_layout(problem, space, region, fixed, blocks, hard, most)
+        problem = on_region(problem, space, region, fixed, blocks, hard, most)
     else:
-        layout = table_layout(problem, points, effects, at, blocks, hard, most)
+        problem = on_table(problem, points, effects, at, blocks, hard, most)
+    setup = replace(setup, problem=problem)
     if labels.priors:
-        return with_stack(spec, setup, layout, warn)
-    require_estimable_in_blocks(layout, labels.terms, warn)
-    return replace(setup, layout=layout)
+        return with_prior(spec, setup, warn)
+    require_estimable_in_blocks(problem, labels.terms, warn)
+    return setup
 
 
 def _for_one_batch(
@@ -280,15 +283,19 @@ class _Criteria:
         )
 
     def of(self, spec: DesignSpec | CriterionLimit, key: str) -> Criterion:
-        if self.average and spec.criterion == "I":
+        name = spec.criterion
+        if self.average and CRITERIA[name].is_mean_prediction_variance:
             average = (
                 self._average(spec.weights, f"{key}.weights") if spec.weights else self.average
             )
             if average.estimate:
-                self.estimated[f"The mean in criterion I is estimated {average.estimate}."] = None
-            return Criterion.total("I", average.rows * np.sqrt(float(self.space.size or 1)))
-        if self.average and spec.criterion == "G":
+                self.estimated[f"The mean in criterion {name} is estimated {average.estimate}."] = (
+                    None
+                )
+            return Criterion.named(name, average.rows * np.sqrt(float(self.space.size or 1)))
+        if self.average and CRITERIA[name].of_predictions:
             self.estimated[
-                f"Criterion G is the largest variance at {len(self.rows):,} points of the region."
+                f"Criterion {name} is the largest variance at {len(self.rows):,} points"
+                " of the region."
             ] = None
         return criterion_of(spec, key, self.rows, self.terms, self.space.candidates, self.warn)

@@ -1,13 +1,13 @@
-"""Giving a layout its stack of regressors, for several responses or under a prior."""
+"""Computes the model's rows for each response and each node of the prior, for a Bayesian design."""
 
-from dataclasses import fields, replace
+from dataclasses import replace
 
 import numpy as np
 
 from optrial import limits
-from optrial.design.core.prior import StackedLayout
-from optrial.design.core.problem import Criterion
-from optrial.design.core.space import Layout
+from optrial.design.core.criterion import Criterion
+from optrial.design.core.engines.table import engine_for
+from optrial.design.core.prior import DiscretePrior
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.averages import mean_rule, point_weights
 from optrial.design.steps.build.estimability import require_room
@@ -22,7 +22,10 @@ MOST_CELLS = 40_000_000
 
 
 def rows_under(setup: DesignSetup, chosen: Ints | Floats, nodes: Floats) -> Floats:
-    """From the spec's text. `chosen` has rows of the setup's points, or points of its region."""
+    """The model's rows at each node, from the spec's text and not from the expression graph.
+
+    `chosen` has rows of the setup's points, or points of its region.
+    """
     labels = setup.labels
     points = setup.points
     assert labels.regression
@@ -40,42 +43,49 @@ def mean_rows(rows: Floats, masses: Floats) -> Floats:
 
 
 def targets_under(setup: DesignSetup, rule: tuple[Floats, Floats], nodes: Floats) -> Floats:
+    """The criterion's rows at each node. `rule` has the points and masses of a mean."""
     criterion = setup.problem.criterion
-    if criterion.name == "I":
+    if criterion.definition.is_mean_prediction_variance:
         return mean_rows(rows_under(setup, rule[0], nodes), rule[1])
     return np.tile(criterion.rows, (len(nodes), 1, 1))
 
 
 def _rules(
-    spec: DesignSpec, setup: DesignSetup, layout: Layout, most: int, warn: Warn
+    spec: DesignSpec, setup: DesignSetup, most: int, warn: Warn
 ) -> tuple[tuple[Floats, Floats], tuple[Floats, Floats], str]:
     """Points and masses for the mean, and for criterion I; and how the latter is estimated."""
     key = "design.weights"
+    problem = setup.problem
     count = setup.problem.candidates
     variables = setup.labels.variables
-    if layout.complete or variables is None:
+    if problem.space.complete or variables is None:
         weights = point_weights(spec.weights or "1", setup.points.rows(np.arange(count)), key, warn)
-        return (layout.sample, np.full(count, 1 / count)), (layout.sample, weights), ""
+        return (
+            (problem.space.sample, np.full(count, 1 / count)),
+            (problem.space.sample, weights),
+            "",
+        )
     plain, weighted = (
-        mean_rule(layout.region, variables, layout.sample, own, key, most, warn)
+        mean_rule(problem.space.region, variables, problem.space.sample, own, key, most, warn)
         for own in (None, spec.weights)
     )
     return plain[:2], (weighted[0], weighted[1] * float(setup.labels.size or 1)), weighted[2]
 
 
-def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn) -> DesignSetup:
+def with_prior(spec: DesignSpec, setup: DesignSetup, warn: Warn) -> DesignSetup:
+    """The setup whose criterion is a mean over quadrature nodes of the prior."""
     labels = setup.labels
     problem = setup.problem
     count = setup.problem.candidates
     assert labels.regression and labels.priors
     each = problem.parameters * max(len(labels.regression.means), 1)
     nodes, weights = labels.priors.quadrature(
-        MOST_CELLS / 4 / each / (count if layout.complete else 500)
+        MOST_CELLS / 4 / each / (count if problem.space.complete else 500)
     )
     cells = len(nodes) * each
     nodes = labels.regression.by_term(nodes, labels.terms)
     some = np.arange(count)
-    if layout.complete:
+    if problem.space.complete:
         limits.require_within(
             count * cells,
             MOST_CELLS,
@@ -96,45 +106,34 @@ def with_stack(spec: DesignSpec, setup: DesignSetup, layout: Layout, warn: Warn)
         rows_under(setup, np.append(some, np.arange(count, len(setup.points))), centre),
         centre,
     )
-    rule, weighted, estimate = _rules(
-        spec, setup, layout, min(MOST_CELLS // 8 // cells, 20_000), warn
-    )
+    rule, weighted, estimate = _rules(spec, setup, min(MOST_CELLS // 8 // cells, 20_000), warn)
     targets = targets_under(setup, weighted, nodes)
     criterion = problem.criterion
-    if criterion.name == "G":
-        criterion = Criterion.minimax("G", list(rows[:, 0]))
+    remarks = [labels.estimated]
+    if criterion.definition.is_mean_prediction_variance:
+        criterion = Criterion.total(criterion.name, targets[0])
+        if estimate:
+            remarks.append(f"The mean in criterion {criterion.name} is estimated {estimate}.")
+    elif criterion.definition.of_predictions:
+        criterion = Criterion.minimax(criterion.name, list(rows[:, 0]))
         targets = criterion.rows[None]
-    elif criterion.name == "I":
-        criterion = Criterion.total("I", targets[0])
-    if criterion.size > 1 and not layout.complete:
-        raise InputError(
-            f"With several responses, criterion {criterion.name} needs at most 10,000 listed"
-            " candidates. Give `levels`."
+    if len(nodes) > 1:
+        remarks.append(
+            f"The value, the bound and the gap are means over {len(nodes)} nodes of the prior."
         )
-    own = {field.name: getattr(layout, field.name) for field in fields(layout)}
-    own["problem"] = replace(problem, criterion=criterion)
-    remarks = [f"The mean in criterion I is estimated {estimate}."] * bool(
-        estimate and criterion.name == "I"
-    )
-    remarks += [
-        f"The value, the bound and the gap are means over {len(nodes)} nodes of the prior."
-    ] * (len(nodes) > 1)
-    stacked = StackedLayout(
-        **own,
+    prior = DiscretePrior(
         nodes=nodes,
         weights=weights,
         whiteners=whiteners,
         targets=targets,
         fixed_rows=fixed,
-        table=rows if layout.complete else None,
+        table=rows if problem.is_listed else None,
         rule=(*rule, *weighted),
     )
-    return replace(
-        setup,
-        problem=stacked.problem,
-        labels=replace(labels, estimated=" ".join([labels.estimated, *remarks]).strip()),
-        layout=stacked,
-    )
+    problem = replace(problem, criterion=criterion, given_prior=prior)
+    engine_for(problem)  # for its refusal, before any time is spent
+    labels = replace(labels, estimated=" ".join(remarks).strip())
+    return replace(setup, problem=problem, labels=labels)
 
 
 def _whiteners(setup: DesignSetup, rows: Floats, nodes: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Giving a region its model, and a design problem its layout."""
+"""Builds the design space of a problem whose runs are points: a modelled region, or a table."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from optrial.design.core.blocks import Blocks
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.points import pinned, spread_points
 from optrial.design.core.region.region import Region
-from optrial.design.core.space import Layout
+from optrial.design.core.space import DesignSpace
 from optrial.design.spec import CountConstraint
 from optrial.design.steps.build.candidates import Space, bare_region
 from optrial.design.steps.build.fixed_runs import KEY, joined
@@ -100,7 +100,7 @@ def modelled_region(
     return replace(space.region, tape=builder.graph, **arrays)  # type: ignore[arg-type]
 
 
-def region_layout(
+def on_region(
     problem: DesignProblem,
     space: Space,
     region: Region,
@@ -108,29 +108,25 @@ def region_layout(
     blocks: Blocks,
     hard: list[str],
     most: int,
-) -> Layout:
+) -> DesignProblem:
     assert space.compiler
     factors = space.compiler.factors
     variables = np.array([factors.names.index(name) for name in hard], dtype=np.int64)
     within = np.delete(region.degrees[region.rows], variables, axis=1).any(axis=1)
-    sample = factors.points(space.candidates)
-    made = fixed_points(space, fixed)
-    layout = Layout(
-        problem,
-        region,
-        sample,
-        space.complete,
-        False,
-        made,
-        blocks,
-        variables,
-        np.flatnonzero(~within),
-        most,
+    design_space = DesignSpace(
+        region=region,
+        sample=factors.points(space.candidates),
+        complete=space.complete,
+        is_table=False,
+        fixed_points=fixed_points(space, fixed),
+        hard=variables,
+        plot_columns=np.flatnonzero(~within),
+        max_replicates=most,
     )
-    return _with_room(layout)
+    return _in_space(problem, design_space, blocks)
 
 
-def table_layout(
+def on_table(
     problem: DesignProblem,
     points: Table,
     effects: Floats,
@@ -138,8 +134,11 @@ def table_layout(
     blocks: Blocks,
     hard: list[str],
     most: int,
-) -> Layout:
-    """A candidate's variables are its row and the number of its hard setting."""
+) -> DesignProblem:
+    """The problem with its runs at rows of a table, in these blocks.
+
+    A candidate's variables are its row and the number of its hard setting.
+    """
     count = problem.candidates
     compiler = Compiler(Factors(["row", "setting"], {}))
     settings = (
@@ -164,24 +163,27 @@ def table_layout(
     whole = np.flatnonzero(
         (np.abs(rows - rows[first]) <= 1e-12 * np.abs(rows).max(axis=0)).all(axis=0)
     )
-    variables = np.ones(int(bool(hard)), dtype=np.int64)
-    region = replace(region, **nodes)  # type: ignore[arg-type]
-    return _with_room(
-        Layout(
-            problem, region, sample, True, True, everything[count:], blocks, variables, whole, most
-        )
+    design_space = DesignSpace(
+        region=replace(region, **nodes),  # type: ignore[arg-type]
+        sample=sample,
+        complete=True,
+        is_table=True,
+        fixed_points=everything[count:],
+        hard=np.ones(int(bool(hard)), dtype=np.int64),
+        plot_columns=whole,
+        max_replicates=most,
     )
+    return _in_space(problem, design_space, blocks)
 
 
-def _with_room(layout: Layout) -> Layout:
-    for point, block in zip(layout.made[:, layout.hard], layout.blocks.of, strict=False):
-        if (
-            block in layout.new_blocks
-            and not (layout.sample[:, layout.hard] == point).all(axis=1).any()
-        ):
+def _in_space(problem: DesignProblem, space: DesignSpace, blocks: Blocks) -> DesignProblem:
+    """Refuses a block that was begun at a hard setting which no allowed point has."""
+    unfilled = blocks.of[len(problem.fixed) :]
+    for point, block in zip(space.fixed_points[:, space.hard], blocks.of, strict=False):
+        if block in unfilled and not (space.sample[:, space.hard] == point).all(axis=1).any():
             raise InputError(
                 f"`{KEY}`: block {block + 1} was begun at a setting of the hard factors that the"
                 " spec does not allow, so it cannot be filled. Allow it, or make that block"
                 " smaller."
             )
-    return layout
+    return replace(problem, given_space=space, given_blocks=blocks)

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from optrial.design.analysis.responses import Responses
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.problem import DesignProblem
-from optrial.design.core.space import Layout
 from optrial.design.steps.build.aliases import AliasTerms
 from optrial.design.steps.build.averages import Average
 from optrial.design.steps.build.priors import Priors
@@ -17,6 +16,8 @@ from optrial.tables.table import Table
 
 @dataclass(frozen=True)
 class DesignLabels:
+    """The names and the definitions behind a problem's numbers."""
+
     terms: list[str]
     factors: list[str]
     continuous: list[str]
@@ -27,7 +28,7 @@ class DesignLabels:
     """Early releases did not store it."""
     omitted: AliasTerms | None = None
     variables: Factors | None = None
-    """What the points of a layout stand for, unless they are rows of a table."""
+    """What the points of a region stand for, unless they are rows of a table."""
     where: str | None = None
     average: Average | None = None
     """Over the region, if the candidates are not all of it."""
@@ -36,7 +37,7 @@ class DesignLabels:
     estimated: str = ""
     """In words, which of the criterion and the limits only estimate what they are on the region."""
     priors: Priors | None = None
-    """Set for a stacked layout, even if all are mere guesses."""
+    """Set if the problem `is_bayesian`, even if all are mere guesses."""
     responses: Responses | None = None
     later_runs: int = 0
     """How many of the study's runs come after this batch."""
@@ -44,10 +45,10 @@ class DesignLabels:
 
 @dataclass(frozen=True)
 class DesignSetup:
+    """A design problem, with its points and labels in the user's terms."""
+
     problem: DesignProblem
     points: Table
     """The candidates, then the fixed runs."""
     labels: DesignLabels
-    layout: Layout | None = None
-    """For blocks, and for regions that are not listed."""
     interactions: Interactions | None = None

@@ -8,27 +8,27 @@ import pandas as pd
 
 from optrial import limits
 from optrial.design.analysis.degrees_of_freedom import degrees_of_freedom, point_numbers
-from optrial.design.core.certificate.region import Maximiser, certified_bound
+from optrial.design.core.certificate.region import Maximiser
+from optrial.design.core.criteria import CRITERIA
+from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.milp.covariance_bounds import CovarianceBounds
 from optrial.design.core.engines.candidates.tree.approximate import approximate_design
 from optrial.design.core.engines.coordinate.relaxation import relaxed_certificate
-from optrial.design.core.prior import StackedLayout
-from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.points import uniform_points
-from optrial.design.core.result import Placement, Solution
-from optrial.design.core.space import Layout
+from optrial.design.core.result import ExactDesign
 from optrial.design.steps.build.aliases import alias_table
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.findings import findings
 from optrial.design.steps.describe.power import Powers
-from optrial.design.steps.describe.robustness import across_prior, stacked_criteria
+from optrial.design.steps.describe.robustness import across_prior, prior_mean_criteria
 from optrial.design.steps.describe.runs import Runs
 from optrial.errors import listing
 from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares
 from optrial.runtime.monitor import Monitor
 from optrial.tables.table import Warn
 
-_SHOWN = ("D", "A", "I", "G", "MV")
+_SHOWN = [name for name, definition in CRITERIA.items() if definition.always_reported]
 
 
 def covariance_table(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
@@ -42,8 +42,8 @@ def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
     problem = setup.problem
     variances = row_squares((average.rows if average else problem.regressors) @ runs.root)
     mean = float(variances.sum() if average else variances.mean())
-    if isinstance(setup.layout, StackedLayout):
-        mean = stacked_criteria(setup, setup.layout, runs)["mean"]
+    if setup.problem.is_bayesian:
+        mean = prior_mean_criteria(setup, runs)["mean"]
     points = point_numbers(runs.table.frame, setup.labels.factors)
     pure, lack = degrees_of_freedom(points, runs.rows, runs.blocks, runs.root)
     return {"mean_prediction_variance": mean, "pure_error_df": pure, "lack_of_fit_df": lack}
@@ -82,8 +82,8 @@ def appraisal(
             f"{len(runs.table)} runs do not give every effect {wanted:.0%} power: {reached}."
             f" {mend}, or see power.csv."
         )
-    if isinstance(setup.layout, StackedLayout) and len(setup.layout.nodes) > 1:
-        figures["prior"], tables["prior"] = across_prior(setup, setup.layout, runs, warn)
+    if setup.problem.is_bayesian and len(setup.problem.prior.nodes) > 1:
+        figures["prior"], tables["prior"] = across_prior(setup, runs, warn)
     return figures, tables
 
 
@@ -114,37 +114,35 @@ def mixture_components(setup: DesignSetup) -> list[str]:
 def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
     """The prediction variance that a given fraction of the candidates or the region stays below."""
     fractions = np.linspace(0, 1, 201)
-    rows = setup.problem.regressors
+    problem = setup.problem
+    rows = problem.regressors
     weighing = None
-    if setup.layout and not setup.layout.complete:
-        points, weights = uniform_points(setup.layout.region, 20_000, np.random.default_rng(0))
+    if not setup.problem.is_listed:
+        points, weights = uniform_points(
+            setup.problem.space.region, 20_000, np.random.default_rng(0)
+        )
         if len(points) > 200:
-            rows = setup.layout.region.regressors(points)
+            rows = setup.problem.space.region.regressors(points)
             weighing = weights
     each = (
         row_squares(rows.reshape(-1, len(runs.root)) @ runs.root).reshape(len(rows), -1).sum(axis=1)
     )
-    if (
-        isinstance(layout := setup.layout, StackedLayout)
-        and layout.table is not None
-        and len(layout.nodes) == 1
-    ):
-        each = ((layout.table @ runs.root) ** 2).sum(axis=(1, 2, 3))
+    if problem.is_bayesian and problem.prior.table is not None and len(problem.prior.nodes) == 1:
+        each = ((problem.prior.table @ runs.root) ** 2).sum(axis=(1, 2, 3))
     variances = np.quantile(each, fractions, weights=weighing, method="inverted_cdf")
     return pd.DataFrame({"fraction": fractions, "variance": variances})
 
 
-def slack_table(setup: DesignSetup, runs: Runs, found: Solution | Placement) -> pd.DataFrame:
+def slack_table(setup: DesignSetup, runs: Runs, found: ExactDesign) -> pd.DataFrame:
     problem = setup.problem
-    if isinstance(found, Placement):
-        assert setup.layout
-        costs = setup.layout.region.tape.values(setup.layout.region.costs, found.points).T
+    if problem.by_points:
+        costs = problem.space.costs_at(found.points).T
         rules = (
             replace(rule, coefficients=own)
             for rule, own in zip(problem.on_counts, costs, strict=True)
         )
         problem = replace(problem, on_counts=tuple(rules))
-    counts = found.counts if isinstance(found, Solution) else np.ones(problem.runs, dtype=np.int64)
+    counts = np.ones(problem.runs, dtype=np.int64) if problem.by_points else found.counts
     slacks = [(name, slack) for name, slack, _ in problem.slacks(counts, runs.root)]
     table = pd.DataFrame(slacks, columns=["constraint", "slack"]).astype(
         {"constraint": "str", "slack": float}
@@ -153,17 +151,18 @@ def slack_table(setup: DesignSetup, runs: Runs, found: Solution | Placement) -> 
 
 
 def named_criterion(setup: DesignSetup, name: str) -> Criterion:
+    """The criterion as criteria.csv reports it: without weights, and over the whole region."""
     labels = setup.labels
-    rows = setup.problem.regressors
-    if name == "I" and labels.average:
-        return Criterion.total("I", labels.average.rows * np.sqrt(float(labels.size or 1)))
-    if (
-        name == "G"
-        and setup.layout
-        and setup.layout.region.is_box
-        and name != setup.problem.criterion.name
-    ):
-        extremes = Maximiser(setup.layout).extremes
+    problem = setup.problem
+    definition = CRITERIA[name]
+    rows = problem.regressors
+    if not definition.always_reported:
+        return problem.criterion
+    if definition.is_mean_prediction_variance:
+        if labels.average:
+            rows = labels.average.rows * np.sqrt(float(labels.size or 1))
+    elif definition.of_predictions and name != problem.criterion.name and problem.by_points:
+        extremes = Maximiser(problem).extremes if problem.space.region.is_box else None
         rows = rows if extremes is None else extremes
     return Criterion.named(name, rows)
 
@@ -171,18 +170,17 @@ def named_criterion(setup: DesignSetup, name: str) -> Criterion:
 def criteria_table(
     setup: DesignSetup,
     runs: Runs,
-    found: Solution | Placement,
+    found: ExactDesign,
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> pd.DataFrame:
     """Every criterion, and the efficiency that is proven against its own optimal approximate
     design: the same number of runs, free of constraints."""
     problem = setup.problem
-    layout = setup.layout
+    names = list(dict.fromkeys([*_SHOWN, problem.criterion.name]))
     rows = []
-    if isinstance(layout, StackedLayout):
-        assert isinstance(found, Placement)
-        values = stacked_criteria(setup, layout, runs)
+    if problem.is_bayesian:
+        values = prior_mean_criteria(setup, runs)
         name = problem.criterion.name
         known = (
             problem.criterion.efficiency(found.value, found.bound)
@@ -191,13 +189,12 @@ def criteria_table(
         )
         rows = [
             (own, values[own], known if own == name and not len(problem.fixed) else np.nan)
-            for own in dict.fromkeys([*_SHOWN, name])
+            for own in names
         ]
         return pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
-    criteria = [named_criterion(setup, name) for name in _SHOWN]
-    criteria += [] if problem.criterion.name in _SHOWN else [problem.criterion]
+    criteria = [named_criterion(setup, name) for name in names]
     free = replace(problem, on_counts=(), on_covariance=(), limits=())
-    if layout is None:
+    if not problem.by_points:
         most = max(setup.labels.max_replicates, -(-len(runs.rows) // problem.candidates))
         free = replace(
             free,
@@ -206,17 +203,19 @@ def criteria_table(
             fixed=problem.fixed[:0],
         )
     # A bound for a grid is none for the ranges that it lies in.
-    bounded = not dependent_columns(problem.regressors) and (layout or not setup.labels.continuous)
+    bounded = not dependent_columns(problem.regressors) and (
+        problem.by_points or not setup.labels.continuous
+    )
     for position, criterion in enumerate(criteria):
         value = criterion.value(runs.root)
         best = np.nan
         if bounded and monitor.affords(3e-9 * problem.regressors.size * problem.parameters):
             part = monitor.share(1 / (len(criteria) - position), silent=True)
             own = replace(free, criterion=criterion)
-            if isinstance(found, Solution):
+            if not problem.by_points:
                 best = approximate_design(own, None, rng, part).bound
-            elif layout and criterion.size == 1:
-                best = _region_bound(layout, own, rng, part)
+            elif criterion.size == 1:
+                best = _region_bound(own, rng, part)
         rows.append((criterion.name, value + 0.0, criterion.efficiency(value, best)))
     table = pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
     return _within_the_candidates(table, monitor.warn) if len(problem.fixed) else table
@@ -234,19 +233,18 @@ def _within_the_candidates(criteria: pd.DataFrame, warn: Warn) -> pd.DataFrame:
     return criteria.assign(efficiency=criteria["efficiency"].mask(above).clip(upper=1.0))
 
 
-def _region_bound(
-    layout: Layout, problem: DesignProblem, rng: np.random.Generator, monitor: Monitor
-) -> float:
+def _region_bound(problem: DesignProblem, rng: np.random.Generator, monitor: Monitor) -> float:
     """With every run new, in the same blocks."""
-    runs = len(layout.blocks.of)
-    most = max(layout.most, -(-runs // problem.candidates))
+    runs = len(problem.blocks.of)
+    most = max(problem.space.max_replicates, -(-runs // problem.candidates))
     problem = replace(
         problem, runs=runs, upper=np.full(problem.candidates, most), fixed=problem.fixed[:0]
     )
-    layout = replace(layout, problem=problem, made=layout.made[:0], most=most)
+    space = replace(problem.space, fixed_points=problem.space.fixed_points[:0], max_replicates=most)
+    problem = replace(problem, given_space=space)
     with one_blas_thread():
-        certificate = relaxed_certificate(Maximiser(layout), None, np.ones(1), rng, monitor)
-    return certified_bound(layout, certificate) if certificate else np.nan
+        certificate = relaxed_certificate(Maximiser(problem), None, np.ones(1), rng, monitor)
+    return certificate.bound(problem) if certificate else np.nan
 
 
 def bounds_table(bounds: CovarianceBounds, terms: list[str]) -> pd.DataFrame:

@@ -12,7 +12,7 @@ from optrial.design.analysis.fit import inverse_link, observed_blocks, predictor
 from optrial.design.analysis.fitting import deviances
 from optrial.design.core.blocks import Blocks
 from optrial.design.core.engines.coordinate.lines import nearby_points
-from optrial.design.core.space import Layout
+from optrial.design.core.problem import DesignProblem
 from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.models.rows import variance_of
@@ -45,7 +45,11 @@ class _Fit:
         )
         linear, self.rows = (own[np.arange(len(self.runs)), self.which] for own in predicted)
         self.means = inverse_link(self.spec, linear)
-        blocks = setup.layout.blocks if setup.layout else Blocks.none(len(self.responses.values))
+        blocks = (
+            setup.problem.blocks
+            if setup.problem.by_points
+            else Blocks.none(len(self.responses.values))
+        )
         self.blocks = Blocks(observed_blocks(blocks, self.runs).of, estimates.ratio)
 
     def df(self, contrasts: Floats) -> Floats:
@@ -152,19 +156,19 @@ class _Fit:
     def best(self, alpha: float) -> dict[str, Any]:
         """Of the first response. In a region the best of the sample is moved while that helps."""
         setup = self.setup
-        layout = self.setup.layout
+        problem = self.setup.problem
         variables = self.setup.labels.variables
         row, linear, slopes = self._best_among(setup.points, np.arange(self.count))
         setting = setup.points.frame.iloc[[row]]
         rng = np.random.default_rng(0)
-        if layout and variables and not layout.complete:
-            point = layout.sample[[row]]
-            region = layout.region
+        if variables and not problem.is_listed:
+            point = problem.space.sample[[row]]
+            region = problem.space.region
             for turn in range(12 + 3 * region.size):
                 options = np.vstack(
-                    [point, nearby_points(layout, point, 0.3 ** (1 + turn % 6), rng)]
+                    [point, nearby_points(problem, point, 0.3 ** (1 + turn % 6), rng)]
                 )
-                options = _tidied(layout, options)
+                options = _tidied(problem, options)
                 both = joined(setup.points, variables.table(options))
                 row, linear, slopes = self._best_among(
                     both, np.arange(len(setup.points), len(both))
@@ -196,9 +200,9 @@ class _Fit:
         }
 
 
-def _tidied(layout: Layout, points: Floats) -> Floats:
+def _tidied(problem: DesignProblem, points: Floats) -> Floats:
     """The first, and the others at four digits of their ranges where that stays in the region."""
-    region = layout.region
+    region = problem.space.region
     decimals = 3 - np.floor(np.log10(region.spans[region.continuous].min(initial=1e300)))
     moved = np.where(region.continuous, np.round(points, int(min(max(decimals, -15), 15))), points)
     inside = region.contains(moved)

@@ -1,12 +1,12 @@
-"""A stacked design's criteria, and how it fares across the prior."""
+"""A Bayesian or multiresponse design's criteria, and how it fares across the prior."""
 
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from optrial.design.core.points import rows_at
 from optrial.design.core.prior import (
-    StackedLayout,
     covariance_roots,
     node_values,
     outer_products,
@@ -34,13 +34,14 @@ def _roots(setup: DesignSetup, runs: Runs, nodes: Floats) -> Floats | None:
     )
 
 
-def stacked_criteria(setup: DesignSetup, layout: StackedLayout, runs: Runs) -> dict[str, float]:
+def prior_mean_criteria(setup: DesignSetup, runs: Runs) -> dict[str, float]:
     """The prior mean of each, and of the mean prediction variance as `mean`."""
-    roots = _roots(setup, runs, layout.nodes)
-    size = layout.problem.parameters
+    problem = setup.problem
+    roots = _roots(setup, runs, problem.prior.nodes)
+    size = problem.parameters
     assert roots is not None
-    points, masses = layout.rule[:2]
-    rows = layout.rows_at(points)
+    points, masses = problem.prior.rule[:2]
+    rows = rows_at(problem, points)
     whole = np.array([0, size])
     units = np.tile(np.eye(size), (len(roots), 1, 1))
     values = {
@@ -51,25 +52,24 @@ def stacked_criteria(setup: DesignSetup, layout: StackedLayout, runs: Runs) -> d
         "MV": node_values(roots, units, np.arange(size + 1)),
     }
     values["I"] = values["mean"] * (
-        len(points) if layout.complete else float(setup.labels.size or 1)
+        len(points) if problem.space.complete else float(setup.labels.size or 1)
     )
-    values[layout.problem.criterion.name] = node_values(
-        roots, layout.targets, layout.problem.criterion.starts
+    values[problem.criterion.name] = node_values(
+        roots, problem.prior.targets, problem.criterion.starts
     )
-    return {name: float(layout.weights @ own) for name, own in values.items()}
+    return {name: float(problem.prior.weights @ own) for name, own in values.items()}
 
 
-def across_prior(
-    setup: DesignSetup, layout: StackedLayout, runs: Runs, warn: Warn
-) -> tuple[dict[str, Any], pd.DataFrame]:
+def across_prior(setup: DesignSetup, runs: Runs, warn: Warn) -> tuple[dict[str, Any], pd.DataFrame]:
     """The criterion on nodes that the search never saw, and at some of them the efficiency
     against the best divisible design for those values, on some of the candidates."""
     labels = setup.labels
-    criterion = layout.problem.criterion
+    problem = setup.problem
+    criterion = problem.criterion
     assert labels.priors and labels.regression
-    weighted = (layout.rule[2], layout.rule[3])
-    cells = len(runs.table) * layout.fixed_rows.shape[2] * layout.problem.parameters
-    cells += len(weighted[0]) * layout.problem.parameters * (criterion.name == "I")
+    weighted = (problem.prior.rule[2], problem.prior.rule[3])
+    cells = len(runs.table) * problem.prior.fixed_rows.shape[2] * problem.parameters
+    cells += len(weighted[0]) * problem.parameters * criterion.definition.of_predictions
     count = int(np.clip(2 ** np.floor(np.log2(MOST_CELLS / 8 / cells)), _SHOWN, _FRESH))
     nodes = labels.regression.by_term(labels.priors.sobol(count, seed=1)[0], labels.terms)
     roots = _roots(setup, runs, nodes)
@@ -77,7 +77,7 @@ def across_prior(
     values = (
         np.full(count, np.inf) if roots is None else node_values(roots, targets, criterion.starts)
     )
-    claimed = stacked_criteria(setup, layout, runs)[criterion.name]
+    claimed = prior_mean_criteria(setup, runs)[criterion.name]
     if not criterion.efficiency(float(values.mean()), claimed) > 0.8:
         warn(
             f"The prior mean is {claimed:.4g} on its nodes but {values.mean():.4g} on fresh ones."
@@ -93,7 +93,7 @@ def across_prior(
     )
     table = pd.DataFrame(nodes[:_SHOWN], columns=labels.terms).loc[:, lambda own: own.nunique() > 1]
     figures = {
-        "nodes": len(layout.nodes),
+        "nodes": len(problem.prior.nodes),
         "fresh_value": float(values.mean()) if roots is not None else None,
         "least_efficiency": float(shares.min()),
         "median_efficiency": float(np.median(shares)),

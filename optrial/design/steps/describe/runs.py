@@ -8,7 +8,7 @@ import pandas as pd
 from optrial import limits
 from optrial.design.analysis.responses import Responses
 from optrial.design.core.blocks import Blocks
-from optrial.design.core.result import Placement, Solution
+from optrial.design.core.result import ExactDesign
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.factors import factor_levels
 from optrial.design.steps.build.fixed_runs import joined
@@ -36,12 +36,12 @@ class Runs:
         return {"block": self.blocks.of + 1} if self.blocks.ratio else {}
 
 
-def design_runs(setup: DesignSetup, found: Solution | Placement) -> Runs:
+def design_runs(setup: DesignSetup, found: ExactDesign) -> Runs:
     problem = setup.problem
     points = setup.points
     labels = setup.labels
     made = np.arange(problem.candidates, len(points))
-    if isinstance(found, Solution):
+    if not problem.by_points:
         chosen = np.repeat(np.arange(problem.candidates), found.counts)
         root = problem.covariance_root(found.counts)
         assert root is not None
@@ -49,7 +49,7 @@ def design_runs(setup: DesignSetup, found: Solution | Placement) -> Runs:
         return Runs(
             points.rows(np.append(made, chosen)), rows, len(made), Blocks.none(len(rows)), root
         )
-    assert setup.layout and labels.regression
+    assert labels.regression
     if labels.variables:
         points = joined(points, labels.variables.table(found.points))
         chosen = np.arange(len(setup.points), len(points))
@@ -58,7 +58,7 @@ def design_runs(setup: DesignSetup, found: Solution | Placement) -> Runs:
         chosen = found.points[:, 0].astype(np.int64)
         new = problem.regressors[chosen]
     rows = np.vstack([problem.fixed, new])
-    blocks = setup.layout.blocks
+    blocks = setup.problem.blocks
     if labels.priors:
         centre = labels.regression.guesses(labels.terms)[None]
         rows = model_rows(
@@ -75,18 +75,17 @@ def point_counts(setup: DesignSetup, counts: Ints) -> Ints:
     return np.append(counts + np.bincount(at[at >= 0], minlength=len(counts)), at < 0)
 
 
-def candidate_counts(
-    spec: DesignSpec, setup: DesignSetup, found: Solution | Placement
-) -> Ints | None:
+def candidate_counts(spec: DesignSpec, setup: DesignSetup, found: ExactDesign) -> Ints | None:
     """The runs at each candidate; None if they are too many to list."""
     count = setup.problem.candidates
     labels = setup.labels
-    layout = setup.layout
-    if isinstance(found, Solution):
+    problem = setup.problem
+    if not problem.by_points:
         return point_counts(setup, found.counts)[:count]
-    assert layout is not None
-    if layout.complete:
-        which = np.unique(np.vstack([layout.sample, found.points]), axis=0, return_inverse=True)[1]
+    if problem.space.complete:
+        which = np.unique(
+            np.vstack([problem.space.sample, found.points]), axis=0, return_inverse=True
+        )[1]
         return point_counts(setup, np.bincount(which[count:], minlength=count)[which[:count]])[
             :count
         ]

@@ -21,8 +21,9 @@ from optrial.design.steps.build.prepare import prepare_design
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.power import powers
 from optrial.design.steps.describe.runs import design_runs
-from optrial.design.steps.solve.search import find_start, place, search
+from optrial.design.steps.solve.search import solve_in_memory
 from optrial.errors import InfeasibleError, InputError, NoSolutionError
+from optrial.runtime.in_memory import Steps
 from optrial.runtime.monitor import Monitor
 from optrial.tables.table import Table
 
@@ -186,31 +187,16 @@ class _Sizes:
             "solver": "auto",
             "formulation": "",
             "write_mps": False,
+            "seconds": self.seconds,
+            "bounds_covariance": False,
         }
         return cast(DesignSpec, SimpleNamespace(**vars(self.spec) | settings))
 
     def _least_power(self, runs: int) -> float:
         spec = self._sized(runs)
-        clock = Monitor(stop=self.monitor.stop, announce=self.monitor.announce)
         setup = self.prepare(spec)
-        if setup.layout:
-            placed = place(clock, spec, setup.layout, setup.interactions, False, self.seed)
-            made = design_runs(setup, placed)
-        else:
-            problem = setup.problem
-            start = find_start(clock, problem, False, self.seconds, self.seed)
-            found, _ = search(
-                clock,
-                spec,
-                problem,
-                start,
-                None,
-                clock.seconds,
-                self.seed,
-                False,
-                setup.interactions,
-            )
-            made = design_runs(setup, found)
+        steps = Steps(stop=self.monitor.stop, announce=self.monitor.announce)
+        made = design_runs(setup, solve_in_memory(steps, spec, setup, self.seed, patient=False)[1])
         gaussian = spec.family == "gaussian"
         least = powers(setup, made, spec.effect_size, spec.alpha, gaussian, spec.difference).least
         return math.nan if least is None else least
@@ -234,8 +220,8 @@ def _divisible_totals(setup: DesignSetup) -> tuple[int, int]:
         aim = np.full(len(room), sign)
         solved = scipy.optimize.linprog(aim, kinds / units[:, None], ceilings / units, bounds=room)
         if not solved.success:
-            listed = not setup.layout or setup.layout.complete
-            return (1, 0) if listed and solved.status == 2 else (made, made + problem.runs)
+            infeasible = problem.is_listed and solved.status == 2
+            return (1, 0) if infeasible else (made, made + problem.runs)
         totals.append(made + solved.x.sum())
-    spare = 1e-5 + bool(setup.layout and not setup.layout.complete)
+    spare = 1e-5 + (not problem.is_listed)
     return math.ceil(totals[0] - spare), math.floor(totals[1] + spare)

@@ -9,7 +9,7 @@ from typing import NoReturn
 import numpy as np
 import scipy.linalg
 
-from optrial.design.core.prior import StackedLayout
+from optrial.design.core.points import value_of_rows
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.proof import Proof
 from optrial.design.steps.build.estimability import POOR_GUESSES
@@ -22,14 +22,12 @@ def refuse_design(setup: DesignSetup, message: str, proof: Proof | None) -> NoRe
     """Raise the error that names the cause. `message` and `proof` are the search's."""
     problem = setup.problem
     labels = setup.labels
-    names = [rule.name for rule in (*problem.on_counts, *problem.on_covariance)]
-    names += [f"the limit on {limit.criterion.name}" for limit in problem.limits]
-    rules = listing(dict.fromkeys(names))
-    blocked = bool(setup.layout and setup.layout.blocks.ratio)
+    rules = listing(problem.constraint_names)
+    blocked = bool(problem.blocks.ratio)
     guessed = bool(labels.regression and labels.regression.parameters)
     if not (rules or blocked) or _is_singular(setup):
         raise InputError(_singular_message(problem, guessed)) from None
-    if labels.continuous and not setup.layout and problem.runs:
+    if labels.continuous and not problem.by_points and problem.runs:
         raise NoSolutionError(
             f"No design on a grid of {problem.candidates:,} points in the ranges of"
             f" {listing(labels.continuous)} meets {rules}, though one may lie between them. Use"
@@ -51,9 +49,12 @@ def _is_singular(setup: DesignSetup) -> bool:
     those that tell its parameters apart best. Pivoted QR picks them. Under a prior or with several
     responses it is known only if all the runs are given."""
     problem = setup.problem
-    if isinstance(layout := setup.layout, StackedLayout):
+    if problem.is_bayesian:
         free = np.full((1, len(problem.on_counts)), -np.inf)
-        return not problem.runs and layout.value_of(layout.fixed_rows[:0], free) == np.inf
+        return (
+            not problem.runs
+            and value_of_rows(problem, problem.prior.fixed_rows[:0], free) == np.inf
+        )
     white = problem.whitened
     spread = white.regressors @ white.softened_root(np.zeros(problem.candidates))
     best = scipy.linalg.qr(spread.T, mode="r", pivoting=True)[1][: problem.runs]

@@ -9,7 +9,7 @@ from optrial import limits
 from optrial.design.check.replay.tree import replay
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.proof import REJECTED, Proof
-from optrial.design.core.result import Approximate, Solution
+from optrial.design.core.result import Approximate, ExactDesign
 from optrial.errors import CheckError, InfeasibleError, NoSolutionError
 from optrial.runtime.monitor import gap_between
 from optrial.tables.table import Warn
@@ -28,8 +28,8 @@ def _fault(problem: DesignProblem, proof: Proof, bound: float) -> str | None:
 
 
 def replayed(
-    problem: DesignProblem, solution: Solution, approximate: Approximate, warn: Warn
-) -> tuple[Solution, str | None]:
+    problem: DesignProblem, solution: ExactDesign, approximate: Approximate, warn: Warn
+) -> tuple[ExactDesign, str | None]:
     """Replay a solution's proof. Returns the solution, less any claim that the replay rejects, and
     the result's `proof`: "replayed", "not replayed", or None if no optimum is claimed.
 

@@ -3,17 +3,18 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from optrial.design.core.aliasing import Interactions
-from optrial.design.core.certificate.region import block_kinds
 from optrial.design.core.engines.candidates import solve as core
 from optrial.design.core.engines.candidates.milp.covariance_bounds import CovarianceBounds
+from optrial.design.core.engines.table import engine_for
 from optrial.design.core.problem import DesignProblem
-from optrial.design.core.result import Placement, Solution, Start
-from optrial.design.core.space import Layout
+from optrial.design.core.result import ExactDesign, Start
 from optrial.design.spec import DesignSpec
+from optrial.design.steps.build.setup import DesignSetup
+from optrial.design.steps.solve.sequence import solve_in_order
+from optrial.design.steps.solve.solvers import convex_solver
 from optrial.numerics.linalg import Floats
+from optrial.runtime.in_memory import Steps
 from optrial.runtime.monitor import Monitor, stream
 
 _START_SHARE = 0.6
@@ -23,17 +24,23 @@ Intervals = dict[str, tuple[Floats, Floats]]
 
 
 class Bounded(NamedTuple):
+    """Intervals that hold the optimal design's covariance, with what each argument gave."""
+
     intervals: Intervals
     by_source: CovarianceBounds
 
 
 def check_method(problem: DesignProblem, method: str, solver: str) -> None:
-    core.refuse_unsupported(problem, core.Method.named(method, solver))
+    """Refuse a method that cannot solve the problem, before any time is spent."""
+    engine_for(problem, method, solver)
+    if method in ("milp", "misocp"):
+        core.require_expressible(problem, core.Method.named(method, solver))
 
 
 def find_start(
     monitor: Monitor, problem: DesignProblem, need_feasible: bool, time_limit: float, seed: int
 ) -> Start:
+    """A good design on a list, and the optimal approximate design with its bound."""
     monitor.restart(time_limit * _START_SHARE)
     return core.find_start(problem, stream(seed, "start"), monitor, need_feasible)
 
@@ -41,7 +48,7 @@ def find_start(
 def bound_covariance(
     monitor: Monitor, problem: DesignProblem, start: Start, solver: str, seconds_left: float
 ) -> Bounded | None:
-    """None if fixed runs break a constraint, which the search then reports."""
+    """The covariance bounds; None if fixed runs break a constraint, which the search reports."""
     monitor.restart(seconds_left / 2)
     if start.counts is None:
         return None
@@ -53,16 +60,35 @@ def search(
     monitor: Monitor,
     spec: DesignSpec,
     problem: DesignProblem,
-    start: Start,
+    *,
+    start: Start | None,
     intervals: Intervals | None,
+    interactions: Interactions | None,
     spent: float,
     seed: int,
-    patient: bool = False,
-    interactions: Interactions | None = None,
-) -> tuple[Solution, str | None]:
-    """The design, and the MILP as MPS if it was asked for. `intervals` go with `method: milp`."""
+    patient: bool,
+) -> tuple[ExactDesign, str | None]:
+    """The design from the engine that the table picks, and the MILP as MPS if it was asked for.
+
+    `start` is for a list, and `intervals` for `method: milp`. `spent` is the time that they took. A
+    `patient` search goes on until the time is up, even if it has stalled.
+    """
     assert spec.time_limit is not None
     monitor.restart(spec.time_limit - spent)
+    rng = stream(seed, "design")
+    engine = engine_for(problem, spec.method, spec.solver)
+    if engine != "candidates":
+        with monitor.paused():
+            from optrial.design.core.engines.coordinate.search import PointSearch
+            from optrial.design.core.engines.general.search import BayesianSearch
+            from optrial.design.core.engines.points import search_points, with_blocks_shuffled
+
+        kind = {"coordinate": PointSearch, "general": BayesianSearch}[engine]
+        tree = spec.method != "exchange"
+        found = search_points(kind(problem, interactions, rng, monitor), tree, patient)
+        points = with_blocks_shuffled(problem, found.points, stream(seed, "blocks"))
+        return replace(found, points=points), None
+    assert start is not None
     method = replace(core.Method.named(spec.method, spec.solver, spec.formulation), patient=patient)
     milp = None
     mps = None
@@ -74,29 +100,36 @@ def search(
             from optrial.numerics.mip.mps import as_mps
 
             mps = as_mps(milp.program)
-    rng = stream(seed, "design")
     return core.solve_design(problem, start, method, rng, monitor, milp, interactions), mps
 
 
-def place(
-    monitor: Monitor,
-    spec: DesignSpec,
-    layout: Layout,
-    interactions: Interactions | None,
-    patient: bool,
-    seed: int,
-) -> Placement:
-    """The whole search, for blocks or a region. Like blocks are then put in a random order."""
-    from optrial.design.core.engines.points import place_runs
+def solve_in_memory(
+    steps: Steps, spec: DesignSpec, setup: DesignSetup, seed: int, patient: bool
+) -> tuple[Start | None, ExactDesign]:
+    """The whole sequence without the store. `spec` must have its `time_limit`."""
+    problem = setup.problem
 
-    assert spec.time_limit is not None
-    monitor.restart(spec.time_limit)
-    found = place_runs(
-        layout, interactions, spec.method != "exchange", patient, stream(seed, "design"), monitor
+    def searched(start: Start | None, bounded: Bounded | None) -> ExactDesign:
+        return steps.solve(
+            search,
+            spec,
+            problem,
+            start=start,
+            intervals=bounded.intervals if bounded else None,
+            interactions=setup.interactions,
+            spent=steps.seconds,
+            seed=seed,
+            patient=patient,
+        )[0]
+
+    check_method(problem, spec.method, spec.solver)
+    start, design, _ = solve_in_order(
+        spec,
+        problem.by_points,
+        find_start=lambda feasible: steps.solve(find_start, problem, feasible, spec.seconds, seed),
+        bound_covariance=lambda start: steps.solve(
+            bound_covariance, problem, start, convex_solver(spec), spec.seconds - steps.seconds
+        ),
+        search=searched,
     )
-    points = found.points.copy()
-    rng = stream(seed, "blocks")
-    for kind in block_kinds(layout):
-        runs = kind.new.reshape(len(np.unique(layout.new_blocks[kind.new])) or 1, -1)
-        points[runs] = points[rng.permutation(runs)]
-    return replace(found, points=points)
+    return start, design

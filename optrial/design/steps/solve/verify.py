@@ -1,4 +1,4 @@
-"""Rechecking a design, and only then putting it in the user's terms."""
+"""Verifies a design, and only then puts it in the user's terms."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.design.check.placement import recheck_placement
+from optrial.design.check.points import recheck_points
 from optrial.design.check.recheck import recheck_design
-from optrial.design.core.prior import StackedLayout
 from optrial.design.core.region.region import SLACK
-from optrial.design.core.result import Placement, Solution, Start
+from optrial.design.core.result import ExactDesign, Start
 from optrial.design.steps.build.quadrature import rows_under
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.runs import (
@@ -29,7 +28,9 @@ from optrial.runtime.monitor import Monitor, gap_between
 from optrial.tables.table import Table, Warn
 
 
-class Judged(NamedTuple):
+class Verified(NamedTuple):
+    """A design that has passed its recheck, in the user's terms."""
+
     result: dict[str, Any]
     table: pd.DataFrame
     units: Table
@@ -37,11 +38,12 @@ class Judged(NamedTuple):
     runs: Runs
 
 
-def judge(
-    monitor: Monitor, setup: DesignSetup, start: Start | None, found: Solution | Placement
-) -> Judged:
-    if isinstance(found, Placement):
-        return _judge_placement(monitor, setup, found)
+def verify_design(
+    monitor: Monitor, setup: DesignSetup, start: Start | None, found: ExactDesign
+) -> Verified:
+    """Recompute the engine's claims and replay its proof; raise CheckError if one is false."""
+    if setup.problem.by_points:
+        return _verify_points(monitor, setup, found)
     assert start is not None
     checks = recheck_design(setup.problem, found, start.approximate)
     found, proof = replayed(setup.problem, found, start.approximate, monitor.warn)
@@ -56,7 +58,7 @@ def judge(
             " between."
         )
     counts = point_counts(setup, found.counts)
-    return Judged(
+    return Verified(
         _result(setup, found, bound, scope, not scope, proof) | {"checks": checks},
         listed_table(setup, found.counts, monitor.warn),
         setup.points.rows(np.repeat(np.arange(len(counts)), counts)),
@@ -70,9 +72,8 @@ def _meets_where(setup: DesignSetup, points: Floats, warn: Warn) -> bool:
     labels = setup.labels
     if not labels.where or not labels.variables:
         return True
-    assert setup.layout
-    region = setup.layout.region
-    both = labels.variables.table(np.vstack([points, setup.layout.sample]))
+    region = setup.problem.space.region
+    both = labels.variables.table(np.vstack([points, setup.problem.space.sample]))
     errors = 2 * SLACK * region.spans + 8 * limits.ROUNDING * region.magnitudes
     resolution = dict(zip(labels.variables.names, errors.tolist(), strict=True))
     evaluators = [
@@ -84,23 +85,22 @@ def _meets_where(setup: DesignSetup, points: Floats, warn: Warn) -> bool:
     return bool(np.any(truths, axis=0).all())
 
 
-def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> Judged:
-    assert setup.layout
+def _verify_points(monitor: Monitor, setup: DesignSetup, found: ExactDesign) -> Verified:
     runs = design_runs(setup, found)
     labels = setup.labels
     allowed = _meets_where(setup, found.points, monitor.warn)
     rows = runs.rows[runs.made :]
-    if isinstance(setup.layout, StackedLayout):
-        rows = rows_under(setup, found.points, setup.layout.nodes)
-    checks = recheck_placement(setup.layout, found, rows, allowed)
+    if setup.problem.is_bayesian:
+        rows = rows_under(setup, found.points, setup.problem.prior.nodes)
+    checks = recheck_points(setup.problem, found, rows, allowed)
     remarks = [labels.estimated]
-    priced = labels.priors and setup.layout.complete
+    priced = labels.priors and setup.problem.space.complete
     if found.bound == -np.inf:
         remarks.append(
             "There is no bound: it needs the largest prediction variance in the whole region, and"
             " this region has too many dimensions, or this model is too rough, to find that."
         )
-        if setup.layout.region.clearances.any():
+        if setup.problem.space.region.clearances.any():
             remarks.append(
                 "If the model is undefined at the edge of a strict inequality, name the nearest"
                 " setting instead, as in `x >= 0.001` for `x > 0`."
@@ -113,12 +113,12 @@ def _judge_placement(monitor: Monitor, setup: DesignSetup, found: Placement) -> 
     proof = NOT_REPLAYED if found.by_tree else REPLAYED
     result = _result(setup, found, found.bound, scope, not labels.estimated, proof)
     units = replace(runs.table, frame=runs.table.frame.assign(**runs.block_column))
-    return Judged(result | {"checks": checks}, placed_table(runs, monitor.warn), units, runs)
+    return Verified(result | {"checks": checks}, placed_table(runs, monitor.warn), units, runs)
 
 
 def _result(
     setup: DesignSetup,
-    found: Solution | Placement,
+    found: ExactDesign,
     bound: float,
     scope: str,
     exact: bool,
@@ -126,7 +126,6 @@ def _result(
 ) -> dict[str, Any]:
     """`exact` is whether a closed gap would be a proof."""
     problem = setup.problem
-    layout = setup.layout
     criterion = setup.problem.criterion
     gap = gap_between(found.value, bound, criterion.logarithmic)
     bounded = bound > -np.inf
@@ -145,7 +144,7 @@ def _result(
         "runs": problem.runs + len(problem.fixed),
         "new_runs": problem.runs,
         "candidates": setup.labels.size or problem.candidates,
-        "listed": layout is None or layout.complete,
-        "blocks": layout.blocks.sizes.tolist() if layout and layout.blocks.ratio else None,
+        "listed": problem.is_listed,
+        "blocks": problem.blocks.sizes.tolist() if problem.blocks.ratio else None,
         "terms": setup.labels.terms,
     }

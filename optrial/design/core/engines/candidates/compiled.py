@@ -2,13 +2,14 @@
 
 import numpy as np
 
+from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.kernel_data import Model, flatten, root_node, workspace
 from optrial.design.core.engines.candidates.kernel_exchange import iterated_exchange
 from optrial.design.core.engines.candidates.tree.kernel_box import gather
 from optrial.design.core.engines.candidates.tree.kernel_relaxation import relax
 from optrial.design.core.engines.candidates.tree.kernel_search import explore
 from optrial.design.core.engines.candidates.tree.recording import blank_record
-from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.problem import DesignProblem
 from optrial.numerics.jit import compiling
 from optrial.runtime.monitor import Monitor
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optrial.design.core.certificate.tangent import plane_at
+from optrial.design.core.certificate.tangent import dual_bound_at
 from optrial.design.core.engines.candidates.exchange import descent_cost, exchange, search_once
 from optrial.design.core.engines.candidates.kernel_data import flatten
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
@@ -41,7 +41,7 @@ def exchange_on_subsets(
             root = white.softened_root(best)
             subset.keep(np.union1d(support, np.flatnonzero(best)))
             rows = white.criterion.rows[: None if white.criterion.size == 1 else 0]
-            subset.add_best(plane_at(white, root, rows).scores)
+            subset.add_best(dual_bound_at(white, root, rows).scores)
             subset.add_worst_terms(root)
         subset.add(support)
         start = None if best is None else best[subset.candidates]

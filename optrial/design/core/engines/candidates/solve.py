@@ -1,4 +1,4 @@
-"""The two steps of finding an exact design: a good start, and the search for a proof."""
+"""The two steps of finding an exact design on a list: a good start, and the search for a proof."""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from optrial import limits
 from optrial.design.core.aliasing import Interactions
-from optrial.design.core.certificate.tangent import Certificate, tangent_plane
+from optrial.design.core.certificate.tangent import ListCertificate
 from optrial.design.core.engines.candidates.exchange import exchange
 from optrial.design.core.engines.candidates.hadamard import orthogonal_start
 from optrial.design.core.engines.candidates.large import LARGE, exchange_on_subsets, search_support
@@ -27,7 +27,7 @@ from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_
 from optrial.design.core.engines.candidates.tree.two_level import TwoLevel, search_grams
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.proof import RefutedError
-from optrial.design.core.result import Approximate, Search, Solution, Start
+from optrial.design.core.result import Approximate, ExactDesign, Search, Start
 from optrial.errors import InputError, NoSolutionError, listing
 from optrial.numerics.linalg import Floats, Ints
 from optrial.numerics.solvers import choose_solver
@@ -39,6 +39,8 @@ _BRIEF = 5000
 
 @dataclass(frozen=True)
 class Method:
+    """How to search a list: the spec's `method`, `solver` and `formulation`."""
+
     name: str
     solver: str
     printed: bool
@@ -47,6 +49,7 @@ class Method:
 
     @classmethod
     def named(cls, name: str, solver: str = "auto", formulation: str = "") -> "Method":
+        """From the spec's values, in which `auto` means branch and bound."""
         return cls("branch_and_bound" if name == "auto" else name, solver, formulation == "printed")
 
 
@@ -61,10 +64,10 @@ def find_start(
         return Start(nothing if white.value(nothing) < np.inf else None, _at_design(white, nothing))
     orthogonal = orthogonal_start(problem, rng)
     if orthogonal is not None:
-        own = _at_design(white, orthogonal)
-        if gap_between(white.value(orthogonal), own.bound, monitor.logarithmic) < 1e-7:
-            monitor.report(white.value(orthogonal), own.bound)
-            return Start(orthogonal, own)
+        at_orthogonal = _at_design(white, orthogonal)
+        if gap_between(white.value(orthogonal), at_orthogonal.bound, monitor.logarithmic) < 1e-7:
+            monitor.report(white.value(orthogonal), at_orthogonal.bound)
+            return Start(orthogonal, at_orthogonal)
     large = problem.candidates > LARGE
     search = exchange_on_subsets if large else exchange
     counts = search(white, rng, monitor.share(0.3 if large else 0.8), orthogonal)
@@ -87,8 +90,8 @@ def _at_design(white: DesignProblem, counts: Ints) -> Approximate:
     """The bound at a design's own information."""
     terms = white.criterion.terms(white.softened_root(counts))
     worst = (terms >= terms.max() - 1e-12 * abs(terms.max())).astype(float)
-    certificate = Certificate(counts.astype(float), worst, np.zeros(len(white.on_counts)))
-    return Approximate(certificate, tangent_plane(white, certificate).bound(white) + white.shift)
+    certificate = ListCertificate(counts.astype(float), worst, np.zeros(len(white.on_counts)))
+    return Approximate(certificate, certificate.bound(white))
 
 
 def _meet_linear_constraints(white: DesignProblem, monitor: Monitor) -> Ints | None:
@@ -104,14 +107,14 @@ def _meet_linear_constraints(white: DesignProblem, monitor: Monitor) -> Ints | N
     return None if verdict.solution is None else np.round(verdict.solution).astype(np.int64)
 
 
-def require_design(
-    problem: DesignProblem, search: Search, monitor: Monitor, blocked: bool = False
-) -> Ints:
+def require_design(problem: DesignProblem, search: Search, monitor: Monitor) -> Ints:
+    """The search's counts; or an error that says whether it is proven that there are none."""
     if search.counts is not None:
         return search.counts
-    names = [rule.name for rule in (*problem.on_counts, *problem.on_covariance)]
-    names += [f"the limit on {limit.criterion.name}" for limit in problem.limits]
-    rules = listing(dict.fromkeys(names + ["the blocks' sizes"] * blocked)) or "the number of runs"
+    blocked = bool(problem.blocks.ratio)
+    rules = (
+        listing(problem.constraint_names + ["the blocks' sizes"] * blocked) or "the number of runs"
+    )
     larger = " Each block may need more runs." * blocked
     if search.bound == np.inf:
         raise RefutedError(
@@ -126,22 +129,9 @@ def require_design(
     )
 
 
-def refuse_unsupported(problem: DesignProblem, method: Method) -> None:
-    if method.name not in ("milp", "misocp"):
-        return
+def require_expressible(problem: DesignProblem, method: Method) -> None:
+    """Refuse a mixed-integer program that would be unbounded or too large, or lacks its solver."""
     choose_solver(method.solver, "scip")
-    criterion = problem.criterion
-    mend = "The default method, `branch_and_bound`, can."
-    if method.name == "misocp":
-        if criterion.logarithmic or criterion.size > 1 or problem.limits or problem.on_covariance:
-            raise InputError(
-                "`method: misocp` takes only criteria A and I, with `constraints` and no others."
-                f" {mend}"
-            )
-        if method.solver == "highs":
-            raise InputError("HiGHS cannot solve `method: misocp`. Use `solver: scip`.")
-    if any(limit.criterion.logarithmic for limit in problem.limits):
-        raise InputError(f"`method: milp` cannot express a limit on D. {mend}")
     require_spanning(problem.whitened.criterion, f"`method: {method.name}`")
     size = np.minimum(problem.upper, problem.runs).sum() * problem.parameters**2 / 2
     limits.require_within(size, limits.MIP_VARIABLES, "solver variables", "Use `method: auto`.")
@@ -197,7 +187,7 @@ def _use_the_time(
 def _prove(
     problem: DesignProblem, start: Start, rng: np.random.Generator, monitor: Monitor
 ) -> tuple[Search, str]:
-    """And the method's name. The tree goes first, because its proof can be replayed."""
+    """Search for a proof, and name the method that ended it. The tree goes first, because its proof can be replayed."""
     counts = start.counts
     bound = start.approximate.bound
     name = "branch_and_bound"
@@ -239,7 +229,7 @@ def solve_design(
     monitor: Monitor,
     milp: Formulation | None = None,
     interactions: Interactions | None = None,
-) -> Solution:
+) -> ExactDesign:
     """Search from `start` by `method`. `milp` comes from `formulate`."""
     white = problem.whitened
     root_bound = start.approximate.bound
@@ -291,7 +281,7 @@ def solve_design(
     gap = gap_between(value, bound, logarithmic)
     optimal = gap <= limits.OPTIMAL_GAP
     stopped = monitor.cause if cut_short else "search complete"
-    return Solution(
+    return ExactDesign(
         counts=counts,
         value=value,
         bound=bound,

@@ -4,10 +4,11 @@ import numpy as np
 
 from optrial.design.core.aliasing import TIED, Interactions
 from optrial.design.core.blocks import Blocks
+from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.compiled import compile_exchange
 from optrial.design.core.engines.candidates.exchange import descent_cost, search_once
 from optrial.design.core.engines.candidates.kernel_data import flatten
-from optrial.design.core.problem import CLEARLY, Criterion, DesignProblem
+from optrial.design.core.problem import CLEARLY, DesignProblem
 from optrial.numerics.jit import threads
 from optrial.numerics.linalg import Ints
 from optrial.runtime.monitor import Monitor

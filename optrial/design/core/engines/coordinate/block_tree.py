@@ -15,8 +15,8 @@ import numpy as np
 
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
 from optrial.design.core.engines.candidates.tree.kernel_search import MARGIN
+from optrial.design.core.points import value_at
 from optrial.design.core.problem import DesignProblem, Inequality
-from optrial.design.core.space import Layout
 from optrial.numerics.linalg import Floats, Ints, dependent_columns
 from optrial.runtime.monitor import Monitor
 
@@ -25,12 +25,14 @@ _MOST_CANDIDATES = 400
 _MOST_PARAMETERS = 30
 
 
-def _choices(layout: Layout) -> tuple[Ints, list[tuple[Ints, list[int]]]]:
+def _choices(problem: DesignProblem) -> tuple[Ints, list[tuple[Ints, list[int]]]]:
     """Each point's hard setting; and groups of like blocks, with the settings open to them."""
-    hard = np.vstack([layout.sample, layout.made])[:, layout.hard]
-    settings, made = np.split(np.unique(hard, axis=0, return_inverse=True)[1], [len(layout.sample)])
-    begun = dict(zip(layout.blocks.of.tolist(), made.tolist(), strict=False))
-    sizes = layout.blocks.sizes
+    hard = np.vstack([problem.space.sample, problem.space.fixed_points])[:, problem.space.hard]
+    settings, made = np.split(
+        np.unique(hard, axis=0, return_inverse=True)[1], [len(problem.space.sample)]
+    )
+    begun = dict(zip(problem.blocks.of.tolist(), made.tolist(), strict=False))
+    sizes = problem.blocks.sizes
     groups = [(np.array([block]), [setting]) for block, setting in begun.items()]
     unbegun = np.setdiff1d(np.arange(len(sizes)), list(begun))
     every = np.unique(settings).tolist()
@@ -39,13 +41,13 @@ def _choices(layout: Layout) -> tuple[Ints, list[tuple[Ints, list[int]]]]:
     ]
 
 
-def can_prove(layout: Layout) -> bool:
-    blocks = len(layout.blocks.sizes)
-    if not layout.complete or layout.problem.parameters + blocks > _MOST_PARAMETERS:
+def can_prove(problem: DesignProblem) -> bool:
+    blocks = len(problem.blocks.sizes)
+    if not problem.space.complete or problem.parameters + blocks > _MOST_PARAMETERS:
         return False
-    settings, groups = _choices(layout)
+    settings, groups = _choices(problem)
     ways = math.prod(math.comb(len(open_) + len(own) - 1, len(own)) for own, open_ in groups)
-    capped = layout.most < len(layout.blocks.of) and len(settings) > 60
+    capped = problem.space.max_replicates < len(problem.blocks.of) and len(settings) > 60
     return (
         ways <= _MOST_SETTINGS
         and np.bincount(settings).max() * blocks <= _MOST_CANDIDATES
@@ -53,35 +55,37 @@ def can_prove(layout: Layout) -> bool:
     )
 
 
-def _candidates(layout: Layout) -> Iterator[tuple[Ints, Ints]]:
+def _candidates(problem: DesignProblem) -> Iterator[tuple[Ints, Ints]]:
     """For each way of setting the blocks: every candidate's block and point."""
-    settings, groups = _choices(layout)
+    settings, groups = _choices(problem)
     ways = (itertools.combinations_with_replacement(open_, len(own)) for own, open_ in groups)
-    chosen = np.zeros(len(layout.blocks.sizes), dtype=np.int64)
-    left = np.bincount(layout.new_blocks, minlength=len(chosen))
+    chosen = np.zeros(len(problem.blocks.sizes), dtype=np.int64)
+    left = np.bincount(problem.new_blocks, minlength=len(chosen))
     for way in itertools.product(*ways):
         chosen[np.concatenate([own for own, _ in groups])] = np.concatenate(way)
         blocks, points = np.nonzero(
-            (chosen[:, None] == settings) & (left[:, None] > 0) & (layout.problem.upper > 0)
+            (chosen[:, None] == settings) & (left[:, None] > 0) & (problem.upper > 0)
         )
-        if (np.bincount(blocks, layout.problem.upper[points], len(left)) >= left).all():
+        if (np.bincount(blocks, problem.upper[points], len(left)) >= left).all():
             yield blocks, points
 
 
-def _augmented(layout: Layout, blocks: Ints, points: Ints) -> DesignProblem | None:
+def _augmented(problem: DesignProblem, blocks: Ints, points: Ints) -> DesignProblem | None:
     """None if these candidates cannot estimate the model."""
-    problem = layout.problem
-    count = len(layout.blocks.sizes)
-    axes = layout.axes
+    count = len(problem.blocks.sizes)
+    axes = problem.block_axes
     indicators = np.eye(count)
-    left = np.bincount(layout.new_blocks, minlength=count)
-    origin = problem.regressors.mean(axis=0) * (layout.blocks.ratio == np.inf)
+    left = np.bincount(problem.new_blocks, minlength=count)
+    origin = problem.regressors.mean(axis=0) * (problem.blocks.ratio == np.inf)
     rows = np.hstack([(problem.regressors[points] - origin) @ axes, indicators[blocks]])
     fixed = np.hstack(
-        [(problem.fixed - origin) @ axes, indicators[layout.blocks.of[: len(layout.made)]]]
+        [
+            (problem.fixed - origin) @ axes,
+            indicators[problem.blocks.of[: len(problem.space.fixed_points)]],
+        ]
     )
-    if layout.blocks.ratio < np.inf:
-        prior = np.pad(indicators / np.sqrt(layout.blocks.ratio), ((0, 0), (len(axes), 0)))
+    if problem.blocks.ratio < np.inf:
+        prior = np.pad(indicators / np.sqrt(problem.blocks.ratio), ((0, 0), (len(axes), 0)))
         fixed = np.vstack([fixed, prior])
     if len(rows) + len(fixed) < rows.shape[1] or dependent_columns(np.vstack([rows, fixed])):
         return None
@@ -101,29 +105,29 @@ def _augmented(layout: Layout, blocks: Ints, points: Ints) -> DesignProblem | No
 
 
 def prove_blocked(
-    layout: Layout, design: Floats | None, rng: np.random.Generator, monitor: Monitor
+    problem: DesignProblem, design: Floats | None, rng: np.random.Generator, monitor: Monitor
 ) -> tuple[Floats | None, float]:
     """The best design met, and a bound; infinite if there is proven to be no design."""
-    logarithmic = layout.problem.criterion.logarithmic
-    value = layout.value(design)
+    logarithmic = problem.criterion.logarithmic
+    value = value_at(problem, design)
     bound = np.inf
     shift = 0.0
     if logarithmic:
-        shift = 2 * np.linalg.slogdet(layout.axes)[1]
-        shift += np.log(layout.blocks.sizes + 1 / layout.blocks.ratio).sum()
-    for blocks, points in _candidates(layout):
+        shift = 2 * np.linalg.slogdet(problem.block_axes)[1]
+        shift += np.log(problem.blocks.sizes + 1 / problem.blocks.ratio).sum()
+    for blocks, points in _candidates(problem):
         if monitor.expired or bound < value - 2 * MARGIN * (1.0 if logarithmic else value):
             return design, -np.inf
-        if problem := _augmented(layout, blocks, points):
+        if augmented := _augmented(problem, blocks, points):
             silent = monitor.share(1.0, silent=True)
-            search = branch_and_bound(problem, None, rng, silent, to_beat=value - shift)
+            search = branch_and_bound(augmented, None, rng, silent, to_beat=value - shift)
             bound = min(bound, search.bound + shift)
             if search.counts is not None:
-                design = np.empty((problem.runs, layout.region.size))
-                design[np.argsort(layout.new_blocks, kind="stable")] = np.repeat(
-                    layout.sample[points], search.counts, axis=0
+                design = np.empty((problem.runs, problem.space.region.size))
+                design[np.argsort(problem.new_blocks, kind="stable")] = np.repeat(
+                    problem.space.sample[points], search.counts, axis=0
                 )
-                value = layout.value(design)
+                value = value_at(problem, design)
     return design, min(
         bound, value - MARGIN * (1.0 if logarithmic else value) if value < np.inf else value
     )

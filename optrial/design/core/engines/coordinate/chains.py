@@ -8,7 +8,7 @@ import numpy as np
 from optrial.design.core.engines.coordinate.kernel_data import BEST, CURRENT, Plan, workspace
 from optrial.design.core.engines.coordinate.kernel_descent import iterated_descent
 from optrial.design.core.engines.coordinate.lines import directions
-from optrial.design.core.space import Layout
+from optrial.design.core.problem import DesignProblem
 from optrial.models.graph import CONSTANT
 from optrial.numerics.jit import compiling, threads
 from optrial.numerics.linalg import Floats, Ints
@@ -31,24 +31,23 @@ def _counted(lists: Iterable[Ints]) -> Ints:
     return padded
 
 
-def _plan(layout: Layout, rng: np.random.Generator) -> Plan:
+def _plan(problem: DesignProblem, rng: np.random.Generator) -> Plan:
     """Without its pool."""
-    region = layout.region
-    tape = layout.region.tape
-    problem = layout.problem
-    blocks = layout.blocks
+    region = problem.space.region
+    tape = problem.space.region.tape
+    blocks = problem.blocks
     outputs = np.concatenate([region.rows, region.costs, [region.inside]])
     needed = tape.needed(outputs)
     needed = needed[tape.steps[needed, 0] > CONSTANT]
-    lines = np.zeros((0, region.size)) if layout.listed else directions(region, rng)
+    lines = np.zeros((0, region.size)) if problem.space.is_table else directions(region, rng)
     degrees = tape.degrees(lines != 0)
     matters = (degrees[outputs] > 0).any(axis=0) | (lines[:, region.linked] != 0).any(axis=1)
-    matters |= layout.most < len(blocks.of)
+    matters |= problem.space.max_replicates < len(blocks.of)
     lines = lines[matters]
     degrees = degrees[:, matters]
     # A line is led by a hard variable, or else by the one whose levels are furthest apart along it.
     gaps = region.spans / np.array([len(levels) or 1e9 for levels in region.levels])
-    gaps[layout.hard] *= 1e30
+    gaps[problem.space.hard] *= 1e30
     orders = [
         own[np.argsort(-gaps[own] / np.abs(line[own]))]
         for line in lines
@@ -58,9 +57,9 @@ def _plan(layout: Layout, rng: np.random.Generator) -> Plan:
     slopes = np.take_along_axis(lines, variables.astype(np.int64) % region.size, axis=1)
     highest = degrees[outputs].max(axis=0)
     anchors = np.where(highest > 3, 7, np.maximum(highest - 1, not problem.criterion.logarithmic))
-    made = np.bincount(blocks.of[: len(layout.made)], minlength=len(blocks.sizes))
+    made = np.bincount(blocks.of[: len(problem.space.fixed_points)], minlength=len(blocks.sizes))
     first_run = np.append(0, np.cumsum(blocks.sizes))
-    spent = zip(problem.on_counts, layout.white.on_counts, strict=True)
+    spent = zip(problem.on_counts, problem.whitened.on_counts, strict=True)
     return Plan(
         steps=tape.steps.astype(np.uint32),
         tables=tape.tables,
@@ -69,24 +68,26 @@ def _plan(layout: Layout, rng: np.random.Generator) -> Plan:
         changed=_counted(np.flatnonzero(own[region.rows]) for own in degrees.T),
         variables=variables,
         slopes=slopes / slopes[:, 1:2],
-        kinds=np.column_stack([(lines[:, layout.hard] != 0).any(axis=1), anchors]).astype(np.int64),
+        kinds=np.column_stack([(lines[:, problem.space.hard] != 0).any(axis=1), anchors]).astype(
+            np.int64
+        ),
         ranges=np.array([region.low, region.high]),
         levels=np.concatenate(region.levels),
         first_level=np.cumsum([0, *map(len, region.levels)]),
         walls=np.ascontiguousarray(region.walls),
-        hard=layout.hard.astype(np.int64),
+        hard=problem.space.hard.astype(np.int64),
         first_run=first_run,
         first_new=first_run[:-1] + made,
         absorbed=blocks.absorbed,
-        axes=np.ascontiguousarray(layout.axes),
-        targets=np.ascontiguousarray(problem.criterion.rows @ layout.axes),
+        axes=np.ascontiguousarray(problem.block_axes),
+        targets=np.ascontiguousarray(problem.criterion.rows @ problem.block_axes),
         ceilings=np.array(
             [
                 [given.most + (r.ceiling - r.most) / 2 for given, r in spent],
                 [np.ptp(rule.coefficients) or 1.0 for rule in problem.on_counts],
             ]
         ),
-        most=layout.most,
+        most=problem.space.max_replicates,
         pool=np.zeros((0, 0)),
         jumps=0,
         halt=np.zeros(1, dtype=np.int64),
@@ -107,19 +108,29 @@ class _Chain:
 
 class Chains:
     def __init__(
-        self, layout: Layout, rng: np.random.Generator, monitor: Monitor, start: Floats | None
+        self,
+        problem: DesignProblem,
+        rng: np.random.Generator,
+        monitor: Monitor,
+        start: Floats | None,
     ) -> None:
-        self.layout = layout
+        self.problem = problem
         self.rng = rng
-        self.plan = _plan(layout, rng)
-        self.order = np.argsort(layout.blocks.of, kind="stable")
-        costs = np.array([rule.coefficients for rule in layout.problem.on_counts])
+        self.plan = _plan(problem, rng)
+        self.order = np.argsort(problem.blocks.of, kind="stable")
+        costs = np.array([rule.coefficients for rule in problem.on_counts])
         self.pool = np.hstack(
-            [layout.sample, layout.problem.regressors, costs.reshape(-1, len(layout.sample)).T]
+            [
+                problem.space.sample,
+                problem.regressors,
+                costs.reshape(-1, len(problem.space.sample)).T,
+            ]
         )
-        self.settings = np.unique(layout.sample[:, layout.hard], axis=0, return_inverse=True)[1]
+        self.settings = np.unique(
+            problem.space.sample[:, problem.space.hard], axis=0, return_inverse=True
+        )[1]
         self.effort = _FIRST_EFFORT
-        size = 3e4 * layout.problem.runs * layout.region.size * layout.problem.parameters
+        size = 3e4 * problem.runs * problem.space.region.size * problem.parameters
         self.full_effort = float(np.clip(size, 3 * _FIRST_EFFORT, _MOST_EFFORT))
         self.chains = [self._fresh(number) for number in range(_CHAINS)]
         if start is not None:
@@ -129,49 +140,63 @@ class Chains:
             self._run(halted, self.chains[0].runs, 0, 0.0, 0, 0.0, False, 1.0)
 
     def _runs(self, design: Floats) -> Floats:
-        layout = self.layout
-        region = self.layout.region
+        problem = self.problem
+        region = self.problem.space.region
         new = np.hstack([design, region.tape.values([*region.rows, *region.costs], design)])
         # The constraints' ceilings already allow for the fixed runs.
         made = np.hstack(
-            [layout.made, layout.problem.fixed, np.zeros((len(layout.made), len(region.costs)))]
+            [
+                problem.space.fixed_points,
+                problem.fixed,
+                np.zeros((len(problem.space.fixed_points), len(region.costs))),
+            ]
         )
         return np.ascontiguousarray(np.vstack([made, new])[self.order])
 
     def _design(self, runs: Floats) -> Floats:
-        layout = self.layout
-        return layout.repaired(
-            runs[np.argsort(self.order)][len(layout.made) :, : layout.region.size]
+        problem = self.problem
+        return problem.space.repaired(
+            runs[np.argsort(self.order)][
+                len(problem.space.fixed_points) :, : problem.space.region.size
+            ]
         )
 
     def _fresh(self, number: int) -> _Chain:
-        layout = self.layout
+        problem = self.problem
         rng = self.rng
-        chosen = rng.integers(len(layout.sample), size=len(layout.new_blocks))
-        for block in np.unique(layout.new_blocks) if len(layout.hard) else ():
-            own = layout.new_blocks == block
-            made = layout.made[layout.blocks.of[: len(layout.made)] == block]
+        chosen = rng.integers(len(problem.space.sample), size=len(problem.new_blocks))
+        for block in np.unique(problem.new_blocks) if len(problem.space.hard) else ():
+            own = problem.new_blocks == block
+            made = problem.space.fixed_points[
+                problem.blocks.of[: len(problem.space.fixed_points)] == block
+            ]
             alike = self.settings == self.settings[chosen[own][0]]
             if len(made):
-                alike = (layout.sample[:, layout.hard] == made[0, layout.hard]).all(axis=1)
+                alike = (
+                    problem.space.sample[:, problem.space.hard] == made[0, problem.space.hard]
+                ).all(axis=1)
             chosen[own] = rng.choice(np.flatnonzero(alike), own.sum())
-        heat = (
-            rng.choice([0.01, 0.03, 0.1, 0.3]) * layout.problem.parameters / len(layout.blocks.of)
-        )
+        heat = rng.choice([0.01, 0.03, 0.1, 0.3]) * problem.parameters / len(problem.blocks.of)
         fine = (
-            number % 2 == 1 or not layout.region.is_box or self.plan.kinds[:, 1].max(initial=0) > 2
+            number % 2 == 1
+            or not problem.space.region.is_box
+            or self.plan.kinds[:, 1].max(initial=0) > 2
         )
-        scramble = len(chosen) * layout.region.size * bool(len(layout.hard))
-        return _Chain(self._runs(layout.sample[chosen]), bool(fine), heat, scramble)
+        scramble = len(chosen) * problem.space.region.size * bool(len(problem.space.hard))
+        return _Chain(self._runs(problem.space.sample[chosen]), bool(fine), heat, scramble)
 
     def _with_pool(self, halt: Ints) -> Plan:
         """Jumps pay where lines are few or miss much: on lists, and in few dimensions."""
-        layout = self.layout
-        pool = self.pool[layout.shuffled(self.rng)[:_POOL]]
+        problem = self.problem
+        pool = self.pool[problem.shuffled_candidates(self.rng)[:_POOL]]
         jumps = 0
-        if layout.listed:
+        if problem.space.is_table:
             jumps = _POOL
-        elif layout.region.size <= 3 or not layout.region.is_box or len(layout.region.costs):
+        elif (
+            problem.space.region.size <= 3
+            or not problem.space.region.is_box
+            or len(problem.space.region.costs)
+        ):
             jumps = _JUMPS
         return self.plan._replace(pool=pool, jumps=min(jumps, len(pool)), halt=halt)
 
@@ -186,7 +211,7 @@ class Chains:
         fine: bool,
         tolerance: float,
     ) -> tuple[float, Floats]:
-        work = workspace(plan, self.layout.region.tape.constants, runs, seed)
+        work = workspace(plan, self.problem.space.region.tape.constants, runs, seed)
         return iterated_descent(
             plan, work, effort, scramble, float(heat), fine, tolerance
         ), work.kept
@@ -208,7 +233,7 @@ class Chains:
                 plan, chain.runs, seed, self.effort, chain.scramble, chain.heat, chain.fine, 1e-3
             )
             best = kept[BEST]
-            if self.layout.region.continuous.any() or not chain.fine:
+            if self.problem.space.region.continuous.any() or not chain.fine:
                 best = self._run(plan, best, seed, 0.0, 0, 0.0, True, 1e-6)[1][BEST]
             return loss, kept[CURRENT], best
 

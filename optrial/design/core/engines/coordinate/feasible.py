@@ -9,7 +9,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse
 
-from optrial.design.core.space import Layout
+from optrial.design.core.problem import DesignProblem
 from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import GRACE, Monitor
 
@@ -18,19 +18,23 @@ _OF_A_KIND = 4
 _MOST_VARIABLES = 20_000
 
 
-def feasible_design(layout: Layout, rng: np.random.Generator, monitor: Monitor) -> Floats | None:
+def feasible_design(
+    problem: DesignProblem, rng: np.random.Generator, monitor: Monitor
+) -> Floats | None:
     """None if none was found. The variables are each block's count at each point, and whether each
     block has each setting of the hard factors."""
-    chosen = _some_points(layout, rng)
-    blocks, sizes = np.unique(layout.new_blocks, return_counts=True)
+    chosen = _some_points(problem, rng)
+    blocks, sizes = np.unique(problem.new_blocks, return_counts=True)
     if len(blocks) * len(chosen) > _MOST_VARIABLES:
         return None
-    hard = layout.sample[chosen][:, layout.hard]
+    hard = problem.space.sample[chosen][:, problem.space.hard]
     settings, which = np.unique(hard, axis=0, return_inverse=True)
     allowed = np.ones((len(blocks), len(settings)))
-    for point, block in zip(layout.made[:, layout.hard], layout.blocks.of, strict=False):
+    for point, block in zip(
+        problem.space.fixed_points[:, problem.space.hard], problem.blocks.of, strict=False
+    ):
         allowed[blocks == block] = (settings == point).all(axis=1)
-    rules = layout.problem.on_counts
+    rules = problem.on_counts
     costs = np.array([rule.coefficients[chosen] for rule in rules])
     units = np.abs(costs).max(axis=1, initial=1e-300)
     kron = scipy.sparse.kron
@@ -48,7 +52,7 @@ def feasible_design(layout: Layout, rng: np.random.Generator, monitor: Monitor) 
         ]
     )
     exactly = np.append(np.zeros(allowed.size), np.ones(len(blocks)))
-    at_most = np.append(layout.problem.upper[chosen], [rule.ceiling for rule in rules] / units)
+    at_most = np.append(problem.upper[chosen], [rule.ceiling for rule in rules] / units)
     variables = len(blocks) * len(chosen)
     found = scipy.optimize.milp(
         np.zeros(matrix.shape[1]),
@@ -62,20 +66,24 @@ def feasible_design(layout: Layout, rng: np.random.Generator, monitor: Monitor) 
     if found.x is None:
         return None
     counts = np.round(found.x[:variables]).astype(np.int64)
-    design = np.empty((layout.problem.runs, layout.region.size))
-    in_block_order = np.argsort(layout.new_blocks, kind="stable")
-    design[in_block_order] = layout.sample[np.repeat(np.tile(chosen, len(blocks)), counts)]
+    design = np.empty((problem.runs, problem.space.region.size))
+    in_block_order = np.argsort(problem.new_blocks, kind="stable")
+    design[in_block_order] = problem.space.sample[np.repeat(np.tile(chosen, len(blocks)), counts)]
     return design
 
 
-def _some_points(layout: Layout, rng: np.random.Generator) -> Ints:
+def _some_points(problem: DesignProblem, rng: np.random.Generator) -> Ints:
     """Rows of the sample: some at random, and some of each kind. A point's kind is the constraints
     under which it costs least, and the begun blocks that it can go in."""
-    order = layout.shuffled(rng)
-    marks = [rule.coefficients == rule.coefficients.min() for rule in layout.problem.on_counts]
-    for setting in np.unique(layout.made[:, layout.hard], axis=0) if len(layout.hard) else ():
-        marks.append((layout.sample[:, layout.hard] == setting).all(axis=1))
+    order = problem.shuffled_candidates(rng)
+    marks = [rule.coefficients == rule.coefficients.min() for rule in problem.on_counts]
+    for setting in (
+        np.unique(problem.space.fixed_points[:, problem.space.hard], axis=0)
+        if len(problem.space.hard)
+        else ()
+    ):
+        marks.append((problem.space.sample[:, problem.space.hard] == setting).all(axis=1))
     kinds = np.unique(np.array(marks).T[order], axis=0, return_inverse=True)[1]
     typical = [order[kinds == kind][:_OF_A_KIND] for kind in range(min(kinds.max() + 1, _POINTS))]
-    count = max(_POINTS, -(-2 * layout.problem.runs // layout.most))
+    count = max(_POINTS, -(-2 * problem.runs // problem.space.max_replicates))
     return np.unique(np.concatenate([order[:count], *typical]))

@@ -6,8 +6,8 @@ import math
 import numpy as np
 import scipy.linalg
 
+from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.region import Region
-from optrial.design.core.space import Layout
 from optrial.numerics.linalg import Floats
 
 _MOST_PER_SYSTEM = 200
@@ -41,9 +41,11 @@ def directions(region: Region, rng: np.random.Generator) -> Floats:
     return lines[np.sort(np.unique(np.round(lines / leading, 10), axis=0, return_index=True)[1])]
 
 
-def nearby_points(layout: Layout, design: Floats, reach: float, rng: np.random.Generator) -> Floats:
-    region = layout.region
-    lines = directions(layout.region, rng)
+def nearby_points(
+    problem: DesignProblem, design: Floats, reach: float, rng: np.random.Generator
+) -> Floats:
+    region = problem.space.region
+    lines = directions(problem.space.region, rng)
     if not len(lines):
         return design
     lines = lines / np.abs(lines / region.spans).max(axis=1, keepdims=True)

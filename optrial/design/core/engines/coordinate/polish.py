@@ -7,8 +7,9 @@ from functools import partial
 import numpy as np
 import scipy.optimize
 
+from optrial.design.core.points import loss_and_gradient, rows_at
+from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.region import solve_pivots
-from optrial.design.core.space import Layout
 from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
 
@@ -17,18 +18,23 @@ _STEP = 1e-6
 _INSIDE = 1e-10
 
 
-def _owners(layout: Layout, design: Floats) -> Ints:
+def _owners(problem: DesignProblem, design: Floats) -> Ints:
     """For each setting, the variable of the smooth problem that it is, or −1 if it stays."""
-    region = layout.region
-    blocks = layout.new_blocks
+    region = problem.space.region
+    blocks = problem.new_blocks
     owners = np.arange(design.size).reshape(design.shape)
     first = np.array([np.argmax(blocks == block) for block in blocks])
-    owners[:, layout.hard] = owners[first][:, layout.hard]
+    owners[:, problem.space.hard] = owners[first][:, problem.space.hard]
     owners[:, ~region.continuous | (region.high <= region.low)] = -1
-    owners[np.ix_(np.isin(blocks, layout.blocks.of[: len(layout.made)]), layout.hard)] = -1
+    owners[
+        np.ix_(
+            np.isin(blocks, problem.blocks.of[: len(problem.space.fixed_points)]),
+            problem.space.hard,
+        )
+    ] = -1
     # A run stays where its cost jumps, as at `dose == 0`.
     costs = region.tape.values(region.costs, design)
-    spreads = np.array([np.ptp(rule.coefficients) for rule in layout.problem.on_counts])
+    spreads = np.array([np.ptp(rule.coefficients) for rule in problem.on_counts])
     for variable, sign in np.ndindex(region.size, 2):
         moved = design + np.eye(region.size)[variable] * region.spans * _STEP * (2 * sign - 1)
         jumps = np.abs(region.tape.values(region.costs, moved) - costs) > 1e-3 * spreads
@@ -40,24 +46,24 @@ def _owners(layout: Layout, design: Floats) -> Ints:
 class _Smooth:
     """The loss and the constraints (≥ 0) with their gradients, in shares of the ranges."""
 
-    def __init__(self, layout: Layout, design: Floats) -> None:
-        self.layout = layout
+    def __init__(self, problem: DesignProblem, design: Floats) -> None:
+        self.problem = problem
         self.design = design
-        self.owners = _owners(layout, design)
+        self.owners = _owners(problem, design)
         self.moving = self.owners >= 0
         self.count = int(self.owners.max()) + 1
-        region = layout.region
+        region = problem.space.region
         self.nodes = np.concatenate([region.costs, region.margins])
-        self.scales = np.ptp(region.tape.values(self.nodes, layout.sample), axis=0) + 1e-300
+        self.scales = np.ptp(region.tape.values(self.nodes, problem.space.sample), axis=0) + 1e-300
 
     def start(self) -> Floats:
         shares = np.zeros(self.count)
-        region = self.layout.region
+        region = self.problem.space.region
         shares[self.owners[self.moving]] = ((self.design - region.low) / region.spans)[self.moving]
         return shares
 
     def points(self, shares: Floats) -> Floats:
-        region = self.layout.region
+        region = self.problem.space.region
         own = shares[self.owners]
         settings = np.where(
             own > 1 - 1e-9, region.high, region.low + (own > 1e-9) * own * region.spans
@@ -68,7 +74,7 @@ class _Smooth:
         self, function: Callable[[Floats], Floats], shares: Floats
     ) -> tuple[Floats, Floats]:
         """Its values, one row a run; and their slopes, flat (variables × runs × any)."""
-        region = self.layout.region
+        region = self.problem.space.region
         points = self.points(shares)
         steps = (np.diag(region.spans * region.continuous) * _STEP)[:, None]
         ends = np.clip([points - steps, points + steps], region.low, region.high)
@@ -82,8 +88,8 @@ class _Smooth:
         return np.bincount(self.owners[self.moving], slopes[self.moving], self.count).astype(float)
 
     def loss(self, shares: Floats) -> tuple[float, Floats]:
-        rows, slopes = self._differenced(self.layout.rows_at, shares)
-        loss, by_row = self.layout.loss(rows)
+        rows, slopes = self._differenced(partial(rows_at, self.problem), shares)
+        loss, by_row = loss_and_gradient(self.problem, rows)
         return loss, self._gathered(np.einsum("vrm,rm->rv", slopes, by_row.reshape(len(rows), -1)))
 
     def _per_run(self, slopes: Floats) -> Floats:
@@ -95,21 +101,21 @@ class _Smooth:
         return np.asarray(found[:, :, 1:].reshape(-1, self.count))
 
     def linear(self, conditions: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        spans = self.layout.region.spans
+        spans = self.problem.space.region.spans
         scaled = conditions / np.abs(conditions[:, :-1] * spans).max(axis=1, keepdims=True)
         slack = scaled[:, -1] - self.points(shares) @ scaled[:, :-1].T
         return slack.ravel(), self._per_run(np.tile(-scaled[:, :-1] * spans, (len(slack), 1, 1)))
 
     def inequalities(self, shares: Floats) -> tuple[Floats, Floats]:
-        problem = self.layout.problem
-        conditions = partial(self.layout.region.tape.values, self.nodes)
+        problem = self.problem
+        conditions = partial(self.problem.space.region.tape.values, self.nodes)
         values, slopes = self._differenced(conditions, shares)
         values = -values / self.scales
         slopes = -slopes / self.scales
         costs = np.arange(first := len(problem.on_counts))
         most = np.array([rule.most for rule in problem.on_counts]) / self.scales[costs]
         spending = np.array([self._gathered(slopes[:, :, cost].T) for cost in costs])
-        walls, wall_slopes = self.linear(self.layout.region.walls, shares)
+        walls, wall_slopes = self.linear(self.problem.space.region.walls, shares)
         slack = [values[:, costs].sum(axis=0) + most, values[:, first:].ravel() - _INSIDE, walls]
         margins = self._per_run(slopes[:, :, first:].transpose(1, 2, 0))
         return np.concatenate(slack), np.vstack(
@@ -117,10 +123,12 @@ class _Smooth:
         )
 
 
-def polished(layout: Layout, design: Floats, monitor: Monitor, accuracy: float = 1e-12) -> Floats:
+def polished(
+    problem: DesignProblem, design: Floats, monitor: Monitor, accuracy: float = 1e-12
+) -> Floats:
     """Perhaps worse, or outside the region: the caller compares."""
-    region = layout.region
-    smooth = _Smooth(layout, design)
+    region = problem.space.region
+    smooth = _Smooth(problem, design)
     free = region.is_box and not len(region.costs)
     if not 0 < smooth.count <= (np.inf if free else _MOST_VARIABLES):
         return design
@@ -160,6 +168,10 @@ def polished(layout: Layout, design: Floats, monitor: Monitor, accuracy: float =
         except (np.linalg.LinAlgError, StopIteration):
             return design
     points = smooth.points(found.x)
-    if len(pivots) and region.continuous[pivots].all() and not np.isin(pivots, layout.hard).any():
+    if (
+        len(pivots)
+        and region.continuous[pivots].all()
+        and not np.isin(pivots, problem.space.hard).any()
+    ):
         points = np.clip(solve_pivots(points, pivots, solved), region.low, region.high)
-    return layout.repaired(points) if np.isfinite(points).all() else design
+    return problem.space.repaired(points) if np.isfinite(points).all() else design

@@ -15,15 +15,15 @@ from optrial.design.core.certificate.region import (
     Maximiser,
     RegionCertificate,
     block_kinds,
-    certified_bound,
     lifted_probe,
     lifting,
     mean_block,
     probes,
     scores,
 )
+from optrial.design.core.points import value_at
+from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.polynomial import Expansion
-from optrial.design.core.space import Layout
 from optrial.numerics.linalg import Floats, Ints, row_squares, triangle
 from optrial.runtime.monitor import Monitor
 
@@ -40,22 +40,22 @@ class _Points(NamedTuple):
     scores: Callable[[Floats], Floats]
 
 
-def _lifted(layout: Layout, rows: Floats) -> Floats:
-    return np.asarray(np.column_stack([rows, np.ones(len(rows))]) @ lifting(layout))
+def _lifted(problem: DesignProblem, rows: Floats) -> Floats:
+    return np.asarray(np.column_stack([rows, np.ones(len(rows))]) @ lifting(problem))
 
 
-def _plain(layout: Layout, rows: Floats) -> _Points:
-    lifted = _lifted(layout, rows)
+def _plain(problem: DesignProblem, rows: Floats) -> _Points:
+    lifted = _lifted(problem, rows)
     return _Points(
         len(rows), lambda w: (lifted.T * w) @ lifted, lambda probe: row_squares(lifted @ probe)
     )
 
 
-def _mirrored(layout: Layout, polynomial: Expansion, points: Floats) -> _Points:
+def _mirrored(problem: DesignProblem, polynomial: Expansion, points: Floats) -> _Points:
     """Each point stands for all its images under sign changes and cyclic shifts. The score is
     then a polynomial in the squares alone, which its terms bound well."""
     monomials = polynomial.monomials(points)
-    loadings = polynomial.coefficients @ lifting(layout)
+    loadings = polynomial.coefficients @ lifting(problem)
     first, second = np.nonzero(polynomial.mirrored)
     products = (monomials[:, first].conj() * monomials[:, second]).real
 
@@ -71,26 +71,26 @@ def _mirrored(layout: Layout, polynomial: Expansion, points: Floats) -> _Points:
     return _Points(len(points), gram, mean_scores)
 
 
-def _tangent(layout: Layout, grams: list[Floats], shares: Floats) -> RegionCertificate:
+def _tangent(problem: DesignProblem, grams: list[Floats], shares: Floats) -> RegionCertificate:
     """At the information of these Gram matrices, one for each kind. It has no ceilings yet."""
-    size = layout.problem.parameters
+    size = problem.parameters
     centres = []
     information = np.zeros((size, size))
-    for kind, gram in zip(block_kinds(layout), grams, strict=True):
+    for kind, gram in zip(block_kinds(problem), grams, strict=True):
         fit = np.linalg.lstsq(gram[size:, size:], gram[size:, :size], rcond=1e-12)[0]
         centres.append(kind.absorbed * fit)
         information += gram[:size, :size] - gram[:size, size:] @ centres[-1]
     sizes, axes = np.linalg.eigh(information)
     root = np.linalg.inv(triangle((axes * np.sqrt(np.maximum(sizes, 1e-12 * sizes.max()))).T))
-    rows = mean_block(layout, shares)
+    rows = mean_block(problem, shares)
     rows = triangle(rows) if len(rows) > size else rows
     return RegionCertificate(
         np.asarray(root, dtype=float), rows, shares, np.array(centres), np.zeros(len(grams))
     )
 
 
-def _fixed_gram(layout: Layout, kind: Kind) -> Floats:
-    lifted = _lifted(layout, layout.problem.fixed[kind.made])
+def _fixed_gram(problem: DesignProblem, kind: Kind) -> Floats:
+    lifted = _lifted(problem, problem.fixed[kind.made])
     return lifted.T @ lifted
 
 
@@ -105,15 +105,15 @@ def _capped(weights: Floats, caps: Floats, total: int) -> Floats:
 
 
 def _relaxed(
-    layout: Layout, points: _Points, caps: Floats, shares: Floats, monitor: Monitor
+    problem: DesignProblem, points: _Points, caps: Floats, shares: Floats, monitor: Monitor
 ) -> RegionCertificate:
-    kinds = block_kinds(layout)
-    power = 1.0 if layout.problem.criterion.logarithmic else 0.5
-    fixed = [_fixed_gram(layout, kind) for kind in kinds]
+    kinds = block_kinds(problem)
+    power = 1.0 if problem.criterion.logarithmic else 0.5
+    fixed = [_fixed_gram(problem, kind) for kind in kinds]
     weights = [_capped(np.ones(points.size), caps, len(kind.new)) for kind in kinds]
     for _ in range(2000):
         grams = [points.gram(w) + own for w, own in zip(weights, fixed, strict=True)]
-        found = _tangent(layout, grams, shares)
+        found = _tangent(problem, grams, shares)
         excess = 0.0
         for k, (kind, centre) in enumerate(zip(kinds, found.centres, strict=True)):
             own = points.scores(lifted_probe(found.root, found.rows, centre, kind.absorbed))
@@ -126,18 +126,21 @@ def _relaxed(
 
 
 def _subset(
-    layout: Layout, design: Floats | None, shares: Floats, rng: np.random.Generator
+    problem: DesignProblem, design: Floats | None, shares: Floats, rng: np.random.Generator
 ) -> Ints:
     """As much of the sample as is quick to weigh: what scores best, and some at random."""
-    rows = layout.problem.regressors
-    (count, size) = layout.problem.regressors.shape
-    most = max(min(int(1e7 / size**2), 4000), 15 * size, 4 * layout.problem.runs)
+    rows = problem.regressors
+    (count, size) = problem.regressors.shape
+    most = max(min(int(1e7 / size**2), 4000), 15 * size, 4 * problem.runs)
     if count <= most:
         return np.arange(count)
-    rough = row_squares(layout.white.regressors)
+    rough = row_squares(problem.whitened.regressors)
     if design is not None:
         rough = scores(
-            rows, probes(layout, _at_design(layout, layout.region.regressors(design), shares))[0]
+            rows,
+            probes(problem, _at_design(problem, problem.space.region.regressors(design), shares))[
+                0
+            ],
         )
     return np.union1d(np.argsort(-rough)[: most // 3], rng.permutation(count)[: most - most // 3])
 
@@ -150,25 +153,24 @@ def _completed(
     )
 
 
-def _at_design(layout: Layout, rows: Floats, shares: Floats) -> RegionCertificate:
-    runs = [
-        np.vstack([rows[kind.new], layout.problem.fixed[kind.made]]) for kind in block_kinds(layout)
-    ]
-    return _tangent(layout, [_plain(layout, own).gram(np.ones(len(own))) for own in runs], shares)
+def _at_design(problem: DesignProblem, rows: Floats, shares: Floats) -> RegionCertificate:
+    runs = [np.vstack([rows[kind.new], problem.fixed[kind.made]]) for kind in block_kinds(problem)]
+    return _tangent(problem, [_plain(problem, own).gram(np.ones(len(own))) for own in runs], shares)
 
 
 def own_certificate(
     maximiser: Maximiser, design: Floats, shares: Floats, monitor: Monitor
 ) -> RegionCertificate | None:
     """The one at the design's own information, if that may prove it optimal."""
-    layout = maximiser.layout
-    rows = layout.region.regressors(design)
-    own = maximiser.sampled(_at_design(layout, rows, shares), rows)
-    if -layout.excess(certified_bound(layout, own), layout.value(design)) > limits.OPTIMAL_GAP:
+    problem = maximiser.problem
+    rows = problem.space.region.regressors(design)
+    own = maximiser.sampled(_at_design(problem, rows, shares), rows)
+    if (
+        -problem.criterion.excess(own.bound(problem), value_at(problem, design))
+        > limits.OPTIMAL_GAP
+    ):
         return None
-    return _completed(
-        maximiser, own, limits.OPTIMAL_GAP / (10 * layout.problem.parameters), monitor
-    )
+    return _completed(maximiser, own, limits.OPTIMAL_GAP / (10 * problem.parameters), monitor)
 
 
 def relaxed_certificate(
@@ -179,39 +181,39 @@ def relaxed_certificate(
     monitor: Monitor,
 ) -> RegionCertificate | None:
     """The best one found; None if no score can be bounded over this region."""
-    layout = maximiser.layout
+    problem = maximiser.problem
     trials = []
-    subset = _subset(layout, design, shares, rng)
-    design = layout.sample[:0] if design is None else design
-    rows = layout.region.regressors(design)
+    subset = _subset(problem, design, shares, rng)
+    design = problem.space.sample[:0] if design is None else design
+    rows = problem.space.region.regressors(design)
     if maximiser.polynomial:
-        points = _mirrored(layout, maximiser.polynomial, np.vstack([layout.sample[subset], design]))
+        points = _mirrored(
+            problem, maximiser.polynomial, np.vstack([problem.space.sample[subset], design])
+        )
         trials.append(
-            _relaxed(layout, points, np.full(points.size, np.inf), shares, monitor.share(0.5))
+            _relaxed(problem, points, np.full(points.size, np.inf), shares, monitor.share(0.5))
         )
     if maximiser.is_general:
-        extra = [] if layout.complete else [rows]
+        extra = [] if problem.space.complete else [rows]
         extremes = maximiser.extremes
         if extra and extremes is not None and len(extremes) <= len(subset):
             extra.append(extremes)
-        points = _plain(layout, np.vstack([layout.problem.regressors[subset], *extra]))
-        caps = layout.problem.upper[subset] if layout.complete else np.full(points.size, np.inf)
-        trials.append(_relaxed(layout, points, caps.astype(float), shares, monitor.share(0.4)))
+        points = _plain(problem, np.vstack([problem.regressors[subset], *extra]))
+        caps = problem.upper[subset] if problem.space.complete else np.full(points.size, np.inf)
+        trials.append(_relaxed(problem, points, caps.astype(float), shares, monitor.share(0.4)))
     best = None
     highest = -np.inf
-    worthwhile = (
-        2 * _ROUGHLY * (layout.problem.parameters if layout.problem.criterion.logarithmic else 1)
-    )
+    worthwhile = 2 * _ROUGHLY * (problem.parameters if problem.criterion.logarithmic else 1)
     hopes = [maximiser.sampled(trial, rows) for trial in trials]
     if (
         len(hopes) > 1
-        and layout.excess(*(certified_bound(layout, hope) for hope in hopes)) < -worthwhile
+        and problem.criterion.excess(*(hope.bound(problem) for hope in hopes)) < -worthwhile
     ):
         hopes.reverse()
     for hope in hopes:
-        if best is None or layout.excess(certified_bound(layout, hope), highest) > worthwhile:
+        if best is None or problem.criterion.excess(hope.bound(problem), highest) > worthwhile:
             found = _completed(maximiser, hope, _ROUGHLY, monitor)
-            if (bound := certified_bound(layout, found)) > highest:
+            if (bound := found.bound(problem)) > highest:
                 best = found
                 highest = bound
     return best

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optrial.design.core.problem import CLEARLY
+from optrial.design.core.points import value_at
+from optrial.design.core.problem import CLEARLY, DesignProblem
 from optrial.design.core.region.region import solve_pivots
-from optrial.design.core.space import Layout
 from optrial.numerics.linalg import Bools, Floats, Ints
 
 ROUNDING_COST = 8e-6
@@ -23,14 +23,14 @@ def _to(points: Floats, decimals: Ints, how: Callable[[Floats], Floats]) -> Floa
 
 
 class _Rounder:
-    def __init__(self, layout: Layout, design: Floats) -> None:
-        self.layout = layout
+    def __init__(self, problem: DesignProblem, design: Floats) -> None:
+        self.problem = problem
         self.design = design
-        region = layout.region
+        region = problem.space.region
         self.free: Bools = region.continuous & (design > region.low) & (design < region.high)
-        begun = np.isin(layout.new_blocks, layout.blocks.of[: len(layout.made)])
-        self.free[np.ix_(begun, layout.hard)] = False
-        self.easy = region.continuous & ~np.isin(np.arange(region.size), layout.hard)
+        begun = np.isin(problem.new_blocks, problem.blocks.of[: len(problem.space.fixed_points)])
+        self.free[np.ix_(begun, problem.space.hard)] = False
+        self.easy = region.continuous & ~np.isin(np.arange(region.size), problem.space.hard)
         self.tidy = 14 - np.ceil(
             np.log10(np.abs([region.low, region.high]).max(axis=0) + 1e-290)
         ).astype(int)
@@ -38,12 +38,14 @@ class _Rounder:
     def _rounded(self, decimals: Ints, how: Callable[[Floats], Floats]) -> Floats:
         moved = _to(self.design, np.minimum(decimals, self.tidy), how)
         return np.where(
-            self.free, np.clip(moved, self.layout.region.low, self.layout.region.high), self.design
+            self.free,
+            np.clip(moved, self.problem.space.region.low, self.problem.space.region.high),
+            self.design,
         )
 
     def _mended(self, run: int, nearest: Floats, ends: Floats) -> Floats | None:
         """The closest rounding, up or down, that is inside; one setting may close an equation."""
-        region = self.layout.region
+        region = self.problem.space.region
         point = self.design[run]
         choices = np.flatnonzero(
             self.easy & (region.linked | region.conditioned) & (ends[0] < ends[1])
@@ -65,31 +67,31 @@ class _Rounder:
 
     def within(self, decimals: Ints, ceiling: float) -> Floats | None:
         """The design at these decimals, if it can be worth less than `ceiling`."""
-        layout = self.layout
+        problem = self.problem
         ends = np.array([self._rounded(decimals, how) for how in (np.floor, np.ceil)])
         # Under a budget, it may take rounding every run the same way.
         for points in [
             self._rounded(decimals, np.round),
-            *ends.copy()[: 2 * bool(len(layout.region.costs))],
+            *ends.copy()[: 2 * bool(len(problem.space.region.costs))],
         ]:
-            for run in np.flatnonzero(~layout.region.contains(points)).tolist():
+            for run in np.flatnonzero(~problem.space.region.contains(points)).tolist():
                 if (mended := self._mended(run, points[run], ends[:, run])) is None:
                     break
                 points[run] = mended
-            if layout.value(points, CLEARLY) <= ceiling:
+            if value_at(problem, points, CLEARLY) <= ceiling:
                 return points
         return None
 
 
-def rounded(layout: Layout, design: Floats, cost: float) -> Floats:
+def rounded(problem: DesignProblem, design: Floats, cost: float) -> Floats:
     """First the same digits of every range, then fewer for each factor that can do with them.
     The factors of an equation share their decimals."""
-    region = layout.region
-    rounder = _Rounder(layout, design)
-    value = layout.value(design)
+    region = problem.space.region
+    rounder = _Rounder(problem, design)
+    value = value_at(problem, design)
     if not rounder.free.any():
         return design
-    ceiling = value + cost * (1.0 if layout.problem.criterion.logarithmic else value)
+    ceiling = value + cost * (1.0 if problem.criterion.logarithmic else value)
     summed = region.equations[:, :-1].any(axis=0) & region.continuous
     coarsest = -np.floor(np.log10(region.spans / 1.999)).astype(int)
     coarsest[summed] = coarsest[summed].min(initial=99)

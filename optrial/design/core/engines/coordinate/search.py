@@ -10,8 +10,9 @@ import numpy as np
 
 from optrial import limits
 from optrial.design.core.aliasing import TIED, Interactions
-from optrial.design.core.certificate.prior import StackedCertificate
-from optrial.design.core.certificate.region import Maximiser, RegionCertificate, certified_bound
+from optrial.design.core.certificate.equivalence import Certificate
+from optrial.design.core.certificate.region import Maximiser
+from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.hadamard import blocked_design, two_level_designs
 from optrial.design.core.engines.candidates.solve import find_start
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
@@ -22,8 +23,8 @@ from optrial.design.core.engines.coordinate.neighbours import exchanged_nearby
 from optrial.design.core.engines.coordinate.polish import polished
 from optrial.design.core.engines.coordinate.relaxation import own_certificate, relaxed_certificate
 from optrial.design.core.engines.coordinate.rounding import ROUNDING_COST, rounded
-from optrial.design.core.problem import CLEARLY, Criterion, DesignProblem
-from optrial.design.core.space import Layout
+from optrial.design.core.points import value_at
+from optrial.design.core.problem import CLEARLY, DesignProblem
 from optrial.errors import InfeasibleError
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
@@ -32,21 +33,27 @@ STALL = 20
 """A search has stalled after so many rounds without progress, and twice as many as led to it."""
 
 
-def _orthogonal_designs(layout: Layout, rng: np.random.Generator) -> Iterator[Floats]:
-    region = layout.region
-    sizes = layout.blocks.sizes
+def _orthogonal_designs(problem: DesignProblem, rng: np.random.Generator) -> Iterator[Floats]:
+    region = problem.space.region
+    sizes = problem.blocks.sizes
     two_ends = (region.degrees[region.rows].max(axis=0) <= 1) | (
         np.array(list(map(len, region.levels))) == 2
     )
-    if layout.listed or len(region.equations) or not two_ends.all():
+    if problem.space.is_table or len(region.equations) or not two_ends.all():
         return
     designs = (
-        [] if len(layout.hard) else list(two_level_designs(region.size, layout.problem.runs, rng))
+        [] if len(problem.space.hard) else list(two_level_designs(region.size, problem.runs, rng))
     )
-    if layout.blocks.ratio and not len(layout.made) and not np.ptp(sizes):
-        order = np.append(np.setdiff1d(np.arange(region.size), layout.hard), layout.hard)
+    if problem.blocks.ratio and not len(problem.space.fixed_points) and not np.ptp(sizes):
+        order = np.append(
+            np.setdiff1d(np.arange(region.size), problem.space.hard), problem.space.hard
+        )
         found = blocked_design(
-            region.size - len(layout.hard), len(layout.hard), len(sizes), sizes[0], rng
+            region.size - len(problem.space.hard),
+            len(problem.space.hard),
+            len(sizes),
+            sizes[0],
+            rng,
         )
         designs += [] if found is None else [found[:, np.argsort(order)]]
     yield from (np.where(design > 0, region.high, region.low) for design in designs)
@@ -62,30 +69,29 @@ def _has_exact_total(problem: DesignProblem) -> bool:
     )
 
 
-class Placer:
-    """The best design and bound so far."""
+class PointSearch:
+    """A search for a design of points, which holds the best design and bound so far."""
 
     def __init__(
         self,
-        layout: Layout,
+        problem: DesignProblem,
         interactions: Interactions | None,
         rng: np.random.Generator,
         monitor: Monitor,
     ) -> None:
-        self.layout = layout
+        self.problem = problem
         self.interactions = interactions
         self.rng = rng
         self.monitor = monitor
         self.design: Floats | None = None
-        self.certificate: RegionCertificate | StackedCertificate | None = None
+        self.certificate: Certificate | None = None
         self.value = np.inf
         self.bound = -np.inf
         self.by_tree = False
         self.rounds = 0
         self.improved_at = 0
         self.finished = False
-        problem = layout.problem
-        self.maximiser = Maximiser(layout)
+        self.maximiser = Maximiser(problem)
         self.shares = np.ones(problem.criterion.size) / problem.criterion.size
         self.smooth = (
             problem.criterion.size == 1 and not problem.limits and not problem.on_covariance
@@ -93,30 +99,36 @@ class Placer:
 
     @cached_property
     def chains(self) -> Chains:
-        return Chains(self.layout, self.rng, self.monitor, self.design)
+        return Chains(self.problem, self.rng, self.monitor, self.design)
 
     @property
     def gap(self) -> float:
-        return np.inf if self.design is None else -self.layout.excess(self.bound, self.value)
+        return (
+            np.inf
+            if self.design is None
+            else -self.problem.criterion.excess(self.bound, self.value)
+        )
 
     @property
     def proven(self) -> bool:
         return self.gap <= limits.OPTIMAL_GAP
 
     def aliasing(self, design: Floats | None) -> tuple[float, float]:
-        layout = self.layout
+        problem = self.problem
         interactions = self.interactions
         if interactions is None or design is None:
             return 0.0, 0.0
-        rows = np.vstack([layout.problem.fixed, layout.region.regressors(design)])
-        effects = layout.region.tape.values(layout.region.effects, design)
+        rows = np.vstack([problem.fixed, problem.space.region.regressors(design)])
+        effects = problem.space.region.tape.values(problem.space.region.effects, design)
         return interactions.aliasing(
-            rows, np.vstack([interactions.effects[len(layout.sample) :], effects]), layout.blocks
+            rows,
+            np.vstack([interactions.effects[len(problem.space.sample) :], effects]),
+            problem.blocks,
         )
 
     def offer(self, design: Floats | None) -> None:
-        value = self.layout.value(design, CLEARLY)
-        excess = self.layout.excess(value, self.value)
+        value = value_at(self.problem, design, CLEARLY)
+        excess = self.problem.criterion.excess(value, self.value)
         if excess < -TIED or (
             excess <= TIED and self.aliasing(design) < self.aliasing(self.design)
         ):
@@ -126,8 +138,9 @@ class Placer:
             self.improved_at = self.rounds if excess < -1e-5 else self.improved_at
             self.monitor.report(value, self.bound)
 
-    def certify(self, certificate: RegionCertificate | None) -> None:
-        if certificate and (bound := certified_bound(self.layout, certificate)) > self.bound:
+    def certify(self, certificate: Certificate | None) -> None:
+        """Keep the certificate if its bound is the highest so far."""
+        if certificate and (bound := certificate.bound(self.problem)) > self.bound:
             self.certificate = certificate
             self.bound = bound
             self.by_tree = False
@@ -139,37 +152,37 @@ class Placer:
 
     def start_on_sample(self, monitor: Monitor) -> None:
         """The methods for lists know every criterion, and how to meet constraints."""
-        layout = self.layout
+        problem = self.problem
         silent = monitor.share(1.0, silent=True)
-        if not self.smooth and layout.region.continuous.any() and _has_exact_total(layout.problem):
+        if not self.smooth and problem.space.region.continuous.any() and _has_exact_total(problem):
             self.offer(self._d_optimal_start(silent.share(0.3)))
             if self.design is not None:
                 return
         with suppress(InfeasibleError):  # of the sample, which says nothing of the region
-            start = find_start(layout.problem, self.rng, silent)
+            start = find_start(problem, self.rng, silent)
             counts = start.counts
             terms = np.maximum(start.approximate.certificate.terms, 0)
             self.shares = terms / terms.sum()
             if counts is None:
                 counts = branch_and_bound(
-                    layout.white, None, self.rng, self.monitor.share(0.7, silent=True)
+                    problem.whitened, None, self.rng, self.monitor.share(0.7, silent=True)
                 ).counts
-            self.offer(None if counts is None else np.repeat(layout.sample, counts, axis=0))
+            self.offer(None if counts is None else np.repeat(problem.space.sample, counts, axis=0))
 
     def _d_optimal_start(self, monitor: Monitor) -> Floats | None:
         """A design within the constraints on the counts. The points of a sample seldom sum to an
         exact total, but the search for a smooth criterion can move runs until they do."""
-        problem = self.layout.problem
+        problem = self.problem
         criterion = Criterion.determinant(problem.parameters)
         smooth = replace(problem, criterion=criterion, limits=(), on_covariance=())
-        placer = Placer(replace(self.layout, problem=smooth), None, self.rng, monitor)
-        while placer.design is None and placer.rounds < STALL and not monitor.expired:
-            placer.one_round(monitor)
-        return placer.design
+        search = PointSearch(smooth, None, self.rng, monitor)
+        while search.design is None and search.rounds < STALL and not monitor.expired:
+            search.one_round(monitor)
+        return search.design
 
     def start_feasible(self, monitor: Monitor) -> None:
         """For when moving runs has met no design within the constraints."""
-        if (start := feasible_design(self.layout, self.rng, monitor)) is not None:
+        if (start := feasible_design(self.problem, self.rng, monitor)) is not None:
             self.offer(start)
             self.offer(self.descended(start, monitor))
 
@@ -178,11 +191,11 @@ class Placer:
         return self.converged(design, monitor)
 
     def one_round(self, monitor: Monitor) -> None:
-        layout = self.layout
+        problem = self.problem
         self.rounds = self.rounds + 1
         if not self.smooth:
             if self.design is not None:
-                self.offer(exchanged_nearby(layout, self.design, self.rounds, self.rng, monitor))
+                self.offer(exchanged_nearby(problem, self.design, self.rounds, self.rng, monitor))
             return
         chains = self.chains
         with monitor.alarm() as halt:
@@ -190,12 +203,14 @@ class Placer:
         for design in designs:
             self.offer(design)
         if self.sticks and not monitor.expired:
-            self.offer(polished(layout, min(designs, key=layout.value), monitor))
+            self.offer(
+                polished(problem, min(designs, key=lambda found: value_at(problem, found)), monitor)
+            )
 
     @property
     def sticks(self) -> bool:
         """Whether moving one run at a time can stop short of a local optimum."""
-        region = self.layout.region
+        region = self.problem.space.region
         return bool(
             region.continuous.any() and len(region.margins) + len(region.costs) + len(region.walls)
         )
@@ -205,9 +220,9 @@ class Placer:
         while not self.proven and (self.smooth or self.design is not None):
             before = self.value
             self.one_round(monitor)
-            if self.design is None and self.layout.problem.on_counts:
+            if self.design is None and self.problem.on_counts:
                 self.start_feasible(monitor)
-            if self.layout.excess(self.value, before) < -1e-5:
+            if self.problem.criterion.excess(self.value, before) < -1e-5:
                 self.certify_itself(monitor)
             if monitor.expired or self.rounds - self.improved_at >= max(
                 patience, 2 * self.improved_at
@@ -220,9 +235,9 @@ class Placer:
 
     def finish(self) -> None:
         """Converge in full and round. This may run a little over the time."""
-        layout = self.layout
+        problem = self.problem
         extra = Monitor(0.3 + min(self.monitor.time_limit / 20, 2.0))
-        if self.design is None or self.finished or not layout.region.continuous.any():
+        if self.design is None or self.finished or not problem.space.region.continuous.any():
             return
         design = self.design
         value = self.value
@@ -230,42 +245,42 @@ class Placer:
             design = min(
                 self.converged(design, extra),
                 self.design,
-                key=lambda own: layout.value(own, CLEARLY),
+                key=lambda own: value_at(problem, own, CLEARLY),
             )
             self.design = design
-            self.value = (value := layout.value(design))
+            self.value = (value := value_at(problem, design))
             self.certify_itself(extra)
         # A proof is worth one more digit.
-        self.design = rounded(layout, design, ROUNDING_COST)
-        self.value = layout.value(self.design)
+        self.design = rounded(problem, design, ROUNDING_COST)
+        self.value = value_at(problem, self.design)
         self.finished = True
         self.certify_itself(extra)
-        spare = limits.OPTIMAL_GAP + layout.excess(self.bound, value)
+        spare = limits.OPTIMAL_GAP + problem.criterion.excess(self.bound, value)
         if not self.proven and spare > 0:
-            self.design = rounded(layout, design, 0.9 * spare)
-            self.value = layout.value(self.design)
+            self.design = rounded(problem, design, 0.9 * spare)
+            self.value = value_at(problem, self.design)
 
     def run(self, tree: bool, patient: bool) -> str:
         """Returns the method's name."""
-        layout = self.layout
+        problem = self.problem
         rng = self.rng
         monitor = self.monitor
         method = "exchange"
-        for design in _orthogonal_designs(layout, rng):
+        for design in _orthogonal_designs(problem, rng):
             self.offer(design)
         self.certify_itself(monitor.share(0.2))
         if self.proven:
             return "hadamard"
-        if not layout.blocks.ratio and (not self.smooth or layout.problem.on_counts):
+        if not problem.blocks.ratio and (not self.smooth or problem.on_counts):
             self.start_on_sample(monitor.share(0.3))
         self.search(monitor.share(0.5), STALL / 4)
         if not self.proven:
             part = monitor.share(min(0.4, 10 / (monitor.remaining + 1e-9)))
             self.certify(relaxed_certificate(self.maximiser, self.design, self.shares, rng, part))
-        if self.gap < 0.01 * layout.problem.parameters:
+        if self.gap < 0.01 * problem.parameters:
             self.finish()
-        if tree and not self.proven and can_prove(layout):
-            best, bound = prove_blocked(layout, self.design, rng, monitor.share(0.75))
+        if tree and not self.proven and can_prove(problem):
+            best, bound = prove_blocked(problem, self.design, rng, monitor.share(0.75))
             self.offer(best)
             method = "branch_and_bound"
             if bound > self.bound:

@@ -2,16 +2,18 @@
 
 import numpy as np
 
-from optrial.design.core.prior import StackedLayout, outer_products
+from optrial.design.core.points import rows_at, value_at
+from optrial.design.core.prior import outer_products
+from optrial.design.core.problem import DesignProblem
 from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
 
 _RIDGE = 1e-7
 
 
-def _with_each(layout: StackedLayout, information: Floats, rows: Floats) -> Floats:
+def _with_each(problem: DesignProblem, information: Floats, rows: Floats) -> Floats:
     """The loss if one run were added at each point. `rows` is nodes × points × responses × m."""
-    criterion = layout.problem.criterion
+    criterion = problem.criterion
     (nodes, count, responses, size) = rows.shape
     covariance = np.linalg.inv(information + _RIDGE * np.eye(size))
     moved = (rows.reshape(nodes, -1, size) @ covariance).reshape(rows.shape)
@@ -20,19 +22,21 @@ def _with_each(layout: StackedLayout, information: Floats, rows: Floats) -> Floa
         gains = (
             np.log(np.abs(growth[..., 0, 0])) if responses == 1 else np.linalg.slogdet(growth)[1]
         )
-        return np.asarray(layout.weights @ (np.linalg.slogdet(covariance)[1][:, None] - gains))
-    targets = layout.white_targets
+        return np.asarray(
+            problem.prior.weights @ (np.linalg.slogdet(covariance)[1][:, None] - gains)
+        )
+    targets = problem.prior.white_targets
     seen = (moved.reshape(nodes, -1, size) @ targets.mT).reshape(nodes, count, responses, -1)
     drops = (seen * (seen / growth if responses == 1 else np.linalg.solve(growth, seen))).sum(
         axis=2
     )
     variances = ((targets @ covariance) * targets).sum(axis=2)[:, None] - drops
     terms = np.add.reduceat(variances, criterion.starts[:-1], axis=2).max(axis=2)
-    return np.asarray(size * np.log(np.maximum(layout.weights @ terms, 1e-300)))
+    return np.asarray(size * np.log(np.maximum(problem.prior.weights @ terms, 1e-300)))
 
 
 def exchanged(
-    layout: StackedLayout,
+    problem: DesignProblem,
     pool: Floats,
     upper: Ints,
     chosen: Ints,
@@ -41,15 +45,17 @@ def exchanged(
 ) -> Floats:
     """From the pool's `chosen` points, replace one run at a time while that helps. The constraints
     are first only priced, so that the design can pass through some that break them."""
-    white = layout.white_rows(pool)
-    costs = layout.costs_at(pool)
-    (most, allowed) = layout.budgets
+    white = rows_at(problem, pool) @ problem.prior.whiteners
+    costs = problem.space.costs_at(pool)
+    (most, allowed) = problem.budgets
     rows = np.ascontiguousarray(white.transpose(1, 0, 2, 3))
     chosen = chosen.copy()
     scales = np.ptp(costs, axis=0) + 1e-300
     for price in [np.exp(rng.uniform(-4, 2))] * bool(len(most)) + [1e6]:
         for _ in range(30):
-            information = layout.fixed_information + outer_products(white[chosen]).sum(axis=0)
+            information = problem.prior.fixed_information + outer_products(white[chosen]).sum(
+                axis=0
+            )
             moves = 0
             stuck = -1
             for run in np.argsort(chosen, kind="stable"):
@@ -57,7 +63,7 @@ def exchanged(
                     continue
                 others = np.delete(chosen, run)
                 information = information - outer_products(white[point])
-                losses = _with_each(layout, information, rows)
+                losses = _with_each(problem, information, rows)
                 excess = np.maximum(costs[others].sum(axis=0) + costs - most - allowed / 2, 0)
                 losses += price * np.minimum(excess / scales, 1e6).sum(axis=1)
                 losses[np.bincount(others, minlength=len(pool)) >= upper] = np.inf
@@ -66,7 +72,7 @@ def exchanged(
                     moves = moves + 1
                 stuck = point if chosen[run] == point else -1
                 information = information + outer_products(white[chosen[run]])
-                if monitor.expired and layout.value(pool[chosen]) < np.inf:
+                if monitor.expired and value_at(problem, pool[chosen]) < np.inf:
                     return pool[chosen]
             if not moves:
                 break

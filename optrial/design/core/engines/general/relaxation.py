@@ -6,8 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from optrial import limits
-from optrial.design.core.certificate.prior import StackedCertificate
-from optrial.design.core.prior import StackedLayout, outer_products
+from optrial.design.core.certificate.equivalence import equivalence_bound
+from optrial.design.core.certificate.prior import PriorCertificate
+from optrial.design.core.points import rows_at
+from optrial.design.core.prior import outer_products
+from optrial.design.core.problem import DesignProblem
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.runtime.monitor import Monitor
 
@@ -58,29 +61,33 @@ def best_filling(scores: Floats, branches: Branches, runs: int) -> tuple[Floats,
 class Relaxation:
     """On some points, in whitened values."""
 
-    def __init__(self, layout: StackedLayout, points: Floats) -> None:
-        self.layout = layout
-        self.runs = layout.problem.runs
-        self.size = layout.problem.parameters
-        self.outer = outer_products(layout.white_rows(points)).reshape(len(points), -1)
-        self.logarithmic = layout.problem.criterion.logarithmic
-        starts = layout.problem.criterion.starts
+    def __init__(self, problem: DesignProblem, points: Floats) -> None:
+        self.problem = problem
+        self.runs = problem.runs
+        self.size = problem.parameters
+        self.outer = outer_products(rows_at(problem, points) @ problem.prior.whiteners).reshape(
+            len(points), -1
+        )
+        self.logarithmic = problem.criterion.logarithmic
+        starts = problem.criterion.starts
         if not self.logarithmic:
             self.forms = np.add.reduceat(
-                outer_products(layout.white_targets[:, :, None]), starts[:-1], axis=1
+                outer_products(problem.prior.white_targets[:, :, None]), starts[:-1], axis=1
             )
-        costs = layout.costs_at(points)
-        (most, allowed) = layout.budgets
+        costs = problem.space.costs_at(points)
+        (most, allowed) = problem.budgets
         self.scales = np.ptp(costs, axis=0) + 1e-9 * np.abs(costs).max(axis=0) + 1e-300
         self.costs = costs / self.scales
         self.most = (most + 2 * allowed) / self.scales
         longest = np.trace(
             self.outer.reshape(len(points), -1, self.size, self.size), axis1=2, axis2=3
         ).max(axis=0)
-        self.max_trace = self.runs * longest + np.trace(layout.fixed_information, axis1=1, axis2=2)
+        self.max_trace = self.runs * longest + np.trace(
+            problem.prior.fixed_information, axis1=1, axis2=2
+        )
 
     def whole(self, upper: Floats, weights: Floats) -> Branches:
-        terms = self.layout.problem.criterion.size
+        terms = self.problem.criterion.size
         rules = len(self.most)
         return Branches(
             0 * upper[None],
@@ -91,18 +98,9 @@ class Relaxation:
             np.full(1, -np.inf),
         )
 
-    def bound(self, level: Floats, total: Floats) -> Floats:
-        with np.errstate(all="ignore"):
-            found = (
-                level - self.size * np.log(total / self.size)
-                if self.logarithmic
-                else np.maximum(level, 0) ** 2 / total
-            )
-        return np.where(total > 0, found, -np.inf)
-
     def step(self, branches: Branches) -> Tangents:
         """Raise the branches' bounds, and move their weights and multipliers."""
-        layout = self.layout
+        problem = self.problem
         weights = branches.weights
         for _ in range(4):
             weights = np.clip(
@@ -113,7 +111,7 @@ class Relaxation:
             weights = weights + inner * np.clip(short, -0.9, 9.0)[:, None]
         information = (weights @ self.outer).reshape(len(weights), -1, self.size, self.size)
         covariances = np.linalg.inv(
-            information + layout.fixed_information + _RIDGE * np.eye(self.size)
+            information + problem.prior.fixed_information + _RIDGE * np.eye(self.size)
         )
         covariances = (covariances + covariances.mT) / 2
         traces = np.trace(covariances, axis1=2, axis2=3)
@@ -128,16 +126,16 @@ class Relaxation:
             levels = (form * covariances).sum(axis=(2, 3)) - rounding * reach
             probes = covariances @ form @ covariances
             sizes = reach * traces
-        probes = probes * layout.weights[:, None, None]
+        probes = probes * problem.prior.weights[:, None, None]
         scores = probes.reshape(len(weights), -1) @ self.outer.T
         net = scores - branches.prices @ self.costs.T
         total, marginal = best_filling(net, branches, self.runs)
-        total += (probes * layout.fixed_information).sum(
+        total += (probes * problem.prior.fixed_information).sum(
             axis=(1, 2, 3)
         ) + branches.prices @ self.most
-        total += rounding * (sizes * self.max_trace) @ layout.weights
-        found = Tangents(covariances, levels @ layout.weights, total, net, marginal)
-        branches.bounds = np.fmax(branches.bounds, self.bound(found.level, total))
+        total += rounding * (sizes * self.max_trace) @ problem.prior.weights
+        found = Tangents(covariances, levels @ problem.prior.weights, total, net, marginal)
+        branches.bounds = np.fmax(branches.bounds, equivalence_bound(problem, found.level, total))
         usual = (weights * scores).sum(axis=1, keepdims=True) / self.runs + 1e-300
         free = weights * (branches.high > branches.low)
         middle = (free * net).sum(axis=1, keepdims=True) / (
@@ -160,7 +158,7 @@ class Relaxation:
 
     def certificate(
         self, upper: Floats, weights: Floats, steps: int, monitor: Monitor
-    ) -> StackedCertificate:
+    ) -> PriorCertificate:
         """At the best of so many steps from these weights. It has no ceiling yet."""
         branches = self.whole(upper, weights)
         highest = -np.inf
@@ -175,6 +173,4 @@ class Relaxation:
                 break
         sizes, axes = np.linalg.eigh(best[0])
         halves = axes * np.sqrt(np.maximum(sizes, 1e-18 * sizes.max()))[:, None]
-        return StackedCertificate(
-            np.asarray(np.linalg.qr(halves.mT, mode="r")).mT, best[1], best[2]
-        )
+        return PriorCertificate(np.asarray(np.linalg.qr(halves.mT, mode="r")).mT, best[1], best[2])

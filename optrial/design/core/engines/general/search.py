@@ -6,59 +6,67 @@ import numpy as np
 
 from optrial import limits
 from optrial.design.core.certificate.prior import (
-    StackedCertificate,
+    PriorCertificate,
     completed,
     point_scores,
     sampled,
-    stacked_bound,
 )
 from optrial.design.core.engines.coordinate.lines import nearby_points
 from optrial.design.core.engines.coordinate.neighbours import pool_of
 from optrial.design.core.engines.coordinate.polish import polished
-from optrial.design.core.engines.coordinate.search import STALL, Placer
+from optrial.design.core.engines.coordinate.search import STALL, PointSearch
 from optrial.design.core.engines.general.exchange import exchanged
 from optrial.design.core.engines.general.relaxation import Relaxation
 from optrial.design.core.engines.general.tree import fits_tree, prove_stacked
-from optrial.design.core.prior import StackedLayout
+from optrial.design.core.points import value_at
+from optrial.design.core.problem import DesignProblem
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
 
 _POOL_CELLS = 400_000
 
 
-class StackedPlacer(Placer):
-    layout: StackedLayout
+class BayesianSearch(PointSearch):
+    """The search for a Bayesian or multiresponse design, by point exchange and gradient steps."""
+
     best_coarse = np.inf
     """The best value of a design that had seen only one batch of the nodes."""
 
-    def _some(self, layout: StackedLayout, cells: float) -> Floats:
+    def _some(self, problem: DesignProblem, cells: float) -> Floats:
         """As much of the sample as has so many numbers."""
         each = (
-            np.prod(layout.fixed_rows.shape[1:]) + layout.targets.shape[0] * layout.targets.shape[1]
+            np.prod(problem.prior.fixed_rows.shape[1:])
+            + problem.prior.targets.shape[0] * problem.prior.targets.shape[1]
         )
-        count = max(int(cells / each), 100, 2 * layout.problem.runs)
-        return layout.sample[self.layout.shuffled(self.rng)[:count]]
+        count = max(int(cells / each), 100, 2 * problem.runs)
+        return problem.space.sample[self.problem.shuffled_candidates(self.rng)[:count]]
 
     def one_round(self, monitor: Monitor) -> None:
-        layout = self.layout.coarse(self.rounds)
+        whole = self.problem
+        batch = whole.prior.batch(self.rounds)
+        problem = whole if batch is whole.prior else replace(whole, given_prior=batch)
         rng = self.rng
         self.rounds = self.rounds + 1
-        options = self._some(layout, _POOL_CELLS)[:3000]
-        runs = layout.problem.runs
-        design = rng.choice(options, runs, replace=layout.most > 1 or len(options) < runs)
+        options = self._some(problem, _POOL_CELLS)[:3000]
+        runs = problem.runs
+        design = rng.choice(
+            options, runs, replace=problem.space.max_replicates > 1 or len(options) < runs
+        )
         if self.design is not None and self.rounds % 3:
             kept = rng.permutation(runs)[rng.integers(1, 5) :]
             design[kept] = self.design[kept]
-            if not layout.listed:
-                nearby = nearby_points(layout, self.design, 0.3 ** (1 + self.rounds % 4), rng)
+            if not problem.space.is_table:
+                nearby = nearby_points(problem, self.design, 0.3 ** (1 + self.rounds % 4), rng)
                 options = np.vstack([options[::2], nearby[: len(options) // 2]])
-        design = exchanged(layout, *pool_of(layout, design, options), rng, monitor)
+        design = exchanged(problem, *pool_of(problem, design, options), rng, monitor)
         self.offer(design)
-        ranged = layout.region.continuous.any()
-        whole = self.layout
+        ranged = problem.space.region.continuous.any()
         if ranged and not monitor.expired:
-            self.offer(design := polished(layout, design, monitor, 1e-7))
-        if layout is whole or whole.excess(value := whole.value(design), self.best_coarse) > 0.02:
+            self.offer(design := polished(problem, design, monitor, 1e-7))
+        if (
+            problem is whole
+            or whole.criterion.excess(value := value_at(whole, design), self.best_coarse) > 0.02
+        ):
             return
         self.best_coarse = min(value, self.best_coarse)
         if value < np.inf and ranged:
@@ -67,61 +75,60 @@ class StackedPlacer(Placer):
             self.offer(exchanged(whole, *pool_of(whole, design, options), rng, monitor))
 
     def descended(self, design: Floats, monitor: Monitor) -> Floats:
-        pool = pool_of(self.layout, design, self._some(self.layout, _POOL_CELLS)[:3000])
-        return exchanged(self.layout, *pool, self.rng, monitor)
+        pool = pool_of(self.problem, design, self._some(self.problem, _POOL_CELLS)[:3000])
+        return exchanged(self.problem, *pool, self.rng, monitor)
 
     def converged(self, design: Floats, monitor: Monitor) -> Floats:
-        return polished(self.layout, design, monitor, 1e-15)
+        return polished(self.problem, design, monitor, 1e-15)
 
     def _offer_bound(
-        self, certificate: StackedCertificate, tolerance: float, monitor: Monitor
+        self, certificate: PriorCertificate, tolerance: float, monitor: Monitor
     ) -> None:
         found = completed(
-            self.layout, certificate, tolerance, lambda rounds: rounds < 150 and not monitor.expired
+            self.problem,
+            certificate,
+            tolerance,
+            lambda rounds: rounds < 150 and not monitor.expired,
         )
-        if (bound := stacked_bound(self.layout, found)) > self.bound:
-            self.certificate = found
-            self.bound = bound
-            self.by_tree = False
-            self.monitor.report(self.value, bound)
+        self.certify(found)
 
     def certify_itself(self, monitor: Monitor) -> None:
         if self.design is None or self.proven:
             return
-        layout = self.layout
+        problem = self.problem
         ones = np.ones(len(self.design))
-        own = Relaxation(layout, self.design).certificate(ones, ones, 1, monitor)
-        own = sampled(layout, own, np.vstack([self.design, self._some(layout, _POOL_CELLS)]))
-        if -layout.excess(stacked_bound(layout, own), self.value) <= limits.OPTIMAL_GAP:
-            self._offer_bound(own, limits.OPTIMAL_GAP / (10 * layout.problem.parameters), monitor)
+        own = Relaxation(problem, self.design).certificate(ones, ones, 1, monitor)
+        own = sampled(problem, own, np.vstack([self.design, self._some(problem, _POOL_CELLS)]))
+        if -problem.criterion.excess(own.bound(problem), self.value) <= limits.OPTIMAL_GAP:
+            self._offer_bound(own, limits.OPTIMAL_GAP / (10 * problem.parameters), monitor)
 
     def _relax(self, design: Floats, monitor: Monitor) -> None:
-        layout = self.layout
-        others = self._some(self.layout, 20 * _POOL_CELLS)
+        problem = self.problem
+        others = self._some(self.problem, 20 * _POOL_CELLS)
         points = np.vstack([design, others[: max(len(others) // 10, 300)]])
         for part in (monitor.share(0.15), monitor.share(0.3)):
-            pool, upper, _ = pool_of(layout, design, points)
-            relaxation = Relaxation(layout, pool)
-            even = upper * layout.problem.runs / upper.sum()
+            pool, upper, _ = pool_of(problem, design, points)
+            relaxation = Relaxation(problem, pool)
+            even = upper * problem.runs / upper.sum()
             found = relaxation.certificate(upper.astype(float), even, 500, part)
-            best = np.argsort(-point_scores(layout, found, others))[: len(points) // 2]
+            best = np.argsort(-point_scores(problem, found, others))[: len(points) // 2]
             points = np.vstack([points, others[best]])
-        if not layout.complete:
+        if not problem.space.complete:
             found = replace(found, prices=0 * found.prices)
-        self._offer_bound(sampled(layout, found, points), 1e-3, monitor)
+        self._offer_bound(sampled(problem, found, points), 1e-3, monitor)
 
     def run(self, tree: bool, patient: bool) -> str:
-        layout = self.layout
+        problem = self.problem
         monitor = self.monitor
         method = "exchange"
         self.smooth = True
         self.search(monitor.share(0.4), STALL / 2)
         if self.design is not None and not self.proven:
             self._relax(self.design, monitor.share(min(0.4, 15 / (monitor.remaining + 1e-9))))
-        if self.gap < 0.01 * layout.problem.parameters:
+        if self.gap < 0.01 * problem.parameters:
             self.finish()
-        if tree and not self.proven and fits_tree(layout):
-            best, bound = prove_stacked(layout, self.design, monitor.share(0.85))
+        if tree and not self.proven and fits_tree(problem):
+            best, bound = prove_stacked(problem, self.design, monitor.share(0.85))
             self.offer(best)
             method = "branch_and_bound"
             if bound > self.bound:

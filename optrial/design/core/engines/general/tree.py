@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from optrial.design.core.certificate.equivalence import equivalence_bound
 from optrial.design.core.engines.general.relaxation import Branches, Relaxation, best_filling
-from optrial.design.core.prior import StackedLayout
-from optrial.design.core.problem import CLEARLY
+from optrial.design.core.points import value_at
+from optrial.design.core.problem import CLEARLY, DesignProblem
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
 
@@ -15,11 +16,11 @@ _MOST_CELLS = 3_000_000
 _BATCH_CELLS = 200_000
 
 
-def fits_tree(layout: StackedLayout) -> bool:
-    cells = len(layout.nodes) * layout.problem.parameters**2
+def fits_tree(problem: DesignProblem) -> bool:
+    cells = len(problem.prior.nodes) * problem.parameters**2
     return (
-        layout.complete
-        and cells * (len(layout.sample) + layout.problem.criterion.size) <= _MOST_CELLS
+        problem.space.complete
+        and cells * (len(problem.space.sample) + problem.criterion.size) <= _MOST_CELLS
     )
 
 
@@ -54,17 +55,21 @@ def _halves(branches: Branches) -> Branches:
 
 
 def prove_stacked(
-    layout: StackedLayout, design: Floats | None, monitor: Monitor
+    problem: DesignProblem, design: Floats | None, monitor: Monitor
 ) -> tuple[Floats | None, float]:
     """The best design met, and a bound; infinite if there is proven to be no design."""
-    relaxation = Relaxation(layout, layout.sample)
-    value = layout.value(design)
-    upper = np.minimum(layout.problem.upper, layout.problem.runs).astype(float)
-    pending = [relaxation.whole(upper, upper * layout.problem.runs / upper.sum())]
+    relaxation = Relaxation(problem, problem.space.sample)
+    value = value_at(problem, design)
+    upper = np.minimum(problem.upper, problem.runs).astype(float)
+    pending = [relaxation.whole(upper, upper * problem.runs / upper.sum())]
     batch = int(np.clip(_BATCH_CELLS / (len(upper) + relaxation.outer.shape[1]), 4, 500))
 
     def cutoff() -> float:
-        return value - layout.shift - _MARGIN if relaxation.logarithmic else value * (1 - _MARGIN)
+        return (
+            value - problem.prior.shift - _MARGIN
+            if relaxation.logarithmic
+            else value * (1 - _MARGIN)
+        )
 
     while pending and not monitor.expired:
         branches = pending.pop()
@@ -80,18 +85,18 @@ def prove_stacked(
             at = relaxation.step(branches)
             # One more run at a point would push out the marginal one.
             lowered = at.total[:, None] - np.maximum(at.marginal[:, None] - at.net, 0)
-            barred = (relaxation.bound(at.level[:, None], lowered) >= cutoff()) & (
+            barred = (equivalence_bound(problem, at.level[:, None], lowered) >= cutoff()) & (
                 at.net < at.marginal[:, None]
             )
             branches.high = np.where(barred, branches.low, branches.high)
         branches = _narrowed(branches.rows(branches.bounds < cutoff()), relaxation)
         settled = (branches.low == branches.high).all(axis=1)
         for counts in branches.low[settled].astype(np.int64):
-            points = np.repeat(layout.sample, counts, axis=0)
-            if (own := layout.value(points, CLEARLY)) < value:
+            points = np.repeat(problem.space.sample, counts, axis=0)
+            if (own := value_at(problem, points, CLEARLY)) < value:
                 design = points
                 value = own
         if not settled.all():
             pending.append(_halves(branches.rows(~settled)))
     lowest = min([cutoff(), *(branches.bounds.min() for branches in pending)])
-    return design, float(lowest + layout.shift)
+    return design, float(lowest + problem.prior.shift)

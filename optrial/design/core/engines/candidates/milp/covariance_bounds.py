@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.optimize
 
-from optrial.design.core.certificate.tangent import most_score
-from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.certificate.equivalence import largest_total
+from optrial.design.core.criterion import Criterion
+from optrial.design.core.problem import DesignProblem
 from optrial.errors import InputError
 from optrial.numerics.linalg import Floats, dependent_columns, row_squares, whitener
 from optrial.numerics.solvers import solve_convex
@@ -158,5 +159,5 @@ def _least_variance(white: DesignProblem, target: Floats) -> float:
         -target / np.linalg.norm(target), sides, np.ones(len(sides)), bounds=(None, None)
     )
     direction = (found.x if found.success else target)[:, None]
-    most = most_score(row_squares(white.regressors @ direction), white.upper, white.runs)
+    most = largest_total(row_squares(white.regressors @ direction), white.upper, white.runs)
     return float((target @ direction)[0] ** 2 / (most + row_squares(white.fixed @ direction).sum()))

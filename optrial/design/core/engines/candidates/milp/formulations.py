@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optrial.design.core.certificate.tangent import plane_at
-from optrial.design.core.problem import Criterion, DesignProblem
+from optrial.design.core.certificate.tangent import dual_bound_at
+from optrial.design.core.criterion import Criterion
+from optrial.design.core.problem import DesignProblem
 from optrial.numerics.linalg import Floats, Ints
 from optrial.numerics.mip.program import Program
 from optrial.runtime.monitor import Monitor
@@ -140,7 +141,7 @@ def _add_cuts(
         for criterion, target, on_level in targets if root is not None else []:
             assert root is not None
             for block in np.argsort(-criterion.terms(root))[:3]:
-                plane = plane_at(problem, root, criterion.block(block))
+                plane = dual_bound_at(problem, root, criterion.block(block))
                 if not 0.5 * target < plane.level < 100 * target:
                     continue
                 weight = target / plane.level**2

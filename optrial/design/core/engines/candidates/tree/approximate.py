@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optrial.design.core.certificate.tangent import Certificate, tangent_plane
+from optrial.design.core.certificate.tangent import ListCertificate, dual_bound_of
 from optrial.design.core.engines.candidates.compiled import compile_kernels
 from optrial.design.core.engines.candidates.kernel_data import (
     MULTIPLIERS,
@@ -33,8 +33,8 @@ def approximate_design(
     weights = even if start is None else start.astype(float)
     # Equal weights are optimal for many factorials, and cost one evaluation to try.
     terms = np.full(white.criterion.size, 1 / white.criterion.size)
-    current = Certificate(even, terms, np.zeros(len(white.on_counts)))
-    best = Approximate(current, tangent_plane(white, current).bound(white))
+    current = ListCertificate(even, terms, np.zeros(len(white.on_counts)))
+    best = Approximate(current, dual_bound_of(white, current).bound(white))
     value = white.criterion.value(white.softened_root(even))
     solved = not white.on_counts and gap_between(value, best.bound, logarithmic) < 1e-7
     if solved or not monitor.affords(1e-9 * white.regressors.size * white.parameters):
@@ -46,7 +46,7 @@ def approximate_design(
         with monitor.alarm() as halt:
             current = _solve_subset(white, subset, replace(current, weights=weights), halt)
         weights = current.weights
-        plane = tangent_plane(white, current)
+        plane = dual_bound_of(white, current)
         if (bound := plane.bound(white)) > best.bound:
             best = Approximate(current, bound)
         root = white.softened_root(weights)
@@ -60,8 +60,8 @@ def approximate_design(
 
 
 def _solve_subset(
-    white: DesignProblem, subset: WorkingSet, start: Certificate, halt: Ints
-) -> Certificate:
+    white: DesignProblem, subset: WorkingSet, start: ListCertificate, halt: Ints
+) -> ListCertificate:
     part = subset.problem()
     model = flatten(part, halt)
     size = part.criterion.size
@@ -85,4 +85,4 @@ def _solve_subset(
     # The kernels divide the criterion by `scale`, and each constraint by its spread.
     spreads: Floats = np.array([np.ptp(rule.coefficients) or 1.0 for rule in part.on_counts])
     scale = white.parameters if logarithmic else cutoff
-    return Certificate(weights, terms, node[STATE, prices] * scale / spreads)
+    return ListCertificate(weights, terms, node[STATE, prices] * scale / spreads)
