@@ -187,7 +187,10 @@ def _use_the_time(
 def _prove(
     problem: DesignProblem, start: Start, rng: np.random.Generator, monitor: Monitor
 ) -> tuple[Search, str]:
-    """Search for a proof, and name the method that ended it. The tree goes first, because its proof can be replayed."""
+    """Search for a proof, and name the method that ended it.
+
+    The tree goes first, because its proof can be replayed.
+    """
     counts = start.counts
     bound = start.approximate.bound
     name = "branch_and_bound"
