@@ -10,7 +10,7 @@ import pandas as pd
 import optrial
 from benchmarks.common import in_processes, show, timed
 from optrial.runtime.monitor import Monitor
-from optrial.variance.core.bound.solve import find_bound
+from optrial.variance.core.bounds.dense.solve import find_bound
 from optrial.variance.steps.objective import build_objective
 
 SPILLOVER = {
@@ -57,7 +57,11 @@ def against_scs():
     rows = []
     for name in ("frobenius", "target"):
         found = _bound(100, objective={name: 1})
-        spec, experiment, moments = found._spec, found._plans[0].experiment, found._plans[0].moments
+        spec, experiment, moments = (
+            found._spec,
+            found._plans[0].experiment,
+            found._plans[0].bound.moments,
+        )
         objective = build_objective(spec, experiment.covariates, moments.kept, 2, None, None)
         arguments = (moments, experiment.ids, "optimized", objective, "auto", Monitor())
         own = timed(find_bound, *arguments, repeats=5)[1]

@@ -14,14 +14,14 @@ from optrial.tasks.stage import PENDING
 from optrial.tasks.time_limit import with_sufficient_limit
 from optrial.tasks.variance import ingest
 from optrial.tasks.variance.admissibility import admissibility
-from optrial.tasks.variance.appraise import appraise
 from optrial.tasks.variance.diagnostics import diagnostics
 from optrial.tasks.variance.estimate import estimate
+from optrial.tasks.variance.heterogeneity import heterogeneity
 from optrial.tasks.variance.linearised import linearised
 from optrial.tasks.variance.model import ingest_model
 from optrial.tasks.variance.observed import observed
+from optrial.tasks.variance.power import power_analysis
 from optrial.tasks.variance.precompute import precompute
-from optrial.tasks.variance.questions import questions
 from optrial.tasks.variance.simulate import simulate
 from optrial.tasks.variance.solve import solve
 from optrial.tasks.variance.structure import matrices, structure
@@ -116,7 +116,7 @@ def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
     seen = None
     asked = None
     if spec.by or spec.effect_model:
-        asked = questions(session, spec=spec, units=units, enrolled=enrolled)
+        asked = heterogeneity(session, spec=spec, units=units, enrolled=enrolled)
     if spec.outcome:
         seen = observed(
             session,
@@ -130,7 +130,7 @@ def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
     plan = {"experiment": experiment, "model": model} | _bound(
         session, spec, experiment, model, seed
     )
-    appraise(session, spec=spec, **plan)
+    power_analysis(session, spec=spec, **plan)
     if seen:
         estimate(
             session,

@@ -13,10 +13,11 @@ from optrial.numerics.linalg import Bools, Floats
 from optrial.report.display import Displayed
 from optrial.report.words import caution_sentences
 from optrial.tables.table import Table
+from optrial.variance.core.bounds.dense.bound import DenseBound
+from optrial.variance.core.bounds.structured.bound import StructuredBound
+from optrial.variance.core.bounds.structured.matrices import ExplicitMatrices
 from optrial.variance.core.covariance.moments import require_size
-from optrial.variance.core.interval.plan import DensePlan, Plan
-from optrial.variance.core.structured.matrices import Written
-from optrial.variance.core.structured.plan import StructuredPlan
+from optrial.variance.core.standard_errors.choice import Plan
 from optrial.variance.spec import VarianceSpec
 from optrial.variance.steps.describe import exposures_by_arm
 from optrial.variance.wording import admissibility_sentence, effect_sentences, variance_sentences
@@ -62,47 +63,55 @@ class VarianceBound(Displayed):
     """The same call, solved with dense matrices."""
 
     @cached_property
-    def _written(self) -> Written:
-        plan = self._plans[0]
-        assert isinstance(plan, StructuredPlan)
+    def _matrices(self) -> ExplicitMatrices:
+        bound = self._plans[0].bound
+        assert isinstance(bound, StructuredBound)
         if len(self._plans) > 1:
             raise InputError("With more than two arms there is no single matrix.")
         require_size(self.units)
-        return Written(plan.experiment, plan.structure)
+        return ExplicitMatrices(bound.experiment, bound.structure)
 
     @cached_property
     def matrix(self) -> Floats:
         """B. Like the other matrices, it is there for two arms and up to 6,000 units."""
-        plan = self._plans[0]
-        return plan.bound if isinstance(plan, DensePlan) else self._written.bound[:]
+        bound = self._plans[0].bound
+        return bound.matrix if isinstance(bound, DenseBound) else self._matrices.bound[:]
 
     @cached_property
     def covariance(self) -> Floats:
         """A."""
-        plan = self._plans[0]
+        bound = self._plans[0].bound
         return (
-            plan.moments.covariance if isinstance(plan, DensePlan) else self._written.covariance[:]
+            bound.moments.covariance
+            if isinstance(bound, DenseBound)
+            else self._matrices.covariance[:]
         )
 
     @cached_property
     def probabilities(self) -> Floats:
         """How likely two potential outcomes are to be observed together."""
-        plan = self._plans[0]
-        return plan.moments.joint if isinstance(plan, DensePlan) else self._written.probabilities[:]
+        bound = self._plans[0].bound
+        return (
+            bound.moments.joint
+            if isinstance(bound, DenseBound)
+            else self._matrices.probabilities[:]
+        )
 
     @cached_property
     def unobservable(self) -> Bools:
-        plan = self._plans[0]
-        return plan.moments.unobservable if isinstance(plan, DensePlan) else self.probabilities == 0
+        bound = self._plans[0].bound
+        return (
+            bound.moments.unobservable if isinstance(bound, DenseBound) else self.probabilities == 0
+        )
 
     @cached_property
     def precision(self) -> dict[str, float]:
-        return dict(self._result.get("precision") or self._written.figures()["precision"])
+        return dict(self._result.get("precision") or self._matrices.figures()["precision"])
 
     @cached_property
     def exposures(self) -> pd.DataFrame:
         """Each unit's index and exposure probabilities."""
-        known = [(plan.kept, plan.chances[:, plan.kept]) for plan in self._plans]
+        known = [(p.bound.kept, p.bound.probabilities[:, p.bound.kept]) for p in self._plans]
         return exposures_by_arm(self._plans[0].experiment, known)
 
     def _sentences(self) -> list[str]:

@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from optrial.errors import InputError
+from optrial.exposure.mapping import CustomExposure
 from optrial.numerics.linalg import Bools
 from optrial.report.display import from_result
 from optrial.report.words import caution_reasons
@@ -19,27 +20,26 @@ from optrial.tables.read import frame_table
 from optrial.tables.units import Assigned
 from optrial.variance.answers import Admissibility, Effect, VarianceBound
 from optrial.variance.arguments import (
-    doubt_order,
     enrolled_units,
+    given_randomization,
     observed_arms,
     observed_outcomes,
-    own_randomization,
     square,
+    warn_if_reordered,
     with_control,
     with_treatment,
 )
 from optrial.variance.check.recheck import recheck_verdict
-from optrial.variance.core.bound.classical import accept_bound
-from optrial.variance.core.exposure import CustomExposure
+from optrial.variance.core.bounds.dense.classical import accept_bound
 from optrial.variance.estimators import EstimatorName
-from optrial.variance.in_memory import Problem
+from optrial.variance.in_memory import BoundRequest
 from optrial.variance.spec import BoundName, ConvexSolver, VarianceEstimator, VarianceSpec
-from optrial.variance.steps.arms import Received
-from optrial.variance.steps.bound import decide
+from optrial.variance.steps.arms import TreatmentColumn
+from optrial.variance.steps.bound import assess_admissibility
+from optrial.variance.steps.data_checks import check_declared_design
 from optrial.variance.steps.declare import analysed_units, declare, prepare_model, with_model
-from optrial.variance.steps.doubts import doubt_randomization
-from optrial.variance.steps.effects import Settings, analyse
-from optrial.variance.steps.questions import prepare_questions
+from optrial.variance.steps.effects import AnalysisSettings, analyse
+from optrial.variance.steps.heterogeneity import prepare_heterogeneity
 
 Declared: TypeAlias = (
     Mapping[str, Any]
@@ -153,17 +153,17 @@ def variance_bound(
     received = None
     if treatment is not None:
         aligned, column = with_treatment(rows, treatment, control is not None, enrolment.present)
-        received = Received(column, aligned=aligned)
+        received = TreatmentColumn(column, aligned=aligned)
     ends = {"source": "id", "target": "id"}
     edges = None if network is None else frame_table(network, "network", ends)
-    design = own_randomization(spec, randomization, enrolment)
+    design = given_randomization(spec, randomization, enrolment)
     own = CustomExposure(exposure, exposures) if exposure else None
     experiment = declare(spec, table, enrolment, edges, design, steps.warn, own, received)[0]
     covariates = prepare_model(spec, table, enrolment, steps.warn)
     experiment = with_model(replace(experiment, estimator=estimator), covariates)
     index = units.index if isinstance(units, pd.DataFrame) else None
-    doubt_order(index, steps.warn, treatment=treatment)
-    problem = Problem(
+    warn_if_reordered(index, steps.warn, treatment=treatment)
+    problem = BoundRequest(
         spec, experiment, covariates, rows, enrolment.present, index, seed, bound, target
     )
     return problem.solved(steps)
@@ -191,7 +191,7 @@ def check_admissibility(
         raise InputError("`unobservable` marks a diagonal entry, so no valid bound exists.")
     given = square(bound, "bound", len(matrix))
     valid = accept_bound(matrix, given, hidden, "index {}".format, steps.warn)
-    verdict = steps.solve(decide, matrix, valid, hidden, None, time_limit)
+    verdict = steps.solve(assess_admissibility, matrix, valid, hidden, None, time_limit)
     recheck_verdict(matrix, valid, hidden, verdict)
     return from_result(Admissibility, vars(verdict), steps, removable_slack=verdict.removable_slack)
 
@@ -242,16 +242,16 @@ def estimate_effect(
     units = bound._units
     present = bound._present
     plans = bound._plans
-    doubt_order(bound._index, steps.warn, treatment=treatment, outcome=outcome)
+    warn_if_reordered(bound._index, steps.warn, treatment=treatment, outcome=outcome)
     if spec.control is not None:
         plans = with_control(plans, units, treatment, spec.control, present, steps.warn)
     arms = observed_arms(units, treatment, plans[0].experiment.arms, present, steps.warn)
     outcomes = observed_outcomes(units, outcome, present, steps.warn)
-    settings = Settings(spec.variance_estimator, spec.missing_outcomes, spec.level)
-    questions = prepare_questions(spec, units, steps.warn)
-    effects = steps.run(analyse, plans, arms, outcomes, questions, settings, bound._levels)
+    settings = AnalysisSettings(spec.variance_estimator, spec.missing_outcomes, spec.level)
+    heterogeneity = prepare_heterogeneity(spec, units, steps.warn)
+    effects = steps.run(analyse, plans, arms, outcomes, heterogeneity, settings, bound._levels)
     results = [*outcomes, *([treatment] if isinstance(treatment, str) else [])]
-    doubt_randomization(plans[0].experiment, units, arms, results, steps.warn)
+    check_declared_design(plans[0].experiment, units, arms, results, steps.warn)
     result = effects.result
     return from_result(
         Effect,

@@ -14,11 +14,11 @@ from optrial.spec.base import as_list
 from optrial.tables.read import frame_table
 from optrial.tables.table import Table, Warn
 from optrial.tables.units import Assigned, Enrolment, id_index, unit_ids
-from optrial.variance.core.interval.plan import Plan
 from optrial.variance.core.randomization import Draws, Randomization, Sampler
+from optrial.variance.core.standard_errors.choice import Plan
 from optrial.variance.spec import VarianceSpec
 from optrial.variance.steps.arms import control_first, names_in
-from optrial.variance.steps.assigned import Drawn
+from optrial.variance.steps.assigned import AssignedDraws
 from optrial.variance.steps.declare import enrol
 from optrial.variance.steps.observed import arms_in
 from optrial.variance.wording import not_randomized
@@ -50,16 +50,16 @@ def enrolled_units(
     raise InputError("`units` and `id` must be those that `partition` assigned, in order.")
 
 
-def own_randomization(
+def given_randomization(
     spec: VarianceSpec, given: Any, enrolment: Enrolment
-) -> Table | Drawn | Randomization | None:
+) -> Table | AssignedDraws | Randomization | None:
     """None if the spec declares it."""
     if spec.randomization and spec.randomization.kind != "draws":
         return None
     if isinstance(given, Assigned):
         if (table := given._table_of_draws) is None:
             raise InputError(not_randomized(in_python=True))
-        return Drawn(enrolment.present_ids, enrolment.arms, table)
+        return AssignedDraws(enrolment.present_ids, enrolment.arms, table)
     if isinstance(given, pd.DataFrame):
         return frame_table(given, "randomization", {"id": "id", "draw": "id", "arm": "label"})
     units = int(enrolment.present.sum())
@@ -83,7 +83,7 @@ def square(given: ArrayLike, name: str, size: int | None = None) -> Floats:
     return np.asarray((matrix + matrix.T) / 2)
 
 
-def doubt_order(index: pd.Index | None, warn: Warn, **given: object) -> None:
+def warn_if_reordered(index: pd.Index | None, warn: Warn, **given: object) -> None:
     """Values are taken by position, which a sorted Series defeats."""
     for name, values in given.items():
         own = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
@@ -129,7 +129,7 @@ def with_control(
     names = control_first(names_in([table], column, "treatment", warn), control)
     if experiment.arms or len(names) > 2:
         raise InputError("For this `control`, give it and `treatment` to `variance_bound` too.")
-    return [replace(plans[0], experiment=replace(experiment, arms=names))]
+    return [Plan(replace(plans[0].bound, experiment=replace(experiment, arms=names)))]
 
 
 def observed_arms(

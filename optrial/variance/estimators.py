@@ -179,16 +179,16 @@ def standardised(covariates: Floats) -> Floats:
 
 
 def coefficients(
-    estimator: Estimator, treated: Bools, labels: Ints, chances: Floats, covariates: Floats
+    estimator: Estimator, treated: Bools, labels: Ints, probabilities: Floats, covariates: Floats
 ) -> Floats:
     """draws × outcomes. A row is NaN where the estimator is undefined, as with an empty arm.
 
     `chances` is exposures × units, and `covariates` comes from `standardised`.
     """
-    seen = np.stack([labels == exposure for exposure in range(len(chances))]).astype(float)
+    seen = np.stack([labels == exposure for exposure in range(len(probabilities))]).astype(float)
     if rule := rule_of(estimator):
         with np.errstate(invalid="ignore", divide="ignore"):
-            first, second = rule.weights(Batch(seen, seen / chances[:, None], covariates))
+            first, second = rule.weights(Batch(seen, seen / probabilities[:, None], covariates))
         return np.hstack([first, -second])
     assert callable(estimator)
     weights = np.array([estimator(*draw) for draw in zip(treated, labels, strict=True)], float)

@@ -14,27 +14,33 @@ from optrial.runtime.in_memory import Steps
 from optrial.tables.table import Table
 from optrial.variance.answers import VarianceBound
 from optrial.variance.arguments import square
+from optrial.variance.core.bounds.dense.bound import DenseBound
+from optrial.variance.core.bounds.structured.bound import StructuredBound
 from optrial.variance.core.experiment import Experiment
-from optrial.variance.core.interval.plan import DensePlan, Plan
-from optrial.variance.core.structured.plan import StructuredPlan
+from optrial.variance.core.standard_errors.choice import Plan
 from optrial.variance.estimators import rule_of
 from optrial.variance.spec import VarianceSpec
-from optrial.variance.steps.analyse import appraise, simulate
-from optrial.variance.steps.bound import choose_bound, decide, find_moments, linearised_bound
-from optrial.variance.steps.declare import Model
+from optrial.variance.steps.bound import (
+    assess_admissibility,
+    choose_bound,
+    find_moments,
+    linearised_bound,
+)
+from optrial.variance.steps.declare import UnitColumns
 from optrial.variance.steps.form import is_structured, shape_of
-from optrial.variance.steps.judge import judge
-from optrial.variance.steps.structured import judge_structures, structure
+from optrial.variance.steps.planning import power_analysis, simulate
+from optrial.variance.steps.structured import structure, verify_structures
+from optrial.variance.steps.verify import verify_bound
 
 _Solved = tuple[dict[str, Any], list[Plan], Floats | None]
 """The result's fields, the plans, and any dominating bound."""
 
 
 @dataclass(frozen=True)
-class Problem:
+class BoundRequest:
     spec: VarianceSpec
     experiment: Experiment
-    model: Model
+    model: UnitColumns
     units: Table
     """The analysed ones."""
     present: Bools
@@ -56,17 +62,17 @@ class Problem:
             raise InputError("`variance_estimator: horvitz_thompson` needs two arms.")
         structured = not dense and is_structured(spec, shape, slopes, self._aimed)
         result, plans, dominating = (self._structured if structured else self._dense)(steps)
-        result |= steps.run(appraise, spec, plans)
-        rehearsal = None
+        result |= steps.run(power_analysis, spec, plans)
+        simulation = None
         if spec.simulate and not dense:
-            rehearsal = steps.run(simulate, spec, plans, self.units, self.seed)
-            result["simulation"] = rehearsal.to_dict("records")
+            simulation = steps.run(simulate, spec, plans, self.units, self.seed)
+            result["simulation"] = simulation.to_dict("records")
         return from_result(
             VarianceBound,
             result,
             steps,
             dominating=dominating,
-            simulation=rehearsal,
+            simulation=simulation,
             forecast=pd.DataFrame(result.get("forecast")),
             cautions=tuple(result["cautions"]),
             _result=result,
@@ -92,8 +98,12 @@ class Problem:
         kind = self.spec.bound
         found = steps.solve(structure, self.spec, experiment)
         each = zip(experiment.contrasts, found, strict=True)
-        result = steps.run(judge_structures, experiment, found, kind)
-        return result, [StructuredPlan(contrast, kind, own) for contrast, own in each], None
+        result = steps.run(verify_structures, experiment, found, kind)
+        return (
+            result,
+            [Plan(StructuredBound(experiment=e, kind=kind, structure=s)) for e, s in each],
+            None,
+        )
 
     def _dense(self, steps: Steps) -> _Solved:
         spec = self.spec
@@ -108,8 +118,15 @@ class Problem:
         linear = steps.solve(linearised_bound, spec, experiment, moments, model, aim, self._aimed)
         hidden = moments.unobservable
         verdict = steps.solve(
-            decide, moments.covariance, matrix, hidden, claim.hint, spec.time_limit
+            assess_admissibility, moments.covariance, matrix, hidden, claim.hint, spec.time_limit
         )
-        result = steps.run(judge, experiment, moments, matrix, claim, verdict)
-        plan = DensePlan(experiment, claim.kind, moments, matrix, self._aimed, linear)
-        return result, [plan], verdict.dominating
+        result = steps.run(verify_bound, experiment, moments, matrix, claim, verdict)
+        bound = DenseBound(
+            experiment=experiment,
+            kind=claim.kind,
+            aimed=self._aimed,
+            moments=moments,
+            matrix=matrix,
+            linearised=linear,
+        )
+        return result, [Plan(bound)], verdict.dominating

@@ -124,7 +124,7 @@ class ObjectiveSpec(Section):
         return self
 
 
-class Rehearsal(Section):
+class SimulationSpec(Section):
     """A simulation of the experiment on guessed outcomes."""
 
     outcomes: Pair
@@ -209,7 +209,7 @@ class VarianceSpec(Section):
     missing_outcomes: Literal["error", "drop"] = "error"
     """`drop` estimates the effect among the other units. It assumes that treatment does not
     change who is missing."""
-    simulate: Rehearsal | None = None
+    simulate: SimulationSpec | None = None
     """Simulates bias, coverage, width and power under each bound."""
     planning: Planning = Planning()
     """For the forecast of what the design can detect. Default: that of `assign`."""

@@ -10,19 +10,21 @@ from optrial.tasks.variance.precompute import load_moments
 from optrial.tasks.variance.solve import load_claim
 
 if TYPE_CHECKING:
-    from optrial.variance.core.results import Verdict
+    from optrial.variance.core.bounds.results import AdmissibilityTest
 
 
 @stage("variance.solve.admissibility", solves=True)
 def admissibility(
     monitor: Monitor, *, moments: Artifact, solved: Artifact, time_limit: float
 ) -> Output:
-    from optrial.variance.steps.bound import decide
+    from optrial.variance.steps.bound import assess_admissibility
 
     known = load_moments(moments)
     bound = solved.matrix("bound")
     hint = load_claim(solved).hint
-    verdict = decide(monitor, known.covariance, bound, known.unobservable, hint, time_limit)
+    verdict = assess_admissibility(
+        monitor, known.covariance, bound, known.unobservable, hint, time_limit
+    )
     output = Output(
         objects={"verdict": replace(verdict, dominating=None)},
         notes={"proven": verdict.admissible is not None},
@@ -33,9 +35,9 @@ def admissibility(
     return output
 
 
-def load_verdict(artifact: Artifact) -> "Verdict":
-    from optrial.variance.core.results import Verdict
+def load_verdict(artifact: Artifact) -> "AdmissibilityTest":
+    from optrial.variance.core.bounds.results import AdmissibilityTest
 
-    verdict: Verdict = artifact.load("verdict", Verdict)
+    verdict: AdmissibilityTest = artifact.load("verdict", AdmissibilityTest)
     dominating = artifact.matrix("dominating_bound") if artifact.has("dominating_bound") else None
     return replace(verdict, dominating=dominating)

@@ -11,7 +11,7 @@ from optrial.tasks.variance.precompute import load_moments
 def diagnostics(
     monitor: Monitor, *, experiment: Artifact, moments: Artifact, solved: Artifact, seed: int
 ) -> Output:
-    from optrial.variance.core.interval.precision import design_dependence
+    from optrial.variance.core.bounds.dense.precision import design_dependence
 
     known = load_moments(moments)
     bound = solved.matrix("bound")

@@ -28,8 +28,8 @@ def estimate(
     **planned: Artifact,
 ) -> Output:
     from optrial.formulas.model_matrix import Levels
-    from optrial.variance.steps.effects import Settings, analyse
-    from optrial.variance.steps.questions import Questions
+    from optrial.variance.steps.effects import AnalysisSettings, analyse
+    from optrial.variance.steps.heterogeneity import Heterogeneity
 
     table = observed.table("observed")
     names = observed.facts.get("outcomes", ["outcome"])
@@ -39,8 +39,8 @@ def estimate(
         load_plans(planned),
         table["treated"].to_numpy(),
         {name: table[column].to_numpy() for name, column in columns},
-        asked.load("questions", Questions, Levels) if asked else Questions(),
-        Settings(variance_estimator, missing_outcomes, level),
+        asked.load("questions", Heterogeneity, Levels) if asked else Heterogeneity(),
+        AnalysisSettings(variance_estimator, missing_outcomes, level),
         load_model(planned["model"]).levels or [],
     )
     return Output(

@@ -13,7 +13,7 @@ from optrial.variance.spec import VarianceSpec
 if TYPE_CHECKING:
     from optrial.numerics.linalg import Arms
     from optrial.variance.core.experiment import Experiment
-    from optrial.variance.steps.assigned import Drawn
+    from optrial.variance.steps.assigned import AssignedDraws
 
 units_file = file_stage("variance.ingest.units", "units")
 reread_file = file_stage("variance.ingest.reread", "units")
@@ -51,14 +51,16 @@ def ingest(
     """`enrolled` is the assignment's model if the units are its own, or else what `where` picked.
     `draws` is a file of draws, and `assigned` the stage that made some, or that joined those of all
     waves. `treatment` and `outcomes` are given only if the design depends on them."""
-    from optrial.variance.steps.arms import Received
+    from optrial.variance.steps.arms import TreatmentColumn
     from optrial.variance.steps.declare import declare
     from optrial.variance.steps.form import shape_of
 
     listed = load_table(draws) if draws else None
-    design = load_drawn(assigned, assigned_units)[0] if assigned and assigned_units else listed
+    design = (
+        load_assigned_draws(assigned, assigned_units)[0] if assigned and assigned_units else listed
+    )
     edges, measured = (load_table(file) if file else None for file in (network, outcomes))
-    received = Received(treatment, measured) if treatment else None
+    received = TreatmentColumn(treatment, measured) if treatment else None
     experiment, id_name = declare(
         spec,
         load_table(units),
@@ -73,26 +75,26 @@ def ingest(
     return Output(facts=facts, objects={"experiment": experiment})
 
 
-def load_drawn(assigned: Artifact, model: Artifact) -> tuple["Drawn", "Arms"]:
+def load_assigned_draws(assigned: Artifact, model: Artifact) -> tuple["AssignedDraws", "Arms"]:
     """The draws of `assign`, and the arms that it delivered."""
     from optrial.tables.units import WaveDraws
-    from optrial.variance.steps.assigned import Drawn
+    from optrial.variance.steps.assigned import AssignedDraws
 
     enrolment = load_enrolment(model)
     assert enrolment is not None
     known = enrolment.present_ids, enrolment.arms
     if not assigned.has("draws"):
         waves = WaveDraws(**{name: assigned.load(name) for name in assigned.manifest["objects"]})
-        return Drawn(*known, waves), waves.treated
+        return AssignedDraws(*known, waves), waves.treated
     drawn = load_draws(assigned)
     table = drawn.table[:, load_problem(model).group]
-    return Drawn(*known, table), table[drawn.picked]
+    return AssignedDraws(*known, table), table[drawn.picked]
 
 
 def load_experiment(artifact: Artifact) -> "Experiment":
+    from optrial.exposure.mapping import NeighbourExposure
     from optrial.tables.units import RowNumbers
     from optrial.variance.core.experiment import Experiment
-    from optrial.variance.core.exposure import NeighbourExposure
     from optrial.variance.core.randomization import Bernoulli, Complete, Draws
     from optrial.variance.core.several_arms import SeveralArms
     from optrial.variance.core.waves import Waves

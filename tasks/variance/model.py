@@ -10,7 +10,7 @@ from optrial.tasks.stage import stage
 from optrial.variance.spec import VarianceSpec
 
 if TYPE_CHECKING:
-    from optrial.variance.steps.declare import Model
+    from optrial.variance.steps.declare import UnitColumns
 
 
 @stage("variance.ingest.model", keys=("model", "missing", "guesses", "bound_weights"))
@@ -23,9 +23,11 @@ def ingest_model(
     return Output(facts={"columns": model.covariates.shape[1]}, objects=model._asdict())
 
 
-def load_model(artifact: Artifact) -> "Model":
+def load_model(artifact: Artifact) -> "UnitColumns":
     from optrial.formulas.model_matrix import Levels
-    from optrial.variance.steps.declare import Model
+    from optrial.variance.steps.declare import UnitColumns
 
     stored = artifact.manifest["objects"]  # earlier releases stored no strata or levels
-    return Model(**{name: artifact.load(name, Levels) for name in Model._fields if name in stored})
+    return UnitColumns(
+        **{name: artifact.load(name, Levels) for name in UnitColumns._fields if name in stored}
+    )

@@ -5,7 +5,7 @@ from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_enrolment
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
-from optrial.tasks.variance.ingest import load_drawn, load_experiment
+from optrial.tasks.variance.ingest import load_assigned_draws, load_experiment
 from optrial.variance.spec import VarianceSpec
 
 
@@ -24,9 +24,9 @@ def observed(
     """From `outcomes`, or else from `units`. `assigned` has the draw that was picked."""
     import pandas as pd
 
-    from optrial.variance.core.interval.estimate import require_possible
+    from optrial.variance.core.inference.estimate import require_possible
+    from optrial.variance.steps.data_checks import check_declared_design
     from optrial.variance.steps.declare import among_enrolled, analysed_units
-    from optrial.variance.steps.doubts import doubt_randomization
     from optrial.variance.steps.observed import observations
 
     design = load_experiment(experiment)
@@ -39,12 +39,12 @@ def observed(
             load_table(outcomes), [id_name], "variance.outcomes", enrolment, monitor.warn
         )
     if assigned and assigned_units:
-        drawn, picked = load_drawn(assigned, assigned_units)
+        drawn, picked = load_assigned_draws(assigned, assigned_units)
         delivered = drawn.recoded(picked, design.ids, design.arms)
     rows = analysed_units(load_table(units), enrolment)
     treated, values = observations(spec, design, rows, table, id_name, delivered, monitor.warn)
     require_possible(design, treated)
-    doubt_randomization(design, rows, treated, [spec.treatment or "", *values], monitor.warn)
+    check_declared_design(design, rows, treated, [spec.treatment or "", *values], monitor.warn)
     if delivered is not None and (treated != delivered).any():
         monitor.warn("The treatment given is one of the draws, but not the one in assignment.csv.")
     columns = dict(zip(outcome_columns(len(values)), values.values(), strict=True))

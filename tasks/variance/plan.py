@@ -11,29 +11,30 @@ from optrial.tasks.variance.solve import load_claim
 from optrial.tasks.variance.structure import load_structures
 
 if TYPE_CHECKING:
-    from optrial.variance.core.interval.plan import Plan
+    from optrial.variance.core.standard_errors.choice import Plan
 
 
 def load_plans(planned: Mapping[str, Artifact]) -> "list[Plan]":
     """One for each arm but the control. `planned` has `experiment` and `model`, and then either
     `structured`, or `moments`, `solved` and `linearised`. Old runs lack the last."""
-    from optrial.variance.core.interval.plan import DensePlan
-    from optrial.variance.core.structured.plan import StructuredPlan
+    from optrial.variance.core.bounds.dense.bound import DenseBound
+    from optrial.variance.core.bounds.structured.bound import StructuredBound
+    from optrial.variance.core.standard_errors.choice import Plan
     from optrial.variance.steps.declare import with_model
 
     design = with_model(load_experiment(planned["experiment"]), load_model(planned["model"]))
     if structured := planned.get("structured"):
         each = zip(design.contrasts, load_structures(structured), strict=True)
-        return [StructuredPlan(contrast, structured.facts["kind"], own) for contrast, own in each]
+        kind = structured.facts["kind"]
+        return [Plan(StructuredBound(experiment=e, kind=kind, structure=s)) for e, s in each]
     solved = planned["solved"]
     linear = planned.get("linearised")
-    return [
-        DensePlan(
-            design,
-            load_claim(solved).kind,
-            load_moments(planned["moments"]),
-            solved.matrix("bound"),
-            bool(linear and linear.facts["aimed"]),
-            linear.matrix("bound") if linear and linear.has("bound") else None,
-        )
-    ]
+    bound = DenseBound(
+        experiment=design,
+        kind=load_claim(solved).kind,
+        aimed=bool(linear and linear.facts["aimed"]),
+        moments=load_moments(planned["moments"]),
+        matrix=solved.matrix("bound"),
+        linearised=linear.matrix("bound") if linear and linear.has("bound") else None,
+    )
+    return [Plan(bound)]

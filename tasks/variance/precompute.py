@@ -12,6 +12,15 @@ from optrial.variance.spec import VarianceSpec
 if TYPE_CHECKING:
     from optrial.variance.core.experiment import Moments
 
+_STORED_AS = {
+    "kept": "kept",
+    "probabilities": "chances",
+    "method": "method",
+    "simulation_error": "simulation_error",
+    "min_probability": "min_probability",
+}
+"""The fields of `Moments` other than its matrices, with the names under which they are stored."""
+
 
 @stage(
     "variance.precompute",
@@ -38,12 +47,11 @@ def precompute(
     design = load_experiment(experiment)
     design = with_model(design, load_model(model)) if model else design
     moments = find_moments(monitor, spec, design, seed)
-    small = ("kept", "chances", "method", "simulation_error", "min_probability")
     return Output(
-        objects={"moments": {name: getattr(moments, name) for name in small}},
+        objects={"moments": {key: getattr(moments, name) for name, key in _STORED_AS.items()}},
         matrices={"covariance": moments.covariance, "probabilities": moments.joint},
         tables={
-            "exposures": exposure_table(design.ids, moments.kept, moments.chances),
+            "exposures": exposure_table(design.ids, moments.kept, moments.probabilities),
             "unobservable": pd.DataFrame(
                 upper_pairs(moments.unobservable).T, columns=["row", "col"]
             ),
@@ -60,6 +68,9 @@ def precompute(
 def load_moments(artifact: Artifact) -> "Moments":
     from optrial.variance.core.experiment import Moments
 
+    stored = artifact.load("moments")
     return Moments(
-        artifact.matrix("covariance"), artifact.matrix("probabilities"), **artifact.load("moments")
+        covariance=artifact.matrix("covariance"),
+        joint=artifact.matrix("probabilities"),
+        **{name: stored[key] for name, key in _STORED_AS.items() if key in stored},
     )

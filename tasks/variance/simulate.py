@@ -27,12 +27,12 @@ def simulate(
     enrolled: Artifact | None = None,
     **planned: Artifact,
 ) -> Output:
-    from optrial.variance.steps import analyse
+    from optrial.variance.steps import planning
     from optrial.variance.steps.declare import analysed_units
 
     plan = load_plans(planned)
     rows = analysed_units(load_table(units), load_enrolment(enrolled))
-    table = analyse.simulate(monitor, spec, plan, rows, seed)
+    table = planning.simulate(monitor, spec, plan, rows, seed)
     return Output(
         facts={"result": {"simulation": table.to_dict("records")}},
         tables={"simulation": table},

@@ -11,7 +11,7 @@ from optrial.tasks.variance.precompute import load_moments
 from optrial.variance.spec import VarianceSpec
 
 if TYPE_CHECKING:
-    from optrial.variance.core.results import Claim
+    from optrial.variance.core.bounds.results import Claim
 
 
 @stage("variance.solve", keys=("bound", "objective", "sigma", "solver", "time_limit"), solves=True)
@@ -48,8 +48,8 @@ def solve(
 
 
 def load_claim(solved: Artifact) -> "Claim":
-    from optrial.variance.core.objective import Norm, Objective
-    from optrial.variance.core.results import Claim, Evidence
+    from optrial.variance.core.bounds.objective import Norm, Objective
+    from optrial.variance.core.bounds.results import Claim, DualCertificate
 
-    claim: Claim = solved.load("claim", Claim, Objective, Norm, Evidence)
+    claim: Claim = solved.load("claim", Claim, Objective, Norm, DualCertificate)
     return claim

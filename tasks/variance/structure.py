@@ -9,7 +9,7 @@ from optrial.tasks.variance.ingest import load_experiment
 from optrial.variance.spec import VarianceSpec
 
 if TYPE_CHECKING:
-    from optrial.variance.core.structured.structure import Structure
+    from optrial.variance.core.bounds.structured.structure import Structure
 
 
 @stage(
@@ -26,7 +26,7 @@ def structure(monitor: Monitor, *, spec: VarianceSpec, experiment: Artifact) -> 
 
 
 def load_structures(artifact: Artifact) -> "list[Structure]":
-    from optrial.variance.core.structured.structure import SparseBound, Structure
+    from optrial.variance.core.bounds.structured.structure import SparseBound, Structure
 
     found: list[Structure] = artifact.load("structures", Structure, SparseBound)
     return found
@@ -34,9 +34,9 @@ def load_structures(artifact: Artifact) -> "list[Structure]":
 
 @stage("variance.matrices", keys=("matrices",), recheck=True, reported=True)
 def matrices(monitor: Monitor, *, experiment: Artifact, structured: Artifact) -> Output:
-    from optrial.variance.core.structured.matrices import Written
+    from optrial.variance.core.bounds.structured.matrices import ExplicitMatrices
 
-    written = Written(load_experiment(experiment), load_structures(structured)[0])
+    written = ExplicitMatrices(load_experiment(experiment), load_structures(structured)[0])
     names = ("covariance", "probabilities", "bound")
     return Output(
         facts={"result": written.figures()},

@@ -20,14 +20,18 @@ def test(monitor: Monitor, /, *, experiment: Artifact, **solved: Artifact) -> Ou
 def _dense(monitor: Monitor, experiment: Artifact, /, **made: Artifact) -> Output:
     import pandas as pd
 
-    from optrial.variance.steps.judge import judge
+    from optrial.variance.steps.verify import verify_bound
 
     known = load_moments(made["moments"])
     verdict = load_verdict(made["judged"])
     bound = made["solved"].matrix("bound")
     claim = load_claim(made["solved"])
     return Output(
-        facts={"result": judge(monitor, load_experiment(experiment), known, bound, claim, verdict)},
+        facts={
+            "result": verify_bound(
+                monitor, load_experiment(experiment), known, bound, claim, verdict
+            )
+        },
         tables={
             "spectrum": pd.DataFrame({"eigenvalue": verdict.spectrum}),
             "exposures": made["moments"].table("exposures"),
@@ -39,13 +43,15 @@ def _structured(monitor: Monitor, experiment: Artifact, /, **made: Artifact) -> 
     import pandas as pd
 
     from optrial.variance.steps.describe import exposures_by_arm
-    from optrial.variance.steps.structured import judge_structures
+    from optrial.variance.steps.structured import verify_structures
 
     design = load_experiment(experiment)
     found = load_structures(made["structured"])
-    result = judge_structures(monitor, design, found, made["structured"].facts["kind"])
+    result = verify_structures(monitor, design, found, made["structured"].facts["kind"])
     output = Output(facts={"result": result}, tables={"spectrum": pd.DataFrame({"eigenvalue": []})})
     if design.interference or 2 * len(design.ids) <= limits.VARIANCE_OUTCOMES:
-        output.tables["exposures"] = exposures_by_arm(design, [(s.kept, s.chances) for s in found])
+        output.tables["exposures"] = exposures_by_arm(
+            design, [(s.kept, s.probabilities) for s in found]
+        )
         output.exports = ["exposures.parquet", "exposures.csv"]
     return output

@@ -7,7 +7,7 @@ from scipy import stats
 from support import gaussian, warned
 
 import optrial
-from optrial.variance.core.interval import table_covariance
+from optrial.variance.core.covariance import table_covariance
 
 MODEL = "x1 + x2 + x3"
 

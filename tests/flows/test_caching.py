@@ -105,9 +105,9 @@ def test_a_change_to_the_code_reruns_the_stages_that_can_reach_it(rerun, folder)
         done = cli("run", "study.yaml", "--json", env=os.environ | {"PYTHONPATH": "copy"})
         return computed(json.loads(done.stdout))
 
-    assert not after_adding("variance/core/bound/projection.py", "# a comment\n")
+    assert not after_adding("variance/core/bounds/dense/projection.py", "# a comment\n")
     assert after_adding("tables/workbook.py", "cell_text = str\n") == {"design.ingest.candidates"}
-    assert after_adding("variance/core/bound/projection.py", "CHANGED = 1\n") == {
+    assert after_adding("variance/core/bounds/dense/projection.py", "CHANGED = 1\n") == {
         "variance.solve",
         "variance.solve.admissibility",
         "variance.solve.linearised",

@@ -12,13 +12,13 @@ import optrial
 from optrial.errors import CheckError
 from optrial.runtime.monitor import Monitor
 from optrial.variance.check.recheck import recheck_bound
-from optrial.variance.core.bound import optimize
-from optrial.variance.core.bound.admissibility import decide_admissibility
-from optrial.variance.core.bound.classical import aronow_samii
-from optrial.variance.core.bound.solve import find_bound
+from optrial.variance.core.bounds.dense import optimize
+from optrial.variance.core.bounds.dense.admissibility import decide_admissibility
+from optrial.variance.core.bounds.dense.classical import aronow_samii
+from optrial.variance.core.bounds.dense.precision import design_dependence
+from optrial.variance.core.bounds.dense.solve import find_bound
+from optrial.variance.core.bounds.objective import Norm, Objective
 from optrial.variance.core.experiment import Moments
-from optrial.variance.core.interval.precision import design_dependence
-from optrial.variance.core.objective import Norm, Objective
 
 VOTERS = np.outer([1.0, -1, 1, -1], [1, -1, 1, -1])
 VOTERS_HIDDEN = (np.eye(4) + np.eye(4)[::-1]) == 0
@@ -119,7 +119,7 @@ def test_proximal_steps_stand_in_for_the_interior_point_method(seed):
 def test_a_bound_solved_in_groups_is_valid_admissible_and_honest_about_its_gap(seed):
     moments, (objective, cost) = random_moments(seed, share=0.12), OBJECTIVES["composite"]
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(optimize, "WHOLE", 2)
+        patch.setattr(optimize, "MOST_SOLVED_WHOLE", 2)
         patch.setattr(optimize, "_GROUP", 2)
         bound, claim = solved(moments, objective)
     assert claim.floor - 1e-6 <= reference(moments, cost) <= claim.value + 1e-6
@@ -199,7 +199,7 @@ def test_the_papers_value_of_the_dependence_norm():
     )
     plan = found._plans[0]
     assert design_dependence(
-        plan.experiment, plan.moments, found.matrix, np.random.default_rng(0)
+        plan.experiment, plan.bound.moments, found.matrix, np.random.default_rng(0)
     ) == (
         pytest.approx(2),
         True,

@@ -10,7 +10,7 @@ from standard import by_blocks, robust
 from support import cli, gaussian, warned
 
 import optrial
-from optrial.variance.core.interval import permutation
+from optrial.variance.core.inference import randomization_tests
 
 RNG = np.random.default_rng(0)
 TRIAL = gaussian(72, 3).assign(
@@ -167,8 +167,8 @@ def test_the_test_under_draws_counts_the_table_and_a_network_has_none():
 def test_the_normal_limit_agrees_with_sampling(monkeypatch, design):
     z, units = RNG.random(8000) < 0.3, pd.DataFrame({"block": np.arange(8000) % 7})
     y, found = RNG.random(8000) + units["block"] / 9 + 0.006 * z, []
-    for cells in (permutation._CELLS, 4 * 10**7):
-        monkeypatch.setattr(permutation, "_CELLS", cells)
+    for cells in (randomization_tests._CELLS, 4 * 10**7):
+        monkeypatch.setattr(randomization_tests, "_CELLS", cells)
         found.append(
             optrial.estimate_effect(
                 optrial.variance_bound(units, design, treatment=z), z, y

@@ -10,9 +10,9 @@ from standard import by_blocks, robust
 from support import gaussian, warned
 
 import optrial
+from optrial.exposure.mapping import indicators
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.covariance.probabilities import exact_joint
-from optrial.variance.core.exposure import indicators
 
 RNG = np.random.default_rng(0)
 X = gaussian(40, 3)

@@ -9,9 +9,9 @@ import pytest
 import optrial
 from optrial.runtime.monitor import Monitor
 from optrial.variance.check.recheck import recheck_bound, recheck_estimate, recheck_verdict
-from optrial.variance.core.bound.admissibility import decide_admissibility
-from optrial.variance.core.bound.solve import find_bound
-from optrial.variance.core.objective import Objective
+from optrial.variance.core.bounds.dense.admissibility import decide_admissibility
+from optrial.variance.core.bounds.dense.solve import find_bound
+from optrial.variance.core.bounds.objective import Objective
 from optrial.variance.estimators import ESTIMATORS
 from optrial.variance.steps import effects
 
@@ -22,7 +22,7 @@ Z, Y = np.arange(20) % 2 == 1, np.random.default_rng(1).normal(size=20)
 
 def solved(kind):
     plan = optrial.variance_bound(UNITS, PAIRS)._plans[0]
-    moments, objective = plan.moments, Objective(np.zeros((40, 0)), frobenius=1.0)
+    moments, objective = plan.bound.moments, Objective(np.zeros((40, 0)), frobenius=1.0)
     bound, claim = find_bound(moments, plan.experiment.ids, kind, objective, "auto", Monitor())
     hidden = moments.unobservable
     verdict = decide_admissibility(moments.covariance, bound, hidden, claim.hint, Monitor())
@@ -61,7 +61,9 @@ def test_a_wrong_estimate(estimator):
     )
     point, plan = optrial.estimate_effect(bound, Z, Y).estimate, bound._plans[0]
     with pytest.raises(optrial.CheckError, match="estimate is really"):
-        recheck_estimate(plan.experiment, plan.chances, Z, Y, point + 1e-5, np.ones(20, bool))
+        recheck_estimate(
+            plan.experiment, plan.bound.probabilities, Z, Y, point + 1e-5, np.ones(20, bool)
+        )
 
 
 def test_estimate_effect_rechecks_too(monkeypatch):

@@ -11,7 +11,8 @@ from support import cli, gaussian, warned, write_spec
 
 import optrial
 from optrial.variance.check.structure import recheck_structure
-from optrial.variance.core.interval.bounded import Bounded, DenseMatrices
+from optrial.variance.core.bounds.dense.bound import DenseMatrices
+from optrial.variance.core.standard_errors.from_bound import AssistedBoundVariance
 from optrial.variance.steps import form
 
 RNG = np.random.default_rng(0)
@@ -75,7 +76,9 @@ def test_a_sparse_bound_gives_the_interval_that_its_matrix_gives(always, estimat
     dense = DenseMatrices(np.arange(32), sparse.covariance, sparse.probabilities, sparse.matrix)
     with warned(maybe=["too small to fit them"]):
         found = optrial.estimate_effect(sparse, z, y)
-    expected = Bounded(everyone, dense, True)(everyone.trial(z), y.to_numpy(), lambda _: None)
+    expected = AssistedBoundVariance(everyone, dense, True)(
+        everyone.weighting(z), y.to_numpy(), lambda _: None
+    )
     assert (found.variance, found.df) == pytest.approx(tuple(expected))
 
 
@@ -101,12 +104,14 @@ def test_three_arms_on_a_network_have_the_enumerated_covariance():
     for arm, plan in enumerate(found._plans, 1):
         seen = np.hstack([table == arm, -1 * clean])
         expected = np.cov((seen / np.abs(seen).mean(axis=0)).T, ddof=0)
-        assert plan.structure.network.covariance.toarray() == pytest.approx(expected, abs=1e-10)
+        assert plan.bound.structure.network.covariance.toarray() == pytest.approx(
+            expected, abs=1e-10
+        )
 
 
 def test_a_spoilt_sparse_bound_fails_its_recheck(always):
     plan = optrial.variance_bound(UNITS, {"treated": 6}, **SPILLOVER)._plans[0]
-    found, bound = plan.structure, plan.structure.network
+    found, bound = plan.bound.structure, plan.bound.structure.network
     fewer = replace(bound, hidden=bound.hidden[:, 1:], residuals=bound.residuals[1:])
     for spoilt, message in (
         (replace(found, network=fewer), "never observed"),

@@ -8,7 +8,7 @@ from standard import robust
 from support import warned
 
 import optrial
-from optrial.variance.core.structured import table_pairs
+from optrial.variance.core.bounds.structured import table_pairs
 from optrial.variance.steps import form
 
 QUICK = {"draws": 400, "relaxations": [], "time_limit": 0.2}

@@ -6,20 +6,22 @@ import scipy.linalg
 from optrial import limits
 from optrial.errors import confirm
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints, unit_columns
-from optrial.variance.core.certificates import certify, removable_share
+from optrial.variance.core.bounds.certificates import certify, removable_share
+from optrial.variance.core.bounds.results import AdmissibilityTest, Claim
+from optrial.variance.core.bounds.validity import why_invalid
 from optrial.variance.core.experiment import Experiment, Moments
-from optrial.variance.core.results import Claim, Verdict
-from optrial.variance.core.validity import flaw
 from optrial.variance.estimators import Sample, rule_of, standardised
 
 
 def recheck_validity(covariance: Floats, bound: Floats, unobservable: Bools) -> list[str]:
-    reason = flaw(covariance, bound, unobservable, lambda k: f"index {k}")
+    reason = why_invalid(covariance, bound, unobservable, lambda k: f"index {k}")
     confirm(reason is None, f"the bound is not valid: {reason}")
     return ["zero on unobservable pairs", "at least the variance"]
 
 
-def recheck_bound(moments: Moments, bound: Floats, claim: Claim, verdict: Verdict) -> list[str]:
+def recheck_bound(
+    moments: Moments, bound: Floats, claim: Claim, verdict: AdmissibilityTest
+) -> list[str]:
     """Raise CheckError on any mismatch; otherwise list what was confirmed."""
     covariance = moments.covariance
     hidden = moments.unobservable
@@ -38,7 +40,7 @@ def recheck_bound(moments: Moments, bound: Floats, claim: Claim, verdict: Verdic
 
 
 def recheck_verdict(
-    covariance: Floats, bound: Floats, unobservable: Bools, verdict: Verdict
+    covariance: Floats, bound: Floats, unobservable: Bools, verdict: AdmissibilityTest
 ) -> list[str]:
     if verdict.admissible:
         share = removable_share(covariance, bound, unobservable, verdict.multipliers)
@@ -48,7 +50,9 @@ def recheck_verdict(
         return ["admissibility certificate"]
     if verdict.dominating is not None:
         recheck_validity(covariance, verdict.dominating, unobservable)
-        excess = flaw(bound, 2 * bound - verdict.dominating, unobservable, str, rounding=1e-9)
+        excess = why_invalid(
+            bound, 2 * bound - verdict.dominating, unobservable, str, rounding=1e-9
+        )
         confirm(excess is None, "the dominating bound is not below the given one")
         confirm(
             np.trace(verdict.dominating) < np.trace(bound), "the dominating bound is no smaller"
@@ -59,7 +63,7 @@ def recheck_verdict(
 
 def recheck_estimate(
     experiment: Experiment,
-    chances: Floats,
+    probabilities: Floats,
     treated: Arms,
     outcomes: Floats,
     point: float,
@@ -74,7 +78,7 @@ def recheck_estimate(
         arms = labels == 0, labels == 1
         first, second = (
             rule.textbook(Sample(arm, other, y, 1 / own[arm], x))
-            for arm, other, own in zip(arms, arms[::-1], chances[:, units], strict=True)
+            for arm, other, own in zip(arms, arms[::-1], probabilities[:, units], strict=True)
         )
         actual = first - second
     else:
@@ -87,7 +91,7 @@ def recheck_estimate(
 
 def recheck_within_blocks(
     experiment: Experiment,
-    chances: Floats,
+    probabilities: Floats,
     arms: Arms,
     outcomes: Floats,
     point: float,
@@ -120,7 +124,7 @@ def recheck_within_blocks(
     adjusted = outcomes[units] - x @ (inverse @ (rest[:, 1:].T @ rest[:, 0]))
     means = [
         np.average(adjusted[arm], weights=1 / own[units[arm]])
-        for arm, own in zip((first, ~first), chances, strict=True)
+        for arm, own in zip((first, ~first), probabilities, strict=True)
     ]
     actual = means[0] - means[1]
     margin = 1e-6 * (np.abs(outcomes[units]).max() + abs(point))
@@ -135,7 +139,7 @@ def _less_block_means(columns: Floats, blocks: Ints, weights: Floats) -> Floats:
 
 def recheck_coefficient(
     experiment: Experiment,
-    chances: Floats,
+    probabilities: Floats,
     arms: Arms,
     outcomes: Floats,
     point: float,
@@ -149,7 +153,7 @@ def recheck_coefficient(
     fits = []
     for exposure in (0, 1):
         own = present & (labels == exposure)
-        roots = chances[exposure, own] ** -0.5
+        roots = probabilities[exposure, own] ** -0.5
         fits.append(np.linalg.lstsq(scaled[own] * roots[:, None], outcomes[own] * roots)[0])
     actual = (fits[0] - fits[1])[term] / lengths[term]
     scale = np.abs(fits).max() / lengths[term]

@@ -3,27 +3,30 @@
 import numpy as np
 
 from optrial.errors import confirm
+from optrial.variance.core.bounds.structured.structure import SparseBound, Structure
 from optrial.variance.core.experiment import Experiment
-from optrial.variance.core.structured.structure import SparseBound, Structure
 
 _SAMPLED_CELLS = 300_000
 
 
 def recheck_structure(contrast: Experiment, found: Structure) -> list[str]:
-    _recheck_chances(contrast, found)
+    _recheck_probabilities(contrast, found)
     if found.network is not None:
         _recheck_network(found, found.network)
         return ["probabilities", "zero on unobservable pairs", "at least the variance", "objective"]
     if found.slack_trace is not None:
-        level = found.form == "blockwise" or np.abs(found.chances - 0.5).max() < 1e-9
-        confirm(level and found.slack_trace == found.chances.size, "the slack's trace is not least")
+        level = found.form == "blockwise" or np.abs(found.probabilities - 0.5).max() < 1e-9
+        confirm(
+            level and found.slack_trace == found.probabilities.size,
+            "the slack's trace is not least",
+        )
     return ["probabilities"]
 
 
-def _recheck_chances(contrast: Experiment, found: Structure) -> None:
+def _recheck_probabilities(contrast: Experiment, found: Structure) -> None:
     """Against some draws of the design itself. Only an error of twelve deviations is one."""
     confirm(
-        found.chances.min() > 0 and found.chances.sum(axis=0).max() < 1 + 1e-9,
+        found.probabilities.min() > 0 and found.probabilities.sum(axis=0).max() < 1 + 1e-9,
         "a probability is impossible",
     )
     if not (count := min(_SAMPLED_CELLS // len(contrast.ids), 400)):
@@ -34,9 +37,9 @@ def _recheck_chances(contrast: Experiment, found: Structure) -> None:
     deviation = np.sqrt(tied @ tied / count) / len(found.kept)
     if found.network is not None:
         deviation *= np.sqrt(found.network.covariance.nnz / len(found.kept))
-    for exposure, chances in enumerate(found.chances):
+    for exposure, probabilities in enumerate(found.probabilities):
         seen = np.mean(labels == exposure)
-        agrees = abs(seen - chances.mean()) <= 6 * deviation or found.form == "table"
+        agrees = abs(seen - probabilities.mean()) <= 6 * deviation or found.form == "table"
         confirm(
             agrees,
             f"exposure {exposure + 1} has a mean probability of {seen:.3g}",

@@ -9,6 +9,8 @@ from optrial.variance.core.waves import Waves
 _ROUNDED_VARIANCE = 0.3
 """A count that is rounded up or down at random has a variance of at most 1/4."""
 _SAMPLED_DRAWS = 200
+_MOST_BLOCKS = 500
+_MOST_CELLS = 50_000_000
 
 
 def blocks_of(design: Randomization, strata: Ints | None) -> Ints | None:
@@ -32,10 +34,10 @@ def _blocks_by_probability(design: Draws) -> Ints:
     """For a table from elsewhere: units of equal probability, if the table sets their counts."""
     probability = design.marginal(0)
     levels = np.unique(probability)
-    starts = levels[1:][np.diff(levels) > 2 * design.grain + 1e-9]
+    starts = levels[1:][np.diff(levels) > 2 * design.resolution + 1e-9]
     blocks = np.searchsorted(starts, probability, side="right")
     drawn = design.sample(np.random.default_rng(0), _SAMPLED_DRAWS)
-    share = per_cluster(design.together())
+    share = per_cluster(design.cluster_labels())
     counts = np.array([np.bincount(blocks, share * (draw == 0)) for draw in drawn])
     return blocks if counts.var(axis=0).max() <= _ROUNDED_VARIANCE else 0 * blocks
 
@@ -45,7 +47,9 @@ def per_cluster(clusters: Ints) -> Floats:
     return np.asarray(1 / np.bincount(clusters)[clusters])
 
 
-def comparable_blocks(blocks: Ints, design: Randomization, clusters: Ints, chances: Floats) -> Ints:
+def comparable_blocks(
+    blocks: Ints, design: Randomization, clusters: Ints, probabilities: Floats
+) -> Ints:
     """The blocks, with all those that may lack one of the two arms joined into one in each period.
 
     The design itself compares those with each other. `chances` is 2 × units.
@@ -53,7 +57,7 @@ def comparable_blocks(blocks: Ints, design: Randomization, clusters: Ints, chanc
     share = per_cluster(clusters)
 
     def may_lack_an_arm(groups: Ints) -> Bools:
-        fewest = np.min([np.bincount(groups, share * own) for own in chances], axis=0)
+        fewest = np.min([np.bincount(groups, share * own) for own in probabilities], axis=0)
         return np.asarray(fewest[groups] < 0.95)  # a table's probabilities are exact only to a draw
 
     period = periods_of(design)
@@ -70,3 +74,10 @@ def comparable_blocks(blocks: Ints, design: Randomization, clusters: Ints, chanc
 def periods_of(design: Randomization) -> Ints | None:
     """Each unit's period of constant allocation, if the arms are to be compared within those."""
     return design.period if isinstance(design, Waves) else None
+
+
+def fit_as_columns(blocks: Ints) -> bool:
+    """Whether these are few enough for each to have a column. If not, their levels stay in the
+    residuals, which leaves the interval valid but wider."""
+    count = int(blocks.max()) + 1
+    return count <= _MOST_BLOCKS and count * len(blocks) <= _MOST_CELLS

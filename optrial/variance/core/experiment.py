@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from optrial.exposure.mapping import Exposure, NeighbourExposure
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.variance.core.blocks import blocks_of
-from optrial.variance.core.exposure import Exposure, NeighbourExposure
 from optrial.variance.core.randomization import Randomization
 from optrial.variance.estimators import Estimator
 
@@ -34,7 +34,7 @@ class Experiment:
         if len(self.arms or ()) <= 2:
             return [self]
         assert self.arms and isinstance(self.exposure, NeighbourExposure)
-        arms = range(1, 2 if self.exposure.own_arms == (0, 0) else len(self.arms))
+        arms = range(1, 2 if self.exposure.required_arms == (0, 0) else len(self.arms))
         return [replace(self, exposure=replace(self.exposure, arm=arm)) for arm in arms]
 
     @property
@@ -44,7 +44,7 @@ class Experiment:
 
     @cached_property
     def clusters(self) -> Ints:
-        return self.randomization.together()
+        return self.randomization.cluster_labels()
 
     @cached_property
     def blocks(self) -> Ints | None:
@@ -52,7 +52,7 @@ class Experiment:
         return blocks_of(self.randomization, self.strata)
 
     @property
-    def assisting(self) -> Floats:
+    def variance_covariates(self) -> Floats:
         """The covariates of the assisted variance estimate."""
         if self.balanced is None:
             return self.covariates
@@ -69,7 +69,7 @@ class Moments:
     covariance: Floats
     joint: Floats
     kept: Ints
-    chances: Floats
+    probabilities: Floats
     """exposures × units: the probabilities that the estimator's weights use."""
     method: str
     simulation_error: float = 0.0
@@ -86,18 +86,18 @@ class Moments:
         return hidden
 
 
-def all_chances(kept: Ints, chances: Floats, units: int) -> Floats:
+def padded_probabilities(kept: Ints, probabilities: Floats, units: int) -> Floats:
     """Over all the units, with 0 for those that were not kept."""
-    whole = np.zeros((len(chances), units))
-    whole[:, kept] = chances
+    whole = np.zeros((len(probabilities), units))
+    whole[:, kept] = probabilities
     return whole
 
 
 def horvitz_thompson_covariance(joint: Floats) -> Floats:
     """For two exposures. It is also that of the other estimators' linearisations, on residuals."""
-    chances = np.diag(joint)
+    probabilities = np.diag(joint)
     units = len(joint) // 2
-    covariance = np.outer(chances, chances)
+    covariance = np.outer(probabilities, probabilities)
     np.divide(joint, covariance, out=covariance)
     covariance -= 1
     covariance[:units, units:] *= -1

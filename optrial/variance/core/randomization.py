@@ -18,14 +18,14 @@ Support = tuple[Bools, Floats]
 
 class Randomization:
     @property
-    def grain(self) -> float:
+    def resolution(self) -> float:
         """How far apart probabilities must be that are meant to be equal, as in a finite table."""
         return 0.0
 
     @property
     def assignments(self) -> float:
         """In effect, how many different ones there are. Many may count as infinitely many."""
-        support = self.support(10_000) if len(self.together()) <= 2000 else None
+        support = self.support(10_000) if len(self.cluster_labels()) <= 2000 else None
         return np.inf if support is None else effective_draws(*support)
 
     def sample(self, rng: np.random.Generator, count: int) -> Bools:
@@ -44,7 +44,7 @@ class Randomization:
         """Pr(z_i = first and z_j = second) in closed form, with impossible pairs exactly 0."""
         return None
 
-    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
+    def why_impossible(self, treated: Bools, ids: Sequence[str]) -> str | None:
         """Why this assignment cannot have been drawn, if it cannot."""
         return None
 
@@ -55,7 +55,7 @@ class Randomization:
         """
         return None
 
-    def together(self) -> Ints:
+    def cluster_labels(self) -> Ints:
         """A label for each unit, shared by those that always get the same treatment."""
         return identical_columns(self.sample(np.random.default_rng(0), 2000))
 
@@ -73,7 +73,7 @@ def identical_columns(table: Bools) -> Ints:
 class _ByCluster(Randomization):
     cluster: Ints
 
-    def together(self) -> Ints:
+    def cluster_labels(self) -> Ints:
         return self.cluster
 
     def _known_clusters(self, arms: Floats) -> Floats:
@@ -128,12 +128,14 @@ class Bernoulli(_ByCluster):
         return (self.probability if arm else 1 - self.probability)[self.cluster]
 
     def joint(self, first: int, second: int) -> Floats:
-        chances = (1 - self.probability, self.probability)
+        probabilities = (1 - self.probability, self.probability)
         return self._expand(
-            np.outer(chances[first], chances[second]), chances[first], first == second
+            np.outer(probabilities[first], probabilities[second]),
+            probabilities[first],
+            first == second,
         )
 
-    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
+    def why_impossible(self, treated: Bools, ids: Sequence[str]) -> str | None:
         barred = np.flatnonzero(self.probability[self.cluster] == ~treated)
         if len(barred):
             return f"unit {ids[barred[0]]} had probability 0 of the treatment it got"
@@ -187,15 +189,15 @@ class Complete(_ByCluster):
         for block, size in enumerate(self.sizes.tolist()):
             members = np.flatnonzero(self.block == block)
             choices = [
-                (list(chosen), chance / math.comb(size, count))
-                for count, chance in self._options(block)
+                (list(chosen), probability / math.comb(size, count))
+                for count, probability in self._options(block)
                 for chosen in itertools.combinations(members, count)
             ]
             own = np.zeros((len(choices), len(self.block)), dtype=bool)
             for row, (chosen, _) in enumerate(choices):
                 own[row, chosen] = True
             table = (table[:, None] | own).reshape(-1, len(self.block))
-            weights = np.outer(weights, [chance for _, chance in choices]).ravel()
+            weights = np.outer(weights, [probability for _, probability in choices]).ravel()
         return table[:, self.cluster], weights
 
     def joint(self, first: int, second: int) -> Floats:
@@ -205,10 +207,10 @@ class Complete(_ByCluster):
         )
         within = np.zeros(len(self.sizes))
         for block, size in enumerate(self.sizes.tolist()):
-            for count, chance in self._options(block):
+            for count, probability in self._options(block):
                 arms = (size - count, count)
                 ways = arms[first] * (arms[second] - (first == second))
-                within[block] += chance * ways / max(size * (size - 1), 1)
+                within[block] += probability * ways / max(size * (size - 1), 1)
         together = self.block[:, None] == self.block
         pairs = np.where(together, within[self.block], np.outer(shares[first], shares[second]))
         return self._expand(pairs, shares[first], first == second)
@@ -225,7 +227,7 @@ class Complete(_ByCluster):
                 known[unknown] = np.arange(len(unknown)) < left
         return self._spread(known, arms)
 
-    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
+    def why_impossible(self, treated: Bools, ids: Sequence[str]) -> str | None:
         if split := self._split_cluster(treated, ids):
             return split
         counts = np.bincount(self.block, self._per_cluster(treated))
@@ -245,7 +247,7 @@ class Draws(Randomization):
     weights: Floats
 
     @property
-    def grain(self) -> float:
+    def resolution(self) -> float:
         return float(self.weights.max())
 
     @property
@@ -265,7 +267,7 @@ class Draws(Randomization):
             total += self.weights[start : start + 100] @ (self.table[start : start + 100] == arm)
         return total
 
-    def together(self) -> Ints:
+    def cluster_labels(self) -> Ints:
         return identical_columns(self.support(0)[0])
 
     def completed(self, arms: Floats, strictly: bool) -> Bools | None:
@@ -273,7 +275,7 @@ class Draws(Randomization):
         fitting = self.table[(self.weights > 0) & (self.table[:, known] == arms[known]).all(axis=1)]
         return fitting[0] if len(fitting) and (fitting == fitting[0]).all() else None
 
-    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
+    def why_impossible(self, treated: Bools, ids: Sequence[str]) -> str | None:
         differences = (self.table[self.weights > 0] != treated).sum(axis=1)
         if differences.min() == 0:
             return None

@@ -44,7 +44,7 @@ class SeveralArms(Complete):
     def completed(self, arms: Floats, strictly: bool) -> None:
         return None
 
-    def obstacle(self, treated: Arms, ids: Sequence[str]) -> str | None:
+    def why_impossible(self, treated: Arms, ids: Sequence[str]) -> str | None:
         own = np.zeros(len(self.block), dtype=np.int64)
         own[self.cluster] = treated
         if len(odd := np.flatnonzero(own[self.cluster] != treated)):

@@ -13,16 +13,18 @@ from functools import cached_property
 import numpy as np
 
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints
+from optrial.stored_names import stored_as
 from optrial.variance.core.randomization import Draws, Randomization, Support
 
 
+@stored_as(preassigned="settled")
 @dataclass(frozen=True)
 class Waves(Randomization):
     """Unit i is in `tables[wave[i]]`. Where `wave` is −1 it always gets `settled[i]`."""
 
     wave: Ints
     tables: list[Arms]
-    settled: Arms
+    preassigned: Arms
     periods: Ints | None = None
     """Each wave's period of constant allocation, if the arms are to be compared within those."""
 
@@ -51,7 +53,7 @@ class Waves(Randomization):
         ]
 
     @property
-    def grain(self) -> float:
+    def resolution(self) -> float:
         return 1 / min(map(len, self.tables))
 
     @property
@@ -59,19 +61,19 @@ class Waves(Randomization):
         return math.prod(min(draws.assignments, 1e6) for _, draws in self.parts)
 
     def marginal(self, arm: int) -> Floats:
-        chances: Floats = np.equal(self.settled, arm).astype(float)
+        probabilities: Floats = np.equal(self.preassigned, arm).astype(float)
         for units, draws in self.parts:
-            chances[units] = draws.marginal(arm)
-        return chances
+            probabilities[units] = draws.marginal(arm)
+        return probabilities
 
-    def together(self) -> Ints:
+    def cluster_labels(self) -> Ints:
         labels = np.zeros(len(self.wave), dtype=np.int64)
         for units, draws in self.parts:
-            labels[units] = labels.max() + 1 + draws.together()
+            labels[units] = labels.max() + 1 + draws.cluster_labels()
         return np.unique(labels, return_inverse=True)[1]
 
     def sample(self, rng: np.random.Generator, count: int) -> Bools:
-        table = np.tile(self.settled, (count, 1))
+        table = np.tile(self.preassigned, (count, 1))
         for units, draws in self.parts:
             table[:, units] = draws.sample(rng, count)
         return table
@@ -80,7 +82,7 @@ class Waves(Randomization):
         sizes = [len(draws.table) for _, draws in self.parts]
         if math.prod(sizes) > max(most, *sizes):
             return None
-        table = self.settled[None]
+        table = self.preassigned[None]
         weights = np.ones(1)
         for units, draws in self.parts:
             table = np.repeat(table, len(draws.table), axis=0)
@@ -95,10 +97,10 @@ class Waves(Randomization):
             joint[np.ix_(units, units)] = weighted @ (draws.table == second)
         return joint
 
-    def obstacle(self, treated: Bools, ids: Sequence[str]) -> str | None:
-        if len(moved := np.flatnonzero((self.wave < 0) & (treated != self.settled))):
+    def why_impossible(self, treated: Bools, ids: Sequence[str]) -> str | None:
+        if len(moved := np.flatnonzero((self.wave < 0) & (treated != self.preassigned))):
             return f"unit {ids[moved[0]]} had probability 0 of the treatment it got"
         for units, draws in self.parts:
-            if reason := draws.obstacle(treated[units], ids):
+            if reason := draws.why_impossible(treated[units], ids):
                 return f"in the wave of unit {ids[units[0]]}, {reason}"
         return None

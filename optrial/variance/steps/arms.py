@@ -81,7 +81,7 @@ def joined_rows(
 
 
 @dataclass(frozen=True)
-class Received:
+class TreatmentColumn:
     """Where the treatment is written, for a design that takes its arms or counts from it."""
 
     column: str

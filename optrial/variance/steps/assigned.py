@@ -13,7 +13,7 @@ from optrial.variance.core.waves import Waves
 
 
 @dataclass(frozen=True)
-class Drawn:
+class AssignedDraws:
     ids: Sequence[str]
     arms: list[str] | None
     draws: Arms | WaveDraws

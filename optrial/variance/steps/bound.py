@@ -8,16 +8,17 @@ import numpy as np
 from optrial.numerics.linalg import Bools, Floats, orthonormal_basis
 from optrial.runtime.monitor import Monitor, stream
 from optrial.variance.check.recheck import recheck_validity
-from optrial.variance.core.bound.admissibility import decide_admissibility
-from optrial.variance.core.bound.solve import find_bound
+from optrial.variance.core.bounds.dense.admissibility import decide_admissibility
+from optrial.variance.core.bounds.dense.bound import residual_covariance
+from optrial.variance.core.bounds.dense.solve import find_bound
+from optrial.variance.core.bounds.results import AdmissibilityTest, Claim
 from optrial.variance.core.covariance.moments import compute_moments, with_threshold
-from optrial.variance.core.covariance.reach import MomentSettings
+from optrial.variance.core.covariance.positivity import MomentSettings
 from optrial.variance.core.experiment import Experiment, Moments
-from optrial.variance.core.interval.plan import linearisation, route_of
-from optrial.variance.core.results import Claim, Verdict
+from optrial.variance.core.standard_errors.choice import interval_basis
 from optrial.variance.estimators import rule_of
 from optrial.variance.spec import VarianceSpec
-from optrial.variance.steps.declare import Model
+from optrial.variance.steps.declare import UnitColumns
 from optrial.variance.steps.objective import build_objective
 
 
@@ -35,12 +36,12 @@ def choose_bound(
     spec: VarianceSpec,
     moments: Moments,
     ids: Sequence[str],
-    model: Model,
+    model: UnitColumns,
     given: Floats | None,
     target: Floats | None,
 ) -> tuple[Floats, Claim]:
     """`ids` name the kept units. `given` is a user's own bound."""
-    exposures = len(moments.chances)
+    exposures = len(moments.probabilities)
     aim = build_objective(spec, model.covariates, moments.kept, exposures, model.guesses, target)
     monitor.restart(spec.time_limit)
     return find_bound(moments, ids, spec.bound, aim, spec.solver, monitor, model.weights, given)
@@ -51,14 +52,14 @@ def linearised_bound(
     spec: VarianceSpec,
     experiment: Experiment,
     moments: Moments,
-    model: Model,
+    model: UnitColumns,
     target: Floats | None,
     aimed: bool,
 ) -> Floats | None:
     """The bound for the interval, if it needs another than the estimator's own."""
-    if spec.bound == "file" or route_of(experiment, spec.bound, aimed) != "bound":
+    if spec.bound == "file" or interval_basis(experiment, spec.bound, aimed=aimed) != "bound":
         return None
-    if (covariance := linearisation(experiment, moments)) is None:
+    if (covariance := residual_covariance(experiment, moments)) is None:
         return None
     aim = build_objective(spec, model.covariates, moments.kept, 2, model.guesses, target)
     rule = rule_of(experiment.estimator)
@@ -75,13 +76,13 @@ def linearised_bound(
     return bound
 
 
-def decide(
+def assess_admissibility(
     monitor: Monitor,
     covariance: Floats,
     bound: Floats,
     unobservable: Bools,
     hint: Floats | None,
     time_limit: float,
-) -> Verdict:
+) -> AdmissibilityTest:
     monitor.restart(time_limit)
     return decide_admissibility(covariance, bound, unobservable, hint, monitor)

@@ -8,6 +8,8 @@ import numpy as np
 
 from optrial import limits
 from optrial.errors import InputError, listing
+from optrial.exposure.contrast import contrast_exposure
+from optrial.exposure.mapping import Exposure
 from optrial.formulas.covariates import covariate_matrix
 from optrial.formulas.model_matrix import Levels
 from optrial.formulas.rows import picked_rows
@@ -16,13 +18,11 @@ from optrial.tables.edges import ENDS
 from optrial.tables.table import Table, Warn, as_text, label_key
 from optrial.tables.units import Enrolment, RowNumbers, id_column, id_index, warn_of_row_numbers
 from optrial.variance.core.experiment import Experiment
-from optrial.variance.core.exposure import Exposure
 from optrial.variance.core.randomization import Randomization
 from optrial.variance.spec import VarianceSpec, as_observed, group_columns
-from optrial.variance.steps.arms import Received, control_first, names_in
-from optrial.variance.steps.assigned import Drawn
+from optrial.variance.steps.arms import TreatmentColumn, control_first, names_in
+from optrial.variance.steps.assigned import AssignedDraws
 from optrial.variance.steps.experiment import (
-    contrast_exposure,
     declared_randomization,
     listed_draws,
 )
@@ -30,7 +30,7 @@ from optrial.variance.steps.objective import bound_weights, guessed_outcomes
 from optrial.variance.wording import not_randomized
 
 
-class Model(NamedTuple):
+class UnitColumns(NamedTuple):
     """What comes from the units' columns. Each is stored under its name."""
 
     covariates: Floats
@@ -73,10 +73,10 @@ def declare(
     units: Table,
     enrolment: Enrolment | None,
     edges: Table | None,
-    design: Table | Drawn | Randomization | None,
+    design: Table | AssignedDraws | Randomization | None,
     warn: Warn,
     exposure: Exposure | None = None,
-    received: Received | None = None,
+    received: TreatmentColumn | None = None,
 ) -> tuple[Experiment, str | None]:
     """The experiment, as yet without covariates, and the column that names its units.
 
@@ -103,7 +103,7 @@ def declare(
         )
         received = replace(received, outcomes=own)
     arms = _arm_names(spec, units, design, received, warn)
-    if isinstance(design, Drawn):
+    if isinstance(design, AssignedDraws):
         design = design.randomization(ids, arms)
     elif isinstance(design, Table):
         design = listed_draws(design, ids, arms, warn)
@@ -118,16 +118,18 @@ def declare(
         design = declared_randomization(spec.randomization, units, observed, warn)
     elif design is None:
         raise InputError(not_randomized())
-    exposure = exposure or contrast_exposure(spec, units, ids, edges, warn)
+    exposure = exposure or contrast_exposure(
+        spec.contrast, units, ids, edges, directed=spec.directed, part="variance", warn=warn
+    )
     return Experiment(
         ids, design, exposure, spec.estimator, np.ones((len(ids), 1)), None, arms
     ), id_name
 
 
 def _arm_names(
-    spec: VarianceSpec, units: Table, design: object, received: Received | None, warn: Warn
+    spec: VarianceSpec, units: Table, design: object, received: TreatmentColumn | None, warn: Warn
 ) -> list[str] | None:
-    if isinstance(design, Drawn) and design.arms:
+    if isinstance(design, AssignedDraws) and design.arms:
         return control_first(design.arms, spec.control)
     if isinstance(design, Table) and design.lookup("arm") and spec.control is not None:
         listed = names_in([design], "arm", "variance.randomization.file", warn)
@@ -149,10 +151,10 @@ def _arm_names(
 
 def prepare_model(
     spec: VarianceSpec, units: Table, enrolment: Enrolment | None, warn: Warn
-) -> Model:
+) -> UnitColumns:
     units = analysed_units(units, enrolment)
     matrix = covariate_matrix(spec.model, units, "variance.model", spec.missing, warn)[0]
-    return Model(
+    return UnitColumns(
         covariates=matrix.values,
         balanced=enrolment.balanced if enrolment else None,
         guesses=guessed_outcomes(spec, units, warn),
@@ -162,7 +164,7 @@ def prepare_model(
     )
 
 
-def with_model(experiment: Experiment, model: Model) -> Experiment:
+def with_model(experiment: Experiment, model: UnitColumns) -> Experiment:
     return replace(
         experiment, covariates=model.covariates, balanced=model.balanced, strata=model.strata
     )

@@ -9,10 +9,10 @@ import pandas as pd
 
 from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
+from optrial.variance.core.bounds.results import AdmissibilityTest, Claim
 from optrial.variance.core.experiment import Experiment, Moments
-from optrial.variance.core.interval.estimate import Estimate
-from optrial.variance.core.interval.rehearsal import Performance
-from optrial.variance.core.results import Claim, Verdict
+from optrial.variance.core.inference.estimate import Estimate
+from optrial.variance.core.inference.simulation import SimulationResult
 
 
 def bound_result(
@@ -20,7 +20,7 @@ def bound_result(
     moments: Moments,
     bound: Floats,
     claim: Claim,
-    verdict: Verdict,
+    verdict: AdmissibilityTest,
     monitor: Monitor,
 ) -> dict[str, Any]:
     if verdict.admissible is None:
@@ -55,9 +55,9 @@ def bound_result(
     }
 
 
-def exposure_table(ids: Sequence[str], kept: Ints, chances: Floats) -> pd.DataFrame:
+def exposure_table(ids: Sequence[str], kept: Ints, probabilities: Floats) -> pd.DataFrame:
     """Each unit's index in the matrices, and its probability of each exposure."""
-    columns = {f"exposure_{k + 1}": row for k, row in enumerate(chances)}
+    columns = {f"exposure_{k + 1}": row for k, row in enumerate(probabilities)}
     return pd.DataFrame(
         {"index": np.arange(len(kept)), "id": [ids[u] for u in kept.tolist()], **columns}
     )
@@ -92,5 +92,5 @@ def estimate_result(found: Estimate, level: float) -> dict[str, Any]:
     }
 
 
-def rehearsal_table(rows: list[Performance]) -> pd.DataFrame:
+def simulation_table(rows: list[SimulationResult]) -> pd.DataFrame:
     return pd.DataFrame([asdict(row) for row in rows])

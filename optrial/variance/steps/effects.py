@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from optrial.errors import InputError
+from optrial.exposure.mapping import NeighbourExposure
 from optrial.formulas.model_matrix import Levels
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints, one_blas_thread
 from optrial.runtime.monitor import Monitor, stream
@@ -18,42 +19,50 @@ from optrial.variance.check.recheck import (
     recheck_estimate,
     recheck_within_blocks,
 )
-from optrial.variance.core.exposure import NeighbourExposure
-from optrial.variance.core.interval.attrition import account_for, by_arm
-from optrial.variance.core.interval.comparison import Comparison
-from optrial.variance.core.interval.estimate import Estimate, estimate, require_possible
-from optrial.variance.core.interval.permutation import Test, randomization_test
-from optrial.variance.core.interval.plan import Plan
-from optrial.variance.core.interval.student import Interval
-from optrial.variance.core.interval.within_blocks import WithinBlocks, within_blocks
+from optrial.variance.core.estimands.estimand import Estimand
+from optrial.variance.core.estimands.linear_estimator import LinearEstimator
+from optrial.variance.core.estimands.measures import MEASURES, EffectCoefficient
+from optrial.variance.core.estimands.within_blocks import WithinBlocks, within_blocks
+from optrial.variance.core.inference.attrition import by_arm, report_attrition
+from optrial.variance.core.inference.estimate import Estimate, estimate, require_possible
+from optrial.variance.core.inference.intervals import Interval
+from optrial.variance.core.inference.randomization_tests import (
+    RandomizationTest,
+    randomization_test,
+)
 from optrial.variance.core.randomization import Draws
+from optrial.variance.core.standard_errors.choice import Plan
+from optrial.variance.steps.data_checks import warn_of_missing_levels
 from optrial.variance.steps.describe import estimate_result
-from optrial.variance.steps.doubts import doubt_levels
-from optrial.variance.steps.questions import Questions, with_estimable_indicators
+from optrial.variance.steps.heterogeneity import Heterogeneity, with_estimable_indicators
 
-SMALL = 2000
+SINGLE_THREAD_UNITS = 2000
 """Up to this many units, more threads only slow the products down."""
 
 
-class Settings(NamedTuple):
+class AnalysisSettings(NamedTuple):
     variance_estimator: str
     missing_outcomes: str
     level: float
 
 
-class Row(NamedTuple):
+class EffectRow(NamedTuple):
+    """One row of the table of effects: what was asked, and what was found."""
+
     names: dict[str, str]
-    comparison: Comparison
+    """The cells that say which outcome, arms, subgroup and estimand it is."""
+    estimand: Estimand
+    estimator: LinearEstimator
     outcomes: Floats
-    found: Estimate | None
+    found: Estimate | None = None
     units: int = 0
-    """How many were compared."""
+    """How many units were compared."""
 
 
 @dataclass(frozen=True)
 class Effects:
     arms: Arms
-    rows: list[Row] = field(default_factory=list)
+    rows: list[EffectRow] = field(default_factory=list)
     result: dict[str, Any] = field(default_factory=dict)
     """The first row's figures, for result.json."""
 
@@ -74,11 +83,11 @@ class Effects:
             table["randomization_test"] = pd.array([test.method or "" for test in tests], "str")
         return table.assign(units=[row.units for row in self.rows])
 
-    def _test(self, row: Row, seed: int) -> Test:
+    def _test(self, row: EffectRow, seed: int) -> RandomizationTest:
         if row.found is None:
-            return Test()
+            return RandomizationTest()
         rng = stream(seed, "test")
-        return randomization_test(replace(row.comparison), self.arms, row.outcomes, rng)
+        return randomization_test(replace(row.estimator), self.arms, row.outcomes, rng)
 
 
 def holm(p_values: Floats) -> Floats:
@@ -94,8 +103,8 @@ def analyse(
     plans: Sequence[Plan],
     arms: Arms,
     outcomes: dict[str, Floats],
-    questions: Questions,
-    settings: Settings,
+    heterogeneity: Heterogeneity,
+    settings: AnalysisSettings,
     levels: Sequence[Levels],
 ) -> Effects:
     """`plans` has one for each arm but the control. Missing outcomes are NaN. `levels` are those
@@ -103,34 +112,31 @@ def analyse(
     experiment = plans[0].experiment
     effects = Effects(arms)
     require_possible(experiment, arms)
-    blind = plans[0].route == "bound" and experiment.assisting.shape[1] == 1
+    blind = plans[0].basis == "bound" and experiment.variance_covariates.shape[1] == 1
     if blind and isinstance(experiment.randomization, Draws):
         monitor.warn(
             "If the draws balance covariates, name them in `model`. Otherwise the interval misses"
             " the true effect more often than its level says."
         )
     apart = ["outcome"] * (len(outcomes) > 1) + ["arm"] * (len(plans) > 1)
-    with one_blas_thread(len(arms) <= SMALL):
+    with one_blas_thread(len(arms) <= SINGLE_THREAD_UNITS):
         for name, given in outcomes.items():
             # Nobody can supply an erased person's outcome, so it needs no setting.
             drop = settings.missing_outcomes == "drop" or _only_erased(experiment.ids, given)
             missing = _missing(plans, arms, given, drop)
             if missing.any():
                 what = "outcomes" if len(outcomes) == 1 else f"values of `{name}`"
-                account_for(plans, arms, missing, what, drop, monitor)
+                report_attrition(plans, arms, missing, what, drop, monitor)
             values = np.nan_to_num(given)
             for plan in plans:
-                sides = _sides(plan, arms, missing) if levels or questions.terms else {}
-                _doubt_levels(plan, levels, questions, sides, monitor.warn)
-                estimable = with_estimable_indicators(questions, list(sides.values()), monitor.warn)
-                for group, term, comparison in _comparisons(plan, missing, estimable):
-                    names = {
-                        "outcome": name,
-                        **_compared(plan),
-                        "group": group,
-                        "term": term,
-                    }
-                    asked = Row(names, comparison, values, None)
+                sides = _sides(plan, arms, missing) if levels or heterogeneity.terms else {}
+                _check_levels(plan, levels, heterogeneity, sides, monitor.warn)
+                estimable = with_estimable_indicators(
+                    heterogeneity, list(sides.values()), monitor.warn
+                )
+                for group, estimand, estimator in _requested(plan, missing, estimable):
+                    names = {"outcome": name, **_compared(plan), "group": group, "term": ""}
+                    asked = EffectRow(names | estimand.labels, estimand, estimator, values)
                     effects.rows.append(_estimated(monitor, plan, asked, arms, settings, apart))
             if not effects.result:
                 first = effects.rows[0]
@@ -147,7 +153,8 @@ def analyse(
                     variance_estimator=settings.variance_estimator,
                 )
     effects.result["lone_arm"] = any(
-        row.found and row.found.lone and not row.comparison.special for row in effects.rows
+        row.found and row.found.singleton_arm and not row.estimator.subgroup_or_coefficient
+        for row in effects.rows
     )
     if len(effects.rows) > 1 or experiment.arms:
         shown = effects.table(None).drop(columns=["df", "units"]).astype(object)
@@ -161,8 +168,8 @@ def _compared(plan: Plan) -> dict[str, str]:
     exposure = plan.experiment.exposure
     names = experiment.arms or ["0", "1"]
     sides = ["exposure 1", "exposure 2"]
-    if isinstance(exposure, NeighbourExposure) and exposure.own_arms:
-        arms = [names[z * exposure.arm] for z in exposure.own_arms]
+    if isinstance(exposure, NeighbourExposure) and exposure.required_arms:
+        arms = [names[z * exposure.arm] for z in exposure.required_arms]
         sides = arms if arms[0] != arms[1] else [f"{arms[0]}, {side}" for side in sides]
     return dict(zip(("arm", "versus"), sides, strict=True))
 
@@ -180,8 +187,12 @@ def _sides(plan: Plan, arms: Arms, missing: Bools) -> dict[str, Bools]:
     return {name: counted & (labels == exposure) for exposure, name in enumerate(names)}
 
 
-def _doubt_levels(
-    plan: Plan, levels: Sequence[Levels], questions: Questions, sides: dict[str, Bools], warn: Warn
+def _check_levels(
+    plan: Plan,
+    levels: Sequence[Levels],
+    heterogeneity: Heterogeneity,
+    sides: dict[str, Bools],
+    warn: Warn,
 ) -> None:
     if plan.everyone.fits in ("slopes", "common slopes"):
         # Blocks that attrition leaves without an arm are left out, with a warning of their own.
@@ -191,9 +202,9 @@ def _doubt_levels(
             " difference, so the estimate relies on `model` being right. Merge the category with"
             " another, or leave it out with `where`."
         )
-        doubt_levels(others, sides, consequence, warn)
+        warn_of_missing_levels(others, sides, consequence, warn)
     consequence = "So `effect_model` cannot be fitted. Merge the category with another."
-    doubt_levels(questions.levels, sides, consequence, warn)
+    warn_of_missing_levels(heterogeneity.levels, sides, consequence, warn)
 
 
 def _are_blocks(factor: Levels, blocks: Ints | None) -> bool:
@@ -211,49 +222,71 @@ def _missing(plans: Sequence[Plan], arms: Arms, outcomes: Floats, drop: bool) ->
     needed, counted = np.zeros((2, len(arms)), dtype=bool)
     for plan in plans if (absent := np.isnan(outcomes)).any() else ():
         exposed = plan.experiment.exposure(arms[None])[0] >= 0
-        needed |= plan.everyone.present & (exposed | (plan.route == "draws"))
+        needed |= plan.everyone.present & (exposed | (plan.basis == "draws"))
         counted |= plan.everyone.present
     return np.asarray(absent & (counted if drop and (needed & absent).any() else needed))
 
 
-def _comparisons(
-    plan: Plan, missing: Bools, questions: Questions
-) -> Iterator[tuple[str, str, Comparison]]:
+def _requested(
+    plan: Plan, missing: Bools, heterogeneity: Heterogeneity
+) -> Iterator[tuple[str, Estimand, LinearEstimator]]:
+    """Each estimand for one outcome and arm, with its subgroup's name and its estimator."""
     whole = plan.everyone
     whole = replace(whole, present=whole.present & ~missing) if missing.any() else whole
-    yield "", "", whole
-    for codes, names in zip(questions.groups, questions.group_names, strict=True):
-        for code, name in enumerate(names):
-            yield name, "", replace(whole, present=whole.present & (codes == code), subgroup=True)
-    for place, term in enumerate(questions.terms):
-        yield "", term, replace(whole, model=questions.model, term=place)
+    for measure in MEASURES:
+        yield "", measure, measure.estimator(whole)
+        for codes, names in zip(heterogeneity.groups, heterogeneity.group_names, strict=True):
+            for code, name in enumerate(names):
+                members = replace(whole, present=whole.present & (codes == code), subgroup=True)
+                yield name, measure, measure.estimator(members)
+    if heterogeneity.model is not None:
+        for place, term in enumerate(heterogeneity.terms):
+            coefficient = EffectCoefficient(heterogeneity.model, place, term)
+            yield "", coefficient, coefficient.estimator(whole)
 
 
 def _estimated(
-    monitor: Monitor, plan: Plan, row: Row, arms: Arms, settings: Settings, apart: list[str]
-) -> Row:
-    """`apart` are the names that tell this row from others, for its warnings."""
-    names, comparison, outcomes, *_ = row
-    own = Monitor()
-    assisted = settings.variance_estimator == "assisted"
+    monitor: Monitor,
+    plan: Plan,
+    row: EffectRow,
+    arms: Arms,
+    settings: AnalysisSettings,
+    apart: list[str],
+) -> EffectRow:
+    """The row with its rechecked estimate. Its warnings start with its names under `apart`."""
+    names = row.names
+    collected = Monitor()
     # A coefficient leaves out the same units as the mean effect, whose row names them.
-    comparison = within_blocks(comparison, arms, Monitor().warn if names["term"] else own.warn)
-    found = estimate(plan, comparison, arms, outcomes, assisted, settings.level, own)
-    given = plan.experiment, comparison.chances, arms, outcomes
-    if found is None:
-        own.warn("An arm has too few different units for an estimate, so its row is empty.")
-    elif comparison.model is None and isinstance(comparison, WithinBlocks):
-        weights = comparison.represents
-        recheck_within_blocks(*given, found.interval.estimate, comparison.blocks, weights)
-    elif comparison.model is None:
-        recheck_estimate(*given, found.interval.estimate, comparison.present)
-    else:
-        column = comparison.model, comparison.term
-        recheck_coefficient(*given, found.interval.estimate, comparison.present, *column)
+    estimator = within_blocks(row.estimator, arms, (Monitor() if names["term"] else collected).warn)
+    found = estimate(
+        plan,
+        row.estimand,
+        estimator,
+        arms,
+        row.outcomes,
+        assisted=settings.variance_estimator == "assisted",
+        level=settings.level,
+        monitor=collected,
+    )
+    if found is not None:
+        _recheck(row.estimand, estimator, arms, found)
     where = [names[key] for key in apart] + [names["group"], names["term"] and "`effect_model`"]
     place = f"In {', '.join(filter(None, where))}: " * any(where)
-    for warning in own.warnings:
+    for warning in collected.warnings:
         monitor.warn(place + warning)
-    # The randomization test needs the comparison as it was asked, which no assignment changes. A
-    # fresh copy of that has none of the large arrays that a comparison keeps.
-    return Row(names, replace(row.comparison), outcomes, found, len(comparison.units))
+    # The randomization test needs the estimator as it was asked for, which no assignment changes.
+    # A fresh copy of that has none of the large arrays that an estimator caches.
+    return row._replace(estimator=replace(row.estimator), found=found, units=len(estimator.units))
+
+
+def _recheck(estimand: Estimand, estimator: LinearEstimator, arms: Arms, found: Estimate) -> None:
+    """Recompute the linear part of the estimate from the pseudo-outcomes, by other formulas."""
+    pseudo_outcomes, offset = found.linearisation
+    point = estimand.link(found.interval.estimate) - offset
+    given = estimator.experiment, estimator.probabilities, arms, pseudo_outcomes, point
+    if estimator.model is not None:
+        recheck_coefficient(*given, estimator.present, estimator.model, estimator.term)
+    elif isinstance(estimator, WithinBlocks):
+        recheck_within_blocks(*given, estimator.blocks, estimator.represents)
+    else:
+        recheck_estimate(*given, estimator.present)

@@ -3,19 +3,15 @@
 from collections.abc import Sequence
 
 import numpy as np
-import scipy.sparse
 
 from optrial import limits
 from optrial.errors import InputError
-from optrial.formulas.evaluate import Evaluator
-from optrial.formulas.expression import parse_expression
 from optrial.numerics.linalg import Ints
 from optrial.tables.table import Table, Warn
 from optrial.tables.units import counts_by_name, grouping, per_group, positions
-from optrial.variance.core.exposure import NEITHER, NeighbourExposure
 from optrial.variance.core.randomization import Bernoulli, Complete, Draws, Randomization
 from optrial.variance.core.several_arms import SeveralArms
-from optrial.variance.spec import RandomizationSpec, VarianceSpec
+from optrial.variance.spec import RandomizationSpec
 from optrial.variance.steps.arms import TREATMENT, as_arms
 from optrial.variance.steps.observed import arms_in
 
@@ -112,64 +108,3 @@ def listed_draws(table: Table, ids: Sequence[str], arms: list[str] | None, warn:
                 f"`{key}`: `weight` in {table.name} must not be negative, nor all zero."
             )
     return Draws(treated, weights / weights.sum())
-
-
-def _network(
-    edges: Table | None, ids: Sequence[str], directed: bool, warn: Warn
-) -> scipy.sparse.csr_array:
-    shape = (len(ids), len(ids))
-    if edges is None:
-        return scipy.sparse.csr_array(shape, dtype=np.int32)
-    ends = np.array(
-        [positions(ids, edges, end, "variance.network", warn) for end in ("source", "target")]
-    )
-    if loops := int(np.sum(ends[0] == ends[1])):
-        warn(
-            f"{edges.name}: {loops:,} edges from a unit to itself were ignored; no unit is its own"
-            " neighbour."
-        )
-    ends = ends[:, ends[0] != ends[1]]
-    distinct = np.unique(ends, axis=1)
-    if repeats := ends.shape[1] - distinct.shape[1]:
-        warn(f"{edges.name}: {repeats:,} repeated edges were counted once.")
-    if not directed:
-        distinct = np.unique(np.hstack([distinct, distinct[::-1]]), axis=1)
-    return scipy.sparse.csr_array(
-        (np.ones(distinct.shape[1], dtype=np.int32), tuple(distinct)), shape=shape
-    )
-
-
-def contrast_exposure(
-    spec: VarianceSpec, units: Table, ids: Sequence[str], edges: Table | None, warn: Warn
-) -> NeighbourExposure:
-    """Evaluate both exposures for every unit in every state that it could be in."""
-    used = {name for text in spec.contrast for name in parse_expression(text).names}
-    if edges is None and used & {"treated_neighbors", "neighbors"}:
-        raise InputError("`variance.contrast` speaks of neighbours, so it needs a `network`.")
-    network = _network(edges, ids, spec.directed, warn)
-    if edges is None and used <= {"z"} and len(ids) > 1:  # every unit is like the first
-        labels = contrast_exposure(spec, units.rows(np.arange(1)), ids[:1], None, warn).labels
-        return NeighbourExposure(network, np.tile(labels, len(ids)))
-    degrees = np.diff(network.indptr)
-    if "treated_neighbors" not in used:
-        if edges is not None:
-            warn(
-                "`contrast` does not use `treated_neighbors`, so the analysis assumes no"
-                " interference."
-            )
-        network = _network(None, ids, False, warn)
-    states = 2 * np.diff(network.indptr) + 2
-    unit = np.repeat(np.arange(len(ids)), states)
-    state = np.arange(len(unit)) - np.repeat(np.cumsum(states) - states, states)
-    names = {"z": state % 2.0, "treated_neighbors": state // 2.0, "neighbors": degrees[unit] * 1.0}
-    evaluator = Evaluator(
-        units.rows(unit), "variance.contrast", warn, names, undefined_is_false=True
-    )
-    first, second = (evaluator.truths(text) for text in spec.contrast)
-    if (both := first & second).any():
-        k = int(both.argmax())
-        raise InputError(
-            f"`variance.contrast`: the exposures overlap. Unit {ids[unit[k]]} is in both when z = "
-            f"{state[k] % 2} and {state[k] // 2} neighbours are treated. Make them exclusive."
-        )
-    return NeighbourExposure(network, np.where(first, 0, np.where(second, 1, NEITHER)))

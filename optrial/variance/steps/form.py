@@ -20,7 +20,7 @@ def shape_of(experiment: "Experiment") -> dict[str, Any]:
     """What `is_structured` needs to know. A cached run reads it without loading the experiment."""
     import numpy as np
 
-    from optrial.variance.core.exposure import NeighbourExposure
+    from optrial.exposure.mapping import NeighbourExposure
     from optrial.variance.core.randomization import Bernoulli, Complete, Draws, Sampler
 
     design = experiment.randomization
@@ -31,10 +31,10 @@ def shape_of(experiment: "Experiment") -> dict[str, Any]:
     known = isinstance(experiment.estimator, str)
     if not known or not isinstance(exposure, NeighbourExposure) or isinstance(design, Sampler):
         return shape | {"structure": None}
-    usual = exposure.own_arms in ((0, 1), (1, 0))
+    usual = exposure.required_arms in ((0, 1), (1, 0))
     if linked:
         usual = declared or isinstance(design, Draws)
-        usual &= exposure.own_arms is not None or len(experiment.arms or ()) <= 2
+        usual &= exposure.required_arms is not None or len(experiment.arms or ()) <= 2
     sizes = np.bincount(experiment.clusters)
     ties = int(sizes @ (sizes - 1)) + exposure.network.nnz
     return shape | {

@@ -6,7 +6,7 @@ from optrial.errors import InputError
 from optrial.formulas.evaluate import Evaluator
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.table import Table, Warn
-from optrial.variance.core.objective import Norm, Objective, covariate_factor
+from optrial.variance.core.bounds.objective import Norm, Objective, covariate_factor
 from optrial.variance.spec import VarianceSpec
 
 

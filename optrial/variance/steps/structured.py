@@ -7,10 +7,10 @@ import numpy as np
 from optrial import limits
 from optrial.runtime.monitor import Monitor
 from optrial.variance.check.structure import recheck_structure
-from optrial.variance.core.covariance.reach import MomentSettings
+from optrial.variance.core.bounds.structured.solve import find_structures
+from optrial.variance.core.bounds.structured.structure import Structure
+from optrial.variance.core.covariance.positivity import MomentSettings
 from optrial.variance.core.experiment import Experiment
-from optrial.variance.core.structured.solve import find_structures
-from optrial.variance.core.structured.structure import Structure
 from optrial.variance.spec import VarianceSpec
 
 
@@ -20,7 +20,7 @@ def structure(monitor: Monitor, spec: VarianceSpec, experiment: Experiment) -> l
     return find_structures(experiment, spec.bound, settings, monitor)
 
 
-def judge_structures(
+def verify_structures(
     monitor: Monitor, experiment: Experiment, structures: list[Structure], kind: str
 ) -> dict[str, Any]:
     """With several arms, the figures add up over the comparisons."""

@@ -8,13 +8,13 @@ import numpy as np
 
 from optrial import limits
 from optrial.errors import InputError, NoSolutionError, listing
+from optrial.exposure.mapping import indicators
 from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.memory import require_memory
 from optrial.runtime.monitor import Monitor
+from optrial.variance.core.covariance.positivity import MomentSettings, kept_units
 from optrial.variance.core.covariance.probabilities import exact_joint
-from optrial.variance.core.covariance.reach import MomentSettings, kept_units
 from optrial.variance.core.experiment import Experiment, Moments, horvitz_thompson_covariance
-from optrial.variance.core.exposure import indicators
 from optrial.variance.core.randomization import Randomization, Support
 from optrial.variance.estimators import coefficients, rule_of, standardised
 
@@ -66,18 +66,18 @@ def compute_moments(
     chunks, exact = chunks_of(experiment.randomization, count * units, settings.draws, rng)
     if joint is None:
         seen, total = _total(partial(_count_exposures, experiment), chunks, monitor)
-        chances = (seen / total).reshape(count, units)
+        probabilities = (seen / total).reshape(count, units)
     else:
-        chances = np.diag(joint).reshape(count, units)
+        probabilities = np.diag(joint).reshape(count, units)
     noise = 0.0 if exact or joint is not None else 1 / settings.draws
-    kept = kept_units(experiment, chances, noise, settings, monitor)
-    chances = chances[:, kept]
+    kept = kept_units(experiment, probabilities, noise, settings, monitor)
+    probabilities = probabilities[:, kept]
     if joint is not None and len(kept) < units:
         places = (kept + units * np.arange(count)[:, None]).ravel()
         joint = joint[np.ix_(places, places)]
     if joint is not None and (covariance := _closed_form(experiment, joint)) is not None:
-        return Moments(covariance, joint, kept, chances, "closed form")
-    task = partial(_sum_chunk, experiment, kept, chances, joint is None or exact)
+        return Moments(covariance, joint, kept, probabilities, "closed form")
+    task = partial(_sum_chunk, experiment, kept, probabilities, joint is None or exact)
     weight, total, first, second, both, powers = _total(task, chunks, monitor)
     if weight == 0:
         raise InputError("The estimator is undefined in every draw: an exposure is always empty.")
@@ -90,10 +90,10 @@ def compute_moments(
     second -= np.outer(first / weight, first / weight)
     joint = both / weight if joint is None or exact else joint
     if exact:
-        return Moments(second, joint, kept, chances, "enumeration")
+        return Moments(second, joint, kept, probabilities, "enumeration")
     kurtosis = powers[1] * weight / np.maximum(powers[0], 1e-300) ** 2
     error = float(np.sqrt(np.maximum(kurtosis - 1, 0) / weight).mean())
-    return Moments(second, joint, kept, chances, "simulation", error)
+    return Moments(second, joint, kept, probabilities, "simulation", error)
 
 
 def _total(
@@ -119,25 +119,25 @@ def _count_exposures(experiment: Experiment, chunk: Chunk) -> list[Floats]:
 
 
 def _sum_chunk(
-    experiment: Experiment, kept: Ints, chances: Floats, with_joint: bool, chunk: Chunk
+    experiment: Experiment, kept: Ints, probabilities: Floats, with_joint: bool, chunk: Chunk
 ) -> list[Floats]:
     treated, weights = open_chunk(experiment.randomization, chunk)
     labels = experiment.exposure(treated)[:, kept]
     total = weights.sum()
     covariates = standardised(experiment.covariates[kept])
-    vectors = coefficients(experiment.estimator, treated, labels, chances, covariates)
+    vectors = coefficients(experiment.estimator, treated, labels, probabilities, covariates)
     defined = np.isfinite(vectors).all(axis=1)
     vectors = vectors[defined]
     weights = weights[defined]
     roots = np.sqrt(weights)[:, None]
     first = weights @ vectors
-    probes = vectors @ np.random.default_rng(0).normal(size=(chances.size, 16))
+    probes = vectors @ np.random.default_rng(0).normal(size=(probabilities.size, 16))
     probes -= weights @ probes / (weights.sum() or 1.0)
     powers = np.array([weights @ probes**2, weights @ probes**4])
     vectors *= roots
     both: np.ndarray = np.zeros(())
     if with_joint:
-        revealed = indicators(labels[defined], len(chances)) * roots
+        revealed = indicators(labels[defined], len(probabilities)) * roots
         both = revealed.T @ revealed
     return [weights.sum(), total, first, vectors.T @ vectors, both, powers]
 
@@ -145,17 +145,17 @@ def _sum_chunk(
 def _closed_form(experiment: Experiment, joint: Floats) -> Floats | None:
     """Horvitz–Thompson's covariance, if the estimator equals it under this design."""
     rule = rule_of(experiment.estimator)
-    chances = np.diag(joint)
-    units = len(chances) // 2
+    probabilities = np.diag(joint)
+    units = len(probabilities) // 2
     if rule is None or rule.is_horvitz_thompson == "never":
         return None
     if rule.is_horvitz_thompson == "at fixed sizes":
         if rule.adjusted and standardised(experiment.covariates).shape[1]:
             return None
         for arm in (slice(units), slice(units, None)):
-            weights = 1 / chances[arm]
+            weights = 1 / probabilities[arm]
             varies = abs(weights @ joint[arm, arm] @ weights / units**2 - 1) > 1e-13
-            if varies or (not rule.weighted and np.ptp(chances[arm]) > 1e-12):
+            if varies or (not rule.weighted and np.ptp(probabilities[arm]) > 1e-12):
                 return None
     return horvitz_thompson_covariance(joint)
 

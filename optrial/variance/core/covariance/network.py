@@ -10,9 +10,9 @@ import scipy.sparse
 
 from optrial import limits
 from optrial.errors import NoSolutionError
+from optrial.exposure.mapping import NeighbourExposure
 from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import Monitor
-from optrial.variance.core.exposure import NeighbourExposure
 from optrial.variance.core.randomization import Bernoulli, Complete
 
 _MOST_STEPS = 6e9

@@ -4,10 +4,10 @@ import itertools
 
 import numpy as np
 
+from optrial.exposure.mapping import Exposure, NeighbourExposure
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.covariance.network import Neighbourhoods
-from optrial.variance.core.exposure import Exposure, NeighbourExposure
 from optrial.variance.core.randomization import Bernoulli, Complete, Randomization
 
 
@@ -25,12 +25,12 @@ def exact_joint(
     units = len(labels)
     joint = np.zeros((2 * units, 2 * units))
     for first, second in itertools.product((0, 1), repeat=2):
-        chances = randomization.joint(first, second)
-        if chances is None:
+        probabilities = randomization.joint(first, second)
+        if probabilities is None:
             return None
         i, j = (np.flatnonzero(labels[:, z] >= 0) for z in (first, second))
         places = np.ix_(labels[i, first] * units + i, labels[j, second] * units + j)
-        joint[places] += chances[np.ix_(i, j)]
+        joint[places] += probabilities[np.ix_(i, j)]
     return joint
 
 

@@ -1,0 +1,1 @@
+"""Networks, and the exposure that each unit receives under an assignment."""

@@ -1,0 +1,1 @@
+"""What is estimated, and the weights on the outcomes that estimate it."""

@@ -1,0 +1,161 @@
+"""What is estimated, and one assignment's estimate of it as weights on the outcomes."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from optrial.exposure.mapping import NEITHER
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dependent_columns
+from optrial.variance.core.experiment import Experiment
+from optrial.variance.estimators import coefficients, rule_of, standardised
+
+
+class LinearFit(NamedTuple):
+    """A linear fit to some units. Their fitted values are `design @ (reader.T @ outcomes)`."""
+
+    units: Ints
+    design: Floats
+    coefficient_map: Floats
+
+    @classmethod
+    def least_squares(
+        cls, units: Ints, design: Floats, weights: Floats | None = None
+    ) -> "LinearFit":
+        """Columns must be of about unit size. A direction that these units lack is left out."""
+        weighted = design if weights is None else design * (weights / weights.mean())[:, None]
+        spectrum, axes = np.linalg.eigh(weighted.T @ design)
+        gains = np.divide(1, spectrum, out=0 * spectrum, where=spectrum > 1e-10 * len(units))
+        return cls(units, design, weighted @ (axes * gains @ axes.T))
+
+    @classmethod
+    def joined(cls, fits: "list[LinearFit]") -> "LinearFit":
+        units, designs, readers = zip(*fits, strict=True)
+        stack = scipy.linalg.block_diag
+        return cls(np.concatenate(units), stack(*designs), stack(*readers))
+
+    def residuals(self, outcomes: Floats) -> Floats:
+        own = outcomes[self.units]
+        return np.asarray(own - self.design @ (self.coefficient_map.T @ own))
+
+
+class Weighting(NamedTuple):
+    """One assignment. Its estimate is `weights @ outcomes`; every array covers all the units."""
+
+    arms: Arms
+    labels: Ints
+    """NEITHER also for the units that do not count."""
+    weights: Floats
+    fits: list[LinearFit]
+    """The estimator's own. Its error lies in what they leave."""
+    unadjusted: Floats | None = None
+    """For a comparison within blocks, the weights before any slopes."""
+
+
+@dataclass(frozen=True)
+class LinearEstimator:
+    """The mean effect among the `present` units, or one coefficient of their effects on `model`."""
+
+    experiment: Experiment
+    probabilities: Floats
+    """exposures × all units."""
+    present: Bools
+    model: Floats | None = None
+    term: int = 0
+    subgroup: bool = False
+    pooled_units: Bools | None = None
+    """The units whose block counts in the variance as a whole, besides those that the design
+    itself makes so. Only the textbook's variance can allow for them."""
+    conditional: bool = False
+    """Whether it is given how many present clusters each block has in each arm."""
+
+    @property
+    def subgroup_or_coefficient(self) -> bool:
+        """Whether it is another estimand than that for which the estimator was chosen."""
+        return self.subgroup or self.model is not None
+
+    @cached_property
+    def units(self) -> Ints:
+        return np.flatnonzero(self.present)
+
+    @cached_property
+    def fits(self) -> str:
+        rule = rule_of(self.experiment.estimator)
+        return "slopes" if self.model is not None else rule.fits if rule else "nothing"
+
+    @cached_property
+    def _covariates(self) -> Floats:
+        rule = rule_of(self.experiment.estimator)
+        used = self.experiment.covariates[:, : None if rule and rule.adjusted else 0]
+        return standardised(used[self.units])
+
+    @cached_property
+    def _whitening(self) -> Floats:
+        assert self.model is not None
+        rows = self.model[self.units] / np.sqrt(len(self.units))
+        return np.linalg.inv(np.linalg.qr(rows, mode="r"))
+
+    @cached_property
+    def design(self) -> Floats:
+        """present units × the columns that are fitted in each arm."""
+        if self.model is not None:
+            return np.asarray(self.model[self.units] @ self._whitening)
+        return np.column_stack([np.ones(len(self.units)), self._covariates])
+
+    @cached_property
+    def influence(self) -> Floats:
+        """The estimand is these weights times the units' effects."""
+        weights = self.present / len(self.units)
+        if self.model is not None:
+            weights[self.units] *= self.design @ self._whitening[self.term]
+        return np.asarray(weights)
+
+    def weighting(self, arms: Arms) -> Weighting | None:
+        """None if the estimate is undefined, as when an arm is empty."""
+        if not len(self.units) or (
+            self.model is not None and dependent_columns(self.model[self.units])
+        ):
+            return None
+        seen = self.experiment.exposure(arms[None])[0, self.units]
+        labels = np.full(len(arms), NEITHER)
+        weights = np.zeros(len(arms))
+        labels[self.units] = seen
+        fits = self._fitted(seen)
+        if fits is None:
+            return None
+        if self.model is None:
+            probabilities = self.probabilities[:, self.units]
+            chosen = self.experiment.estimator
+            each = coefficients(chosen, arms[None], seen[None], probabilities, self._covariates)
+            weights[self.units] = each.reshape(len(probabilities), -1).sum(axis=0) / len(seen)
+        elif any(
+            np.vdot(fit.design, fit.coefficient_map) < fit.design.shape[1] - 0.5 for fit in fits
+        ):
+            return None
+        else:
+            for sign, fit in zip((1, -1), fits, strict=True):
+                weights[fit.units] = sign * fit.coefficient_map @ self._whitening[self.term]
+        return Weighting(arms, labels, weights, fits) if np.isfinite(weights).all() else None
+
+    def _fitted(self, seen: Ints) -> list[LinearFit] | None:
+        if self.fits == "nothing":
+            return []
+        rows = [np.flatnonzero(seen == exposure) for exposure in (0, 1)]
+        if not all(map(len, rows)):
+            return None
+        if self.fits == "common slopes":
+            both = np.concatenate(rows)
+            design = np.column_stack([seen[both] == 0, self.design[both]])
+            return [LinearFit.least_squares(self.units[both], design)]
+        rule = rule_of(self.experiment.estimator)
+        weighted = self.model is not None or bool(rule and rule.weighted and not rule.adjusted)
+        return [
+            LinearFit.least_squares(
+                self.units[own],
+                self.design[own],
+                1 / probabilities[self.units[own]] if weighted else None,
+            )
+            for own, probabilities in zip(rows, self.probabilities, strict=True)
+        ]

@@ -1,0 +1,285 @@
+"""Comparing within blocks, when attrition or a subgroup leaves only a part of each.
+
+Given how many of a block's remaining clusters fell in each arm, they are completely randomized. So
+each block is analysed with those counts, as in post-stratification (Miratrix, Sekhon and Yu 2013,
+JRSS B 75, 369–396), and its level cancels. A block that is left without an arm drops out. The
+others are weighted by the inverse of their chance of keeping both arms, since effects may differ
+between blocks that often drop out and blocks that never do. A block with one remaining cluster can
+never be compared, so blocks of the same size stand in for it.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy.special
+
+from optrial.errors import listing
+from optrial.exposure.mapping import NEITHER, NeighbourExposure
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints
+from optrial.variance.core.blocks import comparable_blocks, fit_as_columns, per_cluster, periods_of
+from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
+from optrial.variance.core.groups import renumbered, summing
+from optrial.variance.core.randomization import Complete
+from optrial.variance.estimators import rule_of, standardised
+
+_LEAST_SHARE = 1 / 2
+_LEAST_SHARE_OF_A_SUBGROUP = 2 / 3
+"""Of the remaining units, how many must on average be in blocks that keep both arms. With fewer,
+too much would be lost or assumed, and the comparison is across blocks."""
+_NEARLY_CERTAIN = 0.95
+"""A block whose chance of keeping both arms is lower adds the spread of the blocks' effects to the
+variance."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class WithinBlocks(LinearEstimator):
+    """`chances` are the inverses of the weights that each unit has in each arm."""
+
+    blocks: Ints
+    """For all units, the groups within which the arms are compared."""
+    represents: Floats
+    """For all units, how many each stands for. The mean over the present ones is 1."""
+
+    @cached_property
+    def fits(self) -> str:
+        """Within blocks, Horvitz–Thompson is Hájek's estimator."""
+        own = super().fits
+        return "means" if own == "nothing" else own
+
+    def _centred(self, columns: Floats, rows: Ints, weights: Floats) -> Floats:
+        """Less the weighted mean of their block. `rows` are the units that `columns` are for."""
+        blocks = renumbered(self.blocks[rows])
+        totals = np.bincount(blocks, weights)
+        means = summing(blocks, weights / totals[blocks]) @ columns
+        return np.asarray(columns - means[blocks])
+
+    @cached_property
+    def _covariates(self) -> Floats:
+        """What varies within blocks. A block's level needs no adjustment."""
+        centred = self._centred(super()._covariates, self.units, self.represents[self.units])
+        return standardised(centred[:, np.abs(centred).max(axis=0) > 1e-9])
+
+    @cached_property
+    def influence(self) -> Floats:
+        return np.asarray(super().influence * self.represents)
+
+    def weighting(self, arms: Arms) -> Weighting | None:
+        """The blocks' weighted differences, after slopes that are fitted within blocks."""
+        if self.model is not None:
+            return super().weighting(arms)
+        labels = np.where(self.present, self.experiment.exposure(arms[None])[0], NEITHER)
+        rows = np.flatnonzero(labels >= 0)
+        sides = np.column_stack([labels[rows] == 0, labels[rows] == 1]).astype(float)
+        means = sides / self.probabilities[labels[rows], rows][:, None]
+        means /= means.sum(axis=0)
+        slopes = self._covariates[np.searchsorted(self.units, rows)]
+        if self.fits == "slopes":
+            slopes = np.hstack([slopes * sides[:, :1], slopes * sides[:, 1:]])
+        within = self._centred(np.column_stack([sides[:, 0], slopes]), rows, np.ones(len(rows)))
+        # The effect is taken out first, so that no slope can stand in for it.
+        effect = LinearFit.least_squares(np.arange(len(rows)), within[:, :1])
+        slope_reader = LinearFit.least_squares(
+            rows, effect.residuals(within[:, 1:])
+        ).coefficient_map
+        adjusted = means - slope_reader @ (slopes.T @ means)
+        weights = np.zeros(len(arms))
+        weights[rows] = adjusted[:, 0] - adjusted[:, 1]
+        fit = LinearFit(rows, np.hstack([sides, slopes]), np.hstack([adjusted, slope_reader]))
+        unadjusted = np.zeros(len(arms))
+        unadjusted[rows] = means[:, 0] - means[:, 1]
+        return Weighting(arms, labels, weights, [fit], unadjusted)
+
+
+@dataclass(frozen=True)
+class _BlockCounts:
+    """What is left of each block, in clusters."""
+
+    estimator: LinearEstimator
+    blocks: Ints
+    labels: Ints
+    """Each unit's exposure, also where it is not present."""
+
+    @cached_property
+    def share(self) -> Floats:
+        """Adds up to 1 over the present units of a cluster, and is 0 for the others."""
+        found = np.zeros(len(self.blocks))
+        units = self.estimator.units
+        found[units] = per_cluster(self.estimator.experiment.clusters[units])
+        return found
+
+    def total(self, values: Floats | Bools) -> Floats:
+        return np.asarray(np.bincount(self.blocks, values), dtype=float)
+
+    @cached_property
+    def units(self) -> Floats:
+        return self.total(self.estimator.present)
+
+    @cached_property
+    def clusters(self) -> Floats:
+        return self.total(self.share).round()
+
+    @cached_property
+    def in_arms(self) -> Floats:
+        """2 × blocks."""
+        return np.array([self.total(self.share * (self.labels == e)) for e in (0, 1)]).round()
+
+    @cached_property
+    def kept(self) -> Bools:
+        return np.asarray(self.in_arms.min(axis=0) > 0)
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """As they were randomized."""
+        return self.total(per_cluster(self.estimator.experiment.clusters)).round()
+
+    @cached_property
+    def probability_kept(self) -> Floats:
+        """That the remaining clusters, a random subset of the block, include both arms."""
+        each = per_cluster(self.estimator.experiment.clusters)
+        first, second = (self.total(each * (self.labels == e)).round() for e in (0, 1))
+
+        def none_among(count: Floats) -> Floats:
+            others = self.sizes - count
+            ways = _log_falling(np.maximum(others, self.clusters), self.clusters)
+            probability = np.exp(ways - _log_falling(self.sizes, self.clusters))
+            return np.where(others >= self.clusters, probability, 0.0)
+
+        probability = 1 - none_among(first) - none_among(second) + none_among(first + second)
+        return np.where(probability > 1e-9, probability, 0.0)
+
+
+def _log_falling(top: Floats, terms: Floats) -> Floats:
+    """The logarithm of top × (top − 1) × …, with so many terms."""
+    return np.asarray(scipy.special.gammaln(top + 1) - scipy.special.gammaln(top - terms + 1))
+
+
+def within_blocks(
+    estimator: LinearEstimator, arms: Arms, warn: Callable[[str], None]
+) -> LinearEstimator:
+    """The comparison that these arms allow. It is the given one if no block has lost a part."""
+    experiment = estimator.experiment
+    exposure = experiment.exposure
+    if experiment.interference or rule_of(experiment.estimator) is None:
+        return estimator
+    assert isinstance(exposure, NeighbourExposure)
+    reachable = estimator.probabilities[0] > 0
+    # Unfinished permuted blocks and lone arrivals leave a period's counts to chance, as attrition
+    # does.
+    by_periods = periods_of(experiment.randomization) is not None
+    complete = len(estimator.units) == reachable.sum() and not by_periods
+    if complete or not len(estimator.units) or exposure.required_arms not in ((0, 1), (1, 0)):
+        return estimator
+    if experiment.blocks is None:
+        return estimator
+    blocks = comparable_blocks(
+        experiment.blocks, experiment.randomization, experiment.clusters, estimator.probabilities
+    )
+    remains = _BlockCounts(estimator, blocks, np.where(reachable, exposure(arms[None])[0], NEITHER))
+    whole = (remains.units == 0) | (remains.units == remains.total(reachable))
+    declared = isinstance(experiment.randomization, Complete)
+    if (whole.all() and not by_periods) or not (declared or fit_as_columns(blocks)):
+        return estimator
+    least = _LEAST_SHARE_OF_A_SUBGROUP if estimator.subgroup else _LEAST_SHARE
+    expected = remains.probability_kept @ remains.units / remains.units.sum()
+    if expected < least or not remains.kept.any():
+        return _across_blocks(remains, warn) if declared else estimator
+    _announce(remains, warn)
+    return _conditional(remains)
+
+
+def _conditional(remains: _BlockCounts) -> WithinBlocks:
+    estimator = remains.estimator
+    experiment = estimator.experiment
+    blocks = remains.blocks
+    present = estimator.present & remains.kept[blocks]
+    represents = _block_weights(remains)[blocks] * _cluster_weights(remains) * present
+    represents *= present.sum() / represents.sum()
+    probabilities = estimator.probabilities.copy()
+    for exposure, own in enumerate(probabilities):
+        seen = present & (remains.labels == exposure)
+        inverse = np.divide(remains.share, own, out=np.zeros(len(own)), where=seen)
+        realised = remains.total(inverse) / np.maximum(remains.clusters, 1)
+        own[present] *= realised[blocks[present]] / represents[present]
+    pooled_units = None
+    if isinstance(experiment.randomization, Complete):
+        doubtful = (remains.in_arms.min(axis=0) < 2) | (remains.probability_kept < _NEARLY_CERTAIN)
+        pooled_units = doubtful[blocks]
+    return WithinBlocks(
+        experiment=experiment,
+        probabilities=probabilities,
+        present=present,
+        model=estimator.model,
+        term=estimator.term,
+        subgroup=estimator.subgroup,
+        pooled_units=pooled_units,
+        conditional=True,
+        blocks=blocks,
+        represents=represents,
+    )
+
+
+def _block_weights(remains: _BlockCounts) -> Floats:
+    """How many units each unit of a block stands for, if its block is kept."""
+    possible = remains.probability_kept > 0
+    kind = np.unique(remains.sizes, return_inverse=True)[1]
+    everyone = np.bincount(kind, remains.units)[kind]
+    comparable = np.bincount(kind, remains.units * possible)[kind]
+    divisor = comparable * remains.probability_kept
+    return np.asarray(np.divide(everyone, divisor, out=0 * divisor, where=divisor > 0))
+
+
+def _cluster_weights(remains: _BlockCounts) -> Floats:
+    """Under attrition a block's clusters keep their relative sizes, so that its level cancels as
+    it would have. A subgroup's share of each cluster is part of its estimand, and stays."""
+    estimator = remains.estimator
+    if estimator.subgroup:
+        return np.ones(len(remains.blocks))
+    restored = remains.share / per_cluster(estimator.experiment.clusters)
+    scale = remains.units / np.maximum(remains.total(restored), 1)
+    return np.asarray(restored * scale[remains.blocks])
+
+
+def _across_blocks(remains: _BlockCounts, warn: Callable[[str], None]) -> LinearEstimator:
+    """The estimate stays. A block whose remaining clusters share an arm passes its level into it,
+    which their spread about their own mean would hide."""
+    estimator = remains.estimator
+    if not estimator.subgroup:
+        warn(
+            "Too few blocks have outcomes in both arms to compare within blocks, so the arms were"
+            " compared across them. The interval allows for the differences between blocks."
+        )
+    one_armed = ~remains.kept & (remains.in_arms.max(axis=0) > 1)
+    if not one_armed.any():
+        return estimator
+    return replace(estimator, pooled_units=one_armed[remains.blocks])
+
+
+def _announce(remains: _BlockCounts, warn: Callable[[str], None]) -> None:
+    experiment = remains.estimator.experiment
+    if np.abs(_cluster_weights(remains)[remains.estimator.units] - 1).max() > 1e-9:
+        warn(
+            "Each cluster is weighted by its size before any outcomes were lost, so that"
+            " differences between blocks cancel. The units left in a cluster thus stand for those"
+            " that it lost."
+        )
+    lost = remains.estimator.present & ~remains.kept[remains.blocks]
+    if not lost.any():
+        return
+    names = listing(experiment.ids[unit] for unit in np.flatnonzero(lost).tolist())
+    text = (
+        f"The arms are compared within blocks, so {lost.sum():,} of {remains.units.sum():,.0f}"
+        f" units were left out, whose blocks have no outcome in one of the arms (units {names})."
+    )
+    never = (remains.probability_kept == 0) & (remains.units > 0)
+    alike = np.isin(remains.sizes, remains.sizes[remains.kept])
+    if (never & alike).any():
+        text += (
+            " The estimate assumes that their effect is like that in other blocks of their size."
+        )
+    elif not never.any():
+        text += " The other blocks are weighted to make up for that."
+    if (alone := remains.units[never & ~alike].sum()) > 0:
+        text += f" No other block stands for {alone:,.0f} of them: the effect is among the rest."
+    warn(text)

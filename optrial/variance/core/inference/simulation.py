@@ -1,0 +1,76 @@
+"""Before the experiment: how each bound would perform on guessed potential outcomes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from optrial.errors import InputError
+from optrial.numerics.linalg import Floats
+from optrial.runtime.monitor import Monitor
+from optrial.variance.core.estimands.within_blocks import within_blocks
+from optrial.variance.core.inference.estimate import variance_estimates
+from optrial.variance.core.inference.intervals import Interval
+from optrial.variance.core.standard_errors.choice import Plan
+
+
+@dataclass(frozen=True)
+class SimulationResult:
+    bound: str
+    effect: float
+    bias: float
+    true_std_error: float
+    coverage: float
+    """A draw whose variance estimate is negative has no interval, and counts as a miss."""
+    width: float
+    power: float
+    negative: float
+
+
+def simulate_trials(
+    plan: Plan,
+    potential: Floats,
+    *,
+    draws: int,
+    assisted: bool,
+    level: float,
+    rng: np.random.Generator,
+    monitor: Monitor,
+) -> list[SimulationResult]:
+    """`potential` is 2 × all units. Draws in which the estimator is undefined are left out."""
+    estimator = plan.everyone
+    design = plan.experiment.randomization
+    effect = estimator.influence @ (potential[0] - potential[1])
+    points = []
+    reaches = []
+    step = int(np.clip(2e6 // potential.shape[1], 1, 100))
+    for done in range(0, draws, step):
+        if done and monitor.stop.is_set():
+            monitor.warn(f"The simulation was interrupted after {done:,} of {draws:,} draws.")
+            break
+        for arms in design.sample(rng, min(step, draws - done)):
+            own = within_blocks(estimator, arms, lambda warning: None)
+            if (weighting := own.weighting(arms)) is None:
+                continue
+            outcomes = np.where(weighting.labels == 0, potential[0], potential[1])
+            found = variance_estimates(plan, own, weighting, outcomes, assisted, Monitor())
+            points.append(weighting.weights @ outcomes)
+            reaches.append({k: Interval.around(0.0, v, level).high for k, v in found.items()})
+    if not points:
+        raise InputError("`variance.simulate`: an arm was empty in every draw. Raise `draws`.")
+    estimates = np.array(points)
+    rounding = 1e-10 * np.abs(potential).max()
+    bounds = [name for name in reaches[0] if all(name in each for each in reaches)]
+    by_bound = {name: np.array([each[name] for each in reaches]) for name in bounds}
+    return [
+        SimulationResult(
+            bound=name,
+            effect=float(effect),
+            bias=float(estimates.mean() - effect),
+            true_std_error=float(estimates.std()),
+            coverage=float(np.mean(np.abs(estimates - effect) <= reach + rounding)),
+            width=float(2 * np.nansum(reach) / max(np.isfinite(reach).sum(), 1)),
+            power=float(np.mean(np.abs(estimates) > reach + rounding)),
+            negative=float(np.isnan(reach).mean()),
+        )
+        for name, reach in by_bound.items()
+    ]

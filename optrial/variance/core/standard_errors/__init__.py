@@ -1,0 +1,1 @@
+"""The variance estimators, and in `choice.py` the rule that picks one."""

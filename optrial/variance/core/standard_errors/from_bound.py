@@ -1,0 +1,206 @@
+"""The variance estimate that rests on a bound B, for any design and any exposures.
+
+A model is fitted to each exposure's outcomes. With its fitted values m, less what cannot affect
+the estimate, and its residuals e,
+
+    n²V̂ = m'Bm + 2 Σ (Bm)ₖ eₖ/πₖ + s Σ bₖₗ eₖeₗ / Pₖₗ.
+
+s restores what the fit took from the last term and no more, since under interference the bound's
+slack is needed.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from optrial.numerics.linalg import Floats, Ints, orthonormal_basis
+from optrial.variance.core.bounds.bound import BoundMatrices
+from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
+from optrial.variance.core.quadratic_forms import ExplicitMatrix, LowRankUpdate
+from optrial.variance.core.standard_errors.method import UNKNOWN, VarianceEstimate
+from optrial.variance.estimators import standardised
+
+_FLOOR = 0.5
+"""Under interference, the least share of the variance that independent units would have."""
+
+
+@dataclass(frozen=True)
+class AssistedBoundVariance:
+    estimator: LinearEstimator
+    matrices: BoundMatrices
+    linearised: bool
+    """Whether B is for Horvitz–Thompson on the estimator's residuals, or else for the estimator."""
+
+    @cached_property
+    def _places(self) -> Ints:
+        """exposures × present units: their indices in the matrices."""
+        kept = self.matrices.kept
+        exposures = np.arange(len(self.estimator.probabilities))
+        return np.searchsorted(kept, self.estimator.units) + len(kept) * exposures[:, None]
+
+    @cached_property
+    def _assisting_model(self) -> "_Model":
+        estimator = self.estimator
+        if estimator.model is not None:
+            return self._estimators_model
+        columns = standardised(estimator.experiment.variance_covariates[estimator.units])
+        return self._model(np.column_stack([np.ones(len(columns)), columns]))
+
+    @cached_property
+    def _estimators_model(self) -> "_Model":
+        return self._model(self.estimator.design)
+
+    def _model(self, design: Floats) -> "_Model":
+        """Moving the outcomes along what the estimator fits, or what A annihilates, leaves the
+        variance unchanged but need not leave the bound so. Such directions are taken out of m.
+
+        They are tested on the units that have outcomes, since attrition breaks a design's balance.
+        """
+        estimator = self.estimator
+        places = self._places.ravel()
+        columns: Floats = np.kron(np.eye(len(self._places)), design).astype(float)
+        if estimator.fits != "nothing":
+            own = np.kron(np.eye(2), estimator.design).astype(float)
+            weights = None
+            if estimator.fits == "common slopes":
+                own = np.column_stack([own[:, 0], np.tile(estimator.design, (2, 1))])
+                weights = estimator.probabilities[:, estimator.units].ravel()
+            columns = LinearFit.least_squares(np.arange(len(own)), own, weights).residuals(columns)
+            columns[:, np.abs(columns).max(axis=0) < 1e-8] = 0.0
+        padded = np.zeros((self.matrices.covariance.shape[0], columns.shape[1]))
+        padded[places] = columns
+        if padded.any():
+            basis = orthonormal_basis(padded)
+            covariance = self.matrices.covariance
+            spectrum, axes = np.linalg.eigh(basis.T @ (covariance @ basis))
+            idle = basis @ axes[:, spectrum <= 1e-9 * np.median(covariance.diagonal())]
+            padded -= idle @ (idle.T @ padded)
+        pushed = self.matrices.bound @ padded
+        return _Model(design, pushed, padded.T @ pushed)
+
+    def __call__(
+        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
+    ) -> VarianceEstimate:
+        estimator = self.estimator
+        units = estimator.units
+        labels = weighting.labels[estimator.units]
+        rows = [np.flatnonzero(labels == exposure) for exposure in range(len(self._places))]
+        seen = np.concatenate([self._places[e, own] for e, own in enumerate(rows)])
+        inverses = [1 / estimator.probabilities[e, units[own]] for e, own in enumerate(rows)]
+        model, fit = self._fit(rows, inverses, warn)
+        inverse = np.concatenate(inverses)
+        stretch = self._weight_ratios(weighting, fit.units, inverses)
+        base = ExplicitMatrix(self.matrices.over_joint_probabilities(seen)).scaled(stretch)
+        reach = base @ fit.design
+        inner = fit.design.T @ reach
+        cross = (stretch * inverse)[:, None] * model.pushed[seen]
+        mixed = fit.design.T @ cross
+        settled = model.inner - mixed - mixed.T
+        residual = LowRankUpdate.two_sided(base, fit.coefficient_map, reach, inner).trace
+        fitted = np.vdot(fit.coefficient_map @ settled + 2 * cross, fit.coefficient_map)
+        wanted = base.diagonal.sum()
+        errors = fit.residuals(outcomes)
+        freedom = len(seen) - np.vdot(fit.design, fit.coefficient_map)
+        if freedom < 0.5:
+            return UNKNOWN
+        scale = max((wanted - fitted) / residual, 1.0) if residual > 1e-9 * wanted else 1.0
+        clumps = self._df_under_interference(seen, weighting.weights[fit.units])
+        scale = max(scale, 1 + 1 / clumps)  # a fitted mean takes a whole clump's variance
+        form = LowRankUpdate.two_sided(
+            base.scaled(np.full(len(seen), np.sqrt(scale))),
+            fit.coefficient_map,
+            scale * reach - cross,
+            scale * inner + settled,
+        )
+        slopes = fit.coefficient_map.T @ outcomes[fit.units]
+        total = slopes @ model.inner @ slopes + 2 * errors @ cross @ slopes
+        variance = (total + scale * errors @ (base @ errors)) / len(units) ** 2
+        clusters = estimator.experiment.clusters[fit.units]
+        apart = np.sum(np.bincount(clusters, weighting.weights[fit.units] * errors) ** 2)
+        apart *= len(seen) / freedom
+        if estimator.experiment.interference:
+            variance = max(variance, _FLOOR * apart)
+        return VarianceEstimate(float(variance if variance > 0 else apart), min(form.df, clumps))
+
+    def _df_under_interference(self, seen: Ints, weights: Floats) -> float:
+        """Neighbours are seen together. If their outcomes are alike, they count as fewer units."""
+        if not self.estimator.experiment.interference:
+            return np.inf
+        parts = []
+        size = len(self.matrices.kept)
+        for exposure in np.unique(seen // size):
+            own = seen[seen // size == exposure]
+            block = self.matrices.covariance[own][:, own]
+            sizes = np.abs(weights[seen // size == exposure])
+            scaled = sizes / np.sqrt(block.diagonal().clip(1e-300))
+            spread = scaled @ ((block + abs(block)) @ scaled) / 2
+            parts.append((spread, max(sizes.sum() ** 2 / max(spread, 1e-300) - 1, 1.0)))
+        spreads, counts = np.transpose(parts)
+        return float(spreads.sum() ** 2 / np.sum(spreads**2 / counts)) if spreads.any() else np.inf
+
+    def _weight_ratios(self, weighting: Weighting, units: Ints, inverses: list[Floats]) -> Floats:
+        """The weights that this assignment gave, over those that B assumes."""
+        count = len(self.estimator.units)
+        if self.linearised:
+            signs = np.where(weighting.labels[units] == 0, 1, -1)
+            return np.asarray(count * signs * weighting.weights[units] / np.concatenate(inverses))
+        if self.estimator.fits == "nothing" or count == len(self.matrices.kept):
+            return np.ones(len(units))
+        return np.concatenate([np.full(len(own), count / own.sum()) for own in inverses])
+
+    def _fit(
+        self, rows: Sequence[Ints], inverses: list[Floats], warn: Callable[[str], None]
+    ) -> tuple["_Model", LinearFit]:
+        units = self.estimator.units
+        clusters = self.estimator.experiment.clusters
+        counts = [len(np.unique(clusters[units[own]])) for own in rows]
+        model = self._assisting_model
+        if model.design.shape[1] > max(min(counts) / 2, self.estimator.design.shape[1]):
+            model = self._estimators_model
+            warn(
+                "The standard error does not use the covariates of `model`, because an arm is too"
+                " small to fit them."
+            )
+        fits = [
+            LinearFit.least_squares(units[own], model.design[own], weights)
+            if count > 1
+            else LinearFit(units[own], model.design[own], 0 * model.design[own])
+            for own, weights, count in zip(rows, inverses, counts, strict=True)
+        ]
+        if any(
+            np.einsum("ij,ij->i", f.design, f.coefficient_map).max(initial=0) > 1 - 1e-8
+            for f in fits
+        ):
+            warn(
+                "A covariate singles out one unit of an arm, which is therefore fitted exactly"
+                " (leverage 1). Its variance is assumed to be like that of the others."
+            )
+        return model, LinearFit.joined(fits)
+
+
+@dataclass(frozen=True)
+class _Model:
+    design: Floats
+    pushed: Floats
+    """B times the map from the fit's coefficients to m."""
+    inner: Floats
+    """m'Bm as a form in those coefficients."""
+
+
+@dataclass(frozen=True)
+class UnbiasedBoundVariance:
+    """The paper's Horvitz–Thompson estimate of the bound, Σ bₖₗ yₖyₗ / Pₖₗ. It can be negative."""
+
+    estimator: LinearEstimator
+    matrices: BoundMatrices
+
+    def __call__(
+        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
+    ) -> VarianceEstimate:
+        kept = self.matrices.kept
+        units = np.flatnonzero(weighting.labels >= 0)
+        seen = weighting.labels[units] * len(kept) + np.searchsorted(kept, units)
+        total = outcomes[units] @ (self.matrices.over_joint_probabilities(seen) @ outcomes[units])
+        return VarianceEstimate(float(total) / len(self.estimator.units) ** 2, np.inf)

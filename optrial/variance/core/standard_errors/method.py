@@ -1,0 +1,23 @@
+"""What every variance estimator takes and returns."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial.numerics.linalg import Floats
+from optrial.variance.core.estimands.linear_estimator import Weighting
+
+
+class VarianceEstimate(NamedTuple):
+    """A variance estimate. It is NaN if the data hold no information on the variance."""
+
+    variance: float
+    df: float
+
+
+UNKNOWN = VarianceEstimate(np.nan, 0.0)
+
+
+VarianceMethod = Callable[[Weighting, Floats, Callable[[str], None]], VarianceEstimate]
+"""Estimates the variance of `weighting.weights @ outcomes`. Its third argument takes warnings."""

@@ -1,0 +1,156 @@
+"""The variance estimate for a declared design without interference.
+
+Each cluster contributes t = Σ wᵢeᵢ, for the estimator's weights w and residuals e. Its score is t
+less the mean of its arm in its block. A block in which an arm may have a single cluster has one
+score, the sum of its t. Each score is inflated by what the estimator's fit took from it, and the
+variance is their sum of squares. That is Neyman's, the paired t test's, HC2 and, without
+covariates, CR2.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
+from optrial.variance.core.groups import renumbered, summing
+from optrial.variance.core.quadratic_forms import CellCentred, LowRankUpdate
+from optrial.variance.core.randomization import Bernoulli, Complete
+from optrial.variance.core.standard_errors.method import UNKNOWN, VarianceEstimate
+
+
+class _Cells(NamedTuple):
+    """For each cluster."""
+
+    score: Ints
+    cell: Ints
+    pull: Floats
+    """How much of its cell's mean is taken off."""
+    boost: Floats
+    pooled: Bools
+
+
+class _Sums(NamedTuple):
+    variance: float
+    trace: float
+    squares: float
+    wanted: float
+    """The trace if no score had been fitted exactly."""
+
+
+@dataclass(frozen=True)
+class SandwichVariance:
+    estimator: LinearEstimator
+
+    def __call__(
+        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
+    ) -> VarianceEstimate:
+        experiment = self.estimator.experiment
+        design = experiment.randomization
+        if not isinstance(design, Bernoulli | Complete):  # no balance is credited
+            design = Bernoulli(experiment.clusters, np.zeros(0))
+        arm = np.zeros(design.cluster.max() + 1, dtype=np.int64)
+        arm[design.cluster] = weighting.arms
+        sides = [
+            np.bincount(weighting.arms[weighting.labels == e], minlength=arm.max() + 1)
+            for e in (0, 1)
+        ]
+        compared: Bools = (sides[0] + sides[1]) > 0
+        cells = _cells(self.estimator, design, arm, compared, bool(weighting.fits))
+        weights = weighting.weights if weighting.unadjusted is None else weighting.unadjusted
+        pooled = cells.pooled[design.cluster]
+        if not weighting.fits:  # blocks with one score must not count the effect itself as error
+            units = np.flatnonzero(weighting.weights)
+            effect = np.sign(weighting.weights[units]) * pooled[units] / 2
+            pieces = [(LinearFit(units, effect[:, None], weighting.weights[units, None]), compared)]
+        elif len(weighting.fits) == 1 or pooled.any() or sides[0] @ sides[1]:
+            pieces = [(LinearFit.joined(weighting.fits), compared)]
+        else:  # the arms are independent, which takes a quarter of the memory
+            pieces = [(fit, side > 0) for fit, side in zip(weighting.fits, sides, strict=True)]
+        each = [
+            _sums(cells, arms[arm], design.cluster, fit, weights, outcomes) for fit, arms in pieces
+        ]
+        total = _Sums(*np.sum(each, axis=0).tolist())
+        if total.trace <= 1e-9 * total.wanted:
+            return UNKNOWN
+        if total.trace < total.wanted * (1 - 1e-9):
+            warn(
+                "Some units or clusters are fitted exactly (leverage 1), so their residuals say"
+                " nothing about their variance. It is assumed to be like that of the others."
+            )
+        df = max(total.trace**2 / total.squares, 1.0)
+        cost_of_slopes = (weighting.weights @ weighting.weights) / (weights @ weights)
+        return VarianceEstimate(
+            float(total.variance * total.wanted / total.trace * cost_of_slopes), df
+        )
+
+
+def _cells(
+    estimator: LinearEstimator,
+    design: Bernoulli | Complete,
+    arm: Ints,
+    compared: Bools,
+    centred: bool,
+) -> _Cells:
+    """`centred` says that the estimator's residuals add up to 0 in each arm."""
+    alone = np.arange(len(arm))
+    zeros = np.zeros(len(arm))
+    if isinstance(design, Bernoulli):
+        return _Cells(alone, arm, zeros, zeros + 1, zeros > 0)
+    expected = design.expected
+    block = design.block
+    small = expected[:, np.flatnonzero(compared)].min(axis=1)[block] < 2
+    if len(expected) == 1 and (centred or small.any()):
+        return _Cells(alone, arm, zeros, zeros + 1, zeros > 0)
+    if estimator.pooled_units is not None:
+        small[design.cluster[estimator.pooled_units]] = True
+    cell = block * expected.shape[1] + np.where(small, 0, arm)
+    if estimator.conditional:  # each cluster without an outcome gets a cell of its own
+        absent = np.bincount(design.cluster, estimator.present) == 0
+        cell = np.where(absent & ~small, expected.size + alone, cell)
+    sizes = np.where(small, 2, np.bincount(cell)[cell])
+    # A count that was rounded at random makes part of its cell's mean an error too.
+    rounding = np.abs(sizes - expected[block, arm]) * np.sqrt(2 * (sizes - 1)) / sizes
+    rounding *= not estimator.conditional
+    pull = np.where(small, 0.0, 1 - rounding)
+    boost = np.where(small, 1.0, sizes / np.maximum(sizes - 1, 1))
+    return _Cells(np.where(small, len(arm) + block, alone), cell, pull, boost, small)
+
+
+def _sums(
+    cells: _Cells, used: Bools, cluster: Ints, fit: LinearFit, weights: Floats, outcomes: Floats
+) -> _Sums:
+    """For the `used` clusters. Those without outcomes still count in their cell's mean."""
+    score = np.zeros(len(used), dtype=np.int64)
+    score[used] = renumbered(cells.score[used])
+    first = np.zeros(score.max() + 1, dtype=np.int64)
+    first[score[used]] = np.flatnonzero(used)
+    owner = score[cluster[fit.units]]
+    own = weights[fit.units]
+    adding = summing(owner, own, len(first))
+    plain = CellCentred(
+        adding @ own,
+        renumbered(cells.cell[first]),
+        cells.pull[first],
+        np.sqrt(cells.boost[first]),
+    )
+
+    def scores(columns: Floats) -> Floats:
+        return plain.factors[:, None] * plain.centre(adding @ columns)
+
+    gram = LowRankUpdate.two_sided(
+        plain,
+        scores(fit.design),
+        scores(fit.coefficient_map),
+        fit.coefficient_map.T @ fit.coefficient_map,
+    )
+    before = plain.diagonal
+    after = gram.diagonal
+    left = after > 1e-9 * before + 1e-15 * before.max()
+    factors = np.sqrt(np.divide(before, after, out=0 * before, where=left))
+    found = factors * scores(fit.residuals(outcomes)[:, None])[:, 0]
+    return _Sums(
+        float(found @ found), before[left].sum(), gram.scaled(factors).squares, before.sum()
+    )
