@@ -6,6 +6,7 @@ from optrial.design.spec import DesignSpec
 from optrial.design.steps.solve.sequence import solve_in_order
 from optrial.design.steps.solve.solvers import convex_solver, with_chosen_solver
 from optrial.flows.files import Files
+from optrial.models.families import FAMILIES
 from optrial.spec.base import as_list
 from optrial.store.artifact import Artifact
 from optrial.tasks.design.covariance_bounds import covariance_bounds
@@ -41,7 +42,7 @@ def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
         difference=spec.difference,
         alpha=spec.alpha,
         power=spec.power,
-        gaussian=spec.family == "gaussian",
+        gaussian=FAMILIES[spec.family].is_normal,
         seconds=min(0.5 + spec.seconds / 10, 5.0),
     )
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from optrial.design.core.criteria import CriterionName
 from optrial.design.core.proof import RefutedError
-from optrial.design.spec import Coding, DesignMethod, DesignSpec, Family, Formulation
+from optrial.design.spec import Coding, DesignMethod, DesignSpec, Formulation
 from optrial.design.steps.build.prepare import prepare_design
 from optrial.design.steps.describe.figures import appraisal, covariance_table
 from optrial.design.steps.describe.power import powers
@@ -20,6 +20,7 @@ from optrial.design.steps.solve.search import solve_in_memory
 from optrial.design.steps.solve.verify import verify_design
 from optrial.design.wording import design_sentences
 from optrial.errors import InputError
+from optrial.models.families import FamilyName
 from optrial.numerics.linalg import Ints
 from optrial.report.display import Displayed, from_result
 from optrial.runtime.in_memory import Steps
@@ -90,7 +91,7 @@ def optimal_design(
     model: str | None = None,
     mean: str | Sequence[str] | None = None,
     parameters: Mapping[str, float | Mapping[str, float]] | ArrayLike | None = None,
-    family: Family = "gaussian",
+    family: FamilyName = "gaussian",
     coded: bool = False,
     coding: Coding = "reference",
     blocks: Mapping[str, Any] | None = None,
@@ -194,8 +195,7 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
     verified = steps.run(verify_design, setup, start, found)
     runs = verified.runs
     counts = candidate_counts(spec, setup, found)
-    gaussian = spec.family == "gaussian"
-    power = powers(setup, runs, spec.effect_size, spec.alpha, gaussian, spec.difference)
+    power = powers(setup, runs, spec.effect_size, spec.alpha, difference=spec.difference)
     figures, tables = appraisal(setup, runs, power, spec.alpha, spec.power, steps.warn)
     return from_result(
         Design,

@@ -10,6 +10,7 @@ from optrial.design.core.criteria import CRITERIA, CriterionName
 from optrial.design.core.engines.features import Feature
 from optrial.design.core.engines.table import choose_engine, features_among, method_features
 from optrial.errors import InputError
+from optrial.models.families import FAMILIES, FamilyName
 from optrial.spec.base import (
     Columns,
     ExpressionText,
@@ -23,7 +24,6 @@ from optrial.spec.base import (
 from optrial.spec.validation import validate
 
 DesignMethod = Literal["auto", "branch_and_bound", "milp", "misocp", "exchange"]
-Family = Literal["gaussian", "binomial", "poisson"]
 Coding = Literal["reference", "effect"]
 Formulation = Literal["strengthened", "printed"]
 Contrast = dict[str, float] | list[float]
@@ -216,7 +216,7 @@ class DesignSpec(_WithCriterion):
     parameters: dict[str, _Belief] | list[_Belief] | None = None
     """Guessed values or priors: of the parameters in `mean`, or of the coefficients of a binomial
     or Poisson `model`."""
-    family: Family = "gaussian"
+    family: FamilyName = "gaussian"
     """The response's distribution. With `model` the link is logit or log."""
     coded: bool = False
     """Scales numeric factors to [-1, 1] before the model: a continuous one from its `min` to its
@@ -315,7 +315,7 @@ class DesignSpec(_WithCriterion):
             return self
         if "effect_size" in self.model_fields_set:
             raise InputError("give `effect_size` or `difference`, not both.")
-        if self.mean is not None or self.family != "gaussian":
+        if self.mean is not None or not FAMILIES[self.family].is_normal:
             raise InputError(
                 "`difference` goes only with a linear `model` of a Gaussian response. For any"
                 " other, the effects to detect are the guessed `parameters`."
@@ -346,7 +346,7 @@ class DesignSpec(_WithCriterion):
         if features_among(present):
             present |= {
                 Feature.WORST_CASE: CRITERIA[self.criterion].worst_case,
-                Feature.FAMILY: self.family != "gaussian",
+                Feature.FAMILY: not FAMILIES[self.family].is_normal,
                 Feature.LIMITS: self.limits,
                 Feature.MAX_ABS_COVARIANCE: self.max_abs_covariance is not None,
                 Feature.COVARIANCE_CONSTRAINTS: self.covariance_constraints,
@@ -362,7 +362,7 @@ class DesignSpec(_WithCriterion):
         self.at_most_one("model", "mean")
         if self.model is None and self.mean is None:
             raise InputError("give a `model` formula or a nonlinear `mean`.")
-        guessed = self.mean is not None or self.family != "gaussian"
+        guessed = self.mean is not None or not FAMILIES[self.family].is_normal
         self.needs("parameters", guessed, "`mean`, or a binomial or Poisson `family`")
         if self.mean is not None and not isinstance(self.parameters, dict):
             raise InputError("with `mean`, give `parameters` by name, as in {a: 1, b: 2}.")

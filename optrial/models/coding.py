@@ -1,98 +1,60 @@
-"""A model in the units in which its effects are judged, whatever the spec's coding."""
+"""Codes numeric factors, that is, scales them to [−1, 1], in a table or in an expression graph."""
 
-from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from optrial.errors import InputError
-from optrial.formulas.model_matrix import ModelMatrix
-from optrial.models.rows import Regression, coded_points, regressors
-from optrial.numerics.linalg import Bools, Floats, Ints, orthonormal_basis
+from optrial.models.graph import ADD, DIVIDE, POINTWISE, GraphBuilder
+from optrial.models.regression import Regression, model_columns
+from optrial.numerics.linalg import Floats
 from optrial.tables.table import Table
 
 
-def within_span(model: Floats, columns: Floats) -> Bools:
-    basis = orthonormal_basis(model)
-    left = np.linalg.norm(columns - basis @ (basis.T @ columns), axis=0)
-    return np.asarray(left <= 1e-6 * np.linalg.norm(columns, axis=0))
+class CodedRange(NamedTuple):
+    """The settings of a factor that are coded as −1 and 1: x becomes (2x − low − high) / width.
+
+    Both forms use the graph's addition, so that the centre is coded as exactly 0.
+    """
+
+    low: float
+    high: float
+
+    @property
+    def width(self) -> float:
+        """The length of the range, or 1 if the factor has a single setting."""
+        return (self.high - self.low) or 1.0
+
+    def coded(self, settings: Floats) -> Floats:
+        """The coded values of these settings."""
+        return POINTWISE[ADD](2 * settings - self.low, np.array(-self.high)) / self.width
+
+    def coded_node(self, builder: GraphBuilder, setting: int) -> int:
+        """The node of the coded value, given the node of the setting."""
+        doubled = builder.scaled(setting, 2.0)
+        centred = builder.sum(doubled, builder.constant(-self.low), builder.constant(-self.high))
+        return builder.apply(DIVIDE, centred, builder.constant(self.width))
 
 
-def representative_rows(frame: pd.DataFrame, names: list[str], parameters: int) -> Ints:
-    """Some candidates that have every level and end, and so give the same columns as all."""
-    rows = [np.random.default_rng(0).permutation(len(frame))[: 300 + 10 * parameters]]
-    for own in (frame[name] for name in names):
-        ends = own.dtype.kind in "fiM" and own.nunique() > 500
-        rows.append(np.array([own.argmin(), own.argmax()] if ends else own.drop_duplicates().index))
-    return np.unique(np.concatenate(rows))
+def coded_ranges(spec: Regression, points: Table, candidates: int) -> dict[str, CodedRange]:
+    """The range of each factor that the model codes. The first rows are the `candidates`."""
+    ranges = {}
+    for name in model_columns(spec, points):
+        if spec.coded and points.frame[name].dtype.kind in "fi":
+            settings = points.frame[name].to_numpy()[:candidates]
+            ends = (spec.ends or {}).get(name) or (float(settings.min()), float(settings.max()))
+            ranges[name] = CodedRange(*ends)
+    return ranges
 
 
-def coded_model(spec: Regression, points: Table, candidates: int) -> ModelMatrix:
-    """Categories in effect coding, and numeric factors on [−1, 1]. Where that would be another
-    model, as with log(x), each numeric part of a term is put on [−1, 1], or else only scaled."""
-    spec = replace(spec, ends=None)  # an effect is judged across the settings that can be run
-    own = regressors(replace(spec.linear, coding="effect"), points, candidates)
-    span = np.column_stack([own.values, np.full(len(points), float(not spec.intercept))])
-
-    def same_model(columns: Floats) -> bool:
-        return (
-            bool(within_span(span, columns).all())
-            and orthonormal_basis(columns).shape[1] == orthonormal_basis(own.values).shape[1]
-        )
-
-    with suppress(InputError):
-        coded = regressors(replace(spec.linear, coded=True, coding="effect"), points, candidates)
-        if coded.terms == own.terms and same_model(coded.values):
-            return coded
-    for centred in (True, False):
-        columns = _parts_coded(spec, own, points, candidates, centred)
-        if same_model(columns):
-            break
-    return replace(own, values=columns)
-
-
-def judged_model(spec: Regression, points: Table, candidates: int) -> tuple[ModelMatrix, Ints]:
-    """The coded model, and the columns that sum to a constant if it has no intercept: a category's
-    levels, or a mixture's components. Those keep their proportions."""
-    plain = replace(spec.linear, coded=False, coding="effect", ends=None)
-    none = np.zeros(0, dtype=np.int64)
-    own = regressors(plain, points, candidates)
-    rows = own.values[:candidates]
-    ones = np.ones(candidates)
-    shares = np.linalg.lstsq(rows, ones)[0]
-    if not all(own.parts) or np.abs(rows @ shares - 1).max() > 5e-3:
-        return coded_model(spec, points, candidates), none
-    levels = np.flatnonzero(np.abs(shares * rows).max(axis=0) > 0.02)
-    if any(part.by_level for k in levels for part in own.parts[k]):
-        return coded_model(spec, points, candidates), levels
-    kept = [points.find(n, "") for k in levels for part in own.parts[k] for n in part.factor.names]
-    others = coded_points(replace(plain, coded=True), points, candidates)
-    others = replace(others, frame=others.frame.assign(**{n: points.frame[n] for n in kept}))
-    with suppress(InputError):
-        coded = regressors(plain, others, candidates)
-        if coded.terms == own.terms and within_span(own.values, coded.values).all():
-            return coded, levels
-    return own, levels
-
-
-def _parts_coded(
-    spec: Regression, own: ModelMatrix, points: Table, candidates: int, centred: bool
-) -> Floats:
-    columns = np.ones_like(own.values)
-    for column, parts in zip(columns.T, own.parts, strict=True):
-        for part in parts:
-            if part.by_level is not None:
-                column *= (
-                    own.categories[part.factor.text.strip("`")]
-                    .astype("str")
-                    .map(part.by_level)
-                    .to_numpy()
-                )
-                continue
-            alone = replace(spec.linear, model=f"0 + {part.factor.text}", intercept=True)
-            values = regressors(alone, points, candidates).values[:, 0]
-            low = values[:candidates].min()
-            high = values[:candidates].max()
-            column *= (2 * values - centred * (low + high)) / (high - low) if high > low else values
-    return columns
+def coded_points(spec: Regression, points: Table, candidates: int) -> Table:
+    """The table with its numeric factors coded, if the model asks for that."""
+    coded = {
+        name: ends.coded(points.frame[name].to_numpy())
+        for name, ends in coded_ranges(spec, points, candidates).items()
+        if ends != (-1, 1)
+    }
+    if not coded:
+        return points
+    return replace(points, frame=pd.DataFrame(dict(points.frame.items()) | coded, copy=False))

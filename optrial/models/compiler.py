@@ -12,9 +12,10 @@ from optrial import limits
 from optrial.formulas.expression import Expression, parse_expression
 from optrial.formulas.model_matrix import ModelMatrix, Part
 from optrial.models import graph as op
+from optrial.models.coding import CodedRange
 from optrial.models.factors import Factors
 from optrial.models.graph import GraphBuilder
-from optrial.models.rows import Regression
+from optrial.models.regression import Regression
 from optrial.tables.table import fold
 
 _OPPOSITES: dict[type[ast.cmpop], type[ast.cmpop]] = {
@@ -159,44 +160,33 @@ class Compiler:
         return builder.product(builder.apply(op.LESS, found, builder.constant(np.inf)), found)
 
     def rows(
-        self, spec: Regression, matrix: ModelMatrix, ranges: dict[str, tuple[float, float]]
+        self, spec: Regression, matrix: ModelMatrix, ranges: dict[str, CodedRange]
     ) -> list[int]:
-        """Of several responses, one after another."""
+        """The nodes of a point's row, which `ModelAtPoints.rows` computes for a table.
+
+        `matrix` says what the columns are. The rows of several responses follow one another.
+        """
         builder = self.builder
+        family = spec.distribution
         names = dict(self.names)
-        for name, (low, high) in ranges.items():
-            centred = builder.sum(
-                builder.scaled(names[name], 2.0), builder.constant(-low), builder.constant(-high)
-            )
-            names[name] = builder.apply(op.DIVIDE, centred, builder.constant((high - low) or 1.0))
+        for name, ends in ranges.items():
+            names[name] = ends.coded_node(builder, names[name])
         if spec.mean is None and spec.parameters is None:
             return self._columns(matrix, names)
         self.parameters = list(map(builder.parameter, spec.guesses(matrix.terms)))
         if spec.mean is None:
-            rows = self._columns(matrix, names)
-            linear = builder.sum(*map(builder.product, rows, self.parameters))
-            weight = builder.apply(op.EXP, builder.scaled(linear, 0.5))
-            if spec.family == "binomial":
-                weight = builder.product(
-                    weight, builder.apply(op.EXPIT, builder.scaled(linear, -1.0))
-                )
-            return [builder.product(row, weight) for row in rows]
+            columns = self._columns(matrix, names)
+            predictor = builder.sum(*map(builder.product, columns, self.parameters))
+            weight = self.expression(family.root_weight_expression, {"eta": predictor})
+            return [builder.product(column, weight) for column in columns]
+        names = dict(zip(matrix.terms, self.parameters, strict=True)) | names
         rows = []
         for text in spec.means:
-            mean = self.expression(
-                text, dict(zip(matrix.terms, self.parameters, strict=True)) | names
-            )
-            variances = {
-                "binomial": builder.product(mean, builder.minus(builder.one, mean)),
-                "poisson": mean,
-            }
-            weight = builder.apply(
-                op.POWER, variances.get(spec.family, builder.one), builder.constant(-0.5)
-            )
-            rows += [
-                builder.product(builder.derivatives([mean], by)[0], weight)
-                for by in self.parameters
-            ]
+            mean = self.expression(text, names)
+            variance = self.expression(family.variance_expression, {"mu": mean})
+            weight = builder.apply(op.POWER, variance, builder.constant(-0.5))
+            for parameter in self.parameters:
+                rows.append(builder.product(builder.derivatives([mean], parameter)[0], weight))
         return rows
 
     def _columns(self, matrix: ModelMatrix, names: dict[str, int]) -> list[int]:

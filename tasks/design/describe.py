@@ -43,14 +43,14 @@ def describe(
         : setup.problem.candidates
     ]
     values = dict(zip(criteria.criterion, criteria.value, strict=True))
-    tests = powers(setup, runs, effect_size, alpha, gaussian, difference)
+    tests = powers(setup, runs, effect_size, alpha, difference=difference, gaussian=gaussian)
     figures, delivered = steps.appraisal(setup, runs, tests, alpha, power, monitor.warn)
     regression = setup.labels.regression
     guessed = bool(regression and regression.parameters)
     shown = {}
     # Only for a category do a coefficient and a difference of twice its size give two powers.
     if regression and not guessed and not difference and (tests.effects["df"] > 1).any():
-        apart = powers(setup, runs, effect_size, alpha, gaussian, 2 * effect_size)
+        apart = powers(setup, runs, effect_size, alpha, difference=2 * effect_size)
         shown["power_of_difference"] = apart.effects
     sheet = run_sheet(runs, setup.labels.responses, stream(seed, "order"), monitor.warn)
     delivered = {"run_sheet": sheet, "criteria": criteria} | delivered

@@ -102,7 +102,7 @@ def load_setup(model: Artifact) -> "DesignSetup":
     from optrial.design.steps.build.priors import Priors
     from optrial.design.steps.build.setup import DesignLabels, DesignSetup
     from optrial.models.factors import Factors
-    from optrial.models.rows import Regression
+    from optrial.models.regression import Regression
 
     labels = model.load(
         "labels",

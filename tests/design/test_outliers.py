@@ -10,11 +10,11 @@ import scipy.stats
 import statsmodels.formula.api as smf
 from support import quick_share
 
-from optrial.design.analysis.fitting import subset_fitter
-from optrial.design.analysis.outliers import FALSE_ALARMS, outliers
+from optrial.design.analysis.outliers import FALSE_ALARMS, outliers, subset_fitter
 from optrial.design.core.blocks import Blocks
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.prepare import prepare_design
+from optrial.models.families import FAMILIES
 from optrial.tables.read import frame_table
 
 FACTORS = {"x": [1, 2, 4, 8, 16, 32], "g": ["a", "b", "c"]}
@@ -118,9 +118,14 @@ def test_false_alarms_of_a_linear_fit_are_as_rare_as_promised(runs, sheets):
     alarms = 0
     for y in rng.normal(size=(sheets, runs)):
         refit = subset_fitter(
-            "gaussian", lambda b: (rows @ b, rows), y, Blocks.none(runs), [np.zeros(3)], True
+            FAMILIES["gaussian"],
+            lambda b: (rows @ b, rows),
+            y,
+            Blocks.none(runs),
+            [np.zeros(3)],
+            True,
         )
-        alarms += bool(outliers("gaussian", y, refit))
+        alarms += bool(outliers(FAMILIES["gaussian"], y, refit))
     assert alarms <= scipy.stats.binom.isf(0.001, sheets, FALSE_ALARMS)
 
 

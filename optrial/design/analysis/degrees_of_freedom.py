@@ -10,8 +10,11 @@ from optrial.numerics.linalg import Bools, Floats, Ints, unit_columns
 
 
 def within_blocks(rows: Floats, blocks: Blocks, root: Floats) -> Floats:
-    """Orthonormal rows for the combinations of terms that the runs within the blocks estimate,
-    in coordinates in which M = I, so that no units or origin can pass for confounding."""
+    """An orthonormal basis, as rows, of the combinations of terms that are estimable within blocks.
+
+    It is in the coordinates in which the information matrix is I, which `root` gives. There a
+    factor's units or origin cannot pass for confounding.
+    """
     _, sizes, axes = np.linalg.svd(
         (rows - blocks.means(rows)[blocks.of]) @ root, full_matrices=False
     )
@@ -21,8 +24,11 @@ def within_blocks(rows: Floats, blocks: Blocks, root: Floats) -> Floats:
 def contrast_strata(
     rows: Floats, blocks: Blocks, root: Floats, contrasts: Floats
 ) -> tuple[Bools, Ints]:
-    """Whether each can be estimated within the blocks, and so is tested against the error there and
-    not against the variation between blocks that the model leaves over; and the test's df."""
+    """Whether each contrast is estimable within blocks, and the degrees of freedom of its test.
+
+    If it is, it is tested against the error within blocks. If not, it is tested against the
+    variation between blocks that the model leaves unexplained.
+    """
     within = within_blocks(rows, blocks, root)
     count = len(blocks.sizes)
     moved = unit_columns((contrasts @ root).T)[0]
@@ -33,14 +39,14 @@ def contrast_strata(
 
 
 def point_numbers(frame: pd.DataFrame, factors: list[str]) -> Ints:
-    """The same for runs that agree in every factor."""
+    """A number for each run, which runs share if they agree in every factor."""
     if not factors:
         return np.zeros(len(frame), dtype=np.int64)
     return np.asarray(frame.groupby(list(dict.fromkeys(factors))).ngroup())
 
 
 def degrees_of_freedom(points: Ints, rows: Floats, blocks: Blocks, root: Floats) -> tuple[int, int]:
-    """For pure error and for lack of fit. With blocks, both are within them."""
+    """The degrees of freedom for pure error and for lack of fit, both within any blocks."""
     count = len(points)
     distinct = int(points.max() + 1)
     if not blocks.ratio:

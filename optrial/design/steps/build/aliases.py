@@ -9,8 +9,9 @@ import pandas as pd
 from optrial.design.core.aliasing import alias_matrix
 from optrial.design.core.blocks import Blocks
 from optrial.design.steps.build.fixed_runs import joined
-from optrial.models.coding import coded_model, representative_rows, within_span
-from optrial.models.rows import Regression, model_columns, regressors
+from optrial.models.regression import Regression, model_columns
+from optrial.models.rows import regressors
+from optrial.models.standardised import representative_rows, standardised_model, within_span
 from optrial.numerics.linalg import Floats, Ints
 from optrial.stored_names import stored_as
 from optrial.tables.table import Table
@@ -33,7 +34,7 @@ def alias_terms(
 ) -> AliasTerms | None:
     """None unless there are some. `matrix` has the candidates' regressors. In a table, a column
     that seldom repeats is a measurement and not a factor."""
-    if spec.mean is not None or spec.family != "gaussian":
+    if spec.mean is not None or not spec.distribution.is_normal:
         return None
     frame = points.frame.iloc[: len(matrix)]
     names = [
@@ -76,7 +77,7 @@ def alias_table(
         )
     count = len(omitted.rows)
     both = joined(points.rows(omitted.rows), runs)
-    model = (coded_model if omitted.effects.coded else regressors)(spec, both, count)
+    model = (standardised_model if omitted.effects.coded else regressors)(spec, both, count)
     effects = regressors(omitted.effects, both, count)
     first, second = omitted.pairs
     columns = effects.values[count:, first] * effects.values[count:, second]

@@ -15,7 +15,7 @@ from optrial.design.steps.build.averages import point_weights
 from optrial.design.steps.build.batches import Budget
 from optrial.errors import InputError
 from optrial.formulas.evaluate import Evaluator
-from optrial.models.rows import term_index, term_vector
+from optrial.models.regression import term_index, term_vector
 from optrial.numerics.linalg import Floats
 from optrial.tables.table import Table, Warn
 

@@ -51,7 +51,8 @@ from optrial.design.steps.build.setup import DesignLabels, DesignSetup
 from optrial.errors import InputError
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.model_matrix import ModelMatrix
-from optrial.models.rows import Regression, model_columns, regressors
+from optrial.models.regression import Regression, model_columns
+from optrial.models.rows import regressors
 from optrial.numerics.linalg import Floats, triangle
 from optrial.tables.table import Table, Warn
 

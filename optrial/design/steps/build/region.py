@@ -14,9 +14,10 @@ from optrial.design.steps.build.candidates import Space, bare_region
 from optrial.design.steps.build.fixed_runs import KEY, joined
 from optrial.errors import InputError
 from optrial.formulas.model_matrix import ModelMatrix
+from optrial.models.coding import coded_ranges
 from optrial.models.compiler import Compiler
 from optrial.models.factors import Factors
-from optrial.models.rows import Regression, coded_ranges
+from optrial.models.regression import Regression
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.table import Table
 

@@ -2,7 +2,7 @@
 
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.priors import Priors
-from optrial.models.rows import Regression
+from optrial.models.regression import Regression
 
 
 def regression_of(spec: DesignSpec) -> Regression:

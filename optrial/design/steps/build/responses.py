@@ -1,4 +1,4 @@
-"""Reads the responses from a filled-in run sheet."""
+"""Reads the responses from a filled-in run sheet, and warns of what their fit finds in it."""
 
 import numpy as np
 
@@ -12,9 +12,8 @@ from optrial.design.steps.build.sheet_blocks import every_block, labelled_blocks
 from optrial.design.steps.build.sheet_cells import quoted, response_numbers, setting_numbers
 from optrial.design.steps.build.sheet_settings import review_settings
 from optrial.errors import InputError, listing
-from optrial.models.rows import (
-    Regression,
-)
+from optrial.models.families import FAMILIES, Family
+from optrial.models.regression import Regression
 from optrial.numerics.linalg import Floats, Ints
 from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn, as_text, fold
@@ -25,7 +24,11 @@ _KEY = "design.response"
 def read_responses(
     spec: DesignSpec, candidates: Table, done: Table | None, warn: Warn
 ) -> Responses | None:
-    """Looks over the file as it is, before any `count` is spread out, and reads its responses."""
+    """The responses in the sheet of fixed runs, or None if the spec names none.
+
+    It also checks the sheet's settings. `done` is the sheet as it was read, before any `count` is
+    expanded into single runs.
+    """
     if done:
         review_settings(spec, candidates, done, warn)
     if not (names := as_list(spec.response)):
@@ -38,7 +41,8 @@ def read_responses(
     if not done:
         return Responses(names, np.zeros((0, len(names))), spec.goal)
     _require_single_runs(names, candidates, done, warn)
-    values = np.column_stack([_response(spec.family, done, name, warn) for name in names])
+    family = FAMILIES[spec.family]
+    values = np.column_stack([_response(family, done, name, warn) for name in names])
     if done.lookup("block") and not spec.blocks and not candidates.lookup("block"):
         warn(f"`{KEY}` has a column `block`, which the fit ignores, as the spec has no `blocks`.")
     return Responses(names, values, spec.goal, typed=_typed(spec, candidates, done))
@@ -59,30 +63,26 @@ def _require_single_runs(names: list[str], candidates: Table, done: Table, warn:
         )
 
 
-def _response(family: str, done: Table, name: str, warn: Warn) -> Floats:
+def _response(family: Family, done: Table, name: str, warn: Warn) -> Floats:
     values = response_numbers(done, name, _KEY, warn)
-    wanted, wrong = {
-        "gaussian": ("finite", np.isinf(values)),
-        "binomial": ("1/0 or yes/no, one trial a row", (values != 0) & (values != 1)),
-        "poisson": ("a count", (values < 0) | (np.floor(values) != values)),
-    }[family]
-    if (wrong := wrong & ~np.isnan(values)).any():
+    if (wrong := ~family.allows(values) & ~np.isnan(values)).any():
         raise InputError(
-            f"`{_KEY}`: `{name}` must be {wanted}, but is {quoted(done, name, wrong)}."
+            f"`{_KEY}`: `{name}` must be {family.allowed_responses}, but is"
+            f" {quoted(done, name, wrong)}."
         )
     return values
 
 
 def _typed(spec: DesignSpec, candidates: Table, done: Table) -> dict[str, list[str]]:
-    """Run numbers, notes, responses in words, and the labels of blocks."""
+    """The columns to repeat as typed: run numbers, notes, responses in words, and block labels."""
     found = {}
-    ours = {"fixed", "count", *["block"] * bool(spec.blocks)}
+    generated = {"fixed", "count", *["block"] * bool(spec.blocks)}
     responses = {done.find(name, _KEY): name for name in as_list(spec.response)}
     for name, column in done.frame.items():
         numbers = name in responses and column.dtype.kind in "fi"
-        if not (numbers or candidates.lookup(name) or fold(name) in ours):
-            own = "run" if fold(name) == "run" else responses.get(name, name)
-            found[own] = as_text(column).fillna("").tolist()
+        if not (numbers or candidates.lookup(name) or fold(name) in generated):
+            heading = "run" if fold(name) == "run" else responses.get(name, name)
+            found[heading] = as_text(column).fillna("").tolist()
     # Too many runs, and candidates with a `block` of their own, are refused later.
     usable = len(done) <= spec.runs and not candidates.lookup("block")
     if spec.blocks and done.lookup("block") and usable:
@@ -115,7 +115,7 @@ def fitted(
 def _warn_of_outliers(responses: Responses, found: list[Outlier], lines: Ints, warn: Warn) -> None:
     """`lines` has each observation's row in the file."""
     which = responses.cells[1]
-    observed = responses.values[responses.cells]
+    observed = responses.observed
     for outlier in found:
         first, *rivals = (
             f"`{responses.names[which[k]]}` is {observed[k]:.10g} in row {lines[k]}"

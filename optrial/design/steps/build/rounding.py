@@ -7,7 +7,8 @@ from optrial.design.steps.build.regression import regression_of
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.formula import parse_formula
 from optrial.formulas.rounding import Confounding, half_units, rounded_confounding, smooth_columns
-from optrial.models.rows import Regression, model_columns, regressors
+from optrial.models.regression import Regression, model_columns
+from optrial.models.rows import regressors
 from optrial.numerics.linalg import Floats, Ints
 from optrial.spec.base import as_list
 from optrial.tables.table import Table

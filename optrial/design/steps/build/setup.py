@@ -9,7 +9,7 @@ from optrial.design.steps.build.aliases import AliasTerms
 from optrial.design.steps.build.averages import Average
 from optrial.design.steps.build.priors import Priors
 from optrial.models.factors import Factors
-from optrial.models.rows import Regression
+from optrial.models.regression import Regression
 from optrial.numerics.linalg import Ints
 from optrial.tables.table import Table
 

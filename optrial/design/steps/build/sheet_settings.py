@@ -14,7 +14,8 @@ from optrial.design.steps.build.regression import regression_of
 from optrial.design.steps.build.sheet_cells import quoted
 from optrial.errors import InputError, listing, suggestion
 from optrial.formulas.formula import parse_formula
-from optrial.models.rows import model_columns, regressors
+from optrial.models.regression import model_columns
+from optrial.models.rows import regressors
 from optrial.numerics.linalg import Bools, dependent_columns
 from optrial.spec.base import as_list
 from optrial.tables.table import Table, Warn, as_text

@@ -12,8 +12,8 @@ from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.runs import Runs
 from optrial.formulas.model_matrix import ModelMatrix, Part, helmert
-from optrial.models.coding import judged_model, representative_rows
 from optrial.models.rows import regressors
+from optrial.models.standardised import model_for_tests, representative_rows
 from optrial.numerics.linalg import Floats, Ints, row_squares, whitener
 
 _MANY = 10**6
@@ -21,20 +21,26 @@ _MANY = 10**6
 
 
 class Powers(NamedTuple):
+    """The power for each effect, and each term's standard error with its effect's power."""
+
     effects: pd.DataFrame
     terms: pd.DataFrame
     least: float | None
-    """Among the effects, those guessed to be 0 aside; None if one cannot be tested."""
+    """The lowest power among the effects that are not guessed to be 0. It is None if one of them
+    cannot be tested."""
 
 
-class _Judged(NamedTuple):
-    """The runs' rows in the model that is judged, each term's effect, and any guessed values."""
+class _TestedModel(NamedTuple):
+    """The model in the units in which its effects are tested."""
 
     rows: Floats
+    """The runs' rows."""
     effects: list[str]
+    """The effect that each column belongs to."""
     guesses: Floats | None
+    """The guessed parameters, in error standard deviations. A linear model has none."""
     contrasts: dict[str, Floats]
-    """For the effects that are not simply their own coefficients."""
+    """What is tested, for the effects for which that is not simply their own coefficients."""
     parts: Sequence[tuple[Part, ...]] = ()
     """What each of a linear model's columns is a product of."""
 
@@ -42,49 +48,55 @@ class _Judged(NamedTuple):
 def _contrasts(
     coded: ModelMatrix, effects: list[str], levels: Ints, count: int
 ) -> dict[str, Floats]:
-    """The `levels` are the columns that stand in for an intercept. Only their differences are
-    effects. `count` rows are candidates."""
+    """The contrasts to test if the columns `levels` sum to a constant, in place of an intercept.
+
+    Only the differences between those columns are effects. The first `count` rows are candidates.
+    """
     units = np.eye(len(effects))
-    reach = np.ptp(coded.values[:count], axis=0) / 2
+    half_ranges = np.ptp(coded.values[:count], axis=0) / 2
     if len({effects[k] for k in levels}) == 1:  # a category
         across = [helmert(len(levels), k) / len(levels) for k in range(1, len(levels))]
         return {effects[levels[0]]: np.array(across) @ units[levels]}
-    blended = {part.factor.text for k in levels for part in coded.parts[k]}
+    components = {part.factor.text for k in levels for part in coded.parts[k]}
     found = {
-        effects[k]: units[[k]] * reach[k]
+        effects[k]: units[[k]] * half_ranges[k]
         for k, parts in enumerate(coded.parts)
-        if effects.count(effects[k]) == 1 and blended & {part.factor.text for part in parts}
+        if effects.count(effects[k]) == 1 and components & {part.factor.text for part in parts}
     }
     for k in levels:
-        found[effects[k]] = (units[[k]] - units[levels[levels != k]].mean(axis=0)) * reach[k]
+        found[effects[k]] = (units[[k]] - units[levels[levels != k]].mean(axis=0)) * half_ranges[k]
     return found
 
 
-def _judged(setup: DesignSetup, runs: Runs) -> _Judged:
+def _tested_model(setup: DesignSetup, runs: Runs) -> _TestedModel:
     labels = setup.labels
-    spec = setup.labels.regression
+    spec = labels.regression
     if spec is None:
-        return _Judged(runs.rows, labels.terms, None, {})
+        return _TestedModel(rows=runs.rows, effects=labels.terms, guesses=None, contrasts={})
+    estimates = labels.responses.estimates if labels.responses else None
+    sigma = estimates.sigma if estimates and estimates.sigma > 0 else 1.0
+    guesses = spec.guesses(labels.terms) / sigma
     if spec.mean is not None:
-        estimates = labels.responses and labels.responses.estimates
-        sigma = estimates.sigma if estimates and estimates.sigma > 0 else 1.0
-        return _Judged(runs.rows, labels.terms, spec.guesses(labels.terms) / sigma, {})
+        return _TestedModel(rows=runs.rows, effects=labels.terms, guesses=guesses, contrasts={})
     frame = setup.points.frame.iloc[: setup.problem.candidates]
     chosen = representative_rows(frame, labels.factors, len(labels.terms))
     both = joined(setup.points.rows(chosen), runs.table)
-    coded, levels = judged_model(spec, both, len(chosen))
+    coded, levels = model_for_tests(spec, both, len(chosen))
     effects = [
         ":".join(part.factor.text.strip("`") for part in parts) or "Intercept"
         for parts in coded.parts
     ]
     rows = coded.values[len(chosen) :]
     contrasts = _contrasts(coded, effects, levels, len(chosen)) if len(levels) > 1 else {}
-    if spec.family == "gaussian":
-        return _Judged(rows, effects, None, contrasts, coded.parts)
-    own = regressors(spec.linear, both, len(chosen)).values
-    guesses = np.linalg.lstsq(coded.values, own @ spec.guesses(labels.terms))[0].astype(float)
-    weights = row_squares(runs.rows) / np.maximum(row_squares(own[len(chosen) :]), 1e-300)
-    return _Judged(rows * np.sqrt(weights)[:, None], effects, guesses, contrasts)
+    if spec.distribution.is_normal:
+        return _TestedModel(
+            rows=rows, effects=effects, guesses=None, contrasts=contrasts, parts=coded.parts
+        )
+    unweighted = regressors(spec.linear, both, len(chosen)).values
+    guesses = np.linalg.lstsq(coded.values, unweighted @ guesses)[0].astype(float)
+    weights = row_squares(runs.rows) / np.maximum(row_squares(unweighted[len(chosen) :]), 1e-300)
+    rows = rows * np.sqrt(weights)[:, None]
+    return _TestedModel(rows=rows, effects=effects, guesses=guesses, contrasts=contrasts)
 
 
 def _widest_difference(columns: list[tuple[Part, ...]], root: Floats) -> float:
@@ -119,44 +131,52 @@ def powers(
     runs: Runs,
     effect_size: float,
     alpha: float,
-    gaussian: bool,
+    *,
     difference: float | None = None,
+    gaussian: bool = True,
 ) -> Powers:
-    """The power of each effect's F test, and for other families of its Wald test.
+    """The power of each effect's F test, or of its Wald test if the family fixes the dispersion.
 
     A linear model's effect has coefficients of length `effect_size`, in their least favourable
     direction. With a `difference`, two of its levels are that far apart instead, and the other
     levels lie where they are hardest to detect (Scheffé 1959, The Analysis of Variance, 3.3).
+    `gaussian` stands for the family in a design that was stored without its model.
     """
-    rows, effects, guesses, contrasts, parts = _judged(setup, runs)
+    spec = setup.labels.regression
+    f_tests = spec.distribution.estimates_dispersion if spec else gaussian
+    rows, effects, guesses, contrasts, parts = _tested_model(setup, runs)
     root = whitener(runs.blocks.decorrelated(rows))
     size = len(effects)
     inside = np.ones(size, dtype=bool)
-    spare = np.full(size, len(rows) - size if gaussian else _MANY)
+    error_df = np.full(size, len(rows) - size if f_tests else _MANY)
     if runs.blocks.ratio:
-        inside, spare = contrast_strata(rows, runs.blocks, root, np.eye(size))
+        inside, error_df = contrast_strata(rows, runs.blocks, root, np.eye(size))
     found = {}
     for effect in dict.fromkeys(effects):
-        own = np.flatnonzero(np.array(effects) == effect)
-        tested = contrasts.get(effect, np.eye(size)[own])
+        columns = np.flatnonzero(np.array(effects) == effect)
+        tested = contrasts.get(effect, np.eye(size)[columns])
         if difference and len(tested) > 1:
-            signal = (difference / 2) ** 2 / _widest_difference(
-                [parts[k] for k in own.tolist()], root[own]
+            noncentrality = (difference / 2) ** 2 / _widest_difference(
+                [parts[k] for k in columns.tolist()], root[columns]
             )
         elif guesses is None:
             coefficient = difference / 2 if difference else effect_size
-            signal = float((coefficient / np.linalg.norm(tested @ root, 2)) ** 2)
+            noncentrality = float((coefficient / np.linalg.norm(tested @ root, 2)) ** 2)
         else:
-            signal = float(np.sum(np.linalg.lstsq(tested @ root, tested @ guesses)[0] ** 2))
-            signal *= signal > 1e-16
-        df = int(spare[own].min() if inside[own].all() else spare[own][~inside[own]].min())
+            noncentrality = float(np.sum(np.linalg.lstsq(tested @ root, tested @ guesses)[0] ** 2))
+            noncentrality *= noncentrality > 1e-16
+        df = int(
+            error_df[columns].min()
+            if inside[columns].all()
+            else error_df[columns][~inside[columns]].min()
+        )
         if effect in contrasts and runs.blocks.ratio:
             df = int(contrast_strata(rows, runs.blocks, root, tested)[1].min())
         critical = scipy.special.fdtri(len(tested), df, 1 - alpha)
-        missed = scipy.special.ncfdtr(len(tested), df, min(signal, 200.0**2), critical)
-        power = 1 - (0.0 if np.isnan(missed) and df else missed) if signal else alpha
-        found[effect] = (len(tested), df if gaussian else np.inf, power, signal > 0)
-    table = pd.DataFrame.from_dict(found, "index", columns=["df", "error_df", "power", "real"])
+        missed = scipy.special.ncfdtr(len(tested), df, min(noncentrality, 200.0**2), critical)
+        power = 1 - (0.0 if np.isnan(missed) and df else missed) if noncentrality else alpha
+        found[effect] = (len(tested), df if f_tests else np.inf, power, noncentrality > 0)
+    table = pd.DataFrame.from_dict(found, "index", columns=["df", "error_df", "power", "nonzero"])
     terms = pd.DataFrame(
         {
             "term": setup.labels.terms,
@@ -165,8 +185,10 @@ def powers(
         }
     )
     if runs.blocks.ratio:
-        terms = terms.assign(stratum=np.where(inside, "within blocks", "between blocks"), df=spare)
+        terms = terms.assign(
+            stratum=np.where(inside, "within blocks", "between blocks"), df=error_df
+        )
     table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
-    least = table["power"][table["real"]].min(skipna=False)
-    shown = table.drop(columns="real").rename_axis("effect").reset_index()
+    least = table["power"][table["nonzero"]].min(skipna=False)
+    shown = table.drop(columns="nonzero").rename_axis("effect").reset_index()
     return Powers(shown, terms, float(least) if np.isfinite(least) else None)

@@ -197,8 +197,7 @@ class _Sizes:
         setup = self.prepare(spec)
         steps = Steps(stop=self.monitor.stop, announce=self.monitor.announce)
         made = design_runs(setup, solve_in_memory(steps, spec, setup, self.seed, patient=False)[1])
-        gaussian = spec.family == "gaussian"
-        least = powers(setup, made, spec.effect_size, spec.alpha, gaussian, spec.difference).least
+        least = powers(setup, made, spec.effect_size, spec.alpha, difference=spec.difference).least
         return math.nan if least is None else least
 
 

@@ -1,0 +1,95 @@
+"""A model at the runs whose responses have been observed."""
+
+import ast
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from optrial.design.analysis.degrees_of_freedom import point_numbers
+from optrial.design.analysis.responses import Responses
+from optrial.design.core.blocks import Blocks
+from optrial.formulas.evaluate import Evaluator
+from optrial.formulas.expression import Expression, parse_expression
+from optrial.models.coding import coded_points
+from optrial.models.regression import Regression, model_columns
+from optrial.models.rows import ModelAtPoints
+from optrial.models.standardised import representative_rows
+from optrial.numerics.linalg import Bools, Floats
+from optrial.tables.table import Table
+
+
+class Observations:
+    """The observed responses, with their blocks and their mean as a function of the parameters.
+
+    `points` has the `candidates` first and then the fixed runs, and `blocks` has those runs first.
+    A run gives one observation for each of its responses that has a value.
+    """
+
+    def __init__(
+        self,
+        responses: Responses,
+        spec: Regression,
+        terms: list[str],
+        points: Table,
+        candidates: int,
+        blocks: Blocks,
+    ) -> None:
+        self.responses = responses
+        self.spec = spec
+        self.terms = terms
+        self.guess = spec.guesses(terms)
+        self.runs, self.columns = responses.cells
+        self.values = responses.observed
+        self.blocks = Blocks(np.unique(blocks.of[self.runs], return_inverse=True)[1], blocks.ratio)
+        made = points.frame.iloc[candidates + self.runs]
+        cells = point_numbers(made, model_columns(spec, points)) * len(responses.names)
+        self.groups = np.unique(cells + self.columns, return_inverse=True)[1]
+        """A number from 0 that replicates share: those of one response at the same setting."""
+        self._points = points
+        self._candidates = candidates
+        self._model = ModelAtPoints(spec, points, candidates, candidates + self.runs)
+
+    def predict(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """Each observation's linear predictor, or its nonlinear mean; and the gradient of that."""
+        predictor, gradient = self._model.predict(parameters)
+        cells = np.arange(len(self.runs)), self.columns
+        return predictor[cells], gradient[cells]
+
+    def mean(self, parameters: Floats) -> tuple[Floats, Floats]:
+        """Each observation's mean and its gradient.
+
+        The mean is NaN if it has a pole among the candidates that the guess does not have, because
+        such a fit would draw every further run to the pole.
+        """
+        predictor, gradient = self.predict(parameters)
+        if self.spec.mean is not None and (self._poles(parameters) & ~self._guessed_poles).any():
+            return predictor * np.nan, gradient
+        link = self.spec.link
+        return link.mean(predictor), gradient * link.slope(predictor)[:, None]
+
+    def _poles(self, parameters: Floats) -> Bools:
+        """Which of the means' divisors change sign among the candidates."""
+        values = dict(zip(self.terms, parameters, strict=True))
+        evaluator = Evaluator(self._sample, "design.mean", lambda warning: None, values)
+        divisors = map(evaluator.values, self._divisors)
+        return np.array([divisor.min() < 0 < divisor.max() for divisor in divisors], dtype=bool)
+
+    @cached_property
+    def _guessed_poles(self) -> Bools:
+        return self._poles(self.guess)
+
+    @cached_property
+    def _divisors(self) -> list[Expression]:
+        return [
+            replace(mean, tree=node.right)
+            for mean in map(parse_expression, self.spec.means)
+            for node in ast.walk(mean.tree)
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div)
+        ]
+
+    @cached_property
+    def _sample(self) -> Table:
+        frame = self._points.frame.iloc[: self._candidates]
+        some = representative_rows(frame, model_columns(self.spec, self._points), 0)
+        return coded_points(self.spec, self._points, self._candidates).rows(some)
