@@ -156,9 +156,9 @@ def uncorrelated_slopes(seed):
 @pytest.mark.long  # it compiles the changed search afresh
 def test_the_search_that_let_an_enormous_cutoff_magnify_its_rounding(tmp_path):
     """With seed 15 it calls 2.25 optimal, where the optimum is 0.98."""
-    kernel = copy_package(tmp_path) / "design/core/engines/candidates/tree/kernel_relaxation.py"
+    kernels = list((copy_package(tmp_path) / "design/core/engines/candidates/tree").glob("kernel*"))
     for mended, faulty in AS_IN_THE_FIRST_RELEASE.items():
-        assert mended in kernel.read_text()
+        (kernel,) = (kernel for kernel in kernels if mended in kernel.read_text())
         kernel.write_text(kernel.read_text().replace(mended, faulty))
     problems = list(map(uncorrelated_slopes, range(10, 25)))
     command, given = [sys.executable, "-P", "-c", FAULTY], pickle.dumps(problems)

@@ -3,9 +3,14 @@
 import numpy as np
 
 from optrial.design.core.criterion import Criterion
-from optrial.design.core.engines.candidates.kernel_data import Model, flatten, root_node, workspace
+from optrial.design.core.engines.candidates.kernel_data import (
+    FlatProblem,
+    flatten,
+    root_node,
+    workspace,
+)
 from optrial.design.core.engines.candidates.kernel_exchange import iterated_exchange
-from optrial.design.core.engines.candidates.tree.kernel_box import gather
+from optrial.design.core.engines.candidates.tree.kernel_node import load_node
 from optrial.design.core.engines.candidates.tree.kernel_relaxation import relax
 from optrial.design.core.engines.candidates.tree.kernel_search import explore
 from optrial.design.core.engines.candidates.tree.recording import blank_record
@@ -14,16 +19,16 @@ from optrial.numerics.jit import compiling
 from optrial.runtime.monitor import Monitor
 
 
-def _tiny_model() -> Model:
+def _tiny_model() -> FlatProblem:
     line = np.array([[1.0, -1.0], [1.0, 1.0]])
     upper = np.ones(2, dtype=np.int64)
     return flatten(DesignProblem(line, 2, Criterion.determinant(2), upper, line[:0]))
 
 
 def _compile_exchange() -> None:
-    model = _tiny_model()
+    flat = _tiny_model()
     iterated_exchange(
-        model, workspace(model), np.zeros((3, 2), dtype=np.int64), model.rows, 0, False, 0
+        flat, workspace(flat), np.zeros((3, 2), dtype=np.int64), flat.rows, 0, False, 0
     )
 
 
@@ -38,15 +43,15 @@ def compile_kernels(monitor: Monitor, tree: bool = True) -> None:
     if getattr(explore if tree else relax, "signatures", None):
         return
     with compiling(monitor, helper=__name__):
-        model = _tiny_model()
+        flat = _tiny_model()
         nothing = np.zeros((0, 2), dtype=np.int64)
-        node = root_node(model, np.ones(2))
-        work = workspace(model)
-        gather(model, node, work)
-        relax(model, node, work, 1.0, 1, 1.0)
+        node = root_node(flat, np.ones(2))
+        work = workspace(flat)
+        load_node(flat, node, work)
+        relax(flat, node, work, 1.0, 1, 1.0)
         if tree:
-            record = blank_record(model, 1, 0, True)
-            explore(model, node[None], 0, work, 0.0, model.upper, 0, nothing, np.arange(0), record)
+            record = blank_record(flat, 1, 0, True)
+            explore(flat, node[None], 0, work, 0.0, flat.upper, 0, nothing, np.arange(0), record)
     compile_exchange(monitor)
 
 

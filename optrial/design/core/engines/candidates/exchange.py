@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from optrial.design.core.engines.candidates.compiled import compile_kernels
-from optrial.design.core.engines.candidates.kernel_data import Model, flatten, workspace
+from optrial.design.core.engines.candidates.kernel_data import FlatProblem, flatten, workspace
 from optrial.design.core.engines.candidates.kernel_exchange import iterated_exchange
 from optrial.design.core.problem import DesignProblem
 from optrial.numerics.jit import threads
@@ -15,27 +15,27 @@ _STARTS = 4
 """Searches in a round. It is fixed, so that the result does not depend on the number of cores."""
 
 
-def descent_cost(model: Model) -> float:
+def descent_cost(flat: FlatProblem) -> float:
     """About how many multiplications one descent takes."""
-    candidates, size = model.regressors.shape
+    candidates, size = flat.regressors.shape
     cost = 12.0 * (candidates + 50) * size
-    if len(model.caps) > 1 or len(model.forms):
-        cost += 12.0 * (candidates * (3 + len(model.forms)) + len(model.rows)) * size**2
-    return float(cost * max(model.runs, 1))
+    if len(flat.caps) > 1 or len(flat.forms):
+        cost += 12.0 * (candidates * (3 + len(flat.forms)) + len(flat.rows)) * size**2
+    return float(cost * max(flat.runs, 1))
 
 
 def search_once(
-    model: Model, start: Ints | None, perturbations: int, seed: int
+    flat: FlatProblem, start: Ints | None, perturbations: int, seed: int
 ) -> tuple[float, Ints]:
     """One iterated local search: its best whitened value (infinite if none) and the counts."""
-    designs = np.zeros((3, model.runs), dtype=np.int64)
+    designs = np.zeros((3, flat.runs), dtype=np.int64)
     if start is not None:
         designs[0] = np.repeat(np.arange(len(start)), start)
-    scaled_rows = np.empty_like(model.rows)
+    scaled_rows = np.empty_like(flat.rows)
     value = iterated_exchange(
-        model, workspace(model), designs, scaled_rows, perturbations, start is not None, seed
+        flat, workspace(flat), designs, scaled_rows, perturbations, start is not None, seed
     )
-    return value, np.bincount(designs[0], minlength=len(model.upper))
+    return value, np.bincount(designs[0], minlength=len(flat.upper))
 
 
 def exchange(
@@ -52,14 +52,14 @@ def exchange(
     lowest = white.value(start) - white.shift
     idle = 0
     with monitor.alarm() as halt:
-        model = flatten(white, halt)
-        perturbations = int(min(3e8 / descent_cost(model), 2 * model.runs, 40))
+        flat = flatten(white, halt)
+        perturbations = int(min(3e8 / descent_cost(flat), 2 * flat.runs, 40))
         while idle < patience:
             starts = [best] + [None] * (_STARTS - 1)
             seeds = rng.integers(2**31, size=_STARTS).tolist()
             idle += 1
             searches = threads().map(
-                search_once, [model] * _STARTS, starts, [perturbations] * _STARTS, seeds
+                search_once, [flat] * _STARTS, starts, [perturbations] * _STARTS, seeds
             )
             for value, counts in searches:
                 if value < lowest - 1e-9 * abs(value):

@@ -1,4 +1,9 @@
-"""Criterion values, and the products f'Sf and f'SGSf with their rank-one updates."""
+"""Criterion values, and the variance and sensitivity functions with their rank-one updates.
+
+The variance function is h = f'Sf and the sensitivity function is g = f'SGSf, where S is the inverse
+of the information matrix. The updates are those of Sherman and Morrison (1950, Annals of
+Mathematical Statistics 21), applied to a square root of S.
+"""
 
 import math
 
@@ -11,11 +16,11 @@ from optrial.design.core.engines.candidates.kernel_data import (
     LEVERAGE,
     PIVOT_INFLUENCE,
     PIVOT_SCALED,
-    PROBE,
     RANK,
     ROOT,
     SENSITIVITY,
-    Model,
+    SOLVED_ROW,
+    FlatProblem,
     Work,
 )
 from optrial.numerics.jit import inner_kernel
@@ -24,23 +29,23 @@ from optrial.numerics.linalg import Floats
 
 
 @inner_kernel
-def term_value(model: Model, term: int, inverse: Floats, log_det: float) -> float:
-    """tr B Σ B' = ‖T B'‖² for T = `inverse` (m × m), or `log_det` for a term without rows."""
-    if model.starts[term] == model.starts[term + 1]:
+def term_value(flat: FlatProblem, term: int, inverse: Floats, log_det: float) -> float:
+    """Compute tr~BΣB' = ‖TB'‖² for T = `inverse` (m × m). A term without rows is `log_det`."""
+    if flat.starts[term] == flat.starts[term + 1]:
         return log_det
     value = 0.0
-    for row in range(model.starts[term], model.starts[term + 1]):
+    for row in range(flat.starts[term], flat.starts[term + 1]):
         for a in range(inverse.shape[0]):
             total = 0.0
             for b in range(a + 1):
-                total += inverse[a, b] * model.rows[row, b]
+                total += inverse[a, b] * flat.rows[row, b]
             value += total * total
     return value
 
 
 @inner_kernel
 def fill_covariance(inverse: Floats, covariance: Floats) -> None:
-    """Σ = T'T. Both are m × m."""
+    """Set `covariance` to Σ = T'T for T = `inverse`. Both are m × m."""
     size = inverse.shape[0]
     for a in range(size):
         for b in range(a + 1):
@@ -51,14 +56,18 @@ def fill_covariance(inverse: Floats, covariance: Floats) -> None:
 
 
 @inner_kernel
-def meets_forms(model: Model, covariance: Floats, trace: float) -> bool:
-    """Whether ⟨F, Σ⟩ − cap ≤ tolerance × (|cap| + √tr FΣFΣ) + 4ε Σ |F_ab| √(Σ_aa Σ_bb) for every
-    form F. Σ is m × m, and the last term is the rounding of ⟨F, Σ⟩."""
+def meets_covariance_constraints(flat: FlatProblem, covariance: Floats, trace: float) -> bool:
+    """Whether the covariance Σ (m × m) meets every constraint ⟨F, Σ⟩ ≤ cap, within tolerance:
+
+        ⟨F, Σ⟩ − cap ≤ tolerance × (|cap| + √tr FΣFΣ) + 4ε Σ |F_ab| √(Σ_aa Σ_bb).
+
+    The last term is the rounding of ⟨F, Σ⟩.
+    """
     size = covariance.shape[0]
-    for form in range(model.forms.shape[0]):
-        entries = model.forms[form]
-        cap = model.form_caps[form]
-        excess = -cap - model.tolerance * abs(cap)
+    for form in range(flat.forms.shape[0]):
+        entries = flat.forms[form]
+        cap = flat.form_caps[form]
+        excess = -cap - flat.tolerance * abs(cap)
         squares = 0.0
         for a in range(size):
             for b in range(size):
@@ -66,7 +75,7 @@ def meets_forms(model: Model, covariance: Floats, trace: float) -> bool:
                 squares += entries[a, b] ** 2
         if excess <= 0.0:
             continue
-        if excess > 2.0 * model.tolerance * math.sqrt(squares) * trace:  # a cheap, higher limit
+        if excess > 2.0 * flat.tolerance * math.sqrt(squares) * trace:  # a cheap, higher limit
             return False
         squares = 0.0
         for a in range(size):
@@ -78,7 +87,7 @@ def meets_forms(model: Model, covariance: Floats, trace: float) -> bool:
                     left += entries[a, c] * covariance[c, b]
                     right += entries[b, c] * covariance[c, a]
                 squares += left * right
-        if not excess <= model.tolerance * math.sqrt(max(squares, 0.0)):
+        if not excess <= flat.tolerance * math.sqrt(max(squares, 0.0)):
             return False
     return True
 
@@ -105,28 +114,33 @@ def rotate_in(root: Floats, rows: Floats, row: int, weight: float, incoming: Flo
 
 
 @inner_kernel
-def load_prior_root(model: Model, root: Floats, incoming: Floats) -> None:
-    """Set `root` (m × m) to the fixed runs' triangular root. `incoming` (m) is scratch."""
+def load_fixed_root(flat: FlatProblem, root: Floats, incoming: Floats) -> None:
+    """Set `root` (m × m) to the triangular root of the fixed runs' information.
+
+    `incoming` (m) is scratch.
+    """
     for a in range(root.shape[0]):
         for b in range(root.shape[0]):
             root[a, b] = 0.0
-    for row in range(model.prior.shape[0]):
-        rotate_in(root, model.prior, row, 1.0, incoming)
+    for row in range(flat.fixed_rows.shape[0]):
+        rotate_in(root, flat.fixed_rows, row, 1.0, incoming)
 
 
 @inner_kernel
-def exact_value(model: Model, work: Work, cutoff: float) -> float:
-    """The criterion at M = R'R for R in ROOT; infinite unless feasible and below cutoff.
+def exact_value(flat: FlatProblem, work: Work, cutoff: float) -> float:
+    """Compute the criterion of an exact design, whose information is M = R'R for R in ROOT.
 
-    M itself is never formed, because that would blur a poor design with a singular one. The
-    linear constraints are the caller's to check.
+    The result is infinite unless the design is feasible and its value is below `cutoff`.
+
+    M itself is never formed, because that would blur a poor design with a singular one. The linear
+    constraints are the caller's to check.
     """
     root = work.matrices[ROOT]
     inverse = work.inverse
     log_det = 0.0
     trace = 0.0
     for a in range(root.shape[0]):
-        if not root[a, a] ** 2 * model.singular_trace > 1.0:
+        if not root[a, a] ** 2 * flat.singular_trace > 1.0:
             return math.inf
         for b in range(a + 1):
             total = 1.0 if a == b else 0.0
@@ -135,20 +149,20 @@ def exact_value(model: Model, work: Work, cutoff: float) -> float:
             inverse[a, b] = total / root[a, a]
             trace += inverse[a, b] ** 2
         log_det -= 2.0 * math.log(root[a, a])
-    if not trace < model.singular_trace:
+    if not trace < flat.singular_trace:
         return math.inf
     value = -math.inf
-    for term in range(model.caps.shape[0]):
-        found = term_value(model, term, work.inverse, log_det)
-        if term < model.objectives:
+    for term in range(flat.caps.shape[0]):
+        found = term_value(flat, term, work.inverse, log_det)
+        if term < flat.objectives:
             value = max(value, found)
             if not found < cutoff:
                 return math.inf
-        elif not found <= model.caps[term]:
+        elif not found <= flat.caps[term]:
             return math.inf
-    if model.forms.shape[0]:
+    if flat.forms.shape[0]:
         fill_covariance(work.inverse, work.matrices[COVARIANCE])
-        if not meets_forms(model, work.matrices[COVARIANCE], trace):
+        if not meets_covariance_constraints(flat, work.matrices[COVARIANCE], trace):
             return math.inf
     return value
 
@@ -172,16 +186,16 @@ def project_columns(work: Work, columns: int) -> float:
     value = 0.0
     for row in range(work.scalars[RANK]):
         for a in range(size):
-            work.small[PROBE, a] = 0.0
+            work.small[SOLVED_ROW, a] = 0.0
         for a in range(size):
             total = 0.0
             for b in range(size):
                 total += work.inverse[a, b] * work.factor[row, b]
             for b in range(size):
-                work.small[PROBE, b] += total * work.inverse[a, b]
+                work.small[SOLVED_ROW, b] += total * work.inverse[a, b]
         for a in range(size):
-            value += work.small[PROBE, a] * work.factor[row, a]
-        _combine(work.small, PROBE, size, points, work.influence, row, columns)
+            value += work.small[SOLVED_ROW, a] * work.factor[row, a]
+        _combine(work.small, SOLVED_ROW, size, points, work.influence, row, columns)
         for i in range(columns):
             vectors[SENSITIVITY, i] += work.influence[row, i] * work.influence[row, i]
     return value
@@ -191,7 +205,10 @@ def project_columns(work: Work, columns: int) -> float:
 def _combine(
     weights: Floats, which: int, count: int, rows: Floats, out: Floats, into: int, columns: int
 ) -> None:
-    """out[into] = weights[which, :count] @ rows[:count], four rows a pass to spare stores."""
+    """Set out[into] = weights[which, :count] @ rows[:count].
+
+    It takes four rows in each pass, which saves writes to memory.
+    """
     for i in range(columns):
         out[into, i] = 0.0
     whole = count - count % 4
@@ -259,25 +276,25 @@ def add_weight(work: Work, column: int, amount: float, columns: int) -> None:
 
 
 @inner_kernel
-def load_factor(model: Model, work: Work) -> None:
+def load_factor(flat: FlatProblem, work: Work) -> None:
     """Set C (RANK × m) with C'C = G = Σ COEFFICIENT_k B_k'B_k."""
     size = work.factor.shape[0]
-    terms = model.caps.shape[0]
-    if model.rows.shape[0] <= size:
+    terms = flat.caps.shape[0]
+    if flat.rows.shape[0] <= size:
         for term in range(terms):
             root = math.sqrt(work.terms[COEFFICIENT, term])
-            for r in range(model.starts[term], model.starts[term + 1]):
+            for r in range(flat.starts[term], flat.starts[term + 1]):
                 for a in range(size):
-                    work.factor[r, a] = root * model.rows[r, a]
-        work.scalars[RANK] = model.rows.shape[0]
+                    work.factor[r, a] = root * flat.rows[r, a]
+        work.scalars[RANK] = flat.rows.shape[0]
         return
     gram = work.matrices[GRAM]
     for a in range(size):
         for b in range(size):
             gram[a, b] = work.factor[a, b] = 0.0
     for term in range(terms):
-        for r in range(model.starts[term], model.starts[term + 1]):
-            add_outer(gram, model.rows, r, work.terms[COEFFICIENT, term])
+        for r in range(flat.starts[term], flat.starts[term + 1]):
+            add_outer(gram, flat.rows, r, work.terms[COEFFICIENT, term])
     largest = 0.0
     for a in range(size):
         largest = max(largest, gram[a, a])

@@ -30,11 +30,14 @@ CHILD = 7  # which child it is
 MULTIPLIERS = 8  # from here on λ, one a term, and then μ, one a linear constraint
 
 
-class Model(NamedTuple):
-    """A whitened problem. A term is one block of the criterion or of a limit."""
+class FlatProblem(NamedTuple):
+    """A whitened design problem on a list of candidates, as arrays that numba accepts.
+
+    A term is one block of the criterion, or of a criterion on which the user set a limit.
+    """
 
     regressors: Floats  # n × m
-    prior: Floats  # at most m rows with the information of the fixed runs
+    fixed_rows: Floats  # at most m rows with the information of the fixed runs
     upper: Ints  # n
     runs: int  # N
     rows: Floats  # R × m, the blocks B_k; a term without rows is log det Σ
@@ -43,7 +46,7 @@ class Model(NamedTuple):
     caps: Floats  # K; the most that each later term may be
     coefficients: Floats  # J × n, within [0, 1]; coefficients @ counts ≤ ceilings
     ceilings: Floats  # J
-    forms: Floats  # Q × m × m; ⟨forms[q], Σ⟩ ≤ form_caps[q]
+    forms: Floats  # Q × m × m; the constraints on the covariance, ⟨forms[q], Σ⟩ ≤ form_caps[q]
     form_caps: Floats  # Q
     tolerance: float  # of the forms; the other constraints have theirs in `caps` and `ceilings`
     singular_trace: float  # a design is singular if tr Σ reaches this
@@ -52,13 +55,13 @@ class Model(NamedTuple):
 
 
 class Work(NamedTuple):
-    """Scratch space for one thread. Columns are the points that a node still involves.
+    """Scratch space for one thread. Its columns are the points that a node still involves.
 
     Buffers of one shape are named rows of one array, because every call copies each field.
     """
 
     scalars: Ints
-    candidate: Ints  # p; the candidate in each column, or −1 for a row of the prior
+    candidate: Ints  # p; the candidate in each column, or −1 for one of the fixed rows
     first: Ints  # p + 2; the first column of each cell
     left: Floats  # p; the runs still to place in each cell
     points: Floats  # m × p; f
@@ -70,7 +73,7 @@ class Work(NamedTuple):
     small: Floats  # rows of m
     matrices: Floats  # slices of m × m
     terms: Floats  # rows of K
-    rules: Floats  # rows of J
+    constraints: Floats  # rows of J
 
 
 # Work.scalars
@@ -98,7 +101,7 @@ REPLICATES = 13  # exchange: d_i
 GAIN = 14  # exchange: what swapping this candidate in would save
 
 # Work.small
-PROBE = 0  # y = S c, for one row c of C
+SOLVED_ROW = 0  # y = S c, for one row c of C
 PIVOT_SCALED = 1  # T f_j
 PIVOT_INFLUENCE = 2  # C S f_j
 GIVENS_ROW = 3  # the row that is being rotated into a triangular root
@@ -117,13 +120,13 @@ SCALED_VALUE = 1  # φ_k
 DEVIATION = 2  # φ_k relative to the mean Φ, at the last update of λ
 VALUE = 3  # exchange: the term's value with one run left out
 
-# Work.rules
+# Work.constraints
 EXCESS = 0  # a_r'w − b_r
 PRICE = 1  # μ_r
 
 
-def flatten(problem: DesignProblem, halt: Ints | None = None) -> Model:
-    """The kernels' view of a whitened problem. `halt` comes from `Monitor.alarm`."""
+def flatten(problem: DesignProblem, halt: Ints | None = None) -> FlatProblem:
+    """Convert a whitened problem to the kernels' arrays. `halt` comes from `Monitor.alarm`."""
     size = problem.parameters
     runs = problem.runs
     criteria = [problem.criterion, *(limit.criterion for limit in problem.limits)]
@@ -134,46 +137,49 @@ def flatten(problem: DesignProblem, halt: Ints | None = None) -> Model:
     ]
     coefficients = np.zeros((0, problem.candidates))
     ceilings = []
-    for rule in problem.on_counts:
+    for constraint in problem.on_counts:
         # The total is fixed, so each constraint can be moved to coefficients within [0, 1].
-        lowest = rule.coefficients.min()
-        spread = np.ptp(rule.coefficients) or 1.0
-        coefficients = np.vstack([coefficients, (rule.coefficients - lowest) / spread])
-        ceilings.append((rule.ceiling - lowest * runs) / spread)
-    forms = np.array([rule.coefficients for rule in problem.on_covariance]).reshape(-1, size, size)
-    form_caps = np.array([rule.most for rule in problem.on_covariance], dtype=float)
+        lowest = constraint.coefficients.min()
+        spread = np.ptp(constraint.coefficients) or 1.0
+        coefficients = np.vstack([coefficients, (constraint.coefficients - lowest) / spread])
+        ceilings.append((constraint.ceiling - lowest * runs) / spread)
+    forms = np.array([constraint.coefficients for constraint in problem.on_covariance]).reshape(
+        -1, size, size
+    )
+    form_caps = np.array([constraint.most for constraint in problem.on_covariance], dtype=float)
     form_scales = abs(form_caps) + np.linalg.norm(forms, axis=(1, 2)) / (runs + len(problem.fixed))
     form_scales[form_scales == 0] = 1.0
-    prior = triangle(problem.fixed) if len(problem.fixed) > size else problem.fixed
+    fixed_rows = triangle(problem.fixed) if len(problem.fixed) > size else problem.fixed
     lengths = np.concatenate([np.diff(criterion.starts) for criterion in criteria])
     longest = row_squares(problem.regressors).max(initial=0.0, where=problem.upper > 0)
 
-    def owned(array: Floats) -> Floats:
+    def contiguous(array: Floats) -> Floats:
         # Any other layout, or a read-only array, would make numba compile a second version.
         return np.require(array, np.float64, ["C", "W", "A"])
 
-    return Model(
-        regressors=owned(problem.regressors),
-        prior=owned(prior),
+    return FlatProblem(
+        regressors=contiguous(problem.regressors),
+        fixed_rows=contiguous(fixed_rows),
         upper=np.minimum(problem.upper, runs).astype(np.int64),
         runs=int(runs),
-        rows=owned(np.vstack([criterion.rows for criterion in criteria])),
+        rows=contiguous(np.vstack([criterion.rows for criterion in criteria])),
         starts=np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64),
         objectives=int(problem.criterion.size),
         caps=np.concatenate(caps),
-        coefficients=owned(coefficients),
+        coefficients=contiguous(coefficients),
         ceilings=np.array(ceilings, dtype=float),
-        forms=owned(forms / form_scales[:, None, None]),
+        forms=contiguous(forms / form_scales[:, None, None]),
         form_caps=form_caps / form_scales,
         tolerance=problem.tolerance,
         singular_trace=problem.singular_trace,
-        max_trace=float(runs * longest + np.vdot(prior, prior)),
+        max_trace=float(runs * longest + np.vdot(fixed_rows, fixed_rows)),
         halt=np.zeros(1, dtype=np.int64) if halt is None else halt,
     )
 
 
-def workspace(model: Model) -> Work:
-    candidates, size = model.regressors.shape
+def workspace(flat: FlatProblem) -> Work:
+    """Allocate one thread's scratch space. Columns are padded to whole vector registers."""
+    candidates, size = flat.regressors.shape
     columns = (candidates + size + 15) // 8 * 8
     return Work(
         scalars=np.zeros(LAST_REJECTING + 1, dtype=np.int64),
@@ -188,19 +194,19 @@ def workspace(model: Model) -> Work:
         vectors=np.zeros((GAIN + 1, columns)),
         small=np.zeros((COVARIANCE_COLUMN + 1, size)),
         matrices=np.zeros((GRAM + 1, size, size)),
-        terms=np.zeros((VALUE + 1, len(model.caps))),
-        rules=np.zeros((PRICE + 1, len(model.ceilings))),
+        terms=np.zeros((VALUE + 1, len(flat.caps))),
+        constraints=np.zeros((PRICE + 1, len(flat.ceilings))),
     )
 
 
-def root_node(model: Model, weights: Floats) -> Floats:
-    """The node that holds every design, with its relaxation started at `weights` (n)."""
-    candidates = len(model.upper)
-    terms = len(model.caps)
-    node = np.zeros((STATE + 1, max(candidates, MULTIPLIERS + terms + len(model.ceilings))))
+def root_node(flat: FlatProblem, weights: Floats) -> Floats:
+    """Build the node that holds every design, with its relaxation started at `weights` (n)."""
+    candidates = len(flat.upper)
+    terms = len(flat.caps)
+    node = np.zeros((STATE + 1, max(candidates, MULTIPLIERS + terms + len(flat.ceilings))))
     node[WEIGHT, :candidates] = weights
-    node[HIGH, :candidates] = model.upper
-    node[COUNT, 0] = model.runs
+    node[HIGH, :candidates] = flat.upper
+    node[COUNT, 0] = flat.runs
     node[STATE, :MULTIPLIERS] = [-np.inf, 1, np.inf, -1, -1, 2.0, -1, 0]
     node[STATE, MULTIPLIERS : MULTIPLIERS + terms] = 1 / terms
     return node

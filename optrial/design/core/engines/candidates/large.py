@@ -57,9 +57,9 @@ def exchange_on_subsets(
         if approximate is None or monitor.expired:
             return best
     with monitor.alarm() as halt:
-        model = flatten(white, halt)
-        if best is not None and descent_cost(model) < 5e9:
-            best = min(best, search_once(model, best, 0, 0)[1], key=white.value)
+        flat = flatten(white, halt)
+        if best is not None and descent_cost(flat) < 5e9:
+            best = min(best, search_once(flat, best, 0, 0)[1], key=white.value)
     return best
 
 

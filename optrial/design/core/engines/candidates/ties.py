@@ -58,16 +58,16 @@ def least_aliased(
         return counts
     compile_exchange(monitor)
     with monitor.alarm() as halt:
-        model = flatten(white, halt)
+        flat = flatten(white, halt)
         guides = []
         if interactions.pairs.shape[1] <= 4 * white.parameters + 10:
             guides = [flatten(_wary(white, interactions, p * white.runs), halt) for p in (1, 10)]
 
         def search(turn: int, seed: int) -> Ints:
             if turn % 3 >= len(guides):
-                return search_once(model, None, perturbations, seed)[1]
+                return search_once(flat, None, perturbations, seed)[1]
             start = search_once(guides[turn % 3], None, perturbations, seed)[1]
-            return search_once(model, start, 0, seed)[1]
+            return search_once(flat, start, 0, seed)[1]
 
         found = list(threads().map(search, range(tries), rng.integers(2**31, size=tries).tolist()))
     for design in np.unique(found, axis=0):

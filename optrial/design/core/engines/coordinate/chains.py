@@ -5,7 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optrial.design.core.engines.coordinate.kernel_data import BEST, CURRENT, Plan, workspace
+from optrial.design.core.engines.coordinate.kernel_data import (
+    BEST,
+    CURRENT,
+    ExchangePlan,
+    workspace,
+)
 from optrial.design.core.engines.coordinate.kernel_descent import iterated_descent
 from optrial.design.core.engines.coordinate.lines import directions
 from optrial.design.core.problem import DesignProblem
@@ -31,7 +36,7 @@ def _counted(lists: Iterable[Ints]) -> Ints:
     return padded
 
 
-def _plan(problem: DesignProblem, rng: np.random.Generator) -> Plan:
+def _plan(problem: DesignProblem, rng: np.random.Generator) -> ExchangePlan:
     """Without its pool."""
     region = problem.space.region
     tape = problem.space.region.tape
@@ -60,7 +65,7 @@ def _plan(problem: DesignProblem, rng: np.random.Generator) -> Plan:
     made = np.bincount(blocks.of[: len(problem.space.fixed_points)], minlength=len(blocks.sizes))
     first_run = np.append(0, np.cumsum(blocks.sizes))
     spent = zip(problem.on_counts, problem.whitened.on_counts, strict=True)
-    return Plan(
+    return ExchangePlan(
         steps=tape.steps.astype(np.uint32),
         tables=tape.tables,
         outputs=outputs.astype(np.uint32),
@@ -68,26 +73,26 @@ def _plan(problem: DesignProblem, rng: np.random.Generator) -> Plan:
         changed=_counted(np.flatnonzero(own[region.rows]) for own in degrees.T),
         variables=variables,
         slopes=slopes / slopes[:, 1:2],
-        kinds=np.column_stack([(lines[:, problem.space.hard] != 0).any(axis=1), anchors]).astype(
-            np.int64
-        ),
+        line_options=np.column_stack(
+            [(lines[:, problem.space.hard] != 0).any(axis=1), anchors]
+        ).astype(np.int64),
         ranges=np.array([region.low, region.high]),
         levels=np.concatenate(region.levels),
         first_level=np.cumsum([0, *map(len, region.levels)]),
-        walls=np.ascontiguousarray(region.walls),
+        inequalities=np.ascontiguousarray(region.walls),
         hard=problem.space.hard.astype(np.int64),
         first_run=first_run,
         first_new=first_run[:-1] + made,
         absorbed=blocks.absorbed,
         axes=np.ascontiguousarray(problem.block_axes),
-        targets=np.ascontiguousarray(problem.criterion.rows @ problem.block_axes),
+        criterion_rows=np.ascontiguousarray(problem.criterion.rows @ problem.block_axes),
         ceilings=np.array(
             [
                 [given.most + (r.ceiling - r.most) / 2 for given, r in spent],
                 [np.ptp(rule.coefficients) or 1.0 for rule in problem.on_counts],
             ]
         ),
-        most=problem.space.max_replicates,
+        max_replicates=problem.space.max_replicates,
         pool=np.zeros((0, 0)),
         jumps=0,
         halt=np.zeros(1, dtype=np.int64),
@@ -180,12 +185,12 @@ class Chains:
         fine = (
             number % 2 == 1
             or not problem.space.region.is_box
-            or self.plan.kinds[:, 1].max(initial=0) > 2
+            or self.plan.line_options[:, 1].max(initial=0) > 2
         )
         scramble = len(chosen) * problem.space.region.size * bool(len(problem.space.hard))
         return _Chain(self._runs(problem.space.sample[chosen]), bool(fine), heat, scramble)
 
-    def _with_pool(self, halt: Ints) -> Plan:
+    def _with_pool(self, halt: Ints) -> ExchangePlan:
         """Jumps pay where lines are few or miss much: on lists, and in few dimensions."""
         problem = self.problem
         pool = self.pool[problem.shuffled_candidates(self.rng)[:_POOL]]
@@ -202,7 +207,7 @@ class Chains:
 
     def _run(
         self,
-        plan: Plan,
+        plan: ExchangePlan,
         runs: Floats,
         seed: int,
         effort: float,

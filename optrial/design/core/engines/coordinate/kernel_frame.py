@@ -1,5 +1,8 @@
 """A design's loss, and how it changes, in coordinates in which its information is I.
 
+These coordinates are called the frame. The information is that of generalised least squares with
+random block effects (Goos 2002, The Optimal Design of Blocked and Split-Plot Experiments).
+
 Moving a run by δ, or swapping two between blocks, changes M by δg' + gδ' + cδδ'. With inner
 products in those coordinates, det M grows by the factor
 
@@ -28,19 +31,20 @@ from optrial.design.core.engines.coordinate.kernel_data import (
     TRACE,
     TRIAL,
     UNITS,
-    Plan,
-    Work,
+    ChainWork,
+    ExchangePlan,
 )
 from optrial.numerics.jit import inner_kernel
 from optrial.numerics.kernel_cholesky import add_outer, copy_matrix, invert
 from optrial.numerics.linalg import Floats
 
-FORBIDDEN = 1e4
+FORBIDDEN_LOSS = 1e4
 """The loss for being singular, and for each run too many at a point."""
 
 
 @inner_kernel
 def dot(frame: Floats, a: int, b: int, start: int, end: int) -> float:
+    """Compute the inner product of rows a and b of the frame, over the columns start to end."""
     total = 0.0
     left = frame[a, start:end]
     right = frame[b, start:end]
@@ -51,27 +55,32 @@ def dot(frame: Floats, a: int, b: int, start: int, end: int) -> float:
 
 @inner_kernel
 def add_scaled(target: Floats, source: Floats, weight: float) -> None:
+    """Add `weight` times `source` to `target`, in place."""
     for c in range(target.shape[0]):
         target[c] += weight * source[c]
 
 
 @inner_kernel
 def clear(vector: Floats) -> None:
+    """Set a vector to zero, in place."""
     for c in range(vector.shape[0]):
         vector[c] = 0.0
 
 
 @inner_kernel
 def transform(target: Floats, vector: Floats, basis: Floats, first: int) -> None:
-    """target = vector @ basis[first:]."""
+    """Set target = vector @ basis[first:]."""
     clear(target)
     for c in range(vector.shape[0]):
         add_scaled(target, basis[first + c], vector[c])
 
 
 @inner_kernel
-def add_block(plan: Plan, work: Work, block: int, matrix: Floats, sign: float) -> None:
-    """Add Σ (f − κ·mean)(f − κ·mean)' with κ = 1 − √(1 − θ), and renew the block's sums."""
+def add_block(plan: ExchangePlan, work: ChainWork, block: int, matrix: Floats, sign: float) -> None:
+    """Add a block's information, times `sign`, to `matrix`, and recompute the block's sums.
+
+    That information is Σ (f − κ·mean)(f − κ·mean)' over its runs, with κ = 1 − √(1 − θ).
+    """
     start = plan.first_run[block]
     end = plan.first_run[block + 1]
     width = plan.ranges.shape[1]
@@ -92,15 +101,19 @@ def add_block(plan: Plan, work: Work, block: int, matrix: Floats, sign: float) -
 
 
 @inner_kernel
-def overspent(plan: Plan, work: Work, rule: int, added: float) -> float:
-    total = work.sums[-1, plan.axes.shape[0] + rule] + added
+def budget_penalty(plan: ExchangePlan, work: ChainWork, constraint: int, added: float) -> float:
+    """Compute the penalty on a constraint on the counts, if its total cost grew by `added`."""
+    total = work.sums[-1, plan.axes.shape[0] + constraint] + added
     return float(
-        work.scalars[PRICE] * max(total - plan.ceilings[0, rule], 0.0) / plan.ceilings[1, rule]
+        work.scalars[PRICE]
+        * max(total - plan.ceilings[0, constraint], 0.0)
+        / plan.ceilings[1, constraint]
     )
 
 
 @inner_kernel
 def replicates(runs: Floats, point: Floats) -> int:
+    """Count the runs that are at `point`."""
     count = 0
     for run in range(runs.shape[0]):
         same = 0
@@ -111,37 +124,37 @@ def replicates(runs: Floats, point: Floats) -> int:
 
 
 @inner_kernel
-def trial_loss(plan: Plan, work: Work) -> float:
-    """The loss for the information in TRIAL, which this consumes. It sets INVERSE."""
+def trial_loss(plan: ExchangePlan, work: ChainWork) -> float:
+    """Compute the loss for the information in TRIAL, which is overwritten. It sets INVERSE."""
     inverse = work.matrices[INVERSE]
     size = plan.axes.shape[0]
     loss = invert(work.matrices[TRIAL], inverse, work.scalars[RIDGE])
     work.scalars[EFFORT] += size * size * (size + 30.0)
-    if plan.targets.shape[0] and loss < math.inf:
+    if plan.criterion_rows.shape[0] and loss < math.inf:
         trace = 0.0
-        for target in range(plan.targets.shape[0]):
+        for target in range(plan.criterion_rows.shape[0]):
             for a in range(size):
                 total = 0.0
                 for b in range(a + 1):
-                    total += inverse[a, b] * plan.targets[target, b]
+                    total += inverse[a, b] * plan.criterion_rows[target, b]
                 trace += total * total
         work.scalars[TRACE] = trace
         loss = size * math.log(trace)
-    for rule in range(plan.ceilings.shape[1]):
-        loss += overspent(plan, work, rule, 0.0)
-    if plan.most < work.runs.shape[0]:
+    for constraint in range(plan.ceilings.shape[1]):
+        loss += budget_penalty(plan, work, constraint, 0.0)
+    if plan.max_replicates < work.runs.shape[0]:
         for block in range(plan.absorbed.shape[0]):
             for run in range(plan.first_new[block], plan.first_run[block + 1]):
                 count = replicates(work.runs, work.runs[run, : plan.ranges.shape[1]])
-                loss += FORBIDDEN * max(count - plan.most, 0) / count
-    return loss + (FORBIDDEN if work.scalars[RIDGE] else 0.0)
+                loss += FORBIDDEN_LOSS * max(count - plan.max_replicates, 0) / count
+    return loss + (FORBIDDEN_LOSS if work.scalars[RIDGE] else 0.0)
 
 
 @inner_kernel
-def refresh(plan: Plan, work: Work) -> None:
-    """Compute M, the loss and the frame from the runs alone."""
+def refresh(plan: ExchangePlan, work: ChainWork) -> None:
+    """Recompute M, the loss and the frame from the runs, which discards the updates' rounding."""
     size = plan.axes.shape[0]
-    rank = plan.targets.shape[0]
+    rank = plan.criterion_rows.shape[0]
     frame = work.frame
     information = work.matrices[INFORMATION]
     inverse = work.matrices[INVERSE]
@@ -158,7 +171,7 @@ def refresh(plan: Plan, work: Work) -> None:
         if work.scalars[LOSS] < math.inf:
             break
     for row in range(size + rank):
-        source = plan.axes[row] if row < size else plan.targets[row - size]
+        source = plan.axes[row] if row < size else plan.criterion_rows[row - size]
         for a in range(size):
             total = 0.0
             for b in range(a + 1):
@@ -174,8 +187,8 @@ def refresh(plan: Plan, work: Work) -> None:
 
 
 @inner_kernel
-def set_anchor(work: Work, curvature: float) -> None:
-    """g is the f-vector in `work.vector[0]`."""
+def set_anchor(work: ChainWork, curvature: float) -> None:
+    """Prepare for moves with c = `curvature`, whose g is the regressor vector `work.vector[0]`."""
     frame = work.frame
     size = work.vector.shape[1]
     transform(frame[ANCHOR], work.vector[0], frame, UNITS)
@@ -186,8 +199,8 @@ def set_anchor(work: Work, curvature: float) -> None:
 
 
 @inner_kernel
-def anchor_run(plan: Plan, work: Work, block: int, run: int) -> None:
-    """For moving one run: g = f − w·(its block's sum) and c = 1 − w, with w = θ / n."""
+def anchor_run(plan: ExchangePlan, work: ChainWork, block: int, run: int) -> None:
+    """Prepare for moves of one run: g = f − w·(its block's sum) and c = 1 − w, with w = θ / n."""
     weight = plan.absorbed[block] / (plan.first_run[block + 1] - plan.first_run[block])
     for c in range(plan.axes.shape[0]):
         work.vector[0, c] = work.runs[run, plan.ranges.shape[1] + c] - weight * work.sums[block, c]
@@ -196,7 +209,7 @@ def anchor_run(plan: Plan, work: Work, block: int, run: int) -> None:
 
 @inner_kernel
 def gain(frame: Floats, scalars: Floats, size: int) -> float:
-    """By how much SHIFT and ANCHOR would lower the loss, penalties aside."""
+    """Compute by how much the move in SHIFT and ANCHOR would lower the loss, without penalties."""
     shift = frame[SHIFT]
     anchor = frame[ANCHOR]
     square = 0.0
@@ -218,7 +231,7 @@ def gain(frame: Floats, scalars: Floats, size: int) -> float:
 
 
 @inner_kernel
-def update(work: Work) -> None:
+def update(work: ChainWork) -> None:
     """Change M by SHIFT and ANCHOR, as aa' − bb' with a, b = (sδ ± (g + cδ/2) / s) / √2.
 
     For M = I ± aa', the coordinates become z (I + γaa') with γ = ((1 ± a·a)^(−1/2) − 1) / a·a.

@@ -1,27 +1,27 @@
-"""Moving one run, or a whole plot, to the best place on a line through the region."""
+"""The line search of the coordinate exchange: the best step for one run, or for a whole plot."""
 
 import math
 
 from optrial.design.core.engines.coordinate.kernel_data import (
-    ANCHORS,
     EFFORT,
     INFORMATION,
+    INNER_POINTS,
     LEAST_GAIN,
     LOSS,
     SHIFT,
     TRIAL,
     UNITS,
     WHOLE_PLOT,
-    Plan,
-    Work,
+    ChainWork,
+    ExchangePlan,
 )
 from optrial.design.core.engines.coordinate.kernel_frame import (
-    FORBIDDEN,
+    FORBIDDEN_LOSS,
     add_block,
     add_scaled,
+    budget_penalty,
     clear,
     gain,
-    overspent,
     replicates,
     trial_loss,
 )
@@ -52,13 +52,14 @@ FEW_LEVELS = 9
 
 @inner_kernel
 def uniform(state: Ints) -> float:
-    """A linear congruential generator, so that each chain has a stream of its own."""
+    """Draw from [0, 1) by a linear congruential generator, so each chain has its own stream."""
     state[0] = state[0] * 6364136223846793005 + 1442695040888963407
     return float(((state[0] >> 11) & (2**53 - 1)) / 2.0**53)
 
 
 @inner_kernel
 def evaluate(steps: Ints, tables: Floats, nodes: Ints, values: Floats) -> None:
+    """Recompute some nodes of the expression graph in `values`. `nodes` starts with their count."""
     for position in range(1, nodes[0] + 1):
         node = nodes[position]
         operation = steps[node, 0]
@@ -96,7 +97,8 @@ def evaluate(steps: Ints, tables: Floats, nodes: Ints, values: Floats) -> None:
 
 
 @inner_kernel
-def load(plan: Plan, work: Work, run: int) -> None:
+def load_run(plan: ExchangePlan, work: ChainWork, run: int) -> None:
+    """Evaluate the whole expression graph at a run's point, into `work.values`."""
     for variable in range(plan.ranges.shape[1]):
         work.values[variable] = work.runs[run, variable]
     evaluate(plan.steps, plan.tables, plan.touched[-1], work.values)
@@ -104,8 +106,8 @@ def load(plan: Plan, work: Work, run: int) -> None:
 
 
 @inner_kernel
-def store(plan: Plan, work: Work, block: int, run: int) -> None:
-    """Make the point in `values` this run's."""
+def store_run(plan: ExchangePlan, work: ChainWork, block: int, run: int) -> None:
+    """Move a run to the point in `work.values`, and update the sums of its block and of all."""
     width = plan.ranges.shape[1]
     for variable in range(width):
         work.runs[run, variable] = work.values[variable]
@@ -118,6 +120,7 @@ def store(plan: Plan, work: Work, block: int, run: int) -> None:
 
 @inner_kernel
 def nearest_level(levels: Floats, low: int, end: int, setting: float) -> int:
+    """Find the index of the level nearest to `setting` among the sorted `levels[low:end]`."""
     high = end - 1
     while high - low > 1:
         middle = (low + high) // 2
@@ -129,8 +132,8 @@ def nearest_level(levels: Floats, low: int, end: int, setting: float) -> int:
 
 
 @inner_kernel
-def shift(plan: Plan, work: Work, run: int, line: int, step: float) -> bool:
-    """Set `values` to the run's point moved along a line. False if it is outside the region."""
+def move_along_line(plan: ExchangePlan, work: ChainWork, run: int, line: int, step: float) -> bool:
+    """Set `work.values` to the run's point moved along a line. False if it leaves the region."""
     inside = True
     for position in range(1, plan.variables[line, 0] + 1):
         variable = plan.variables[line, position]
@@ -152,8 +155,10 @@ def shift(plan: Plan, work: Work, run: int, line: int, step: float) -> bool:
 
 
 @inner_kernel
-def room(plan: Plan, work: Work, start: int, end: int, line: int) -> tuple[float, float]:
-    """The steps between which these runs all stay within the ranges and the walls."""
+def step_range(
+    plan: ExchangePlan, work: ChainWork, start: int, end: int, line: int
+) -> tuple[float, float]:
+    """Find the least and greatest step that keep these runs within the ranges and inequalities."""
     low = -math.inf
     high = math.inf
     width = plan.ranges.shape[1]
@@ -165,42 +170,52 @@ def room(plan: Plan, work: Work, start: int, end: int, line: int) -> tuple[float
             up = (plan.ranges[1, variable] - work.runs[run, variable]) / slope
             low = max(low, min(down, up))
             high = min(high, max(down, up))
-        for wall in range(plan.walls.shape[0]):
+        for inequality in range(plan.inequalities.shape[0]):
             rate = 0.0
             size = 0.0
-            slack = plan.walls[wall, width]
+            slack = plan.inequalities[inequality, width]
             for position in range(1, plan.variables[line, 0] + 1):
                 term = (
-                    plan.walls[wall, plan.variables[line, position]] * plan.slopes[line, position]
+                    plan.inequalities[inequality, plan.variables[line, position]]
+                    * plan.slopes[line, position]
                 )
                 rate = rate + term
                 size = size + abs(term)
             if abs(rate) > 1e-12 * size:
                 for variable in range(width):
-                    slack -= plan.walls[wall, variable] * work.runs[run, variable]
+                    slack -= plan.inequalities[inequality, variable] * work.runs[run, variable]
                 step = max(slack, 0.0) / rate
                 low, high = (low, min(high, step)) if rate > 0 else (max(low, step), high)
     return low, high
 
 
 @inner_kernel
-def penalty(plan: Plan, work: Work, run: int, point: Floats, costs: Floats) -> float:
-    """What moving a run to a point with these costs would add to the penalties."""
+def added_penalty(
+    plan: ExchangePlan, work: ChainWork, run: int, point: Floats, costs: Floats
+) -> float:
+    """Compute what moving a run to a point with these costs would add to the penalties."""
     total = 0.0
     first = work.runs.shape[1] - plan.ceilings.shape[1]
-    for rule in range(plan.ceilings.shape[1]):
-        added = costs[rule] - work.runs[run, first + rule]
-        total += overspent(plan, work, rule, added) - overspent(plan, work, rule, 0.0)
-    if plan.most < work.runs.shape[0]:
-        total += FORBIDDEN * (replicates(work.runs, point) >= plan.most)
-        total -= FORBIDDEN * (replicates(work.runs, work.runs[run, : point.shape[0]]) > plan.most)
+    for constraint in range(plan.ceilings.shape[1]):
+        added = costs[constraint] - work.runs[run, first + constraint]
+        total += budget_penalty(plan, work, constraint, added) - budget_penalty(
+            plan, work, constraint, 0.0
+        )
+    if plan.max_replicates < work.runs.shape[0]:
+        total += FORBIDDEN_LOSS * (replicates(work.runs, point) >= plan.max_replicates)
+        total -= FORBIDDEN_LOSS * (
+            replicates(work.runs, work.runs[run, : point.shape[0]]) > plan.max_replicates
+        )
     return total
 
 
 @inner_kernel
-def try_run(plan: Plan, work: Work, run: int, line: int, step: float) -> float:
-    """The gain, given the run's `values` and anchor. It leaves δ in SHIFT."""
-    if not shift(plan, work, run, line, step):
+def try_run(plan: ExchangePlan, work: ChainWork, run: int, line: int, step: float) -> float:
+    """Compute the gain from moving one run by `step` along a line, and leave δ in SHIFT.
+
+    `load_run` and `anchor_run` must have been called for this run.
+    """
+    if not move_along_line(plan, work, run, line, step):
         return -math.inf
     frame = work.frame
     width = plan.ranges.shape[1]
@@ -213,34 +228,34 @@ def try_run(plan: Plan, work: Work, run: int, line: int, step: float) -> float:
             add_scaled(frame[SHIFT], frame[UNITS + c], change)
     work.scalars[EFFORT] += plan.changed[line, 0] * (frame.shape[1] + 20.0)
     found = gain(frame, work.scalars, size)
-    if plan.ceilings.shape[1] or plan.most < work.runs.shape[0]:
-        for rule in range(plan.ceilings.shape[1]):
-            work.costs[rule] = work.values[plan.outputs[size + rule]]
-        found -= penalty(plan, work, run, work.values[:width], work.costs)
+    if plan.ceilings.shape[1] or plan.max_replicates < work.runs.shape[0]:
+        for constraint in range(plan.ceilings.shape[1]):
+            work.costs[constraint] = work.values[plan.outputs[size + constraint]]
+        found -= added_penalty(plan, work, run, work.values[:width], work.costs)
     return found
 
 
 @inner_kernel
 def move_runs(
-    plan: Plan, work: Work, block: int, start: int, end: int, line: int, step: float
+    plan: ExchangePlan, work: ChainWork, block: int, start: int, end: int, line: int, step: float
 ) -> bool:
     """Move these runs, with a copy in `moved` to go back to. False if one leaves the region."""
     copy_matrix(work.runs[start:end], work.moved)
     for run in range(start, end):
-        load(plan, work, run)
-        inside = shift(plan, work, run, line, step)
+        load_run(plan, work, run)
+        inside = move_along_line(plan, work, run, line, step)
         for c in range(plan.outputs.shape[0]):
             inside = inside and abs(work.values[plan.outputs[c]]) < math.inf
         if not inside:
             copy_matrix(work.moved[: end - start], work.runs[start:end])
             return False
-        store(plan, work, block, run)
+        store_run(plan, work, block, run)
     return True
 
 
 @inner_kernel
-def try_plot(plan: Plan, work: Work, block: int, line: int, step: float) -> float:
-    """The gain, given the information without this block."""
+def try_plot(plan: ExchangePlan, work: ChainWork, block: int, line: int, step: float) -> float:
+    """Compute the gain from moving a whole plot by `step`. INFORMATION must leave that plot out."""
     start = plan.first_run[block]
     end = plan.first_run[block + 1]
     if not move_runs(plan, work, block, start, end, line, step):
@@ -253,8 +268,13 @@ def try_plot(plan: Plan, work: Work, block: int, line: int, step: float) -> floa
 
 
 @inner_kernel
-def on_level(plan: Plan, work: Work, run: int, line: int, step: float, further: int) -> float:
-    """The step that takes the line's leader to its nearest level, or so many levels further."""
+def step_to_level(
+    plan: ExchangePlan, work: ChainWork, run: int, line: int, step: float, further: int
+) -> float:
+    """Adjust a step so that the line's leader lands on its nearest level, or `further` beyond.
+
+    For a continuous leader, one level further means a hundred-thousandth of its range.
+    """
     leader = plan.variables[line, 1]
     first = plan.first_level[leader]
     end = plan.first_level[leader + 1]
@@ -266,19 +286,25 @@ def on_level(plan: Plan, work: Work, run: int, line: int, step: float, further: 
 
 @inner_kernel
 def best_step(
-    plan: Plan, work: Work, block: int, run: int, line: int, fine: bool
+    plan: ExchangePlan, work: ChainWork, block: int, run: int, line: int, fine: bool
 ) -> tuple[float, float]:
-    """The best step found and its gain. The ends and the anchors are tried; if `fine`, then
-    also the neighbours of the best, and the top of the parabola through those three."""
-    whole = plan.kinds[line, WHOLE_PLOT]
+    """Search along a line, and return the best step found and its gain.
+
+    If the leader has few levels, all are tried. Otherwise the two ends and some inner points are. A
+    `fine` search then tries the neighbours of the best, and the top of the parabola through the
+    three.
+    """
+    whole_plot = plan.line_options[line, WHOLE_PLOT]
     leader = plan.variables[line, 1]
-    low, high = room(plan, work, run, plan.first_run[block + 1] if whole else run + 1, line)
+    low, high = step_range(
+        plan, work, run, plan.first_run[block + 1] if whole_plot else run + 1, line
+    )
     first = plan.first_level[leader]
     tiny = 1e-12 * (plan.ranges[1, leader] - plan.ranges[0, leader])
     levels = plan.first_level[leader + 1] - first
-    anchors = plan.kinds[line, ANCHORS]
+    inner_points = plan.line_options[line, INNER_POINTS]
     few = 0 < levels <= FEW_LEVELS
-    tries = levels if few else anchors + 2
+    tries = levels if few else inner_points + 2
     best = 0.0
     highest = 0.0
     centre = 0.0
@@ -293,16 +319,22 @@ def best_step(
             step = plan.levels[first + attempt] - work.runs[run, leader]
         elif stage < 0:
             place = attempt + (
-                uniform(work.random) - 0.5 if anchors > 2 and 0 < attempt <= anchors else 0.0
+                uniform(work.random) - 0.5
+                if inner_points > 2 and 0 < attempt <= inner_points
+                else 0.0
             )
-            step = on_level(plan, work, run, line, low + (high - low) * place / (anchors + 1), 0)
-            step = on_level(plan, work, run, line, step, (step < low - tiny) - (step > high + tiny))
+            step = step_to_level(
+                plan, work, run, line, low + (high - low) * place / (inner_points + 1), 0
+            )
+            step = step_to_level(
+                plan, work, run, line, step, (step < low - tiny) - (step > high + tiny)
+            )
         elif stage == 0:
             centre = best
             middle = highest
-            step = near = on_level(plan, work, run, line, centre, -1)
+            step = near = step_to_level(plan, work, run, line, centre, -1)
         elif stage == 1:
-            step = far = on_level(plan, work, run, line, centre, 1)
+            step = far = step_to_level(plan, work, run, line, centre, 1)
         else:
             if stage == 2:
                 if not highest > middle and not min(left, right) > -math.inf:
@@ -320,12 +352,12 @@ def best_step(
                 far = min(max(step, low), high)
             else:
                 far = centre + 0.3 * (far - centre)
-            step = on_level(plan, work, run, line, far, 0)
+            step = step_to_level(plan, work, run, line, far, 0)
         found = -math.inf
         if low - tiny <= step <= high + tiny and not (stage >= 0 and abs(step - centre) <= tiny):
             if abs(step) <= tiny:
                 found = 0.0
-            elif whole:
+            elif whole_plot:
                 found = try_plot(plan, work, block, line, step)
             else:
                 found = try_run(plan, work, run, line, step)

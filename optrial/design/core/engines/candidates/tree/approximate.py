@@ -14,7 +14,7 @@ from optrial.design.core.engines.candidates.kernel_data import (
     root_node,
     workspace,
 )
-from optrial.design.core.engines.candidates.tree.kernel_box import gather
+from optrial.design.core.engines.candidates.tree.kernel_node import load_node
 from optrial.design.core.engines.candidates.tree.kernel_relaxation import relax
 from optrial.design.core.engines.candidates.working_set import WorkingSet
 from optrial.design.core.problem import DesignProblem
@@ -63,19 +63,19 @@ def _solve_subset(
     white: DesignProblem, subset: WorkingSet, start: ListCertificate, halt: Ints
 ) -> ListCertificate:
     part = subset.problem()
-    model = flatten(part, halt)
+    flat = flatten(part, halt)
     size = part.criterion.size
-    node = root_node(model, start.weights[subset.candidates])
-    work = workspace(model)
+    node = root_node(flat, start.weights[subset.candidates])
+    work = workspace(flat)
     prices = slice(MULTIPLIERS + size, MULTIPLIERS + size + len(part.on_counts))
     logarithmic = part.criterion.logarithmic
     value = white.criterion.value(white.softened_root(start.weights))
     cutoff = value + white.parameters if logarithmic else 3 * value
-    gather(model, node, work)
+    load_node(flat, node, work)
     reached = -np.inf
     for _ in range(20):
         before = reached
-        reached = relax(model, node, work, cutoff, 50, 1e-8)[0]
+        reached = relax(flat, node, work, cutoff, 50, 1e-8)[0]
         if gap_between(reached, before, logarithmic) < 1e-8 or halt[0]:
             break
     weights = np.zeros(white.candidates)

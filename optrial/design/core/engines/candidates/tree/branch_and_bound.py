@@ -13,13 +13,13 @@ from optrial.design.core.engines.candidates.kernel_data import (
     BOUND,
     STATE,
     SYMMETRIES,
-    Model,
+    FlatProblem,
     flatten,
     root_node,
     workspace,
 )
 from optrial.design.core.engines.candidates.tree.kernel_record import Record
-from optrial.design.core.engines.candidates.tree.kernel_search import MARGIN, explore
+from optrial.design.core.engines.candidates.tree.kernel_search import cutoff_below, explore
 from optrial.design.core.engines.candidates.tree.recording import (
     Recorder,
     blank_record,
@@ -41,14 +41,14 @@ _POOL_BYTES = 400e6
 class _Worker:
     """One thread's scratch space."""
 
-    def __init__(self, model: Model, root: Floats, symmetries: Ints, record: Record) -> None:
-        self.model = model
+    def __init__(self, flat: FlatProblem, root: Floats, symmetries: Ints, record: Record) -> None:
+        self.flat = flat
         self.symmetries = symmetries
         self.record = record
-        self.work = workspace(model)
+        self.work = workspace(flat)
         self.stack = np.empty((int(np.clip(2e7 / root.nbytes, 16, 400)), *root.shape))
         self.order = np.arange(len(symmetries))
-        self.incumbent = np.zeros(len(model.upper), dtype=np.int64)
+        self.incumbent = np.zeros(len(flat.upper), dtype=np.int64)
 
     def dive(
         self, nodes: list[Floats], cutoff: float, budget: int, first_number: int
@@ -57,7 +57,7 @@ class _Worker:
             self.stack[height] = node
         self.record.filled[:] = [0, 0, 0, 0, first_number]
         arguments = (self.work, cutoff, self.incumbent, budget, self.symmetries, self.order)
-        found = explore(self.model, self.stack, len(nodes), *arguments, self.record)
+        found = explore(self.flat, self.stack, len(nodes), *arguments, self.record)
         return *found, filled_part(self.record)
 
 
@@ -110,16 +110,16 @@ def branch_and_bound(
     white = problem.whitened
     symmetries = find_symmetries(white, monitor.share(0.3))
     with monitor.alarm() as halt:
-        model = flatten(white, halt)
+        flat = flatten(white, halt)
         ends = (known_bound, to_beat, most_nodes)
         recorder = Recorder(recorded)
-        search = _search(white, model, symmetries, start, rng, monitor, recorder, *ends)
+        search = _search(white, flat, symmetries, start, rng, monitor, recorder, *ends)
     return replace(search, proof=recorder.proof(symmetries)) if search.finished else search
 
 
 def _search(
     white: DesignProblem,
-    model: Model,
+    flat: FlatProblem,
     symmetries: Ints,
     start: Ints | None,
     rng: np.random.Generator,
@@ -130,24 +130,21 @@ def _search(
     most_nodes: float,
 ) -> Search:
     shift = white.shift
-    uniform = model.upper * model.runs / max(model.upper.sum(), 1)
-    root = root_node(model, uniform if start is None else start.astype(float))
+    uniform = flat.upper * flat.runs / max(flat.upper.sum(), 1)
+    root = root_node(flat, uniform if start is None else start.astype(float))
     root[STATE, BOUND] = known_bound - shift
-
-    def cutoff_for(value: float) -> float:
-        return value - MARGIN * (1.0 if white.criterion.logarithmic else value)
-
+    logarithmic = white.criterion.logarithmic
     incumbent = start
     ceiling = _singular_level(white)
     if to_beat < np.inf:
-        ceiling = min(ceiling, cutoff_for(to_beat - shift))
-    cutoff = ceiling if start is None else cutoff_for(white.value(start) - shift)
-    node_cost = 30.0 * (white.candidates / 2 + len(model.rows) + 30) * white.parameters**2
+        ceiling = min(ceiling, cutoff_below(to_beat - shift, logarithmic))
+    cutoff = ceiling if start is None else cutoff_below(white.value(start) - shift, logarithmic)
+    node_cost = 30.0 * (white.candidates / 2 + len(flat.rows) + 30) * white.parameters**2
     full_budget = int(np.clip(_DIVE_COST / node_cost, 4, 2000))
-    blank = partial(blank_record, model, full_budget, len(symmetries), recorder.wanted)
-    workers = [_Worker(model, root, symmetries, blank()) for _ in range(_WORKERS)]
+    blank = partial(blank_record, flat, full_budget, len(symmetries), recorder.wanted)
+    workers = [_Worker(flat, root, symmetries, blank()) for _ in range(_WORKERS)]
     numbers = itertools.count(0, full_budget)
-    perturbations = int(min(_DIVE_COST / descent_cost(model), 200))
+    perturbations = int(min(_DIVE_COST / descent_cost(flat), 200))
     pool = _Pool(root)
     searched = 0
     for turn in itertools.count():
@@ -164,10 +161,10 @@ def _search(
         if turn > 10 and _is_exchange_turn(turn, white.candidates):
             seed = int(rng.integers(2**31))
             warm = incumbent if rng.random() < 0.3 else None
-            value, counts = threads().submit(search_once, model, warm, perturbations, seed).result()
+            value, counts = threads().submit(search_once, flat, warm, perturbations, seed).result()
             if value < cutoff:
                 incumbent = counts
-                cutoff = cutoff_for(value)
+                cutoff = cutoff_below(value, logarithmic)
         for worker, dive in zip(workers, dives, strict=False):
             height, reached, nodes, record = dive.result()
             recorder.add(record)

@@ -1,4 +1,9 @@
-"""How a node is divided: on one candidate's count, or on the total of similar candidates."""
+"""How a node is divided: on one candidate's count, or on the total of similar candidates.
+
+Symmetries of the problem are used by orbital fixing and orbital branching (Ostrowski, Linderoth,
+Rossi and Smriglio 2011, Orbital branching, Mathematical Programming 126), here for counts that may
+exceed 1. A candidate's orbit is the set of its images under the symmetries that keep the node.
+"""
 
 import math
 
@@ -23,7 +28,7 @@ from optrial.design.core.engines.candidates.kernel_data import (
     STATE,
     SYMMETRIES,
     WEIGHT,
-    Model,
+    FlatProblem,
     Work,
 )
 from optrial.design.core.engines.candidates.tree.kernel_record import (
@@ -63,7 +68,8 @@ def keep_stabiliser(node: Floats, symmetries: Ints, order: Ints) -> None:
 
 @inner_kernel
 def orbital_fixing(node: Floats, symmetries: Ints, order: Ints, record: Record) -> None:
-    """A count that cannot improve at one candidate cannot improve elsewhere in its orbit.
+    """Give each candidate the narrowest limits in its orbit. A count that cannot improve the design
+    at one candidate cannot improve it at a symmetric one.
 
     `node` is 6 × width, `symmetries` P × n and `order` P.
     """
@@ -80,7 +86,7 @@ def orbital_fixing(node: Floats, symmetries: Ints, order: Ints, record: Record) 
 
 @inner_kernel
 def branch(
-    model: Model,
+    flat: FlatProblem,
     stack: Floats,
     top: int,
     work: Work,
@@ -141,7 +147,8 @@ def branch(
     node[HIGH, point] = split
     note_step(record, BY_COUNT, split)
     note_member(record, point)
-    # Orbital branching: a design with more elsewhere in the orbit has a twin in the upper child.
+    # Orbital branching: a design with more runs elsewhere in the orbit is symmetric to one in the
+    # upper child, so the lower child can leave it out.
     for position in range(int(node[STATE, SYMMETRIES])):
         image = symmetries[order[position], point]
         if node[HIGH, image] > split:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optrial.design.core.engines.candidates.kernel_data import Model
+from optrial.design.core.engines.candidates.kernel_data import FlatProblem
 from optrial.design.core.engines.candidates.tree import kernel_record as at
 from optrial.design.core.engines.candidates.tree.kernel_record import Record
 from optrial.design.core.proof import Lists, Proof
@@ -11,9 +11,9 @@ from optrial.numerics.linalg import Ints
 MOST_BYTES = 400e6
 
 
-def blank_record(model: Model, nodes: int, symmetries: int, planes: bool) -> Record:
-    candidates, size = model.regressors.shape
-    width = (size * (size + 1) // 2 + len(model.caps) + len(model.ceilings)) * planes
+def blank_record(flat: FlatProblem, nodes: int, symmetries: int, planes: bool) -> Record:
+    candidates, size = flat.regressors.shape
+    width = (size * (size + 1) // 2 + len(flat.caps) + len(flat.ceilings)) * planes
     room = 20 * nodes + 4 * (candidates + symmetries)
     return Record(
         np.zeros(5, dtype=np.int64),

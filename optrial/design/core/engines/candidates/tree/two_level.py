@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial.design.core.engines.candidates.tree.grams import better_grams, corners, gram_values
-from optrial.design.core.engines.candidates.tree.kernel_search import MARGIN
+from optrial.design.core.engines.candidates.tree.kernel_search import cutoff_below
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.result import Search
 from optrial.numerics.linalg import Floats, Ints
@@ -84,8 +84,8 @@ def _runs_with(gram: Ints, most: int, monitor: Monitor) -> tuple[Ints | None, bo
 
 def search_grams(problem: DesignProblem, form: TwoLevel, start: Ints, monitor: Monitor) -> Search:
     """Of the matrices that beat `start`, the best that some runs give is the optimum."""
-    value = problem.value(start)
-    cutoff = value - MARGIN * (1.0 if form.criterion == "D" else value)
+    logarithmic = form.criterion == "D"
+    cutoff = cutoff_below(problem.value(start), logarithmic)
     own = (cutoff - form.shift) / form.scale
     grams = better_grams(form.criterion, problem.parameters, problem.runs, own, monitor)
     if grams is None:
@@ -93,8 +93,7 @@ def search_grams(problem: DesignProblem, form: TwoLevel, start: Ints, monitor: M
     values = gram_values(form.criterion, grams)
     room = np.bincount(form.corner, problem.upper)
     for k in np.argsort(values, kind="stable"):
-        bound = float(values[k] * form.scale + form.shift)
-        bound -= MARGIN * (1.0 if form.criterion == "D" else bound)
+        bound = cutoff_below(float(values[k] * form.scale + form.shift), logarithmic)
         found, certain = (
             (None, False) if monitor.expired else _runs_with(grams[k], int(room.max()), monitor)
         )

@@ -1,4 +1,4 @@
-"""The set of designs in a node: keeping it consistent, and maximising a linear score over it.
+"""The designs in a node of the tree: narrowing their limits, and maximising a linear score.
 
 A design in the node has counts d = ℓ + x, with 0 ≤ x ≤ u − ℓ and a set total in each cell.
 """
@@ -21,7 +21,7 @@ from optrial.design.core.engines.candidates.kernel_data import (
     USED,
     VERTEX,
     WEIGHT,
-    Model,
+    FlatProblem,
     Work,
 )
 from optrial.numerics.jit import inner_kernel, lean_kernel
@@ -29,18 +29,18 @@ from optrial.numerics.linalg import Floats
 
 
 @lean_kernel
-def gather(model: Model, node: Floats, work: Work) -> bool:
-    """Lay the node out as columns: free candidates by cell, then the runs that are settled.
+def load_node(flat: FlatProblem, node: Floats, work: Work) -> bool:
+    """Copy a node into the columns of `work`: free candidates by cell, then the settled runs.
 
     SHARE is a free column's weight above its lower limit BASE, moved to fit the cell's count.
     `node` is 6 × width. Returns False if no design fits.
     """
-    if not _load_columns(model, node, work):
+    if not _load_columns(flat, node, work):
         return False
     vectors = work.vectors
     for cell in range(work.scalars[CELL_TOTAL]):
         wanted = work.left[cell]
-        (held, room, near) = _cell_totals(work, cell)
+        held, room, near = _cell_totals(work, cell)
         if wanted < 0 or wanted > room:
             return False
         for i in range(work.first[cell], work.first[cell + 1]):
@@ -57,7 +57,7 @@ def gather(model: Model, node: Floats, work: Work) -> bool:
 
 @inner_kernel
 def _cell_totals(work: Work, cell: int) -> tuple[float, float, float]:
-    """The sums of SHARE, of ROOM, and of each SHARE's distance to its nearer limit."""
+    """Sum a cell's SHARE, its ROOM, and each SHARE's distance to its nearer limit."""
     vectors = work.vectors
     held = room = near = 0.0
     for i in range(work.first[cell], work.first[cell + 1]):
@@ -68,9 +68,9 @@ def _cell_totals(work: Work, cell: int) -> tuple[float, float, float]:
 
 
 @inner_kernel
-def _load_columns(model: Model, node: Floats, work: Work) -> bool:
-    """Sort the candidates into columns by counting. False if the limits on a count cross."""
-    candidates, size = model.regressors.shape
+def _load_columns(flat: FlatProblem, node: Floats, work: Work) -> bool:
+    """Put the candidates into columns by a counting sort. False if a count's limits cross."""
+    candidates, size = flat.regressors.shape
     cells = int(node[STATE, CELLS])
     vectors = work.vectors
     for cell in range(cells + 2):
@@ -101,14 +101,14 @@ def _load_columns(model: Model, node: Floats, work: Work) -> bool:
         vectors[ROOM, column] = room
         vectors[SHARE, column] = min(max(node[WEIGHT, i] - node[LOW, i], 0.0), room)
         for a in range(size):
-            work.points[a, column] = model.regressors[i, a]
-    for row in range(model.prior.shape[0]):
+            work.points[a, column] = flat.regressors[i, a]
+    for row in range(flat.fixed_rows.shape[0]):
         work.candidate[used] = -1
         vectors[BASE, used] = 1.0
         vectors[ROOM, used] = 0.0
         vectors[SHARE, used] = 0.0
         for a in range(size):
-            work.points[a, used] = model.prior[row, a]
+            work.points[a, used] = flat.fixed_rows[row, a]
         used += 1
     work.scalars[FREE] = free
     work.scalars[USED] = used
@@ -122,7 +122,8 @@ def _load_columns(model: Model, node: Floats, work: Work) -> bool:
 
 @inner_kernel
 def maximise_score(work: Work, scores: int) -> float:
-    """max s'x over the node, for s in row `scores` of `work.vectors`. VERTEX gets the maximiser.
+    """Compute max s'x over the node, for s in row `scores` of `work.vectors`. VERTEX gets the
+    maximiser.
 
     Each cell is a knapsack with unit weights, so filling it in order of score is exact.
     """
@@ -183,22 +184,22 @@ def tighten(node: Floats, work: Work, scores: int, slack: float) -> None:
 
 
 @inner_kernel
-def settled_excess(model: Model, work: Work, rule: int) -> float:
-    """a_r'ℓ − b_r: a linear constraint's left side at the lower limits, less its ceiling."""
-    excess = -model.ceilings[rule]
-    for i in range(work.scalars[USED] - model.prior.shape[0]):
-        excess += work.vectors[BASE, i] * model.coefficients[rule, work.candidate[i]]
+def settled_excess(flat: FlatProblem, work: Work, constraint: int) -> float:
+    """Compute a_r'ℓ − b_r, by which the lower limits alone exceed a linear constraint."""
+    excess = -flat.ceilings[constraint]
+    for i in range(work.scalars[USED] - flat.fixed_rows.shape[0]):
+        excess += work.vectors[BASE, i] * flat.coefficients[constraint, work.candidate[i]]
     return float(excess)
 
 
 @inner_kernel
-def propagate(model: Model, node: Floats, work: Work) -> bool:
+def propagate(flat: FlatProblem, node: Floats, work: Work) -> bool:
     """Tighten `node` (6 × width) by each linear constraint alone. False if one cannot be met."""
-    for rule in range(model.ceilings.shape[0]):
+    for constraint in range(flat.ceilings.shape[0]):
         for i in range(work.scalars[FREE]):
-            work.vectors[SAVING, i] = -model.coefficients[rule, work.candidate[i]]
+            work.vectors[SAVING, i] = -flat.coefficients[constraint, work.candidate[i]]
         # a'(ℓ + x) ≤ b means −a'x ≥ a'ℓ − b. The 1e-12 is for rounding, as a is within [0, 1].
-        slack = maximise_score(work, SAVING) - settled_excess(model, work, rule) + 1e-12
+        slack = maximise_score(work, SAVING) - settled_excess(flat, work, constraint) + 1e-12
         if slack < 0:
             return False
         tighten(node, work, SAVING, slack)
