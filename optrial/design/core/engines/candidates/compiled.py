@@ -1,4 +1,4 @@
-"""Compiling the kernels for lists ahead of the clock, and only those that a method needs."""
+"""Compiling the kernels for candidate lists before the time limit starts to count."""
 
 import numpy as np
 
@@ -33,13 +33,17 @@ def _compile_exchange() -> None:
 
 
 def compile_exchange(monitor: Monitor) -> None:
+    """Compile the point exchange, unless that is done already."""
     if not getattr(iterated_exchange, "signatures", None):
         with compiling(monitor):
             _compile_exchange()
 
 
 def compile_kernels(monitor: Monitor, tree: bool = True) -> None:
-    """The relaxation and perhaps the tree search, and the exchange in a second process."""
+    """Compile the relaxation, the exchange and, with `tree`, the branch and bound.
+
+    A second process compiles the exchange meanwhile, by running this module.
+    """
     if getattr(explore if tree else relax, "signatures", None):
         return
     with compiling(monitor, helper=__name__):

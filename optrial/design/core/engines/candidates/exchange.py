@@ -1,4 +1,4 @@
-"""The multi-start exchange search."""
+"""Fedorov's point exchange from several starts at once. `kernel_exchange.py` has the algorithm."""
 
 import numpy as np
 import scipy.linalg
@@ -16,7 +16,7 @@ _STARTS = 4
 
 
 def descent_cost(flat: FlatProblem) -> float:
-    """About how many multiplications one descent takes."""
+    """Estimate the multiplications that the exchange takes to reach one local optimum."""
     candidates, size = flat.regressors.shape
     cost = 12.0 * (candidates + 50) * size
     if len(flat.caps) > 1 or len(flat.forms):
@@ -27,7 +27,10 @@ def descent_cost(flat: FlatProblem) -> float:
 def search_once(
     flat: FlatProblem, start: Ints | None, perturbations: int, seed: int
 ) -> tuple[float, Ints]:
-    """One iterated local search: its best whitened value (infinite if none) and the counts."""
+    """Run one iterated local search, and return its best whitened value and those counts.
+
+    The value is infinite if it met no feasible design.
+    """
     designs = np.zeros((3, flat.runs), dtype=np.int64)
     if start is not None:
         designs[0] = np.repeat(np.arange(len(start)), start)
@@ -45,7 +48,10 @@ def exchange(
     start: Ints | None = None,
     patience: int = 2,
 ) -> Ints | None:
-    """The best design found before `patience` rounds in a row bring nothing, or time runs out."""
+    """Search in rounds until `patience` in a row bring no improvement, or time runs out.
+
+    Returns the best design's counts, or None if no feasible design was found.
+    """
     compile_kernels(monitor, tree=False)
     white = problem.whitened
     best = start
@@ -76,7 +82,7 @@ def exchange(
 
 
 def _spanning_design(white: DesignProblem, rng: np.random.Generator) -> Ints:
-    """The runs that pivoting picks to complete the fixed ones' rank, and the rest spread evenly."""
+    """Build a nonsingular design quickly: runs chosen by pivoted QR, and the rest spread evenly."""
     counts = np.zeros(white.candidates, dtype=np.int64)
     usable = np.flatnonzero(white.upper)
     lacking = scipy.linalg.null_space(triangle(white.fixed)) if len(white.fixed) else None

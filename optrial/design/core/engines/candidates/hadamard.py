@@ -1,9 +1,11 @@
 """Orthogonal two-level designs from Hadamard matrices, which an exchange rarely finds.
 
-Paley's two constructions and doubling give every order up to 88, and many beyond.
+These are the designs of Plackett and Burman (1946, Biometrika 33). The two constructions of Paley
+(1933, On orthogonal matrices, Journal of Mathematics and Physics 12) and Sylvester's doubling give
+every order up to 88, and many beyond. Columns are chosen by their moment aberration (Xu 2003,
+Statistica Sinica 13).
 """
 
-import itertools
 from collections.abc import Iterator
 from functools import cache
 
@@ -23,11 +25,12 @@ def _prime_power(number: int) -> tuple[int, int] | None:
 
 
 def _jacobsthal(prime: int, power: int) -> Floats:
-    """χ(a − b) in the field of this order, where χ is 1 at squares, 0 at 0 and else −1."""
+    """Build Jacobsthal's matrix χ(a − b) for a finite field: χ is 1 at squares, 0 at 0, else −1."""
     order = prime**power
     places = prime ** np.arange(power)
     digits = np.arange(order)[:, None] // places % prime
-    # The field is polynomials in x, where x**power is some one of them and x generates them all.
+    # The field's elements are polynomials in x. Try each value for x**power until the powers of x
+    # run through all of them; the even powers are then the squares.
     for reduction in digits[digits[:, 0] > 0]:
         character = np.zeros(order)
         element = digits[1]
@@ -41,7 +44,8 @@ def _jacobsthal(prime: int, power: int) -> Floats:
 
 @cache
 def hadamard_matrices(order: int) -> tuple[Floats, ...]:
-    """Those that the constructions give, each with a first column of ones."""
+    """Construct Hadamard matrices of this order, each with a first column of ones. There may be
+    none."""
     if order <= 2 or order % 4 or order > _LARGEST:
         return (_TWO[:order, :order],) if order in (1, 2) else ()
     found = [np.kron(_TWO, half) for half in hadamard_matrices(order // 2)[:3]]
@@ -58,8 +62,11 @@ def hadamard_matrices(order: int) -> tuple[Floats, ...]:
 
 
 def _aberration(chosen: Floats) -> tuple[float, float]:
-    """Among orthogonal designs these rise with the aliasing of interactions: with main effects,
-    and with each other."""
+    """Compute the third and fourth power moments of a design of ±1.
+
+    Among orthogonal designs they rise with the aliasing of two-factor interactions: the third with
+    main effects, and the fourth with each other.
+    """
     products = chosen @ chosen.T
     return float((products**3).sum()), float((products**4).sum())
 
@@ -82,6 +89,7 @@ def _least_aberrant(columns: Floats, chosen: Ints) -> Floats:
 
 
 def _best_columns(options: list[Floats], count: int, rng: np.random.Generator) -> Floats | None:
+    """Choose `count` columns of low aberration from one of the matrices, if any has so many."""
     found = []
     for columns in options:
         runs, width = columns.shape
@@ -97,7 +105,10 @@ def _best_columns(options: list[Floats], count: int, rng: np.random.Generator) -
 
 
 def two_level_designs(factors: int, runs: int, rng: np.random.Generator) -> Iterator[Floats]:
-    """Of ±1: an orthogonal one if there is one, else the nearest with rows added or left out."""
+    """Yield designs of ±1 (runs × factors) from the nearest Hadamard matrices.
+
+    If `runs` is a multiple of 4 the design is orthogonal. Otherwise rows are added or left out.
+    """
     for order in {runs // 4 * 4, -(-runs // 4) * 4} - {0}:
         options = [matrix[:, 1:] for matrix in hadamard_matrices(order)]
         if (design := _best_columns(options, factors, rng)) is not None:
@@ -107,7 +118,10 @@ def two_level_designs(factors: int, runs: int, rng: np.random.Generator) -> Iter
 def blocked_design(
     easy: int, hard: int, blocks: int, size: int, rng: np.random.Generator
 ) -> Floats | None:
-    """The easy columns, which sum to 0 in each block, then the hard ones, which are constant."""
+    """Build an orthogonal blocked or split-plot design of ±1, or return None.
+
+    The `easy` columns come first and sum to 0 in each block. The `hard` ones are constant in each.
+    """
     matrices: list[Floats] = [
         np.asarray(np.kron(a, b), dtype=float)
         for a in hadamard_matrices(blocks)
@@ -123,8 +137,23 @@ def blocked_design(
     return None
 
 
+def counts_at_corners(run_corners: Ints, candidate_corners: Ints, upper: Ints) -> Ints:
+    """Turn the numbered corner of each run into a count for each candidate.
+
+    Several candidates may lie at one corner. They are filled in order, each up to `upper`.
+    """
+    counts = np.zeros(len(upper), dtype=np.int64)
+    for corner, runs in zip(*np.unique(run_corners, return_counts=True), strict=True):
+        alike = np.flatnonzero(candidate_corners == corner)
+        counts[alike] = np.diff(np.minimum(np.cumsum(upper[alike]), runs), prepend=0)
+    return counts
+
+
 def orthogonal_start(problem: DesignProblem, rng: np.random.Generator) -> Ints | None:
-    """For main effects, if the candidates have the corners that such a design needs."""
+    """Build a start for a main-effects model from a Hadamard matrix, as counts on the candidates.
+
+    Returns None for another model, or if the candidates lack the corners that the design needs.
+    """
     low = problem.regressors.min(axis=0)
     high = problem.regressors.max(axis=0)
     varying = high > low
@@ -132,17 +161,13 @@ def orthogonal_start(problem: DesignProblem, rng: np.random.Generator) -> Ints |
         return None
     tops = (problem.regressors == high)[:, varying]
     places = 2 ** np.arange(varying.sum())
-    corners = np.flatnonzero((tops | (problem.regressors == low)[:, varying]).all(axis=1))
-    if len(corners) < problem.parameters:
+    is_corner = (tops | (problem.regressors == low)[:, varying]).all(axis=1)
+    if is_corner.sum() < problem.parameters:
         return None
-    keys = tops[corners] @ places
-    found = []
-    for design in two_level_designs(len(places), problem.runs, rng):
-        counts = np.zeros(problem.candidates, dtype=np.int64)
-        for key, group in itertools.groupby(np.sort((design > 0) @ places)):
-            alike = corners[keys == key]
-            room = np.minimum(np.cumsum(problem.upper[alike]), len(list(group)))
-            counts[alike] = np.diff(room, prepend=0)
-        found.append(counts)
+    candidate_corners = np.where(is_corner, tops @ places, -1)
+    found = [
+        counts_at_corners((design > 0) @ places, candidate_corners, problem.upper)
+        for design in two_level_designs(len(places), problem.runs, rng)
+    ]
     best = min(found, key=problem.value, default=None)
     return best if problem.value(best) < np.inf else None

@@ -1,4 +1,5 @@
-"""Spaces too large to search whole: exchange on working sets, then a proof on the support."""
+"""Long lists of candidates: exchange on subsets, then branch and bound on a few
+promising points."""
 
 import numpy as np
 
@@ -17,6 +18,7 @@ LARGE = 10_000
 
 
 def _embed(subset: WorkingSet, counts: Ints | None) -> Ints | None:
+    """Turn counts on a working set into counts on all the candidates."""
     if counts is None:
         return None
     full = np.zeros(subset.white.candidates, dtype=np.int64)
@@ -31,7 +33,11 @@ def exchange_on_subsets(
     best: Ints | None = None,
     approximate: Approximate | None = None,
 ) -> Ints | None:
-    """Search one random subset; given the approximate design, go on while new subsets pay."""
+    """Run the exchange on a random subset of the candidates, and return the best design found.
+
+    Given the `approximate` design, it goes on with new subsets, drawn from that design's support
+    and the points of high sensitivity, until three in a row bring no improvement.
+    """
     subset = WorkingSet(white, rng, 3000)
     idle = 0
     support = np.zeros(0, dtype=np.int64) if approximate is None else approximate.support
@@ -70,7 +76,9 @@ def search_support(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> tuple[Search, int]:
-    """The best design on the support and the starting design's points, and how many those are.
+    """Run branch and bound on the approximate design's support and the points of `best`.
+
+    Returns the search and the number of those points.
 
     `finished` refers to those points; the bound is the approximate design's, for the whole space.
     """

@@ -1,4 +1,4 @@
-"""Among the designs on a list that are worth the same, one with little aliasing."""
+"""Choosing, among equally good designs on a list, one with little aliasing."""
 
 import numpy as np
 
@@ -17,9 +17,15 @@ _TRIES = 96
 _EFFORT = 3e8
 
 
-def _wary(white: DesignProblem, interactions: Interactions, precision: float) -> DesignProblem:
-    """The D problem that also has the interactions, under a prior of this precision. It likes
-    designs that can tell them from the model's terms."""
+def _bayesian_d_problem(
+    white: DesignProblem, interactions: Interactions, precision: float
+) -> DesignProblem:
+    """Add the omitted interactions to a D-optimal problem, with a prior of this precision on them.
+
+    This is the Bayesian D-optimality of DuMouchel and Jones (1994, A simple Bayesian modification
+    of D-optimal designs to reduce dependence on an assumed model, Technometrics 36). It favours
+    designs that can separate those interactions from the model's terms, and so gives good starts.
+    """
     omitted = interactions.columns(interactions.effects)
     rows = np.hstack([np.vstack([white.regressors, white.fixed]), omitted])
     prior = np.sqrt(precision) * np.eye(rows.shape[1])[white.parameters :]
@@ -40,7 +46,10 @@ def least_aliased(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Ints:
-    """A search, not a proof: it descends from many starts, and compares those that tie."""
+    """Return the least aliased design found that has the same criterion value as `counts`.
+
+    It runs the exchange from many starts, so a less aliased design may still exist.
+    """
     white = problem.whitened
     made = np.arange(problem.candidates, len(interactions.effects))
     rows = np.vstack([problem.regressors, problem.fixed])
@@ -61,7 +70,10 @@ def least_aliased(
         flat = flatten(white, halt)
         guides = []
         if interactions.pairs.shape[1] <= 4 * white.parameters + 10:
-            guides = [flatten(_wary(white, interactions, p * white.runs), halt) for p in (1, 10)]
+            guides = [
+                flatten(_bayesian_d_problem(white, interactions, p * white.runs), halt)
+                for p in (1, 10)
+            ]
 
         def search(turn: int, seed: int) -> Ints:
             if turn % 3 >= len(guides):

@@ -1,4 +1,4 @@
-"""The part of a large problem that the solvers look at."""
+"""The subset of a large problem on which the exchange and the relaxation work at one time."""
 
 from dataclasses import replace
 
@@ -9,7 +9,8 @@ from optrial.numerics.linalg import Floats, Ints, row_squares
 
 
 class WorkingSet:
-    """Some candidates and some of the criterion's blocks; all of them if there are few."""
+    """A changing subset of the candidates, and of the criterion's blocks. A small
+    problem is whole."""
 
     def __init__(self, white: DesignProblem, rng: np.random.Generator, size: int) -> None:
         self.white = white
@@ -22,10 +23,12 @@ class WorkingSet:
 
     @property
     def whole(self) -> bool:
+        """Whether the subset has every candidate and every block."""
         every_term = len(self.terms) == self.white.criterion.size
         return every_term and len(self.candidates) == self.white.candidates
 
     def problem(self) -> DesignProblem:
+        """The problem restricted to the subset."""
         part = self.white.restricted(self.candidates)
         criterion = self.white.criterion
         if len(self.terms) == criterion.size:
@@ -33,14 +36,16 @@ class WorkingSet:
         return replace(part, criterion=criterion.only(self.terms))
 
     def add(self, candidates: Ints) -> None:
+        """Add these candidates to the subset."""
         self.candidates = np.union1d(self.candidates, candidates)
 
     def keep(self, candidates: Ints) -> None:
-        """Drop all but these and the core."""
+        """Drop every candidate but these and the core, which always stays."""
         self.candidates = np.union1d(self.core, candidates)
 
     def add_best(self, scores: Floats) -> None:
-        """Add high scorers. The very highest crowd together, so most come from a wider band."""
+        """Add candidates of high score. The highest lie close together, so most come from a wider
+        band."""
         ranked = np.argsort(-scores)
         band = ranked[: max(self.size, len(ranked) // 20)]
         self.add(ranked[: self.size // 4])
@@ -48,6 +53,7 @@ class WorkingSet:
         self.add(self._sample(len(ranked), self.size // 4))
 
     def add_worst_terms(self, root: Floats) -> None:
+        """Add some of the criterion's blocks that are largest at Σ = root root'."""
         ranked = np.argsort(-self.white.criterion.terms(root))
         self.terms = np.union1d(self.terms, ranked[:2000:40])
 
@@ -55,7 +61,8 @@ class WorkingSet:
         return np.sort(self.rng.choice(total, min(total, count), replace=False))
 
     def _core(self) -> Ints:
-        """Candidates that span the model, hold the runs, and ease each constraint the most."""
+        """Choose candidates that span the model, can hold all runs, and cost least in each
+        constraint."""
         white = self.white
         usable = self.white.upper > 0
         left = row_squares(white.regressors) * usable

@@ -1,1 +1,1 @@
-"""The papers' mixed-integer formulations."""
+"""Exact designs by mixed-integer programming: a linear and a second-order cone formulation."""

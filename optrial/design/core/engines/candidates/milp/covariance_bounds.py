@@ -1,7 +1,10 @@
 """Intervals that contain the covariance of every design whose criterion is at most α.
 
-With weights w on the criterion's blocks and N = Σ w_ℓ B_ℓ'B_ℓ, such a design has ⟨N, Σ⟩ ≤ α.
-Every bound here follows from that for some w, so it holds however well w was optimised.
+With weights w on the criterion's blocks and N = Σ w_ℓ B_ℓ'B_ℓ, such a design has ⟨N, Σ⟩ ≤ α. Every
+bound here follows from that for some w, so it holds however well w was optimised.
+
+These are the bounds in section 3 of Harman and Rosa, Mixed-integer linear programming for computing
+optimal experimental designs (arXiv:2305.17562), whose theorems and programs are named below.
 """
 
 import itertools
@@ -21,22 +24,27 @@ from optrial.runtime.monitor import Monitor
 
 @dataclass(frozen=True)
 class CovarianceBounds:
-    """Lower and upper m × m matrices from each source; infinite where it says nothing."""
+    """Lower and upper bounds on Σ (each m × m) from several methods; infinite where one
+    gives none."""
 
     sources: dict[str, tuple[Floats, Floats]]
 
     @property
     def low(self) -> Floats:
+        """The highest lower bound on each entry."""
         tightest: Floats = np.max([low for low, _ in self.sources.values()], axis=0)
         return tightest
 
     @property
     def high(self) -> Floats:
+        """The lowest upper bound on each entry."""
         tightest: Floats = np.min([high for _, high in self.sources.values()], axis=0)
         return tightest
 
 
 def require_spanning(criterion: Criterion, purpose: str) -> None:
+    """Raise InputError unless the criterion is made of traces whose rows span all the
+    parameters."""
     if criterion.logarithmic or dependent_columns(criterion.rows):
         raise InputError(
             f"{purpose} cannot express criterion {criterion.name}: it needs A, I, G, MV, or "
@@ -47,14 +55,14 @@ def require_spanning(criterion: Criterion, purpose: str) -> None:
 def covariance_bounds(
     white: DesignProblem, alpha: float, axes: Floats, solver: str, monitor: Monitor
 ) -> CovarianceBounds:
-    """Bounds on `axes Σ axes'`, for a whitened problem. `solver` is one of CVXPY's.
+    """Bound each entry of `axes Σ axes'`, for a whitened problem. `solver` is one of CVXPY's.
 
     Once time is up, the bounds that are still to come are left out.
     """
     require_spanning(white.criterion, "`covariance_bounds`")
-    turn = whitener(white.criterion.rows)
-    criterion = Criterion("", white.criterion.rows @ turn, white.criterion.starts)
-    targets = axes @ turn
+    whitening = whitener(white.criterion.rows)
+    criterion = Criterion("", white.criterion.rows @ whitening, white.criterion.starts)
+    targets = axes @ whitening
     size = len(axes)
     weights = {
         "uniform": [np.ones(criterion.size)] * size,
@@ -90,7 +98,7 @@ def _block_norms(criterion: Criterion, parts: Floats) -> Floats:
 
 
 def _spread(criterion: Criterion, weights: Floats, targets: Floats) -> Floats:
-    """X'N⁻¹X. A trace of uniform weight stands in for the pseudoinverse, and keeps it valid."""
+    """Compute X'N⁻¹X. A little uniform weight is added, so that N needs no pseudoinverse."""
     weights = np.maximum(weights, 0) / np.maximum(weights, 0).sum() + 1e-9 / len(weights)
     shares = np.repeat(weights / weights.sum(), np.diff(criterion.starts))
     half = targets @ whitener(criterion.rows * np.sqrt(shares)[:, None])
@@ -98,7 +106,10 @@ def _spread(criterion: Criterion, weights: Floats, targets: Floats) -> Floats:
 
 
 def _optimal_weights(criterion: Criterion, target: Floats, solver: str, monitor: Monitor) -> Floats:
-    """Elfving's theorem: weights follow the least Σ‖h_ℓ‖ with Σ B_ℓ'h_ℓ = target."""
+    """Find the best weights for one target, by the theorem of Elfving (1952).
+
+    They are proportional to the ‖h_ℓ‖ that have the least sum subject to Σ B_ℓ'h_ℓ = target.
+    """
     if criterion.size == 1 or monitor.expired:
         return np.ones(criterion.size)
     with monitor.paused():
@@ -118,7 +129,8 @@ def _optimal_weights(criterion: Criterion, target: Floats, solver: str, monitor:
 def _semidefinite(
     criterion: Criterion, targets: Floats, solver: str, monitor: Monitor
 ) -> tuple[Floats, Floats]:
-    """Programs (11) and (12) for α = 1. Their multipliers are the best weights."""
+    """Solve the semidefinite programs (11) and (12) for α = 1, whose multipliers are
+    the weights."""
     size = len(targets)
     low = np.full((size, size), -np.inf)
     high = np.full((size, size), np.inf)
@@ -152,7 +164,7 @@ def _semidefinite(
 
 
 def _least_variance(white: DesignProblem, target: Floats) -> float:
-    """x'M⁻¹x ≥ (x'y)² / y'My for any y; take the y of the x-optimal approximate design."""
+    """Bound x'M⁻¹x from below by (x'y)² / y'My, with the y of the x-optimal approximate design."""
     points = np.vstack([white.regressors, white.fixed])
     sides = np.vstack([points, -points])
     found = scipy.optimize.linprog(

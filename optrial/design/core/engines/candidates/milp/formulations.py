@@ -1,4 +1,11 @@
-"""The design problem as a mixed-integer program: McCormick's linear one, and the conic one."""
+"""The design problem as a mixed-integer program, linear (MILP) or second-order cone (MISOCP).
+
+The linear one is that of Harman and Rosa, Mixed-integer linear programming for computing optimal
+experimental designs (arXiv:2305.17562). It writes each product of a binary variable and a
+covariance by the inequalities of McCormick (1976, Mathematical Programming 10). The conic one is
+that of Sagnol and Harman (2015, Computing exact D-optimal designs by mixed integer second-order
+cone programming, Annals of Statistics 43), for the criteria A and I.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +22,10 @@ from optrial.runtime.monitor import Monitor
 
 @dataclass(frozen=True)
 class Formulation:
-    """`picks[k]` is the binary variable for one run at candidate `owners[k]`."""
+    """A mixed-integer program, in which variable `picks[k]` counts runs at candidate `owners[k]`.
+
+    `hint` holds the variables' values at a starting design.
+    """
 
     program: Program
     picks: Ints
@@ -24,7 +34,7 @@ class Formulation:
 
 
 def _runs(problem: DesignProblem, ordered: bool) -> Formulation:
-    """One binary variable for each possible run, with the linear constraints on them."""
+    """Start a program with one binary variable for each possible run, and their constraints."""
     program = Program()
     copies = np.minimum(problem.upper, problem.runs)
     picks = program.variables(int(copies.sum()), 0, 1, integer=True)
@@ -40,7 +50,7 @@ def _runs(problem: DesignProblem, ordered: bool) -> Formulation:
 
 
 def chosen_picks(owners: Ints, counts: Ints) -> Floats:
-    """The binary variables' values for a design: the first copies of each candidate."""
+    """Give the binary variables' values for a design, which takes each candidate's first copies."""
     return (np.arange(len(owners)) - np.searchsorted(owners, owners) < counts[owners]).astype(float)
 
 
@@ -52,9 +62,11 @@ def _grams(criterion: Criterion) -> Floats:
 def mccormick(
     problem: DesignProblem, low: Floats, high: Floats, start: Ints, printed: bool, monitor: Monitor
 ) -> Formulation:
-    """MΣ = I with z_ijk = d_i Σ_jk, given bounds on Σ in this problem's coordinates.
+    """Build the MILP: MΣ = I with z_ijk = d_i Σ_jk, given bounds on Σ in this problem's
+    coordinates.
 
-    Unless `printed`, it uses the symmetric half of z, orders replicates, and adds cuts.
+    With `printed` it is exactly the paper's. Otherwise it uses the symmetric half of z, orders the
+    replicates, and adds cuts.
     """
     base = _runs(problem, ordered=not printed)
     program = base.program
@@ -131,7 +143,7 @@ def _add_cuts(
     alpha: float,
     monitor: Monitor,
 ) -> None:
-    """φ ≥ 2tv − t² Σ d_i g_i with t = target / v, at the start and its neighbours."""
+    """Add the cuts φ ≥ 2tv − t² Σ d_i g_i with t = target / v, at the start and its neighbours."""
     targets = [(problem.criterion, alpha, 1.0)]
     targets += [(limit.criterion, limit.most, 0.0) for limit in problem.limits]
     for counts in _neighbours(problem, start):
@@ -151,7 +163,7 @@ def _add_cuts(
 
 
 def conic(white: DesignProblem, start: Ints | None) -> Formulation:
-    """Sagnol and Harman's model: minimise Σ ‖h_i‖² / d_i subject to Σ f_i h_i' = B'."""
+    """Build Sagnol and Harman's MISOCP: minimise Σ ‖h_i‖² / d_i subject to Σ f_i h_i' = B'."""
     criterion = white.criterion
     base = _runs(white, ordered=True)
     program = base.program
@@ -160,9 +172,9 @@ def conic(white: DesignProblem, start: Ints | None) -> Formulation:
     points = np.vstack([white.regressors, white.fixed])
     weights = np.append(program.variables(count, 0, white.upper), program.variables(1, 1, 1))
     for candidate in range(count):
-        mine = base.picks[base.owners == candidate]
+        copies = base.picks[base.owners == candidate]
         program.require(
-            np.append(mine, weights[candidate]), np.append(np.ones(len(mine)), -1), 0, 0
+            np.append(copies, weights[candidate]), np.append(np.ones(len(copies)), -1), 0, 0
         )
     # The objective is scaled up, because the solver's tolerance on each cone is absolute.
     stretch = 100.0 * white.runs
@@ -184,7 +196,7 @@ def conic(white: DesignProblem, start: Ints | None) -> Formulation:
 
 
 def linear_constraints(problem: DesignProblem) -> Formulation:
-    """The constraints on the counts alone, with a whole-number variable for each candidate."""
+    """Build a program of the constraints on counts alone, with an integer for each candidate."""
     program = Program()
     counts = program.variables(problem.candidates, 0, problem.upper, integer=True)
     program.require(counts, 1.0, problem.runs, problem.runs)

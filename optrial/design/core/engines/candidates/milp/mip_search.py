@@ -1,4 +1,4 @@
-"""Running a mixed-integer formulation, and examining what the solver claims."""
+"""Solving a mixed-integer formulation, and checking what the solver claims."""
 
 import numpy as np
 
@@ -20,7 +20,11 @@ def solve_formulation(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Search:
-    """Solve, recomputing each design's value. One that the solver overrated is cut off."""
+    """Solve the program, and recompute the value of each design that the solver returns.
+
+    A design that is worse than the solver believed is cut off, and the program is solved again. The
+    solver's bound is discarded if a known design is better than it.
+    """
     program = formulation.program
     picks = formulation.picks
     hint = formulation.hint

@@ -1,1 +1,1 @@
-"""Branch and bound, and the relaxation behind it."""
+"""Branch and bound for exact designs, and the approximate designs that give its bounds."""

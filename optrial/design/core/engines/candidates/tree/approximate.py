@@ -1,4 +1,8 @@
-"""The optimal approximate design: counts relaxed to weights. It bounds every exact design."""
+"""The optimal approximate design, in which counts are relaxed to weights.
+
+By the equivalence theorem (Kiefer and Wolfowitz 1960) it gives a bound on every exact design. The
+weights are found by the vertex exchange of `kernel_steps.py`.
+"""
 
 from dataclasses import replace
 
@@ -26,7 +30,11 @@ from optrial.runtime.monitor import Monitor, gap_between
 def approximate_design(
     problem: DesignProblem, start: Ints | None, rng: np.random.Generator, monitor: Monitor
 ) -> Approximate:
-    """Solve the relaxation, on a growing working set if the problem is large."""
+    """Find the optimal approximate design and its bound.
+
+    A large problem is solved on a working set, to which the points of highest sensitivity are
+    added.
+    """
     white = replace(problem.whitened, limits=(), on_covariance=())
     logarithmic = white.criterion.logarithmic
     even = white.upper * white.runs / white.upper.sum()

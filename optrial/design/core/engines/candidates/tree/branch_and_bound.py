@@ -1,4 +1,8 @@
-"""Best-first branch and bound, in rounds of depth-first dives on every core."""
+"""Branch and bound for an exact optimal design on a list of candidates (after Welch 1982).
+
+The open nodes wait in a pool, lowest bound first. In each round every thread takes a few and
+searches them depth first, which is called a dive. `kernel_search.py` has the work at one node.
+"""
 
 import heapq
 import itertools
@@ -20,11 +24,7 @@ from optrial.design.core.engines.candidates.kernel_data import (
 )
 from optrial.design.core.engines.candidates.tree.kernel_record import Record
 from optrial.design.core.engines.candidates.tree.kernel_search import cutoff_below, explore
-from optrial.design.core.engines.candidates.tree.recording import (
-    Recorder,
-    blank_record,
-    filled_part,
-)
+from optrial.design.core.engines.candidates.tree.recording import Recorder, blank_record
 from optrial.design.core.engines.candidates.tree.symmetry import find_symmetries
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.result import Search
@@ -52,13 +52,13 @@ class _Worker:
 
     def dive(
         self, nodes: list[Floats], cutoff: float, budget: int, first_number: int
-    ) -> tuple[int, float, int, Record]:
+    ) -> tuple[int, float, int]:
+        """Search from these nodes, as `explore` does. What is left open stays on `stack`."""
         for height, node in enumerate(reversed(nodes)):
             self.stack[height] = node
         self.record.filled[:] = [0, 0, 0, 0, first_number]
         arguments = (self.work, cutoff, self.incumbent, budget, self.symmetries, self.order)
-        found = explore(self.flat, self.stack, len(nodes), *arguments, self.record)
-        return *found, filled_part(self.record)
+        return explore(self.flat, self.stack, len(nodes), *arguments, self.record)
 
 
 class _Pool:
@@ -79,7 +79,7 @@ class _Pool:
         heapq.heappush(self.heap, (key, next(self.serial), node))
 
     def pop_batches(self, each: int) -> list[list[Floats]]:
-        """Up to `each` of the next nodes for every worker."""
+        """Take up to `each` of the next nodes for every worker."""
         count = min(len(self.heap), each * _WORKERS)
         nodes = [heapq.heappop(self.heap)[2] for _ in range(count)]
         return [nodes[worker::_WORKERS] for worker in range(min(count, _WORKERS))]
@@ -111,9 +111,9 @@ def branch_and_bound(
     symmetries = find_symmetries(white, monitor.share(0.3))
     with monitor.alarm() as halt:
         flat = flatten(white, halt)
-        ends = (known_bound, to_beat, most_nodes)
+        stopping_rules = (known_bound, to_beat, most_nodes)
         recorder = Recorder(recorded)
-        search = _search(white, flat, symmetries, start, rng, monitor, recorder, *ends)
+        search = _search(white, flat, symmetries, start, rng, monitor, recorder, *stopping_rules)
     return replace(search, proof=recorder.proof(symmetries)) if search.finished else search
 
 
@@ -166,8 +166,8 @@ def _search(
                 incumbent = counts
                 cutoff = cutoff_below(value, logarithmic)
         for worker, dive in zip(workers, dives, strict=False):
-            height, reached, nodes, record = dive.result()
-            recorder.add(record)
+            height, reached, nodes = dive.result()
+            recorder.add(worker.record)
             searched += nodes
             if reached < cutoff:
                 incumbent = worker.incumbent.copy()
@@ -187,10 +187,10 @@ def _search(
 
 
 def _is_exchange_turn(turn: int, candidates: int) -> bool:
-    """In a long search the exchange goes on beside the tree, more often on large grids."""
+    """Whether to run the exchange beside the tree in this round. On large grids it always runs."""
     return candidates > 300 or turn % 4 == 0
 
 
 def _singular_level(white: DesignProblem) -> float:
-    """A value that only singular designs can exceed."""
+    """Compute a criterion value that only singular designs can exceed."""
     return white.criterion.value(np.eye(white.parameters) * np.sqrt(white.singular_trace))

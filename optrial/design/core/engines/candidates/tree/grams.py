@@ -11,6 +11,10 @@ take next the column of largest s. The others then have no more, so by Hadamard'
     D(M) ≥ D(M_r) − (m − r) log s        A(M) ≥ A(M_r) + (m − r) / s
 
 G obeys the same as A, as its mean over the remaining signs.
+
+Searching the information matrices first, and the designs afterwards, is how maximal determinants
+are proven (Moyssiadis and Kounias 1982, The exact D-optimal first order saturated design with 17
+observations).
 """
 
 import numpy as np
@@ -23,12 +27,14 @@ _MOST = 300_000
 
 
 def corners(size: int) -> Ints:
-    """Every row of ±1 that starts with 1."""
+    """List the regressors at the corners of the cube: every row of `size` entries ±1 that starts
+    with 1."""
     bits = np.arange(2 ** (size - 1))[:, None] >> np.arange(size - 1) & 1
     return np.column_stack([np.ones(len(bits), dtype=np.int64), 2 * bits - 1])
 
 
 def gram_values(criterion: str, grams: Ints) -> Floats:
+    """Compute the criterion D, A or G for each of a stack of information matrices."""
     if criterion == "D":
         return np.asarray(-np.linalg.slogdet(grams)[1])
     covariances = np.linalg.inv(grams)
@@ -43,8 +49,10 @@ def gram_values(criterion: str, grams: Ints) -> Floats:
 
 
 def _extended(grams: Ints, least: Floats, runs: int) -> Ints | None:
-    """By each column that has s above its matrix's `least`; None if those are too many. With
-    M_r = LL', γ'M_r⁻¹γ is the sum of the squares of z = L⁻¹γ, which grows with each entry."""
+    """Extend each matrix by every column whose s is above its `least`. None if those are too many.
+
+    With M_r = LL', γ'M_r⁻¹γ is the sum of the squares of z = L⁻¹γ, which grows with each entry.
+    """
     size = grams.shape[1]
     roots = np.linalg.cholesky(grams)
     owner = np.arange(len(grams))
@@ -61,13 +69,15 @@ def _extended(grams: Ints, least: Floats, runs: int) -> Ints | None:
         counts = np.maximum(np.floor((centre + reach - first) / step).astype(np.int64) + 1, 0)
         if counts.sum() > _MOST:
             return None
-        own = np.repeat(np.arange(len(owner)), counts)
-        entry = first[own] + step * (np.arange(len(own)) - (np.cumsum(counts) - counts)[own])
-        moved = (entry - centre[own]) / pivot[own]
-        column = np.column_stack([column[own], entry])
-        z = np.column_stack([z[own], moved])
-        owner = owner[own]
-        left = left[own] - moved**2
+        source = np.repeat(np.arange(len(owner)), counts)
+        entry = first[source] + step * (
+            np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+        )
+        moved = (entry - centre[source]) / pivot[source]
+        column = np.column_stack([column[source], entry])
+        z = np.column_stack([z[source], moved])
+        owner = owner[source]
+        left = left[source] - moved**2
     larger = np.full((len(owner), size + 1, size + 1), runs)
     larger[:, :size, :size] = grams[owner]
     larger[:, size, :size] = column
@@ -76,8 +86,11 @@ def _extended(grams: Ints, least: Floats, runs: int) -> Ints | None:
 
 
 def _distinct(grams: Ints) -> Ints:
-    """Put each in an order and signs that follow from its entries, and drop the repeats. Like
-    matrices that still differ are both kept, which costs only time."""
+    """Drop matrices that repeat others up to the order and signs of their columns.
+
+    Each is put in an order and signs that follow from its entries. That can miss a repeat, which
+    only costs time.
+    """
     each = np.arange(len(grams))[:, None]
     size = grams.shape[1]
     square = grams @ grams
@@ -103,7 +116,10 @@ def _distinct(grams: Ints) -> Ints:
 def better_grams(
     criterion: str, size: int, runs: int, cutoff: float, monitor: Monitor
 ) -> Ints | None:
-    """Those whose criterion D, A or G is below the cutoff. None if time or room runs out."""
+    """List the information matrices whose criterion D, A or G is below the cutoff.
+
+    Returns None if time runs out, or if there are too many to keep.
+    """
     grams = np.full((1, 1, 1), runs)
     for done in range(1, size + 1):
         spare = cutoff - gram_values(criterion, grams)

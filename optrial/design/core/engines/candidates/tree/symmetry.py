@@ -15,11 +15,11 @@ _CLOSE = 1e-11
 
 
 def find_symmetries(white: DesignProblem, monitor: Monitor) -> Ints:
-    """Symmetries of a whitened problem, one a row. A large group is returned only in part, and
-    none if time runs out.
+    """Find symmetries of a whitened problem, as permutations of the candidates, one to a row.
 
-    In whitened coordinates a symmetry is a rotation, fixed by where it sends one basis of
-    candidates. So grow the images of a basis that keep its inner products, then test each.
+    A large group is returned only in part, and none is if time runs out. In whitened coordinates a
+    symmetry is a rotation, which is fixed by where it sends one basis of candidates. So this lists
+    the images of a basis that keep its inner products, and then tests each.
     """
     points = white.regressors
     count = white.candidates
@@ -51,10 +51,10 @@ def find_symmetries(white: DesignProblem, monitor: Monitor) -> Ints:
         return none
     rotations = np.linalg.inv(points[basis]) @ points[images]
     rng = np.random.default_rng(0)
-    probe = rng.normal(size=white.parameters)
+    direction = rng.normal(size=white.parameters)
     permutations = np.empty((len(images), count), dtype=np.int64)
-    ranks = np.argsort((rotations @ probe) @ points.T, axis=1)
-    np.put_along_axis(permutations, ranks, np.argsort(points @ probe)[None], axis=1)
+    ranks = np.argsort((rotations @ direction) @ points.T, axis=1)
+    np.put_along_axis(permutations, ranks, np.argsort(points @ direction)[None], axis=1)
     keep = _preserves(white, permutations, rotations, rng)
     keep &= (permutations != np.arange(count)).any(axis=1)
     return np.ascontiguousarray(permutations[keep])
@@ -63,9 +63,13 @@ def find_symmetries(white: DesignProblem, monitor: Monitor) -> Ints:
 def _preserves(
     white: DesignProblem, permutations: Ints, rotations: Floats, rng: np.random.Generator
 ) -> Bools:
-    """Test every ingredient at a random point, where different polynomials differ."""
-    probe = rng.normal(size=white.parameters)
-    rotated = rotations @ probe
+    """Whether each rotation, with its permutation, leaves every part of the problem unchanged.
+
+    The parts are polynomials, so they are compared at one random point, where different ones
+    differ.
+    """
+    direction = rng.normal(size=white.parameters)
+    rotated = rotations @ direction
 
     def same(moved: Floats, original: Floats, ordered: bool = False) -> Bools:
         if not ordered:
@@ -74,16 +78,16 @@ def _preserves(
         close: Bools = np.abs(moved - original).max(axis=1) <= _CLOSE * np.abs(original).max()
         return close
 
-    projections = white.regressors @ probe
+    projections = white.regressors @ direction
     keep = same(rotated @ white.regressors.T, projections[permutations], ordered=True)
-    keep &= same(row_squares(rotated)[:, None], np.array([probe @ probe]))
+    keep &= same(row_squares(rotated)[:, None], np.array([direction @ direction]))
     keep &= (white.upper[permutations] == white.upper).all(axis=1)
     if len(white.fixed):
-        prior = row_squares(np.vstack([probe, rotated]) @ white.fixed.T)
-        keep &= same(prior[1:, None], prior[:1])
+        fixed = row_squares(np.vstack([direction, rotated]) @ white.fixed.T)
+        keep &= same(fixed[1:, None], fixed[:1])
     for criterion in (white.criterion, *(limit.criterion for limit in white.limits)):
         if not criterion.logarithmic:
-            squares = (np.vstack([probe, rotated]) @ criterion.rows.T) ** 2
+            squares = (np.vstack([direction, rotated]) @ criterion.rows.T) ** 2
             terms = np.add.reduceat(squares, criterion.starts[:-1], axis=1)
             keep &= same(terms[1:], terms[0])
 
@@ -98,7 +102,9 @@ def _preserves(
         activities = np.vstack([counts, counts[permutations]]) @ rules.T
         keep &= rules_agree(activities, np.array([rule.most for rule in white.on_counts]))
     if white.on_covariance:
-        probes = np.vstack([probe, rotated])
-        forms = [((probes @ r.coefficients) * probes).sum(axis=1) for r in white.on_covariance]
+        directions = np.vstack([direction, rotated])
+        forms = [
+            ((directions @ r.coefficients) * directions).sum(axis=1) for r in white.on_covariance
+        ]
         keep &= rules_agree(np.array(forms).T, np.array([r.most for r in white.on_covariance]))
     return keep

@@ -1,10 +1,11 @@
-"""A proof for the main effects of a full two-level factorial, by its information matrices."""
+"""Proving optimality for the main effects of two-level factors, by listing information matrices."""
 
 import itertools
 from dataclasses import dataclass
 
 import numpy as np
 
+from optrial.design.core.engines.candidates.hadamard import counts_at_corners
 from optrial.design.core.engines.candidates.tree.grams import better_grams, corners, gram_values
 from optrial.design.core.engines.candidates.tree.kernel_search import cutoff_below
 from optrial.design.core.problem import DesignProblem
@@ -15,7 +16,10 @@ from optrial.runtime.monitor import Monitor
 
 @dataclass(frozen=True)
 class TwoLevel:
-    """With the factors at ±1, the problem's value is `scale` times D, A or G, plus `shift`."""
+    """A main-effects problem whose candidates are a full two-level factorial.
+
+    Its value is `scale` times the criterion D, A or G of the factors coded to ±1, plus `shift`.
+    """
 
     criterion: str
     scale: float
@@ -25,7 +29,8 @@ class TwoLevel:
 
     @classmethod
     def of(cls, problem: DesignProblem) -> "TwoLevel | None":
-        """None unless nothing changes when factors are swapped or reversed."""
+        """Recognise such a problem. None unless swapping or reversing factors leaves it
+        unchanged."""
         rows = problem.regressors
         size = problem.parameters
         criterion = problem.criterion
@@ -53,7 +58,9 @@ class TwoLevel:
 
 
 def _runs_with(gram: Ints, most: int, monitor: Monitor) -> tuple[Ints | None, bool]:
-    """Counts at the corners that give this matrix, and whether the answer is certain.
+    """Find counts at the corners that have this information matrix, by constraint programming.
+
+    Returns them or None, and whether that answer is certain.
 
     No run has a leverage above 1. If there are no more runs than parameters, each has just that.
     """
@@ -83,11 +90,12 @@ def _runs_with(gram: Ints, most: int, monitor: Monitor) -> tuple[Ints | None, bo
 
 
 def search_grams(problem: DesignProblem, form: TwoLevel, start: Ints, monitor: Monitor) -> Search:
-    """Of the matrices that beat `start`, the best that some runs give is the optimum."""
+    """Find the optimum, as the best information matrix that beats `start` and that some
+    design has."""
     logarithmic = form.criterion == "D"
     cutoff = cutoff_below(problem.value(start), logarithmic)
-    own = (cutoff - form.shift) / form.scale
-    grams = better_grams(form.criterion, problem.parameters, problem.runs, own, monitor)
+    coded_cutoff = (cutoff - form.shift) / form.scale
+    grams = better_grams(form.criterion, problem.parameters, problem.runs, coded_cutoff, monitor)
     if grams is None:
         return Search(start, -np.inf, False)
     values = gram_values(form.criterion, grams)
@@ -100,10 +108,6 @@ def search_grams(problem: DesignProblem, form: TwoLevel, start: Ints, monitor: M
         if not certain or (found is not None and (found > room).any()):
             return Search(start, bound, False)
         if found is not None:
-            counts = np.zeros(problem.candidates, dtype=np.int64)
-            for corner in np.flatnonzero(found):
-                alike = np.flatnonzero(form.corner == corner)
-                filled = np.minimum(np.cumsum(problem.upper[alike]), found[corner])
-                counts[alike] = np.diff(filled, prepend=0)
-            return Search(counts, bound, True)
+            run_corners = np.repeat(np.arange(len(found)), found)
+            return Search(counts_at_corners(run_corners, form.corner, problem.upper), bound, True)
     return Search(start, cutoff, True)
