@@ -11,7 +11,7 @@ from optrial.design.core.criteria import CriterionName
 from optrial.design.core.proof import RefutedError
 from optrial.design.spec import Coding, DesignMethod, DesignSpec, Formulation
 from optrial.design.steps.build.prepare import prepare_design
-from optrial.design.steps.describe.figures import appraisal, covariance_table
+from optrial.design.steps.describe.figures import covariance_table, figures_and_tables
 from optrial.design.steps.describe.power import powers
 from optrial.design.steps.describe.runs import candidate_counts
 from optrial.design.steps.solve.fewest import fewest_runs
@@ -196,7 +196,7 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
     runs = verified.runs
     counts = candidate_counts(spec, setup, found)
     power = powers(setup, runs, spec.effect_size, spec.alpha, difference=spec.difference)
-    figures, tables = appraisal(setup, runs, power, spec.alpha, spec.power, steps.warn)
+    figures, tables = figures_and_tables(setup, runs, power, spec.alpha, spec.power, steps.warn)
     return from_result(
         Design,
         verified.result | figures,

@@ -12,8 +12,10 @@ from optrial.tasks.stage import spent, stage
 def _within_the_bounds(
     monitor: Monitor, stored: Artifact, *, model: Artifact, start: Artifact, **_: Any
 ) -> Output:
-    """They come from a solver and the clock. But each must hold the starting design's covariance,
-    and the tightest must be those that the MILP was given."""
+    """Recheck stored bounds. They depend on a solver and the clock, so they are not recomputed.
+    But each must hold the starting design's covariance, and the tightest must be those that the
+    MILP was given.
+    """
     if not stored.has("covariance_bounds"):
         return Output()
     from optrial.design.check.recheck import recheck_covariance_bounds
@@ -34,6 +36,7 @@ def _within_the_bounds(
 def covariance_bounds(
     monitor: Monitor, *, model: Artifact, start: Artifact, solver: str, time_limit: float
 ) -> Output:
+    """Bound each covariance of any design that is as good as the start."""
     from optrial.design.steps.describe.figures import bounds_table
     from optrial.design.steps.solve.search import bound_covariance
 

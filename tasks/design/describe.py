@@ -29,7 +29,10 @@ def describe(
     power: float | None = None,
     difference: float | None = None,
 ) -> Output:
-    """`seconds` is the time for bounding the efficiency under each criterion."""
+    """Make the run sheet, and compute the power and the other criteria.
+
+    `seconds` is the time for bounding the efficiency under each criterion.
+    """
     from optrial.design.steps.describe import figures as steps
     from optrial.design.steps.describe.power import powers
     from optrial.design.steps.describe.runs import design_runs, run_sheet
@@ -44,7 +47,7 @@ def describe(
     ]
     values = dict(zip(criteria.criterion, criteria.value, strict=True))
     tests = powers(setup, runs, effect_size, alpha, difference=difference, gaussian=gaussian)
-    figures, delivered = steps.appraisal(setup, runs, tests, alpha, power, monitor.warn)
+    figures, delivered = steps.figures_and_tables(setup, runs, tests, alpha, power, monitor.warn)
     regression = setup.labels.regression
     guessed = bool(regression and regression.parameters)
     shown = {}

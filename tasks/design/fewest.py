@@ -23,6 +23,7 @@ def fewest(
     seconds: float,
     seed: int,
 ) -> Output:
+    """Search the numbers of runs for the least that reaches `power`."""
     from optrial.design.steps.solve.fewest import fewest_runs
 
     tables = [load_table(artifact) if artifact else None for artifact in (candidates, fixed)]

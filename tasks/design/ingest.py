@@ -44,6 +44,7 @@ def ingest(
     fixed: Artifact | None,
     needs_list: bool,
 ) -> Output:
+    """Build the design problem from the spec and its tables."""
     from optrial.design.core.engines.candidates.large import LARGE
     from optrial.design.steps.build.prepare import prepare_design
 
@@ -88,6 +89,7 @@ def load_problem(model: Artifact) -> "DesignProblem":
 
 
 def load_interactions(model: Artifact) -> "Interactions | None":
+    """The omitted interactions by which ties between designs are broken, if there are any."""
     from optrial.design.core.aliasing import Interactions
 
     found: Interactions | None = model.load("interactions", Interactions)
@@ -95,6 +97,7 @@ def load_interactions(model: Artifact) -> "Interactions | None":
 
 
 def load_setup(model: Artifact) -> "DesignSetup":
+    """The stored problem, with its points and labels."""
     from optrial.design.analysis.estimates import Estimates
     from optrial.design.analysis.responses import Responses
     from optrial.design.steps.build.aliases import AliasTerms

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 def precompute(
     monitor: Monitor, *, model: Artifact, seed: int, time_limit: float, need_feasible: bool
 ) -> Output:
+    """Find a good design on a list by exchange, and the optimal approximate design."""
     from optrial.design.core.proof import RefutedError
     from optrial.design.steps.solve.search import find_start
     from optrial.report.frames import history_frame
@@ -28,6 +29,7 @@ def precompute(
 
 
 def load_start(artifact: Artifact) -> "Start":
+    """The start that the precompute stage stored."""
     from optrial.design.core.certificate.tangent import ListCertificate
     from optrial.design.core.result import Approximate, Start
 

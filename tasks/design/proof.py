@@ -15,6 +15,7 @@ if TYPE_CHECKING:
 
 
 def with_proof(output: Output, proof: "Proof | None", bound: float = math.inf) -> Output:
+    """The output with the proof's tables, and the bound that it proves."""
     if proof is not None:
         from optrial.design.steps.solve.proof_tables import proof_tables
 
@@ -44,7 +45,7 @@ def load_proof(
 
 
 def replay_in_full(monitor: Monitor, stored: Artifact, *, model: Artifact, **_: Any) -> Output:
-    """For `verify`, whatever the proof's size."""
+    """Replay a stored proof for `verify`, whatever its size."""
     from optrial.design.check.replay.tree import replay
     from optrial.design.core.result import ExactDesign
 

@@ -30,8 +30,8 @@ def recheck_points(
     design = found.points
     confirm(len(design) == problem.runs, "the design has the wrong number of runs")
     on_levels = (
-        np.isin(own, levels).all()
-        for own, levels in zip(design.T, region.levels, strict=True)
+        np.isin(settings, levels).all()
+        for settings, levels in zip(design.T, region.levels, strict=True)
         if len(levels)
     )
     confirm(
@@ -78,7 +78,7 @@ def recheck_points(
 
 
 def _value(problem: DesignProblem, rows: Floats, costs: Floats) -> tuple[float, float]:
-    """With its tolerance."""
+    """The design's value, by the strata within and between blocks; and its tolerance."""
     once = decorrelated_runs(problem, rows, costs)
     confirm(once.value(once.upper) < np.inf, "the design is singular or breaks a constraint")
     strata = _strata(problem, np.vstack([problem.fixed, rows]))
@@ -95,9 +95,11 @@ def _prior_mean_value(problem: DesignProblem, rows: Floats, costs: Floats) -> tu
     values = []
     tolerance = 1e-8
     for node, targets in enumerate(problem.prior.targets):
-        own = np.concatenate([problem.prior.fixed_rows, rows])[:, node].reshape(-1, rows.shape[-1])
-        values.append(replace(problem.criterion, rows=targets).value(whitener(own)))
-        tolerance = max(tolerance, 1e-14 * np.linalg.cond(unit_columns(own)[0]))
+        at_node = np.concatenate([problem.prior.fixed_rows, rows])[:, node].reshape(
+            -1, rows.shape[-1]
+        )
+        values.append(replace(problem.criterion, rows=targets).value(whitener(at_node)))
+        tolerance = max(tolerance, 1e-14 * np.linalg.cond(unit_columns(at_node)[0]))
     return float(problem.prior.weights @ values), tolerance
 
 
@@ -145,7 +147,7 @@ def _certified(problem: DesignProblem, certificate: Certificate | None) -> float
 
 
 def _best_neighbour(problem: DesignProblem, design: Floats, tries: int) -> float:
-    """Among some designs with one run moved, or two swapped."""
+    """The best value among some random designs with one run moved, or two swapped."""
     rng = np.random.default_rng(0)
     best = np.inf
     for turn in range(tries):

@@ -1,4 +1,7 @@
-"""Runs that share a random or a fixed effect."""
+"""Blocks and whole plots: runs that share a random or a fixed effect.
+
+See Goos (2002), The Optimal Design of Blocked and Split-Plot Experiments.
+"""
 
 from dataclasses import dataclass
 
@@ -17,10 +20,12 @@ class Blocks:
 
     @classmethod
     def none(cls, runs: int) -> "Blocks":
+        """Independent runs, as one block without an effect."""
         return cls(np.zeros(runs, dtype=np.int64), 0.0)
 
     @property
     def sizes(self) -> Ints:
+        """The number of runs in each block."""
         return np.bincount(self.of)
 
     @property
@@ -29,6 +34,7 @@ class Blocks:
         return np.asarray(1 - 1 / (1 + self.sizes * self.ratio))
 
     def means(self, rows: Floats) -> Floats:
+        """The mean of each block's rows."""
         sums = np.zeros((len(self.sizes), rows.shape[1]))
         np.add.at(sums, self.of, rows)
         return np.asarray(sums / self.sizes[:, None])

@@ -37,7 +37,7 @@ def node_values(roots: Floats, targets: Floats, starts: Ints) -> Floats:
 
 
 def outer_products(rows: Floats) -> Floats:
-    """Each point's information at each node: points × nodes × m × m."""
+    """Each point's information matrix at each node: points × nodes × m × m."""
     return np.asarray(rows.mT @ rows)
 
 

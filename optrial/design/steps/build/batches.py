@@ -118,7 +118,7 @@ class _Program:
         1971): a batch needs as many runs outside a subspace as that subspace lacks dimensions.
         """
         spans = None if rows is None or dependent_columns(rows) else _Spans(self, rows)
-        cuts = [] if spans is None else [cut for own in self.costs for cut in spans.cuts(own)]
+        cuts = [] if spans is None else [cut for cost in self.costs for cut in spans.cuts(cost)]
         for _ in range(_MOST_ROUNDS):
             if (solution := self._solved(cuts)) is None:
                 return None
@@ -152,7 +152,7 @@ class _Program:
         ) -> scipy.optimize.LinearConstraint:
             height = max(len(batch), len(later)) if len(batch) and len(later) else 0
             parts = (
-                np.broadcast_to(own, (height, own.shape[1])) for own in (batch, later, changes)
+                np.broadcast_to(part, (height, part.shape[1])) for part in (batch, later, changes)
             )
             return scipy.optimize.LinearConstraint(np.hstack(list(parts)), least, most)
 
@@ -192,7 +192,7 @@ def _some_candidates(costs: Floats, upper: Ints, runs: int) -> Ints:
         return usable
     usable = np.random.default_rng(0).permutation(usable)
     count = max(100, -(-runs // upper[usable].min()))
-    cheapest = [usable[np.argsort(own[usable], kind="stable")[:count]] for own in costs]
+    cheapest = [usable[np.argsort(cost[usable], kind="stable")[:count]] for cost in costs]
     return np.unique(np.concatenate([usable[: max(_MOST_CANDIDATES // 2, count)], *cheapest]))
 
 

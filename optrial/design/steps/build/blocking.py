@@ -24,6 +24,7 @@ _NO_VARIANCE = 1e-12
 
 
 def hard_factors(spec: DesignSpec, candidates: Table) -> list[str]:
+    """The columns that `hard_to_change` names."""
     names = (
         candidates.find(name, "design.hard_to_change") for name in as_list(spec.hard_to_change)
     )
@@ -80,6 +81,7 @@ def _rank(rows: Floats) -> int:
 
 
 def require_estimable_in_blocks(problem: DesignProblem, terms: list[str], warn: Warn) -> None:
+    """Refuse terms that fixed blocks absorb, and too few whole plots for the whole-plot terms."""
     rows = np.vstack([problem.regressors, problem.fixed])
     count = len(problem.blocks.sizes)
     runs = len(problem.blocks.of)

@@ -28,7 +28,9 @@ _WORTH_LISTING = 200_000
 
 
 @dataclass(frozen=True)
-class Space:
+class CandidateSet:
+    """The points at which runs may be made: all of them, or a sample of their region."""
+
     candidates: Table
     complete: bool = True
     """False if they are only a sample."""
@@ -37,39 +39,47 @@ class Space:
     """For `factors`, unless a list is all that is needed. It has no model yet."""
     size: int | None = None
     """How many points a grid has that is not listed, if that is known."""
-    doubts: str = ""
+    caveat: str = ""
     """What the sample may have missed."""
 
     @property
     def continuous(self) -> list[str]:
+        """The names of the continuous factors."""
         if self.compiler is None or self.region is None:
             return []
         return list(itertools.compress(self.compiler.factors.names, self.region.continuous))
 
 
-def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Warn) -> Space:
+def find_candidates(
+    spec: DesignSpec, table: Table | None, needs_list: bool, warn: Warn
+) -> CandidateSet:
+    """The candidates that `where` keeps. A grid too large to list is sampled, like a region,
+    unless the method `needs_list`.
+    """
     if table is not None:
         limits.require_within(len(table), limits.CANDIDATES, "candidates", "Use a sample of them.")
-        return Space(_kept(spec, table, warn))
-    levels = {name: factor_levels(name, own, warn) for name, own in (spec.factors or {}).items()}
+        return CandidateSet(_kept(spec, table, warn))
+    levels = {
+        name: factor_levels(name, factor, warn) for name, factor in (spec.factors or {}).items()
+    }
     size = grid_size(levels)
-    continuous = any(own is None for own in levels.values())
+    continuous = any(values is None for values in levels.values())
     if not continuous and size <= LARGE and not spec.blocks:
-        return Space(_kept(spec, whole_grid(spec, levels), warn))
+        return CandidateSet(_kept(spec, whole_grid(spec, levels), warn))
     compiler, region = _region(spec, levels, warn)
     factors = compiler.factors
-    whole = Space(factors.table(np.zeros((0, region.size))), True, compiler, region)
+    whole = CandidateSet(factors.table(np.zeros((0, region.size))), True, compiler, region)
     if not continuous and size > limits.CANDIDATES and region.linked.any():
         points = listed(region, 5 * _WORTH_LISTING)
         if points is not None and len(points) <= _WORTH_LISTING:
             return replace(whole, candidates=_kept(spec, factors.table(points), warn))
     if continuous or size > LARGE:
-        points, doubts = sample_of(compiler, region, spec.where, _wanted(spec, region, factors))
+        points, caveat = sample_of(compiler, region, spec.where, _wanted(spec, region, factors))
         sample = factors.table(points)
         must_list = (
             not continuous
             and size <= limits.CANDIDATES
-            and (not len(sample) or doubts or _better_listed(spec, sample, size))
+            and (not len(sample) or caveat or _better_listed(spec, sample, size))
         )
         if not needs_list and not must_list:
             if not len(sample):
@@ -78,9 +88,9 @@ def find_space(spec: DesignSpec, table: Table | None, needs_list: bool, warn: Wa
                     f" `{spec.where}`. Loosen it. An equation on continuous factors must be linear."
                 )
             known = None if continuous or spec.where else size
-            if doubts:
-                warn(f"`design.where`: {doubts}")
-            return Space(sample, False, compiler, region, known, doubts)
+            if caveat:
+                warn(f"`design.where`: {caveat}")
+            return CandidateSet(sample, False, compiler, region, known, caveat)
     return replace(whole, candidates=_kept(spec, whole_grid(spec, levels), warn))
 
 
@@ -102,11 +112,13 @@ def _wanted(spec: DesignSpec, region: Region, factors: Factors) -> list[str]:
 
 
 def _quiet(warning: str) -> None:
-    """For a trial, whose warnings the real thing repeats."""
+    """Drops the warnings of a trial evaluation, which the real one repeats."""
 
 
 def _better_listed(spec: DesignSpec, sample: Table, size: int) -> bool:
-    """For a grid that could be. A list gives the tighter bound, and a region the better search."""
+    """Whether to list a large grid whole. A list gives the tighter bound, and a region the
+    better search.
+    """
     if Priors.of(spec.parameters).uncertain or len(regression_of(spec).means) > 1:
         return False
     parameters = len(regressors(regression_of(spec), sample, len(sample), _quiet).terms)
@@ -133,7 +145,7 @@ def _kept(spec: DesignSpec, table: Table, warn: Warn) -> Table:
 
 
 def bare_region(compiler: Compiler, low: Floats, high: Floats, levels: list[Floats]) -> Region:
-    """A box without a model."""
+    """The box between these ends, without a model or any condition."""
     none = np.zeros(0, dtype=np.int64)
     conditions = np.zeros((0, len(low) + 1))
     tape = compiler.builder.graph
@@ -147,15 +159,17 @@ def _region(
     spec: DesignSpec, given: dict[str, pd.Series | None], warn: Warn
 ) -> tuple[Compiler, Region]:
     labels = {
-        n: own.tolist() for n, own in given.items() if own is not None and own.dtype.kind != "f"
+        n: values.tolist()
+        for n, values in given.items()
+        if values is not None and values.dtype.kind != "f"
     }
     compiler = Compiler(Factors(list(given), labels))
     levels = []
     ends = []
-    for (name, own), factor in zip(given.items(), (spec.factors or {}).values(), strict=True):
-        settings = [] if own is None else range(len(own)) if name in labels else own
+    for (name, values), factor in zip(given.items(), (spec.factors or {}).values(), strict=True):
+        settings = [] if values is None else range(len(values)) if name in labels else values
         levels.append(np.sort(np.array(settings, dtype=float)))
-        ends.append([factor.min, factor.max] if own is None else levels[-1][[0, -1]])
+        ends.append([factor.min, factor.max] if values is None else levels[-1][[0, -1]])
     low, high = np.array(ends, dtype=float).T.copy()
     box = bare_region(compiler, low, high, levels)
     if spec.where is None:

@@ -31,6 +31,9 @@ def criterion_of(
     table: Table,
     warn: Warn,
 ) -> Criterion:
+    """The criterion of a spec or a limit, for the candidates in `table` and their model
+    `matrix`.
+    """
     if spec.weights is not None:
         weights = point_weights(spec.weights, table, f"{key}.weights", warn)
         if not (weights @ np.abs(matrix)).any():
@@ -58,7 +61,9 @@ def criterion_of(
 
 
 def sides(rule: CountConstraint | CovarianceConstraint) -> list[tuple[str, float, float]]:
-    """As inequalities: wording, sign, and the most that sign × value may be."""
+    """A range as inequalities. Each has its wording, a sign, and the most that sign × value may
+    be.
+    """
     low, high = (rule.min, rule.max) if rule.equals is None else (rule.equals, rule.equals)
     below = [] if low is None else [(f"≥ {low:.12g}", -1.0, -low)]
     return below + ([] if high is None else [(f"≤ {high:.12g}", 1.0, high)])
@@ -92,6 +97,7 @@ def count_rules(spec: DesignSpec, points: Table, count: int, warn: Warn) -> list
 
 
 def covariance_rules(spec: DesignSpec, terms: list[str]) -> list[Inequality]:
+    """`max_abs_covariance` and `covariance_constraints`, as linear inequalities on Σ."""
     size = len(terms)
     key = "design.covariance_constraints"
     rules = []

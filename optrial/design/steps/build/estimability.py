@@ -46,7 +46,10 @@ def _faults(rows: Floats, terms: list[str], tolerance: float = 1e-10) -> list[st
 
 
 def require_estimable(problem: DesignProblem, terms: list[str], guessed: bool, warn: Warn) -> None:
-    """`guessed` is whether the regressors depend on guessed parameters."""
+    """Refuse a model that no design of this size can estimate, naming the cause.
+
+    `guessed` is whether the model's rows depend on guessed parameters.
+    """
     size = len(terms)
     made = len(problem.fixed)
     total = problem.runs + made
@@ -86,6 +89,7 @@ def require_estimable(problem: DesignProblem, terms: list[str], guessed: bool, w
 
 
 def refuse_confounding(found: Confounding, terms: list[str], source: str, warn: Warn) -> None:
+    """Refuse terms that only the rounding of the candidates tells apart; warn if that is unsure."""
     fact = (
         f"within the rounding of {source}, {terms[found.term]} is confounded with"
         f" {listing(terms[part] for part in found.parts)}"
@@ -100,6 +104,7 @@ def refuse_confounding(found: Confounding, terms: list[str], source: str, warn: 
 
 
 def warn_of_scales(spec: DesignSpec, candidates: Table, factors: list[str], warn: Warn) -> None:
+    """Warn if the criterion depends on the factors' units, and their ranges are far apart."""
     numeric = candidates.frame[factors].select_dtypes("number")
     ranges = (numeric.max() - numeric.min()).loc[lambda spread: spread > 0]
     if (
@@ -116,7 +121,10 @@ def warn_of_scales(spec: DesignSpec, candidates: Table, factors: list[str], warn
 
 
 def warn_of_origin(spec: DesignSpec, candidates: Table, factors: list[str], warn: Warn) -> None:
-    """Fixed blocks take the intercept, so a prediction is a difference from where f = 0."""
+    """Warn if criterion I in fixed blocks is measured from a setting far from the centre.
+
+    Fixed blocks take the intercept, so a prediction is a difference from where f = 0.
+    """
     if spec.criterion != "I" or not (spec.blocks and spec.blocks.fixed) or spec.mean is not None:
         return
     numeric = candidates.frame[list(dict.fromkeys(factors))].select_dtypes("number")
@@ -131,6 +139,7 @@ def warn_of_origin(spec: DesignSpec, candidates: Table, factors: list[str], warn
 
 
 def warn_of_coding(spec: DesignSpec, matrix: ModelMatrix, warn: Warn) -> None:
+    """Warn if the criterion depends on the order of a category's levels."""
     criteria = {spec.criterion, *(limit.criterion for limit in spec.limits)}
     named = [
         n

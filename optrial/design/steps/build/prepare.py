@@ -21,7 +21,7 @@ from optrial.design.steps.build.blocking import (
     require_estimable_in_blocks,
     run_blocks,
 )
-from optrial.design.steps.build.candidates import Space, find_space
+from optrial.design.steps.build.candidates import CandidateSet, find_candidates
 from optrial.design.steps.build.constraints import (
     count_rules,
     covariance_rules,
@@ -62,9 +62,13 @@ _MOST_EFFECT_CELLS = 5_000_000
 def prepare_design(
     spec: DesignSpec, table: Table | None, done: Table | None, needs_list: bool, warn: Warn
 ) -> DesignSetup:
-    """`needs_list` is whether the method works only on listed candidates."""
+    """The design problem of a spec, with its `table` of candidates and the runs `done` so far.
+
+    Any responses are fitted first, since the estimates replace the guessed parameters.
+    `needs_list` is whether the method works only on listed candidates.
+    """
     regression = regression_of(spec)
-    space = find_space(spec, table, needs_list, warn)
+    space = find_candidates(spec, table, needs_list, warn)
     factors = model_columns(regression, space.candidates)
     hard = hard_factors(spec, space.candidates)
     space = replace(space, candidates=_without_negative_zeros(space.candidates))
@@ -117,13 +121,16 @@ def prepare_design(
 
 def _posed(
     spec: DesignSpec,
-    space: Space,
+    space: CandidateSet,
     fixed: Table,
     blocks: Blocks,
     matrix: ModelMatrix,
     labels: DesignLabels,
     warn: Warn,
 ) -> DesignSetup:
+    """The setup with its problem: the criterion, the constraints, and any space, blocks and
+    prior.
+    """
     assert labels.regression
     points = joined(space.candidates, fixed)
     count = len(space.candidates)
@@ -141,7 +148,7 @@ def _posed(
     most = labels.max_replicates
     if labels.variables and (ranged or spec.blocks):
         signed = [(rule, sign) for rule in spec.constraints for _, sign, _ in sides(rule)]
-        costs = [(*own, budget.rule.origin) for own, budget in zip(signed, budgets, strict=True)]
+        costs = [(*side, budget.rule.origin) for side, budget in zip(signed, budgets, strict=True)]
         region = modelled_region(space, points, models, costs)
     criteria = _Criteria(space, region if ranged and not labels.priors else None, matrix, warn)
     problem = DesignProblem(
@@ -193,7 +200,7 @@ def _for_one_batch(
     problem: DesignProblem,
     budgets: list[Budget],
     labels: DesignLabels,
-    space: Space,
+    space: CandidateSet,
     warn: Warn,
 ) -> DesignProblem:
     """The problem with this batch's share of each constraint."""
@@ -218,6 +225,7 @@ def _for_one_batch(
 def _warn_outside(
     priors: Priors, spec: Regression, terms: list[str], estimates: Floats, warn: Warn
 ) -> None:
+    """Warn of each estimate that lies outside its prior."""
     low, high = spec.by_term(np.array([priors.low, priors.high]), terms)
     for k in np.flatnonzero((low < high) & ((estimates < low) | (estimates > high))):
         warn(
@@ -258,7 +266,7 @@ def _fixed_runs(
 def _without_negative_zeros(table: Table) -> Table:
     """Rounding leaves −0.0 in tables, which a run sheet would show."""
     numbers = table.frame.select_dtypes("float")
-    signed = [name for name, own in numbers.items() if np.signbit(own[own == 0]).any()]
+    signed = [name for name, column in numbers.items() if np.signbit(column[column == 0]).any()]
     return replace(table, frame=table.frame.assign(**{n: numbers[n] + 0.0 for n in signed}))
 
 
@@ -266,14 +274,14 @@ class _Criteria:
     """Builds criteria over the candidates, or over the `region` if they are not all of it."""
 
     def __init__(
-        self, space: Space, region: Region | None, matrix: ModelMatrix, warn: Warn
+        self, space: CandidateSet, region: Region | None, matrix: ModelMatrix, warn: Warn
     ) -> None:
         self.space = space
         self.region = region
         self.terms = matrix.terms
         self.warn = warn
         self.rows: Floats = matrix.values[: len(space.candidates)]
-        self.estimated = dict.fromkeys(filter(None, [space.doubts]))
+        self.estimated = dict.fromkeys(filter(None, [space.caveat]))
         self.average = self._average(None, "") if region else None
 
     def _average(self, weights: str | None, key: str) -> Average:

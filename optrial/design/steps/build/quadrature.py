@@ -66,8 +66,8 @@ def _rules(
             "",
         )
     plain, weighted = (
-        mean_rule(problem.space.region, variables, problem.space.sample, own, key, most, warn)
-        for own in (None, spec.weights)
+        mean_rule(problem.space.region, variables, problem.space.sample, weights, key, most, warn)
+        for weights in (None, spec.weights)
     )
     return plain[:2], (weighted[0], weighted[1] * float(setup.labels.size or 1)), weighted[2]
 
@@ -97,7 +97,7 @@ def with_prior(spec: DesignSpec, setup: DesignSetup, warn: Warn) -> DesignSetup:
             np.random.default_rng(0).permutation(count)[: max(MOST_CELLS // 20 // cells, 500)]
         )
     rows, fixed = (
-        rows_under(setup, own, nodes) for own in (some, np.arange(count, len(setup.points)))
+        rows_under(setup, chosen, nodes) for chosen in (some, np.arange(count, len(setup.points)))
     )
     whiteners = _whiteners(setup, np.concatenate([rows, fixed]), nodes)
     centre = labels.regression.guesses(labels.terms)[None]  # where the standard errors are given
@@ -137,13 +137,13 @@ def with_prior(spec: DesignSpec, setup: DesignSetup, warn: Warn) -> DesignSetup:
 
 
 def _whiteners(setup: DesignSetup, rows: Floats, nodes: Floats) -> Floats:
-    """They exist only if the model can be estimated at every node."""
+    """Whitened coordinates at each node. Refuses a model that cannot be estimated at some node."""
     terms = setup.labels.terms
     problem = setup.problem
     found = []
     runs = problem.runs + len(problem.fixed)
-    for node, own in zip(nodes, rows.transpose(1, 0, 2, 3), strict=True):
-        flat = own.reshape(-1, len(terms))
+    for node, at_node in zip(nodes, rows.transpose(1, 0, 2, 3), strict=True):
+        flat = at_node.reshape(-1, len(terms))
         place = f" at {listing((f'{t} = {v:.4g}' for t, v in zip(terms, node, strict=True)), 12)}"
         if not np.isfinite(flat).all():
             raise InputError(f"The model has no finite value{place}. Narrow the priors.")

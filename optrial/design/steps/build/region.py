@@ -10,7 +10,7 @@ from optrial.design.core.region.points import pinned, spread_points
 from optrial.design.core.region.region import Region
 from optrial.design.core.space import DesignSpace
 from optrial.design.spec import CountConstraint
-from optrial.design.steps.build.candidates import Space, bare_region
+from optrial.design.steps.build.candidates import CandidateSet, bare_region
 from optrial.design.steps.build.fixed_runs import KEY, joined
 from optrial.errors import InputError
 from optrial.formulas.model_matrix import ModelMatrix
@@ -24,18 +24,26 @@ from optrial.tables.table import Table
 _MOST_FOR_SLOPES = 16
 
 
-def fixed_points(space: Space, fixed: Table) -> Floats:
-    """Settings that are a level to seven digits become that level."""
+def fixed_points(space: CandidateSet, fixed: Table) -> Floats:
+    """The fixed runs as points of the region. A setting that is a level to seven digits becomes
+    that level.
+    """
     assert space.compiler and space.region
     points = space.compiler.factors.points(fixed)
-    for own, levels, span in zip(points.T, space.region.levels, space.region.spans, strict=True):
+    for settings, levels, span in zip(
+        points.T, space.region.levels, space.region.spans, strict=True
+    ):
         if len(levels):
-            nearest = levels[np.searchsorted((levels[1:] + levels[:-1]) / 2, np.nan_to_num(own))]
-            own[:] = np.where(np.abs(nearest - own) <= 1e-7 * span, nearest, own)
+            nearest = levels[
+                np.searchsorted((levels[1:] + levels[:-1]) / 2, np.nan_to_num(settings))
+            ]
+            settings[:] = np.where(np.abs(nearest - settings) <= 1e-7 * span, nearest, settings)
     return points
 
 
-def with_begun_plots(space: Space, fixed: Table, blocks: Blocks, hard: list[str]) -> Space:
+def with_begun_plots(
+    space: CandidateSet, fixed: Table, blocks: Blocks, hard: list[str]
+) -> CandidateSet:
     """A sample that also has points at the hard settings of the blocks that are still to fill."""
     if space.complete or not hard or not len(fixed):
         return space
@@ -61,13 +69,16 @@ def with_begun_plots(space: Space, fixed: Table, blocks: Blocks, hard: list[str]
 
 
 def modelled_region(
-    space: Space,
+    space: CandidateSet,
     points: Table,
     models: list[tuple[Regression, ModelMatrix]],
     rules: list[tuple[CountConstraint, float, float]],
 ) -> Region:
-    """`models` has the design's, and perhaps that of the main effects. Each rule has its sign, and
-    the origin from which its signed costs are measured."""
+    """The region with the model's rows and the constraints' costs in its expression graph.
+
+    `models` has the design's model, and perhaps that of the main effects. Each rule has its
+    sign, and the origin from which its signed costs are measured.
+    """
     assert space.compiler and space.region
     compiler = space.compiler
     builder = space.compiler.builder
@@ -97,19 +108,20 @@ def modelled_region(
         "parameters": compiler.parameters,
         "effects": effects[0] if effects else [],
     }
-    arrays = {name: np.array(own, dtype=np.int64) for name, own in nodes.items()}
+    arrays = {name: np.array(numbers, dtype=np.int64) for name, numbers in nodes.items()}
     return replace(space.region, tape=builder.graph, **arrays)  # type: ignore[arg-type]
 
 
 def on_region(
     problem: DesignProblem,
-    space: Space,
+    space: CandidateSet,
     region: Region,
     fixed: Table,
     blocks: Blocks,
     hard: list[str],
     most: int,
 ) -> DesignProblem:
+    """The problem with its runs at points of this region, in these blocks."""
     assert space.compiler
     factors = space.compiler.factors
     variables = np.array([factors.names.index(name) for name in hard], dtype=np.int64)
@@ -152,8 +164,8 @@ def on_table(
         "effects": effects[:count].T,
     }
     nodes = {
-        name: np.array([compiler.builder.table(0, column) for column in own], dtype=np.int64)
-        for name, own in columns.items()
+        name: np.array([compiler.builder.table(0, column) for column in matrix], dtype=np.int64)
+        for name, matrix in columns.items()
     }
     sample = everything[:count]
     region = bare_region(

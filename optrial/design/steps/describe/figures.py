@@ -1,4 +1,4 @@
-"""What is worth knowing about a design beyond its value."""
+"""A design's properties beyond its value: other criteria, prediction variance, aliases, slacks."""
 
 from dataclasses import replace
 from typing import Any
@@ -32,12 +32,14 @@ _SHOWN = [name for name, definition in CRITERIA.items() if definition.always_rep
 
 
 def covariance_table(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
+    """The covariance of the estimates for an error variance of 1, by term."""
     return pd.DataFrame(
         runs.root @ runs.root.T, index=setup.labels.terms, columns=setup.labels.terms
     )
 
 
 def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
+    """The mean prediction variance, and the degrees of freedom for pure error and lack of fit."""
     average = setup.labels.average
     problem = setup.problem
     variances = row_squares((average.rows if average else problem.regressors) @ runs.root)
@@ -49,7 +51,7 @@ def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
     return {"mean_prediction_variance": mean, "pure_error_df": pure, "lack_of_fit_df": lack}
 
 
-def appraisal(
+def figures_and_tables(
     setup: DesignSetup,
     runs: Runs,
     power: Powers,
@@ -88,6 +90,7 @@ def appraisal(
 
 
 def aliases(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
+    """How much each omitted two-factor interaction would bias each estimate."""
     labels = setup.labels
     return alias_table(labels.regression, labels.omitted, setup.points, runs.table, runs.blocks)
 
@@ -134,12 +137,13 @@ def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
 
 
 def slack_table(setup: DesignSetup, runs: Runs, found: ExactDesign) -> pd.DataFrame:
+    """How far the design is from the limit of each constraint."""
     problem = setup.problem
     if problem.by_points:
         costs = problem.space.costs_at(found.points).T
         rules = (
-            replace(rule, coefficients=own)
-            for rule, own in zip(problem.on_counts, costs, strict=True)
+            replace(rule, coefficients=cost)
+            for rule, cost in zip(problem.on_counts, costs, strict=True)
         )
         problem = replace(problem, on_counts=tuple(rules))
     counts = np.ones(problem.runs, dtype=np.int64) if problem.by_points else found.counts
@@ -174,8 +178,11 @@ def criteria_table(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> pd.DataFrame:
-    """Every criterion, and the efficiency that is proven against its own optimal approximate
-    design: the same number of runs, free of constraints."""
+    """The design's value under every criterion, and a lower limit on its efficiency there.
+
+    The efficiency is against that criterion's optimal approximate design, with the same number
+    of runs and no constraints.
+    """
     problem = setup.problem
     names = list(dict.fromkeys([*_SHOWN, problem.criterion.name]))
     rows = []
@@ -188,8 +195,8 @@ def criteria_table(
             else np.nan
         )
         rows = [
-            (own, values[own], known if own == name and not len(problem.fixed) else np.nan)
-            for own in names
+            (each, values[each], known if each == name and not len(problem.fixed) else np.nan)
+            for each in names
         ]
         return pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
     criteria = [named_criterion(setup, name) for name in names]
@@ -211,11 +218,11 @@ def criteria_table(
         best = np.nan
         if bounded and monitor.affords(3e-9 * problem.regressors.size * problem.parameters):
             part = monitor.share(1 / (len(criteria) - position), silent=True)
-            own = replace(free, criterion=criterion)
+            unconstrained = replace(free, criterion=criterion)
             if not problem.by_points:
-                best = approximate_design(own, None, rng, part).bound
+                best = approximate_design(unconstrained, None, rng, part).bound
             elif criterion.size == 1:
-                best = _region_bound(own, rng, part)
+                best = _region_bound(unconstrained, rng, part)
         rows.append((criterion.name, value + 0.0, criterion.efficiency(value, best)))
     table = pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
     return _within_the_candidates(table, monitor.warn) if len(problem.fixed) else table
@@ -234,7 +241,7 @@ def _within_the_candidates(criteria: pd.DataFrame, warn: Warn) -> pd.DataFrame:
 
 
 def _region_bound(problem: DesignProblem, rng: np.random.Generator, monitor: Monitor) -> float:
-    """With every run new, in the same blocks."""
+    """A bound for the problem with every run new, in the same blocks."""
     runs = len(problem.blocks.of)
     most = max(problem.space.max_replicates, -(-runs // problem.candidates))
     problem = replace(
@@ -248,6 +255,7 @@ def _region_bound(problem: DesignProblem, rng: np.random.Generator, monitor: Mon
 
 
 def bounds_table(bounds: CovarianceBounds, terms: list[str]) -> pd.DataFrame:
+    """The interval for each covariance, from each argument that bounds it."""
     j, k = np.triu_indices(len(terms))
     names = np.array(terms)
     pieces = [

@@ -35,7 +35,7 @@ def _roots(setup: DesignSetup, runs: Runs, nodes: Floats) -> Floats | None:
 
 
 def prior_mean_criteria(setup: DesignSetup, runs: Runs) -> dict[str, float]:
-    """The prior mean of each, and of the mean prediction variance as `mean`."""
+    """The prior mean of each criterion, and of the mean prediction variance as `mean`."""
     problem = setup.problem
     roots = _roots(setup, runs, problem.prior.nodes)
     size = problem.parameters
@@ -57,12 +57,15 @@ def prior_mean_criteria(setup: DesignSetup, runs: Runs) -> dict[str, float]:
     values[problem.criterion.name] = node_values(
         roots, problem.prior.targets, problem.criterion.starts
     )
-    return {name: float(problem.prior.weights @ own) for name, own in values.items()}
+    return {name: float(problem.prior.weights @ by_node) for name, by_node in values.items()}
 
 
 def across_prior(setup: DesignSetup, runs: Runs, warn: Warn) -> tuple[dict[str, Any], pd.DataFrame]:
-    """The criterion on nodes that the search never saw, and at some of them the efficiency
-    against the best divisible design for those values, on some of the candidates."""
+    """How robust the design is across the prior.
+
+    It gives the criterion on fresh nodes, which the search never saw. At some of them it gives
+    the efficiency against the locally optimal approximate design on some of the candidates.
+    """
     labels = setup.labels
     problem = setup.problem
     criterion = problem.criterion
@@ -91,7 +94,9 @@ def across_prior(setup: DesignSetup, runs: Runs, warn: Warn) -> tuple[dict[str, 
     shares = np.minimum(
         [criterion.efficiency(*pair) for pair in zip(values, best, strict=False)], 1.0
     )
-    table = pd.DataFrame(nodes[:_SHOWN], columns=labels.terms).loc[:, lambda own: own.nunique() > 1]
+    table = pd.DataFrame(nodes[:_SHOWN], columns=labels.terms).loc[
+        :, lambda column: column.nunique() > 1
+    ]
     figures = {
         "nodes": len(problem.prior.nodes),
         "fresh_value": float(values.mean()) if roots is not None else None,
@@ -102,7 +107,9 @@ def across_prior(setup: DesignSetup, runs: Runs, warn: Warn) -> tuple[dict[str, 
 
 
 def _local_optima(rows: Floats, targets: Floats, runs: int) -> Floats:
-    """By the multiplicative algorithm, at every node at once."""
+    """The locally optimal value at every node at once, by the multiplicative algorithm (Silvey,
+    Titterington and Torsney 1978).
+    """
     size = rows.shape[3]
     axes = np.linalg.inv(mean_rows(rows, np.ones(len(rows))))
     outer = outer_products(rows @ axes).transpose(1, 0, 2, 3).reshape(len(axes), len(rows), -1)

@@ -21,7 +21,7 @@ from optrial.tables.table import Table, Warn
 
 @dataclass(frozen=True)
 class Runs:
-    """The fixed runs come first."""
+    """A design's runs, the fixed ones first, with their model rows and blocks."""
 
     table: Table
     rows: Floats
@@ -33,10 +33,12 @@ class Runs:
 
     @property
     def block_column(self) -> dict[str, Ints]:
+        """The column `block` for a table of the runs, if they are in blocks."""
         return {"block": self.blocks.of + 1} if self.blocks.ratio else {}
 
 
 def design_runs(setup: DesignSetup, found: ExactDesign) -> Runs:
+    """The runs of a design, whether it is counts or points."""
     problem = setup.problem
     points = setup.points
     labels = setup.labels
@@ -102,7 +104,8 @@ def candidate_counts(spec: DesignSpec, setup: DesignSetup, found: ExactDesign) -
     return np.bincount(np.ravel_multi_index(tuple(on_grid), shape), minlength=labels.size)
 
 
-def listed_table(setup: DesignSetup, counts: Ints, warn: Warn) -> pd.DataFrame:
+def table_of_counts(setup: DesignSetup, counts: Ints, warn: Warn) -> pd.DataFrame:
+    """design.csv for a design of counts: each point that is used, with its `count`."""
     totals = point_counts(setup, counts)
     candidates = len(counts)
     outside = setup.points.frame.iloc[candidates:][totals[candidates:] > 0]
@@ -113,7 +116,8 @@ def listed_table(setup: DesignSetup, counts: Ints, warn: Warn) -> pd.DataFrame:
     return with_columns(setup.points.frame[used].reset_index(drop=True), warn, count=totals[used])
 
 
-def placed_table(runs: Runs, warn: Warn) -> pd.DataFrame:
+def table_of_points(runs: Runs, warn: Warn) -> pd.DataFrame:
+    """design.csv for a design of points: each different run in each block, with its `count`."""
     frame = runs.table.frame.assign(**runs.block_column)
     frame = frame[[*runs.block_column, *runs.table.frame]]
     groups = frame.groupby(list(frame), dropna=False).ngroup().to_numpy()
@@ -130,7 +134,7 @@ def run_sheet(
     )
     order = order[np.argsort(runs.blocks.of[order], kind="stable")]
     leading = {"run": np.arange(1, len(order) + 1)} | {
-        k: own[order] for k, own in runs.block_column.items()
+        k: column[order] for k, column in runs.block_column.items()
     }
     flags = {"fixed": order < runs.made} if runs.made else {}
     sheet = with_columns(
@@ -151,8 +155,8 @@ def _with_typed(
     """The sheet will be saved over the file that it came from, so it must have all that was there.
     Runs keep their numbers too, which a notebook may refer to."""
     columns = {
-        name: pd.Series(own, dtype="str").reindex(order).reset_index(drop=True)
-        for name, own in typed.items()
+        name: pd.Series(cells, dtype="str").reindex(order).reset_index(drop=True)
+        for name, cells in typed.items()
     }
     if "run" in columns:
         numbers = pd.to_numeric(columns["run"], errors="coerce")

@@ -73,12 +73,14 @@ def fewest_runs(
         runs = _halved(sizes, least)
     elif constrained:
         runs = sizes.strongest(least, most)
-    curve = sorted((size, math.nan if own is None else own) for size, own in sizes.tried.items())
+    curve = sorted(
+        (size, math.nan if power is None else power) for size, power in sizes.tried.items()
+    )
     return runs, pd.DataFrame(curve, columns=["runs", "least_power"])
 
 
 def _halved(sizes: "_Sizes", least: int) -> int:
-    """From a size that is enough down to the fewest runs that are."""
+    """Bisect from a size that is enough down to the fewest runs that are."""
     high = min(sizes.sufficient)
     low = max((runs for runs in sizes.tried if runs < high), default=high - 1)
     while high - low > 1:
@@ -162,7 +164,7 @@ class _Sizes:
         return None if widest is None else sum(widest) // 2
 
     def strongest(self, least: int, most: int) -> int:
-        """For when no size is enough."""
+        """The size with the most power, for when none has enough."""
         if (best := self._best()) is not None:
             return best
         fewest, largest = _divisible_totals(self.prepare(self._sized(most)))
@@ -176,7 +178,9 @@ class _Sizes:
 
     def _best(self) -> int | None:
         """The size with the most power, among those that have a design."""
-        found = [(np.nan_to_num(own), runs) for runs, own in self.tried.items() if own is not None]
+        found = [
+            (np.nan_to_num(power), runs) for runs, power in self.tried.items() if power is not None
+        ]
         return max(found)[1] if found else None
 
     def _sized(self, runs: int) -> DesignSpec:

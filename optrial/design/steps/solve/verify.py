@@ -16,9 +16,9 @@ from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.runs import (
     Runs,
     design_runs,
-    listed_table,
-    placed_table,
     point_counts,
+    table_of_counts,
+    table_of_points,
 )
 from optrial.design.steps.solve.replaying import NOT_REPLAYED, REPLAYED, replayed
 from optrial.errors import listing
@@ -60,7 +60,7 @@ def verify_design(
     counts = point_counts(setup, found.counts)
     return Verified(
         _result(setup, found, bound, scope, not scope, proof) | {"checks": checks},
-        listed_table(setup, found.counts, monitor.warn),
+        table_of_counts(setup, found.counts, monitor.warn),
         setup.points.rows(np.repeat(np.arange(len(counts)), counts)),
         design_runs(setup, found),
     )
@@ -113,7 +113,7 @@ def _verify_points(monitor: Monitor, setup: DesignSetup, found: ExactDesign) -> 
     proof = NOT_REPLAYED if found.by_tree else REPLAYED
     result = _result(setup, found, found.bound, scope, not labels.estimated, proof)
     units = replace(runs.table, frame=runs.table.frame.assign(**runs.block_column))
-    return Verified(result | {"checks": checks}, placed_table(runs, monitor.warn), units, runs)
+    return Verified(result | {"checks": checks}, table_of_points(runs, monitor.warn), units, runs)
 
 
 def _result(
@@ -124,7 +124,7 @@ def _result(
     exact: bool,
     proof: str | None,
 ) -> dict[str, Any]:
-    """`exact` is whether a closed gap would be a proof."""
+    """The `design` section of result.json. `exact` is whether a closed gap would be a proof."""
     problem = setup.problem
     criterion = setup.problem.criterion
     gap = gap_between(found.value, bound, criterion.logarithmic)
