@@ -37,7 +37,7 @@ REFUSED = {
 }
 
 
-@pytest.mark.parametrize(("first", "second"), itertools.combinations(FEATURES, 2))
+@pytest.mark.parametrize(("first", "second"), list(itertools.combinations(FEATURES, 2)))
 def test_two_features_are_solved_together_or_refused_by_name(first, second):
     keywords = BASE | FEATURES[first] | FEATURES[second]
     if keywords.get("family") and isinstance(keywords["mean"], list):
