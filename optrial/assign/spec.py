@@ -92,7 +92,7 @@ class AssignSpec(Section):
     solver: MipSolver = "auto"
     """For exact pricing and `conic`. `auto` is MOSEK if it is licensed, else SCIP."""
     relaxations: list[RelaxationName] | None = None
-    """The bounds to compute. The first always is; by default also the second, up to 3,000 units."""
+    """The bounds to compute. The first always is, and by default the second if its size allows."""
     branches: int | None = Field(default=None, ge=0, le=1000)
     """How often to split the semidefinite bound on a unit of high leverage. Default: 7 up to
     300 units."""

@@ -214,7 +214,7 @@ class VarianceSpec(Section):
     planning: Planning = Planning()
     """For the forecast of what the design can detect. Default: that of `assign`."""
     matrices: bool = True
-    """For a structured bound on up to 6,000 units, whether to write its matrices too."""
+    """Whether a structured bound also writes its matrices, if they are not too large."""
     diagnostics: bool = False
     """Also computes ‖Cov(R)‖, which bounds the variance estimate's own error."""
 
