@@ -6,10 +6,13 @@ import shlex
 from pathlib import Path
 
 import pytest
-from support import ROOT, cli
+from support import ROOT, cli, command
 
 import optrial
 from optrial.cli.examples import copy_example, example_texts
+
+OUTPUTS = runpy.run_path(str(ROOT / "scripts/write_outputs.py"))
+PAGES = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
 
 
 def blocks(page, language):
@@ -18,16 +21,31 @@ def blocks(page, language):
     )
 
 
+def without_run_ids(text):
+    return re.sub(r"\d{8}-\d{6}-\w{6}", "", text)
+
+
+def printed_by(line):
+    """What a shell would print. An optrial command runs in this process, which is quicker."""
+    program, *arguments = shlex.split(line)
+    if program == "optrial":
+        return command(*arguments).stdout
+    return OUTPUTS["shell"](line)
+
+
 def test_the_readmes_example_prints_what_it_shows(folder):
-    Path("curve.yaml").write_text(blocks("README.md", "yaml")[0])
-    for session in blocks("README.md", "console")[0].split("$ ")[1:]:
-        command, *shown = session.splitlines()
-        program, *arguments = shlex.split(command)
-        printed = cli(*arguments).stdout if program == "optrial" else Path(*arguments).read_text()
-        without_id = [
-            re.sub(r"\d{8}-\d{6}-\w{6}", "", text) for text in (printed.strip(), "\n".join(shown))
-        ]
-        assert without_id[0] == without_id[1]
+    shown = (ROOT / "README.md").read_text(encoding="utf-8")
+    assert without_run_ids(OUTPUTS["followed"](shown)) == without_run_ids(shown)
+    assert Path("results/curve/design.csv").exists()
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("page", [page.name for page in OUTPUTS["pages"]()[1:]])
+def test_each_walk_through_prints_what_it_shows(folder, page):
+    shown = (ROOT / "docs" / page).read_text(encoding="utf-8")
+    assert blocks(f"docs/{page}", "console") or blocks(f"docs/{page}", "text")
+    real = OUTPUTS["followed"](shown, printed_by)
+    assert without_run_ids(real) == without_run_ids(shown), "run scripts/write_outputs.py"
 
 
 def test_the_python_page_runs(folder):
@@ -70,7 +88,25 @@ def test_the_spec_reference_and_the_schema_are_current():
         assert (ROOT / "docs" / page).read_text(encoding="utf-8") == text, "run `make docs`"
 
 
+def test_the_spec_reference_gives_each_section_a_heading_of_its_own():
+    headings = re.findall(r"^## .*", (ROOT / "docs/spec.md").read_text("utf-8"), re.MULTILINE)
+    assert len(set(headings)) == len(headings)
+
+
+def anchors(page):
+    """The fragments that GitHub makes from a page's headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_between_pages_lead_somewhere():
-    for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\(([\w./]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), f"{page.name} links to {path}"
+            assert not anchor or anchor in anchors(target), f"{page.name} links to #{anchor}"
+
+
+def test_the_readme_lists_every_page():
+    listed = re.findall(r"\]\(docs/([\w-]+\.md)\)", (ROOT / "README.md").read_text("utf-8"))
+    assert set(listed) == {page.name for page in PAGES[1:]}
