@@ -4,7 +4,7 @@ design:
   factors:
     dose: {min: 0, max: 100, step: 1}
   mean: base + top * dose / (half + dose)
-  parameters: {base: 0, top: 50, half: {min: 5, max: 60}}    # until there are results
+  parameters: {base: 0, top: 50, half: {min: 5, max: 60}}    # guesses, until results are in
   fixed_runs: ../data/doses.csv       # replace it with each filled-in run sheet
   response: effect
   goal: 40                            # find the dose whose effect is 40

@@ -11,6 +11,6 @@ variance:
   model: land
   treatment: treated
   outcome: harvest
-  simulate:                   # coverage and power on guessed outcomes, which needs no data
+  simulate:                   # check the interval's coverage and power on guessed outcomes
     outcomes: [23 + 3 * land, 20 + 3 * land]
     draws: 1000

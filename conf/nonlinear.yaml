@@ -1,4 +1,4 @@
-# A dose-response design under a budget, where higher doses cost more.
+# A nonlinear dose-response design under a budget, where higher doses cost more.
 design:
   factors:
     dose: {min: 0, max: 100, levels: 21}

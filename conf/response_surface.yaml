@@ -1,4 +1,4 @@
-# A response surface: 14 runs for a quadratic model, proven I-optimal.
+# A response surface: the 14 runs from which a quadratic model predicts best.
 design:
   factors:
     temperature: {min: 160, max: 220, levels: 7}

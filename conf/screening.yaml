@@ -1,4 +1,4 @@
-# Screening: which of 15 factors matter, in 32 runs that no interaction of two can bias.
+# Screening: which of 15 factors matter, in 32 runs, with no bias from two-factor interactions.
 design:
   factors:
     temperature: [low, high]

@@ -3,13 +3,13 @@
 name: study
 seed: 0
 
-design:                       # whom to enrol: the 120 households that tell the most
+design:                       # whom to enrol: the 120 households that are most informative
   candidates: ../data/households.csv
   model: &covariates age + income + married + family_size + has_ira
   runs: 120
   criterion: I
 
-assign:                       # whom to treat: one of 2,000 balanced assignments
+assign:                       # whom to treat: a random pick from 2,000 balanced assignments
   id: household
   model: *covariates
   treated: 60
@@ -17,7 +17,7 @@ assign:                       # whom to treat: one of 2,000 balanced assignments
 
 variance:                     # how sure the estimate is
   model: *covariates
-  # Before the experiment, leave out the next three keys. The run then stops at the bound.
+  # Before the experiment, leave out the next three keys. The run then forecasts the power.
   outcomes: ../data/savings_simulated.csv
   treatment: treated          # what each household really got
   outcome: saved

@@ -1,4 +1,4 @@
-# A sweep: what does each further run buy?
+# A sweep: compare designs of several sizes, to see what further runs gain.
 sweep:
   design.runs: [6, 8, 10, 12]
 design:

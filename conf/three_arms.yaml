@@ -1,4 +1,4 @@
-# Two treatments against usual care, within marital status and whether a household has an IRA.
+# Two treatments against usual care, stratified by marital status and retirement account (IRA).
 name: three_arms
 seed: 0
 
@@ -12,7 +12,7 @@ assign:
   draws: 2000
 
 variance:                     # without outcomes, it forecasts what the trial can detect
-  effect_model: income        # with them: how each effect varies with income,
+  effect_model: income        # with outcomes: how each effect varies with income,
   by: married                 # and each effect among the married and the others
   # outcomes: outcomes.csv
   # treatment: arm

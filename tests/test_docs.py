@@ -26,9 +26,9 @@ def without_run_ids(text):
 
 
 def printed_by(line):
-    """What a shell would print. An optrial command runs in this process, which is quicker."""
+    """What a shell would print. A plain optrial command runs in this process, which is quicker."""
     program, *arguments = shlex.split(line)
-    if program == "optrial":
+    if program == "optrial" and not {"|", ">"} & set(arguments):
         return command(*arguments).stdout
     return OUTPUTS["shell"](line)
 
