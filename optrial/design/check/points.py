@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from optrial.design.core.certificate.equivalence import Certificate
-from optrial.design.core.certificate.prior import PriorCertificate, completed
+from optrial.design.core.certificate.prior import PriorCertificate, with_proven_ceiling
 from optrial.design.core.certificate.region import (
-    Maximiser,
     RegionCertificate,
-    mean_block,
+    SensitivityMaximiser,
+    mean_criterion_rows,
 )
 from optrial.design.core.points import decorrelated_runs, value_at, value_of_rows
 from optrial.design.core.problem import CLEARLY, DesignProblem
@@ -119,12 +119,14 @@ def _certified(problem: DesignProblem, certificate: Certificate | None) -> float
         sound = not np.triu(certificate.roots, 1).any() and (certificate.shares >= 0).all()
         confirm(sound, "the certificate is malformed")
         most = 2 * certificate.rounds + 2
-        return completed(problem, certificate, 1e-12, lambda rounds: rounds < most).bound(problem)
+        return with_proven_ceiling(problem, certificate, 1e-12, lambda rounds: rounds < most).bound(
+            problem
+        )
     assert isinstance(certificate, RegionCertificate)
     shares = certificate.shares
     size = problem.parameters
     gram, wanted = (
-        rows.T @ rows for rows in (certificate.rows, mean_block(problem, np.abs(shares)))
+        rows.T @ rows for rows in (certificate.rows, mean_criterion_rows(problem, np.abs(shares)))
     )
     same = np.allclose(gram, wanted, rtol=0, atol=1e-12 * np.trace(wanted))
     confirm(same and np.abs(shares).sum() <= 1 + 1e-12, "the certificate is for another criterion")
@@ -140,7 +142,7 @@ def _certified(problem: DesignProblem, certificate: Certificate | None) -> float
         np.abs(differences).max() <= 1e-9 + 100 * problem.whitened.noise,
         "the region has another model",
     )
-    again = Maximiser(problem).completed(
+    again = SensitivityMaximiser(problem).with_proven_ceilings(
         certificate, 1e-12, lambda rounds: rounds < 2 * certificate.rounds + 2
     )
     return replace(certificate, ceilings=again.ceilings).bound(problem)

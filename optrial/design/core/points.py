@@ -22,7 +22,7 @@ def rows_at(problem: DesignProblem, points: Floats) -> Floats:
     prior = problem.prior
     if prior.table is not None:
         return prior.table[points[:, 0].astype(np.int64)]
-    rows = problem.space.region.stacked(points, prior.nodes)
+    rows = problem.space.region.scenario_regressors(points, prior.nodes)
     return rows.reshape(len(points), *prior.fixed_rows.shape[1:])
 
 

@@ -31,7 +31,7 @@ class DesignSpace:
 
     def costs_at(self, points: Floats) -> Floats:
         """What a run at each point adds to each constraint on the counts."""
-        return self.region.tape.values(self.region.costs, points)
+        return self.region.graph.values(self.region.costs, points)
 
     def has_excess_replicates(self, design: Floats) -> bool:
         """Whether a new run is at a point that has more than `max_replicates` runs."""

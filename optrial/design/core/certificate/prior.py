@@ -80,7 +80,7 @@ def point_scores(problem: DesignProblem, certificate: PriorCertificate, points: 
     )
 
 
-def sampled(
+def with_sampled_ceiling(
     problem: DesignProblem, certificate: PriorCertificate, points: Floats
 ) -> PriorCertificate:
     """With the ceiling that these points reach; for a list, with one that holds."""
@@ -102,7 +102,7 @@ def sampled(
     )
 
 
-def completed(
+def with_proven_ceiling(
     problem: DesignProblem,
     certificate: PriorCertificate,
     tolerance: float,
@@ -110,7 +110,7 @@ def completed(
 ) -> PriorCertificate:
     """With a ceiling that holds over the whole region, if need be an infinite one."""
     if problem.space.complete:
-        return sampled(problem, certificate, problem.space.sample)
+        return with_sampled_ceiling(problem, certificate, problem.space.sample)
     if not fits_boxes(problem.space.region):
         return replace(certificate, ceiling=np.inf)
     responses = problem.prior.fixed_rows.shape[2]

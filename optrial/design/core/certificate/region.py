@@ -50,7 +50,7 @@ class RegionCertificate:
         """The value, in the user's units, that no design is below, given that the ceilings hold."""
         white = problem.whitened
         total = float(self.ceilings.sum())
-        for kind, probe in zip(block_kinds(problem), probes(problem, self), strict=True):
+        for kind, probe in zip(block_types(problem), probes(problem, self), strict=True):
             total += scores(problem.fixed[kind.made], probe).sum()
         if not np.isfinite(total):
             return -np.inf
@@ -67,7 +67,7 @@ class Kind(NamedTuple):
     made: Ints
 
 
-def block_kinds(problem: DesignProblem) -> list[Kind]:
+def block_types(problem: DesignProblem) -> list[Kind]:
     blocks = problem.blocks
     made = len(problem.space.fixed_points)
     begun = np.isin(np.arange(len(blocks.sizes)), blocks.of[:made])
@@ -80,7 +80,7 @@ def block_kinds(problem: DesignProblem) -> list[Kind]:
     ]
 
 
-def mean_block(problem: DesignProblem, shares: Floats) -> Floats:
+def mean_criterion_rows(problem: DesignProblem, shares: Floats) -> Floats:
     criterion = problem.whitened.criterion
     return criterion.rows * np.sqrt(np.repeat(shares, np.diff(criterion.starts)))[:, None]
 
@@ -105,7 +105,7 @@ def lifted_probe(root: Floats, rows: Floats, centre: Floats, absorbed: float) ->
 def probes(problem: DesignProblem, certificate: RegionCertificate) -> list[Floats]:
     return [
         lifting(problem) @ lifted_probe(certificate.root, certificate.rows, centre, kind.absorbed)
-        for kind, centre in zip(block_kinds(problem), certificate.centres, strict=True)
+        for kind, centre in zip(block_types(problem), certificate.centres, strict=True)
     ]
 
 
@@ -131,7 +131,7 @@ def _by_pairs(problem: DesignProblem, certificate: RegionCertificate, kind: Kind
     return float(pairs[(hard[:, None] == hard).all(axis=2)].max())
 
 
-class Maximiser:
+class SensitivityMaximiser:
     """The ways in which a score can be bounded over this problem's region."""
 
     def __init__(self, problem: DesignProblem) -> None:
@@ -171,11 +171,11 @@ class Maximiser:
         """Whether it does well for any S, and not only for a symmetric one."""
         return self.extremes is not None or fits_boxes(self.region) or self.simplices is not None
 
-    def sampled(self, found: RegionCertificate, rows: Floats) -> RegionCertificate:
+    def with_sampled_ceilings(self, found: RegionCertificate, rows: Floats) -> RegionCertificate:
         """With the ceilings that the sample and these regressors reach. On a list, those hold."""
         problem = self.problem
         ceilings = []
-        for kind, probe in zip(block_kinds(problem), probes(problem, found), strict=True):
+        for kind, probe in zip(block_types(problem), probes(problem, found), strict=True):
             own = scores(problem.regressors, probe)
             runs = len(kind.new)
             if problem.space.complete:
@@ -204,8 +204,8 @@ class Maximiser:
         if found > each * (1 + tolerance) and self.extremes is not None:
             found = min(found, float(scores(self.extremes, probe).max()))
             if (
-                self.region.continuous[self.region.linked].all()
-                and not self.region.conditioned.any()
+                self.region.continuous[self.region.linearly_constrained].all()
+                and not self.region.nonlinearly_constrained.any()
             ):
                 return runs * found, 0
         if found > each * (1 + tolerance) and (cells := self.cells(probe)):
@@ -214,14 +214,14 @@ class Maximiser:
             found = min(found, divided)
         return runs * found, rounds
 
-    def completed(
+    def with_proven_ceilings(
         self, sampled: RegionCertificate, tolerance: float, goes_on: Callable[[int], bool]
     ) -> RegionCertificate:
         """`sampled` has ceilings that only some points are known to stay below."""
         if self.problem.space.complete:
-            return self.sampled(sampled, self.problem.fixed[:0])
+            return self.with_sampled_ceilings(sampled, self.problem.fixed[:0])
         kinds = zip(
-            block_kinds(self.problem), probes(self.problem, sampled), sampled.ceilings, strict=True
+            block_types(self.problem), probes(self.problem, sampled), sampled.ceilings, strict=True
         )
         found = [
             self.ceiling(probe, len(k.new), own, tolerance, goes_on) for k, probe, own in kinds

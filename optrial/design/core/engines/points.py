@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optrial.design.core.certificate.region import block_kinds
+from optrial.design.core.certificate.region import block_types
 from optrial.design.core.engines.candidates.solve import require_design
 from optrial.design.core.engines.coordinate.search import PointSearch
 from optrial.design.core.points import value_at
@@ -49,7 +49,7 @@ def with_blocks_shuffled(
 ) -> Floats:
     """The same design, with interchangeable blocks in a random order."""
     points = design.copy()
-    for kind in block_kinds(problem):
-        runs = kind.new.reshape(len(np.unique(problem.new_blocks[kind.new])) or 1, -1)
+    for block_type in block_types(problem):
+        runs = block_type.new.reshape(len(np.unique(problem.new_blocks[block_type.new])) or 1, -1)
         points[runs] = points[rng.permutation(runs)]
     return points

@@ -25,7 +25,11 @@ def simplex_cells(region: Region) -> Floats | None:
     The simplices fill the linearly constrained variables' polytope, once for each setting of the
     other variables at which g can peak.
     """
-    if not region.linked.any() or region.conditioned.any() or region.linked_degree > 3:
+    if (
+        not region.linearly_constrained.any()
+        or region.nonlinearly_constrained.any()
+        or region.constrained_degree > 3
+    ):
         return None
     others = end_settings(region)
     found = simplices(region)
@@ -34,7 +38,7 @@ def simplex_cells(region: Region) -> Floats | None:
     if not 0 < len(found[0]) * math.prod(len(settings) for _, settings in others) <= _MOST_CELLS:
         return None
     corners = np.vstack(list(found[0]))
-    points = crossed(region, [*others, (np.flatnonzero(region.linked), corners)])
+    points = crossed(region, [*others, (np.flatnonzero(region.linearly_constrained), corners)])
     return points.reshape(-1, found[0].shape[1], region.size)
 
 
@@ -46,7 +50,7 @@ class Simplices:
         self.sensitivity = sensitivity
         self.cells = cells
         corners = cells.shape[1]
-        degree = max(int(region.linked_degree), 1)
+        degree = max(int(region.constrained_degree), 1)
         choices = itertools.combinations_with_replacement(range(corners), degree)
         powers = np.array([np.bincount(choice, minlength=corners) for choice in choices])
         counts = [
@@ -65,7 +69,9 @@ class Simplices:
         """Bound g on each simplex. Also returns its longest edge, and the largest g
         that was met."""
         points = self.lattice @ cells
-        points[..., ~self.region.linked] = cells[:, :1, ~self.region.linked]
+        points[..., ~self.region.linearly_constrained] = cells[
+            :, :1, ~self.region.linearly_constrained
+        ]
         rows = self.region.regressors(points.reshape(-1, self.region.size))
         values = (rows @ self.sensitivity[:-1] + self.sensitivity[-1]).reshape(
             len(cells), len(self.lattice), -1

@@ -22,8 +22,10 @@ _MOST_COMBINATIONS = 5000
 
 def _enumerated(region: Region) -> Ints:
     """Find the categories and the variables with few levels, which get a box for each level."""
-    indexes = region.tape.steps[region.tape.steps[:, 0] == TABLE, 1]
-    few = np.array([0 < len(levels) <= 3 for levels in region.levels]) & ~region.linked
+    indexes = region.graph.steps[region.graph.steps[:, 0] == TABLE, 1]
+    few = (
+        np.array([0 < len(levels) <= 3 for levels in region.levels]) & ~region.linearly_constrained
+    )
     return np.flatnonzero(few | np.isin(np.arange(region.size), indexes))
 
 
@@ -51,14 +53,18 @@ class Boxes:
         self.scenarios = scenarios
         self.pivots, self.solved = region.pivots(np.argsort(-region.spans, kind="stable"))
         self.enumerated = _enumerated(region)
-        matters = (region.degrees[region.rows] > 0).any(axis=0) | region.linked | region.conditioned
+        matters = (
+            (region.degrees[region.rows] > 0).any(axis=0)
+            | region.linearly_constrained
+            | region.nonlinearly_constrained
+        )
         self.free = np.setdiff1d(np.flatnonzero(matters), [*self.pivots, *self.enumerated])
         self.directions = np.eye(region.size)[self.free]  # dx / dt
         self.directions[:, self.pivots] = -self.solved[:, self.free].T
         unit = np.eye(region.size)[self.pivots]
         ends = np.append(region.high[self.pivots], -region.low[self.pivots])
         self.inequalities = np.vstack(
-            [region.walls, np.column_stack([np.vstack([unit, -unit]), ends])]
+            [region.inequalities, np.column_stack([np.vstack([unit, -unit]), ends])]
         )
 
     def whole(self) -> Floats:
@@ -93,17 +99,17 @@ class Boxes:
         offset = self.sensitivities[:, -1].ravel()
         repeated = (np.repeat(end, count, axis=0) for end in (low, high))
         least, most = enclose(
-            region.tape,
+            region.graph,
             nodes,
             next(repeated),
             next(repeated),
-            region.under(self.scenarios, len(low)),
+            region.parameter_values(self.scenarios, len(low)),
         )
         middle, radius = (
             ends[:, 1:].reshape(len(low), count, -1, size)
             for ends in ((least + most) / 2, (most - least) / 2)
         )
-        rows = region.stacked(centre, self.scenarios)
+        rows = region.scenario_regressors(centre, self.scenarios)
         sizes = np.abs(sensitivities)
         reaches = half[:, None, :, None]
         here = _times_sensitivities(rows[:, :, None], sensitivities)[:, 0] + offset

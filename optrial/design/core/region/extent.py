@@ -67,9 +67,9 @@ def _linear_extent(region: Region) -> Floats:
     Each is computed from the program's multipliers, so it holds however well the solver did.
     """
     ends = np.array([region.low, region.high])
-    sides = region.in_shares(region.closure.sides)
+    sides = region.in_shares(region.closure.all_inequalities)
     normals = sides[:, :-1]
-    for variable in np.flatnonzero(region.linked & region.continuous):
+    for variable in np.flatnonzero(region.linearly_constrained & region.continuous):
         for end, sign in enumerate((1.0, -1.0)):
             aim = sign * np.eye(region.size)[variable]
             solved = scipy.optimize.linprog(aim, normals, sides[:, -1], bounds=(0, 1))
@@ -87,12 +87,12 @@ def _sliced_extent(region: Region) -> Floats:
     boxes = _level_boxes(region, _MOST_BOXES // _SLICES)
     if boxes is None:
         return ends
-    for variable in np.flatnonzero(region.conditioned & region.continuous):
+    for variable in np.flatnonzero(region.nonlinearly_constrained & region.continuous):
         cuts = np.linspace(region.low[variable], region.high[variable], _SLICES + 1)
         low, high = np.tile(boxes, (1, _SLICES, 1))
         low[:, variable] = np.repeat(cuts[:-1], boxes.shape[1])
         high[:, variable] = np.repeat(cuts[1:], boxes.shape[1])
-        possible = enclose(region.tape, [region.inside], low, high)[1][:, 0] > 0
+        possible = enclose(region.graph, [region.inside], low, high)[1][:, 0] > 0
         if possible.any():
             ends[:, variable] = low[possible, variable].min(), high[possible, variable].max()
     return ends
@@ -103,10 +103,10 @@ def _level_boxes(region: Region, most: int) -> Floats | None:
 
     Only categories and factors with few levels are combined. None if there are more than `most`.
     """
-    categories = region.tape.steps[region.tape.steps[:, 0] == TABLE, 1]
+    categories = region.graph.steps[region.graph.steps[:, 0] == TABLE, 1]
     listed = [
         variable
-        for variable in np.flatnonzero(region.conditioned)
+        for variable in np.flatnonzero(region.nonlinearly_constrained)
         if variable in categories or 0 < len(region.levels[variable]) <= FEW_LEVELS
     ]
     if np.prod([len(region.levels[variable]) for variable in listed], dtype=float) > most:
@@ -119,4 +119,4 @@ def _level_boxes(region: Region, most: int) -> Floats | None:
 def is_empty(region: Region) -> bool:
     """Whether interval arithmetic proves that no point meets the nonlinear conditions."""
     boxes = _level_boxes(region, _MOST_BOXES)
-    return boxes is not None and not enclose(region.tape, [region.inside], *boxes)[1].any()
+    return boxes is not None and not enclose(region.graph, [region.inside], *boxes)[1].any()

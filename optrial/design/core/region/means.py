@@ -47,26 +47,29 @@ def product_rule(region: Region, every: bool, most: int) -> tuple[Floats, Floats
     Returns its points, its weights, and whether it gives the mean of ff' exactly; or None if no
     rule that small does well. With `every`, the rule also suits other functions of every variable.
     """
-    if region.conditioned.any() or not region.continuous[region.linked].all():
+    if (
+        region.nonlinearly_constrained.any()
+        or not region.continuous[region.linearly_constrained].all()
+    ):
         return None
     degrees = np.full(region.size, np.inf) if every else region.degrees[region.rows].max(axis=0)
     parts: list[tuple[Ints, Floats]] = []
     masses = []
     exact = True
-    if region.linked.any():
+    if region.linearly_constrained.any():
         if (found := simplices(region)) is None:
             return None
         cells, shares = found
-        degree = np.inf if every else region.linked_degree
+        degree = np.inf if every else region.constrained_degree
         count = int(min(degree, 11) + 1)
         exact = bool(degree < 12)
         if len(cells) * count ** (cells.shape[1] - 1) > most:
             return None
         inner, weights = _simplex_rule(cells.shape[1] - 1, count)
-        parts.append((np.flatnonzero(region.linked), np.vstack(list(inner @ cells))))
+        parts.append((np.flatnonzero(region.linearly_constrained), np.vstack(list(inner @ cells))))
         masses.append(np.outer(shares, weights).ravel())
-    curved = ~region.linked & region.continuous & (degrees > 50)
-    for variable in np.flatnonzero(~region.linked & ~curved & (degrees > 0)):
+    curved = ~region.linearly_constrained & region.continuous & (degrees > 50)
+    for variable in np.flatnonzero(~region.linearly_constrained & ~curved & (degrees > 0)):
         settings = region.levels[variable]
         weights = np.ones(len(settings)) / max(len(settings), 1)
         if not len(settings):

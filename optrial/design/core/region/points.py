@@ -20,7 +20,7 @@ class _ConditionalRanges:
         solved = region.pivots(order[::-1])[1]
         self.region = region
         self.order = order
-        self.sides = np.vstack([region.sides, solved, -solved])
+        self.sides = np.vstack([region.all_inequalities, solved, -solved])
         self.allowance = region.allowance(self.sides) / 2
 
     def interval(self, position: int, points: Floats) -> tuple[Floats, Floats, float]:
@@ -112,7 +112,7 @@ def _order(region: Region, keys: Floats) -> Ints:
 def spread_points(region: Region, count: int, rng: np.random.Generator) -> Floats:
     """Draw up to `count` distinct points: vertices, centres of faces, and some from anywhere."""
     found = np.zeros((0, region.size))
-    orders = 12 if region.linked.any() else 1
+    orders = 12 if region.linearly_constrained.any() else 1
     combinations = np.prod([len(levels) or np.inf for levels in region.levels], dtype=float)
     for attempt in range(5):
         batch = count * 3**attempt // orders + 1

@@ -141,7 +141,7 @@ def expansion(region: Region) -> Expansion | None:
     grids = [_nodes(empty, row_sizes.astype(int)) for row_sizes in sizes]
     for column, parts in enumerate(grids):
         points = crossed(region, parts)
-        table = region.tape.values([region.rows[column]], points).astype(dtype)
+        table = region.graph.values([region.rows[column]], points).astype(dtype)
         table = table.reshape([len(nodes) for _, nodes in parts] or [1])
         for axis, ((variable,), nodes) in enumerate(parts):
             powers = empty.coded(variable, nodes) ** np.arange(len(nodes))

@@ -22,13 +22,15 @@ def _vertex_shares(region: Region) -> Floats | None:
     an end of their range. Returns None if there are too many such systems to try, or no vertex is
     found.
     """
-    linked = np.flatnonzero(region.linked)
+    linked = np.flatnonzero(region.linearly_constrained)
     size = len(linked)
     columns = np.append(linked, -1)
     equations = region.in_shares(region.pivots(linked)[1])[:, columns]
-    inequalities = region.in_shares(region.walls)[:, columns]
-    sides = region.in_shares(region.sides)[:, columns]
-    allowed = region.allowance(region.sides) / np.abs(region.sides[:, :-1] * region.spans).max(1)
+    inequalities = region.in_shares(region.inequalities)[:, columns]
+    sides = region.in_shares(region.all_inequalities)[:, columns]
+    allowed = region.allowance(region.all_inequalities) / np.abs(
+        region.all_inequalities[:, :-1] * region.spans
+    ).max(1)
     ranks = range(len(equations), min(size, len(equations) + len(inequalities)) + 1)
     systems = [math.comb(len(inequalities), r - len(equations)) * math.comb(size, r) for r in ranks]
     tries = sum(count * (2 ** (size - r) + 100) for count, r in zip(systems, ranks, strict=True))
@@ -59,8 +61,8 @@ def _vertex_shares(region: Region) -> Floats | None:
 
 def _settings(region: Region, shares: Floats) -> Floats:
     """Convert shares of the linearly constrained variables' ranges to their settings."""
-    low = region.low[region.linked]
-    high = region.high[region.linked]
+    low = region.low[region.linearly_constrained]
+    high = region.high[region.linearly_constrained]
     return np.where(shares == 1, high, np.minimum(low + shares * (high - low), high))
 
 
@@ -106,7 +108,7 @@ def end_settings(region: Region) -> list[tuple[Ints, Floats]]:
     """
     degrees = region.degrees[region.rows].max(axis=0)
     parts = []
-    for variable in np.flatnonzero(~region.linked & (degrees > 0)):
+    for variable in np.flatnonzero(~region.linearly_constrained & (degrees > 0)):
         ends = np.array([region.low[variable], region.high[variable]])
         settings = ends if degrees[variable] == 1 else region.levels[variable]
         parts.append((np.array([variable]), settings[:, None]))
@@ -116,9 +118,9 @@ def end_settings(region: Region) -> list[tuple[Ints, Floats]]:
 def extreme_points(region: Region) -> Floats | None:
     """Find points whose regressors' convex hull holds all the region's, or None if few do not."""
     parts = end_settings(region)
-    if region.linked.any():
-        if region.linked_degree > 1 or (shares := _vertex_shares(region)) is None:
+    if region.linearly_constrained.any():
+        if region.constrained_degree > 1 or (shares := _vertex_shares(region)) is None:
             return None
-        parts.append((np.flatnonzero(region.linked), _settings(region, shares)))
+        parts.append((np.flatnonzero(region.linearly_constrained), _settings(region, shares)))
     count = math.prod(len(settings) for _, settings in parts)
     return crossed(region, parts) if 0 < count * region.size <= _MOST_SETTINGS else None

@@ -27,10 +27,10 @@ def projected(region: Region, points: Floats, movable: Bools) -> Floats:
         if not len(outside):
             break
         moved = points[outside]
-        for side in region.sides:
+        for side in region.all_inequalities:
             excess = moved @ side[:-1] - side[-1]
             moved = _stepped(region, moved, excess, side[:-1] * spans)
-        for margin in region.margins.tolist():
+        for margin in region.nonlinear_inequalities.tolist():
             excess, slopes = _tangent(region, margin, moved, spans)
             # Newton's steps near a convex boundary without crossing it, so every other is longer.
             moved = _stepped(region, moved, excess * (1 + 0.5 * (sweep % 2)), slopes)
@@ -40,12 +40,12 @@ def projected(region: Region, points: Floats, movable: Bools) -> Floats:
 
 def _tangent(region: Region, margin: int, points: Floats, spans: Floats) -> tuple[Floats, Floats]:
     """Evaluate a condition's g(x), and its derivatives by shares of the ranges."""
-    excess = region.tape.values([margin], points)
+    excess = region.graph.values([margin], points)
     slopes = np.zeros_like(points)
     for variable in np.flatnonzero(spans):
         step = _STEP * spans * (np.arange(region.size) == variable)
         with np.errstate(invalid="ignore"):
-            slopes[:, [variable]] = (region.tape.values([margin], points + step) - excess) / _STEP
+            slopes[:, [variable]] = (region.graph.values([margin], points + step) - excess) / _STEP
     return excess[:, 0], slopes
 
 

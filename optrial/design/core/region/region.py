@@ -8,26 +8,28 @@ import numpy as np
 from optrial import limits
 from optrial.models.graph import ExpressionGraph
 from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.stored_names import stored_as
 
 SLACK = 1e-11
 """The share of its terms' ranges by which a point may miss a linear condition."""
 
 
+@stored_as(inequalities="walls", graph="tape", nonlinear_inequalities="margins")
 @dataclass(frozen=True)
 class Region:
     """Points x with low ≤ x ≤ high, on `levels` where there are any, that meet the conditions.
 
-    A category's levels are 0, 1, 2 and so on. The fields from `rows` on are nodes of `tape`.
+    A category's levels are 0, 1, 2 and so on. The fields from `rows` on are nodes of `graph`.
     """
 
     low: Floats
     high: Floats
     levels: tuple[Floats, ...]
-    walls: Floats
+    inequalities: Floats
     """Rows (a, b) with a'x ≤ b."""
     equations: Floats
     """Rows (a, b) with a'x = b."""
-    tape: ExpressionGraph
+    graph: ExpressionGraph
     rows: Ints
     """The regressors f."""
     slopes: Ints
@@ -38,7 +40,7 @@ class Region:
     """The coded main effects."""
     inside: int
     """The node that is 1 where all the nonlinear conditions hold, and 0 elsewhere."""
-    margins: Ints
+    nonlinear_inequalities: Ints
     """The nodes g of the nonlinear conditions that have the form g(x) ≤ 0."""
     parameters: Ints = field(default_factory=lambda: np.zeros(0, dtype=np.int64))
     """The model's coefficients, which a prior varies."""
@@ -73,49 +75,51 @@ class Region:
         """
         if not self.clearances.any():
             return self
-        walls = self.walls.copy()
-        walls[:, -1] += self.clearances
-        return replace(self, walls=walls, clearances=np.zeros(0))
+        relaxed = self.inequalities.copy()
+        relaxed[:, -1] += self.clearances
+        return replace(self, inequalities=relaxed, clearances=np.zeros(0))
 
     @cached_property
-    def linked(self) -> Bools:
+    def linearly_constrained(self) -> Bools:
         """Which variables appear in a linear condition."""
-        return np.asarray(np.vstack([self.walls, self.equations])[:, :-1].any(axis=0))
+        return np.asarray(np.vstack([self.inequalities, self.equations])[:, :-1].any(axis=0))
 
     @cached_property
     def degrees(self) -> Floats:
         """The polynomial degree of each node of the graph in each variable (nodes × variables)."""
-        return self.tape.degrees(np.eye(self.size, dtype=bool))
+        return self.graph.degrees(np.eye(self.size, dtype=bool))
 
     @cached_property
-    def linked_degree(self) -> float:
+    def constrained_degree(self) -> float:
         """The regressors' total degree in the variables that appear in linear conditions."""
-        return float(self.tape.degrees(self.linked[None])[self.rows].max())
+        return float(self.graph.degrees(self.linearly_constrained[None])[self.rows].max())
 
     @cached_property
-    def conditioned(self) -> Bools:
+    def nonlinearly_constrained(self) -> Bools:
         """Which variables appear in a nonlinear condition."""
         return np.asarray(self.degrees[self.inside] > 0)
 
     @property
     def is_box(self) -> bool:
         """Whether the region is just the product of its variables' ranges or levels."""
-        return not self.linked.any() and not self.conditioned.any()
+        return not self.linearly_constrained.any() and not self.nonlinearly_constrained.any()
 
     def regressors(self, points: Floats) -> Floats:
         """Evaluate f at these points, with one row for each point."""
-        return self.tape.values(self.rows, points)
+        return self.graph.values(self.rows, points)
 
-    def under(self, scenarios: Floats, points: int) -> dict[int, Floats]:
+    def parameter_values(self, scenarios: Floats, points: int) -> dict[int, Floats]:
         """Map each parameter's node to its values, for `points` points times every scenario (a
         row)."""
         return dict(zip(self.parameters.tolist(), np.tile(scenarios, (points, 1)).T, strict=False))
 
-    def stacked(self, points: Floats, scenarios: Floats) -> Floats:
+    def scenario_regressors(self, points: Floats, scenarios: Floats) -> Floats:
         """Evaluate f at every point under every scenario of the parameters: points × scenarios ×
         rows."""
         repeated = np.repeat(points, len(scenarios), axis=0)
-        found = self.tape.values(self.rows, repeated, self.under(scenarios, len(points)))
+        found = self.graph.values(
+            self.rows, repeated, self.parameter_values(scenarios, len(points))
+        )
         return found.reshape(len(points), len(scenarios), len(self.rows))
 
     def rounding(self, conditions: Floats) -> Floats:
@@ -138,23 +142,28 @@ class Region:
         return np.asarray(moved / np.abs(normals).max(axis=1, keepdims=True))
 
     @cached_property
-    def sides(self) -> Floats:
+    def all_inequalities(self) -> Floats:
         """All the linear conditions as inequalities (a, b), with two for each equation."""
-        return np.vstack([self.walls, self.equations, -self.equations])
+        return np.vstack([self.inequalities, self.equations, -self.equations])
 
     def meets_linear(self, points: Floats) -> Bools:
         """Whether each point is within the ranges and meets the linear conditions."""
-        excess = points @ self.sides[:, :-1].T - self.sides[:, -1]
+        excess = points @ self.all_inequalities[:, :-1].T - self.all_inequalities[:, -1]
         within = ((points >= self.low) & (points <= self.high)).all(axis=1)
         # Near 0 the terms can be far smaller than their ranges, as for `x >= 0.001` up to 10⁹.
-        terms = np.abs(points) @ np.abs(self.sides[:, :-1]).T + np.abs(self.sides[:, -1])
-        allowed = np.minimum(self.allowance(self.sides), SLACK * terms + self.rounding(self.sides))
+        terms = np.abs(points) @ np.abs(self.all_inequalities[:, :-1]).T + np.abs(
+            self.all_inequalities[:, -1]
+        )
+        allowed = np.minimum(
+            self.allowance(self.all_inequalities),
+            SLACK * terms + self.rounding(self.all_inequalities),
+        )
         return np.asarray(within & (excess <= allowed).all(axis=1))
 
     def contains(self, points: Floats) -> Bools:
         """Whether each point is in the region. The points must already be on their levels."""
         return self.meets_linear(points) & np.equal(
-            self.tape.values([self.inside], points)[:, 0], 1
+            self.graph.values([self.inside], points)[:, 0], 1
         )
 
     def pivots(self, preferred: Ints) -> tuple[Ints, Floats]:

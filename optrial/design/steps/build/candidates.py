@@ -69,7 +69,7 @@ def find_candidates(
     compiler, region = _region(spec, levels, warn)
     factors = compiler.factors
     whole = CandidateSet(factors.table(np.zeros((0, region.size))), True, compiler, region)
-    if not continuous and size > limits.CANDIDATES and region.linked.any():
+    if not continuous and size > limits.CANDIDATES and region.linearly_constrained.any():
         points = listed(region, 5 * _WORTH_LISTING)
         if points is not None and len(points) <= _WORTH_LISTING:
             return replace(whole, candidates=_kept(spec, factors.table(points), warn))
@@ -148,10 +148,19 @@ def bare_region(compiler: Compiler, low: Floats, high: Floats, levels: list[Floa
     """The box between these ends, without a model or any condition."""
     none = np.zeros(0, dtype=np.int64)
     conditions = np.zeros((0, len(low) + 1))
-    tape = compiler.builder.graph
-    one = compiler.builder.one
     return Region(
-        low, high, tuple(levels), conditions, conditions, tape, none, none, none, none, one, none
+        low=low,
+        high=high,
+        levels=tuple(levels),
+        inequalities=conditions,
+        equations=conditions,
+        graph=compiler.builder.graph,
+        rows=none,
+        slopes=none,
+        costs=none,
+        effects=none,
+        inside=compiler.builder.one,
+        nonlinear_inequalities=none,
     )
 
 

@@ -26,11 +26,11 @@ _STRICTLY = 1e-7
 def with_conditions(compiler: Compiler, box: Region, conditions: list[Condition]) -> Region:
     """The part of `box` in which all the conditions hold, with its ranges narrowed to fit."""
     builder = compiler.builder
-    walls = []
+    inequalities = []
     equations = []
-    strict_walls = []
+    are_strict = []
     others = [box.inside]
-    margins = box.margins.tolist()
+    margins = box.nonlinear_inequalities.tolist()
     degrees = builder.graph.degrees(np.ones((1, box.size), dtype=bool))[:, 0]
     for holds, margin, equality, strict in conditions:
         if margin is None or degrees[margin] != 1:
@@ -45,34 +45,38 @@ def with_conditions(compiler: Compiler, box: Region, conditions: list[Condition]
         elif equality:
             equations.append(row)
         else:
-            walls.append(row)
-            strict_walls.append(strict)
+            inequalities.append(row)
+            are_strict.append(strict)
     inside = builder.product(*others)
     closed = replace(
         box,
-        walls=np.vstack([box.walls, *walls]),
+        inequalities=np.vstack([box.inequalities, *inequalities]),
         equations=np.vstack([box.equations, *equations]),
-        tape=builder.graph,
+        graph=builder.graph,
         inside=inside,
-        margins=np.array(margins, dtype=np.int64),
+        nonlinear_inequalities=np.array(margins, dtype=np.int64),
         clearances=np.zeros(0),
     )
-    return _cleared(narrowed(closed), np.array([False] * len(box.walls) + strict_walls, dtype=bool))
+    return _cleared(
+        narrowed(closed), np.array([False] * len(box.inequalities) + are_strict, dtype=bool)
+    )
 
 
 def _cleared(region: Region, strict: Bools) -> Region:
-    """With the strict walls moved inwards, so far that no tolerance takes a run back to them."""
-    normals = np.abs(region.walls[:, :-1])
+    """Move the strict inequalities inwards, so far that no tolerance puts a run on them."""
+    normals = np.abs(region.inequalities[:, :-1])
     reaches = normals * region.spans * region.continuous
     smallest = np.where(reaches > 0, reaches, np.inf).min(axis=1)
     on_ranges = reaches.any(axis=1)
-    ties = 4 * region.allowance(region.walls) + 2 * TIED * normals @ region.magnitudes
+    ties = 4 * region.allowance(region.inequalities) + 2 * TIED * normals @ region.magnitudes
     steps = np.where(on_ranges, _STRICTLY * smallest, 0.0)
     distances = strict * np.maximum(steps, ties)
-    walls = region.walls.copy()
-    walls[:, -1] -= distances
+    inequalities = region.inequalities.copy()
+    inequalities[:, -1] -= distances
     # Between levels there are no points, so a bound need not cover the gap.
-    return replace(region, walls=walls, clearances=np.where(on_ranges, distances, 0.0))
+    return replace(
+        region, inequalities=inequalities, clearances=np.where(on_ranges, distances, 0.0)
+    )
 
 
 def _curved_equation(compiler: Compiler, region: Region, conditions: list[Condition]) -> bool:
@@ -83,16 +87,16 @@ def _curved_equation(compiler: Compiler, region: Region, conditions: list[Condit
 def _reached_points(region: Region, count: int, rng: np.random.Generator) -> Floats:
     """Where chance seldom meets the curved conditions, points are moved until they do."""
     points = spread_points(region, count, rng)
-    if len(points) > count // 10 or not len(region.margins):
+    if len(points) > count // 10 or not len(region.nonlinear_inequalities):
         return points
-    ranges = replace(region, walls=region.walls[:0], inside=_always(region))
+    ranges = replace(region, inequalities=region.inequalities[:0], inside=_always(region))
     moved = projected(region, spread_points(ranges, count, rng), region.continuous)
     return np.vstack([points, moved[region.contains(moved)]])
 
 
 def _always(region: Region) -> int:
     """The node of the constant 1."""
-    return int(np.flatnonzero(region.tape.constants == 1)[0])
+    return int(np.flatnonzero(region.graph.constants == 1)[0])
 
 
 def _points_where(
@@ -115,7 +119,7 @@ def _absent_levels(
     """The points with more at each level that they lack, and the levels that still have none."""
     factors = compiler.factors
     unseen = []
-    for k in np.flatnonzero(region.conditioned & ~region.linked).tolist():
+    for k in np.flatnonzero(region.nonlinearly_constrained & ~region.linearly_constrained).tolist():
         name = factors.names[k]
         if name not in factors.labels and len(region.levels[k]) > FEW_LEVELS:
             continue

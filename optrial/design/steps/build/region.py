@@ -109,7 +109,7 @@ def modelled_region(
         "effects": effects[0] if effects else [],
     }
     arrays = {name: np.array(numbers, dtype=np.int64) for name, numbers in nodes.items()}
-    return replace(space.region, tape=builder.graph, **arrays)  # type: ignore[arg-type]
+    return replace(space.region, graph=builder.graph, **arrays)  # type: ignore[arg-type]
 
 
 def on_region(

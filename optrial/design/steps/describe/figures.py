@@ -8,7 +8,7 @@ import pandas as pd
 
 from optrial import limits
 from optrial.design.analysis.degrees_of_freedom import degrees_of_freedom, point_numbers
-from optrial.design.core.certificate.region import Maximiser
+from optrial.design.core.certificate.region import SensitivityMaximiser
 from optrial.design.core.criteria import CRITERIA
 from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.milp.covariance_bounds import CovarianceBounds
@@ -166,7 +166,7 @@ def named_criterion(setup: DesignSetup, name: str) -> Criterion:
         if labels.average:
             rows = labels.average.rows * np.sqrt(float(labels.size or 1))
     elif definition.of_predictions and name != problem.criterion.name and problem.by_points:
-        extremes = Maximiser(problem).extremes if problem.space.region.is_box else None
+        extremes = SensitivityMaximiser(problem).extremes if problem.space.region.is_box else None
         rows = rows if extremes is None else extremes
     return Criterion.named(name, rows)
 
@@ -250,7 +250,9 @@ def _region_bound(problem: DesignProblem, rng: np.random.Generator, monitor: Mon
     space = replace(problem.space, fixed_points=problem.space.fixed_points[:0], max_replicates=most)
     problem = replace(problem, given_space=space)
     with one_blas_thread():
-        certificate = relaxed_certificate(Maximiser(problem), None, np.ones(1), rng, monitor)
+        certificate = relaxed_certificate(
+            SensitivityMaximiser(problem), None, np.ones(1), rng, monitor
+        )
     return certificate.bound(problem) if certificate else np.nan
 
 

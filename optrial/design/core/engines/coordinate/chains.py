@@ -39,14 +39,16 @@ def _counted(lists: Iterable[Ints]) -> Ints:
 def _plan(problem: DesignProblem, rng: np.random.Generator) -> ExchangePlan:
     """Without its pool."""
     region = problem.space.region
-    tape = problem.space.region.tape
+    tape = problem.space.region.graph
     blocks = problem.blocks
     outputs = np.concatenate([region.rows, region.costs, [region.inside]])
     needed = tape.needed(outputs)
     needed = needed[tape.steps[needed, 0] > CONSTANT]
     lines = np.zeros((0, region.size)) if problem.space.is_table else directions(region, rng)
     degrees = tape.degrees(lines != 0)
-    matters = (degrees[outputs] > 0).any(axis=0) | (lines[:, region.linked] != 0).any(axis=1)
+    matters = (degrees[outputs] > 0).any(axis=0) | (lines[:, region.linearly_constrained] != 0).any(
+        axis=1
+    )
     matters |= problem.space.max_replicates < len(blocks.of)
     lines = lines[matters]
     degrees = degrees[:, matters]
@@ -79,7 +81,7 @@ def _plan(problem: DesignProblem, rng: np.random.Generator) -> ExchangePlan:
         ranges=np.array([region.low, region.high]),
         levels=np.concatenate(region.levels),
         first_level=np.cumsum([0, *map(len, region.levels)]),
-        inequalities=np.ascontiguousarray(region.walls),
+        inequalities=np.ascontiguousarray(region.inequalities),
         hard=problem.space.hard.astype(np.int64),
         first_run=first_run,
         first_new=first_run[:-1] + made,
@@ -147,7 +149,7 @@ class Chains:
     def _runs(self, design: Floats) -> Floats:
         problem = self.problem
         region = self.problem.space.region
-        new = np.hstack([design, region.tape.values([*region.rows, *region.costs], design)])
+        new = np.hstack([design, region.graph.values([*region.rows, *region.costs], design)])
         # The constraints' ceilings already allow for the fixed runs.
         made = np.hstack(
             [
@@ -216,7 +218,7 @@ class Chains:
         fine: bool,
         tolerance: float,
     ) -> tuple[float, Floats]:
-        work = workspace(plan, self.problem.space.region.tape.constants, runs, seed)
+        work = workspace(plan, self.problem.space.region.graph.constants, runs, seed)
         return iterated_descent(
             plan, work, effort, scramble, float(heat), fine, tolerance
         ), work.kept

@@ -19,7 +19,7 @@ def directions(region: Region, rng: np.random.Generator) -> Floats:
     moving = region.high > region.low
     equations = region.pivots(np.arange(region.size))[1][:, :-1]
     found = list(np.eye(region.size)[moving & ~equations.any(axis=0)])
-    for wall in [np.zeros(region.size), *region.walls[:, :-1]]:
+    for wall in [np.zeros(region.size), *region.inequalities[:, :-1]]:
         system = np.vstack([equations, wall]) if wall.any() else equations
         system = system * region.spans
         system /= np.abs(system).max(axis=1, keepdims=True, initial=1e-300)

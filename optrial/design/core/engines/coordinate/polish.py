@@ -33,11 +33,11 @@ def _owners(problem: DesignProblem, design: Floats) -> Ints:
         )
     ] = -1
     # A run stays where its cost jumps, as at `dose == 0`.
-    costs = region.tape.values(region.costs, design)
+    costs = region.graph.values(region.costs, design)
     spreads = np.array([np.ptp(rule.coefficients) for rule in problem.on_counts])
     for variable, sign in np.ndindex(region.size, 2):
         moved = design + np.eye(region.size)[variable] * region.spans * _STEP * (2 * sign - 1)
-        jumps = np.abs(region.tape.values(region.costs, moved) - costs) > 1e-3 * spreads
+        jumps = np.abs(region.graph.values(region.costs, moved) - costs) > 1e-3 * spreads
         owners[np.isin(owners, owners[jumps.any(axis=1), variable])] = -1
     numbers = np.unique(np.append(-1, owners), return_inverse=True)[1]
     return np.asarray(numbers[1:].reshape(design.shape) - 1)
@@ -53,8 +53,8 @@ class _Smooth:
         self.moving = self.owners >= 0
         self.count = int(self.owners.max()) + 1
         region = problem.space.region
-        self.nodes = np.concatenate([region.costs, region.margins])
-        self.scales = np.ptp(region.tape.values(self.nodes, problem.space.sample), axis=0) + 1e-300
+        self.nodes = np.concatenate([region.costs, region.nonlinear_inequalities])
+        self.scales = np.ptp(region.graph.values(self.nodes, problem.space.sample), axis=0) + 1e-300
 
     def start(self) -> Floats:
         shares = np.zeros(self.count)
@@ -108,14 +108,14 @@ class _Smooth:
 
     def inequalities(self, shares: Floats) -> tuple[Floats, Floats]:
         problem = self.problem
-        conditions = partial(self.problem.space.region.tape.values, self.nodes)
+        conditions = partial(self.problem.space.region.graph.values, self.nodes)
         values, slopes = self._differenced(conditions, shares)
         values = -values / self.scales
         slopes = -slopes / self.scales
         costs = np.arange(first := len(problem.on_counts))
         most = np.array([rule.most for rule in problem.on_counts]) / self.scales[costs]
         spending = np.array([self._gathered(slopes[:, :, cost].T) for cost in costs])
-        walls, wall_slopes = self.linear(self.problem.space.region.walls, shares)
+        walls, wall_slopes = self.linear(self.problem.space.region.inequalities, shares)
         slack = [values[:, costs].sum(axis=0) + most, values[:, first:].ravel() - _INSIDE, walls]
         margins = self._per_run(slopes[:, :, first:].transpose(1, 2, 0))
         return np.concatenate(slack), np.vstack(

@@ -12,12 +12,12 @@ import numpy as np
 from optrial import limits
 from optrial.design.core.certificate.region import (
     Kind,
-    Maximiser,
     RegionCertificate,
-    block_kinds,
+    SensitivityMaximiser,
+    block_types,
     lifted_probe,
     lifting,
-    mean_block,
+    mean_criterion_rows,
     probes,
     scores,
 )
@@ -76,13 +76,13 @@ def _tangent(problem: DesignProblem, grams: list[Floats], shares: Floats) -> Reg
     size = problem.parameters
     centres = []
     information = np.zeros((size, size))
-    for kind, gram in zip(block_kinds(problem), grams, strict=True):
+    for kind, gram in zip(block_types(problem), grams, strict=True):
         fit = np.linalg.lstsq(gram[size:, size:], gram[size:, :size], rcond=1e-12)[0]
         centres.append(kind.absorbed * fit)
         information += gram[:size, :size] - gram[:size, size:] @ centres[-1]
     sizes, axes = np.linalg.eigh(information)
     root = np.linalg.inv(triangle((axes * np.sqrt(np.maximum(sizes, 1e-12 * sizes.max()))).T))
-    rows = mean_block(problem, shares)
+    rows = mean_criterion_rows(problem, shares)
     rows = triangle(rows) if len(rows) > size else rows
     return RegionCertificate(
         np.asarray(root, dtype=float), rows, shares, np.array(centres), np.zeros(len(grams))
@@ -107,7 +107,7 @@ def _capped(weights: Floats, caps: Floats, total: int) -> Floats:
 def _relaxed(
     problem: DesignProblem, points: _Points, caps: Floats, shares: Floats, monitor: Monitor
 ) -> RegionCertificate:
-    kinds = block_kinds(problem)
+    kinds = block_types(problem)
     power = 1.0 if problem.criterion.logarithmic else 0.5
     fixed = [_fixed_gram(problem, kind) for kind in kinds]
     weights = [_capped(np.ones(points.size), caps, len(kind.new)) for kind in kinds]
@@ -146,25 +146,25 @@ def _subset(
 
 
 def _completed(
-    maximiser: Maximiser, found: RegionCertificate, tolerance: float, monitor: Monitor
+    maximiser: SensitivityMaximiser, found: RegionCertificate, tolerance: float, monitor: Monitor
 ) -> RegionCertificate:
-    return maximiser.completed(
+    return maximiser.with_proven_ceilings(
         found, tolerance, lambda rounds: rounds < _MOST_ROUNDS and not monitor.expired
     )
 
 
 def _at_design(problem: DesignProblem, rows: Floats, shares: Floats) -> RegionCertificate:
-    runs = [np.vstack([rows[kind.new], problem.fixed[kind.made]]) for kind in block_kinds(problem)]
+    runs = [np.vstack([rows[kind.new], problem.fixed[kind.made]]) for kind in block_types(problem)]
     return _tangent(problem, [_plain(problem, own).gram(np.ones(len(own))) for own in runs], shares)
 
 
 def own_certificate(
-    maximiser: Maximiser, design: Floats, shares: Floats, monitor: Monitor
+    maximiser: SensitivityMaximiser, design: Floats, shares: Floats, monitor: Monitor
 ) -> RegionCertificate | None:
     """The one at the design's own information, if that may prove it optimal."""
     problem = maximiser.problem
     rows = problem.space.region.regressors(design)
-    own = maximiser.sampled(_at_design(problem, rows, shares), rows)
+    own = maximiser.with_sampled_ceilings(_at_design(problem, rows, shares), rows)
     if (
         -problem.criterion.excess(own.bound(problem), value_at(problem, design))
         > limits.OPTIMAL_GAP
@@ -174,7 +174,7 @@ def own_certificate(
 
 
 def relaxed_certificate(
-    maximiser: Maximiser,
+    maximiser: SensitivityMaximiser,
     design: Floats | None,
     shares: Floats,
     rng: np.random.Generator,
@@ -204,7 +204,7 @@ def relaxed_certificate(
     best = None
     highest = -np.inf
     worthwhile = 2 * _ROUGHLY * (problem.parameters if problem.criterion.logarithmic else 1)
-    hopes = [maximiser.sampled(trial, rows) for trial in trials]
+    hopes = [maximiser.with_sampled_ceilings(trial, rows) for trial in trials]
     if (
         len(hopes) > 1
         and problem.criterion.excess(*(hope.bound(problem) for hope in hopes)) < -worthwhile

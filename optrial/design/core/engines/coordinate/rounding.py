@@ -48,7 +48,9 @@ class _Rounder:
         region = self.problem.space.region
         point = self.design[run]
         choices = np.flatnonzero(
-            self.easy & (region.linked | region.conditioned) & (ends[0] < ends[1])
+            self.easy
+            & (region.linearly_constrained | region.nonlinearly_constrained)
+            & (ends[0] < ends[1])
         )
         ups = np.array(list(itertools.product([0, 1], repeat=min(len(choices), 9))), dtype=np.int64)
         options = np.tile(nearest, (len(ups), 1))

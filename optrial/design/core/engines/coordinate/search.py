@@ -11,7 +11,7 @@ import numpy as np
 from optrial import limits
 from optrial.design.core.aliasing import TIED, Interactions
 from optrial.design.core.certificate.equivalence import Certificate
-from optrial.design.core.certificate.region import Maximiser
+from optrial.design.core.certificate.region import SensitivityMaximiser
 from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.hadamard import blocked_design, two_level_designs
 from optrial.design.core.engines.candidates.solve import find_start
@@ -91,7 +91,7 @@ class PointSearch:
         self.rounds = 0
         self.improved_at = 0
         self.finished = False
-        self.maximiser = Maximiser(problem)
+        self.maximiser = SensitivityMaximiser(problem)
         self.shares = np.ones(problem.criterion.size) / problem.criterion.size
         self.smooth = (
             problem.criterion.size == 1 and not problem.limits and not problem.on_covariance
@@ -119,7 +119,7 @@ class PointSearch:
         if interactions is None or design is None:
             return 0.0, 0.0
         rows = np.vstack([problem.fixed, problem.space.region.regressors(design)])
-        effects = problem.space.region.tape.values(problem.space.region.effects, design)
+        effects = problem.space.region.graph.values(problem.space.region.effects, design)
         return interactions.aliasing(
             rows,
             np.vstack([interactions.effects[len(problem.space.sample) :], effects]),
@@ -212,7 +212,8 @@ class PointSearch:
         """Whether moving one run at a time can stop short of a local optimum."""
         region = self.problem.space.region
         return bool(
-            region.continuous.any() and len(region.margins) + len(region.costs) + len(region.walls)
+            region.continuous.any()
+            and len(region.nonlinear_inequalities) + len(region.costs) + len(region.inequalities)
         )
 
     def search(self, monitor: Monitor, patience: float) -> None:

@@ -7,9 +7,9 @@ import numpy as np
 from optrial import limits
 from optrial.design.core.certificate.prior import (
     PriorCertificate,
-    completed,
     point_scores,
-    sampled,
+    with_proven_ceiling,
+    with_sampled_ceiling,
 )
 from optrial.design.core.engines.coordinate.lines import nearby_points
 from optrial.design.core.engines.coordinate.neighbours import pool_of
@@ -84,7 +84,7 @@ class BayesianSearch(PointSearch):
     def _offer_bound(
         self, certificate: PriorCertificate, tolerance: float, monitor: Monitor
     ) -> None:
-        found = completed(
+        found = with_proven_ceiling(
             self.problem,
             certificate,
             tolerance,
@@ -98,7 +98,9 @@ class BayesianSearch(PointSearch):
         problem = self.problem
         ones = np.ones(len(self.design))
         own = Relaxation(problem, self.design).certificate(ones, ones, 1, monitor)
-        own = sampled(problem, own, np.vstack([self.design, self._some(problem, _POOL_CELLS)]))
+        own = with_sampled_ceiling(
+            problem, own, np.vstack([self.design, self._some(problem, _POOL_CELLS)])
+        )
         if -problem.criterion.excess(own.bound(problem), self.value) <= limits.OPTIMAL_GAP:
             self._offer_bound(own, limits.OPTIMAL_GAP / (10 * problem.parameters), monitor)
 
@@ -115,7 +117,7 @@ class BayesianSearch(PointSearch):
             points = np.vstack([points, others[best]])
         if not problem.space.complete:
             found = replace(found, prices=0 * found.prices)
-        self._offer_bound(sampled(problem, found, points), 1e-3, monitor)
+        self._offer_bound(with_sampled_ceiling(problem, found, points), 1e-3, monitor)
 
     def run(self, tree: bool, patient: bool) -> str:
         problem = self.problem
