@@ -35,6 +35,7 @@ from optrial.variance.steps.solvers import with_chosen_solver
 def read_variance_files(
     files: Files, spec: VarianceSpec, pinned_id: str | None, named_arms: bool
 ) -> None:
+    """Reads each table that the `variance` section names, as a stage of its own."""
     draws = spec.randomization.file if spec.randomization else None
     files.read(ingest.units_file, spec.units, spec.roles)
     files.read(ingest.network_file, spec.network, {"source": "id", "target": "id"})
@@ -50,8 +51,11 @@ def read_variance_files(
 
 
 def reread_units(files: Files, spec: VarianceSpec, assign: AssignSpec | None) -> None:
-    """An assignment that an earlier release delivered comes with its table as it was read then. The
-    analysis needs today's reading, which it can have as long as the file is the same."""
+    """Reads the units of `assign` again, if an earlier release read them and the file is unchanged.
+
+    A delivered assignment keeps its table as that release read it, but the analysis needs the
+    labels as this one reads them.
+    """
     session = files.session
     stored = session.made.get("assign.ingest.units")
     if spec.units or not stored or stored is PENDING or "corrected" in stored.notes:
@@ -83,6 +87,7 @@ def reread_units(files: Files, spec: VarianceSpec, assign: AssignSpec | None) ->
 
 
 def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
+    """Runs the stages from the experiment to the bound, the estimate and any simulation."""
     made = session.made
     own_units = session.made.get("variance.ingest.units")
     tables = ("variance.ingest.reread", "assign.ingest.ordered", "assign.ingest.units")
@@ -157,7 +162,7 @@ def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
 def _bound(
     session: Session, spec: VarianceSpec, experiment: Artifact, model: Artifact, seed: int
 ) -> dict[str, Artifact]:
-    """Find it and test it. Returns the artifacts that the analysis needs, by their roles."""
+    """Finds the bound and verifies it. Returns the artifacts that the analysis needs, by role."""
     adjusted = ESTIMATORS[spec.estimator].adjusted
     if PENDING not in (experiment, model):
         shape = experiment.facts["shape"]
@@ -197,6 +202,7 @@ def _search(
     session: Session,
     spec: VarianceSpec,
 ) -> tuple[Artifact, Artifact, Artifact]:
+    """Runs the stages that share the time limit: the bound, its linearised form, and the test."""
     spec = with_chosen_solver(spec)
     solved = solve(session, spec=spec, moments=moments, model=model, given=given, target=target)
     linear = linearised(

@@ -1,4 +1,9 @@
-"""Which exposure each unit receives under an assignment."""
+"""Exposure mappings: which condition each unit is in, given everyone's treatment.
+
+Under interference a unit's outcome depends on its exposure, and not only on its own treatment. See
+Aronow and Samii (2017), "Estimating average causal effects under general interference, with
+application to a social network experiment", Annals of Applied Statistics 11, 1912–1947.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,6 +16,7 @@ from optrial.errors import InputError
 from optrial.numerics.linalg import Arms, Bools, Ints
 
 NEITHER = -1
+"""The label of a unit that has none of the exposures that are compared."""
 
 
 @dataclass(frozen=True)
@@ -29,9 +35,11 @@ class NeighbourExposure:
 
     @cached_property
     def starts(self) -> Ints:
+        """Where each unit's states begin in `labels`, and lastly their total number."""
         return np.concatenate([[0], np.cumsum(2 * np.diff(self.network.indptr) + 2)])
 
     def __call__(self, arms: Arms) -> Ints:
+        """Each unit's exposure under each assignment. Both arrays are draws × units."""
         treated = arms.astype(bool, copy=False)
         states = self.starts[:-1] + treated
         if self.network.nnz:
@@ -45,14 +53,14 @@ class NeighbourExposure:
 
     @property
     def required_arms(self) -> tuple[int, ...] | None:
-        """The z that each exposure needs, if that is the same for all units."""
+        """The treatment z that each exposure requires, or None if that varies between units."""
         needs = [np.flatnonzero((self.labels.reshape(-1, 2) == e).any(axis=0)) for e in (0, 1)]
         return tuple(int(z[0]) for z in needs) if all(len(z) == 1 for z in needs) else None
 
 
 @dataclass(frozen=True)
 class CustomExposure:
-    """Any function from one assignment to each unit's exposure number."""
+    """A user's function from one assignment to each unit's exposure, numbered from 0."""
 
     function: Callable[[Bools], object]
     count: int
@@ -71,5 +79,5 @@ Exposure = NeighbourExposure | CustomExposure
 
 
 def indicators(labels: Ints, count: int) -> Bools:
-    """draws × (count · units): which potential outcomes each draw reveals."""
+    """Marks the potential outcomes that each draw reveals: draws × (count · units)."""
     return np.hstack([labels == exposure for exposure in range(count)])

@@ -12,6 +12,10 @@ from optrial.tables.units import positions
 def read_network(
     edges: Table | None, ids: Sequence[str], directed: bool, key: str, warn: Warn
 ) -> scipy.sparse.csr_array:
+    """The adjacency matrix, without loops or repeated edges. Row i marks unit i's neighbours.
+
+    `key` is the spec's key for the edges, which errors name.
+    """
     shape = (len(ids), len(ids))
     if edges is None:
         return scipy.sparse.csr_array(shape, dtype=np.int32)

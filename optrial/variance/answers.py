@@ -73,13 +73,13 @@ class VarianceBound(Displayed):
 
     @cached_property
     def matrix(self) -> Floats:
-        """B. Like the other matrices, it is there for two arms and up to 6,000 units."""
+        """B, the bound. Like the other matrices, it is there for two arms and up to 6,000 units."""
         bound = self._plans[0].bound
         return bound.matrix if isinstance(bound, DenseBound) else self._matrices.bound[:]
 
     @cached_property
     def covariance(self) -> Floats:
-        """A."""
+        """A, the matrix of the estimator's true variance."""
         bound = self._plans[0].bound
         return (
             bound.moments.covariance
@@ -99,6 +99,7 @@ class VarianceBound(Displayed):
 
     @cached_property
     def unobservable(self) -> Bools:
+        """Marks the pairs of potential outcomes that are never observed together."""
         bound = self._plans[0].bound
         return (
             bound.moments.unobservable if isinstance(bound, DenseBound) else self.probabilities == 0
@@ -106,6 +107,7 @@ class VarianceBound(Displayed):
 
     @cached_property
     def precision(self) -> dict[str, float]:
+        """Figures on how precisely the bound itself can be estimated, as in result.json."""
         return dict(self._result.get("precision") or self._matrices.figures()["precision"])
 
     @cached_property
@@ -123,6 +125,8 @@ class VarianceBound(Displayed):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Admissibility(Displayed):
+    """Whether a valid bound is admissible: no other is sometimes tighter and never looser."""
+
     admissible: bool | None
     """None if the test ended undecided."""
     removable_slack: float
@@ -157,7 +161,7 @@ class Effect(Displayed):
     interval_method: str = "bound"
     analysed_units: int = 0
     equivalent_units: float | None = None
-    """How many plainly randomized units would have been as precise."""
+    """How many completely randomized units would have been as precise, without covariates."""
     cautions: tuple[str, ...] = ()
     _result: dict[str, Any] = field(default_factory=dict)
     _tabulate: Callable[[], pd.DataFrame] = pd.DataFrame

@@ -29,7 +29,7 @@ from optrial.variance.arguments import (
     with_control,
     with_treatment,
 )
-from optrial.variance.check.recheck import recheck_verdict
+from optrial.variance.check.recheck import recheck_admissibility
 from optrial.variance.core.bounds.dense.classical import accept_bound
 from optrial.variance.estimators import EstimatorName
 from optrial.variance.in_memory import BoundRequest
@@ -124,7 +124,7 @@ def variance_bound(
         time_limit: Seconds for the bound, and again for each further solve.
         variance_estimator: For `simulate`, and the default of `estimate_effect`.
         level: The confidence level, likewise.
-        simulate: As in {"outcomes": ["x + 1", "x"], "draws": 2000}: a rehearsal on guesses.
+        simulate: As in {"outcomes": ["x + 1", "x"], "draws": 2000}: a simulation on guesses.
         planning: As in {"explained": [0.3], "power": 0.9}: the guesses behind `forecast`.
 
     Raises:
@@ -157,14 +157,22 @@ def variance_bound(
     ends = {"source": "id", "target": "id"}
     edges = None if network is None else frame_table(network, "network", ends)
     design = given_randomization(spec, randomization, enrolment)
-    own = CustomExposure(exposure, exposures) if exposure else None
-    experiment = declare(spec, table, enrolment, edges, design, steps.warn, own, received)[0]
+    custom = CustomExposure(exposure, exposures) if exposure else None
+    experiment = declare(spec, table, enrolment, edges, design, steps.warn, custom, received)[0]
     covariates = prepare_model(spec, table, enrolment, steps.warn)
     experiment = with_model(replace(experiment, estimator=estimator), covariates)
     index = units.index if isinstance(units, pd.DataFrame) else None
     warn_if_reordered(index, steps.warn, treatment=treatment)
     problem = BoundRequest(
-        spec, experiment, covariates, rows, enrolment.present, index, seed, bound, target
+        spec=spec,
+        experiment=experiment,
+        model=covariates,
+        units=rows,
+        present=enrolment.present,
+        index=index,
+        seed=seed,
+        bound=bound,
+        target=target,
     )
     return problem.solved(steps)
 
@@ -192,7 +200,7 @@ def check_admissibility(
     given = square(bound, "bound", len(matrix))
     valid = accept_bound(matrix, given, hidden, "index {}".format, steps.warn)
     verdict = steps.solve(assess_admissibility, matrix, valid, hidden, None, time_limit)
-    recheck_verdict(matrix, valid, hidden, verdict)
+    recheck_admissibility(matrix, valid, hidden, verdict)
     return from_result(Admissibility, vars(verdict), steps, removable_slack=verdict.removable_slack)
 
 

@@ -27,7 +27,10 @@ from optrial.variance.wording import not_randomized
 def enrolled_units(
     units: pd.DataFrame | int, spec: VarianceSpec, randomization: object, linked: bool, warn: Warn
 ) -> tuple[Table, Enrolment]:
-    """With an assignment, `units` are all of its units, or just those that it did not drop."""
+    """The table of units, and which of its rows are in the experiment.
+
+    With an assignment, `units` are all of its units, or just those that it did not drop.
+    """
     if not isinstance(units, pd.DataFrame):
         limits.require_within(units, limits.UNITS, "units", "Split them into batches.")
     frame = units if isinstance(units, pd.DataFrame) else pd.DataFrame({"id": range(units)})
@@ -53,7 +56,7 @@ def enrolled_units(
 def given_randomization(
     spec: VarianceSpec, given: Any, enrolment: Enrolment
 ) -> Table | AssignedDraws | Randomization | None:
-    """None if the spec declares it."""
+    """The randomization that was passed as an object, or None if the spec declares it."""
     if spec.randomization and spec.randomization.kind != "draws":
         return None
     if isinstance(given, Assigned):
@@ -72,6 +75,7 @@ def given_randomization(
 
 
 def square(given: ArrayLike, name: str, size: int | None = None) -> Floats:
+    """The argument `name` as a symmetric matrix of finite numbers, or an error if it is not one."""
     try:
         matrix = np.array(given, dtype=float, ndmin=2)
     except ValueError:
@@ -84,12 +88,19 @@ def square(given: ArrayLike, name: str, size: int | None = None) -> Floats:
 
 
 def warn_if_reordered(index: pd.Index | None, warn: Warn, **given: object) -> None:
-    """Values are taken by position, which a sorted Series defeats."""
+    """Warns of a Series that is sorted otherwise than the units, since it is read by position."""
     for name, values in given.items():
-        own = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
-        if own is None or index is None or own.equals(index) or len(own) != len(index):
+        given_index = values.index if isinstance(values, pd.Series | pd.DataFrame) else None
+        if (
+            given_index is None
+            or index is None
+            or given_index.equals(index)
+            or len(given_index) != len(index)
+        ):
             continue
-        if own.isin(index).all() and not own.equals(pd.RangeIndex(len(own))):
+        if given_index.isin(index).all() and not given_index.equals(
+            pd.RangeIndex(len(given_index))
+        ):
             warn(
                 f"`{name}` has the index of `units` in another order, but it is read by position."
                 " If it was sorted, pass it as `.loc[units.index]`."
@@ -97,7 +108,7 @@ def warn_if_reordered(index: pd.Index | None, warn: Warn, **given: object) -> No
 
 
 def _column(given: ArrayLike, name: str, role: str | None, present: Bools) -> Table:
-    """It may cover every row, or only the `present` ones."""
+    """A table of one column, from values for every row or for only the `present` ones."""
     values = given.reset_index(drop=True) if isinstance(given, pd.Series) else np.asarray(given)
     values = values[present] if values.shape == present.shape else values
     if values.shape != (present.sum(),):
@@ -121,7 +132,7 @@ def with_treatment(
 def with_control(
     plans: list[Plan], units: Table, given: ArrayLike, control: str, present: Bools, warn: Warn
 ) -> list[Plan]:
-    """With names for two arms that had none."""
+    """The plans with the arms' names, for two arms that had none."""
     experiment = plans[0].experiment
     if experiment.arms and control_first(experiment.arms, control) == experiment.arms:
         return plans
@@ -135,12 +146,13 @@ def with_control(
 def observed_arms(
     units: Table, given: ArrayLike, names: list[str] | None, present: Bools, warn: Warn
 ) -> Arms:
+    """Each analysed unit's arm, from values or from the name of a column."""
     table, column = with_treatment(units, given, bool(names), present)
     return arms_in(table, column, "treatment", names, warn)
 
 
 def observed_outcomes(units: Table, given: Any, present: Bools, warn: Warn) -> dict[str, Floats]:
-    """From an array, a frame, or names of the units' columns."""
+    """The outcomes by name, from an array, a frame, or names of the units' columns."""
     if isinstance(given, pd.DataFrame):
         columns = {str(name): values for name, values in given.items()}
     elif isinstance(given, str) or (

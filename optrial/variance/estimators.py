@@ -1,4 +1,12 @@
-"""Linear estimators, as coefficients V on the potential outcomes: the estimate is V'θ / n.
+"""The named estimators, as coefficients V on the potential outcomes θ: the estimate is V'θ / n.
+
+- `horvitz_thompson`: Horvitz and Thompson (1952), JASA 47, 663–685.
+- `hajek`: the same with weights that add up to 1. Hájek (1971), comment on Basu's essay in
+  Foundations of Statistical Inference.
+- `difference_in_means`, and `ols` with one set of slopes for both arms.
+- `lin`: separate slopes in each arm. Lin (2013), Annals of Applied Statistics 7, 295–318.
+- `aipw`: Lin's fit, plus Horvitz–Thompson on its residuals. Robins, Rotnitzky and Zhao (1994),
+  JASA 89, 846–866.
 
 To add one, give it a name in `EstimatorName` and a rule in `ESTIMATORS`. The spec, the UI, the
 covariance, the interval and the recheck all read those.
@@ -43,6 +51,8 @@ class Sample(NamedTuple):
 
 @dataclass(frozen=True)
 class Rule:
+    """The definition of a named estimator, and what the rest of the code must know of it."""
+
     weights: Callable[[Batch], Floats]
     """Each arm's mean outcome is these weights times the outcomes, over n."""
     textbook: Callable[[Sample], float]
@@ -57,10 +67,12 @@ class Rule:
 
     @property
     def adjusted(self) -> bool:
+        """Whether the estimator adjusts for covariates."""
         return self.fits in ("common slopes", "slopes")
 
 
 def _normalised(weights: Floats) -> Floats:
+    """The weights, scaled to add up to n in each arm and draw."""
     return np.asarray(weights.shape[2] * weights / weights.sum(axis=2, keepdims=True))
 
 
@@ -74,7 +86,7 @@ def _regression(arms: Batch, base: Floats, common: bool = False) -> Floats:
     counts = seen.sum(axis=2, keepdims=True)
     means = seen @ covariates / np.maximum(counts, 1)
     if seen.shape[1] == 1:  # one experiment, which may be large
-        scatter = np.array([[(own := covariates[arm[0] > 0]).T @ own] for arm in seen])
+        scatter = np.array([[(in_arm := covariates[arm[0] > 0]).T @ in_arm] for arm in seen])
     else:
         squares = (covariates[:, :, None] * covariates[:, None]).reshape(units, -1)
         scatter = (seen @ squares).reshape(*seen.shape[:2], size, size)
@@ -105,6 +117,7 @@ def _fitted(sample: Sample, common: bool = False) -> Floats:
 
 
 def _augmented_mean(sample: Sample) -> float:
+    """The mean of the fitted values, plus Horvitz–Thompson's mean of the residuals."""
     fitted = _fitted(sample)
     residuals = (sample.outcomes - fitted)[sample.arm]
     return float(fitted.mean() + sample.weights @ residuals / len(fitted))
@@ -157,7 +170,7 @@ ESTIMATORS: dict[str, Rule] = {
 
 
 def rule_of(estimator: Estimator) -> Rule | None:
-    """None for a user's own function."""
+    """The rule of a named estimator, or None for a user's function."""
     if not isinstance(estimator, str):
         return None
     if estimator not in ESTIMATORS:
@@ -181,9 +194,10 @@ def standardised(covariates: Floats) -> Floats:
 def coefficients(
     estimator: Estimator, treated: Bools, labels: Ints, probabilities: Floats, covariates: Floats
 ) -> Floats:
-    """draws × outcomes. A row is NaN where the estimator is undefined, as with an empty arm.
+    """The estimator's coefficients V under each draw: draws × potential outcomes.
 
-    `chances` is exposures × units, and `covariates` comes from `standardised`.
+    A row is NaN where the estimator is undefined, as with an empty arm. `probabilities` is
+    exposures × units, and `covariates` comes from `standardised`.
     """
     seen = np.stack([labels == exposure for exposure in range(len(probabilities))]).astype(float)
     if rule := rule_of(estimator):

@@ -38,6 +38,8 @@ _Solved = tuple[dict[str, Any], list[Plan], Floats | None]
 
 @dataclass(frozen=True)
 class BoundRequest:
+    """One call of `variance_bound`, kept so that it can be solved again with dense matrices."""
+
     spec: VarianceSpec
     experiment: Experiment
     model: UnitColumns
@@ -54,6 +56,7 @@ class BoundRequest:
         return self.spec.aimed or self.target is not None
 
     def solved(self, steps: Steps, dense: bool = False) -> VarianceBound:
+        """Finds and verifies the bound, and adds the power analysis and any simulation."""
         spec = self.spec
         rule = rule_of(self.experiment.estimator)
         shape = shape_of(self.experiment)
@@ -116,9 +119,14 @@ class BoundRequest:
         aim = None if self.target is None else square(self.target, "target", size)
         matrix, claim = steps.solve(choose_bound, spec, moments, ids, model, supplied, aim)
         linear = steps.solve(linearised_bound, spec, experiment, moments, model, aim, self._aimed)
-        hidden = moments.unobservable
+        unobservable = moments.unobservable
         verdict = steps.solve(
-            assess_admissibility, moments.covariance, matrix, hidden, claim.hint, spec.time_limit
+            assess_admissibility,
+            moments.covariance,
+            matrix,
+            unobservable,
+            claim.multipliers,
+            spec.time_limit,
         )
         result = steps.run(verify_bound, experiment, moments, matrix, claim, verdict)
         bound = DenseBound(

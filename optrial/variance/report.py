@@ -16,6 +16,7 @@ _MOST_FORESTS = 8
 
 
 def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
+    """The effects first, then any simulation and plots, and lastly the facts about the bound."""
     section = Section("variance", "Variance: how precise the estimate is", checks=result["checks"])
     section.tables += [] if "estimate" in result else forecast_listing(result)
     if "simulation" in result:
@@ -122,7 +123,7 @@ def _effects(effects: pd.DataFrame) -> Listing:
 
 
 def _forests(effects: pd.DataFrame, level: float) -> list[Plot]:
-    """One for each outcome, since their units differ. Those of the terms differ too."""
+    """A forest plot for each outcome. Coefficients are left out, since their units differ."""
     averages = effects[effects["term"] == ""]
     return [
         _forest(name, rows.head(_MOST_ROWS), level)

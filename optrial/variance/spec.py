@@ -226,6 +226,7 @@ class VarianceSpec(Section):
 
     @property
     def roles(self) -> dict[str, str]:
+        """How to read each column of the units that the section names."""
         pairs = [
             self.bound_weights,
             self.simulate and self.simulate.outcomes,

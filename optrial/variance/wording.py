@@ -26,7 +26,7 @@ _MOST_LINES = 12
 
 
 def effect_labels(rows: Sequence[Result]) -> list[str]:
-    """Each row by what sets it apart."""
+    """A label for each row of the effects, with only what sets it apart from the others."""
     outcomes = len({row["outcome"] for row in rows}) > 1
     labels = []
     for row in rows:

@@ -17,11 +17,12 @@ if TYPE_CHECKING:
 def admissibility(
     monitor: Monitor, *, moments: Artifact, solved: Artifact, time_limit: float
 ) -> Output:
+    """Tests the bound's admissibility, and stores any bound that dominates it."""
     from optrial.variance.steps.bound import assess_admissibility
 
     known = load_moments(moments)
     bound = solved.matrix("bound")
-    hint = load_claim(solved).hint
+    hint = load_claim(solved).multipliers
     verdict = assess_admissibility(
         monitor, known.covariance, bound, known.unobservable, hint, time_limit
     )
@@ -35,7 +36,8 @@ def admissibility(
     return output
 
 
-def load_verdict(artifact: Artifact) -> "AdmissibilityTest":
+def load_admissibility_test(artifact: Artifact) -> "AdmissibilityTest":
+    """The stored test, with its dominating bound if it found one."""
     from optrial.variance.core.bounds.results import AdmissibilityTest
 
     verdict: AdmissibilityTest = artifact.load("verdict", AdmissibilityTest)

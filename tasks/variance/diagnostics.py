@@ -11,6 +11,7 @@ from optrial.tasks.variance.precompute import load_moments
 def diagnostics(
     monitor: Monitor, *, experiment: Artifact, moments: Artifact, solved: Artifact, seed: int
 ) -> Output:
+    """Computes ‖Cov(R)‖, and the limit that it gives on the variance estimate's error."""
     from optrial.variance.core.bounds.dense.precision import design_dependence
 
     known = load_moments(moments)

@@ -27,6 +27,7 @@ def estimate(
     asked: Artifact | None = None,
     **planned: Artifact,
 ) -> Output:
+    """Estimates every effect, and writes effects.csv. `planned` is as for `load_plans`."""
     from optrial.formulas.model_matrix import Levels
     from optrial.variance.steps.effects import AnalysisSettings, analyse
     from optrial.variance.steps.heterogeneity import Heterogeneity

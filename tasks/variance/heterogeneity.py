@@ -12,6 +12,7 @@ from optrial.variance.spec import VarianceSpec
 def heterogeneity(
     monitor: Monitor, *, spec: VarianceSpec, units: Artifact, enrolled: Artifact | None
 ) -> Output:
+    """Reads the subgroups of `by` and the terms of `effect_model`."""
     from optrial.variance.steps.declare import analysed_units
     from optrial.variance.steps.heterogeneity import prepare_heterogeneity
 

@@ -26,6 +26,7 @@ outcomes_file = file_stage("variance.ingest.outcomes", "outcomes")
 
 @stage("variance.ingest.where", keys=("where", "id", "randomization"))
 def where(monitor: Monitor, *, spec: VarianceSpec, units: Artifact, linked: bool) -> Output:
+    """Picks the rows of the units that were in the experiment."""
     from optrial.variance.steps.declare import enrol
 
     return Output(objects={"enrolment": enrol(spec, load_table(units), linked, monitor.warn)})
@@ -48,9 +49,12 @@ def ingest(
     treatment: str | None,
     outcomes: Artifact | None,
 ) -> Output:
-    """`enrolled` is the assignment's model if the units are its own, or else what `where` picked.
+    """Builds the experiment from its units, its randomization and its network.
+
+    `enrolled` is the assignment's model if the units are its own, or else what `where` picked.
     `draws` is a file of draws, and `assigned` the stage that made some, or that joined those of all
-    waves. `treatment` and `outcomes` are given only if the design depends on them."""
+    waves. `treatment` and `outcomes` are given only if the design depends on them.
+    """
     from optrial.variance.steps.arms import TreatmentColumn
     from optrial.variance.steps.declare import declare
     from optrial.variance.steps.form import shape_of
@@ -92,6 +96,7 @@ def load_assigned_draws(assigned: Artifact, model: Artifact) -> tuple["AssignedD
 
 
 def load_experiment(artifact: Artifact) -> "Experiment":
+    """The stored experiment, without its covariates. It is decoded once for each artifact."""
     from optrial.exposure.mapping import NeighbourExposure
     from optrial.tables.units import RowNumbers
     from optrial.variance.core.experiment import Experiment

@@ -22,6 +22,7 @@ def linearised(
     target: Artifact | None,
     aimed: bool,
 ) -> Output:
+    """Solves the bound for the estimator's residuals, if the standard error needs it."""
     from optrial.variance.steps.bound import linearised_bound
     from optrial.variance.steps.declare import with_model
     from optrial.variance.steps.objective import symmetric_matrix

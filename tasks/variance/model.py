@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 def ingest_model(
     monitor: Monitor, *, spec: VarianceSpec, units: Artifact, enrolled: Artifact | None
 ) -> Output:
+    """Evaluates the covariates, the guessed outcomes and the bound's weights."""
     from optrial.variance.steps.declare import prepare_model
 
     model = prepare_model(spec, load_table(units), load_enrolment(enrolled), monitor.warn)
@@ -24,6 +25,7 @@ def ingest_model(
 
 
 def load_model(artifact: Artifact) -> "UnitColumns":
+    """The arrays that `ingest_model` stored."""
     from optrial.formulas.model_matrix import Levels
     from optrial.variance.steps.declare import UnitColumns
 

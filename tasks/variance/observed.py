@@ -21,7 +21,7 @@ def observed(
     assigned: Artifact | None,
     assigned_units: Artifact | None,
 ) -> Output:
-    """From `outcomes`, or else from `units`. `assigned` has the draw that was picked."""
+    """Reads and checks the arms and outcomes. `assigned` has the draw that was picked."""
     import pandas as pd
 
     from optrial.variance.core.inference.estimate import require_possible
@@ -53,4 +53,5 @@ def observed(
 
 
 def outcome_columns(count: int) -> list[str]:
+    """The names under which so many outcomes are stored."""
     return ["outcome", *(f"outcome_{number + 1}" for number in range(1, count))]

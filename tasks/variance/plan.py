@@ -15,8 +15,11 @@ if TYPE_CHECKING:
 
 
 def load_plans(planned: Mapping[str, Artifact]) -> "list[Plan]":
-    """One for each arm but the control. `planned` has `experiment` and `model`, and then either
-    `structured`, or `moments`, `solved` and `linearised`. Old runs lack the last."""
+    """The plan of analysis for each arm but the control.
+
+    `planned` has `experiment` and `model`, and then either `structured`, or `moments`, `solved` and
+    `linearised`. Old runs lack the last.
+    """
     from optrial.variance.core.bounds.dense.bound import DenseBound
     from optrial.variance.core.bounds.structured.bound import StructuredBound
     from optrial.variance.core.standard_errors.choice import Plan

@@ -9,6 +9,7 @@ from optrial.variance.spec import VarianceSpec
 
 @stage("variance.appraise", keys=("planning", "level"), recheck=True, reported=True)
 def power_analysis(monitor: Monitor, /, *, spec: VarianceSpec, **planned: Artifact) -> Output:
+    """Forecasts the smallest detectable effect, and lists any cautions about the design."""
     from optrial.variance.steps import planning
 
     return Output(facts={"result": planning.power_analysis(monitor, spec, load_plans(planned))})

@@ -36,7 +36,7 @@ def precompute(
     seed: int,
     model: Artifact | None = None,
 ) -> Output:
-    """`model` is given only if the estimator uses it."""
+    """Computes A and P. `model` is given only if the estimator uses it."""
     import pandas as pd
 
     from optrial.variance.core.experiment import upper_pairs
@@ -66,6 +66,7 @@ def precompute(
 
 
 def load_moments(artifact: Artifact) -> "Moments":
+    """The moments that `precompute` stored."""
     from optrial.variance.core.experiment import Moments
 
     stored = artifact.load("moments")

@@ -1,4 +1,4 @@
-"""The rehearsal on guessed outcomes."""
+"""The simulation on guessed outcomes."""
 
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
@@ -27,6 +27,7 @@ def simulate(
     enrolled: Artifact | None = None,
     **planned: Artifact,
 ) -> Output:
+    """Simulates the experiment, and writes simulation.csv. `planned` is as for `load_plans`."""
     from optrial.variance.steps import planning
     from optrial.variance.steps.declare import analysed_units
 

@@ -24,18 +24,19 @@ def solve(
     given: Artifact | None,
     target: Artifact | None,
 ) -> Output:
+    """Finds the dense bound, or accepts the one that is `given`."""
     from optrial.variance.steps.bound import choose_bound
     from optrial.variance.steps.objective import symmetric_matrix
 
     known = load_moments(moments)
-    own, aim = (
+    supplied, aim = (
         symmetric_matrix(load_table(file), len(known.joint), f"variance.{key}", monitor.warn)
         if file
         else None
         for file, key in ((given, "bound_file"), (target, "target_file"))
     )
     ids = moments.table("exposures")["id"].tolist()
-    bound, claim = choose_bound(monitor, spec, known, ids, load_model(model), own, aim)
+    bound, claim = choose_bound(monitor, spec, known, ids, load_model(model), supplied, aim)
     return Output(
         objects={"claim": claim},
         matrices={"bound": bound},
@@ -48,6 +49,7 @@ def solve(
 
 
 def load_claim(solved: Artifact) -> "Claim":
+    """What `solve` claimed of its bound."""
     from optrial.variance.core.bounds.objective import Norm, Objective
     from optrial.variance.core.bounds.results import Claim, DualCertificate
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     solves=True,
 )
 def structure(monitor: Monitor, *, spec: VarianceSpec, experiment: Artifact) -> Output:
+    """Finds the structured bound for each arm."""
     from optrial.variance.steps import structured
 
     found = structured.structure(monitor, spec, load_experiment(experiment))
@@ -26,6 +27,7 @@ def structure(monitor: Monitor, *, spec: VarianceSpec, experiment: Artifact) -> 
 
 
 def load_structures(artifact: Artifact) -> "list[Structure]":
+    """The structures that were stored, one for each arm but the control."""
     from optrial.variance.core.bounds.structured.structure import SparseBound, Structure
 
     found: list[Structure] = artifact.load("structures", Structure, SparseBound)
@@ -34,6 +36,7 @@ def load_structures(artifact: Artifact) -> "list[Structure]":
 
 @stage("variance.matrices", keys=("matrices",), recheck=True, reported=True)
 def matrices(monitor: Monitor, *, experiment: Artifact, structured: Artifact) -> Output:
+    """Writes a structured bound's A, P and B in full."""
     from optrial.variance.core.bounds.structured.matrices import ExplicitMatrices
 
     written = ExplicitMatrices(load_experiment(experiment), load_structures(structured)[0])

@@ -4,7 +4,7 @@ from optrial import limits
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.stage import stage
-from optrial.tasks.variance.admissibility import load_verdict
+from optrial.tasks.variance.admissibility import load_admissibility_test
 from optrial.tasks.variance.ingest import load_experiment
 from optrial.tasks.variance.precompute import load_moments
 from optrial.tasks.variance.solve import load_claim
@@ -13,7 +13,8 @@ from optrial.tasks.variance.structure import load_structures
 
 @stage("variance.test", recheck=True, reported=True)
 def test(monitor: Monitor, /, *, experiment: Artifact, **solved: Artifact) -> Output:
-    """`solved` has either `structured`, or the dense `moments`, `solved` and `judged`."""
+    """Verifies the bound. `solved` has `structured`, or the dense `moments`, `solved` and
+    `judged`."""
     return (_structured if "structured" in solved else _dense)(monitor, experiment, **solved)
 
 
@@ -23,7 +24,7 @@ def _dense(monitor: Monitor, experiment: Artifact, /, **made: Artifact) -> Outpu
     from optrial.variance.steps.verify import verify_bound
 
     known = load_moments(made["moments"])
-    verdict = load_verdict(made["judged"])
+    verdict = load_admissibility_test(made["judged"])
     bound = made["solved"].matrix("bound")
     claim = load_claim(made["solved"])
     return Output(

@@ -80,9 +80,9 @@ def test_each_objective_equals_cvxpys_and_its_lower_bound_never_crosses_it(name,
     moments, (objective, cost) = random_moments(seed), OBJECTIVES[name]
     (bound, claim), best = solved(moments, objective), reference(moments, cost)
     assert claim.status == "optimal" and claim.value == pytest.approx(best, rel=1e-4)
-    assert claim.floor <= best * (1 + 1e-6)
+    assert claim.lower_limit <= best * (1 + 1e-6)
     verdict = decide_admissibility(
-        moments.covariance, bound, moments.unobservable, claim.hint, Monitor()
+        moments.covariance, bound, moments.unobservable, claim.multipliers, Monitor()
     )
     assert verdict.admissible or name == "entrywise"
     recheck_bound(moments, bound, claim, verdict)
@@ -122,9 +122,9 @@ def test_a_bound_solved_in_groups_is_valid_admissible_and_honest_about_its_gap(s
         patch.setattr(optimize, "MOST_SOLVED_WHOLE", 2)
         patch.setattr(optimize, "_GROUP", 2)
         bound, claim = solved(moments, objective)
-    assert claim.floor - 1e-6 <= reference(moments, cost) <= claim.value + 1e-6
+    assert claim.lower_limit - 1e-6 <= reference(moments, cost) <= claim.value + 1e-6
     verdict = decide_admissibility(
-        moments.covariance, bound, moments.unobservable, claim.hint, Monitor()
+        moments.covariance, bound, moments.unobservable, claim.multipliers, Monitor()
     )
     assert verdict.admissible and "lower bound" in recheck_bound(moments, bound, claim, verdict)
 
@@ -209,11 +209,11 @@ def test_the_papers_value_of_the_dependence_norm():
 def test_the_recheck_catches_an_invalid_bound_a_wrong_floor_and_a_wrong_verdict():
     moments = Moments(VOTERS, 1.0 - VOTERS_HIDDEN, np.arange(2), np.ones((2, 2)), "")
     bound, claim = solved(moments, Objective(NONE[:4], frobenius=1))
-    verdict = decide_admissibility(VOTERS, bound, VOTERS_HIDDEN, claim.hint, Monitor())
+    verdict = decide_admissibility(VOTERS, bound, VOTERS_HIDDEN, claim.multipliers, Monitor())
     loose = bound + np.eye(4)
     for wrong in (
         (bound - 1e-6 * np.eye(4), claim),
-        (bound, replace(claim, floor=claim.floor + 1)),
+        (bound, replace(claim, lower_limit=claim.lower_limit + 1)),
         (loose, replace(claim, value=float((loose**2).sum()))),
     ):
         with pytest.raises(CheckError):

@@ -8,7 +8,7 @@ import pytest
 
 import optrial
 from optrial.runtime.monitor import Monitor
-from optrial.variance.check.recheck import recheck_bound, recheck_estimate, recheck_verdict
+from optrial.variance.check.recheck import recheck_admissibility, recheck_bound, recheck_estimate
 from optrial.variance.core.bounds.dense.admissibility import decide_admissibility
 from optrial.variance.core.bounds.dense.solve import find_bound
 from optrial.variance.core.bounds.objective import Objective
@@ -25,7 +25,7 @@ def solved(kind):
     moments, objective = plan.bound.moments, Objective(np.zeros((40, 0)), frobenius=1.0)
     bound, claim = find_bound(moments, plan.experiment.ids, kind, objective, "auto", Monitor())
     hidden = moments.unobservable
-    verdict = decide_admissibility(moments.covariance, bound, hidden, claim.hint, Monitor())
+    verdict = decide_admissibility(moments.covariance, bound, hidden, claim.multipliers, Monitor())
     assert recheck_bound(moments, bound, claim, verdict)
     return moments, bound, claim, verdict
 
@@ -36,7 +36,7 @@ def test_an_invalid_bound_a_wrong_objective_and_an_inflated_floor():
         (bound - 1e-6 * np.eye(40), claim, "below the true variance"),
         (bound + 1e-9 * moments.unobservable, claim, "never observed together"),
         (bound, replace(claim, value=claim.value * 0.999), "objective is really"),
-        (bound, replace(claim, floor=claim.value * 1.001), "lower bound is really"),
+        (bound, replace(claim, lower_limit=claim.value * 1.001), "lower bound is really"),
     ):
         with pytest.raises(optrial.CheckError, match=words):
             recheck_bound(moments, matrix, wrong, verdict)
@@ -51,7 +51,7 @@ def test_a_false_certificate_and_a_false_dominating_bound():
         (replace(verdict, dominating=bound), "no smaller"),
     ):
         with pytest.raises(optrial.CheckError, match=words):
-            recheck_verdict(moments.covariance, bound, moments.unobservable, wrong)
+            recheck_admissibility(moments.covariance, bound, moments.unobservable, wrong)
 
 
 @pytest.mark.parametrize("estimator", [*ESTIMATORS, lambda z, exposure: np.where(z, 2.0, -2.0)])

@@ -112,7 +112,7 @@ def test_three_arms_on_a_network_have_the_enumerated_covariance():
 def test_a_spoilt_sparse_bound_fails_its_recheck(always):
     plan = optrial.variance_bound(UNITS, {"treated": 6}, **SPILLOVER)._plans[0]
     found, bound = plan.bound.structure, plan.bound.structure.network
-    fewer = replace(bound, hidden=bound.hidden[:, 1:], residuals=bound.residuals[1:])
+    fewer = replace(bound, unobservable=bound.unobservable[:, 1:], residuals=bound.residuals[1:])
     for spoilt, message in (
         (replace(found, network=fewer), "never observed"),
         (replace(found, network=replace(bound, factor=bound.factor * 0.9)), "does not clear"),

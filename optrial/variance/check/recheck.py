@@ -14,6 +14,7 @@ from optrial.variance.estimators import Sample, rule_of, standardised
 
 
 def recheck_validity(covariance: Floats, bound: Floats, unobservable: Bools) -> list[str]:
+    """Confirms that B is zero on the unobservable pairs and that B − A is positive semidefinite."""
     reason = why_invalid(covariance, bound, unobservable, lambda k: f"index {k}")
     confirm(reason is None, f"the bound is not valid: {reason}")
     return ["zero on unobservable pairs", "at least the variance"]
@@ -24,24 +25,27 @@ def recheck_bound(
 ) -> list[str]:
     """Raise CheckError on any mismatch; otherwise list what was confirmed."""
     covariance = moments.covariance
-    hidden = moments.unobservable
-    checked = [*recheck_validity(covariance, bound, hidden), "objective"]
+    unobservable = moments.unobservable
+    checked = [*recheck_validity(covariance, bound, unobservable), "objective"]
     actual = claim.objective.value(covariance, bound)
     confirm(
         np.isclose(actual, claim.value, rtol=1e-8, atol=1e-9), f"the objective is really {actual}"
     )
-    if claim.evidence is not None and claim.floor is not None:
-        proven = claim.floor and certify(
-            claim.objective, covariance, hidden, claim.evidence, claim.value
+    if claim.evidence is not None and claim.lower_limit is not None:
+        proven = claim.lower_limit and certify(
+            claim.objective, covariance, unobservable, claim.evidence, claim.value
         )
-        confirm(claim.floor <= proven + 1e-7 * claim.value, f"the lower bound is really {proven}")
+        confirm(
+            claim.lower_limit <= proven + 1e-7 * claim.value, f"the lower bound is really {proven}"
+        )
         checked.append("lower bound")
-    return checked + recheck_verdict(covariance, bound, hidden, verdict)
+    return checked + recheck_admissibility(covariance, bound, unobservable, verdict)
 
 
-def recheck_verdict(
+def recheck_admissibility(
     covariance: Floats, bound: Floats, unobservable: Bools, verdict: AdmissibilityTest
 ) -> list[str]:
+    """Confirms the certificate of admissibility, or that the dominating bound does dominate."""
     if verdict.admissible:
         share = removable_share(covariance, bound, unobservable, verdict.multipliers)
         confirm(
@@ -77,8 +81,10 @@ def recheck_estimate(
         x = standardised(experiment.covariates[units, : None if rule.adjusted else 0])
         arms = labels == 0, labels == 1
         first, second = (
-            rule.textbook(Sample(arm, other, y, 1 / own[arm], x))
-            for arm, other, own in zip(arms, arms[::-1], probabilities[:, units], strict=True)
+            rule.textbook(
+                Sample(arm=arm, other=other, outcomes=y, weights=1 / row[arm], covariates=x)
+            )
+            for arm, other, row in zip(arms, arms[::-1], probabilities[:, units], strict=True)
         )
         actual = first - second
     else:
@@ -123,8 +129,8 @@ def recheck_within_blocks(
     inverse = scipy.linalg.pinvh(gram, atol=1e-10 * len(units), rtol=0) if len(gram) else gram
     adjusted = outcomes[units] - x @ (inverse @ (rest[:, 1:].T @ rest[:, 0]))
     means = [
-        np.average(adjusted[arm], weights=1 / own[units[arm]])
-        for arm, own in zip((first, ~first), probabilities, strict=True)
+        np.average(adjusted[arm], weights=1 / row[units[arm]])
+        for arm, row in zip((first, ~first), probabilities, strict=True)
     ]
     actual = means[0] - means[1]
     margin = 1e-6 * (np.abs(outcomes[units]).max() + abs(point))
@@ -147,14 +153,14 @@ def recheck_coefficient(
     model: Floats,
     term: int,
 ) -> None:
-    """The difference between the arms' weighted least-squares fits."""
+    """Recomputes a coefficient as the difference between the arms' weighted least-squares fits."""
     labels = experiment.exposure(arms[None])[0]
     (scaled, lengths) = unit_columns(model)
     fits = []
     for exposure in (0, 1):
-        own = present & (labels == exposure)
-        roots = probabilities[exposure, own] ** -0.5
-        fits.append(np.linalg.lstsq(scaled[own] * roots[:, None], outcomes[own] * roots)[0])
+        in_arm = present & (labels == exposure)
+        roots = probabilities[exposure, in_arm] ** -0.5
+        fits.append(np.linalg.lstsq(scaled[in_arm] * roots[:, None], outcomes[in_arm] * roots)[0])
     actual = (fits[0] - fits[1])[term] / lengths[term]
     scale = np.abs(fits).max() / lengths[term]
     confirm(abs(actual - point) <= 1e-6 * scale + 1e-300, f"the coefficient is really {actual}")

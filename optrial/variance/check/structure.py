@@ -10,6 +10,7 @@ _SAMPLED_CELLS = 300_000
 
 
 def recheck_structure(contrast: Experiment, found: Structure) -> list[str]:
+    """Raises CheckError on any mismatch; otherwise lists what was confirmed."""
     _recheck_probabilities(contrast, found)
     if found.network is not None:
         _recheck_network(found, found.network)
@@ -24,7 +25,7 @@ def recheck_structure(contrast: Experiment, found: Structure) -> list[str]:
 
 
 def _recheck_probabilities(contrast: Experiment, found: Structure) -> None:
-    """Against some draws of the design itself. Only an error of twelve deviations is one."""
+    """Compares the mean probabilities with some draws of the design, allowing for chance."""
     confirm(
         found.probabilities.min() > 0 and found.probabilities.sum(axis=0).max() < 1 + 1e-9,
         "a probability is impossible",
@@ -47,18 +48,23 @@ def _recheck_probabilities(contrast: Experiment, found: Structure) -> None:
 
 
 def _recheck_network(found: Structure, bound: SparseBound) -> None:
-    """VV' is positive semidefinite whatever V is, and so is Young's repair of true residuals."""
+    """Confirms the unobservable pairs, the residuals on them and the slack's trace.
+
+    That is enough, since VV' is positive semidefinite whatever V is, and so is Young's repair.
+    """
     entries = bound.covariance.tocoo()
     units = len(found.kept)
     signs = np.where((entries.row < units) == (entries.col < units), 1, -1)
     never = (entries.data == -signs) & (entries.row < entries.col)
-    listed = np.sort(bound.hidden.min(axis=0) * 2 * units + bound.hidden.max(axis=0))
-    own = np.arange(units) * (2 * units + 1) + units
-    needed = np.append(entries.row[never].astype(np.int64) * 2 * units + entries.col[never], own)
+    listed = np.sort(bound.unobservable.min(axis=0) * 2 * units + bound.unobservable.max(axis=0))
+    same_unit = np.arange(units) * (2 * units + 1) + units
+    needed = np.append(
+        entries.row[never].astype(np.int64) * 2 * units + entries.col[never], same_unit
+    )
     confirm(np.isin(needed, listed).all(), "the bound uses a pair that is never observed")
     step = max(int(5e6 // np.diff(bound.factor.indptr).max(initial=1).clip(1)), 1000)
-    for start in range(0, bound.hidden.shape[1], step):
-        (k, m) = bound.hidden[:, start : start + step]
+    for start in range(0, bound.unobservable.shape[1], step):
+        (k, m) = bound.unobservable[:, start : start + step]
         stored = bound.residuals[start : start + step]
         left = bound.covariance[k, m] + bound.factor[k].multiply(bound.factor[m]).sum(axis=1)
         confirm(np.abs(left - stored).max() < 1e-10, "the slack does not clear the hidden pairs")

@@ -43,7 +43,7 @@ def _blocks_by_probability(design: Draws) -> Ints:
 
 
 def per_cluster(clusters: Ints) -> Floats:
-    """A weight for each unit with which sums count clusters."""
+    """One over the size of each unit's cluster, so that a sum over units counts clusters."""
     return np.asarray(1 / np.bincount(clusters)[clusters])
 
 
@@ -52,12 +52,12 @@ def comparable_blocks(
 ) -> Ints:
     """The blocks, with all those that may lack one of the two arms joined into one in each period.
 
-    The design itself compares those with each other. `chances` is 2 × units.
+    The design itself compares those with each other. `probabilities` is 2 × units.
     """
     share = per_cluster(clusters)
 
     def may_lack_an_arm(groups: Ints) -> Bools:
-        fewest = np.min([np.bincount(groups, share * own) for own in probabilities], axis=0)
+        fewest = np.min([np.bincount(groups, share * row) for row in probabilities], axis=0)
         return np.asarray(fewest[groups] < 0.95)  # a table's probabilities are exact only to a draw
 
     period = periods_of(design)
@@ -77,7 +77,9 @@ def periods_of(design: Randomization) -> Ints | None:
 
 
 def fit_as_columns(blocks: Ints) -> bool:
-    """Whether these are few enough for each to have a column. If not, their levels stay in the
-    residuals, which leaves the interval valid but wider."""
+    """Whether the blocks are few enough for each to have an indicator column.
+
+    If not, their means stay in the residuals, which leaves the interval valid but wider.
+    """
     count = int(blocks.max()) + 1
     return count <= _MOST_BLOCKS and count * len(blocks) <= _MOST_CELLS

@@ -15,6 +15,8 @@ from optrial.variance.estimators import Estimator
 
 @dataclass(frozen=True)
 class Experiment:
+    """The units, how they are randomized, which exposures are compared, and by what estimator."""
+
     ids: Sequence[str]
     randomization: Randomization
     exposure: Exposure
@@ -30,7 +32,10 @@ class Experiment:
 
     @cached_property
     def contrasts(self) -> "list[Experiment]":
-        """One for each arm but the control, unless `contrast` compares controls alone."""
+        """The experiment once for each arm that is compared with the control.
+
+        There is only one if `contrast` compares two exposures of untreated units.
+        """
         if len(self.arms or ()) <= 2:
             return [self]
         assert self.arms and isinstance(self.exposure, NeighbourExposure)
@@ -44,6 +49,7 @@ class Experiment:
 
     @cached_property
     def clusters(self) -> Ints:
+        """Each unit's cluster. The units of a cluster always get the same treatment."""
         return self.randomization.cluster_labels()
 
     @cached_property
@@ -53,7 +59,8 @@ class Experiment:
 
     @property
     def variance_covariates(self) -> Floats:
-        """The covariates of the assisted variance estimate."""
+        """The covariates of the assisted variance estimate: `model`, and what the design
+        balances."""
         if self.balanced is None:
             return self.covariates
         return np.column_stack([self.covariates, self.balanced])
@@ -78,23 +85,28 @@ class Moments:
 
     @property
     def units(self) -> int:
+        """The number of kept units."""
         return len(self.kept)
 
     @cached_property
     def unobservable(self) -> Bools:
+        """Marks the pairs of outcomes that are observed together never, or too seldom to use."""
         hidden: Bools = (self.joint == 0) | (self.joint < self.min_probability * (1 - 1e-12))
         return hidden
 
 
 def padded_probabilities(kept: Ints, probabilities: Floats, units: int) -> Floats:
-    """Over all the units, with 0 for those that were not kept."""
+    """The kept units' probabilities as exposures × all units, with 0 for the other units."""
     whole = np.zeros((len(probabilities), units))
     whole[:, kept] = probabilities
     return whole
 
 
 def horvitz_thompson_covariance(joint: Floats) -> Floats:
-    """For two exposures. It is also that of the other estimators' linearisations, on residuals."""
+    """Horvitz–Thompson's A for two exposures: aₖₗ = ±(Pₖₗ/πₖπₗ − 1), with minus across them.
+
+    To first order it is also the covariance of the other named estimators, on their residuals.
+    """
     probabilities = np.diag(joint)
     units = len(joint) // 2
     covariance = np.outer(probabilities, probabilities)
@@ -106,6 +118,6 @@ def horvitz_thompson_covariance(joint: Floats) -> Floats:
 
 
 def upper_pairs(marked: Bools) -> Ints:
-    """2 × pairs: the marked entries above the diagonal, in row order."""
+    """The row and column of each marked entry above the diagonal: 2 × pairs, in row order."""
     rows, columns = np.nonzero(marked)
     return np.stack([rows, columns])[:, rows < columns]

@@ -1,7 +1,9 @@
 """Variance estimates as quadratic forms y'Qy, without ever forming Q.
 
-For independent normal outcomes of equal variance, y'Qy has the mean tr Q, and is nearly a
-chi-square with (tr Q)² / tr Q² degrees of freedom. Those are Bell and McCaffrey's.
+For independent normal outcomes of unit variance, y'Qy has the mean tr Q, and is nearly a multiple
+of a chi-square with (tr Q)² / tr Q² degrees of freedom. This is Satterthwaite's approximation, as
+in Bell and McCaffrey (2002), "Bias reduction in standard errors for linear regression with
+multi-stage samples", Survey Methodology 28, 169–181.
 """
 
 from dataclasses import dataclass
@@ -16,8 +18,11 @@ from optrial.variance.core.groups import summing
 
 
 class Symmetric(Protocol):
+    """A symmetric matrix that can multiply, and give what the degrees of freedom need."""
+
     @property
-    def diagonal(self) -> Floats: ...
+    def diagonal(self) -> Floats:
+        """Its diagonal entries."""
 
     @property
     def squares(self) -> float:
@@ -26,21 +31,23 @@ class Symmetric(Protocol):
     def __matmul__(self, columns: Floats) -> Floats: ...
 
     def scaled(self, factors: Floats) -> "Symmetric":
-        """With rows and columns multiplied by these."""
+        """The matrix with its rows and its columns multiplied by `factors`."""
 
 
 @dataclass(frozen=True)
 class ExplicitMatrix:
-    """A dense or sparse matrix."""
+    """A symmetric matrix whose entries are stored, densely or sparsely."""
 
     matrix: Any
 
     @cached_property
     def diagonal(self) -> Floats:
+        """Its diagonal entries."""
         return np.asarray(self.matrix.diagonal())
 
     @cached_property
     def squares(self) -> float:
+        """The sum of its squared entries."""
         values = self.matrix.data if scipy.sparse.issparse(self.matrix) else self.matrix
         return float(np.vdot(values, values))
 
@@ -48,6 +55,7 @@ class ExplicitMatrix:
         return np.asarray(self.matrix @ columns)
 
     def scaled(self, factors: Floats) -> "ExplicitMatrix":
+        """The matrix with its rows and its columns multiplied by `factors`."""
         if scipy.sparse.issparse(self.matrix):
             sides = scipy.sparse.diags_array(factors)
             return ExplicitMatrix((sides @ self.matrix @ sides).tocsr())
@@ -56,43 +64,47 @@ class ExplicitMatrix:
 
 @dataclass(frozen=True)
 class CellCentred:
-    """Λ C D C Λ for diagonal D and Λ, where C takes `pull` times its cell's mean from each entry.
+    """The covariance Λ C D C Λ of independent terms after centring within cells.
 
-    In a cell, (CDC)_gh = d_g δ_gh + a_g + a_h, for the `_offsets` a.
+    D has the `variances` on its diagonal, and Λ the `factors`. C subtracts from each term the share
+    `centring` of its cell's mean. In a cell, (CDC)_gh = d_g δ_gh + a_g + a_h, for the `_offsets` a.
     """
 
-    own: Floats
+    variances: Floats
     cell: Ints
-    pull: Floats
+    centring: Floats
     factors: Floats
 
     @cached_property
     def _share(self) -> Floats:
-        return np.asarray(self.pull / np.bincount(self.cell)[self.cell])
+        return np.asarray(self.centring / np.bincount(self.cell)[self.cell])
 
     @cached_property
     def _offsets(self) -> Floats:
-        if not self.pull.any():
-            return self.pull
-        totals = np.bincount(self.cell, self.own)[self.cell]
-        return np.asarray(self._share * (self._share * totals / 2 - self.own))
+        if not self.centring.any():
+            return self.centring
+        totals = np.bincount(self.cell, self.variances)[self.cell]
+        return np.asarray(self._share * (self._share * totals / 2 - self.variances))
 
     @property
     def diagonal(self) -> Floats:
-        return self.factors**2 * (self.own + 2 * self._offsets)
+        """Its diagonal entries."""
+        return self.factors**2 * (self.variances + 2 * self._offsets)
 
     @property
     def squares(self) -> float:
+        """The sum of its squared entries, from totals over the cells."""
         weights = self.factors**2
         offsets = self._offsets
-        if not self.pull.any():
-            return float(np.sum((weights * self.own) ** 2))
+        if not self.centring.any():
+            return float(np.sum((weights * self.variances) ** 2))
         plain, first, second = (np.bincount(self.cell, weights * offsets**k) for k in range(3))
-        alone = (weights**2 * self.own) @ (self.own + 4 * offsets)
+        alone = (weights**2 * self.variances) @ (self.variances + 4 * offsets)
         return float(alone + 2 * (plain @ second + first @ first))
 
     def centre(self, columns: Floats) -> Floats:
-        if not self.pull.any():
+        """C times the columns."""
+        if not self.centring.any():
             return columns
         return np.asarray(
             columns - self._share[:, None] * (summing(self.cell) @ columns)[self.cell]
@@ -100,15 +112,21 @@ class CellCentred:
 
     def __matmul__(self, columns: Floats) -> Floats:
         factors = self.factors[:, None]
-        return factors * self.centre(self.own[:, None] * self.centre(factors * columns))
+        return factors * self.centre(self.variances[:, None] * self.centre(factors * columns))
 
     def scaled(self, factors: Floats) -> "CellCentred":
-        return CellCentred(self.own, self.cell, self.pull, self.factors * factors)
+        """The matrix with its rows and its columns multiplied by `factors`."""
+        return CellCentred(
+            variances=self.variances,
+            cell=self.cell,
+            centring=self.centring,
+            factors=self.factors * factors,
+        )
 
 
 @dataclass(frozen=True)
 class LowRankUpdate:
-    """base + U K U', for a few columns U."""
+    """The matrix base + U K U', for a few `columns` U and a small symmetric `core` K."""
 
     base: Symmetric
     columns: Floats
@@ -118,7 +136,10 @@ class LowRankUpdate:
     def two_sided(
         cls, base: Symmetric, first: Floats, second: Floats, inner: Floats
     ) -> "LowRankUpdate":
-        """base − FS' − SF' + F inner F', for the `first` F and the `second` S."""
+        """The matrix base − FS' − SF' + F inner F', for the `first` F and the `second` S.
+
+        A quadratic form in residuals has this shape as a form in the outcomes.
+        """
         size = len(inner)
         core = np.zeros((2 * size, 2 * size))
         core[:size, :size] = inner
@@ -127,25 +148,30 @@ class LowRankUpdate:
 
     @property
     def diagonal(self) -> Floats:
+        """Its diagonal entries."""
         change: Floats = np.einsum("ij,ij->i", self.columns @ self.core, self.columns)
         return self.base.diagonal + change
 
     @property
     def trace(self) -> float:
+        """The sum of its diagonal entries."""
         return float(self.diagonal.sum())
 
     @property
     def squares(self) -> float:
+        """The sum of its squared entries, which is tr Q²."""
         turned = self.core @ (self.columns.T @ self.columns)
         cross = np.vdot(self.core, self.columns.T @ (self.base @ self.columns))
         return float(self.base.squares + 2 * cross + np.vdot(turned, turned.T))
 
     @property
     def df(self) -> float:
+        """Bell and McCaffrey's degrees of freedom, (tr Q)² / tr Q², and at least 1."""
         return max(self.trace**2 / max(self.squares, 1e-300), 1.0)
 
     def __matmul__(self, columns: Floats) -> Floats:
         return self.base @ columns + self.columns @ (self.core @ (self.columns.T @ columns))
 
     def scaled(self, factors: Floats) -> "LowRankUpdate":
+        """The matrix with its rows and its columns multiplied by `factors`."""
         return LowRankUpdate(self.base.scaled(factors), self.columns * factors[:, None], self.core)

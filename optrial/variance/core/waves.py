@@ -20,7 +20,10 @@ from optrial.variance.core.randomization import Draws, Randomization, Support
 @stored_as(preassigned="settled")
 @dataclass(frozen=True)
 class Waves(Randomization):
-    """Unit i is in `tables[wave[i]]`. Where `wave` is −1 it always gets `settled[i]`."""
+    """Independent tables of draws, one for each wave of enrolment.
+
+    Unit i is in `tables[wave[i]]`. Where `wave` is −1 it always gets the arm `preassigned[i]`.
+    """
 
     wave: Ints
     tables: list[Arms]
@@ -30,7 +33,7 @@ class Waves(Randomization):
 
     @cached_property
     def period(self) -> Ints | None:
-        """Each unit's."""
+        """Each unit's period of constant allocation, or −1 for a preassigned unit."""
         return None if self.periods is None else np.append(self.periods, -1)[self.wave]
 
     def closed(self, arm: int) -> Bools:
@@ -54,31 +57,37 @@ class Waves(Randomization):
 
     @property
     def resolution(self) -> float:
+        """The probability of one draw of the shortest table."""
         return 1 / min(map(len, self.tables))
 
     @property
     def assignments(self) -> float:
+        """The product of the waves' effective numbers of assignments."""
         return math.prod(min(draws.assignments, 1e6) for _, draws in self.parts)
 
     def marginal(self, arm: int) -> Floats:
+        """Each unit's probability of this arm in its wave's table."""
         probabilities: Floats = np.equal(self.preassigned, arm).astype(float)
         for units, draws in self.parts:
             probabilities[units] = draws.marginal(arm)
         return probabilities
 
     def cluster_labels(self) -> Ints:
+        """The clusters of each wave's table. The preassigned units count as one more."""
         labels = np.zeros(len(self.wave), dtype=np.int64)
         for units, draws in self.parts:
             labels[units] = labels.max() + 1 + draws.cluster_labels()
         return np.unique(labels, return_inverse=True)[1]
 
     def sample(self, rng: np.random.Generator, count: int) -> Bools:
+        """Picks a row of each wave's table independently, `count` times."""
         table = np.tile(self.preassigned, (count, 1))
         for units, draws in self.parts:
             table[:, units] = draws.sample(rng, count)
         return table
 
     def support(self, most: int) -> Support | None:
+        """Every combination of the waves' draws, if they are few enough."""
         sizes = [len(draws.table) for _, draws in self.parts]
         if math.prod(sizes) > max(most, *sizes):
             return None
@@ -91,6 +100,7 @@ class Waves(Randomization):
         return table, weights
 
     def joint(self, first: int, second: int) -> Floats:
+        """Counted over a wave's table for two of its units, and a product otherwise."""
         joint: Floats = np.outer(self.marginal(first), self.marginal(second))
         for units, draws in self.parts:
             weighted = (draws.table == first).T * draws.weights
@@ -98,6 +108,7 @@ class Waves(Randomization):
         return joint
 
     def why_impossible(self, treated: Bools, ids: Sequence[str]) -> str | None:
+        """Names a preassigned unit that moved, or a wave that matches none of its draws."""
         if len(moved := np.flatnonzero((self.wave < 0) & (treated != self.preassigned))):
             return f"unit {ids[moved[0]]} had probability 0 of the treatment it got"
         for units, draws in self.parts:

@@ -18,7 +18,7 @@ TREATMENT = "variance.treatment"
 
 
 def control_first(names: list[str], control: str | None) -> list[str]:
-    """Without `control`, the first is the control."""
+    """The arms' names with the control in front. Without `control`, the first is the control."""
     folded = [label_key(name) for name in names]
     if control is not None and label_key(control) not in folded:
         raise InputError(
@@ -32,12 +32,13 @@ def control_first(names: list[str], control: str | None) -> list[str]:
 
 
 def names_in(tables: list[Table], column: str, key: str, warn: Warn) -> list[str]:
+    """The arms that a column names, in order. A rare name that looks like a typo is refused."""
     having = [table for table in tables if table.lookup(column)] or tables
     labels = [as_text(table.column(column, key, warn, complete=False)) for table in having]
     names: dict[str, str] = {}
     counts: Counter[str] = Counter()
-    for own in labels:
-        for name, count in own.value_counts(sort=False).items():
+    for of_table in labels:
+        for name, count in of_table.value_counts(sort=False).items():
             names[fold(name)] = name
             counts[fold(name)] += count
     for rare, usual in _slips(counts):
@@ -63,6 +64,7 @@ def _slips(counts: Counter[str]) -> Iterator[tuple[str, str]]:
 
 
 def as_arms(codes: Floats | Ints, names: list[str] | None) -> Arms:
+    """The arms' numbers as booleans for two arms, and as small integers for more."""
     return codes.astype(np.int8 if len(names or ()) > 2 else bool)
 
 
@@ -91,6 +93,7 @@ class TreatmentColumn:
     """Stands in for the units."""
 
     def names(self, units: Table, warn: Warn) -> list[str]:
+        """The arms that the column names, in the outcomes or in the units."""
         units = self.aligned or units
         tables = [units] if self.outcomes is None else [self.outcomes, units]
         return names_in(tables, self.column, TREATMENT, warn)
@@ -101,6 +104,7 @@ class TreatmentColumn:
     def codes(
         self, ids: Sequence[str], id_name: str, units: Table, names: list[str] | None, warn: Warn
     ) -> Ints:
+        """Each unit's arm as a number, from the outcomes where they have it and else the units."""
         units = self.aligned or units
         codes = np.full(len(ids), np.nan)
         outcomes = self.outcomes

@@ -14,6 +14,8 @@ from optrial.variance.core.waves import Waves
 
 @dataclass(frozen=True)
 class AssignedDraws:
+    """The draws that `assign` made, with the ids and the arms' names that they refer to."""
+
     ids: Sequence[str]
     arms: list[str] | None
     draws: Arms | WaveDraws
@@ -23,16 +25,16 @@ class AssignedDraws:
         """Each unit's column. One that `assign` did not have gets −1, and is never treated."""
         if list(ids) == list(self.ids):
             return slice(None)
-        own = id_index(self.ids)
+        assigned = id_index(self.ids)
         others = id_index(ids)
-        if len(lost := own[~own.isin(others)]):
+        if len(lost := assigned[~assigned.isin(others)]):
             raise InputError(
                 f"`variance.units` lacks units of `assign`: unknown ids {listing(lost)}."
             )
-        return np.asarray(own.get_indexer(others))
+        return np.asarray(assigned.get_indexer(others))
 
     def recoded(self, table: Arms, ids: Sequence[str] | None, arms: list[str] | None) -> Arms:
-        """For these units, and the arms in this order."""
+        """The table for these units, with the arms numbered in this order."""
         if self.arms and arms:
             codes = np.array([arms.index(name) for name in self.arms])
             table = codes.astype(np.int8 if len(arms) > 2 else bool)[table.astype(np.int8)]
@@ -41,15 +43,22 @@ class AssignedDraws:
         return np.asarray(table[..., places] * (places >= 0))
 
     def randomization(self, ids: Sequence[str], arms: list[str] | None) -> Draws | Waves:
+        """The draws as a randomization of these units, with the arms in this order."""
         if not isinstance(self.draws, WaveDraws):
             return Draws(
                 self.recoded(self.draws, ids, arms), np.full(len(self.draws), 1 / len(self.draws))
             )
-        wave, tables, settled, periods = self.draws
+        wave, tables, preassigned, periods = self.draws
         order = np.arange(len(wave))[places := self._places(ids)]
         moved = wave[order] if isinstance(places, slice) else np.where(places >= 0, wave[order], -1)
         columns = [np.cumsum(wave == k)[order[moved == k]] - 1 for k in range(len(tables))]
         tables = [
-            self.recoded(t[:, own], None, arms) for t, own in zip(tables, columns, strict=True)
+            self.recoded(t[:, column], None, arms)
+            for t, column in zip(tables, columns, strict=True)
         ]
-        return Waves(moved, tables, self.recoded(settled, ids, arms), periods)
+        return Waves(
+            wave=moved,
+            tables=tables,
+            preassigned=self.recoded(preassigned, ids, arms),
+            periods=periods,
+        )

@@ -25,6 +25,7 @@ from optrial.variance.steps.objective import build_objective
 def find_moments(
     monitor: Monitor, spec: VarianceSpec, experiment: Experiment, seed: int
 ) -> Moments:
+    """The estimator's covariance and the joint probabilities, under the spec's settings."""
     monitor.restart()
     settings = MomentSettings(spec.simulation_draws, spec.unreachable == "drop", spec.allow_bias)
     moments = compute_moments(experiment, settings, stream(seed, "moments"), monitor)
@@ -40,7 +41,7 @@ def choose_bound(
     given: Floats | None,
     target: Floats | None,
 ) -> tuple[Floats, Claim]:
-    """`ids` name the kept units. `given` is a user's own bound."""
+    """The bound that the spec asks for. `ids` name the kept units; `given` is a user's bound."""
     exposures = len(moments.probabilities)
     aim = build_objective(spec, model.covariates, moments.kept, exposures, model.guesses, target)
     monitor.restart(spec.time_limit)
@@ -84,5 +85,6 @@ def assess_admissibility(
     hint: Floats | None,
     time_limit: float,
 ) -> AdmissibilityTest:
+    """Runs the admissibility test under a time limit of its own."""
     monitor.restart(time_limit)
     return decide_admissibility(covariance, bound, unobservable, hint, monitor)

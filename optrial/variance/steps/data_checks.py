@@ -12,6 +12,7 @@ from optrial.numerics.linalg import Arms, Bools, Floats, Ints
 from optrial.tables.people import names_groups, names_people, repeated_people
 from optrial.tables.table import Table, Warn
 from optrial.variance.core.experiment import Experiment
+from optrial.variance.core.groups import shared_value
 from optrial.variance.core.randomization import Bernoulli, Complete
 
 _UNLIKELY = 0.001
@@ -25,12 +26,14 @@ _LEAST_GROUPS = 8
 def check_declared_design(
     experiment: Experiment, units: Table, arms: Arms, results: Collection[str], warn: Warn
 ) -> None:
-    """`results` are the columns of `units` that hold the treatment and the outcomes."""
+    """Warns of a sample ratio mismatch, and of clusters that the randomization does not declare.
+
+    `results` are the columns of `units` that hold the treatment and the outcomes.
+    """
     design = experiment.randomization
     if not isinstance(design, Bernoulli | Complete):
         return
-    leaders = np.zeros(design.cluster.max() + 1, dtype=np.int64)
-    leaders[design.cluster] = np.arange(len(arms))
+    leaders = shared_value(design.cluster, np.arange(len(arms)))
     noun = "units" if len(leaders) == len(arms) else "clusters"
     if isinstance(design, Bernoulli):
         _check_counts(design.probability, arms[leaders] > 0, noun, warn)
@@ -48,7 +51,7 @@ def check_declared_design(
 
 
 def _warn_of_repeated_people(experiment: Experiment, units: Table, column: str, warn: Warn) -> None:
-    """Rows that were randomized within each person are declared by making people the blocks."""
+    """Warns that people have several rows, unless the design makes each person a block."""
     people = pd.factorize(units.frame[column])[0]
     blocks = experiment.blocks
     if blocks is not None and pd.Series(people).groupby(blocks).nunique().max() == 1:
@@ -61,7 +64,7 @@ def _warn_of_repeated_people(experiment: Experiment, units: Table, column: str, 
 
 
 def _check_counts(probability: Floats, treated: Bools, noun: str, warn: Warn) -> None:
-    """In all, and among those of each probability."""
+    """Tests the number treated against its probability, overall and at each probability."""
     coins = np.unique(probability)
     groups = {"": np.ones(len(treated), dtype=bool)}
     if 1 < len(coins) <= _MOST_COINS:
@@ -80,8 +83,11 @@ def _check_counts(probability: Floats, treated: Bools, noun: str, warn: Warn) ->
 
 
 def _binomial_p_value(count: int, trials: int, probability: float) -> float:
-    """Two-sided. Unequal coins with this mean have thinner tails (Hoeffding 1956), so it is safe
-    for them too."""
+    """The two-sided binomial p-value.
+
+    Unequal probabilities with this mean give thinner tails (Hoeffding 1956), so it is safe for
+    them.
+    """
     at_most = scipy.special.bdtr(count, trials, probability)
     at_least = scipy.special.bdtrc(count - 1, trials, probability)
     return float(min(2 * at_most, 2 * at_least, 1.0))
@@ -128,8 +134,10 @@ def _groups(values: pd.Series, leaders: Ints, arm: Ints) -> Ints | None:
 
 
 def _looks_like_ids(values: pd.Series, arm: Ints) -> bool:
-    """False for what treatment may have caused: a few kinds, or an amount that the arms share no
-    range of."""
+    """Whether a column may name groups, as opposed to something that treatment caused.
+
+    It does not if it has only a few values, or is a number whose ranges in the arms do not overlap.
+    """
     if values.nunique() < _LEAST_GROUPS:
         return False
     if not pd.api.types.is_numeric_dtype(values):
@@ -139,21 +147,22 @@ def _looks_like_ids(values: pd.Series, arm: Ints) -> bool:
 
 
 def _blanks_apart(codes: Ints) -> Ints:
+    """The codes, with each blank as a group of its own."""
     return np.where(codes < 0, codes.max() + np.cumsum(codes < 0), codes)
 
 
 def _mixed(group: Ints, arm: Ints) -> Bools:
     """For each group, whether it has more than one arm."""
-    some = np.zeros(group.max() + 1, dtype=np.int64)
-    some[group] = arm
-    return np.asarray(np.bincount(group, arm != some[group]) > 0)
+    return np.asarray(np.bincount(group, arm != shared_value(group, arm)[group]) > 0)
 
 
 def _p_value_of_so_few_mixed(group: Ints, arm: Ints, probabilities: Floats) -> float:
-    """With the clusters taken as independent. It is 1 unless at most a tenth of the groups that
-    would be mixed are, which leaves room for a few slips."""
+    """The probability that so few groups have several arms, if clusters were independent.
+
+    It is 1 unless at most a tenth of the expected number do, which leaves room for a few typos.
+    """
     logs = np.log(probabilities.clip(1e-300))
-    alike = sum(np.exp(np.bincount(group, own)) for own in logs)
+    alike = sum(np.exp(np.bincount(group, row)) for row in logs)
     expected = float(np.sum(1 - np.minimum(alike, 1)))
     mixed = int(_mixed(group, arm).sum())
     if mixed == 0:
@@ -168,8 +177,8 @@ def warn_of_missing_levels(
     for factor in factors:
         size = len(factor.labels)
         counts = [np.bincount(factor.codes[side], minlength=size) for side in sides.values()]
-        for arm, own, other in zip(sides, counts, counts[::-1], strict=True):
-            if len(lacking := np.flatnonzero((own == 0) & (other > 0))):
+        for arm, here, other in zip(sides, counts, counts[::-1], strict=True):
+            if len(lacking := np.flatnonzero((here == 0) & (other > 0))):
                 names = listing(repr(factor.labels[level]) for level in lacking)
                 warn(
                     f"No unit with an outcome in {arm} has {names} as its `{factor.name}`, though"

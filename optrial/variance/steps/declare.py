@@ -31,7 +31,7 @@ from optrial.variance.wording import not_randomized
 
 
 class UnitColumns(NamedTuple):
-    """What comes from the units' columns. Each is stored under its name."""
+    """The arrays that come from the units' columns. Each is stored under its name."""
 
     covariates: Floats
     balanced: Floats | None
@@ -43,7 +43,7 @@ class UnitColumns(NamedTuple):
 
 
 def analysed_units(units: Table, enrolment: Enrolment | None) -> Table:
-    """Without those that `assign` or `where` left out."""
+    """The units without those that `assign` or `where` left out."""
     return units.rows(enrolment.present) if enrolment and not enrolment.present.all() else units
 
 
@@ -60,7 +60,7 @@ def enrol(spec: VarianceSpec, units: Table, linked: bool, warn: Warn) -> Enrolme
 def among_enrolled(
     table: Table, columns: Sequence[str], key: str, enrolment: Enrolment | None, warn: Warn
 ) -> Table:
-    """Without the rows that name a unit which was left out."""
+    """The table without the rows that name a unit which was left out."""
     if enrolment is None or enrolment.present.all():
         return table
     out = id_index(set(enrolment.ids) - set(enrolment.present_ids))
@@ -98,10 +98,10 @@ def declare(
             warn(f"{edges.name}: {lost:,} edges to units outside the experiment were ignored.")
         edges = inside
     if received and received.outcomes is not None:
-        own = among_enrolled(
+        enrolled_outcomes = among_enrolled(
             received.outcomes, [id_name or "id"], "variance.outcomes", enrolment, warn
         )
-        received = replace(received, outcomes=own)
+        received = replace(received, outcomes=enrolled_outcomes)
     arms = _arm_names(spec, units, design, received, warn)
     if isinstance(design, AssignedDraws):
         design = design.randomization(ids, arms)
@@ -122,13 +122,20 @@ def declare(
         spec.contrast, units, ids, edges, directed=spec.directed, part="variance", warn=warn
     )
     return Experiment(
-        ids, design, exposure, spec.estimator, np.ones((len(ids), 1)), None, arms
+        ids=ids,
+        randomization=design,
+        exposure=exposure,
+        estimator=spec.estimator,
+        covariates=np.ones((len(ids), 1)),
+        balanced=None,
+        arms=arms,
     ), id_name
 
 
 def _arm_names(
     spec: VarianceSpec, units: Table, design: object, received: TreatmentColumn | None, warn: Warn
 ) -> list[str] | None:
+    """The arms' names with the control first, or None for two arms coded 0 and 1."""
     if isinstance(design, AssignedDraws) and design.arms:
         return control_first(design.arms, spec.control)
     if isinstance(design, Table) and design.lookup("arm") and spec.control is not None:
@@ -152,6 +159,7 @@ def _arm_names(
 def prepare_model(
     spec: VarianceSpec, units: Table, enrolment: Enrolment | None, warn: Warn
 ) -> UnitColumns:
+    """Evaluates `model`, `guesses` and `bound_weights` on the analysed units."""
     units = analysed_units(units, enrolment)
     matrix = covariate_matrix(spec.model, units, "variance.model", spec.missing, warn)[0]
     return UnitColumns(
@@ -165,6 +173,7 @@ def prepare_model(
 
 
 def with_model(experiment: Experiment, model: UnitColumns) -> Experiment:
+    """The experiment with its covariates and its strata."""
     return replace(
         experiment, covariates=model.covariates, balanced=model.balanced, strata=model.strata
     )

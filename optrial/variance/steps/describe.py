@@ -23,6 +23,7 @@ def bound_result(
     verdict: AdmissibilityTest,
     monitor: Monitor,
 ) -> dict[str, Any]:
+    """The fields of result.json that describe a dense bound."""
     if verdict.admissible is None:
         monitor.warn(
             "The bound is valid, but the search for a tighter one (the admissibility test) ended"
@@ -37,7 +38,7 @@ def bound_result(
         "form": "dense",
         "scope": None,
         "objective": claim.value,
-        "lower_bound": claim.floor,
+        "lower_bound": claim.lower_limit,
         "gap": claim.gap,
         "groups": 1 if claim.evidence is None else int(claim.evidence.group.max()) + 1,
         "admissible": verdict.admissible,
@@ -64,7 +65,8 @@ def exposure_table(ids: Sequence[str], kept: Ints, probabilities: Floats) -> pd.
 
 
 def exposures_by_arm(experiment: Experiment, known: Sequence[tuple[Ints, Floats]]) -> pd.DataFrame:
-    """`known` has each comparison's kept units and their probabilities."""
+    """The exposure tables of all arms as one. `known` has each arm's kept units and
+    probabilities."""
     tables = [exposure_table(experiment.ids, *pair) for pair in known]
     if len(tables) == 1:
         return tables[0]
@@ -72,25 +74,28 @@ def exposures_by_arm(experiment: Experiment, known: Sequence[tuple[Ints, Floats]
     return pd.concat([table.assign(arm=arm) for table, arm in named], ignore_index=True)
 
 
-def known(figure: float) -> float | None:
+def finite_or_none(figure: float) -> float | None:
+    """The figure, or None where JSON could not hold it."""
     return figure if np.isfinite(figure) else None
 
 
 def estimate_result(found: Estimate, level: float) -> dict[str, Any]:
+    """The fields of result.json that describe an estimate."""
     interval = found.interval
     return {
         "estimate": interval.estimate,
-        "std_error": known(interval.std_error),
-        "df": known(interval.df),
+        "std_error": finite_or_none(interval.std_error),
+        "df": finite_or_none(interval.df),
         "interval": [interval.low, interval.high] if np.isfinite(interval.low) else None,
         "level": level,
         "interval_method": found.method,
-        "p_value": known(interval.p_value),
-        "variance": known(found.variance),
-        "equivalent_units": known(found.equivalent_units) if found.variance > 0 else None,
-        "std_errors": {name: known(error) for name, error in found.std_errors.items()},
+        "p_value": finite_or_none(interval.p_value),
+        "variance": finite_or_none(found.variance),
+        "equivalent_units": finite_or_none(found.equivalent_units) if found.variance > 0 else None,
+        "std_errors": {name: finite_or_none(error) for name, error in found.std_errors.items()},
     }
 
 
 def simulation_table(rows: list[SimulationResult]) -> pd.DataFrame:
+    """The simulation's results, with one row for each bound."""
     return pd.DataFrame([asdict(row) for row in rows])

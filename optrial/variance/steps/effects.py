@@ -1,4 +1,8 @@
-"""Every comparison that a run asks for: outcomes × arms × (everyone, subgroups, terms)."""
+"""Every effect that a run asks for: outcomes × arms × (everyone, subgroups, coefficients).
+
+The p-values are adjusted as in Holm (1979), "A simple sequentially rejective multiple test
+procedure", Scandinavian Journal of Statistics 6, 65–70.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -23,6 +27,7 @@ from optrial.variance.core.estimands.estimand import Estimand
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator
 from optrial.variance.core.estimands.measures import MEASURES, EffectCoefficient
 from optrial.variance.core.estimands.within_blocks import WithinBlocks, within_blocks
+from optrial.variance.core.groups import shared_value
 from optrial.variance.core.inference.attrition import by_arm, report_attrition
 from optrial.variance.core.inference.estimate import Estimate, estimate, require_possible
 from optrial.variance.core.inference.intervals import Interval
@@ -41,6 +46,8 @@ SINGLE_THREAD_UNITS = 2000
 
 
 class AnalysisSettings(NamedTuple):
+    """The keys of the spec that say how the outcomes are analysed."""
+
     variance_estimator: str
     missing_outcomes: str
     level: float
@@ -61,13 +68,15 @@ class EffectRow(NamedTuple):
 
 @dataclass(frozen=True)
 class Effects:
+    """All the estimated effects of one assignment."""
+
     arms: Arms
     rows: list[EffectRow] = field(default_factory=list)
     result: dict[str, Any] = field(default_factory=dict)
     """The first row's figures, for result.json."""
 
     def table(self, seed: int | None) -> pd.DataFrame:
-        """Without a seed it has no randomization tests, which take longest."""
+        """The table of effects.csv. Without a seed it lacks the slow randomization tests."""
         unknown = Interval(*[np.nan] * 6)
         table = pd.DataFrame(
             [
@@ -91,7 +100,7 @@ class Effects:
 
 
 def holm(p_values: Floats) -> Floats:
-    """Among those that are not NaN."""
+    """Holm's step-down adjustment, among the p-values that are not NaN."""
     order = np.argsort(p_values)[: np.isfinite(p_values).sum()]
     adjusted = np.full(len(p_values), np.nan)
     adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
@@ -107,8 +116,11 @@ def analyse(
     settings: AnalysisSettings,
     levels: Sequence[Levels],
 ) -> Effects:
-    """`plans` has one for each arm but the control. Missing outcomes are NaN. `levels` are those
-    of the estimator's covariates."""
+    """Estimates and rechecks every effect that was asked for.
+
+    `plans` has one for each arm but the control. Missing outcomes are NaN. `levels` are those of
+    the estimator's covariates.
+    """
     experiment = plans[0].experiment
     effects = Effects(arms)
     require_possible(experiment, arms)
@@ -136,7 +148,12 @@ def analyse(
                 )
                 for group, estimand, estimator in _requested(plan, missing, estimable):
                     names = {"outcome": name, **_compared(plan), "group": group, "term": ""}
-                    asked = EffectRow(names | estimand.labels, estimand, estimator, values)
+                    asked = EffectRow(
+                        names=names | estimand.labels,
+                        estimand=estimand,
+                        estimator=estimator,
+                        outcomes=values,
+                    )
                     effects.rows.append(_estimated(monitor, plan, asked, arms, settings, apart))
             if not effects.result:
                 first = effects.rows[0]
@@ -163,7 +180,7 @@ def analyse(
 
 
 def _compared(plan: Plan) -> dict[str, str]:
-    """By the arms' names if the exposures differ in `z`, and otherwise by their place."""
+    """The cells `arm` and `versus`: the arms' names, or the exposures' numbers if z is the same."""
     experiment = plan.experiment
     exposure = plan.experiment.exposure
     names = experiment.arms or ["0", "1"]
@@ -194,6 +211,7 @@ def _check_levels(
     sides: dict[str, Bools],
     warn: Warn,
 ) -> None:
+    """Warns of categories of the covariates that only one arm has."""
     if plan.everyone.fits in ("slopes", "common slopes"):
         # Blocks that attrition leaves without an arm are left out, with a warning of their own.
         others = [factor for factor in levels if not _are_blocks(factor, plan.experiment.blocks)]
@@ -211,14 +229,15 @@ def _are_blocks(factor: Levels, blocks: Ints | None) -> bool:
     """Whether the factor is constant in each block."""
     if blocks is None:
         return False
-    level = np.zeros(blocks.max() + 1, dtype=np.int64)
-    level[blocks] = factor.codes
-    return bool((level[blocks] == factor.codes).all())
+    return bool((shared_value(blocks, factor.codes)[blocks] == factor.codes).all())
 
 
 def _missing(plans: Sequence[Plan], arms: Arms, outcomes: Floats, drop: bool) -> Bools:
-    """An unexposed unit needs no outcome, unless the variance comes from the draws. But if others
-    are dropped, so is it: who counts must not depend on the assignment."""
+    """Marks the units that count as having a missing outcome.
+
+    An unexposed unit needs no outcome, unless the variance comes from the draws. But if others are
+    dropped, so is it: who counts must not depend on the assignment.
+    """
     needed, counted = np.zeros((2, len(arms)), dtype=bool)
     for plan in plans if (absent := np.isnan(outcomes)).any() else ():
         exposed = plan.experiment.exposure(arms[None])[0] >= 0

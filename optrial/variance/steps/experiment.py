@@ -1,4 +1,4 @@
-"""From the `variance` section and its tables to a randomization and exposures."""
+"""From the `variance` section and its tables to a randomization."""
 
 from collections.abc import Sequence
 
@@ -21,7 +21,10 @@ _KEY = "variance.randomization"
 def declared_randomization(
     spec: RandomizationSpec, units: Table, observed: Ints | None, warn: Warn
 ) -> Randomization:
-    """Bernoulli or complete. `observed` are the units' arms, if the counts are taken from them."""
+    """The Bernoulli or complete randomization that the spec declares.
+
+    `observed` are the units' arms, if the counts are taken from them.
+    """
     cluster, _ = grouping(units, spec.clusters, f"{_KEY}.clusters", warn) or (
         np.arange(len(units)),
         [],
@@ -70,12 +73,15 @@ def declared_randomization(
         raise InputError(
             f"`{key}` is {counts[k]:g}{place}, but it must be a whole number from 0 to {sizes[k]}."
         )
-    return Complete(cluster, blocks, counts, names)
+    return Complete(cluster=cluster, block=blocks, treated=counts, block_names=names)
 
 
 def listed_draws(table: Table, ids: Sequence[str], arms: list[str] | None, warn: Warn) -> Draws:
-    """A row with an empty id stands for a draw that treats nobody. With a column `arm`, a unit that
-    a draw does not list is in the control."""
+    """The randomization that a file of draws lists, one treated unit a row.
+
+    A row with an empty id stands for a draw that treats nobody. With a column `arm`, a unit that a
+    draw does not list is in the control.
+    """
     key = f"{_KEY}.file"
     draw, names = grouping(table, "draw", key, warn) or (np.zeros(0, dtype=np.int64), [])
     limits.require_within(

@@ -44,7 +44,7 @@ def shape_of(experiment: "Experiment") -> dict[str, Any]:
 
 
 def is_structured(spec: VarianceSpec, shape: dict[str, Any], slopes: int, aimed: bool) -> bool:
-    """`slopes` is how many covariates the estimator fits."""
+    """Whether to use a structured bound. `slopes` is how many covariates the estimator fits."""
     default = spec.bound == "optimized"
     classical = "aronow_samii" if shape["linked"] else "neyman"
     plain = not aimed and spec.solver == "auto" and spec.variance_estimator == "assisted"

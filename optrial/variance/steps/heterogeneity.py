@@ -18,6 +18,8 @@ from optrial.variance.spec import VarianceSpec
 @stored_as("Questions")
 @dataclass(frozen=True)
 class Heterogeneity:
+    """The subgroups and the effect model with which the user asks how the effect varies."""
+
     groups: list[Ints] = field(default_factory=list)
     """For each column of `by`, each unit's subgroup, or −1."""
     group_names: list[list[str]] = field(default_factory=list)
@@ -28,6 +30,7 @@ class Heterogeneity:
 
 
 def prepare_heterogeneity(spec: VarianceSpec, units: Table, warn: Warn) -> Heterogeneity:
+    """Reads the subgroups of `by` and the model matrix of `effect_model` from the units."""
     groups = []
     names = []
     for name in as_list(spec.by):
@@ -47,14 +50,22 @@ def prepare_heterogeneity(spec: VarianceSpec, units: Table, warn: Warn) -> Heter
         return Heterogeneity(groups, names)
     key = "variance.effect_model"
     matrix = covariate_matrix(spec.effect_model, units, key, spec.missing, warn)[0]
-    return Heterogeneity(groups, names, matrix.values, matrix.terms, matrix.levels())
+    return Heterogeneity(
+        groups=groups,
+        group_names=names,
+        model=matrix.values,
+        terms=matrix.terms,
+        levels=matrix.levels(),
+    )
 
 
 def with_estimable_indicators(
     heterogeneity: Heterogeneity, sides: list[Bools], warn: Warn
 ) -> Heterogeneity:
-    """Without the indicators of missing covariates that are constant in an arm, since they would
-    leave every coefficient undefined. `sides` marks each arm's units."""
+    """The effect model without those indicators of missing values that are constant in an arm.
+
+    They would leave every coefficient undefined. `sides` marks each arm's units.
+    """
     model = heterogeneity.model
     if model is None or not all(side.any() for side in sides):
         return heterogeneity

@@ -11,11 +11,12 @@ from optrial.variance.spec import VarianceSpec
 
 
 def outcome_pair(texts: tuple[str, str], units: Table, key: str, warn: Warn) -> Floats:
-    """2 × units: one expression's values for each exposure."""
+    """The values of two expressions, one for each exposure: 2 × units."""
     return np.array([Evaluator(units, f"variance.{key}", warn).numbers(text) for text in texts])
 
 
 def bound_weights(spec: VarianceSpec, units: Table, warn: Warn) -> Floats | None:
+    """The weights of the weighted Aronow–Samii bound, 2 × units, if the spec gives them."""
     if spec.bound_weights is None:
         return None
     weights = outcome_pair(spec.bound_weights, units, "bound_weights", warn)
@@ -28,14 +29,14 @@ def bound_weights(spec: VarianceSpec, units: Table, warn: Warn) -> Floats | None
 
 
 def guessed_outcomes(spec: VarianceSpec, units: Table, warn: Warn) -> Floats | None:
-    """guesses × 2 × units."""
+    """The spec's `guesses` evaluated on the units: guesses × 2 × units."""
     if spec.guesses is None:
         return None
     return np.array([outcome_pair(pair, units, "guesses", warn) for pair in spec.guesses])
 
 
 def symmetric_matrix(table: Table, size: int, key: str, warn: Warn) -> Floats:
-    """From `row`, `col` and `value`. One triangle is enough."""
+    """The matrix in a table's columns `row`, `col` and `value`. One triangle is enough."""
     rows, columns, values = (table.numbers(name, key, warn) for name in ("row", "col", "value"))
     places = np.array([rows, columns])
     if (odd := ((places < 0) | (places >= size) | (places % 1 != 0)).any(axis=0)).any():
@@ -62,6 +63,7 @@ def build_objective(
     guesses: Floats | None,
     target: Floats | None,
 ) -> Objective:
+    """The spec's objective. Its target matrix is `target`, or comes from guesses or covariates."""
     weights = spec.objective
     ridge = (spec.sigma if weights.sigma is None else weights.sigma) ** 2
     if not weights.target:
@@ -96,5 +98,9 @@ def build_objective(
         )
     used_norms = tuple(norm for norm in norms if norm.weight)
     return Objective(
-        factor * np.sqrt(weights.target), ridge * weights.target, trace, frobenius, used_norms
+        factor=factor * np.sqrt(weights.target),
+        ridge=ridge * weights.target,
+        trace=trace,
+        frobenius=frobenius,
+        norms=used_norms,
     )

@@ -16,7 +16,7 @@ from optrial.variance.steps.arms import TREATMENT, as_arms, joined_rows
 
 
 def arms_in(table: Table, column: str, key: str, names: list[str] | None, warn: Warn) -> Arms:
-    """Every row must have one."""
+    """The arm in each row of a column. A missing one is an error."""
     codes = table.arms_named(column, key, names, warn)
     if (unknown := np.isnan(codes)).any():
         mend = f", or leave those rows out with `where: not missing({quoted(column)})`"
@@ -81,7 +81,7 @@ def _named(ids: Sequence[str], marked: Bools) -> str:
 def _completed(
     experiment: Experiment, arms: Floats, measured: Bools, delivered: Arms | None, warn: Warn
 ) -> Arms:
-    """With the arms of units that have neither arm nor outcome, if the design leaves no doubt."""
+    """The arms, filled in for units without an arm or an outcome if the design determines them."""
     unknown = np.isnan(arms)
     found = None
     if not measured.any():

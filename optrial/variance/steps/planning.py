@@ -1,4 +1,4 @@
-"""The steps that use a plan: on guessed outcomes, and on none."""
+"""The steps that need no real outcomes: the simulation and the power analysis."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -23,7 +23,10 @@ from optrial.variance.steps.objective import outcome_pair
 def simulate(
     monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan], units: Table, seed: int
 ) -> pd.DataFrame:
-    """`units` are the analysed ones. With several arms, each in turn has the first outcome."""
+    """The coverage, width and power of each bound's interval, on the guessed outcomes.
+
+    `units` are the analysed ones. With several arms, each in turn has the first outcome.
+    """
     assert spec.simulate is not None
     potential = outcome_pair(spec.simulate.outcomes, units, "simulate", monitor.warn)
     tables = []
@@ -48,17 +51,17 @@ def simulate(
 def power_analysis(monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan]) -> dict[str, Any]:
     """Whether the design supports an interval, and what it can detect in its weakest comparison."""
     experiment = plans[0].experiment
-    doubts = []
+    reasons = []
     design = experiment.randomization
     assignments = experiment.randomization.assignments
     for plan in plans:
-        doubts += cautions(
+        reasons += cautions(
             assignments,
             plan.bound.probabilities[:, plan.bound.kept],
             experiment.clusters[plan.bound.kept],
             spec.level,
         )
-    result: dict[str, Any] = {"level": spec.level, "cautions": list(dict.fromkeys(doubts))}
+    result: dict[str, Any] = {"level": spec.level, "cautions": list(dict.fromkeys(reasons))}
     plan = max(plans, key=lambda plan: np.mean(1 / plan.bound.probabilities[:, plan.bound.kept]))
     kept = plan.bound.kept
     probabilities = plan.bound.probabilities[:, plan.bound.kept]
@@ -84,7 +87,7 @@ def power_analysis(monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan]) 
 
 
 def _usual_df(plan: Plan) -> float:
-    """The degrees of freedom depend on the assignment, but not on the outcomes."""
+    """The median degrees of freedom over a few assignments. They do not depend on the outcomes."""
     estimator = plan.everyone
     units = len(plan.experiment.ids)
     if (

@@ -5,7 +5,10 @@ from optrial.variance.spec import VarianceSpec
 
 
 def with_chosen_solver(spec: VarianceSpec) -> VarianceSpec:
-    """`auto` stays unless it means MOSEK, since its other choices follow from the problem."""
+    """The spec with the solver that will be used, so that a cache key names it.
+
+    `auto` stays unless it means MOSEK, since its other choices follow from the problem.
+    """
     objective = spec.objective
     solver = "auto"
     needs_cvxpy = objective.operator or (objective.entrywise and objective.entrywise.p != 1)

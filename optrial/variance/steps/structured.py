@@ -15,6 +15,7 @@ from optrial.variance.spec import VarianceSpec
 
 
 def structure(monitor: Monitor, spec: VarianceSpec, experiment: Experiment) -> list[Structure]:
+    """Finds the structured bound for each arm, under the spec's time limit."""
     monitor.restart(spec.time_limit)
     settings = MomentSettings(0, spec.unreachable == "drop", spec.allow_bias)
     return find_structures(experiment, spec.bound, settings, monitor)
@@ -23,7 +24,10 @@ def structure(monitor: Monitor, spec: VarianceSpec, experiment: Experiment) -> l
 def verify_structures(
     monitor: Monitor, experiment: Experiment, structures: list[Structure], kind: str
 ) -> dict[str, Any]:
-    """With several arms, the figures add up over the comparisons."""
+    """Rechecks the structured bounds, and returns their fields of result.json.
+
+    With several arms, the figures add up over the comparisons.
+    """
     for contrast, found in zip(experiment.contrasts, structures, strict=True):
         checks = recheck_structure(contrast, found)
     first = structures[0]

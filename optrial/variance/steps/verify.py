@@ -18,5 +18,6 @@ def verify_bound(
     claim: Claim,
     verdict: AdmissibilityTest,
 ) -> dict[str, Any]:
+    """Rechecks a dense bound's claims, and returns its fields of result.json."""
     checks = recheck_bound(moments, bound, claim, verdict)
     return bound_result(experiment, moments, bound, claim, verdict, monitor) | {"checks": checks}

@@ -1,4 +1,5 @@
-"""What given multipliers prove of a bound: how low its objective can go, and what it can lose."""
+"""What Lagrange multipliers prove of a bound: how low its objective can go, and its
+admissibility."""
 
 from dataclasses import dataclass, replace
 
@@ -61,21 +62,29 @@ class SlackBlock:
     lift: Floats
 
     @property
-    def own(self) -> Floats:
-        """The diagonal of L'L."""
+    def kept_spectrum(self) -> Floats:
+        """The eigenvalues that L keeps, which are the diagonal of L'L."""
         return self.spectrum[len(self.spectrum) - self.lift.shape[1] :]
 
-    def turned(self, multipliers: Floats) -> Floats:
-        """L'YL."""
+    def transformed(self, multipliers: Floats) -> Floats:
+        """L'YL, for the symmetric matrix Y that has these multipliers on the pairs."""
         half = scipy.sparse.csr_array((multipliers, tuple(self.pairs)), shape=(len(self.lift),) * 2)
         return np.asarray(self.lift.T @ ((half + half.T) @ self.lift))
 
-    def removable(self, turned: Floats) -> float:
-        return float(np.maximum(np.linalg.eigvalsh(np.diag(self.own) - turned), 0).sum())
+    def removable(self, transformed: Floats) -> float:
+        """The trace of the positive part of L'L − L'YL, which limits the slack that can be
+        removed."""
+        return float(
+            np.maximum(np.linalg.eigvalsh(np.diag(self.kept_spectrum) - transformed), 0).sum()
+        )
 
 
 def slack_blocks(covariance: Floats, bound: Floats, unobservable: Bools) -> list[SlackBlock]:
-    """Zeroing a dominating slack between the blocks of S keeps it one, so blocks can go apart."""
+    """The diagonal blocks of the slack B − A, each with its eigendecomposition.
+
+    They can be tested separately: a smaller valid slack stays one if its entries between the blocks
+    are set to zero.
+    """
     pairs = upper_pairs(unobservable)
     blocks = components(bound != covariance)
     label, place = np.zeros((2, len(bound)), dtype=np.int64)
@@ -92,7 +101,15 @@ def slack_blocks(covariance: Floats, bound: Floats, unobservable: Bools) -> list
         spectrum, axes = np.linalg.eigh(bound[block] - covariance[block])
         used = spectrum > max(noise, 1e-13 * spectrum[-1])
         lift = axes[:, used] * np.sqrt(spectrum[used])
-        parts.append(SlackBlock(indices, inside, place[pairs[:, inside]], spectrum, lift))
+        parts.append(
+            SlackBlock(
+                indices=indices,
+                inside=inside,
+                pairs=place[pairs[:, inside]],
+                spectrum=spectrum,
+                lift=lift,
+            )
+        )
     return parts
 
 
@@ -101,5 +118,5 @@ def removable_share(
 ) -> float:
     """What these multipliers prove: the share of the slack that can be removed, at most."""
     parts = slack_blocks(covariance, bound, unobservable)
-    removable = sum(part.removable(part.turned(multipliers[part.inside])) for part in parts)
-    return removable / (sum(float(part.own.sum()) for part in parts) or 1.0)
+    removable = sum(part.removable(part.transformed(multipliers[part.inside])) for part in parts)
+    return removable / (sum(float(part.kept_spectrum.sum()) for part in parts) or 1.0)

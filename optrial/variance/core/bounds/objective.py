@@ -1,4 +1,8 @@
-"""What makes one valid bound better than another, and how low that can go."""
+"""The objectives that rank valid bounds, and the dual bound on their minimum.
+
+The targeted linear objective and the norms are those of Harshaw, Middleton and Sävje
+(arXiv:2112.01709).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -17,6 +21,7 @@ class Norm:
     entrywise: bool = False
 
     def value(self, bound: Floats) -> float:
+        """This term of the objective at the bound B."""
         if self.entrywise:
             return self.weight * float((_norm(bound, 2 * self.p) ** 2).sum())
         return self.weight * float(_norm(np.linalg.eigvalsh(bound), self.p))
@@ -54,9 +59,11 @@ class Objective:
         return self.factor @ self.factor.T + (self.ridge + self.trace) * np.eye(len(self.factor))
 
     def within(self, indices: Ints) -> "Objective":
+        """The objective for a diagonal block of B, on these potential outcomes."""
         return replace(self, factor=self.factor[indices])
 
     def value(self, covariance: Floats, bound: Floats) -> float:
+        """The objective at the bound B, for the covariance A."""
         aimed = np.vdot(self.factor, bound @ self.factor - covariance @ self.factor)
         total = aimed + self.ridge * np.sum(np.diag(bound) - np.diag(covariance))
         total += self.trace * np.trace(bound) + self.frobenius * np.vdot(bound, bound)
@@ -86,7 +93,7 @@ class SlackSolution:
 
     @classmethod
     def nothing(cls, objective: Objective, size: int, pairs: Ints) -> "SlackSolution":
-        """No slack at all, which the repair turns into Aronow–Samii's."""
+        """A slack of zero, which `clear_pairs` turns into that of Aronow and Samii's bound."""
         slopes = tuple(np.zeros((size, size)) for _ in objective.norms)
         return cls(np.zeros((size, size)), np.zeros(pairs.shape[1]), slopes)
 

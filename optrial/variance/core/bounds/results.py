@@ -11,7 +11,10 @@ from optrial.variance.core.bounds.objective import Objective
 @stored_as("Evidence")
 @dataclass(frozen=True)
 class DualCertificate:
-    """What `certify` needs. Multipliers are on `upper_pairs(unobservable)`."""
+    """The multipliers from which `certify` proves a lower limit on the objective.
+
+    They are on `upper_pairs(unobservable)`. `group` numbers each outcome's diagonal block.
+    """
 
     group: Ints
     multipliers: Floats
@@ -20,33 +23,44 @@ class DualCertificate:
     slopes: tuple[Floats, ...]
 
 
+@stored_as(lower_limit="floor")
 @dataclass(frozen=True)
 class Claim:
-    """What is claimed of a bound. Only an optimized one has a `floor` and evidence for it."""
+    """A bound's name and objective value. An optimized one also has a proven `lower_limit`."""
 
     kind: str
     objective: Objective
     value: float
-    floor: float | None = None
+    lower_limit: float | None = None
     evidence: DualCertificate | None = None
 
     @property
-    def hint(self) -> Floats | None:
+    def multipliers(self) -> Floats | None:
+        """The solver's multipliers, from which the admissibility test starts."""
         return None if self.evidence is None else self.evidence.multipliers
 
     @property
     def gap(self) -> float | None:
-        return None if self.floor is None else (self.value - self.floor) / (self.value or 1.0)
+        """How far the objective may be above its minimum, as a share of its value."""
+        return (
+            None
+            if self.lower_limit is None
+            else (self.value - self.lower_limit) / (self.value or 1.0)
+        )
 
     @property
     def status(self) -> str:
+        """`optimal` if the gap is within the tolerance, and otherwise `feasible`."""
         return "optimal" if self.gap is not None and self.gap <= limits.VARIANCE_GAP else "feasible"
 
 
 @stored_as("Verdict")
 @dataclass(frozen=True)
 class AdmissibilityTest:
-    """`admissible` is None if the test ended undecided. Shares are of the slack's trace."""
+    """Whether a bound is admissible, or None if the test ended undecided.
+
+    `removable_at_most` and `removed` are shares of the slack's trace.
+    """
 
     admissible: bool | None
     removable_at_most: float
@@ -59,4 +73,5 @@ class AdmissibilityTest:
 
     @property
     def removable_slack(self) -> float:
+        """The share that the dominating bound removes, or else the most that any could."""
         return self.removed if self.admissible is False else self.removable_at_most

@@ -40,6 +40,7 @@ def clear_pairs(bound: Floats, pairs: Ints, weights: Floats | None = None) -> Fl
 
 
 def scale_of(covariance: Floats) -> float:
+    """The largest absolute row sum of A, against which rounding errors are measured."""
     return float(scipy.linalg.norm(covariance, np.inf, check_finite=False))
 
 
@@ -50,7 +51,7 @@ def why_invalid(
     name: Callable[[int], str],
     rounding: float = ROUNDING,
 ) -> str | None:
-    """The offending pair or direction of an invalid bound. `name` words an index."""
+    """Names the offending pair or direction of an invalid bound. `name` words an index."""
     used = upper_pairs(unobservable & (bound != 0))
     if used.size:
         i, j = used[:, np.abs(bound[*used]).argmax()]
@@ -80,4 +81,5 @@ def why_invalid(
 
 
 def outcome_names(ids: Sequence[str]) -> Callable[[int], str]:
+    """A function that words an index of the matrices as a unit and an exposure."""
     return lambda k: f"unit {ids[k % len(ids)]} under exposure {k // len(ids) + 1} (index {k})"

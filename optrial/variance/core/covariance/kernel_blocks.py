@@ -29,7 +29,7 @@ def block_probabilities(
     labels: Ints,
     caps: Ints,
 ) -> Floats:
-    """pairs × 2 × 2, with the arguments of `pair_probabilities`. Coins are numbered by block.
+    """As `pair_probabilities`, when each block treats a set number. Coins are numbered by block.
 
     Past `caps[i]` treated neighbours, unit i's exposure does not change.
     """
@@ -60,15 +60,15 @@ def block_probabilities(
             if q < ends[j + 1] and coins[q] == coin:
                 across = steps[q]
                 q = q + 1
-            own = block[coin]
-            _toss(table, rows, columns, tossed, down, across, treated[own] / sizes[own])
+            in_block = block[coin]
+            _toss(table, rows, columns, tossed, down, across, treated[in_block] / sizes[in_block])
             tossed += 1
             coin = min(
                 coins[p] if p < ends[i + 1] else len(block),
                 coins[q] if q < ends[j + 1] else len(block),
             )
-            if coin == len(block) or block[coin] != own:
-                _weigh(table, rows, columns, tossed, sizes[own], treated[own])
+            if coin == len(block) or block[coin] != in_block:
+                _weigh(table, rows, columns, tossed, sizes[in_block], treated[in_block])
                 tossed = 0
         for s in range(rows):
             for u in range(columns):
@@ -81,15 +81,18 @@ def block_probabilities(
 
 @inner_kernel
 def _moved(state: int, step: int, states: int) -> int:
-    """State 2t + z after a step 2a + own, with t capped."""
+    """State 2t + z after a step 2a + b, with t capped."""
     return min((state >> 1) + (step >> 1), states // 2 - 1) * 2 + ((state | step) & 1)
 
 
 @inner_kernel
 def _toss(
-    table: Floats, rows: int, columns: int, tossed: int, down: int, across: int, chance: float
+    table: Floats, rows: int, columns: int, tossed: int, down: int, across: int, probability: float
 ) -> None:
-    """States only rise, so going downwards reads each one before anything is added to it."""
+    """Adds one coin to the joint distribution of the two states and the count, in place.
+
+    States only rise, so going downwards reads each one before anything is added to it.
+    """
     for s in range(rows - 1, -1, -1):
         for u in range(columns - 1, -1, -1):
             table[s, u, tossed + 1] = 0.0
@@ -97,23 +100,23 @@ def _toss(
             to_u = _moved(u, across, columns)
             for k in range(tossed, -1, -1):
                 mass = table[s, u, k]
-                table[s, u, k] = (1.0 - chance) * mass
-                table[to_s, to_u, k + 1] += chance * mass
+                table[s, u, k] = (1.0 - probability) * mass
+                table[to_s, to_u, k + 1] += probability * mass
 
 
 @inner_kernel
 def _weigh(table: Floats, rows: int, columns: int, tossed: int, size: int, treated: float) -> None:
     """Sum over the count. A fractional `treated` is rounded up or down at random."""
     fewer = int(treated)
-    chance = treated / size
+    probability = treated / size
     for k in range(tossed + 1):
         tied = size > 1 and 0 < treated < size
         ratio = 0.0 if tied else 1.0
         for count in range(fewer, fewer + 2):
             if tied and k <= count and tossed - k <= size - count:
                 logarithm = _falling(count, k) + _falling(size - count, tossed - k)
-                logarithm -= _falling(size, tossed) + k * math.log(chance)
-                logarithm -= (tossed - k) * math.log1p(-chance)
+                logarithm -= _falling(size, tossed) + k * math.log(probability)
+                logarithm -= (tossed - k) * math.log1p(-probability)
                 ratio += (1.0 - abs(count - treated)) * math.exp(logarithm)
         for s in range(rows):
             for u in range(columns):

@@ -1,4 +1,7 @@
-"""The covariance and the joint probabilities: in closed form, by enumeration, or simulated."""
+"""The covariance A and the joint probabilities P: in closed form, by enumeration, or simulated.
+
+The notation is that of Harshaw, Middleton and Sävje (arXiv:2112.01709).
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -26,6 +29,7 @@ _LEAST_BYTES = 32
 
 
 def require_size(units: int, exposures: int = 2) -> None:
+    """Refuses a problem whose dense matrices would exceed the limit, or the memory."""
     outcomes = units * exposures
     limits.require_within(
         outcomes,
@@ -50,6 +54,7 @@ def chunks_of(
 
 
 def open_chunk(randomization: Randomization, chunk: Chunk) -> Support:
+    """A chunk's assignments and their weights, which are drawn if it only has a seed."""
     first, second = chunk
     if isinstance(first, int) and isinstance(second, int):
         return randomization.sample(np.random.default_rng(first), second), np.ones(second)
@@ -59,6 +64,7 @@ def open_chunk(randomization: Randomization, chunk: Chunk) -> Support:
 def compute_moments(
     experiment: Experiment, settings: MomentSettings, rng: np.random.Generator, monitor: Monitor
 ) -> Moments:
+    """A and P by the most exact method that is feasible, for the units that can be compared."""
     count = experiment.exposure.count
     units = len(experiment.ids)
     require_size(units, count)
@@ -76,7 +82,13 @@ def compute_moments(
         places = (kept + units * np.arange(count)[:, None]).ravel()
         joint = joint[np.ix_(places, places)]
     if joint is not None and (covariance := _closed_form(experiment, joint)) is not None:
-        return Moments(covariance, joint, kept, probabilities, "closed form")
+        return Moments(
+            covariance=covariance,
+            joint=joint,
+            kept=kept,
+            probabilities=probabilities,
+            method="closed form",
+        )
     task = partial(_sum_chunk, experiment, kept, probabilities, joint is None or exact)
     weight, total, first, second, both, powers = _total(task, chunks, monitor)
     if weight == 0:
@@ -90,10 +102,23 @@ def compute_moments(
     second -= np.outer(first / weight, first / weight)
     joint = both / weight if joint is None or exact else joint
     if exact:
-        return Moments(second, joint, kept, probabilities, "enumeration")
+        return Moments(
+            covariance=second,
+            joint=joint,
+            kept=kept,
+            probabilities=probabilities,
+            method="enumeration",
+        )
     kurtosis = powers[1] * weight / np.maximum(powers[0], 1e-300) ** 2
     error = float(np.sqrt(np.maximum(kurtosis - 1, 0) / weight).mean())
-    return Moments(second, joint, kept, probabilities, "simulation", error)
+    return Moments(
+        covariance=second,
+        joint=joint,
+        kept=kept,
+        probabilities=probabilities,
+        method="simulation",
+        simulation_error=error,
+    )
 
 
 def _total(
@@ -113,6 +138,7 @@ def _total(
 
 
 def _count_exposures(experiment: Experiment, chunk: Chunk) -> list[Floats]:
+    """How often each unit has each exposure in a chunk, and the chunk's total weight."""
     treated, weights = open_chunk(experiment.randomization, chunk)
     revealed = indicators(experiment.exposure(treated), experiment.exposure.count)
     return [weights @ revealed, weights.sum()]
@@ -121,6 +147,7 @@ def _count_exposures(experiment: Experiment, chunk: Chunk) -> list[Floats]:
 def _sum_chunk(
     experiment: Experiment, kept: Ints, probabilities: Floats, with_joint: bool, chunk: Chunk
 ) -> list[Floats]:
+    """A chunk's weighted sums, in the order in which `compute_moments` unpacks them."""
     treated, weights = open_chunk(experiment.randomization, chunk)
     labels = experiment.exposure(treated)[:, kept]
     total = weights.sum()

@@ -16,19 +16,20 @@ from optrial.runtime.monitor import Monitor
 from optrial.variance.core.randomization import Bernoulli, Complete
 
 _MOST_STEPS = 6e9
-"""Of the kernel for set counts: some seconds."""
+"""The most steps of the kernel for set counts, which take some seconds."""
 _BATCH = 20_000
 
 
 @dataclass(frozen=True)
 class Neighbourhoods:
-    """A coin is a cluster's treatment."""
+    """Which coins decide each unit's exposure, where a coin is one cluster's treatment."""
 
     design: Bernoulli | Complete
     exposure: NeighbourExposure
 
     @cached_property
     def _order(self) -> Ints:
+        """The clusters in the order of their coins, which is by block."""
         design = self.design
         if isinstance(design, Bernoulli):
             return np.arange(len(design.probability))
@@ -36,7 +37,7 @@ class Neighbourhoods:
 
     @cached_property
     def reach(self) -> Any:
-        """units × coins: how far each coin moves the unit's state 2t + z."""
+        """How far each coin moves each unit's state 2t + z: units × coins."""
         units = len(self.design.cluster)
         coin = np.argsort(self._order)[self.design.cluster]
         members = scipy.sparse.csr_array((np.ones(units), (np.arange(units), coin)))
@@ -45,7 +46,7 @@ class Neighbourhoods:
         return reach
 
     def dependent(self, block_size: float = np.inf) -> Ints:
-        """pairs × 2, with i ≤ j: the units that share a coin, or a block of at most this size."""
+        """The pairs i ≤ j of units that share a coin, or a block of at most this size."""
         touched = self.reach
         design = self.design
         if isinstance(design, Complete):
@@ -72,7 +73,11 @@ class Neighbourhoods:
         return np.maximum.reduceat(count * changes, starts[:-1]).astype(np.int64)
 
     def _steps(self, pairs: Ints | None, power: int) -> float:
-        """Of the kernel for blocks; for all pairs by default. It counts coins only at power 2."""
+        """The work of the kernel for blocks on these pairs, or on all.
+
+        `power` is 2 for set counts, where the kernel also counts the coins that come up, and else
+        1.
+        """
         states = 2.0 * self._caps + 2
         coins = np.diff(self.reach.indptr).astype(float)
         if states.max() ** 2 * coins.max() > 2e7:
@@ -82,10 +87,11 @@ class Neighbourhoods:
         return float(states[pairs].prod(axis=1) @ coins[pairs].sum(axis=1) ** power)
 
     def affordable(self, pairs: Ints | None = None) -> bool:
+        """Whether exact probabilities for these pairs, or for all, take only seconds."""
         return isinstance(self.design, Bernoulli) or self._steps(pairs, 2) <= _MOST_STEPS
 
     def joint(self, pairs: Ints, monitor: Monitor) -> Floats:
-        """pairs × 2 × 2: the probability of each pair of exposures."""
+        """The probability of each pair of exposures for these pairs of units: pairs × 2 × 2."""
         with monitor.paused():
             from optrial.numerics.jit import compiling, threads
 

@@ -1,4 +1,4 @@
-"""Which units can be compared, and whether their probabilities suit the estimator."""
+"""Positivity: which units can receive every exposure, and whether the estimator suits them."""
 
 from dataclasses import dataclass
 
@@ -16,6 +16,8 @@ from optrial.variance.estimators import ESTIMATORS, rule_of
 
 @dataclass(frozen=True)
 class MomentSettings:
+    """How many draws to simulate, and whether to accept unreachable units or a biased estimator."""
+
     draws: int = 20_000
     drop_unreachable: bool = False
     allow_bias: bool = False
@@ -28,7 +30,10 @@ def kept_units(
     settings: MomentSettings,
     monitor: Monitor,
 ) -> Ints:
-    """`chances` is exposures × units. If they are simulated, `noise` is one over the draws."""
+    """The units with a positive probability of every exposure, after checking those probabilities.
+
+    `probabilities` is exposures × units. If they are simulated, `noise` is one over the draws.
+    """
     kept = _reachable(experiment, probabilities, noise, settings, monitor)
     _check_probabilities(experiment, probabilities[:, kept], kept, noise, settings, monitor)
     return kept
@@ -68,8 +73,10 @@ def _reachable(
 
 
 def _not_concurrent(experiment: Experiment, monitor: Monitor) -> Bools:
-    """The units that arrived while one of the two arms was not open. Outcomes may drift, so an arm
-    is compared only with the controls that were randomized beside it."""
+    """Marks the units that arrived while one of the two arms was not open.
+
+    Outcomes may drift, so an arm is compared only with the controls that were randomized beside it.
+    """
     design = experiment.randomization
     exposure = experiment.exposure
     if not (
@@ -86,7 +93,7 @@ def _not_concurrent(experiment: Experiment, monitor: Monitor) -> Bools:
 
 
 def _lacking_arms(experiment: Experiment, never: Bools) -> str:
-    """The likely cause, since the units themselves are seldom at fault."""
+    """A sentence on the likely reason why some units never receive an exposure."""
     design = experiment.randomization
     if experiment.arms and isinstance(design, Complete):
         blocks = np.unique(design.block[design.cluster[never]])
@@ -109,6 +116,7 @@ def _check_probabilities(
     settings: MomentSettings,
     monitor: Monitor,
 ) -> None:
+    """Warns of tiny probabilities, and refuses an unweighted estimator if they are unequal."""
     mean = probabilities.mean(axis=1, keepdims=True)
     # A small share of a large trial is no harm, if it is the same for everyone.
     harmful = (probabilities < mean / 3) | (mean * probabilities.shape[1] < 30)

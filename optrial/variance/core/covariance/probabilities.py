@@ -14,7 +14,7 @@ from optrial.variance.core.randomization import Bernoulli, Complete, Randomizati
 def exact_joint(
     randomization: Randomization, exposure: Exposure, monitor: Monitor
 ) -> Floats | None:
-    """P, 2n × 2n: the probability that two potential outcomes are both observed."""
+    """P, the probability that two potential outcomes are both observed, if it has a closed form."""
     if not isinstance(exposure, NeighbourExposure):
         return None
     if exposure.network.nnz:
@@ -35,7 +35,7 @@ def exact_joint(
 
 
 def _on_network(reached: Neighbourhoods, monitor: Monitor) -> Floats | None:
-    """Units are independent unless some coin or block reaches both."""
+    """P on a network, where two units are independent unless some coin or block reaches both."""
     if not reached.affordable():
         return None
     pairs = reached.dependent()

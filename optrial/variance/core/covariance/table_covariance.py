@@ -1,4 +1,4 @@
-"""The covariance of the units' weights under a table of draws, as something that multiplies."""
+"""The covariance of the units' Horvitz–Thompson weights under a table of draws."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,13 +18,18 @@ _STRIP_CELLS = 4_000_000
 
 @dataclass(frozen=True)
 class FactoredCovariance:
-    """Block diagonal, with the block ΛT'TΛ for each piece's units and its T, draws × units."""
+    """A block-diagonal covariance that is too large to form.
+
+    Each piece has some units and a table T, draws × units. Its block is ΛT'TΛ, where Λ has the
+    `factors` on its diagonal.
+    """
 
     pieces: list[tuple[Ints, NDArray[np.float32]]]
     factors: Floats
 
     @cached_property
     def diagonal(self) -> Floats:
+        """Its diagonal entries."""
         found = np.zeros(len(self.factors))
         for units, table in self.pieces:
             found[units] = np.einsum("di,di->i", table, table, dtype=float)
@@ -32,6 +37,7 @@ class FactoredCovariance:
 
     @cached_property
     def squares(self) -> float:
+        """The sum of its squared entries, from the smaller Gram matrix of each table."""
         total = 0.0
         top = np.abs(self.factors).max()
         for units, table in self.pieces:
@@ -45,14 +51,15 @@ class FactoredCovariance:
         scaled = self.factors[:, None] * columns
         for units, table in self.pieces:
             step = max(_STRIP_CELLS // len(table), 1)
-            own = scaled[units]
+            of_piece = scaled[units]
             strips = [slice(start, start + step) for start in range(0, len(units), step)]
-            inner = sum(table[:, strip].astype(float) @ own[strip] for strip in strips)
+            inner = sum(table[:, strip].astype(float) @ of_piece[strip] for strip in strips)
             for strip in strips:
                 found[units[strip]] = table[:, strip].astype(float).T @ inner
         return self.factors[:, None] * found
 
     def scaled(self, factors: Floats) -> "FactoredCovariance":
+        """The matrix with its rows and its columns multiplied by `factors`."""
         return FactoredCovariance(self.pieces, self.factors * factors)
 
 
@@ -76,8 +83,8 @@ def table_covariance(experiment: Experiment, probabilities: Floats) -> Symmetric
             rows = slice(start, start + step)
             whole = np.zeros((len(table[rows]), count), dtype=draws.table.dtype)
             whole[:, units] = draws.table[rows]
-            own = values[experiment.exposure(whole)[:, units], units]
-            table[rows] = own * np.sqrt(draws.weights[rows, None])
+            weights = values[experiment.exposure(whole)[:, units], units]
+            table[rows] = weights * np.sqrt(draws.weights[rows, None])
         pieces.append((units, table))  # v has the mean 1 − 1 = 0
     if count > _STORED_UNITS:
         return FactoredCovariance(pieces, np.ones(count))

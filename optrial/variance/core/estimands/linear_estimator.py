@@ -1,4 +1,7 @@
-"""What is estimated, and one assignment's estimate of it as weights on the outcomes."""
+"""An estimator on a set of units, and the weights that it gives their outcomes under an assignment.
+
+The named estimators and their sources are in `variance/estimators.py`.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +17,10 @@ from optrial.variance.estimators import coefficients, rule_of, standardised
 
 
 class LinearFit(NamedTuple):
-    """A linear fit to some units. Their fitted values are `design @ (reader.T @ outcomes)`."""
+    """A linear fit to some units' outcomes y.
+
+    Its coefficients are `coefficient_map.T @ y`, and its fitted values are `design` times those.
+    """
 
     units: Ints
     design: Floats
@@ -24,7 +30,10 @@ class LinearFit(NamedTuple):
     def least_squares(
         cls, units: Ints, design: Floats, weights: Floats | None = None
     ) -> "LinearFit":
-        """Columns must be of about unit size. A direction that these units lack is left out."""
+        """Weighted least squares, leaving out any direction in which these units do not vary.
+
+        The columns must be of about unit size.
+        """
         weighted = design if weights is None else design * (weights / weights.mean())[:, None]
         spectrum, axes = np.linalg.eigh(weighted.T @ design)
         gains = np.divide(1, spectrum, out=0 * spectrum, where=spectrum > 1e-10 * len(units))
@@ -32,56 +41,67 @@ class LinearFit(NamedTuple):
 
     @classmethod
     def joined(cls, fits: "list[LinearFit]") -> "LinearFit":
+        """Separate fits to different units, as one block-diagonal fit."""
         units, designs, readers = zip(*fits, strict=True)
         stack = scipy.linalg.block_diag
         return cls(np.concatenate(units), stack(*designs), stack(*readers))
 
     def residuals(self, outcomes: Floats) -> Floats:
-        own = outcomes[self.units]
-        return np.asarray(own - self.design @ (self.coefficient_map.T @ own))
+        """The outcomes of the fit's units, less their fitted values."""
+        observed = outcomes[self.units]
+        return np.asarray(observed - self.design @ (self.coefficient_map.T @ observed))
 
 
 class Weighting(NamedTuple):
-    """One assignment. Its estimate is `weights @ outcomes`; every array covers all the units."""
+    """The estimator under one assignment: its estimate is `weights @ outcomes`.
+
+    Every array covers all the units. For a difference in means, the weights of the units under the
+    first exposure give that exposure's mean, and those under the second give minus its mean.
+    """
 
     arms: Arms
     labels: Ints
-    """NEITHER also for the units that do not count."""
+    """Each unit's exposure. It is NEITHER also for the units that do not count."""
     weights: Floats
     fits: list[LinearFit]
-    """The estimator's own. Its error lies in what they leave."""
+    """The estimator's regressions. Its error depends only on their residuals."""
     unadjusted: Floats | None = None
     """For a comparison within blocks, the weights before any slopes."""
 
 
 @dataclass(frozen=True)
 class LinearEstimator:
-    """The mean effect among the `present` units, or one coefficient of their effects on `model`."""
+    """Estimates the mean effect among the `present` units, as a weighted sum of outcomes.
+
+    With a `model`, it estimates instead the coefficient `term` of the effects' regression on that.
+    """
 
     experiment: Experiment
     probabilities: Floats
-    """exposures × all units."""
+    """Each unit's probability of each exposure: exposures × all units."""
     present: Bools
     model: Floats | None = None
     term: int = 0
     subgroup: bool = False
     pooled_units: Bools | None = None
-    """The units whose block counts in the variance as a whole, besides those that the design
-    itself makes so. Only the textbook's variance can allow for them."""
+    """The units whose block gives the variance a single score, beyond the blocks that the design
+    leaves too small. Only the sandwich variance can allow for them."""
     conditional: bool = False
-    """Whether it is given how many present clusters each block has in each arm."""
+    """Whether it conditions on how many present clusters each block has in each arm."""
 
     @property
     def subgroup_or_coefficient(self) -> bool:
-        """Whether it is another estimand than that for which the estimator was chosen."""
+        """Whether it is for a subgroup or a coefficient, and not for the overall effect."""
         return self.subgroup or self.model is not None
 
     @cached_property
     def units(self) -> Ints:
+        """The indices of the present units."""
         return np.flatnonzero(self.present)
 
     @cached_property
     def fits(self) -> str:
+        """What it fits in each arm: `nothing`, `means`, `common slopes` or `slopes`."""
         rule = rule_of(self.experiment.estimator)
         return "slopes" if self.model is not None else rule.fits if rule else "nothing"
 
@@ -93,27 +113,28 @@ class LinearEstimator:
 
     @cached_property
     def _whitening(self) -> Floats:
+        """The matrix that makes the columns of `model` orthogonal, with a mean square of 1."""
         assert self.model is not None
         rows = self.model[self.units] / np.sqrt(len(self.units))
         return np.linalg.inv(np.linalg.qr(rows, mode="r"))
 
     @cached_property
     def design(self) -> Floats:
-        """present units × the columns that are fitted in each arm."""
+        """The columns that are fitted in each arm: present units × columns."""
         if self.model is not None:
             return np.asarray(self.model[self.units] @ self._whitening)
         return np.column_stack([np.ones(len(self.units)), self._covariates])
 
     @cached_property
     def influence(self) -> Floats:
-        """The estimand is these weights times the units' effects."""
+        """Each unit's weight in the target, which is these weights times the units' effects."""
         weights = self.present / len(self.units)
         if self.model is not None:
             weights[self.units] *= self.design @ self._whitening[self.term]
         return np.asarray(weights)
 
     def weighting(self, arms: Arms) -> Weighting | None:
-        """None if the estimate is undefined, as when an arm is empty."""
+        """The weights under this assignment, or None if there are none, as with an empty arm."""
         if not len(self.units) or (
             self.model is not None and dependent_columns(self.model[self.units])
         ):
@@ -137,9 +158,14 @@ class LinearEstimator:
         else:
             for sign, fit in zip((1, -1), fits, strict=True):
                 weights[fit.units] = sign * fit.coefficient_map @ self._whitening[self.term]
-        return Weighting(arms, labels, weights, fits) if np.isfinite(weights).all() else None
+        return (
+            Weighting(arms=arms, labels=labels, weights=weights, fits=fits)
+            if np.isfinite(weights).all()
+            else None
+        )
 
     def _fitted(self, seen: Ints) -> list[LinearFit] | None:
+        """The estimator's regressions for these exposures, or None if an arm is empty."""
         if self.fits == "nothing":
             return []
         rows = [np.flatnonzero(seen == exposure) for exposure in (0, 1)]
@@ -153,9 +179,9 @@ class LinearEstimator:
         weighted = self.model is not None or bool(rule and rule.weighted and not rule.adjusted)
         return [
             LinearFit.least_squares(
-                self.units[own],
-                self.design[own],
-                1 / probabilities[self.units[own]] if weighted else None,
+                self.units[in_arm],
+                self.design[in_arm],
+                1 / probabilities[self.units[in_arm]] if weighted else None,
             )
-            for own, probabilities in zip(rows, self.probabilities, strict=True)
+            for in_arm, probabilities in zip(rows, self.probabilities, strict=True)
         ]

@@ -35,21 +35,21 @@ variance."""
 
 @dataclass(frozen=True, kw_only=True)
 class WithinBlocks(LinearEstimator):
-    """`chances` are the inverses of the weights that each unit has in each arm."""
+    """The post-stratified estimator, whose `probabilities` are one over its weights in each arm."""
 
     blocks: Ints
     """For all units, the groups within which the arms are compared."""
     represents: Floats
-    """For all units, how many each stands for. The mean over the present ones is 1."""
+    """How many units each unit stands for. The mean over the present ones is 1."""
 
     @cached_property
     def fits(self) -> str:
-        """Within blocks, Horvitz–Thompson is Hájek's estimator."""
-        own = super().fits
-        return "means" if own == "nothing" else own
+        """As for the estimator that was asked for, but Horvitz–Thompson becomes Hájek's."""
+        asked = super().fits
+        return "means" if asked == "nothing" else asked
 
     def _centred(self, columns: Floats, rows: Ints, weights: Floats) -> Floats:
-        """Less the weighted mean of their block. `rows` are the units that `columns` are for."""
+        """The columns less their weighted mean in each block. `rows` are their units."""
         blocks = renumbered(self.blocks[rows])
         totals = np.bincount(blocks, weights)
         means = summing(blocks, weights / totals[blocks]) @ columns
@@ -57,16 +57,17 @@ class WithinBlocks(LinearEstimator):
 
     @cached_property
     def _covariates(self) -> Floats:
-        """What varies within blocks. A block's level needs no adjustment."""
+        """The covariates' variation within blocks. A block's mean needs no adjustment."""
         centred = self._centred(super()._covariates, self.units, self.represents[self.units])
         return standardised(centred[:, np.abs(centred).max(axis=0) > 1e-9])
 
     @cached_property
     def influence(self) -> Floats:
+        """Each unit's weight in the target, in proportion to how many it stands for."""
         return np.asarray(super().influence * self.represents)
 
     def weighting(self, arms: Arms) -> Weighting | None:
-        """The blocks' weighted differences, after slopes that are fitted within blocks."""
+        """Weights for the blocks' differences in means, adjusted by slopes fitted within blocks."""
         if self.model is not None:
             return super().weighting(arms)
         labels = np.where(self.present, self.experiment.exposure(arms[None])[0], NEITHER)
@@ -89,12 +90,14 @@ class WithinBlocks(LinearEstimator):
         fit = LinearFit(rows, np.hstack([sides, slopes]), np.hstack([adjusted, slope_reader]))
         unadjusted = np.zeros(len(arms))
         unadjusted[rows] = means[:, 0] - means[:, 1]
-        return Weighting(arms, labels, weights, [fit], unadjusted)
+        return Weighting(
+            arms=arms, labels=labels, weights=weights, fits=[fit], unadjusted=unadjusted
+        )
 
 
 @dataclass(frozen=True)
 class _BlockCounts:
-    """What is left of each block, in clusters."""
+    """How many units and clusters of each block are present, in all and in each arm."""
 
     estimator: LinearEstimator
     blocks: Ints
@@ -103,13 +106,14 @@ class _BlockCounts:
 
     @cached_property
     def share(self) -> Floats:
-        """Adds up to 1 over the present units of a cluster, and is 0 for the others."""
+        """One over the number of present units in a unit's cluster, and 0 for an absent unit."""
         found = np.zeros(len(self.blocks))
         units = self.estimator.units
         found[units] = per_cluster(self.estimator.experiment.clusters[units])
         return found
 
     def total(self, values: Floats | Bools) -> Floats:
+        """The sum of these values in each block."""
         return np.asarray(np.bincount(self.blocks, values), dtype=float)
 
     @cached_property
@@ -122,21 +126,22 @@ class _BlockCounts:
 
     @cached_property
     def in_arms(self) -> Floats:
-        """2 × blocks."""
+        """The number of present clusters under each exposure: 2 × blocks."""
         return np.array([self.total(self.share * (self.labels == e)) for e in (0, 1)]).round()
 
     @cached_property
     def kept(self) -> Bools:
+        """Marks the blocks that still have both arms."""
         return np.asarray(self.in_arms.min(axis=0) > 0)
 
     @cached_property
     def sizes(self) -> Floats:
-        """As they were randomized."""
+        """Each block's number of clusters when it was randomized."""
         return self.total(per_cluster(self.estimator.experiment.clusters)).round()
 
     @cached_property
     def probability_kept(self) -> Floats:
-        """That the remaining clusters, a random subset of the block, include both arms."""
+        """The probability that the remaining clusters, a random subset, include both arms."""
         each = per_cluster(self.estimator.experiment.clusters)
         first, second = (self.total(each * (self.labels == e)).round() for e in (0, 1))
 
@@ -158,7 +163,7 @@ def _log_falling(top: Floats, terms: Floats) -> Floats:
 def within_blocks(
     estimator: LinearEstimator, arms: Arms, warn: Callable[[str], None]
 ) -> LinearEstimator:
-    """The comparison that these arms allow. It is the given one if no block has lost a part."""
+    """The post-stratified estimator if some block has lost a part, and otherwise the given one."""
     experiment = estimator.experiment
     exposure = experiment.exposure
     if experiment.interference or rule_of(experiment.estimator) is None:
@@ -176,35 +181,36 @@ def within_blocks(
     blocks = comparable_blocks(
         experiment.blocks, experiment.randomization, experiment.clusters, estimator.probabilities
     )
-    remains = _BlockCounts(estimator, blocks, np.where(reachable, exposure(arms[None])[0], NEITHER))
-    whole = (remains.units == 0) | (remains.units == remains.total(reachable))
+    counts = _BlockCounts(estimator, blocks, np.where(reachable, exposure(arms[None])[0], NEITHER))
+    whole = (counts.units == 0) | (counts.units == counts.total(reachable))
     declared = isinstance(experiment.randomization, Complete)
     if (whole.all() and not by_periods) or not (declared or fit_as_columns(blocks)):
         return estimator
     least = _LEAST_SHARE_OF_A_SUBGROUP if estimator.subgroup else _LEAST_SHARE
-    expected = remains.probability_kept @ remains.units / remains.units.sum()
-    if expected < least or not remains.kept.any():
-        return _across_blocks(remains, warn) if declared else estimator
-    _announce(remains, warn)
-    return _conditional(remains)
+    expected = counts.probability_kept @ counts.units / counts.units.sum()
+    if expected < least or not counts.kept.any():
+        return _across_blocks(counts, warn) if declared else estimator
+    _announce(counts, warn)
+    return _conditional(counts)
 
 
-def _conditional(remains: _BlockCounts) -> WithinBlocks:
-    estimator = remains.estimator
+def _conditional(counts: _BlockCounts) -> WithinBlocks:
+    """The estimator that is conditional on each block's remaining counts."""
+    estimator = counts.estimator
     experiment = estimator.experiment
-    blocks = remains.blocks
-    present = estimator.present & remains.kept[blocks]
-    represents = _block_weights(remains)[blocks] * _cluster_weights(remains) * present
+    blocks = counts.blocks
+    present = estimator.present & counts.kept[blocks]
+    represents = _block_weights(counts)[blocks] * _cluster_weights(counts) * present
     represents *= present.sum() / represents.sum()
     probabilities = estimator.probabilities.copy()
-    for exposure, own in enumerate(probabilities):
-        seen = present & (remains.labels == exposure)
-        inverse = np.divide(remains.share, own, out=np.zeros(len(own)), where=seen)
-        realised = remains.total(inverse) / np.maximum(remains.clusters, 1)
-        own[present] *= realised[blocks[present]] / represents[present]
+    for exposure, row in enumerate(probabilities):
+        seen = present & (counts.labels == exposure)
+        inverse = np.divide(counts.share, row, out=np.zeros(len(row)), where=seen)
+        realised = counts.total(inverse) / np.maximum(counts.clusters, 1)
+        row[present] *= realised[blocks[present]] / represents[present]
     pooled_units = None
     if isinstance(experiment.randomization, Complete):
-        doubtful = (remains.in_arms.min(axis=0) < 2) | (remains.probability_kept < _NEARLY_CERTAIN)
+        doubtful = (counts.in_arms.min(axis=0) < 2) | (counts.probability_kept < _NEARLY_CERTAIN)
         pooled_units = doubtful[blocks]
     return WithinBlocks(
         experiment=experiment,
@@ -220,66 +226,69 @@ def _conditional(remains: _BlockCounts) -> WithinBlocks:
     )
 
 
-def _block_weights(remains: _BlockCounts) -> Floats:
+def _block_weights(counts: _BlockCounts) -> Floats:
     """How many units each unit of a block stands for, if its block is kept."""
-    possible = remains.probability_kept > 0
-    kind = np.unique(remains.sizes, return_inverse=True)[1]
-    everyone = np.bincount(kind, remains.units)[kind]
-    comparable = np.bincount(kind, remains.units * possible)[kind]
-    divisor = comparable * remains.probability_kept
+    possible = counts.probability_kept > 0
+    kind = np.unique(counts.sizes, return_inverse=True)[1]
+    everyone = np.bincount(kind, counts.units)[kind]
+    comparable = np.bincount(kind, counts.units * possible)[kind]
+    divisor = comparable * counts.probability_kept
     return np.asarray(np.divide(everyone, divisor, out=0 * divisor, where=divisor > 0))
 
 
-def _cluster_weights(remains: _BlockCounts) -> Floats:
+def _cluster_weights(counts: _BlockCounts) -> Floats:
     """Under attrition a block's clusters keep their relative sizes, so that its level cancels as
     it would have. A subgroup's share of each cluster is part of its estimand, and stays."""
-    estimator = remains.estimator
+    estimator = counts.estimator
     if estimator.subgroup:
-        return np.ones(len(remains.blocks))
-    restored = remains.share / per_cluster(estimator.experiment.clusters)
-    scale = remains.units / np.maximum(remains.total(restored), 1)
-    return np.asarray(restored * scale[remains.blocks])
+        return np.ones(len(counts.blocks))
+    restored = counts.share / per_cluster(estimator.experiment.clusters)
+    scale = counts.units / np.maximum(counts.total(restored), 1)
+    return np.asarray(restored * scale[counts.blocks])
 
 
-def _across_blocks(remains: _BlockCounts, warn: Callable[[str], None]) -> LinearEstimator:
-    """The estimate stays. A block whose remaining clusters share an arm passes its level into it,
-    which their spread about their own mean would hide."""
-    estimator = remains.estimator
+def _across_blocks(counts: _BlockCounts, warn: Callable[[str], None]) -> LinearEstimator:
+    """The same estimator, with a single score for each block that is left in one arm.
+
+    Such a block passes its mean into the estimate, which the spread about that mean would hide.
+    """
+    estimator = counts.estimator
     if not estimator.subgroup:
         warn(
             "Too few blocks have outcomes in both arms to compare within blocks, so the arms were"
             " compared across them. The interval allows for the differences between blocks."
         )
-    one_armed = ~remains.kept & (remains.in_arms.max(axis=0) > 1)
+    one_armed = ~counts.kept & (counts.in_arms.max(axis=0) > 1)
     if not one_armed.any():
         return estimator
-    return replace(estimator, pooled_units=one_armed[remains.blocks])
+    return replace(estimator, pooled_units=one_armed[counts.blocks])
 
 
-def _announce(remains: _BlockCounts, warn: Callable[[str], None]) -> None:
-    experiment = remains.estimator.experiment
-    if np.abs(_cluster_weights(remains)[remains.estimator.units] - 1).max() > 1e-9:
+def _announce(counts: _BlockCounts, warn: Callable[[str], None]) -> None:
+    """Warns of the units that the comparison within blocks leaves out or reweights."""
+    experiment = counts.estimator.experiment
+    if np.abs(_cluster_weights(counts)[counts.estimator.units] - 1).max() > 1e-9:
         warn(
             "Each cluster is weighted by its size before any outcomes were lost, so that"
             " differences between blocks cancel. The units left in a cluster thus stand for those"
             " that it lost."
         )
-    lost = remains.estimator.present & ~remains.kept[remains.blocks]
+    lost = counts.estimator.present & ~counts.kept[counts.blocks]
     if not lost.any():
         return
     names = listing(experiment.ids[unit] for unit in np.flatnonzero(lost).tolist())
     text = (
-        f"The arms are compared within blocks, so {lost.sum():,} of {remains.units.sum():,.0f}"
+        f"The arms are compared within blocks, so {lost.sum():,} of {counts.units.sum():,.0f}"
         f" units were left out, whose blocks have no outcome in one of the arms (units {names})."
     )
-    never = (remains.probability_kept == 0) & (remains.units > 0)
-    alike = np.isin(remains.sizes, remains.sizes[remains.kept])
+    never = (counts.probability_kept == 0) & (counts.units > 0)
+    alike = np.isin(counts.sizes, counts.sizes[counts.kept])
     if (never & alike).any():
         text += (
             " The estimate assumes that their effect is like that in other blocks of their size."
         )
     elif not never.any():
         text += " The other blocks are weighted to make up for that."
-    if (alone := remains.units[never & ~alike].sum()) > 0:
+    if (alone := counts.units[never & ~alike].sum()) > 0:
         text += f" No other block stands for {alone:,.0f} of them: the effect is among the rest."
     warn(text)

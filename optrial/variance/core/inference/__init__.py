@@ -1,1 +1,1 @@
-"""From outcomes to an estimate and an interval."""
+"""From outcomes to estimates, confidence intervals and tests."""

@@ -18,6 +18,7 @@ _UNEVEN = 0.05
 
 
 def by_arm(names: list[str] | None, arms: Arms, marked: Bools) -> dict[str, int]:
+    """How many of the marked units each arm has, by the arm's name."""
     counts = np.bincount(arms[marked], minlength=len(names or "01")).tolist()
     return (
         dict(zip(names, counts, strict=True))
@@ -57,7 +58,7 @@ def report_attrition(
 
 
 def _p_value(plan: Plan, arms: Arms, missing: Bools) -> float:
-    """For the claim that exposure does not change who is missing."""
+    """The p-value for the hypothesis that exposure does not change who is missing."""
     if len(arms) <= _MANY_UNITS:
         return _redrawn(plan.everyone, arms, missing)
     if (weighting := plan.everyone.weighting(arms)) is None:
@@ -71,8 +72,10 @@ def _p_value(plan: Plan, arms: Arms, missing: Bools) -> float:
 
 
 def _redrawn(estimator: LinearEstimator, treated: Arms, missing: Bools) -> float:
-    """Compares the weighted shares that are missing under each exposure, and under none. Draws
-    come from the design, so clusters that drop out together count once."""
+    """A randomization test of the weighted shares missing under each exposure, and under none.
+
+    Its draws come from the design, so clusters that drop out together count once.
+    """
     experiment = estimator.experiment
     kept = estimator.units
     labels = experiment.exposure(treated[None])[0, kept]

@@ -17,11 +17,15 @@ from optrial.variance.core.standard_errors.method import UNKNOWN, VarianceEstima
 
 @dataclass(frozen=True)
 class Estimate:
+    """One estimand's estimate and interval, and how they were found."""
+
     interval: Interval
     variance: float
+    """The variance estimate, on the scale of the estimand's `link`."""
     std_errors: dict[str, float]
-    """Under each bound that applies."""
+    """The standard error under each bound that applies."""
     equivalent_units: float
+    """How many completely randomized units would be as precise, without covariates."""
     method: str
     singleton_arm: bool
     """Whether an arm has a single unit or cluster with an outcome."""
@@ -29,6 +33,7 @@ class Estimate:
 
 
 def require_possible(experiment: Experiment, treated: Arms) -> None:
+    """Refuses an assignment that the declared randomization cannot produce."""
     if reason := experiment.randomization.why_impossible(treated, experiment.ids):
         raise InputError(
             f"The declared randomization cannot have produced the observed treatment: {reason}. "
@@ -44,7 +49,10 @@ def variance_estimates(
     assisted: bool,
     monitor: Monitor,
 ) -> dict[str, VarianceEstimate]:
-    """Only the first method may warn."""
+    """The variance estimate under each bound, with any correction for rare events.
+
+    Only the chosen method, which is the first, may warn.
+    """
     found = {
         name: method(weighting, outcomes, (Monitor() if place else monitor).warn)
         for place, (name, method) in enumerate(plan.methods(estimator, assisted).items())
@@ -115,6 +123,7 @@ def estimate(
 
 
 def _explain(variance: float, size: float, monitor: Monitor) -> None:
+    """Warns if the variance estimate gives no interval, or one without width."""
     if variance < 0:
         monitor.warn(
             f"There is no interval, because the variance estimate is negative ({variance:.3g})."

@@ -1,4 +1,8 @@
-"""From an estimate and its variance to an interval."""
+"""From an estimate and its variance to a Student's t interval and a p-value.
+
+The correction for rare events adds two successes and two failures, as in Agresti and Coull (1998),
+The American Statistician 52, 119–126, but to the variance alone.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -15,11 +19,15 @@ FEW_EVENTS = 5
 
 
 def critical_value(level: float, df: float = np.inf) -> float:
+    """The quantile of Student's t for a two-sided interval at this level."""
     return float(scipy.special.stdtrit(min(df, 1e12), (1 + level) / 2))
 
 
 class Interval(NamedTuple):
-    """All but the estimate are NaN if the variance is negative or unknown."""
+    """An estimate with its confidence interval and its two-sided p-value.
+
+    All but the estimate are NaN if the variance is negative or unknown.
+    """
 
     estimate: float
     std_error: float
@@ -29,14 +37,22 @@ class Interval(NamedTuple):
     p_value: float
 
     @classmethod
-    def around(cls, estimate: float, spread: VarianceEstimate, level: float) -> "Interval":
-        if not spread.variance >= 0:
+    def around(cls, estimate: float, variance: VarianceEstimate, level: float) -> "Interval":
+        """The estimate plus and minus the critical value times the standard error."""
+        if not variance.variance >= 0:
             return cls(estimate, *[np.nan] * 5)
-        error = float(np.sqrt(spread.variance))
-        reach = critical_value(level, spread.df) * error
+        error = float(np.sqrt(variance.variance))
+        margin = critical_value(level, variance.df) * error
         size = abs(estimate) / max(error, 1e-300)
-        p_value = 2 * float(scipy.special.stdtr(min(spread.df, 1e12), -size))
-        return cls(estimate, error, spread.df, estimate - reach, estimate + reach, p_value)
+        p_value = 2 * float(scipy.special.stdtr(min(variance.df, 1e12), -size))
+        return cls(
+            estimate=estimate,
+            std_error=error,
+            df=variance.df,
+            low=estimate - margin,
+            high=estimate + margin,
+            p_value=p_value,
+        )
 
     def transformed(self, function: Callable[[float], float]) -> "Interval":
         """With an increasing function applied to the estimate and to the two limits."""

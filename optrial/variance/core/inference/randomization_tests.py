@@ -1,7 +1,9 @@
-"""The randomization test of no effect on any unit of a comparison.
+"""Fisher's randomization test of the sharp null hypothesis that treatment affects no unit.
 
 Its statistic is the weighted difference between the arms. With covariates it is taken on the
-residuals of a fit that ignores the arms, which leaves the test exact.
+residuals of a fit that ignores the arms, which leaves the test exact. See Fisher (1935), The Design
+of Experiments, and Rosenbaum (2002), "Covariance adjustment in randomized experiments and
+observational studies", Statistical Science 17, 286–327.
 """
 
 import itertools
@@ -15,7 +17,7 @@ import scipy.special
 from optrial.exposure.mapping import NeighbourExposure
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit
-from optrial.variance.core.groups import renumbered, summing
+from optrial.variance.core.groups import renumbered, shared_value, summing
 from optrial.variance.core.randomization import Bernoulli, Complete, Draws
 from optrial.variance.estimators import rule_of
 
@@ -26,18 +28,22 @@ _MOST = 9999
 
 
 class RandomizationTest(NamedTuple):
+    """A two-sided p-value, which is NaN where the test does not apply."""
+
     p_value: float = np.nan
     method: str | None = None
     """`exact`, `sampled`, or `normal` for the large-sample limit."""
 
 
 class _Statistic(NamedTuple):
+    """The absolute difference between the arms' weighted totals, or with `ratio` their means."""
+
     columns: Floats
     """clusters × 4: its outcome and its weight if it is treated, and then if it is not."""
     ratio: bool
 
     def __call__(self, sums: Floats) -> Floats:
-        """From the columns' sums over the treated."""
+        """The statistic, from the columns' sums over the treated clusters."""
         first = sums[..., :2]
         second = self.columns[:, 2:].sum(axis=0) - sums[..., 2:]
         if not self.ratio:
@@ -50,7 +56,7 @@ class _Statistic(NamedTuple):
         return np.asarray(np.abs(means[0] - means[1]))
 
     def share(self, observed: Floats, sums: Floats, weights: Floats) -> float:
-        """Of the assignments in which the statistic is defined, those that are as extreme."""
+        """The share of assignments that are at least as extreme, among those with a statistic."""
         values = self(sums)
         slack = 1e-9 * np.abs(self.columns[:, ::2]).max()
         return min(
@@ -62,6 +68,7 @@ class _Statistic(NamedTuple):
 def randomization_test(
     estimator: LinearEstimator, arms: Arms, outcomes: Floats, rng: np.random.Generator
 ) -> RandomizationTest:
+    """Tests for no effect on any of the estimator's units, by enumeration if that is feasible."""
     experiment = estimator.experiment
     design = experiment.randomization
     exposure = experiment.exposure
@@ -88,8 +95,7 @@ def randomization_test(
     statistic = _Statistic(
         summing(cluster) @ each, estimator.fits != "nothing" and estimator.model is None
     )
-    leaders = np.zeros(len(statistic.columns), dtype=np.int64)
-    leaders[cluster] = units
+    leaders = shared_value(cluster, units)
     treated = arms[leaders] > 0
     if isinstance(design, Complete):
         block = renumbered(design.block[design.cluster[leaders]])
@@ -109,19 +115,19 @@ def randomization_test(
 
 
 def _within(blocks: Ints, values: Floats, columns: Floats) -> tuple[Floats, Floats]:
-    """Less their blocks' means, if there are several blocks."""
-    own = renumbered(blocks)
-    if not own.any():
+    """The values and the columns less their blocks' means, if there are several blocks."""
+    block = renumbered(blocks)
+    if not block.any():
         return values, columns
     both = np.column_stack([values, columns])
-    both -= (summing(own) @ both / np.bincount(own)[:, None])[own]
+    both -= (summing(block) @ both / np.bincount(block)[:, None])[block]
     return both[:, 0], both[:, 1:]
 
 
 def _sampled(
     statistic: _Statistic, treated: Bools, sample: Callable[[int], Bools]
 ) -> RandomizationTest:
-    """The observed assignment counts too, which keeps the test valid."""
+    """The Monte Carlo test. The observed assignment counts as a draw, which keeps it valid."""
     step = max(_CELLS // len(treated), 1)
     total = int(np.clip(step, _FEWEST, _MOST))
     sizes = np.diff([*range(0, total, step), total])
@@ -134,7 +140,7 @@ def _sampled(
 def _normal(
     statistic: _Statistic, treated: Bools, probabilities: Floats, block: Ints | None
 ) -> RandomizationTest | None:
-    """For many clusters, if none can move the statistic by a tenth of its spread."""
+    """The normal approximation, if there are many clusters and none dominates the statistic."""
     if len(treated) * _FEWEST <= _CELLS:
         return None
     columns = statistic.columns
@@ -162,6 +168,7 @@ def _normal(
 def _under_bernoulli(
     statistic: _Statistic, treated: Bools, probabilities: Floats, rng: np.random.Generator
 ) -> RandomizationTest:
+    """The test when each cluster is treated independently."""
     coins = Bernoulli(np.arange(len(probabilities)), probabilities)
     if support := coins.support(_EXACT):
         observed = treated @ statistic.columns
@@ -174,7 +181,7 @@ def _under_bernoulli(
 def _within_blocks(
     statistic: _Statistic, treated: Bools, block: Ints, rng: np.random.Generator
 ) -> RandomizationTest:
-    """Given each block's counts among these clusters."""
+    """The test conditional on each block's number of treated clusters."""
     sizes = np.bincount(block)
     counts = np.bincount(block, treated)
     ways = scipy.special.gammaln([sizes + 1, counts + 1, sizes - counts + 1]).sum(axis=1) @ [
@@ -183,19 +190,23 @@ def _within_blocks(
         -1,
     ]
     if ways > math.log(_EXACT + 0.5):
-        design = Complete(np.arange(len(block)), block, counts.astype(float), [])
+        design = Complete(
+            cluster=np.arange(len(block)), block=block, treated=counts.astype(float), block_names=[]
+        )
         large = _normal(statistic, treated, (counts / sizes)[block], block)
         return large or _sampled(statistic, treated, lambda count: design.sample(rng, count))
     mixed = (counts > 0) & (counts < sizes)
     sums = ((treated & ~mixed[block]) @ statistic.columns)[None]
     for number in np.flatnonzero(mixed):
-        own = statistic.columns[block == number]
+        in_block = statistic.columns[block == number]
         count = int(counts[number])
-        fewer = min(count, len(own) - count)
-        picked = own[np.array(list(itertools.combinations(range(len(own)), fewer)))].sum(axis=1)
-        sums = (sums[:, None] + (picked if fewer == count else own.sum(axis=0) - picked)).reshape(
-            -1, 4
+        fewer = min(count, len(in_block) - count)
+        picked = in_block[np.array(list(itertools.combinations(range(len(in_block)), fewer)))].sum(
+            axis=1
         )
+        sums = (
+            sums[:, None] + (picked if fewer == count else in_block.sum(axis=0) - picked)
+        ).reshape(-1, 4)
     return RandomizationTest(
         statistic.share(treated @ statistic.columns, sums, np.ones(len(sums))), "exact"
     )

@@ -1,4 +1,4 @@
-"""Before the experiment: how each bound would perform on guessed potential outcomes."""
+"""Simulating the experiment on guessed potential outcomes, to compare the bounds' intervals."""
 
 from dataclasses import dataclass
 
@@ -15,6 +15,9 @@ from optrial.variance.core.standard_errors.choice import Plan
 
 @dataclass(frozen=True)
 class SimulationResult:
+    """The bias, coverage, mean width and power of one bound's interval over the simulated
+    trials."""
+
     bound: str
     effect: float
     bias: float
@@ -36,41 +39,44 @@ def simulate_trials(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> list[SimulationResult]:
-    """`potential` is 2 × all units. Draws in which the estimator is undefined are left out."""
+    """Draws assignments, and analyses each as the real one would be.
+
+    `potential` is 2 × all units. Draws in which the estimator is undefined are left out.
+    """
     estimator = plan.everyone
     design = plan.experiment.randomization
     effect = estimator.influence @ (potential[0] - potential[1])
     points = []
-    reaches = []
+    margins = []
     step = int(np.clip(2e6 // potential.shape[1], 1, 100))
     for done in range(0, draws, step):
         if done and monitor.stop.is_set():
             monitor.warn(f"The simulation was interrupted after {done:,} of {draws:,} draws.")
             break
         for arms in design.sample(rng, min(step, draws - done)):
-            own = within_blocks(estimator, arms, lambda warning: None)
-            if (weighting := own.weighting(arms)) is None:
+            realised = within_blocks(estimator, arms, lambda warning: None)
+            if (weighting := realised.weighting(arms)) is None:
                 continue
             outcomes = np.where(weighting.labels == 0, potential[0], potential[1])
-            found = variance_estimates(plan, own, weighting, outcomes, assisted, Monitor())
+            found = variance_estimates(plan, realised, weighting, outcomes, assisted, Monitor())
             points.append(weighting.weights @ outcomes)
-            reaches.append({k: Interval.around(0.0, v, level).high for k, v in found.items()})
+            margins.append({k: Interval.around(0.0, v, level).high for k, v in found.items()})
     if not points:
         raise InputError("`variance.simulate`: an arm was empty in every draw. Raise `draws`.")
     estimates = np.array(points)
     rounding = 1e-10 * np.abs(potential).max()
-    bounds = [name for name in reaches[0] if all(name in each for each in reaches)]
-    by_bound = {name: np.array([each[name] for each in reaches]) for name in bounds}
+    bounds = [name for name in margins[0] if all(name in each for each in margins)]
+    by_bound = {name: np.array([each[name] for each in margins]) for name in bounds}
     return [
         SimulationResult(
             bound=name,
             effect=float(effect),
             bias=float(estimates.mean() - effect),
             true_std_error=float(estimates.std()),
-            coverage=float(np.mean(np.abs(estimates - effect) <= reach + rounding)),
-            width=float(2 * np.nansum(reach) / max(np.isfinite(reach).sum(), 1)),
-            power=float(np.mean(np.abs(estimates) > reach + rounding)),
-            negative=float(np.isnan(reach).mean()),
+            coverage=float(np.mean(np.abs(estimates - effect) <= margin + rounding)),
+            width=float(2 * np.nansum(margin) / max(np.isfinite(margin).sum(), 1)),
+            power=float(np.mean(np.abs(estimates) > margin + rounding)),
+            negative=float(np.isnan(margin).mean()),
         )
-        for name, reach in by_bound.items()
+        for name, margin in by_bound.items()
     ]

@@ -1,12 +1,14 @@
-"""The variance estimate that rests on a bound B, for any design and any exposures.
+"""Variance estimates that rest on a bound B, for any design and any exposures.
 
-A model is fitted to each exposure's outcomes. With its fitted values m, less what cannot affect
-the estimate, and its residuals e,
+The unbiased one is that of Harshaw, Middleton and Sävje (arXiv:2112.01709), which follows Aronow
+and Samii (2017). The assisted one first fits a model to each exposure's outcomes, as a regression
+estimator does in survey sampling. With its fitted values m, less what cannot affect the estimate,
+and its residuals e,
 
     n²V̂ = m'Bm + 2 Σ (Bm)ₖ eₖ/πₖ + s Σ bₖₗ eₖeₗ / Pₖₗ.
 
-s restores what the fit took from the last term and no more, since under interference the bound's
-slack is needed.
+The factor s makes up for the degrees of freedom that the fit used, and no more, since under
+interference the bound's slack is needed.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,6 +30,8 @@ _FLOOR = 0.5
 
 @dataclass(frozen=True)
 class AssistedBoundVariance:
+    """The model-assisted estimate of the bound θ'Bθ/n²."""
+
     estimator: LinearEstimator
     matrices: BoundMatrices
     linearised: bool
@@ -35,7 +39,7 @@ class AssistedBoundVariance:
 
     @cached_property
     def _places(self) -> Ints:
-        """exposures × present units: their indices in the matrices."""
+        """The indices of the present units' potential outcomes: exposures × present units."""
         kept = self.matrices.kept
         exposures = np.arange(len(self.estimator.probabilities))
         return np.searchsorted(kept, self.estimator.units) + len(kept) * exposures[:, None]
@@ -53,21 +57,24 @@ class AssistedBoundVariance:
         return self._model(self.estimator.design)
 
     def _model(self, design: Floats) -> "_Model":
-        """Moving the outcomes along what the estimator fits, or what A annihilates, leaves the
-        variance unchanged but need not leave the bound so. Such directions are taken out of m.
+        """The products with B that the fitted values m of this design matrix need.
 
-        They are tested on the units that have outcomes, since attrition breaks a design's balance.
+        Moving the outcomes along what the estimator fits, or along the null space of A, leaves the
+        variance unchanged but may change the bound. Such directions are taken out of m. They are
+        tested on the units that have outcomes, since attrition breaks a design's balance.
         """
         estimator = self.estimator
         places = self._places.ravel()
         columns: Floats = np.kron(np.eye(len(self._places)), design).astype(float)
         if estimator.fits != "nothing":
-            own = np.kron(np.eye(2), estimator.design).astype(float)
+            fitted = np.kron(np.eye(2), estimator.design).astype(float)
             weights = None
             if estimator.fits == "common slopes":
-                own = np.column_stack([own[:, 0], np.tile(estimator.design, (2, 1))])
+                fitted = np.column_stack([fitted[:, 0], np.tile(estimator.design, (2, 1))])
                 weights = estimator.probabilities[:, estimator.units].ravel()
-            columns = LinearFit.least_squares(np.arange(len(own)), own, weights).residuals(columns)
+            columns = LinearFit.least_squares(np.arange(len(fitted)), fitted, weights).residuals(
+                columns
+            )
             columns[:, np.abs(columns).max(axis=0) < 1e-8] = 0.0
         padded = np.zeros((self.matrices.covariance.shape[0], columns.shape[1]))
         padded[places] = columns
@@ -75,8 +82,8 @@ class AssistedBoundVariance:
             basis = orthonormal_basis(padded)
             covariance = self.matrices.covariance
             spectrum, axes = np.linalg.eigh(basis.T @ (covariance @ basis))
-            idle = basis @ axes[:, spectrum <= 1e-9 * np.median(covariance.diagonal())]
-            padded -= idle @ (idle.T @ padded)
+            null_space = basis @ axes[:, spectrum <= 1e-9 * np.median(covariance.diagonal())]
+            padded -= null_space @ (null_space.T @ padded)
         pushed = self.matrices.bound @ padded
         return _Model(design, pushed, padded.T @ pushed)
 
@@ -87,52 +94,56 @@ class AssistedBoundVariance:
         units = estimator.units
         labels = weighting.labels[estimator.units]
         rows = [np.flatnonzero(labels == exposure) for exposure in range(len(self._places))]
-        seen = np.concatenate([self._places[e, own] for e, own in enumerate(rows)])
-        inverses = [1 / estimator.probabilities[e, units[own]] for e, own in enumerate(rows)]
+        seen = np.concatenate([self._places[e, exposed] for e, exposed in enumerate(rows)])
+        inverses = [
+            1 / estimator.probabilities[e, units[exposed]] for e, exposed in enumerate(rows)
+        ]
         model, fit = self._fit(rows, inverses, warn)
         inverse = np.concatenate(inverses)
-        stretch = self._weight_ratios(weighting, fit.units, inverses)
-        base = ExplicitMatrix(self.matrices.over_joint_probabilities(seen)).scaled(stretch)
-        reach = base @ fit.design
-        inner = fit.design.T @ reach
-        cross = (stretch * inverse)[:, None] * model.pushed[seen]
+        ratios = self._weight_ratios(weighting, fit.units, inverses)
+        base = ExplicitMatrix(self.matrices.over_joint_probabilities(seen)).scaled(ratios)
+        base_design = base @ fit.design
+        inner = fit.design.T @ base_design
+        cross = (ratios * inverse)[:, None] * model.pushed[seen]
         mixed = fit.design.T @ cross
-        settled = model.inner - mixed - mixed.T
-        residual = LowRankUpdate.two_sided(base, fit.coefficient_map, reach, inner).trace
-        fitted = np.vdot(fit.coefficient_map @ settled + 2 * cross, fit.coefficient_map)
+        reduced = model.inner - mixed - mixed.T
+        residual = LowRankUpdate.two_sided(base, fit.coefficient_map, base_design, inner).trace
+        fitted = np.vdot(fit.coefficient_map @ reduced + 2 * cross, fit.coefficient_map)
         wanted = base.diagonal.sum()
         errors = fit.residuals(outcomes)
         freedom = len(seen) - np.vdot(fit.design, fit.coefficient_map)
         if freedom < 0.5:
             return UNKNOWN
         scale = max((wanted - fitted) / residual, 1.0) if residual > 1e-9 * wanted else 1.0
-        clumps = self._df_under_interference(seen, weighting.weights[fit.units])
-        scale = max(scale, 1 + 1 / clumps)  # a fitted mean takes a whole clump's variance
+        network_df = self._df_under_interference(seen, weighting.weights[fit.units])
+        scale = max(scale, 1 + 1 / network_df)  # a fitted mean takes a whole clump's variance
         form = LowRankUpdate.two_sided(
             base.scaled(np.full(len(seen), np.sqrt(scale))),
             fit.coefficient_map,
-            scale * reach - cross,
-            scale * inner + settled,
+            scale * base_design - cross,
+            scale * inner + reduced,
         )
         slopes = fit.coefficient_map.T @ outcomes[fit.units]
         total = slopes @ model.inner @ slopes + 2 * errors @ cross @ slopes
         variance = (total + scale * errors @ (base @ errors)) / len(units) ** 2
         clusters = estimator.experiment.clusters[fit.units]
-        apart = np.sum(np.bincount(clusters, weighting.weights[fit.units] * errors) ** 2)
-        apart *= len(seen) / freedom
+        if_independent = np.sum(np.bincount(clusters, weighting.weights[fit.units] * errors) ** 2)
+        if_independent *= len(seen) / freedom
         if estimator.experiment.interference:
-            variance = max(variance, _FLOOR * apart)
-        return VarianceEstimate(float(variance if variance > 0 else apart), min(form.df, clumps))
+            variance = max(variance, _FLOOR * if_independent)
+        return VarianceEstimate(
+            float(variance if variance > 0 else if_independent), min(form.df, network_df)
+        )
 
     def _df_under_interference(self, seen: Ints, weights: Floats) -> float:
-        """Neighbours are seen together. If their outcomes are alike, they count as fewer units."""
+        """The degrees of freedom if neighbours, which are observed together, have like outcomes."""
         if not self.estimator.experiment.interference:
             return np.inf
         parts = []
         size = len(self.matrices.kept)
         for exposure in np.unique(seen // size):
-            own = seen[seen // size == exposure]
-            block = self.matrices.covariance[own][:, own]
+            exposed = seen[seen // size == exposure]
+            block = self.matrices.covariance[exposed][:, exposed]
             sizes = np.abs(weights[seen // size == exposure])
             scaled = sizes / np.sqrt(block.diagonal().clip(1e-300))
             spread = scaled @ ((block + abs(block)) @ scaled) / 2
@@ -141,21 +152,24 @@ class AssistedBoundVariance:
         return float(spreads.sum() ** 2 / np.sum(spreads**2 / counts)) if spreads.any() else np.inf
 
     def _weight_ratios(self, weighting: Weighting, units: Ints, inverses: list[Floats]) -> Floats:
-        """The weights that this assignment gave, over those that B assumes."""
+        """The realised weights, divided by those for which B was found."""
         count = len(self.estimator.units)
         if self.linearised:
             signs = np.where(weighting.labels[units] == 0, 1, -1)
             return np.asarray(count * signs * weighting.weights[units] / np.concatenate(inverses))
         if self.estimator.fits == "nothing" or count == len(self.matrices.kept):
             return np.ones(len(units))
-        return np.concatenate([np.full(len(own), count / own.sum()) for own in inverses])
+        return np.concatenate(
+            [np.full(len(inverse), count / inverse.sum()) for inverse in inverses]
+        )
 
     def _fit(
         self, rows: Sequence[Ints], inverses: list[Floats], warn: Callable[[str], None]
     ) -> tuple["_Model", LinearFit]:
+        """The model that the arms are large enough for, and its fit with weights 1/π in each."""
         units = self.estimator.units
         clusters = self.estimator.experiment.clusters
-        counts = [len(np.unique(clusters[units[own]])) for own in rows]
+        counts = [len(np.unique(clusters[units[exposed]])) for exposed in rows]
         model = self._assisting_model
         if model.design.shape[1] > max(min(counts) / 2, self.estimator.design.shape[1]):
             model = self._estimators_model
@@ -164,10 +178,10 @@ class AssistedBoundVariance:
                 " small to fit them."
             )
         fits = [
-            LinearFit.least_squares(units[own], model.design[own], weights)
+            LinearFit.least_squares(units[exposed], model.design[exposed], weights)
             if count > 1
-            else LinearFit(units[own], model.design[own], 0 * model.design[own])
-            for own, weights, count in zip(rows, inverses, counts, strict=True)
+            else LinearFit(units[exposed], model.design[exposed], 0 * model.design[exposed])
+            for exposed, weights, count in zip(rows, inverses, counts, strict=True)
         ]
         if any(
             np.einsum("ij,ij->i", f.design, f.coefficient_map).max(initial=0) > 1 - 1e-8
@@ -182,6 +196,8 @@ class AssistedBoundVariance:
 
 @dataclass(frozen=True)
 class _Model:
+    """An assisting model's design matrix, with its products with B."""
+
     design: Floats
     pushed: Floats
     """B times the map from the fit's coefficients to m."""
@@ -191,7 +207,7 @@ class _Model:
 
 @dataclass(frozen=True)
 class UnbiasedBoundVariance:
-    """The paper's Horvitz–Thompson estimate of the bound, Σ bₖₗ yₖyₗ / Pₖₗ. It can be negative."""
+    """The Horvitz–Thompson estimate of the bound, Σ bₖₗ yₖyₗ / n²Pₖₗ. It can be negative."""
 
     estimator: LinearEstimator
     matrices: BoundMatrices

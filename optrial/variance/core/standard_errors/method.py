@@ -10,7 +10,7 @@ from optrial.variance.core.estimands.linear_estimator import Weighting
 
 
 class VarianceEstimate(NamedTuple):
-    """A variance estimate. It is NaN if the data hold no information on the variance."""
+    """A variance estimate and its degrees of freedom. It is NaN if the data cannot show it."""
 
     variance: float
     df: float

@@ -1,10 +1,13 @@
-"""The variance estimate for a table of draws. It credits whatever the draws balance.
+"""The variance estimate for a table of draws, which credits whatever the draws balance.
 
-Take the fitted effect out of the outcomes. The estimator's variance over the table, at what is
-left (r), is r'Kr for the `table_covariance` K. That treats the arms as equally noisy. So it is
+A table of balanced draws is a rerandomization (Morgan and Rubin 2012, Annals of Statistics 40,
+1263–1282). The estimate here uses the table itself, and not their asymptotic formula.
+
+Take the fitted effect out of the outcomes, which leaves r. The estimator's variance over the table
+is then r'Kr, for the `table_covariance` K. That treats the arms as equally noisy. So it is
 multiplied by the ratio of two sums of squared scores: one that gives each arm its own weight, and
-one that pools them. The scores are r without the part that the draws balance, which includes
-the level of each stratum and wave.
+one that pools them. The scores are r without the part that the draws balance, which includes the
+mean of each stratum and wave.
 """
 
 import math
@@ -24,7 +27,7 @@ from optrial.variance.core.standard_errors.method import UNKNOWN, VarianceEstima
 
 
 class _Smoother(NamedTuple):
-    """F = I − design reader', which shrinks each balanced direction as the draws do."""
+    """The matrix I − design coefficient_map', which shrinks balanced directions as the draws do."""
 
     design: Floats
     coefficient_map: Floats
@@ -35,6 +38,8 @@ class _Smoother(NamedTuple):
 
 @dataclass(frozen=True)
 class RerandomizationVariance:
+    """The estimator's variance over the table of draws, at the outcomes less the fitted effect."""
+
     estimator: LinearEstimator
     covariance: Symmetric
     features: Floats
@@ -73,7 +78,7 @@ class RerandomizationVariance:
 
     @cached_property
     def _smoother(self) -> _Smoother:
-        """Each direction is judged by its variance over the table, against an average one's."""
+        """Shrinks each feature by its variance over the table, relative to an unbalanced one's."""
         units = self.estimator.units
         adding = summing(self._clusters)
         levels = self._levels.shape[1]
@@ -94,7 +99,7 @@ class RerandomizationVariance:
         return _Smoother(design * (1 - kept), totals[self._clusters])
 
     def _effect(self, weighting: Weighting) -> LinearFit:
-        """What to take out: the estimator's own fit, and the effect as a function of covariates.
+        """The fit to take out: the estimator's own, and the effect as a function of covariates.
 
         The arms are mixed as in the estimator's variance, each by the other's probability.
         """
@@ -127,16 +132,16 @@ class RerandomizationVariance:
         every = np.hstack([design, self._levels - self._levels.mean(axis=0), beside])
         used = np.delete(np.arange(every.shape[1]), list(dependent_columns(every, 1e-6)))
         smoother = self._smoother
-        own = used < design.shape[1]
+        of_effect = used < design.shape[1]
         if estimator.model is not None:  # its weights undo the balance, so every direction counts
             smoother = _Smoother(every[:, :0], every[:, :0])
         elif self._levels.size:  # the smoother would hide the levels that are to be removed
             smoother = _Smoother(*(part[:, self._levels.shape[1] :] for part in smoother))
         coefficient_map: Floats = np.asarray(
             np.linalg.pinv(smoother @ every[:, used], 1e-9), float
-        ).T[:, own]
+        ).T[:, of_effect]
         coefficient_map -= smoother.coefficient_map @ (smoother.design.T @ coefficient_map)
-        return LinearFit(units, every[:, used[own]], coefficient_map)
+        return LinearFit(units, every[:, used[of_effect]], coefficient_map)
 
     def __call__(
         self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
@@ -173,24 +178,31 @@ class RerandomizationVariance:
 
         def gram(among: Floats) -> LowRankUpdate:
             """The scores' covariance, if only these units had noise."""
-            own = summing(clusters) @ (among * influence**2)
+            squared_influence = summing(clusters) @ (among * influence**2)
             masked = coefficient_map * among[:, None]
-            base = CellCentred(own, np.arange(len(own)), 0 * own, np.ones(len(own)))
+            base = CellCentred(
+                variances=squared_influence,
+                cell=np.arange(len(squared_influence)),
+                centring=0 * squared_influence,
+                factors=np.ones(len(squared_influence)),
+            )
             return LowRankUpdate.two_sided(
                 base, design, adding @ masked, coefficient_map.T @ masked
             )
 
         whole = gram(np.ones(len(units)))
-        own = np.bincount(clusters, influence**2) + 1e-300
+        squared_influence = np.bincount(clusters, influence**2) + 1e-300
         variances = whole.diagonal.clip(0)
         sides = [(labels == e) * 1.0 for e in (0, 1)]
-        weights = np.array([np.bincount(clusters, squares * side) / own for side in sides])
+        weights = np.array(
+            [np.bincount(clusters, squares * side) / squared_influence for side in sides]
+        )
         # An arm's scores take in some of the other's noise, which these multiples make up for.
         leaks = np.array([gram(side).diagonal for side in sides]) @ weights.T
         multiples = np.linalg.lstsq(leaks, np.array(sides) @ squares, rcond=1e-3)[0].clip(0)
         mixed = multiples @ weights
-        pooling = np.bincount(clusters, self._weighted.diagonal[units]) / own
-        fitted_exactly = variances.sum() <= 1e-9 * own.sum()
+        pooling = np.bincount(clusters, self._weighted.diagonal[units]) / squared_influence
+        fitted_exactly = variances.sum() <= 1e-9 * squared_influence.sum()
         if fitted_exactly or mixed @ variances <= 0 or pooling @ scores <= 0:
             return float(squares.sum()), np.inf
         ratio = (mixed @ scores / (mixed @ variances)) / (pooling @ scores / (pooling @ variances))

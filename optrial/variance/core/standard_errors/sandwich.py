@@ -1,10 +1,13 @@
-"""The variance estimate for a declared design without interference.
+"""Neyman's, HC2 and CR2 variance estimates, for a declared design without interference.
 
 Each cluster contributes t = Σ wᵢeᵢ, for the estimator's weights w and residuals e. Its score is t
 less the mean of its arm in its block. A block in which an arm may have a single cluster has one
-score, the sum of its t. Each score is inflated by what the estimator's fit took from it, and the
-variance is their sum of squares. That is Neyman's, the paired t test's, HC2 and, without
-covariates, CR2.
+score, the sum of its t. Each score is scaled up for its leverage, and the variance is their sum of
+squares. As special cases this gives the paired t test's variance, and:
+
+- Neyman's (1923), translated in Statistical Science 5 (1990), 465–472;
+- HC2, of MacKinnon and White (1985), Journal of Econometrics 29, 305–325;
+- without covariates CR2, of Bell and McCaffrey (2002), Survey Methodology 28, 169–181.
 """
 
 from collections.abc import Callable
@@ -15,24 +18,28 @@ import numpy as np
 
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
-from optrial.variance.core.groups import renumbered, summing
+from optrial.variance.core.groups import renumbered, shared_value, summing
 from optrial.variance.core.quadratic_forms import CellCentred, LowRankUpdate
 from optrial.variance.core.randomization import Bernoulli, Complete
 from optrial.variance.core.standard_errors.method import UNKNOWN, VarianceEstimate
 
 
 class _Cells(NamedTuple):
-    """For each cluster."""
+    """For each cluster, its score's number and the cell (block and arm) in which it is centred."""
 
     score: Ints
     cell: Ints
-    pull: Floats
-    """How much of its cell's mean is taken off."""
-    boost: Floats
+    centring: Floats
+    """The share of its cell's mean that is subtracted."""
+    inflation: Floats
+    """The factor m/(m − 1) that makes up for centring in a cell of m clusters."""
     pooled: Bools
+    """Whether its whole block has a single score."""
 
 
 class _Sums(NamedTuple):
+    """The variance estimate y'Qy, with tr Q and tr Q² for its degrees of freedom."""
+
     variance: float
     trace: float
     squares: float
@@ -42,6 +49,8 @@ class _Sums(NamedTuple):
 
 @dataclass(frozen=True)
 class SandwichVariance:
+    """The sum of the clusters' squared scores, each corrected for its leverage."""
+
     estimator: LinearEstimator
 
     def __call__(
@@ -51,8 +60,7 @@ class SandwichVariance:
         design = experiment.randomization
         if not isinstance(design, Bernoulli | Complete):  # no balance is credited
             design = Bernoulli(experiment.clusters, np.zeros(0))
-        arm = np.zeros(design.cluster.max() + 1, dtype=np.int64)
-        arm[design.cluster] = weighting.arms
+        arm = shared_value(design.cluster, weighting.arms)
         sides = [
             np.bincount(weighting.arms[weighting.labels == e], minlength=arm.max() + 1)
             for e in (0, 1)
@@ -94,16 +102,18 @@ def _cells(
     compared: Bools,
     centred: bool,
 ) -> _Cells:
-    """`centred` says that the estimator's residuals add up to 0 in each arm."""
+    """Groups the clusters into scores and cells. `centred` says that each arm's residuals sum to
+    0."""
     alone = np.arange(len(arm))
     zeros = np.zeros(len(arm))
+    uncentred = _Cells(score=alone, cell=arm, centring=zeros, inflation=zeros + 1, pooled=zeros > 0)
     if isinstance(design, Bernoulli):
-        return _Cells(alone, arm, zeros, zeros + 1, zeros > 0)
+        return uncentred
     expected = design.expected
     block = design.block
     small = expected[:, np.flatnonzero(compared)].min(axis=1)[block] < 2
     if len(expected) == 1 and (centred or small.any()):
-        return _Cells(alone, arm, zeros, zeros + 1, zeros > 0)
+        return uncentred
     if estimator.pooled_units is not None:
         small[design.cluster[estimator.pooled_units]] = True
     cell = block * expected.shape[1] + np.where(small, 0, arm)
@@ -114,27 +124,33 @@ def _cells(
     # A count that was rounded at random makes part of its cell's mean an error too.
     rounding = np.abs(sizes - expected[block, arm]) * np.sqrt(2 * (sizes - 1)) / sizes
     rounding *= not estimator.conditional
-    pull = np.where(small, 0.0, 1 - rounding)
-    boost = np.where(small, 1.0, sizes / np.maximum(sizes - 1, 1))
-    return _Cells(np.where(small, len(arm) + block, alone), cell, pull, boost, small)
+    centring = np.where(small, 0.0, 1 - rounding)
+    inflation = np.where(small, 1.0, sizes / np.maximum(sizes - 1, 1))
+    return _Cells(
+        score=np.where(small, len(arm) + block, alone),
+        cell=cell,
+        centring=centring,
+        inflation=inflation,
+        pooled=small,
+    )
 
 
 def _sums(
     cells: _Cells, used: Bools, cluster: Ints, fit: LinearFit, weights: Floats, outcomes: Floats
 ) -> _Sums:
-    """For the `used` clusters. Those without outcomes still count in their cell's mean."""
+    """The sums over the `used` clusters. Those without outcomes still count in their cell's
+    mean."""
     score = np.zeros(len(used), dtype=np.int64)
     score[used] = renumbered(cells.score[used])
-    first = np.zeros(score.max() + 1, dtype=np.int64)
-    first[score[used]] = np.flatnonzero(used)
+    first = shared_value(score[used], np.flatnonzero(used))
     owner = score[cluster[fit.units]]
-    own = weights[fit.units]
-    adding = summing(owner, own, len(first))
+    fitted_weights = weights[fit.units]
+    adding = summing(owner, fitted_weights, len(first))
     plain = CellCentred(
-        adding @ own,
-        renumbered(cells.cell[first]),
-        cells.pull[first],
-        np.sqrt(cells.boost[first]),
+        variances=adding @ fitted_weights,
+        cell=renumbered(cells.cell[first]),
+        centring=cells.centring[first],
+        factors=np.sqrt(cells.inflation[first]),
     )
 
     def scores(columns: Floats) -> Floats:
@@ -152,5 +168,8 @@ def _sums(
     factors = np.sqrt(np.divide(before, after, out=0 * before, where=left))
     found = factors * scores(fit.residuals(outcomes)[:, None])[:, 0]
     return _Sums(
-        float(found @ found), before[left].sum(), gram.scaled(factors).squares, before.sum()
+        variance=float(found @ found),
+        trace=before[left].sum(),
+        squares=gram.scaled(factors).squares,
+        wanted=before.sum(),
     )

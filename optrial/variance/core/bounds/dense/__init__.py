@@ -1,1 +1,1 @@
-"""Finding a valid bound, and testing its admissibility."""
+"""Bounds as dense matrices: the classical ones, the optimized one, and the admissibility test."""

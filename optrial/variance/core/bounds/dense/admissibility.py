@@ -1,7 +1,8 @@
-"""Test-Admissibility, decided by certificates in both directions.
+"""The admissibility test of Harshaw, Middleton and Sävje (arXiv:2112.01709), with certificates.
 
-With S = LL', the slack that can be removed is max tr LXL' over 0 ⪯ X ⪯ I with LXL' zero on the
-unobservable pairs. For any Y on those pairs it is at most tr (L'(I − Y)L)₊.
+A valid bound is admissible if no other is at most as large for all outcomes. With the slack S =
+LL', what can be removed is max tr LXL' over 0 ⪯ X ⪯ I with LXL' zero on the unobservable pairs. For
+any Y on those pairs it is at most tr (L'(I − Y)L)₊.
 """
 
 import numpy as np
@@ -22,19 +23,29 @@ _EXACT = 1e-10
 def decide_admissibility(
     covariance: Floats, bound: Floats, unobservable: Bools, hint: Floats | None, monitor: Monitor
 ) -> AdmissibilityTest:
-    """`bound` must be valid. `hint` holds the multipliers of the solver that made it, if any."""
+    """Proves a valid bound admissible, or finds one that dominates it, if time allows.
+
+    `hint` holds the multipliers of the solver that made the bound, if any.
+    """
     multipliers = np.zeros(upper_pairs(unobservable).shape[1])
     if not monitor.affords(sum(eigen_seconds(len(b)) for b in components(bound != covariance))):
-        return AdmissibilityTest(None, 1.0, 0.0, None, multipliers, np.zeros(0))
+        return AdmissibilityTest(
+            admissible=None,
+            removable_at_most=1.0,
+            removed=0.0,
+            dominating=None,
+            multipliers=multipliers,
+            spectrum=np.zeros(0),
+        )
     parts = slack_blocks(covariance, bound, unobservable)
-    total = sum(float(part.own.sum()) for part in parts) or 1.0
+    total = sum(float(part.kept_spectrum.sum()) for part in parts) or 1.0
     at_most = 0.0
     cuts = []
     for part in parts:
-        removable = float(part.own.sum())
+        removable = float(part.kept_spectrum.sum())
         best = np.zeros(len(part.inside))
         enough = limits.ADMISSIBLE_SHARE / 10 * removable
-        step = eigen_seconds(len(part.own))
+        step = eigen_seconds(len(part.kept_spectrum))
         with one_blas_thread(50 < len(part.indices) < 1200):
             if hint is not None and removable and hint[part.inside].any() and monitor.affords(step):
                 removable, best = _scale_hint(
@@ -50,29 +61,46 @@ def decide_admissibility(
     removed = sum(float(np.trace(cut)) for _, cut in cuts) / total
     if at_most / total <= limits.ADMISSIBLE_SHARE or removed <= limits.ADMISSIBLE_SHARE:
         verdict = True if at_most / total <= limits.ADMISSIBLE_SHARE else None
-        return AdmissibilityTest(verdict, at_most / total, 0.0, None, multipliers, spectrum)
+        return AdmissibilityTest(
+            admissible=verdict,
+            removable_at_most=at_most / total,
+            removed=0.0,
+            dominating=None,
+            multipliers=multipliers,
+            spectrum=spectrum,
+        )
     dominating = bound.copy()
     for part, cut in cuts:
         dominating[np.ix_(part.indices, part.indices)] -= cut
     clear_pairs(dominating, upper_pairs(unobservable))
-    return AdmissibilityTest(False, at_most / total, removed, dominating, multipliers, spectrum)
+    return AdmissibilityTest(
+        admissible=False,
+        removable_at_most=at_most / total,
+        removed=removed,
+        dominating=dominating,
+        multipliers=multipliers,
+        spectrum=spectrum,
+    )
 
 
 def _scale_hint(
     part: SlackBlock, hint: Floats, enough: float, monitor: Monitor
 ) -> tuple[float, Floats]:
-    """At the solver's optimum L'YL is positive definite, so a multiple of Y is a certificate."""
-    turned = part.turned(hint)
-    factor = 2 * part.own.sum() / max(np.trace(turned), 1e-300)
-    lowest = float(part.own.sum())
+    """The best certificate among multiples of the solver's multipliers Y, and its value.
+
+    At the solver's optimum L'YL is positive definite, so a large enough multiple proves the claim.
+    """
+    transformed = part.transformed(hint)
+    factor = 2 * part.kept_spectrum.sum() / max(np.trace(transformed), 1e-300)
+    lowest = float(part.kept_spectrum.sum())
     best = 0.0
     for _ in range(12):
-        if (removable := part.removable(factor * turned)) >= lowest:
+        if (removable := part.removable(factor * transformed)) >= lowest:
             break
         lowest = removable
         best = factor
         factor = 4 * factor
-        if lowest <= enough or not monitor.affords(eigen_seconds(len(turned))):
+        if lowest <= enough or not monitor.affords(eigen_seconds(len(transformed))):
             break
     return lowest, best * hint
 
@@ -84,18 +112,24 @@ def _search(
 
     Returns the certificate's value and multipliers, and LXL' if it is feasible to rounding.
     """
-    size = float(part.own.mean())
+    size = float(part.kept_spectrum.mean())
     stretch = 10.0
     zeros = np.zeros(len(part.inside))
     lift = part.lift / np.sqrt(size)
-    projector = Projector(np.diag(part.own / size * stretch), part.pairs, zeros, lift, top=1.0)
+    projector = Projector(
+        centre=np.diag(part.kept_spectrum / size * stretch),
+        pairs=part.pairs,
+        wanted=zeros,
+        lift=lift,
+        top=1.0,
+    )
 
     def certified(point: Projection) -> float:
         return float(np.maximum(point.spectrum, 0).sum()) * size / stretch
 
     def feasible(point: Projection) -> bool:
         rows = np.bincount(part.pairs.ravel(), np.tile(np.abs(point.residual), 2), 1)
-        return bool(rows.max() * size <= _EXACT * part.own[-1])
+        return bool(rows.max() * size <= _EXACT * part.kept_spectrum[-1])
 
     point = projector.solve(
         -start * stretch, lambda point: certified(point) <= enough or feasible(point), monitor, 200

@@ -21,7 +21,10 @@ from optrial.variance.estimators import rule_of
 
 
 def residual_covariance(experiment: Experiment, moments: Moments) -> Floats | None:
-    """The covariance that applies to the estimator's residuals, unless it is its own."""
+    """Horvitz–Thompson's A, which applies to the estimator's residuals.
+
+    It is None if that is the estimator's own A, or if the estimator is a user's function.
+    """
     if rule_of(experiment.estimator) is None or moments.method == "closed form":
         return None
     covariance = horvitz_thompson_covariance(moments.joint)
@@ -30,12 +33,15 @@ def residual_covariance(experiment: Experiment, moments: Moments) -> Floats | No
 
 @dataclass(frozen=True)
 class DenseMatrices:
+    """A, P and B as dense arrays over the potential outcomes of the `kept` units."""
+
     kept: Ints
     covariance: Floats
     joint: Floats
     bound: Floats
 
     def over_joint_probabilities(self, seen: Ints) -> Floats:
+        """The entries bₖₗ/Pₖₗ among the observed outcomes `seen`."""
         block = self.bound[seen][:, seen]
         joint = self.joint[seen][:, seen]
         return np.asarray(np.divide(block, joint, out=block, where=joint > 0))

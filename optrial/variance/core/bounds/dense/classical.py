@@ -1,4 +1,9 @@
-"""Bounds that need no optimisation: Aronow–Samii's, Neyman's, and a user's own."""
+"""Bounds that need no optimisation: Aronow and Samii's, Neyman's, and a user's own.
+
+See Aronow and Samii (2013), "Conservative variance estimation for sampling designs with zero
+pairwise inclusion probabilities", Survey Methodology 39, 231–241; and Neyman (1923), translated in
+Statistical Science 5 (1990), 465–472.
+"""
 
 from collections.abc import Callable
 
@@ -11,6 +16,8 @@ from optrial.variance.core.experiment import upper_pairs
 
 
 def aronow_samii(covariance: Floats, unobservable: Bools, weights: Floats | None = None) -> Floats:
+    """Bounds each unobservable product by Young's inequality, 2|xy| ≤ x² + y², or its weighted
+    form."""
     return clear_pairs(covariance.copy(), upper_pairs(unobservable), weights)
 
 

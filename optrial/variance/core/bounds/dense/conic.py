@@ -1,4 +1,5 @@
-"""OPT-VB through CVXPY: the general path, and the cross-check of the faster ones."""
+"""The optimized bound as a conic program in CVXPY: for any objective, and to test the faster
+solvers."""
 
 from functools import partial
 from typing import Any
@@ -20,7 +21,7 @@ _SOLVER_SHARE = 0.8
 def minimise_conic(
     objective: Objective, covariance: Floats, pairs: Ints, solver: str, monitor: Monitor
 ) -> SlackSolution:
-    """If time runs out before the solver has anything to show, the slack is 0."""
+    """Solves for the slack with a CVXPY solver. If time runs out first, the slack is 0."""
     size = len(covariance)
     mend = "Use target, trace, frobenius or schatten with `solver: auto`."
     schatten = any(not norm.entrywise and 2 != norm.p < np.inf for norm in objective.norms)
@@ -48,14 +49,14 @@ def _solve(
     size = len(covariance)
     slack = cvxpy.Variable((size, size), PSD=True)
     bound = covariance + slack
-    hidden = bound[pairs[0], pairs[1]] == 0
+    zero_on_pairs = bound[pairs[0], pairs[1]] == 0
     cost = cvxpy.sum(cvxpy.multiply(objective.linear_part(), slack))
     if objective.frobenius:
         cost += objective.frobenius * cvxpy.sum_squares(bound)
     # Each norm acts on its own copy of B, so that the link's multiplier is the norm's slope.
     copies = [cvxpy.Variable((size, size), symmetric=not n.entrywise) for n in objective.norms]
     links = [bound == copy for copy in copies]
-    rules = [hidden, *links]
+    rules = [zero_on_pairs, *links]
     for norm, copy in zip(objective.norms, copies, strict=True):
         cost += norm.weight * _term(cvxpy, norm, copy, rules)
     if not solve_convex(
@@ -64,10 +65,13 @@ def _solve(
         return None
     spectrum, axes = np.linalg.eigh(slack.value)
     clipped = (axes * np.maximum(spectrum, 0)) @ axes.T
-    return SlackSolution(clipped, -hidden.dual_value / 2, tuple(link.dual_value for link in links))
+    return SlackSolution(
+        clipped, -zero_on_pairs.dual_value / 2, tuple(link.dual_value for link in links)
+    )
 
 
 def _term(cvxpy: Any, norm: Norm, matrix: Any, rules: list[Any]) -> Any:
+    """One norm of the matrix as a CVXPY expression. Its constraints are appended to `rules`."""
     size = matrix.shape[0]
     if norm.entrywise and norm.p == np.inf:
         return cvxpy.sum_squares(_above(cvxpy, cvxpy.max(cvxpy.abs(matrix), axis=1), rules))
@@ -88,6 +92,7 @@ def _term(cvxpy: Any, norm: Norm, matrix: Any, rules: list[Any]) -> Any:
 
 
 def _above(cvxpy: Any, values: Any, rules: list[Any]) -> Any:
+    """New variables that are constrained to be at least these values."""
     level = cvxpy.Variable(values.shape)
     rules.append(values <= level)
     return level

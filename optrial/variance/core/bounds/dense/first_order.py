@@ -1,4 +1,8 @@
-"""Objectives that projections can minimise: Frobenius, large linear ones, and Schatten norms."""
+"""Objectives that projections can minimise: Frobenius, large linear ones, and Schatten norms.
+
+The gradient steps have the length of Barzilai and Borwein (1988), "Two-point step size gradient
+methods", IMA Journal of Numerical Analysis 8, 141–148.
+"""
 
 import itertools
 from dataclasses import replace
@@ -32,10 +36,11 @@ def _fits(enough: float, point: Projection) -> bool:
 def _follow_barrier(
     projector: Projector, point: Projection, value: float, monitor: Monitor
 ) -> Projection:
-    """Newton's method crawls when the slack has many tiny eigenvalues, as under clusters with
-    unit-level covariates, because it meets them one at a time. A barrier lets it see them all.
+    """Solves the projection along a path of shrinking log-determinant barriers.
 
-    On the path, the gap is the barrier's weight times the size; `value` is about the optimum.
+    Newton's method is slow when the slack has many tiny eigenvalues, as under clusters with
+    unit-level covariates, because it meets them one at a time. A barrier lets it see them all. On
+    the path, the gap is the barrier's weight times the size; `value` is about the optimum.
     """
     total = np.abs(projector.wanted).sum()
     start = point.multipliers
@@ -55,7 +60,7 @@ def _follow_barrier(
 def minimise_frobenius(
     objective: Objective, covariance: Floats, pairs: Ints, monitor: Monitor
 ) -> SlackSolution:
-    """A linear term plus ‖A + S‖² is the squared distance of S from one matrix."""
+    """Minimises a linear term plus ‖A + S‖², which takes one projection onto the valid slacks."""
     scale = 2 * objective.frobenius
     wanted = -covariance[*pairs]
     centre = -covariance - objective.linear_part() / scale

@@ -1,4 +1,9 @@
-"""Linear objectives by a primal–dual interior-point method on the pairs' multipliers."""
+"""Linear objectives by a primal–dual interior-point method on the pairs' multipliers.
+
+It takes the predictor and corrector steps of Mehrotra (1992), SIAM Journal on Optimization 2,
+575–601, along the HKM direction of Helmberg, Rendl, Vanderbei and Wolkowicz (1996), SIAM Journal on
+Optimization 6, 342–361.
+"""
 
 import numpy as np
 import scipy.linalg
@@ -11,8 +16,10 @@ from optrial.variance.core.bounds.objective import SlackSolution, on_pairs
 def minimise_linear(
     weights: Floats, constant: float, pairs: Ints, wanted: Floats, monitor: Monitor
 ) -> SlackSolution:
-    """min ⟨W, S⟩ + constant over S ⪰ 0 with S[pairs] = wanted, for W ≻ 0. Mehrotra's predictor
-    and corrector along the HKM direction, from a start that is feasible on both sides."""
+    """Minimises ⟨W, S⟩ + constant over S ⪰ 0 with S[pairs] = wanted, for W ≻ 0.
+
+    It starts from a point that is feasible for both the primal and the dual.
+    """
     size = len(weights)
     (i, j) = pairs
     slack = on_pairs(size, pairs, wanted)
@@ -71,6 +78,7 @@ def _step(inverse_root: Floats, move: Floats) -> float:
 
 
 def _factor_schur(slack: Floats, inverse: Floats, pairs: Ints) -> tuple[Floats, bool]:
+    """The Cholesky factor of the Schur complement, which has a row for each pair."""
     i, j = pairs
     schur = np.empty((len(i), len(i)))
     columns = [np.ascontiguousarray(m[:, side]) for m in (slack, inverse) for side in (i, j)]

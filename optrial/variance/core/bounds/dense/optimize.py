@@ -1,4 +1,4 @@
-"""OPT-VB: the valid bound of least objective, repaired to exact validity, with a lower bound."""
+"""The valid bound of least objective: OPT-VB of Harshaw, Middleton and Sävje (arXiv:2112.01709)."""
 
 from dataclasses import replace
 
@@ -25,7 +25,10 @@ _MOST_SCHUR = 8000
 
 
 def regularised(objective: Objective, covariance: Floats, monitor: Monitor) -> Objective:
-    """An objective that is not strictly monotone gets a little Frobenius norm, to make it so."""
+    """The objective, with a little Frobenius norm added if it is not strictly monotone.
+
+    Only a strictly monotone objective is sure to give an admissible bound.
+    """
     strict = objective.ridge or objective.trace or objective.frobenius
     strict = strict or any(not norm.entrywise and norm.p < np.inf for norm in objective.norms)
     if strict or np.linalg.matrix_rank(objective.factor) == len(covariance):
@@ -41,7 +44,10 @@ def regularised(objective: Objective, covariance: Floats, monitor: Monitor) -> O
 
 
 def _groups(objective: Objective, covariance: Floats, unobservable: Bools) -> Ints:
-    """Validity ties the slack to A only on the unobservable pairs, so it can be block diagonal."""
+    """Each potential outcome's diagonal block of the slack. A small problem is a single block.
+
+    Validity ties the slack to A only on the unobservable pairs, so it can be block diagonal.
+    """
     group = np.zeros(len(covariance), dtype=np.int64)
     if len(covariance) <= MOST_SOLVED_WHOLE:
         return group
@@ -70,6 +76,7 @@ def _groups(objective: Objective, covariance: Floats, unobservable: Bools) -> In
 def _minimise(
     objective: Objective, covariance: Floats, pairs: Ints, solver: str, monitor: Monitor
 ) -> SlackSolution:
+    """Solves for one block's slack, with the solver that suits its objective and its size."""
     size = len(covariance)
     wanted = -covariance[*pairs]
     if not wanted.any() and not objective.norms:
@@ -95,6 +102,7 @@ def _minimise(
 def optimise_bound(
     objective: Objective, covariance: Floats, unobservable: Bools, solver: str, monitor: Monitor
 ) -> tuple[Floats, DualCertificate]:
+    """The optimized bound, repaired to exact validity, and the multipliers that certify it."""
     pairs = upper_pairs(unobservable)
     group = _groups(objective, covariance, unobservable)
     bound = covariance.copy()
@@ -122,4 +130,6 @@ def optimise_bound(
             floors[inside] = _minimise(
                 lower.within(indices), part, local, solver, monitor
             ).multipliers
-    return clear_pairs(bound, pairs), DualCertificate(group, multipliers, floors, solved.slopes)
+    return clear_pairs(bound, pairs), DualCertificate(
+        group=group, multipliers=multipliers, floor_multipliers=floors, slopes=solved.slopes
+    )

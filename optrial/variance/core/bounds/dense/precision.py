@@ -1,4 +1,4 @@
-"""How precisely the bound itself can be estimated: section 7 of the variance paper."""
+"""How precisely the bound can be estimated: section 7 of Harshaw, Middleton and Sävje."""
 
 import threading
 

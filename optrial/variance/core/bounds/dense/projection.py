@@ -1,7 +1,9 @@
 """The nearest positive semidefinite matrix with set entries, by a semismooth Newton method.
 
-The dual, min ½‖(C + Y)₊‖² − ⟨Y, wanted⟩ over symmetric Y on the pairs, is smooth. Each step
-costs one eigendecomposition; its conjugate gradients cost only matrix products.
+The dual, min ½‖(C + Y)₊‖² − ⟨Y, wanted⟩ over symmetric Y on the pairs, is smooth. Each step costs
+one eigendecomposition; its conjugate gradients cost only matrix products. This follows Qi and Sun
+(2006), "A quadratically convergent Newton method for computing the nearest correlation matrix",
+SIAM Journal on Matrix Analysis and Applications 28, 360–385.
 """
 
 import copy
@@ -31,6 +33,7 @@ class Projection:
 
     @property
     def matrix(self) -> Floats:
+        """The projected matrix, with the clipped eigenvalues."""
         used = self.clipped > 0
         half = self.axes[:, used] * np.sqrt(self.clipped[used])
         return half @ half.T
@@ -77,6 +80,7 @@ class Projector:
         return np.concatenate([np.zeros(0), *pieces]) / 2
 
     def at(self, multipliers: Floats) -> Projection:
+        """The projection and the dual's value at these multipliers."""
         shift = self._sparse(multipliers)
         moved = self.centre + (shift if self.lift is None else self.lift.T @ (shift @ self.lift))
         spectrum, axes = np.linalg.eigh(moved)
@@ -90,7 +94,14 @@ class Projector:
         dual = clipped @ (spectrum - clipped / 2) / 2 - multipliers @ self.wanted
         dual += self.barrier * np.log(clipped).sum() / 2 if self.barrier else 0.0
         residual = self._entries(half, half) - self.wanted
-        return Projection(multipliers, spectrum, clipped, axes, residual, float(dual))
+        return Projection(
+            multipliers=multipliers,
+            spectrum=spectrum,
+            clipped=clipped,
+            axes=axes,
+            residual=residual,
+            dual=float(dual),
+        )
 
     def solve(
         self,
@@ -100,6 +111,7 @@ class Projector:
         steps: int = 100,
         damping: float = 1e-2,
     ) -> Projection:
+        """Takes damped Newton steps with a line search, until `done` or out of steps or time."""
         point = self.at(start)
         for _ in range(steps):
             if done(point) or monitor.expired or not point.residual.any():

@@ -25,28 +25,33 @@ def find_bound(
     weights: Floats | None = None,
     given: Floats | None = None,
 ) -> tuple[Floats, Claim]:
-    """`ids` name the kept units. `weights` (exposures × all units) go with `aronow_samii`, and
-    `given` with `file`."""
+    """The bound of this `kind`, and what is claimed of it.
+
+    `ids` name the kept units. `weights` (exposures × all units) go with `aronow_samii`, and `given`
+    with `file`.
+    """
     covariance = moments.covariance
-    hidden = moments.unobservable
+    unobservable = moments.unobservable
     name = outcome_names(ids)
     if kind == "optimized":
         objective = regularised(objective, covariance, monitor)
-        bound, evidence = optimise_bound(objective, covariance, hidden, solver, monitor)
+        bound, evidence = optimise_bound(objective, covariance, unobservable, solver, monitor)
         value = max(objective.value(covariance, bound), 0.0)
         largest = int(np.bincount(evidence.group).max())
         floor = 0.0
         if evidence.floor_multipliers.any() or monitor.affords(eigen_seconds(largest)):
-            floor = certify(objective, covariance, hidden, evidence, value)
+            floor = certify(objective, covariance, unobservable, evidence, value)
         monitor.report(value, floor)
-        return bound, Claim(kind, objective, value, floor, evidence)
+        return bound, Claim(
+            kind=kind, objective=objective, value=value, lower_limit=floor, evidence=evidence
+        )
     if given is not None:
-        bound = accept_bound(covariance, given, hidden, name, monitor.warn)
+        bound = accept_bound(covariance, given, unobservable, name, monitor.warn)
     elif kind == "neyman":
-        bound = neyman(covariance, hidden, name)
+        bound = neyman(covariance, unobservable, name)
     else:
         bound = aronow_samii(
-            covariance, hidden, None if weights is None else weights[:, moments.kept].ravel()
+            covariance, unobservable, None if weights is None else weights[:, moments.kept].ravel()
         )
         kind = kind if weights is None else "weighted_aronow_samii"
     return bound, Claim(kind, objective, objective.value(covariance, bound))

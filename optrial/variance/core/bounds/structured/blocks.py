@@ -18,13 +18,13 @@ def _compared(contrast: Experiment) -> Floats:
 
 
 def pooled_blocks(contrast: Experiment) -> Bools:
-    """Those in which one of the two arms may have a single cluster."""
+    """Marks the blocks in which one of the two arms may have a single cluster."""
     pooled: Bools = _compared(contrast).min(axis=1) < 2
     return pooled
 
 
 def effect_correlation(contrast: Experiment) -> Floats:
-    """S, over all units."""
+    """The matrix S of the slack τ'Sτ, over all units. `structure.py` defines it."""
     design = contrast.randomization
     assert isinstance(design, Bernoulli | Complete)
     member = design.cluster
@@ -42,8 +42,10 @@ def effect_correlation(contrast: Experiment) -> Floats:
 
 
 def total_variance(contrast: Experiment, outcomes: Floats) -> float:
-    """Of Horvitz–Thompson's total under no effect, summed over columns. Where counts are rounded
-    at random it is approximate."""
+    """The variance of Horvitz–Thompson's total under no effect, summed over the columns.
+
+    Where counts are rounded at random it is approximate.
+    """
     design = contrast.randomization
     assert isinstance(design, Bernoulli | Complete)
     totals = summing(design.cluster) @ outcomes

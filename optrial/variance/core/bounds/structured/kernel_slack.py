@@ -21,16 +21,17 @@ def sweep(
     penalty: float,
     place: Ints,
     overlap: Floats,
-    own: Floats,
+    row_pulls: Floats,
 ) -> None:
-    """
+    """Minimises over each entry of V once, in place.
+
     Args:
         ends, columns, values: V, by rows.
         pair_ends, partners, pairs: For each row, the other rows and the numbers of its pairs.
         pulls: y + ρr for each pair. It is kept up to date.
         place: Scratch, all −1: where each column is in the current row.
         overlap: Scratch, entries × partners: the partners' values in this row's columns.
-        own: Scratch for this row's pulls.
+        row_pulls: Scratch for this row's pulls.
     """
     for row in range(len(ends) - 1):
         first = ends[row]
@@ -43,7 +44,7 @@ def sweep(
             overlap[cell] = 0.0
         for q in range(count):
             other = partners[start + q]
-            own[q] = pulls[pairs[start + q]]
+            row_pulls[q] = pulls[pairs[start + q]]
             for entry in range(ends[other], ends[other + 1]):
                 if place[columns[entry]] >= 0:
                     overlap[place[columns[entry]] * count + q] = values[entry]
@@ -51,12 +52,12 @@ def sweep(
             slope = values[first + c]
             curve = 0.0
             for q in range(count):
-                slope += own[q] * overlap[c * count + q]
+                slope += row_pulls[q] * overlap[c * count + q]
                 curve += overlap[c * count + q] ** 2
             step = -slope / (1.0 + penalty * curve)
             values[first + c] += step
             for q in range(count):
-                own[q] += penalty * step * overlap[c * count + q]
+                row_pulls[q] += penalty * step * overlap[c * count + q]
             place[columns[first + c]] = -1
         for q in range(count):
-            pulls[pairs[start + q]] = own[q]
+            pulls[pairs[start + q]] = row_pulls[q]

@@ -24,7 +24,7 @@ class LazyRows:
 
     size: int
     rows: Callable[[int, slice], Floats]
-    """Those of one exposure and some units."""
+    """Computes the rows of one exposure and some units."""
 
     def __len__(self) -> int:
         return self.size
@@ -47,35 +47,38 @@ class LazyRows:
 
 @dataclass(frozen=True)
 class ExplicitMatrices:
-    """For two arms."""
+    """The matrices of a structured bound for two arms, computed a few rows at a time."""
 
     experiment: Experiment
     structure: Structure
 
     @property
     def probabilities(self) -> LazyRows:
+        """P, the probability that two potential outcomes are both observed."""
         return LazyRows(self.structure.probabilities.size, self._joint)
 
     @property
     def covariance(self) -> LazyRows:
+        """A, the covariance of Horvitz–Thompson's coefficients."""
         return LazyRows(
             len(self.probabilities), lambda e, u: self._covariance(e, u, self._joint(e, u))
         )
 
     @property
     def bound(self) -> LazyRows:
+        """B, the variance bound."""
         return LazyRows(len(self.probabilities), lambda e, u: self._all(e, u)[2])
 
     def figures(self) -> dict[str, Any]:
-        """Those of result.json that need every entry. It also rechecks the slack's trace."""
+        """The figures of result.json that need every entry. It also rechecks the slack's trace."""
         units = len(self.structure.kept)
         totals = np.zeros(4)
         rarest = 1.0
         step = max(_STRIP_CELLS // units, 1)
         for exposure, start in np.ndindex(2, -(-units // step)):
-            own = slice(start * step, min((start + 1) * step, units))
-            joint, covariance, bound = self._all(exposure, own)
-            offset = exposure * units + own.start
+            strip = slice(start * step, min((start + 1) * step, units))
+            joint, covariance, bound = self._all(exposure, strip)
+            offset = exposure * units + strip.start
             slack = np.trace(bound, offset) - np.trace(covariance, offset)
             squares = [np.vdot(matrix, matrix) for matrix in (bound, covariance)]
             totals += np.array([*squares, np.count_nonzero(joint == 0), slack])
@@ -153,18 +156,21 @@ class ExplicitMatrices:
         )
 
     def _all(self, exposure: int, units: slice) -> tuple[Floats, Floats, Floats]:
+        """These rows of P, A and B."""
         joint = self._joint(exposure, units)
         rows = self._outcomes(exposure, units)
         covariance = self._covariance(exposure, units, joint)
         if network := self.structure.network:
             slack = (network.factor[rows] @ network.factor.T).toarray()
         else:
-            own = self._correlation[units]
-            slack = np.hstack([-own, own] if exposure else [own, -own])
+            correlation = self._correlation[units]
+            slack = np.hstack(
+                [-correlation, correlation] if exposure else [correlation, -correlation]
+            )
         bound = covariance + slack
-        hidden = joint == 0
+        unobservable = joint == 0
         sizes = np.abs(bound, out=slack)
-        left = np.add.reduce(sizes, axis=1, where=hidden)
-        bound *= ~hidden & (sizes >= 1e-14)
+        left = np.add.reduce(sizes, axis=1, where=unobservable)
+        bound *= ~unobservable & (sizes >= 1e-14)
         bound[np.arange(len(bound)), np.arange(rows.start, rows.stop)] += left
         return joint, covariance, bound

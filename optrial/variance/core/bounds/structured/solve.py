@@ -26,6 +26,7 @@ from optrial.variance.core.several_arms import SeveralArms
 def find_structures(
     experiment: Experiment, kind: str, settings: MomentSettings, monitor: Monitor
 ) -> list[Structure]:
+    """One structure for each arm: in closed form without interference, and sparse with it."""
     if not experiment.interference:
         return [_closed(contrast, kind, settings, monitor) for contrast in experiment.contrasts]
     found = []
@@ -36,7 +37,14 @@ def find_structures(
         matrices = pairs.covariance(kept, probabilities)
         bound = local_bound(*matrices, monitor) if kind == "optimized" else young_bound(*matrices)
         found.append(
-            Structure("sparse", kept, probabilities[:, kept], bound.slack_trace, bound, pairs.scope)
+            Structure(
+                form="sparse",
+                kept=kept,
+                probabilities=probabilities[:, kept],
+                slack_trace=bound.slack_trace,
+                network=bound,
+                scope=pairs.scope,
+            )
         )
     return found
 
@@ -59,6 +67,7 @@ def _pairs_by_contrast(experiment: Experiment, monitor: Monitor) -> Iterator[Pai
 def _closed(
     contrast: Experiment, kind: str, settings: MomentSettings, monitor: Monitor
 ) -> Structure:
+    """The structure without interference, which needs no solver."""
     probabilities = _probabilities(contrast)
     kept = kept_units(contrast, probabilities, 0.0, settings, monitor)
     probabilities = probabilities[:, kept]
@@ -66,7 +75,12 @@ def _closed(
     design = contrast.randomization
     if not isinstance(design, Bernoulli | Complete):
         halves = np.abs(probabilities - 0.5).max() < 1e-12
-        return Structure("table", kept, probabilities, least if halves else None)
+        return Structure(
+            form="table",
+            kept=kept,
+            probabilities=probabilities,
+            slack_trace=least if halves else None,
+        )
     pooled = (
         isinstance(design, Complete)
         and pooled_blocks(contrast)[design.block[design.cluster[kept]]].any()
@@ -76,10 +90,11 @@ def _closed(
             "Neyman's bound is not valid for this design. It needs two units in each arm of every"
             " block. Use `bound: optimized`."
         )
-    return Structure("blockwise", kept, probabilities, least)
+    return Structure(form="blockwise", kept=kept, probabilities=probabilities, slack_trace=least)
 
 
 def _probabilities(contrast: Experiment) -> Floats:
+    """Each unit's probability of each exposure, without interference: 2 × units."""
     design = contrast.randomization
     exposure = contrast.exposure
     assert isinstance(exposure, NeighbourExposure)

@@ -17,20 +17,27 @@ _SMALL_BLOCK = 40
 
 
 class PairProbabilities(NamedTuple):
+    """The joint probabilities of exposures, for the pairs of units that depend on each other."""
+
     units: Ints
     """pairs × 2, with i ≤ j."""
     joint: Floats
     """pairs × 2 × 2."""
     scope: str | None
+    """What is assumed of the other pairs, unless they are exactly independent."""
 
     def probabilities(self, count: int) -> Floats:
-        own = self.units[:, 0] == self.units[:, 1]
+        """Each of `count` units' probability of each exposure, from its pair with itself."""
+        diagonal = self.units[:, 0] == self.units[:, 1]
         found = np.zeros((2, count))
-        found[:, self.units[own, 0]] = np.einsum("kaa->ak", self.joint[own])
+        found[:, self.units[diagonal, 0]] = np.einsum("kaa->ak", self.joint[diagonal])
         return found
 
     def covariance(self, kept: Ints, probabilities: Floats) -> tuple[Any, Ints]:
-        """A over the kept units, and its hidden pairs. `chances` covers all units."""
+        """The sparse A over the kept units, and its unobservable pairs.
+
+        `probabilities` covers all the units.
+        """
         place = np.full(probabilities.shape[1], -1)
         size = len(kept)
         place[kept] = np.arange(size)
@@ -38,24 +45,27 @@ class PairProbabilities(NamedTuple):
         (i, j) = self.units[inside].T
         joint = self.joint[inside]
         half = scipy.sparse.csr_array((2 * size, 2 * size))
-        hidden = []
+        unobservable = []
         for a, b in np.ndindex(2, 2):
             used = (i < j) | (a <= b)
             ends = np.array([a * size + place[i[used]], b * size + place[j[used]]])
             values = joint[used, a, b] / probabilities[a, i[used]] / probabilities[b, j[used]] - 1
             values *= np.where(ends[0] == ends[1], 0.5, 1 if a == b else -1)
             half = half + scipy.sparse.csr_array((values, tuple(ends)), half.shape)
-            hidden.append(
+            unobservable.append(
                 ends[:, (values == (-1 if a == b else 1)) & (ends[0] != ends[1])]
             )  # never, to within rounding
-        return (half + half.T).tocsr(), np.hstack(hidden)
+        return (half + half.T).tocsr(), np.hstack(unobservable)
 
 
 def dependent_pairs(
     design: Bernoulli | Complete, exposure: NeighbourExposure, monitor: Monitor
 ) -> PairProbabilities:
-    """With set counts every pair depends a little. Leaving that out for far pairs in large blocks
-    drops a term that, to first order, only lowers the variance."""
+    """The joint probabilities under a declared design, for the units that are near each other.
+
+    With set counts every pair depends a little. Leaving that out for far pairs in large blocks
+    drops a term that, to first order, only lowers the variance.
+    """
     reached = Neighbourhoods(design, exposure)
     scope = None
     largest = np.inf if len(design.cluster) <= _FEW_UNITS else _SMALL_BLOCK
@@ -73,14 +83,17 @@ def dependent_pairs(
 def in_one_arm(
     pairs: PairProbabilities, design: SeveralArms, exposure: NeighbourExposure
 ) -> PairProbabilities:
-    """From pairs for any treatment. Given who is treated, a block deals its arms out evenly."""
+    """The probabilities for one of several arms, from those for being treated at all.
+
+    Given who is treated, a block assigns its arms among them completely at random.
+    """
     assert exposure.required_arms is not None
     clusters = design.cluster[pairs.units]
     blocks = design.block[clusters]
-    own = design.counts[blocks, exposure.arm]
+    in_arm = design.counts[blocks, exposure.arm]
     treated = design.treated[blocks]
-    shares = own / np.maximum(treated, 1)
-    second = np.maximum(own[:, 1] - 1, 0) / np.maximum(treated[:, 1] - 1, 1)
+    shares = in_arm / np.maximum(treated, 1)
+    second = np.maximum(in_arm[:, 1] - 1, 0) / np.maximum(treated[:, 1] - 1, 1)
     second = np.where(blocks[:, 0] == blocks[:, 1], second, shares[:, 1])
     both = shares[:, 0] * np.where(clusters[:, 0] == clusters[:, 1], 1.0, second)
     factors = np.array([[np.ones(len(both)), shares[:, 1]], [shares[:, 0], both]])

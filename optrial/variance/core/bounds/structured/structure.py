@@ -25,31 +25,38 @@ from optrial.stored_names import stored_as
 Form = Literal["blockwise", "table", "sparse"]
 
 
+@stored_as(unobservable="hidden")
 @dataclass(frozen=True)
 class SparseBound:
-    """B = A + VV', with the `hidden` pairs cleared by Young's inequality."""
+    """B = A + VV', with the `unobservable` pairs cleared by Young's inequality."""
 
     covariance: Any
-    hidden: Ints
+    unobservable: Ints
     """2 × pairs, each once."""
     factor: Any
     """V."""
     residuals: Floats
-    """A + VV' on the hidden pairs."""
+    """A + VV' on the unobservable pairs."""
 
     @cached_property
     def added(self) -> Floats:
         """What the repair adds to the diagonal."""
         sizes = np.tile(np.abs(self.residuals), 2)
-        return np.asarray(np.bincount(self.hidden.ravel(), sizes, self.factor.shape[0]), float)
+        return np.asarray(
+            np.bincount(self.unobservable.ravel(), sizes, self.factor.shape[0]), float
+        )
 
     @cached_property
     def repair(self) -> Any:
-        half = scipy.sparse.csr_array((self.residuals, tuple(self.hidden)), self.covariance.shape)
+        """The positive semidefinite matrix that cancels the residuals."""
+        half = scipy.sparse.csr_array(
+            (self.residuals, tuple(self.unobservable)), self.covariance.shape
+        )
         return (scipy.sparse.diags_array(self.added) - half - half.T).tocsr()
 
     @property
     def slack_trace(self) -> float:
+        """The trace of B − A."""
         return float(self.factor.data @ self.factor.data + self.added.sum())
 
     def __matmul__(self, columns: Floats) -> Floats:
@@ -60,7 +67,7 @@ class SparseBound:
 @stored_as(probabilities="chances")
 @dataclass(frozen=True)
 class Structure:
-    """For one arm against the control."""
+    """What is stored of a structured bound, for one arm against the control."""
 
     form: Form
     kept: Ints
@@ -83,15 +90,16 @@ class SparseMatrices:
 
     @property
     def covariance(self) -> Any:
+        """The sparse A."""
         return self.bound.covariance
 
     def over_joint_probabilities(self, seen: Ints) -> Any:
-        """Pₖₗ = πₖπₗ(1 ± aₖₗ), with the plus for outcomes under the same exposure."""
-        own = self.covariance[seen][:, seen]
+        """The entries bₖₗ/Pₖₗ, where Pₖₗ = πₖπₗ(1 ± aₖₗ), with plus under the same exposure."""
+        covariance = self.covariance[seen][:, seen]
         rows = self.bound.factor[seen]
-        block = own + rows @ rows.T + scipy.sparse.diags_array(self.bound.added[seen])
+        block = covariance + rows @ rows.T + scipy.sparse.diags_array(self.bound.added[seen])
         signs = scipy.sparse.diags_array(np.where(seen < len(self.kept), 1.0, -1.0))
-        change = (signs @ own @ signs).tocsr()
+        change = (signs @ covariance @ signs).tocsr()
         change.data = 1 / (1 + change.data) - 1
         inverse = scipy.sparse.diags_array(1 / self.probabilities.ravel()[seen])
         return (inverse @ (block + block * change) @ inverse).tocsr()

@@ -11,8 +11,8 @@ from optrial.variance.core.randomization import Bernoulli, Draws
 
 _ALL_PAIRS_UNITS = 1500
 _MOST_HIDDEN_WORK = 2e7
-"""The sum over units of the squared number of others with which they are sometimes hidden. The
-slack's sweeps take time in proportion to it."""
+"""The most that the units' squared numbers of unobservable partners may add up to. The slack's
+sweeps take time in proportion to that sum."""
 _STRIP_CELLS = 4_000_000
 FAR_PAIRS = "units that share no neighbour or cluster are taken to be independent"
 
@@ -36,13 +36,13 @@ def table_pairs(contrast: Experiment) -> PairProbabilities:
 
 
 def _all_pairs(labels: Ints, weights: Floats) -> PairProbabilities | None:
-    """None if too many pairs are never seen together."""
+    """The probabilities of all pairs of units, or None if too many are never seen together."""
     count = labels.shape[1]
     seen = np.hstack([labels == 0, labels == 1]) * np.sqrt(weights)[:, None]
     joint = (seen.T @ seen).reshape(2, count, 2, count).transpose(1, 3, 0, 2)
     reachable = (np.einsum("iiaa->ia", joint) > 0).all(axis=1)
-    hidden = (joint == 0).any(axis=(2, 3))[reachable][:, reachable]
-    if np.sum(hidden.sum(axis=1) ** 2.0) > _MOST_HIDDEN_WORK:
+    unobservable = (joint == 0).any(axis=(2, 3))[reachable][:, reachable]
+    if np.sum(unobservable.sum(axis=1) ** 2.0) > _MOST_HIDDEN_WORK:
         return None
     first, second = np.triu_indices(count)
     return PairProbabilities(np.column_stack([first, second]), joint[first, second], None)
