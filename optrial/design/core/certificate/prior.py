@@ -1,7 +1,9 @@
-"""The inequality of `equivalence.py` at every node of a prior.
+"""The equivalence theorem's bound for a Bayesian design: `equivalence.py` at every node of a prior.
 
-With t_s = ⟨M_s, W_s⟩, Jensen's and Cauchy's inequalities turn the nodes' bounds into one in
-Σ π_s t_s, so a run's score is the mean of its scores at the nodes.
+With t_s = ⟨M_s, W_s⟩, Jensen's and Cauchy's inequalities turn the nodes' bounds into one in Σ π_s
+t_s. So a run's score is the prior mean of its sensitivities at the nodes, as in Chaloner and Larntz
+(1989, Optimal Bayesian design applied to logistic regression experiments, Journal of Statistical
+Planning and Inference 21).
 """
 
 from collections.abc import Callable
@@ -29,18 +31,19 @@ class PriorCertificate:
     roots: Floats
     """S = root root' at each node, triangular and whitened."""
     shares: Floats
-    """On the criterion's blocks."""
+    """Weights on the criterion's blocks, whose mean is G."""
     prices: Floats
-    """On the constraints; only for a list."""
+    """The Lagrange multipliers of the constraints on the counts. They are used only on a list."""
     ceiling: float = 0.0
     """The most that the new runs' scores can sum to."""
     rounds: int = 0
+    """The rounds of subdivision that the ceiling took."""
 
     def bound(self, problem: DesignProblem) -> float:
         """The value, in the user's units, that no design is below, given that the ceiling holds."""
         prior = problem.prior
-        level, probes = _level_and_probes(problem, self)
-        total = self.ceiling + float(((prior.fixed_rows @ probes) ** 2).sum())
+        level, sensitivities = _level_and_sensitivities(problem, self)
+        total = self.ceiling + float(((prior.fixed_rows @ sensitivities) ** 2).sum())
         if not 0 < total < np.inf:
             return -np.inf
         unit = prior.whiteners / np.linalg.norm(prior.whiteners, axis=2, keepdims=True)
@@ -52,49 +55,53 @@ class PriorCertificate:
         return float(equivalence_bound(problem, level, total * (1 + rounding))) + prior.shift
 
 
-def _level_and_probes(
+def _level_and_sensitivities(
     problem: DesignProblem, certificate: PriorCertificate
 ) -> tuple[float, Floats]:
-    """The probes are in the user's coordinates, and carry the nodes' weights."""
+    """Compute the prior mean of ⟨S, G⟩ or log det S, and a matrix P_s for each node.
+
+    A run's score is Σ ‖f_s @ P_s‖². The matrices are in the user's coordinates, and include the
+    nodes' weights.
+    """
+    prior = problem.prior
     roots = certificate.roots
     criterion = problem.criterion
     levels = 2 * np.log(np.abs(np.diagonal(roots, axis1=1, axis2=2))).sum(axis=1)
-    probes = roots
+    sensitivities = roots
     if not criterion.logarithmic:
         shares = np.repeat(certificate.shares / certificate.shares.sum(), np.diff(criterion.starts))
-        moved = (
-            np.linalg.qr(problem.prior.white_targets * np.sqrt(shares)[:, None], mode="r") @ roots
-        )
+        moved = np.linalg.qr(prior.white_targets * np.sqrt(shares)[:, None], mode="r") @ roots
         levels = (moved**2).sum(axis=(1, 2))
-        probes = roots @ moved.mT
-    return float(problem.prior.weights @ levels), problem.prior.whiteners @ probes * np.sqrt(
-        problem.prior.weights
-    )[:, None, None]
+        sensitivities = roots @ moved.mT
+    weighted = prior.whiteners @ sensitivities * np.sqrt(prior.weights)[:, None, None]
+    return float(prior.weights @ levels), weighted
 
 
 def point_scores(problem: DesignProblem, certificate: PriorCertificate, points: Floats) -> Floats:
-    probes = _level_and_probes(problem, certificate)[1]
-    parts = np.array_split(points, 1 + len(points) * probes.size // _CHUNK)
+    """Evaluate the prior mean of the sensitivity function at each point."""
+    sensitivities = _level_and_sensitivities(problem, certificate)[1]
+    parts = np.array_split(points, 1 + len(points) * sensitivities.size // _CHUNK)
     return np.concatenate(
-        [((rows_at(problem, part) @ probes) ** 2).sum(axis=(1, 2, 3)) for part in parts]
+        [((rows_at(problem, part) @ sensitivities) ** 2).sum(axis=(1, 2, 3)) for part in parts]
     )
 
 
 def with_sampled_ceiling(
     problem: DesignProblem, certificate: PriorCertificate, points: Floats
 ) -> PriorCertificate:
-    """With the ceiling that these points reach; for a list, with one that holds."""
-    if not problem.space.complete:
+    """Set the ceiling to what these points reach, which may be too low for the whole region.
+
+    On a list, every candidate is used instead, and the ceiling holds.
+    """
+    space = problem.space
+    if not space.complete:
         return replace(
             certificate,
             ceiling=problem.runs * float(point_scores(problem, certificate, points).max()),
         )
-    (most, allowed) = problem.budgets
+    most, allowed = problem.budgets
     prices = np.maximum(certificate.prices, 0)
-    net = (
-        point_scores(problem, certificate, problem.space.sample)
-        - problem.space.costs_at(problem.space.sample) @ prices
-    )
+    net = point_scores(problem, certificate, space.sample) - space.costs_at(space.sample) @ prices
     return replace(
         certificate,
         ceiling=largest_total(net, problem.upper, problem.runs)
@@ -106,19 +113,23 @@ def with_proven_ceiling(
     problem: DesignProblem,
     certificate: PriorCertificate,
     tolerance: float,
-    goes_on: Callable[[int], bool],
+    may_continue: Callable[[int], bool],
 ) -> PriorCertificate:
-    """With a ceiling that holds over the whole region, if need be an infinite one."""
+    """Set a ceiling that holds over the whole region. It is infinite if none can be found."""
     if problem.space.complete:
         return with_sampled_ceiling(problem, certificate, problem.space.sample)
     if not fits_boxes(problem.space.region):
         return replace(certificate, ceiling=np.inf)
     responses = problem.prior.fixed_rows.shape[2]
     runs = problem.runs
-    probes = np.kron(np.eye(responses), _level_and_probes(problem, certificate)[1])
+    sensitivities = np.kron(np.eye(responses), _level_and_sensitivities(problem, certificate)[1])
     boxes = Boxes(
-        problem.space.region.closure, np.pad(probes, ((0, 0), (0, 1), (0, 0))), problem.prior.nodes
+        problem.space.region.closure,
+        np.pad(sensitivities, ((0, 0), (0, 1), (0, 0))),
+        problem.prior.nodes,
     )
     batch = int(np.clip(3e4 / len(problem.prior.nodes), 30, 1000))
-    found, rounds = subdivided_maximum(boxes, batch, certificate.ceiling / runs, tolerance, goes_on)
+    found, rounds = subdivided_maximum(
+        boxes, batch, certificate.ceiling / runs, tolerance, may_continue
+    )
     return replace(certificate, ceiling=runs * found, rounds=rounds)

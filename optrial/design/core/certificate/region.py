@@ -1,11 +1,12 @@
-"""The inequality of `equivalence.py`, for a region and for blocks.
+"""The equivalence theorem's bound (`equivalence.py`), for a region and for blocks.
 
-It needs ⟨M, W⟩ from above, for W = SGS or S. A block of n runs has
+It needs an upper bound on ⟨M, W⟩, for W = SGS or S. A block of n runs with variance ratio η has
 
     ⟨M_block, W⟩ = min over u of Σ (‖f − u‖²_W + ‖u‖²_W / (nη)),
 
-so any u that is the same for all its runs will do. Here u is linear in the regressors that no
-block can vary. Each run's term is then ‖(f, 1) @ probe‖², which is maximised over the region.
+so any u that is the same for all its runs gives one. Here u is linear in the whole-plot terms,
+which are constant within a block. Each run's term, its score, is then the sensitivity function ‖(f,
+1) @ sensitivity‖², which is maximised over the region.
 """
 
 from collections.abc import Callable
@@ -40,9 +41,9 @@ class RegionCertificate:
     """G = rows' rows, a mean of the criterion's blocks by `shares`."""
     shares: Floats
     centres: Floats
-    """For each kind of block, u = (f, 1) @ plot_basis @ centres[kind]."""
+    """For block type k, u = (f, 1) @ plot_basis @ centres[k]."""
     ceilings: Floats
-    """For each kind, the most that its new runs' terms can sum to."""
+    """For each block type, the most that its new runs' scores can sum to."""
     rounds: int = 0
     """The most rounds of subdivision that a ceiling took."""
 
@@ -50,89 +51,110 @@ class RegionCertificate:
         """The value, in the user's units, that no design is below, given that the ceilings hold."""
         white = problem.whitened
         total = float(self.ceilings.sum())
-        for kind, probe in zip(block_types(problem), probes(problem, self), strict=True):
-            total += scores(problem.fixed[kind.made], probe).sum()
+        for block_type, sensitivity in zip(
+            block_types(problem), sensitivity_matrices(problem, self), strict=True
+        ):
+            total += scores(problem.fixed[block_type.fixed], sensitivity).sum()
         if not np.isfinite(total):
             return -np.inf
-        plane = dual_bound_at(white, self.root, self.rows)
-        rounding = plane.rounding + 4 * white.noise * float(np.linalg.norm(self.root))
-        return DualBound(plane.level, 0 * plane.scores, total, rounding).bound(white) + white.shift
+        dual = dual_bound_at(white, self.root, self.rows)
+        rounding = dual.rounding + 4 * white.noise * float(np.linalg.norm(self.root))
+        return DualBound(dual.level, 0 * dual.scores, total, rounding).bound(white) + white.shift
 
 
-class Kind(NamedTuple):
-    """Blocks of one size without fixed runs, or one block with some."""
+class BlockType(NamedTuple):
+    """Interchangeable blocks: all those of one size without fixed runs, or one block with some."""
 
     absorbed: float
+    """θ, the share of the information in a block's mean that its effect absorbs."""
     new: Ints
-    made: Ints
+    """These blocks' new runs, numbered among the new runs."""
+    fixed: Ints
+    """Their runs that are already made."""
 
 
-def block_types(problem: DesignProblem) -> list[Kind]:
+def block_types(problem: DesignProblem) -> list[BlockType]:
+    """Group a problem's blocks into types. Without blocks, all runs are in one."""
     blocks = problem.blocks
     made = len(problem.space.fixed_points)
     begun = np.isin(np.arange(len(blocks.sizes)), blocks.of[:made])
     keys = np.where(begun, -1 - np.arange(len(begun)), blocks.sizes)[blocks.of]
     return [
-        Kind(
-            float(blocks.absorbed[blocks.of[runs[0]]]), runs[runs >= made] - made, runs[runs < made]
+        BlockType(
+            absorbed=float(blocks.absorbed[blocks.of[runs[0]]]),
+            new=runs[runs >= made] - made,
+            fixed=runs[runs < made],
         )
         for runs in (np.flatnonzero(keys == key) for key in np.unique(keys))
     ]
 
 
 def mean_criterion_rows(problem: DesignProblem, shares: Floats) -> Floats:
+    """Compute rows whose Gram matrix G is the mean of the criterion's blocks, weighted
+    by `shares`."""
     criterion = problem.whitened.criterion
     return criterion.rows * np.sqrt(np.repeat(shares, np.diff(criterion.starts)))[:, None]
 
 
 def lifting(problem: DesignProblem) -> Floats:
-    """(f, 1) @ this is the whitened f, followed by the plot basis."""
+    """The matrix that takes (f, 1) to a lifted point: the whitened f, then the whole-plot basis."""
     assert problem.whitened.axes is not None
     return np.hstack([np.pad(problem.whitened.axes, ((0, 1), (0, 0))), problem.plot_basis])
 
 
-def lifted_probe(root: Floats, rows: Floats, centre: Floats, absorbed: float) -> Floats:
-    """The probe for lifted points."""
-    probe = root @ (root.T @ rows.T) if len(rows) else root
+def lifted_sensitivity(root: Floats, rows: Floats, centre: Floats, absorbed: float) -> Floats:
+    """Compute the matrix P with which a lifted point z has the score ‖z @ P‖²."""
+    sensitivity = root @ (root.T @ rows.T) if len(rows) else root
     if not absorbed:
-        return np.pad(probe, ((0, len(centre)), (0, 0)))
-    prior = np.sqrt(1 / absorbed - 1) * centre @ probe
-    both = np.block([[probe, np.zeros_like(probe)], [-centre @ probe, prior]])
+        return np.pad(sensitivity, ((0, len(centre)), (0, 0)))
+    effect_part = np.sqrt(1 / absorbed - 1) * centre @ sensitivity
+    both = np.block(
+        [[sensitivity, np.zeros_like(sensitivity)], [-centre @ sensitivity, effect_part]]
+    )
     # The same norms from fewer columns.
     return np.asarray(scipy.linalg.qr(both.T, mode="r")[0][: len(both)].T)
 
 
-def probes(problem: DesignProblem, certificate: RegionCertificate) -> list[Floats]:
+def sensitivity_matrices(problem: DesignProblem, certificate: RegionCertificate) -> list[Floats]:
+    """Compute, for each block type, the matrix P with which a run has the score ‖(f, 1) @ P‖²."""
     return [
-        lifting(problem) @ lifted_probe(certificate.root, certificate.rows, centre, kind.absorbed)
-        for kind, centre in zip(block_types(problem), certificate.centres, strict=True)
+        lifting(problem)
+        @ lifted_sensitivity(certificate.root, certificate.rows, centre, block_type.absorbed)
+        for block_type, centre in zip(block_types(problem), certificate.centres, strict=True)
     ]
 
 
-def scores(rows: Floats, probe: Floats) -> Floats:
-    return row_squares(rows @ probe[:-1] + probe[-1])
+def scores(rows: Floats, sensitivity: Floats) -> Floats:
+    """Evaluate the sensitivity function ‖(f, 1) @ sensitivity‖² for each row f."""
+    return row_squares(rows @ sensitivity[:-1] + sensitivity[-1])
 
 
-def _by_pairs(problem: DesignProblem, certificate: RegionCertificate, kind: Kind) -> float:
-    """A run's share of ⟨M_block, W⟩ at most, knowing that a small block holds only n points:
+def _pairwise_ceiling(
+    problem: DesignProblem, certificate: RegionCertificate, block_type: BlockType
+) -> float:
+    """Bound a run's share of ⟨M_block, W⟩ by the best pair of candidates. This is tighter for small
+    blocks, and rests on
 
-    ⟨M_block, W⟩ = (1 − θ) Σ ‖f_i‖²_W + (θ / n) Σ_{i<j} ‖f_i − f_j‖²_W.
+        ⟨M_block, W⟩ = (1 − θ) Σ ‖f_i‖²_W + (θ / n) Σ_{i<j} ‖f_i − f_j‖²_W.
     """
-    if not kind.absorbed or len(kind.made) or problem.candidates > _MOST_PAIRED:
+    if not block_type.absorbed or len(block_type.fixed) or problem.candidates > _MOST_PAIRED:
         return np.inf
-    size = problem.blocks.sizes[problem.new_blocks[kind.new[0]]]
-    plain = problem.whitened.regressors @ lifted_probe(
+    size = problem.blocks.sizes[problem.new_blocks[block_type.new[0]]]
+    plain = problem.whitened.regressors @ lifted_sensitivity(
         certificate.root, certificate.rows, np.zeros(0), 0
     )
     hard = problem.space.sample[:, problem.space.hard]
-    own = (1 - kind.absorbed) * row_squares(plain) / 2
-    apart = scipy.spatial.distance.cdist(plain, plain, "sqeuclidean")
-    pairs = own[:, None] + own + kind.absorbed * (size - 1) / (2 * size) * apart
+    halves = (1 - block_type.absorbed) * row_squares(plain) / 2
+    distances = scipy.spatial.distance.cdist(plain, plain, "sqeuclidean")
+    pairs = halves[:, None] + halves + block_type.absorbed * (size - 1) / (2 * size) * distances
     return float(pairs[(hard[:, None] == hard).all(axis=2)].max())
 
 
 class SensitivityMaximiser:
-    """The ways in which a score can be bounded over this problem's region."""
+    """Bounds a sensitivity function over a problem's region, by whichever methods suit the region.
+
+    In order of cost they are a polynomial's terms, the extreme points, and subdivision.
+    """
 
     def __init__(self, problem: DesignProblem) -> None:
         self.problem = problem
@@ -140,7 +162,7 @@ class SensitivityMaximiser:
 
     @cached_property
     def extremes(self) -> Floats | None:
-        """Regressors that have all the others in their convex hull."""
+        """Regressors that have all the others in their convex hull, or None if no few do."""
         if self.problem.space.complete:
             return self.problem.regressors
         points = extreme_points(self.region)
@@ -151,80 +173,105 @@ class SensitivityMaximiser:
 
     @cached_property
     def polynomial(self) -> Expansion | None:
-        """A bound from the box around a flat region would say nothing."""
+        """The regressors as polynomials on the enclosing box, if they are such.
+
+        It is None for a region with equations, about which a bound on the box would say nothing.
+        """
         flat = self.problem.space.complete or len(self.region.equations)
         return None if flat else expansion(self.region)
 
     @cached_property
     def simplices(self) -> Floats | None:
+        """Simplices that cover the region, if it is a polytope on which the model is a
+        polynomial."""
         return simplex_cells(self.region)
 
-    def cells(self, probe: Floats) -> Cells | None:
+    def cells(self, sensitivity: Floats) -> Cells | None:
+        """The cells by which to subdivide the region: simplices, or else boxes, or else None."""
         if self.simplices is not None:
-            return Simplices(self.region, probe, self.simplices)
+            return Simplices(self.region, sensitivity, self.simplices)
         return (
-            Boxes(self.region, probe[None], np.zeros((1, 0))) if fits_boxes(self.region) else None
+            Boxes(self.region, sensitivity[None], np.zeros((1, 0)))
+            if fits_boxes(self.region)
+            else None
         )
 
     @property
     def is_general(self) -> bool:
-        """Whether it does well for any S, and not only for a symmetric one."""
+        """Whether some method gives a tight bound for any S, and not only for a
+        symmetric design's."""
         return self.extremes is not None or fits_boxes(self.region) or self.simplices is not None
 
     def with_sampled_ceilings(self, found: RegionCertificate, rows: Floats) -> RegionCertificate:
-        """With the ceilings that the sample and these regressors reach. On a list, those hold."""
+        """Set the ceilings to what the sample and these regressors reach. Only on a list do those
+        hold."""
         problem = self.problem
         ceilings = []
-        for kind, probe in zip(block_types(problem), probes(problem, found), strict=True):
-            own = scores(problem.regressors, probe)
-            runs = len(kind.new)
+        for block_type, sensitivity in zip(
+            block_types(problem), sensitivity_matrices(problem, found), strict=True
+        ):
+            sample_scores = scores(problem.regressors, sensitivity)
+            runs = len(block_type.new)
             if problem.space.complete:
-                by_runs = largest_total(own, problem.upper, runs)
-                ceilings.append(min(by_runs, runs * _by_pairs(problem, found, kind)) if runs else 0)
+                by_runs = largest_total(sample_scores, problem.upper, runs)
+                ceilings.append(
+                    min(by_runs, runs * _pairwise_ceiling(problem, found, block_type))
+                    if runs
+                    else 0
+                )
             else:
-                ceilings.append(runs * own.max(initial=scores(rows, probe).max(initial=0)))
+                ceilings.append(
+                    runs * sample_scores.max(initial=scores(rows, sensitivity).max(initial=0))
+                )
         return replace(found, ceilings=np.array(ceilings, dtype=float))
 
     def ceiling(
         self,
-        probe: Floats,
+        sensitivity: Floats,
         runs: int,
         attained: float,
         tolerance: float,
-        goes_on: Callable[[int], bool],
+        may_continue: Callable[[int], bool],
     ) -> tuple[float, int]:
-        """For the sum of so many runs' scores, of which one may try to reach `attained`."""
+        """Bound the sum of `runs` scores over the region. Also returns the rounds of subdivision.
+
+        It stops once the bound is within `tolerance` of `attained`, a sum that known points reach.
+        """
         if not runs:
             return 0.0, 0
         found = np.inf
         rounds = 0
         each = attained / runs
         if self.polynomial:
-            found = self.polynomial.maximum(probe)
+            found = self.polynomial.maximum(sensitivity)
         if found > each * (1 + tolerance) and self.extremes is not None:
-            found = min(found, float(scores(self.extremes, probe).max()))
+            found = min(found, float(scores(self.extremes, sensitivity).max()))
             if (
                 self.region.continuous[self.region.linearly_constrained].all()
                 and not self.region.nonlinearly_constrained.any()
             ):
                 return runs * found, 0
-        if found > each * (1 + tolerance) and (cells := self.cells(probe)):
-            batch = int(np.clip(1e7 / probe.size / (self.region.size + 1), 50, 2000))
-            divided, rounds = subdivided_maximum(cells, batch, each, tolerance, goes_on)
+        if found > each * (1 + tolerance) and (cells := self.cells(sensitivity)):
+            batch = int(np.clip(1e7 / sensitivity.size / (self.region.size + 1), 50, 2000))
+            divided, rounds = subdivided_maximum(cells, batch, each, tolerance, may_continue)
             found = min(found, divided)
         return runs * found, rounds
 
     def with_proven_ceilings(
-        self, sampled: RegionCertificate, tolerance: float, goes_on: Callable[[int], bool]
+        self, sampled: RegionCertificate, tolerance: float, may_continue: Callable[[int], bool]
     ) -> RegionCertificate:
-        """`sampled` has ceilings that only some points are known to stay below."""
+        """Replace the ceilings of `sampled` by ones that hold over the whole region."""
         if self.problem.space.complete:
             return self.with_sampled_ceilings(sampled, self.problem.fixed[:0])
-        kinds = zip(
-            block_types(self.problem), probes(self.problem, sampled), sampled.ceilings, strict=True
+        types = zip(
+            block_types(self.problem),
+            sensitivity_matrices(self.problem, sampled),
+            sampled.ceilings,
+            strict=True,
         )
         found = [
-            self.ceiling(probe, len(k.new), own, tolerance, goes_on) for k, probe, own in kinds
+            self.ceiling(sensitivity, len(each.new), attained, tolerance, may_continue)
+            for each, sensitivity, attained in types
         ]
         ceilings, rounds = zip(*found, strict=True)
         return replace(sampled, ceilings=np.array(ceilings), rounds=max(rounds))

@@ -14,11 +14,14 @@ from optrial.stored_names import stored_as
 @stored_as("Certificate")
 @dataclass(frozen=True)
 class ListCertificate:
-    """Weights on candidates (they give S), on the criterion's blocks (G), and on constraints."""
+    """The certificate for a list: an approximate design, and multipliers that go with it."""
 
     weights: Floats
+    """The approximate design, as a weight on each candidate. S is its covariance."""
     terms: Floats
+    """Weights on the criterion's blocks, whose mean is G."""
     prices: Floats
+    """The Lagrange multipliers of the constraints on the counts."""
 
     def bound(self, problem: DesignProblem) -> float:
         """The value, in the user's units, that no design of this problem is below."""
@@ -28,7 +31,11 @@ class ListCertificate:
 
 @dataclass(frozen=True)
 class DualBound:
-    """`level` is ⟨S, G⟩ or log det S, and the total of a design d is ≤ `offset + scores @ d`."""
+    """A lower bound on the criterion, from a linear function of a design's counts.
+
+    `level` is ⟨S, G⟩ or log det S. The sensitivities of a design d sum to at most `offset + scores
+    @ d`, where a candidate's score is its sensitivity less its priced costs.
+    """
 
     level: float
     scores: Floats
@@ -52,13 +59,13 @@ def dual_bound_at(problem: DesignProblem, root: Floats, rows: Floats) -> DualBou
     """The dual bound at S = root root' for G = rows' rows, or for D if there are no rows."""
     if len(rows) > problem.parameters:
         rows = triangle(rows)
-    probe = root @ (root.T @ rows.T) if len(rows) else root
-    level = np.sum(probe * rows.T) if len(rows) else 2 * np.log(np.abs(np.diag(root))).sum()
-    offset = row_squares(problem.fixed @ probe).sum()
+    sensitivity = root @ (root.T @ rows.T) if len(rows) else root
+    level = np.sum(sensitivity * rows.T) if len(rows) else 2 * np.log(np.abs(np.diag(root))).sum()
+    offset = row_squares(problem.fixed @ sensitivity).sum()
     longest = row_squares(problem.regressors).max(initial=0.0, where=problem.upper > 0)
     max_trace = problem.runs * longest + np.vdot(problem.fixed, problem.fixed)
     steps = problem.parameters * np.sqrt(np.vdot(root, root) * max_trace) + problem.runs + 4
-    scores = row_squares(problem.regressors @ probe)
+    scores = row_squares(problem.regressors @ sensitivity)
     return DualBound(float(level), scores, float(offset), 2 * limits.ROUNDING * float(steps))
 
 
@@ -67,12 +74,12 @@ def dual_bound_of(white: DesignProblem, certificate: ListCertificate) -> DualBou
     criterion = white.criterion
     shares = np.maximum(certificate.terms, 0) / np.maximum(certificate.terms, 0).sum()
     rows = criterion.rows * np.sqrt(np.repeat(shares, np.diff(criterion.starts)))[:, None]
-    plane = dual_bound_at(white, white.softened_root(certificate.weights), rows)
-    scores = plane.scores
-    offset = plane.offset
+    dual = dual_bound_at(white, white.softened_root(certificate.weights), rows)
+    scores = dual.scores
+    offset = dual.offset
     priced = 0.0
     for price, rule in zip(np.maximum(certificate.prices, 0), white.on_counts, strict=True):
         scores = scores - price * rule.coefficients
         offset += price * rule.ceiling
         priced += price * rule.scale * (white.runs + 1)
-    return DualBound(plane.level, scores, offset, plane.rounding, priced)
+    return DualBound(dual.level, scores, offset, dual.rounding, priced)

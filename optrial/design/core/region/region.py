@@ -148,16 +148,12 @@ class Region:
 
     def meets_linear(self, points: Floats) -> Bools:
         """Whether each point is within the ranges and meets the linear conditions."""
-        excess = points @ self.all_inequalities[:, :-1].T - self.all_inequalities[:, -1]
+        rows = self.all_inequalities
+        excess = points @ rows[:, :-1].T - rows[:, -1]
         within = ((points >= self.low) & (points <= self.high)).all(axis=1)
         # Near 0 the terms can be far smaller than their ranges, as for `x >= 0.001` up to 10⁹.
-        terms = np.abs(points) @ np.abs(self.all_inequalities[:, :-1]).T + np.abs(
-            self.all_inequalities[:, -1]
-        )
-        allowed = np.minimum(
-            self.allowance(self.all_inequalities),
-            SLACK * terms + self.rounding(self.all_inequalities),
-        )
+        terms = np.abs(points) @ np.abs(rows[:, :-1]).T + np.abs(rows[:, -1])
+        allowed = np.minimum(self.allowance(rows), SLACK * terms + self.rounding(rows))
         return np.asarray(within & (excess <= allowed).all(axis=1))
 
     def contains(self, points: Floats) -> Bools:

@@ -1,9 +1,12 @@
 """Proofs for blocks and split plots, by the branch and bound for lists.
 
-Each block's effect becomes one more parameter, with a prior row if it is random. The candidates
-are then points × blocks, with a set count in each block. Σ for the model's own parameters is
-unchanged, and log det Σ falls by Σ log(n + 1/η). A split plot is one such problem for each way of
-giving the blocks their hard settings.
+Each block's effect becomes one more parameter, with a prior row if it is random. The candidates are
+then points × blocks, with a set count in each block. Σ for the model's own parameters is unchanged,
+and log det Σ falls by Σ log(n + 1/η). A split plot is one such problem for each way of giving the
+blocks their hard settings.
+
+The block effects are eliminated as in the mixed model equations (Henderson 1950). See Goos (2002,
+The Optimal Design of Blocked and Split-Plot Experiments) for the model.
 """
 
 import itertools
@@ -14,7 +17,7 @@ from dataclasses import replace
 import numpy as np
 
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
-from optrial.design.core.engines.candidates.tree.kernel_search import MARGIN
+from optrial.design.core.engines.candidates.tree.kernel_search import MARGIN, cutoff_below
 from optrial.design.core.points import value_at
 from optrial.design.core.problem import DesignProblem, Inequality
 from optrial.numerics.linalg import Floats, Ints, dependent_columns
@@ -26,11 +29,10 @@ _MOST_PARAMETERS = 30
 
 
 def _choices(problem: DesignProblem) -> tuple[Ints, list[tuple[Ints, list[int]]]]:
-    """Each point's hard setting; and groups of like blocks, with the settings open to them."""
-    hard = np.vstack([problem.space.sample, problem.space.fixed_points])[:, problem.space.hard]
-    settings, made = np.split(
-        np.unique(hard, axis=0, return_inverse=True)[1], [len(problem.space.sample)]
-    )
+    """Number each point's hard setting, and group like blocks with the settings open to them."""
+    space = problem.space
+    hard = np.vstack([space.sample, space.fixed_points])[:, space.hard]
+    settings, made = np.split(np.unique(hard, axis=0, return_inverse=True)[1], [len(space.sample)])
     begun = dict(zip(problem.blocks.of.tolist(), made.tolist(), strict=False))
     sizes = problem.blocks.sizes
     groups = [(np.array([block]), [setting]) for block, setting in begun.items()]
@@ -42,11 +44,14 @@ def _choices(problem: DesignProblem) -> tuple[Ints, list[tuple[Ints, list[int]]]
 
 
 def can_prove(problem: DesignProblem) -> bool:
+    """Whether the problem is a list small enough for `blocked_branch_and_bound`."""
     blocks = len(problem.blocks.sizes)
     if not problem.space.complete or problem.parameters + blocks > _MOST_PARAMETERS:
         return False
     settings, groups = _choices(problem)
-    ways = math.prod(math.comb(len(open_) + len(own) - 1, len(own)) for own, open_ in groups)
+    ways = math.prod(
+        math.comb(len(allowed) + len(group) - 1, len(group)) for group, allowed in groups
+    )
     capped = problem.space.max_replicates < len(problem.blocks.of) and len(settings) > 60
     return (
         ways <= _MOST_SETTINGS
@@ -56,13 +61,15 @@ def can_prove(problem: DesignProblem) -> bool:
 
 
 def _candidates(problem: DesignProblem) -> Iterator[tuple[Ints, Ints]]:
-    """For each way of setting the blocks: every candidate's block and point."""
+    """Yield, for each way of giving the blocks hard settings, every candidate's block and point."""
     settings, groups = _choices(problem)
-    ways = (itertools.combinations_with_replacement(open_, len(own)) for own, open_ in groups)
+    ways = (
+        itertools.combinations_with_replacement(allowed, len(group)) for group, allowed in groups
+    )
     chosen = np.zeros(len(problem.blocks.sizes), dtype=np.int64)
     left = np.bincount(problem.new_blocks, minlength=len(chosen))
     for way in itertools.product(*ways):
-        chosen[np.concatenate([own for own, _ in groups])] = np.concatenate(way)
+        chosen[np.concatenate([group for group, _ in groups])] = np.concatenate(way)
         blocks, points = np.nonzero(
             (chosen[:, None] == settings) & (left[:, None] > 0) & (problem.upper > 0)
         )
@@ -71,7 +78,7 @@ def _candidates(problem: DesignProblem) -> Iterator[tuple[Ints, Ints]]:
 
 
 def _augmented(problem: DesignProblem, blocks: Ints, points: Ints) -> DesignProblem | None:
-    """None if these candidates cannot estimate the model."""
+    """Build the problem with a parameter for each block. None if it cannot estimate the model."""
     count = len(problem.blocks.sizes)
     axes = problem.block_axes
     indicators = np.eye(count)
@@ -85,8 +92,8 @@ def _augmented(problem: DesignProblem, blocks: Ints, points: Ints) -> DesignProb
         ]
     )
     if problem.blocks.ratio < np.inf:
-        prior = np.pad(indicators / np.sqrt(problem.blocks.ratio), ((0, 0), (len(axes), 0)))
-        fixed = np.vstack([fixed, prior])
+        effect_rows = np.pad(indicators / np.sqrt(problem.blocks.ratio), ((0, 0), (len(axes), 0)))
+        fixed = np.vstack([fixed, effect_rows])
     if len(rows) + len(fixed) < rows.shape[1] or dependent_columns(np.vstack([rows, fixed])):
         return None
     rules = [replace(rule, coefficients=rule.coefficients[points]) for rule in problem.on_counts]
@@ -101,13 +108,23 @@ def _augmented(problem: DesignProblem, blocks: Ints, points: Ints) -> DesignProb
     criterion = replace(
         problem.criterion, rows=np.pad(problem.criterion.rows @ axes, ((0, 0), (0, count)))
     )
-    return DesignProblem(rows, problem.runs, criterion, upper, fixed, tuple(rules))
+    return DesignProblem(
+        regressors=rows,
+        runs=problem.runs,
+        criterion=criterion,
+        upper=upper,
+        fixed=fixed,
+        on_counts=tuple(rules),
+    )
 
 
-def prove_blocked(
+def blocked_branch_and_bound(
     problem: DesignProblem, design: Floats | None, rng: np.random.Generator, monitor: Monitor
 ) -> tuple[Floats | None, float]:
-    """The best design met, and a bound; infinite if there is proven to be no design."""
+    """Search every design in blocks, and return the best one met and a lower bound.
+
+    The bound is infinite if there is proven to be no design, and −∞ if the search was cut short.
+    """
     logarithmic = problem.criterion.logarithmic
     value = value_at(problem, design)
     bound = np.inf
@@ -128,6 +145,4 @@ def prove_blocked(
                     problem.space.sample[points], search.counts, axis=0
                 )
                 value = value_at(problem, design)
-    return design, min(
-        bound, value - MARGIN * (1.0 if logarithmic else value) if value < np.inf else value
-    )
+    return design, min(bound, cutoff_below(value, logarithmic) if value < np.inf else value)

@@ -14,25 +14,27 @@ from optrial.numerics.linalg import Floats, Ints
 from optrial.runtime.monitor import GRACE, Monitor
 
 _POINTS = 120
-_OF_A_KIND = 4
+_OF_A_CLASS = 4
 _MOST_VARIABLES = 20_000
 
 
 def feasible_design(
     problem: DesignProblem, rng: np.random.Generator, monitor: Monitor
 ) -> Floats | None:
-    """None if none was found. The variables are each block's count at each point, and whether each
-    block has each setting of the hard factors."""
+    """Find a design that meets the constraints on the counts, or return None.
+
+    The program's variables are each block's count at each point, and whether each block has each
+    setting of the hard-to-change factors.
+    """
+    space = problem.space
     chosen = _some_points(problem, rng)
     blocks, sizes = np.unique(problem.new_blocks, return_counts=True)
     if len(blocks) * len(chosen) > _MOST_VARIABLES:
         return None
-    hard = problem.space.sample[chosen][:, problem.space.hard]
+    hard = space.sample[chosen][:, space.hard]
     settings, which = np.unique(hard, axis=0, return_inverse=True)
     allowed = np.ones((len(blocks), len(settings)))
-    for point, block in zip(
-        problem.space.fixed_points[:, problem.space.hard], problem.blocks.of, strict=False
-    ):
+    for point, block in zip(space.fixed_points[:, space.hard], problem.blocks.of, strict=False):
         allowed[blocks == block] = (settings == point).all(axis=1)
     rules = problem.on_counts
     costs = np.array([rule.coefficients[chosen] for rule in rules])
@@ -66,24 +68,26 @@ def feasible_design(
     if found.x is None:
         return None
     counts = np.round(found.x[:variables]).astype(np.int64)
-    design = np.empty((problem.runs, problem.space.region.size))
+    design = np.empty((problem.runs, space.region.size))
     in_block_order = np.argsort(problem.new_blocks, kind="stable")
-    design[in_block_order] = problem.space.sample[np.repeat(np.tile(chosen, len(blocks)), counts)]
+    design[in_block_order] = space.sample[np.repeat(np.tile(chosen, len(blocks)), counts)]
     return design
 
 
 def _some_points(problem: DesignProblem, rng: np.random.Generator) -> Ints:
-    """Rows of the sample: some at random, and some of each kind. A point's kind is the constraints
-    under which it costs least, and the begun blocks that it can go in."""
+    """Choose rows of the sample: some at random, and some of each class.
+
+    Two points are in one class if they cost least under the same constraints, and fit the same
+    whole plots that already have runs.
+    """
+    space = problem.space
     order = problem.shuffled_candidates(rng)
     marks = [rule.coefficients == rule.coefficients.min() for rule in problem.on_counts]
-    for setting in (
-        np.unique(problem.space.fixed_points[:, problem.space.hard], axis=0)
-        if len(problem.space.hard)
-        else ()
-    ):
-        marks.append((problem.space.sample[:, problem.space.hard] == setting).all(axis=1))
-    kinds = np.unique(np.array(marks).T[order], axis=0, return_inverse=True)[1]
-    typical = [order[kinds == kind][:_OF_A_KIND] for kind in range(min(kinds.max() + 1, _POINTS))]
-    count = max(_POINTS, -(-2 * problem.runs // problem.space.max_replicates))
+    for setting in np.unique(space.fixed_points[:, space.hard], axis=0) if len(space.hard) else ():
+        marks.append((space.sample[:, space.hard] == setting).all(axis=1))
+    classes = np.unique(np.array(marks).T[order], axis=0, return_inverse=True)[1]
+    typical = [
+        order[classes == number][:_OF_A_CLASS] for number in range(min(classes.max() + 1, _POINTS))
+    ]
+    count = max(_POINTS, -(-2 * problem.runs // space.max_replicates))
     return np.unique(np.concatenate([order[:count], *typical]))

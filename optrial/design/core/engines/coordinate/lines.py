@@ -1,4 +1,8 @@
-"""The directions in which a run can move and keep its equations, or slide along a wall."""
+"""The lines along which a run can move within its region.
+
+On a box these are the coordinate axes. Otherwise they also keep the equations, as a mixture needs,
+and some run along the boundary of an inequality.
+"""
 
 import itertools
 import math
@@ -15,12 +19,15 @@ _NEARBY = 1200
 
 
 def directions(region: Region, rng: np.random.Generator) -> Floats:
-    """One a row, each moving as few variables as can be: one alone, or two of a mixture."""
+    """List the lines' directions, one to a row, each changing as few variables as it can.
+
+    That is one variable on a box, and two in a mixture.
+    """
     moving = region.high > region.low
     equations = region.pivots(np.arange(region.size))[1][:, :-1]
     found = list(np.eye(region.size)[moving & ~equations.any(axis=0)])
-    for wall in [np.zeros(region.size), *region.inequalities[:, :-1]]:
-        system = np.vstack([equations, wall]) if wall.any() else equations
+    for normal in [np.zeros(region.size), *region.inequalities[:, :-1]]:
+        system = np.vstack([equations, normal]) if normal.any() else equations
         system = system * region.spans
         system /= np.abs(system).max(axis=1, keepdims=True, initial=1e-300)
         involved = np.flatnonzero(moving & system.any(axis=0))
@@ -44,8 +51,12 @@ def directions(region: Region, rng: np.random.Generator) -> Floats:
 def nearby_points(
     problem: DesignProblem, design: Floats, reach: float, rng: np.random.Generator
 ) -> Floats:
+    """Draw points of the region along random lines from a design's runs.
+
+    Most are within `reach` of their run, as a share of the ranges.
+    """
     region = problem.space.region
-    lines = directions(problem.space.region, rng)
+    lines = directions(region, rng)
     if not len(lines):
         return design
     lines = lines / np.abs(lines / region.spans).max(axis=1, keepdims=True)

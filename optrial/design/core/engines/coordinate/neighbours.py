@@ -1,4 +1,4 @@
-"""A region's search for any criterion and constraint: the exchange, on ever new nearby points."""
+"""Searching a region under any criterion or constraint, by point exchange among nearby points."""
 
 import numpy as np
 
@@ -13,27 +13,31 @@ _FAR = 300
 
 
 def pool_of(problem: DesignProblem, design: Floats, others: Floats) -> tuple[Floats, Ints, Ints]:
-    """The different points, the most new runs that each may have, and where the design's are."""
+    """Merge a design's points and some others into a list of distinct candidates.
+
+    Returns the candidates, the most new runs that each may have, and each run's place in the list.
+    """
     pool, which = np.unique(np.vstack([design, others]), axis=0, return_inverse=True)
     used = np.array([(pool == point).all(axis=1) for point in problem.space.fixed_points]).sum(
         axis=0
     )
-    return (
-        pool,
-        np.maximum(np.full(len(pool), problem.space.max_replicates) - used, 0).astype(np.int64),
-        which[: len(design)],
-    )
+    upper = np.maximum(np.full(len(pool), problem.space.max_replicates) - used, 0)
+    return pool, upper.astype(np.int64), which[: len(design)]
 
 
 def exchanged_nearby(
     problem: DesignProblem, design: Floats, turn: int, rng: np.random.Generator, monitor: Monitor
 ) -> Floats:
+    """Improve a design by exchange with random points near its own, and a few from the sample.
+
+    The distance shrinks with each `turn`, and starts again after eight.
+    """
     region = problem.space.region
     nearby = nearby_points(problem, design, 0.3 ** (1 + turn % 8), rng)
-    pool, upper, own = pool_of(
+    pool, upper, places = pool_of(
         problem, design, np.vstack([nearby, rng.choice(problem.space.sample, _FAR)])
     )
     pooled = on_candidates(problem, region.regressors(pool), problem.space.costs_at(pool), upper)
-    counts = np.bincount(own, minlength=len(pool))
+    counts = np.bincount(places, minlength=len(pool))
     found = exchange_on_subsets(pooled, rng, monitor.share(1.0, silent=True), counts)
     return design if found is None else np.repeat(pool, found, axis=0)

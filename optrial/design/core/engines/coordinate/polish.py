@@ -1,4 +1,8 @@
-"""Moving all runs at once, by gradient. One at a time they stick at a curved wall or a budget."""
+"""Polishing a design: optimising the continuous settings of all its runs at once, by gradient.
+
+Runs that move one at a time can get stuck on a curved boundary, or against a budget that they
+share. The optimiser is SciPy's L-BFGS-B on a box, and SLSQP under constraints.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -19,17 +23,19 @@ _INSIDE = 1e-10
 
 
 def _owners(problem: DesignProblem, design: Floats) -> Ints:
-    """For each setting, the variable of the smooth problem that it is, or −1 if it stays."""
-    region = problem.space.region
+    """Number each setting (runs × variables) by the optimiser's variable for it, or −1
+    if it stays."""
+    space = problem.space
+    region = space.region
     blocks = problem.new_blocks
     owners = np.arange(design.size).reshape(design.shape)
     first = np.array([np.argmax(blocks == block) for block in blocks])
-    owners[:, problem.space.hard] = owners[first][:, problem.space.hard]
+    owners[:, space.hard] = owners[first][:, space.hard]
     owners[:, ~region.continuous | (region.high <= region.low)] = -1
     owners[
         np.ix_(
-            np.isin(blocks, problem.blocks.of[: len(problem.space.fixed_points)]),
-            problem.space.hard,
+            np.isin(blocks, problem.blocks.of[: len(space.fixed_points)]),
+            space.hard,
         )
     ] = -1
     # A run stays where its cost jumps, as at `dose == 0`.
@@ -64,16 +70,18 @@ class _Smooth:
 
     def points(self, shares: Floats) -> Floats:
         region = self.problem.space.region
-        own = shares[self.owners]
+        by_setting = shares[self.owners]
         settings = np.where(
-            own > 1 - 1e-9, region.high, region.low + (own > 1e-9) * own * region.spans
+            by_setting > 1 - 1e-9,
+            region.high,
+            region.low + (by_setting > 1e-9) * by_setting * region.spans,
         )
         return np.where(self.moving, settings, self.design)
 
     def _differenced(
         self, function: Callable[[Floats], Floats], shares: Floats
     ) -> tuple[Floats, Floats]:
-        """Its values, one row a run; and their slopes, flat (variables × runs × any)."""
+        """Evaluate a function at each run, and its central differences (variables × runs × any)."""
         region = self.problem.space.region
         points = self.points(shares)
         steps = (np.diag(region.spans * region.continuous) * _STEP)[:, None]
@@ -84,7 +92,7 @@ class _Smooth:
         return values[: len(points)], (above - below) / (widths + 1e-300)
 
     def _gathered(self, slopes: Floats) -> Floats:
-        """From slopes by setting (runs × variables)."""
+        """Sum the slopes by each setting (runs × variables) into a gradient."""
         return np.bincount(self.owners[self.moving], slopes[self.moving], self.count).astype(float)
 
     def loss(self, shares: Floats) -> tuple[float, Floats]:
@@ -115,18 +123,21 @@ class _Smooth:
         costs = np.arange(first := len(problem.on_counts))
         most = np.array([rule.most for rule in problem.on_counts]) / self.scales[costs]
         spending = np.array([self._gathered(slopes[:, :, cost].T) for cost in costs])
-        walls, wall_slopes = self.linear(self.problem.space.region.inequalities, shares)
-        slack = [values[:, costs].sum(axis=0) + most, values[:, first:].ravel() - _INSIDE, walls]
-        margins = self._per_run(slopes[:, :, first:].transpose(1, 2, 0))
+        linear, linear_slopes = self.linear(self.problem.space.region.inequalities, shares)
+        slack = [values[:, costs].sum(axis=0) + most, values[:, first:].ravel() - _INSIDE, linear]
+        nonlinear_slopes = self._per_run(slopes[:, :, first:].transpose(1, 2, 0))
         return np.concatenate(slack), np.vstack(
-            [spending.reshape(-1, self.count), margins, wall_slopes]
+            [spending.reshape(-1, self.count), nonlinear_slopes, linear_slopes]
         )
 
 
 def polished(
     problem: DesignProblem, design: Floats, monitor: Monitor, accuracy: float = 1e-12
 ) -> Floats:
-    """Perhaps worse, or outside the region: the caller compares."""
+    """Optimise all of a design's continuous settings together.
+
+    The result may be worse, or outside the region, so the caller compares it with the original.
+    """
     region = problem.space.region
     smooth = _Smooth(problem, design)
     free = region.is_box and not len(region.costs)
@@ -134,18 +145,18 @@ def polished(
         return design
     start = smooth.start()
     pivots, solved = region.pivots(np.lexsort([-region.spans, ~region.continuous]))
-    kinds: dict[str, Callable[[Floats], tuple[Floats, Floats]]] = {
+    relations: dict[str, Callable[[Floats], tuple[Floats, Floats]]] = {
         "ineq": smooth.inequalities,
         "eq": partial(smooth.linear, solved),
     }
     constraints = [
         {
-            "type": kind,
-            "fun": lambda x, f=f, own=own: f(x)[0][own],
-            "jac": lambda x, f=f, own=own: f(x)[1][own],
+            "type": relation,
+            "fun": lambda x, f=f, used=used: f(x)[0][used],
+            "jac": lambda x, f=f, used=used: f(x)[1][used],
         }
-        for kind, f in kinds.items()
-        if not free and (own := f(start)[1].any(axis=1)).any()
+        for relation, f in relations.items()
+        if not free and (used := f(start)[1].any(axis=1)).any()
     ]
 
     def stop_in_time(intermediate_result: object) -> None:

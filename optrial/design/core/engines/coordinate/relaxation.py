@@ -1,7 +1,9 @@
-"""Choosing a certificate: from the design itself, or from the best approximate design.
+"""Choosing a certificate: at the design itself, or at the optimal approximate design.
 
-The approximate design gives each kind of block weights on some points, by the multiplicative
-algorithm. Whatever it reaches, the certificate is valid.
+The approximate design gives each type of block weights on some points. They are found by the
+multiplicative algorithm (Silvey, Titterington and Torsney 1978, An algorithm for optimal designs on
+a finite design space, Communications in Statistics 7), which multiplies each weight by a power of
+its sensitivity. The certificate is valid however far the algorithm gets.
 """
 
 from collections.abc import Callable
@@ -11,15 +13,15 @@ import numpy as np
 
 from optrial import limits
 from optrial.design.core.certificate.region import (
-    Kind,
+    BlockType,
     RegionCertificate,
     SensitivityMaximiser,
     block_types,
-    lifted_probe,
+    lifted_sensitivity,
     lifting,
     mean_criterion_rows,
-    probes,
     scores,
+    sensitivity_matrices,
 )
 from optrial.design.core.points import value_at
 from optrial.design.core.problem import DesignProblem
@@ -33,7 +35,8 @@ _MOST_ROUNDS = 150
 
 
 class _Points(NamedTuple):
-    """The Gram matrix of some lifted points under weights, and their scores under a probe."""
+    """Some lifted points, as two functions: of weights to their Gram matrix, and of P to their
+    scores."""
 
     size: int
     gram: Callable[[Floats], Floats]
@@ -47,13 +50,17 @@ def _lifted(problem: DesignProblem, rows: Floats) -> Floats:
 def _plain(problem: DesignProblem, rows: Floats) -> _Points:
     lifted = _lifted(problem, rows)
     return _Points(
-        len(rows), lambda w: (lifted.T * w) @ lifted, lambda probe: row_squares(lifted @ probe)
+        len(rows),
+        lambda w: (lifted.T * w) @ lifted,
+        lambda sensitivity: row_squares(lifted @ sensitivity),
     )
 
 
 def _mirrored(problem: DesignProblem, polynomial: Expansion, points: Floats) -> _Points:
-    """Each point stands for all its images under sign changes and cyclic shifts. The score is
-    then a polynomial in the squares alone, which its terms bound well."""
+    """Let each point stand for all its images under sign changes and cyclic shifts of the levels.
+
+    The sensitivity function is then a polynomial in the squares alone, which its terms bound well.
+    """
     monomials = polynomial.monomials(points)
     loadings = polynomial.coefficients @ lifting(problem)
     first, second = np.nonzero(polynomial.mirrored)
@@ -64,38 +71,45 @@ def _mirrored(problem: DesignProblem, polynomial: Expansion, points: Floats) -> 
         moments[first, second] = weights @ products
         return np.asarray((loadings.conj().T @ moments @ loadings).real)
 
-    def mean_scores(probe: Floats) -> Floats:
-        moved = loadings @ probe
+    def mean_scores(sensitivity: Floats) -> Floats:
+        moved = loadings @ sensitivity
         return np.asarray(products @ (moved.conj() @ moved.T).real[first, second])
 
     return _Points(len(points), gram, mean_scores)
 
 
-def _tangent(problem: DesignProblem, grams: list[Floats], shares: Floats) -> RegionCertificate:
-    """At the information of these Gram matrices, one for each kind. It has no ceilings yet."""
+def _certificate_at(
+    problem: DesignProblem, grams: list[Floats], shares: Floats
+) -> RegionCertificate:
+    """Build the certificate at these Gram matrices, one for each block type. It has no ceilings
+    yet."""
     size = problem.parameters
     centres = []
     information = np.zeros((size, size))
-    for kind, gram in zip(block_types(problem), grams, strict=True):
+    for block_type, gram in zip(block_types(problem), grams, strict=True):
         fit = np.linalg.lstsq(gram[size:, size:], gram[size:, :size], rcond=1e-12)[0]
-        centres.append(kind.absorbed * fit)
+        centres.append(block_type.absorbed * fit)
         information += gram[:size, :size] - gram[:size, size:] @ centres[-1]
     sizes, axes = np.linalg.eigh(information)
     root = np.linalg.inv(triangle((axes * np.sqrt(np.maximum(sizes, 1e-12 * sizes.max()))).T))
     rows = mean_criterion_rows(problem, shares)
     rows = triangle(rows) if len(rows) > size else rows
     return RegionCertificate(
-        np.asarray(root, dtype=float), rows, shares, np.array(centres), np.zeros(len(grams))
+        root=np.asarray(root, dtype=float),
+        rows=rows,
+        shares=shares,
+        centres=np.array(centres),
+        ceilings=np.zeros(len(grams)),
     )
 
 
-def _fixed_gram(problem: DesignProblem, kind: Kind) -> Floats:
-    lifted = _lifted(problem, problem.fixed[kind.made])
+def _fixed_gram(problem: DesignProblem, block_type: BlockType) -> Floats:
+    lifted = _lifted(problem, problem.fixed[block_type.fixed])
     return lifted.T @ lifted
 
 
 def _capped(weights: Floats, caps: Floats, total: int) -> Floats:
-    """Scaled to this total, with none above its cap."""
+    """Scale the weights to this total, with none above its cap."""
     full = np.zeros(len(weights), dtype=bool)
     while True:
         scaled = weights * ((total - caps[full].sum()) / (weights[~full].sum() or 1.0))
@@ -104,22 +118,27 @@ def _capped(weights: Floats, caps: Floats, total: int) -> Floats:
         full |= over
 
 
-def _relaxed(
+def _multiplicative_algorithm(
     problem: DesignProblem, points: _Points, caps: Floats, shares: Floats, monitor: Monitor
 ) -> RegionCertificate:
-    kinds = block_types(problem)
+    """Optimise the weights on some points, and return the certificate there, without ceilings."""
+    types = block_types(problem)
     power = 1.0 if problem.criterion.logarithmic else 0.5
-    fixed = [_fixed_gram(problem, kind) for kind in kinds]
-    weights = [_capped(np.ones(points.size), caps, len(kind.new)) for kind in kinds]
+    fixed = [_fixed_gram(problem, block_type) for block_type in types]
+    weights = [_capped(np.ones(points.size), caps, len(block_type.new)) for block_type in types]
     for _ in range(2000):
-        grams = [points.gram(w) + own for w, own in zip(weights, fixed, strict=True)]
-        found = _tangent(problem, grams, shares)
+        grams = [points.gram(w) + gram for w, gram in zip(weights, fixed, strict=True)]
+        found = _certificate_at(problem, grams, shares)
         excess = 0.0
-        for k, (kind, centre) in enumerate(zip(kinds, found.centres, strict=True)):
-            own = points.scores(lifted_probe(found.root, found.rows, centre, kind.absorbed))
-            moved = _capped(weights[k] * np.maximum(own, 1e-300) ** power, caps, len(kind.new))
+        for k, (block_type, centre) in enumerate(zip(types, found.centres, strict=True)):
+            point_scores = points.scores(
+                lifted_sensitivity(found.root, found.rows, centre, block_type.absorbed)
+            )
+            moved = _capped(
+                weights[k] * np.maximum(point_scores, 1e-300) ** power, caps, len(block_type.new)
+            )
             excess = max(excess, (moved / (weights[k] + 1e-300)).max() - 1)
-            weights[k] = np.maximum(moved, 1e-30) * bool(len(kind.new))
+            weights[k] = np.maximum(moved, 1e-30) * bool(len(block_type.new))
         if excess < power * _ROUGHLY / 4 or monitor.expired:
             break
     return found
@@ -128,24 +147,20 @@ def _relaxed(
 def _subset(
     problem: DesignProblem, design: Floats | None, shares: Floats, rng: np.random.Generator
 ) -> Ints:
-    """As much of the sample as is quick to weigh: what scores best, and some at random."""
-    rows = problem.regressors
-    (count, size) = problem.regressors.shape
+    """Choose as much of the sample as is quick to weigh: the best-scoring points, and
+    random ones."""
+    count, size = problem.regressors.shape
     most = max(min(int(1e7 / size**2), 4000), 15 * size, 4 * problem.runs)
     if count <= most:
         return np.arange(count)
     rough = row_squares(problem.whitened.regressors)
     if design is not None:
-        rough = scores(
-            rows,
-            probes(problem, _at_design(problem, problem.space.region.regressors(design), shares))[
-                0
-            ],
-        )
+        at_design = _at_design(problem, problem.space.region.regressors(design), shares)
+        rough = scores(problem.regressors, sensitivity_matrices(problem, at_design)[0])
     return np.union1d(np.argsort(-rough)[: most // 3], rng.permutation(count)[: most - most // 3])
 
 
-def _completed(
+def _proven(
     maximiser: SensitivityMaximiser, found: RegionCertificate, tolerance: float, monitor: Monitor
 ) -> RegionCertificate:
     return maximiser.with_proven_ceilings(
@@ -154,23 +169,29 @@ def _completed(
 
 
 def _at_design(problem: DesignProblem, rows: Floats, shares: Floats) -> RegionCertificate:
-    runs = [np.vstack([rows[kind.new], problem.fixed[kind.made]]) for kind in block_types(problem)]
-    return _tangent(problem, [_plain(problem, own).gram(np.ones(len(own))) for own in runs], shares)
+    runs = [
+        np.vstack([rows[block_type.new], problem.fixed[block_type.fixed]])
+        for block_type in block_types(problem)
+    ]
+    return _certificate_at(
+        problem, [_plain(problem, part).gram(np.ones(len(part))) for part in runs], shares
+    )
 
 
-def own_certificate(
+def certificate_at_design(
     maximiser: SensitivityMaximiser, design: Floats, shares: Floats, monitor: Monitor
 ) -> RegionCertificate | None:
-    """The one at the design's own information, if that may prove it optimal."""
+    """Build the certificate at the design's own information, or None if that cannot prove it
+    optimal."""
     problem = maximiser.problem
     rows = problem.space.region.regressors(design)
-    own = maximiser.with_sampled_ceilings(_at_design(problem, rows, shares), rows)
+    sampled = maximiser.with_sampled_ceilings(_at_design(problem, rows, shares), rows)
     if (
-        -problem.criterion.excess(own.bound(problem), value_at(problem, design))
+        -problem.criterion.excess(sampled.bound(problem), value_at(problem, design))
         > limits.OPTIMAL_GAP
     ):
         return None
-    return _completed(maximiser, own, limits.OPTIMAL_GAP / (10 * problem.parameters), monitor)
+    return _proven(maximiser, sampled, limits.OPTIMAL_GAP / (10 * problem.parameters), monitor)
 
 
 def relaxed_certificate(
@@ -180,7 +201,10 @@ def relaxed_certificate(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> RegionCertificate | None:
-    """The best one found; None if no score can be bounded over this region."""
+    """Build the best certificate from an approximate design, with ceilings that hold.
+
+    Returns None if the sensitivity function cannot be bounded over this region.
+    """
     problem = maximiser.problem
     trials = []
     subset = _subset(problem, design, shares, rng)
@@ -191,7 +215,9 @@ def relaxed_certificate(
             problem, maximiser.polynomial, np.vstack([problem.space.sample[subset], design])
         )
         trials.append(
-            _relaxed(problem, points, np.full(points.size, np.inf), shares, monitor.share(0.5))
+            _multiplicative_algorithm(
+                problem, points, np.full(points.size, np.inf), shares, monitor.share(0.5)
+            )
         )
     if maximiser.is_general:
         extra = [] if problem.space.complete else [rows]
@@ -200,19 +226,24 @@ def relaxed_certificate(
             extra.append(extremes)
         points = _plain(problem, np.vstack([problem.regressors[subset], *extra]))
         caps = problem.upper[subset] if problem.space.complete else np.full(points.size, np.inf)
-        trials.append(_relaxed(problem, points, caps.astype(float), shares, monitor.share(0.4)))
+        trials.append(
+            _multiplicative_algorithm(
+                problem, points, caps.astype(float), shares, monitor.share(0.4)
+            )
+        )
     best = None
     highest = -np.inf
     worthwhile = 2 * _ROUGHLY * (problem.parameters if problem.criterion.logarithmic else 1)
-    hopes = [maximiser.with_sampled_ceilings(trial, rows) for trial in trials]
+    estimates = [maximiser.with_sampled_ceilings(trial, rows) for trial in trials]
     if (
-        len(hopes) > 1
-        and problem.criterion.excess(*(hope.bound(problem) for hope in hopes)) < -worthwhile
+        len(estimates) > 1
+        and problem.criterion.excess(*(estimate.bound(problem) for estimate in estimates))
+        < -worthwhile
     ):
-        hopes.reverse()
-    for hope in hopes:
-        if best is None or problem.criterion.excess(hope.bound(problem), highest) > worthwhile:
-            found = _completed(maximiser, hope, _ROUGHLY, monitor)
+        estimates.reverse()
+    for estimate in estimates:
+        if best is None or problem.criterion.excess(estimate.bound(problem), highest) > worthwhile:
+            found = _proven(maximiser, estimate, _ROUGHLY, monitor)
             if (bound := found.bound(problem)) > highest:
                 best = found
                 highest = bound

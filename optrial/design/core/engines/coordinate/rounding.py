@@ -1,4 +1,4 @@
-"""Settings that can be made: as few decimals as cost next to nothing and stay in the region."""
+"""Rounding a design's settings to as few decimals as stay in the region and cost almost nothing."""
 
 import itertools
 from collections.abc import Callable
@@ -11,18 +11,20 @@ from optrial.design.core.region.region import solve_pivots
 from optrial.numerics.linalg import Bools, Floats, Ints
 
 ROUNDING_COST = 8e-6
-"""On the scale of the gap."""
+"""How much rounding may raise the criterion: absolutely for D, and otherwise relatively."""
 _MOST_DIGITS = 13
 
 
-def _to(points: Floats, decimals: Ints, how: Callable[[Floats], Floats]) -> Floats:
-    """Dividing by a power of ten, never multiplying by its inverse, gives the nearest float."""
+def _round_to(points: Floats, decimals: Ints, how: Callable[[Floats], Floats]) -> Floats:
+    """Round by `how`. Dividing by a power of ten, unlike multiplying, gives the nearest float."""
     up = 10.0 ** np.maximum(decimals, 0)
     down = 10.0 ** np.maximum(-decimals, 0)
     return np.asarray(how(np.round(points * up / down, 6)) * down / up + 0.0)
 
 
 class _Rounder:
+    """Rounds the `free` settings of one design: those strictly inside a continuous range."""
+
     def __init__(self, problem: DesignProblem, design: Floats) -> None:
         self.problem = problem
         self.design = design
@@ -31,35 +33,38 @@ class _Rounder:
         begun = np.isin(problem.new_blocks, problem.blocks.of[: len(problem.space.fixed_points)])
         self.free[np.ix_(begun, problem.space.hard)] = False
         self.easy = region.continuous & ~np.isin(np.arange(region.size), problem.space.hard)
-        self.tidy = 14 - np.ceil(
+        self.max_decimals = 14 - np.ceil(
             np.log10(np.abs([region.low, region.high]).max(axis=0) + 1e-290)
         ).astype(int)
 
     def _rounded(self, decimals: Ints, how: Callable[[Floats], Floats]) -> Floats:
-        moved = _to(self.design, np.minimum(decimals, self.tidy), how)
+        moved = _round_to(self.design, np.minimum(decimals, self.max_decimals), how)
         return np.where(
             self.free,
             np.clip(moved, self.problem.space.region.low, self.problem.space.region.high),
             self.design,
         )
 
-    def _mended(self, run: int, nearest: Floats, ends: Floats) -> Floats | None:
-        """The closest rounding, up or down, that is inside; one setting may close an equation."""
+    def _rounded_inside(self, run: int, nearest: Floats, down_and_up: Floats) -> Floats | None:
+        """Find a run's closest rounding, up or down, that is in the region, or None.
+
+        One setting for each equation is solved for, not rounded.
+        """
         region = self.problem.space.region
         point = self.design[run]
         choices = np.flatnonzero(
             self.easy
             & (region.linearly_constrained | region.nonlinearly_constrained)
-            & (ends[0] < ends[1])
+            & (down_and_up[0] < down_and_up[1])
         )
         ups = np.array(list(itertools.product([0, 1], repeat=min(len(choices), 9))), dtype=np.int64)
         options = np.tile(nearest, (len(ups), 1))
-        options[:, choices[:9]] = ends[ups, choices[:9]]
+        options[:, choices[:9]] = down_and_up[ups, choices[:9]]
         room = np.minimum(point - region.low, region.high - point)
         pivots, solved = region.pivots(np.flatnonzero(self.easy)[np.argsort(-room[self.easy])])
         if len(pivots):
             closed = solve_pivots(options, pivots, solved)
-            options[:, pivots] = _to(closed, self.tidy - 1, np.round)[:, pivots]
+            options[:, pivots] = _round_to(closed, self.max_decimals - 1, np.round)[:, pivots]
         options = options[region.contains(options)]
         return (
             options[np.abs((options - point) / region.spans).sum(axis=1).argmin()]
@@ -68,16 +73,17 @@ class _Rounder:
         )
 
     def within(self, decimals: Ints, ceiling: float) -> Floats | None:
-        """The design at these decimals, if it can be worth less than `ceiling`."""
+        """Round the design to these decimals. None unless its value can stay at or
+        below `ceiling`."""
         problem = self.problem
-        ends = np.array([self._rounded(decimals, how) for how in (np.floor, np.ceil)])
+        down_and_up = np.array([self._rounded(decimals, how) for how in (np.floor, np.ceil)])
         # Under a budget, it may take rounding every run the same way.
         for points in [
             self._rounded(decimals, np.round),
-            *ends.copy()[: 2 * bool(len(problem.space.region.costs))],
+            *down_and_up.copy()[: 2 * bool(len(problem.space.region.costs))],
         ]:
             for run in np.flatnonzero(~problem.space.region.contains(points)).tolist():
-                if (mended := self._mended(run, points[run], ends[:, run])) is None:
+                if (mended := self._rounded_inside(run, points[run], down_and_up[:, run])) is None:
                     break
                 points[run] = mended
             if value_at(problem, points, CLEARLY) <= ceiling:
@@ -86,8 +92,11 @@ class _Rounder:
 
 
 def rounded(problem: DesignProblem, design: Floats, cost: float) -> Floats:
-    """First the same digits of every range, then fewer for each factor that can do with them.
-    The factors of an equation share their decimals."""
+    """Round a design as far as is possible while its criterion rises by at most `cost`.
+
+    All factors first get the same number of significant digits of their range. Then each gets fewer
+    if it can. The factors of an equation share their decimals.
+    """
     region = problem.space.region
     rounder = _Rounder(problem, design)
     value = value_at(problem, design)

@@ -1,4 +1,9 @@
-"""The search for a design on a region or in blocks, its bound, and on small lists its proof."""
+"""The search for a design on a region or in blocks, its bound, and on small lists its proof.
+
+`PointSearch.run` has the sequence: an orthogonal design if one is optimal; else coordinate exchange
+(`chains.py`), a bound from the equivalence theorem (`relaxation.py`), and branch and bound
+(`block_tree.py`) if the candidates are few.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -16,12 +21,15 @@ from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.hadamard import blocked_design, two_level_designs
 from optrial.design.core.engines.candidates.solve import find_start
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
-from optrial.design.core.engines.coordinate.block_tree import can_prove, prove_blocked
+from optrial.design.core.engines.coordinate.block_tree import blocked_branch_and_bound, can_prove
 from optrial.design.core.engines.coordinate.chains import Chains
 from optrial.design.core.engines.coordinate.feasible import feasible_design
 from optrial.design.core.engines.coordinate.neighbours import exchanged_nearby
 from optrial.design.core.engines.coordinate.polish import polished
-from optrial.design.core.engines.coordinate.relaxation import own_certificate, relaxed_certificate
+from optrial.design.core.engines.coordinate.relaxation import (
+    certificate_at_design,
+    relaxed_certificate,
+)
 from optrial.design.core.engines.coordinate.rounding import ROUNDING_COST, rounded
 from optrial.design.core.points import value_at
 from optrial.design.core.problem import CLEARLY, DesignProblem
@@ -30,27 +38,27 @@ from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
 
 STALL = 20
-"""A search has stalled after so many rounds without progress, and twice as many as led to it."""
+"""A search stops after this many rounds without progress, or after twice as many as its last
+improvement took, whichever is more."""
 
 
 def _orthogonal_designs(problem: DesignProblem, rng: np.random.Generator) -> Iterator[Floats]:
-    region = problem.space.region
+    """Yield designs from Hadamard matrices, if every factor needs only the two ends of
+    its range."""
+    space = problem.space
+    region = space.region
     sizes = problem.blocks.sizes
-    two_ends = (region.degrees[region.rows].max(axis=0) <= 1) | (
+    is_two_level = (region.degrees[region.rows].max(axis=0) <= 1) | (
         np.array(list(map(len, region.levels))) == 2
     )
-    if problem.space.is_table or len(region.equations) or not two_ends.all():
+    if space.is_table or len(region.equations) or not is_two_level.all():
         return
-    designs = (
-        [] if len(problem.space.hard) else list(two_level_designs(region.size, problem.runs, rng))
-    )
-    if problem.blocks.ratio and not len(problem.space.fixed_points) and not np.ptp(sizes):
-        order = np.append(
-            np.setdiff1d(np.arange(region.size), problem.space.hard), problem.space.hard
-        )
+    designs = [] if len(space.hard) else list(two_level_designs(region.size, problem.runs, rng))
+    if problem.blocks.ratio and not len(space.fixed_points) and not np.ptp(sizes):
+        order = np.append(np.setdiff1d(np.arange(region.size), space.hard), space.hard)
         found = blocked_design(
-            region.size - len(problem.space.hard),
-            len(problem.space.hard),
+            region.size - len(space.hard),
+            len(space.hard),
             len(sizes),
             sizes[0],
             rng,
@@ -70,7 +78,11 @@ def _has_exact_total(problem: DesignProblem) -> bool:
 
 
 class PointSearch:
-    """A search for a design of points, which holds the best design and bound so far."""
+    """A search for a design given as points, which holds the best design and bound so far.
+
+    The problem is `smooth` if its criterion has one term and nothing constrains the covariance.
+    Only then does the coordinate exchange apply; otherwise runs are exchanged for nearby points.
+    """
 
     def __init__(
         self,
@@ -99,10 +111,12 @@ class PointSearch:
 
     @cached_property
     def chains(self) -> Chains:
+        """The coordinate exchange, which is compiled and started only when it is needed."""
         return Chains(self.problem, self.rng, self.monitor, self.design)
 
     @property
     def gap(self) -> float:
+        """How far the best design's value is above the bound; infinite without a design."""
         return (
             np.inf
             if self.design is None
@@ -111,22 +125,26 @@ class PointSearch:
 
     @property
     def proven(self) -> bool:
+        """Whether the gap is small enough to call the design optimal."""
         return self.gap <= limits.OPTIMAL_GAP
 
     def aliasing(self, design: Floats | None) -> tuple[float, float]:
+        """Score a design's aliasing with omitted interactions, as `Interactions.aliasing` does."""
         problem = self.problem
+        space = problem.space
         interactions = self.interactions
         if interactions is None or design is None:
             return 0.0, 0.0
-        rows = np.vstack([problem.fixed, problem.space.region.regressors(design)])
-        effects = problem.space.region.graph.values(problem.space.region.effects, design)
+        rows = np.vstack([problem.fixed, space.region.regressors(design)])
+        effects = space.region.graph.values(space.region.effects, design)
         return interactions.aliasing(
             rows,
-            np.vstack([interactions.effects[len(problem.space.sample) :], effects]),
+            np.vstack([interactions.effects[len(space.sample) :], effects]),
             problem.blocks,
         )
 
     def offer(self, design: Floats | None) -> None:
+        """Keep a design if it is better than the best so far, or as good and less aliased."""
         value = value_at(self.problem, design, CLEARLY)
         excess = self.problem.criterion.excess(value, self.value)
         if excess < -TIED or (
@@ -138,6 +156,13 @@ class PointSearch:
             self.improved_at = self.rounds if excess < -1e-5 else self.improved_at
             self.monitor.report(value, self.bound)
 
+    def offer_tree(self, design: Floats | None, bound: float) -> None:
+        """Keep the design and the bound of a branch and bound, each if it is the best so far."""
+        self.offer(design)
+        if bound > self.bound:
+            self.bound = bound
+            self.by_tree = True
+
     def certify(self, certificate: Certificate | None) -> None:
         """Keep the certificate if its bound is the highest so far."""
         if certificate and (bound := certificate.bound(self.problem)) > self.bound:
@@ -146,19 +171,22 @@ class PointSearch:
             self.by_tree = False
             self.monitor.report(self.value, bound)
 
-    def certify_itself(self, monitor: Monitor) -> None:
+    def certify_at_design(self, monitor: Monitor) -> None:
+        """Try to prove the best design optimal by the equivalence theorem at its own
+        information."""
         if self.design is not None and not self.proven:
-            self.certify(own_certificate(self.maximiser, self.design, self.shares, monitor))
+            self.certify(certificate_at_design(self.maximiser, self.design, self.shares, monitor))
 
     def start_on_sample(self, monitor: Monitor) -> None:
-        """The methods for lists know every criterion, and how to meet constraints."""
+        """Find a start on the region's sample, by the engine for lists, which takes any
+        constraint."""
         problem = self.problem
         silent = monitor.share(1.0, silent=True)
         if not self.smooth and problem.space.region.continuous.any() and _has_exact_total(problem):
             self.offer(self._d_optimal_start(silent.share(0.3)))
             if self.design is not None:
                 return
-        with suppress(InfeasibleError):  # of the sample, which says nothing of the region
+        with suppress(InfeasibleError):  # the region may be feasible though its sample is not
             start = find_start(problem, self.rng, silent)
             counts = start.counts
             terms = np.maximum(start.approximate.certificate.terms, 0)
@@ -170,8 +198,11 @@ class PointSearch:
             self.offer(None if counts is None else np.repeat(problem.space.sample, counts, axis=0))
 
     def _d_optimal_start(self, monitor: Monitor) -> Floats | None:
-        """A design within the constraints on the counts. The points of a sample seldom sum to an
-        exact total, but the search for a smooth criterion can move runs until they do."""
+        """Find a design within the constraints on the counts, by searching for a D-optimal one.
+
+        The points of a sample seldom sum to an exact total, but the coordinate exchange can move
+        runs until they do.
+        """
         problem = self.problem
         criterion = Criterion.determinant(problem.parameters)
         smooth = replace(problem, criterion=criterion, limits=(), on_covariance=())
@@ -181,18 +212,20 @@ class PointSearch:
         return search.design
 
     def start_feasible(self, monitor: Monitor) -> None:
-        """For when moving runs has met no design within the constraints."""
+        """Start from an integer program's design, when moving runs has met none that is
+        feasible."""
         if (start := feasible_design(self.problem, self.rng, monitor)) is not None:
             self.offer(start)
             self.offer(self.descended(start, monitor))
 
     def descended(self, design: Floats, monitor: Monitor) -> Floats:
-        """A local optimum near a design, which may be singular."""
+        """Find a local optimum from a design, which may be singular."""
         return self.converged(design, monitor)
 
     def one_round(self, monitor: Monitor) -> None:
+        """Run one round of the exchange, and offer the designs that it finds."""
         problem = self.problem
-        self.rounds = self.rounds + 1
+        self.rounds += 1
         if not self.smooth:
             if self.design is not None:
                 self.offer(exchanged_nearby(problem, self.design, self.rounds, self.rng, monitor))
@@ -202,13 +235,13 @@ class PointSearch:
             designs = chains.round(halt)
         for design in designs:
             self.offer(design)
-        if self.sticks and not monitor.expired:
+        if self.needs_polish and not monitor.expired:
             self.offer(
                 polished(problem, min(designs, key=lambda found: value_at(problem, found)), monitor)
             )
 
     @property
-    def sticks(self) -> bool:
+    def needs_polish(self) -> bool:
         """Whether moving one run at a time can stop short of a local optimum."""
         region = self.problem.space.region
         return bool(
@@ -217,25 +250,28 @@ class PointSearch:
         )
 
     def search(self, monitor: Monitor, patience: float) -> None:
-        """Until the gap is closed, time is up, or it has stalled for `patience` rounds."""
+        """Run rounds until the gap is closed, time is up, or `patience` rounds bring no
+        progress."""
         while not self.proven and (self.smooth or self.design is not None):
             before = self.value
             self.one_round(monitor)
             if self.design is None and self.problem.on_counts:
                 self.start_feasible(monitor)
             if self.problem.criterion.excess(self.value, before) < -1e-5:
-                self.certify_itself(monitor)
+                self.certify_at_design(monitor)
             if monitor.expired or self.rounds - self.improved_at >= max(
                 patience, 2 * self.improved_at
             ):
                 break
 
     def converged(self, design: Floats, monitor: Monitor) -> Floats:
+        """Optimise a design's settings to full precision."""
         with monitor.alarm() as halt:
             return self.chains.descended(design, halt, 1e-14)
 
     def finish(self) -> None:
-        """Converge in full and round. This may run a little over the time."""
+        """Optimise the best design to full precision, and round it. This may run a little over
+        time."""
         problem = self.problem
         extra = Monitor(0.3 + min(self.monitor.time_limit / 20, 2.0))
         if self.design is None or self.finished or not problem.space.region.continuous.any():
@@ -246,30 +282,35 @@ class PointSearch:
             design = min(
                 self.converged(design, extra),
                 self.design,
-                key=lambda own: value_at(problem, own, CLEARLY),
+                key=lambda found: value_at(problem, found, CLEARLY),
             )
+            value = value_at(problem, design)
             self.design = design
-            self.value = (value := value_at(problem, design))
-            self.certify_itself(extra)
-        # A proof is worth one more digit.
+            self.value = value
+            self.certify_at_design(extra)
+        # Round the settings; but if that loses a proof of optimality, keep more digits.
         self.design = rounded(problem, design, ROUNDING_COST)
         self.value = value_at(problem, self.design)
         self.finished = True
-        self.certify_itself(extra)
+        self.certify_at_design(extra)
         spare = limits.OPTIMAL_GAP + problem.criterion.excess(self.bound, value)
         if not self.proven and spare > 0:
             self.design = rounded(problem, design, 0.9 * spare)
             self.value = value_at(problem, self.design)
 
     def run(self, tree: bool, patient: bool) -> str:
-        """Returns the method's name."""
+        """Run the whole search, and return the name of the method that ended it.
+
+        `tree` allows branch and bound. A `patient` search goes on until time is up or the gap is
+        closed.
+        """
         problem = self.problem
         rng = self.rng
         monitor = self.monitor
         method = "exchange"
         for design in _orthogonal_designs(problem, rng):
             self.offer(design)
-        self.certify_itself(monitor.share(0.2))
+        self.certify_at_design(monitor.share(0.2))
         if self.proven:
             return "hadamard"
         if not problem.blocks.ratio and (not self.smooth or problem.on_counts):
@@ -281,12 +322,10 @@ class PointSearch:
         if self.gap < 0.01 * problem.parameters:
             self.finish()
         if tree and not self.proven and can_prove(problem):
-            best, bound = prove_blocked(problem, self.design, rng, monitor.share(0.75))
-            self.offer(best)
+            self.offer_tree(
+                *blocked_branch_and_bound(problem, self.design, rng, monitor.share(0.75))
+            )
             method = "branch_and_bound"
-            if bound > self.bound:
-                self.bound = bound
-                self.by_tree = True
         if not monitor.expired and self.bound < np.inf:
             self.search(monitor, np.inf if patient else STALL)
         if self.proven and self.smooth and any(self.aliasing(self.design)):

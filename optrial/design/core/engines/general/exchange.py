@@ -1,4 +1,8 @@
-"""Exchanging runs for the best of some points, when each has a stack of regressors."""
+"""Point exchange for Bayesian and multiresponse designs, in NumPy.
+
+It is the modified Fedorov exchange (Cook and Nachtsheim 1980, Technometrics 22) on the prior mean
+of the criterion. A run adds one row for each response, so the updates are Woodbury's.
+"""
 
 import numpy as np
 
@@ -11,10 +15,12 @@ from optrial.runtime.monitor import Monitor
 _RIDGE = 1e-7
 
 
-def _with_each(problem: DesignProblem, information: Floats, rows: Floats) -> Floats:
-    """The loss if one run were added at each point. `rows` is nodes × points × responses × m."""
+def _losses_with_each(problem: DesignProblem, information: Floats, rows: Floats) -> Floats:
+    """Compute the loss with one run added at each point. `rows` is nodes × points ×
+    responses × m."""
+    prior = problem.prior
     criterion = problem.criterion
-    (nodes, count, responses, size) = rows.shape
+    nodes, count, responses, size = rows.shape
     covariance = np.linalg.inv(information + _RIDGE * np.eye(size))
     moved = (rows.reshape(nodes, -1, size) @ covariance).reshape(rows.shape)
     growth = np.eye(responses) + np.einsum("snrm,snqm->snrq", moved, rows)
@@ -22,17 +28,15 @@ def _with_each(problem: DesignProblem, information: Floats, rows: Floats) -> Flo
         gains = (
             np.log(np.abs(growth[..., 0, 0])) if responses == 1 else np.linalg.slogdet(growth)[1]
         )
-        return np.asarray(
-            problem.prior.weights @ (np.linalg.slogdet(covariance)[1][:, None] - gains)
-        )
-    targets = problem.prior.white_targets
-    seen = (moved.reshape(nodes, -1, size) @ targets.mT).reshape(nodes, count, responses, -1)
-    drops = (seen * (seen / growth if responses == 1 else np.linalg.solve(growth, seen))).sum(
-        axis=2
-    )
+        return np.asarray(prior.weights @ (np.linalg.slogdet(covariance)[1][:, None] - gains))
+    targets = prior.white_targets
+    projected = (moved.reshape(nodes, -1, size) @ targets.mT).reshape(nodes, count, responses, -1)
+    drops = (
+        projected * (projected / growth if responses == 1 else np.linalg.solve(growth, projected))
+    ).sum(axis=2)
     variances = ((targets @ covariance) * targets).sum(axis=2)[:, None] - drops
     terms = np.add.reduceat(variances, criterion.starts[:-1], axis=2).max(axis=2)
-    return np.asarray(size * np.log(np.maximum(problem.prior.weights @ terms, 1e-300)))
+    return np.asarray(size * np.log(np.maximum(prior.weights @ terms, 1e-300)))
 
 
 def exchanged(
@@ -43,37 +47,39 @@ def exchanged(
     rng: np.random.Generator,
     monitor: Monitor,
 ) -> Floats:
-    """From the pool's `chosen` points, replace one run at a time while that helps. The constraints
-    are first only priced, so that the design can pass through some that break them."""
-    white = rows_at(problem, pool) @ problem.prior.whiteners
+    """Start from the pool's `chosen` points, and replace one run at a time while that helps.
+
+    The constraints first carry a light penalty, so that the search can pass through designs that
+    break them, and then a prohibitive one.
+    """
+    prior = problem.prior
+    white = rows_at(problem, pool) @ prior.whiteners
     costs = problem.space.costs_at(pool)
-    (most, allowed) = problem.budgets
+    most, allowed = problem.budgets
     rows = np.ascontiguousarray(white.transpose(1, 0, 2, 3))
     chosen = chosen.copy()
     scales = np.ptp(costs, axis=0) + 1e-300
     for price in [np.exp(rng.uniform(-4, 2))] * bool(len(most)) + [1e6]:
         for _ in range(30):
-            information = problem.prior.fixed_information + outer_products(white[chosen]).sum(
-                axis=0
-            )
-            moves = 0
+            information = prior.fixed_information + outer_products(white[chosen]).sum(axis=0)
+            exchanges = 0
             stuck = -1
             for run in np.argsort(chosen, kind="stable"):
                 if (point := chosen[run]) == stuck:
                     continue
                 others = np.delete(chosen, run)
                 information = information - outer_products(white[point])
-                losses = _with_each(problem, information, rows)
+                losses = _losses_with_each(problem, information, rows)
                 excess = np.maximum(costs[others].sum(axis=0) + costs - most - allowed / 2, 0)
                 losses += price * np.minimum(excess / scales, 1e6).sum(axis=1)
                 losses[np.bincount(others, minlength=len(pool)) >= upper] = np.inf
                 if losses.min() < losses[point] - 1e-7:
                     chosen[run] = losses.argmin()
-                    moves = moves + 1
+                    exchanges += 1
                 stuck = point if chosen[run] == point else -1
                 information = information + outer_products(white[chosen[run]])
                 if monitor.expired and value_at(problem, pool[chosen]) < np.inf:
                     return pool[chosen]
-            if not moves:
+            if not exchanges:
                 break
     return pool[chosen]

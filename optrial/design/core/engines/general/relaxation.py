@@ -1,4 +1,8 @@
-"""The relaxation to divisible runs, for many branches at once, by multiplicative updates."""
+"""The optimal approximate Bayesian design, for many branches of a tree at once.
+
+The weights follow the multiplicative algorithm (Silvey, Titterington and Torsney 1978), on the
+prior mean of the sensitivity function. Every step gives a valid bound by the equivalence theorem.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -19,7 +23,10 @@ _RIDGE = 1e-9
 
 @dataclass
 class Branches:
-    """One row each: limits on the counts, and where the relaxation stands."""
+    """Nodes of a tree, one to a row: limits on the counts, and the state of each relaxation.
+
+    `shares` weigh the criterion's blocks, and `prices` are the constraints' Lagrange multipliers.
+    """
 
     low: Floats
     high: Floats
@@ -29,14 +36,19 @@ class Branches:
     bounds: Floats
 
     def rows(self, chosen: Ints | Bools | slice) -> "Branches":
+        """Select some of the branches."""
         return Branches(*(part[chosen] for part in vars(self).values()))
 
     def joined(self, other: "Branches") -> "Branches":
+        """These branches followed by the others."""
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Branches(*map(np.concatenate, pairs))
 
 
-class Tangents(NamedTuple):
+class DualBounds(NamedTuple):
+    """The parts of each branch's bound: S at each node, and `equivalence_bound`'s level
+    and total."""
+
     covariances: Floats
     level: Floats
     total: Floats
@@ -47,10 +59,11 @@ class Tangents(NamedTuple):
 
 
 def best_filling(scores: Floats, branches: Branches, runs: int) -> tuple[Floats, Floats]:
-    """The most that scores @ counts can be in each branch, and the least score that this adds."""
+    """Maximise scores @ counts in each branch. Also returns the least score at which a run is
+    added."""
     order = np.argsort(-scores, axis=1)
     ranked, room = (
-        np.take_along_axis(own, order, axis=1) for own in (scores, branches.high - branches.low)
+        np.take_along_axis(part, order, axis=1) for part in (scores, branches.high - branches.low)
     )
     left = runs - branches.low.sum(axis=1, keepdims=True)
     added = np.diff(np.minimum(np.cumsum(room, axis=1), left), prepend=0, axis=1)
@@ -59,48 +72,49 @@ def best_filling(scores: Floats, branches: Branches, runs: int) -> tuple[Floats,
 
 
 class Relaxation:
-    """On some points, in whitened values."""
+    """The problem with weights in place of counts, on a list of points and in whitened values."""
 
     def __init__(self, problem: DesignProblem, points: Floats) -> None:
+        prior = problem.prior
         self.problem = problem
         self.runs = problem.runs
         self.size = problem.parameters
-        self.outer = outer_products(rows_at(problem, points) @ problem.prior.whiteners).reshape(
+        self.outer = outer_products(rows_at(problem, points) @ prior.whiteners).reshape(
             len(points), -1
         )
         self.logarithmic = problem.criterion.logarithmic
         starts = problem.criterion.starts
         if not self.logarithmic:
             self.forms = np.add.reduceat(
-                outer_products(problem.prior.white_targets[:, :, None]), starts[:-1], axis=1
+                outer_products(prior.white_targets[:, :, None]), starts[:-1], axis=1
             )
         costs = problem.space.costs_at(points)
-        (most, allowed) = problem.budgets
+        most, allowed = problem.budgets
         self.scales = np.ptp(costs, axis=0) + 1e-9 * np.abs(costs).max(axis=0) + 1e-300
         self.costs = costs / self.scales
         self.most = (most + 2 * allowed) / self.scales
         longest = np.trace(
             self.outer.reshape(len(points), -1, self.size, self.size), axis1=2, axis2=3
         ).max(axis=0)
-        self.max_trace = self.runs * longest + np.trace(
-            problem.prior.fixed_information, axis1=1, axis2=2
-        )
+        self.max_trace = self.runs * longest + np.trace(prior.fixed_information, axis1=1, axis2=2)
 
     def whole(self, upper: Floats, weights: Floats) -> Branches:
+        """Build the single branch that holds every design, starting at these weights."""
         terms = self.problem.criterion.size
         rules = len(self.most)
         return Branches(
-            0 * upper[None],
-            upper[None],
-            weights[None],
-            np.full((1, terms), 1 / terms),
-            np.zeros((1, rules)),
-            np.full(1, -np.inf),
+            low=0 * upper[None],
+            high=upper[None],
+            weights=weights[None],
+            shares=np.full((1, terms), 1 / terms),
+            prices=np.zeros((1, rules)),
+            bounds=np.full(1, -np.inf),
         )
 
-    def step(self, branches: Branches) -> Tangents:
-        """Raise the branches' bounds, and move their weights and multipliers."""
+    def step(self, branches: Branches) -> DualBounds:
+        """Take one step: raise the branches' bounds, and update their weights and multipliers."""
         problem = self.problem
+        prior = problem.prior
         weights = branches.weights
         for _ in range(4):
             weights = np.clip(
@@ -111,40 +125,40 @@ class Relaxation:
             weights = weights + inner * np.clip(short, -0.9, 9.0)[:, None]
         information = (weights @ self.outer).reshape(len(weights), -1, self.size, self.size)
         covariances = np.linalg.inv(
-            information + problem.prior.fixed_information + _RIDGE * np.eye(self.size)
+            information + prior.fixed_information + _RIDGE * np.eye(self.size)
         )
         covariances = (covariances + covariances.mT) / 2
         traces = np.trace(covariances, axis1=2, axis2=3)
         rounding = 4 * limits.ROUNDING * self.size**2
         if self.logarithmic:
             levels = np.linalg.slogdet(covariances)[1] - rounding * traces * self.max_trace
-            probes = covariances
+            sensitivities = covariances
             sizes = traces
         else:
             form = np.einsum("bk,skij->bsij", branches.shares, self.forms)
             reach = traces * np.trace(form, axis1=2, axis2=3)
             levels = (form * covariances).sum(axis=(2, 3)) - rounding * reach
-            probes = covariances @ form @ covariances
+            sensitivities = covariances @ form @ covariances
             sizes = reach * traces
-        probes = probes * problem.prior.weights[:, None, None]
-        scores = probes.reshape(len(weights), -1) @ self.outer.T
+        sensitivities = sensitivities * prior.weights[:, None, None]
+        scores = sensitivities.reshape(len(weights), -1) @ self.outer.T
         net = scores - branches.prices @ self.costs.T
         total, marginal = best_filling(net, branches, self.runs)
-        total += (probes * problem.prior.fixed_information).sum(
+        total += (sensitivities * prior.fixed_information).sum(
             axis=(1, 2, 3)
         ) + branches.prices @ self.most
-        total += rounding * (sizes * self.max_trace) @ problem.prior.weights
-        found = Tangents(covariances, levels @ problem.prior.weights, total, net, marginal)
+        total += rounding * (sizes * self.max_trace) @ prior.weights
+        found = DualBounds(covariances, levels @ prior.weights, total, net, marginal)
         branches.bounds = np.fmax(branches.bounds, equivalence_bound(problem, found.level, total))
         usual = (weights * scores).sum(axis=1, keepdims=True) / self.runs + 1e-300
         free = weights * (branches.high > branches.low)
         middle = (free * net).sum(axis=1, keepdims=True) / (
             free.sum(axis=1, keepdims=True) + 1e-300
         )
-        pace = 1.0 if self.logarithmic else 0.5
+        power = 1.0 if self.logarithmic else 0.5
         # Clipped before the division, since a branch without information has no usual score.
         growth = 1 + np.clip(net - middle, -0.8 * usual, 4 * usual) / usual
-        branches.weights = weights * growth**pace
+        branches.weights = weights * growth**power
         branches.prices = np.maximum(
             branches.prices + 0.5 * usual * (weights @ self.costs - self.most) / self.runs, 0
         )
@@ -159,7 +173,8 @@ class Relaxation:
     def certificate(
         self, upper: Floats, weights: Floats, steps: int, monitor: Monitor
     ) -> PriorCertificate:
-        """At the best of so many steps from these weights. It has no ceiling yet."""
+        """Take up to `steps` steps, and return the best one's certificate. It has no
+        ceiling yet."""
         branches = self.whole(upper, weights)
         highest = -np.inf
         for step in range(steps):

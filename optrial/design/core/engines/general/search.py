@@ -1,4 +1,8 @@
-"""The search for a design with several responses or under a prior, its bound and its proof."""
+"""The search for a Bayesian or multiresponse design, its bound, and on small lists its proof.
+
+The criterion is averaged over a prior on the parameters (Chaloner and Verdinelli 1995, Bayesian
+experimental design: a review, Statistical Science 10), by quadrature.
+"""
 
 from dataclasses import replace
 
@@ -17,7 +21,7 @@ from optrial.design.core.engines.coordinate.polish import polished
 from optrial.design.core.engines.coordinate.search import STALL, PointSearch
 from optrial.design.core.engines.general.exchange import exchanged
 from optrial.design.core.engines.general.relaxation import Relaxation
-from optrial.design.core.engines.general.tree import fits_tree, prove_stacked
+from optrial.design.core.engines.general.tree import bayesian_branch_and_bound, fits_tree
 from optrial.design.core.points import value_at
 from optrial.design.core.problem import DesignProblem
 from optrial.numerics.linalg import Floats
@@ -32,8 +36,8 @@ class BayesianSearch(PointSearch):
     best_coarse = np.inf
     """The best value of a design that had seen only one batch of the nodes."""
 
-    def _some(self, problem: DesignProblem, cells: float) -> Floats:
-        """As much of the sample as has so many numbers."""
+    def _subsample(self, problem: DesignProblem, cells: float) -> Floats:
+        """Draw as many points of the sample as have about `cells` numbers in their model rows."""
         each = (
             np.prod(problem.prior.fixed_rows.shape[1:])
             + problem.prior.targets.shape[0] * problem.prior.targets.shape[1]
@@ -42,12 +46,17 @@ class BayesianSearch(PointSearch):
         return problem.space.sample[self.problem.shuffled_candidates(self.rng)[:count]]
 
     def one_round(self, monitor: Monitor) -> None:
+        """Exchange and polish from one start, which is random or a perturbation of the best design.
+
+        A prior with many nodes is searched on one batch of them, and only a promising design on
+        all.
+        """
         whole = self.problem
         batch = whole.prior.batch(self.rounds)
         problem = whole if batch is whole.prior else replace(whole, given_prior=batch)
         rng = self.rng
-        self.rounds = self.rounds + 1
-        options = self._some(problem, _POOL_CELLS)[:3000]
+        self.rounds += 1
+        options = self._subsample(problem, _POOL_CELLS)[:3000]
         runs = problem.runs
         design = rng.choice(
             options, runs, replace=problem.space.max_replicates > 1 or len(options) < runs
@@ -60,8 +69,8 @@ class BayesianSearch(PointSearch):
                 options = np.vstack([options[::2], nearby[: len(options) // 2]])
         design = exchanged(problem, *pool_of(problem, design, options), rng, monitor)
         self.offer(design)
-        ranged = problem.space.region.continuous.any()
-        if ranged and not monitor.expired:
+        continuous = problem.space.region.continuous.any()
+        if continuous and not monitor.expired:
             self.offer(design := polished(problem, design, monitor, 1e-7))
         if (
             problem is whole
@@ -69,16 +78,18 @@ class BayesianSearch(PointSearch):
         ):
             return
         self.best_coarse = min(value, self.best_coarse)
-        if value < np.inf and ranged:
+        if value < np.inf and continuous:
             self.offer(polished(whole, design, monitor, 1e-5))
         elif value < np.inf:
             self.offer(exchanged(whole, *pool_of(whole, design, options), rng, monitor))
 
     def descended(self, design: Floats, monitor: Monitor) -> Floats:
-        pool = pool_of(self.problem, design, self._some(self.problem, _POOL_CELLS)[:3000])
+        """Find a local optimum from a design, by point exchange."""
+        pool = pool_of(self.problem, design, self._subsample(self.problem, _POOL_CELLS)[:3000])
         return exchanged(self.problem, *pool, self.rng, monitor)
 
     def converged(self, design: Floats, monitor: Monitor) -> Floats:
+        """Optimise a design's settings to full precision, by gradient."""
         return polished(self.problem, design, monitor, 1e-15)
 
     def _offer_bound(
@@ -92,21 +103,25 @@ class BayesianSearch(PointSearch):
         )
         self.certify(found)
 
-    def certify_itself(self, monitor: Monitor) -> None:
+    def certify_at_design(self, monitor: Monitor) -> None:
+        """Try to prove the best design optimal by the equivalence theorem at its own
+        information."""
         if self.design is None or self.proven:
             return
         problem = self.problem
         ones = np.ones(len(self.design))
-        own = Relaxation(problem, self.design).certificate(ones, ones, 1, monitor)
-        own = with_sampled_ceiling(
-            problem, own, np.vstack([self.design, self._some(problem, _POOL_CELLS)])
+        at_design = Relaxation(problem, self.design).certificate(ones, ones, 1, monitor)
+        at_design = with_sampled_ceiling(
+            problem, at_design, np.vstack([self.design, self._subsample(problem, _POOL_CELLS)])
         )
-        if -problem.criterion.excess(own.bound(problem), self.value) <= limits.OPTIMAL_GAP:
-            self._offer_bound(own, limits.OPTIMAL_GAP / (10 * problem.parameters), monitor)
+        if -problem.criterion.excess(at_design.bound(problem), self.value) <= limits.OPTIMAL_GAP:
+            self._offer_bound(at_design, limits.OPTIMAL_GAP / (10 * problem.parameters), monitor)
 
     def _relax(self, design: Floats, monitor: Monitor) -> None:
+        """Bound every design by an approximate design on this one's points and the most
+        sensitive."""
         problem = self.problem
-        others = self._some(self.problem, 20 * _POOL_CELLS)
+        others = self._subsample(self.problem, 20 * _POOL_CELLS)
         points = np.vstack([design, others[: max(len(others) // 10, 300)]])
         for part in (monitor.share(0.15), monitor.share(0.3)):
             pool, upper, _ = pool_of(problem, design, points)
@@ -120,6 +135,7 @@ class BayesianSearch(PointSearch):
         self._offer_bound(with_sampled_ceiling(problem, found, points), 1e-3, monitor)
 
     def run(self, tree: bool, patient: bool) -> str:
+        """Run the whole search, as `PointSearch.run` does, and return the method's name."""
         problem = self.problem
         monitor = self.monitor
         method = "exchange"
@@ -130,12 +146,8 @@ class BayesianSearch(PointSearch):
         if self.gap < 0.01 * problem.parameters:
             self.finish()
         if tree and not self.proven and fits_tree(problem):
-            best, bound = prove_stacked(problem, self.design, monitor.share(0.85))
-            self.offer(best)
+            self.offer_tree(*bayesian_branch_and_bound(problem, self.design, monitor.share(0.85)))
             method = "branch_and_bound"
-            if bound > self.bound:
-                self.bound = bound
-                self.by_tree = True
         if not monitor.expired and self.bound < np.inf:
             late = self.design is None
             self.search(monitor, np.inf if patient else 2 * STALL)

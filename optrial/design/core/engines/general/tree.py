@@ -1,22 +1,25 @@
-"""Branch and bound on the counts of a list, depth first and many branches at a time."""
+"""Branch and bound for a Bayesian design on a list, depth first and many branches at a time.
+
+It branches on the candidates' counts, after Welch (1982, Technometrics 24).
+"""
 
 import numpy as np
 
 from optrial.design.core.certificate.equivalence import equivalence_bound
+from optrial.design.core.engines.candidates.tree.kernel_search import MARGIN
 from optrial.design.core.engines.general.relaxation import Branches, Relaxation, best_filling
 from optrial.design.core.points import value_at
 from optrial.design.core.problem import CLEARLY, DesignProblem
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
 
-_MARGIN = 2e-7
-"""A design must be better by this much to count, which is well inside the gap for `optimal`."""
 _STEPS = 25
 _MOST_CELLS = 3_000_000
 _BATCH_CELLS = 200_000
 
 
 def fits_tree(problem: DesignProblem) -> bool:
+    """Whether the problem is a list small enough for `bayesian_branch_and_bound`."""
     cells = len(problem.prior.nodes) * problem.parameters**2
     return (
         problem.space.complete
@@ -25,7 +28,8 @@ def fits_tree(problem: DesignProblem) -> bool:
 
 
 def _narrowed(branches: Branches, relaxation: Relaxation) -> Branches:
-    """Those that can hold the runs and meet each constraint."""
+    """Tighten the branches' limits, and keep those that can hold the runs and meet each
+    constraint."""
     runs = relaxation.runs
     low = branches.low
     high = branches.high
@@ -38,12 +42,12 @@ def _narrowed(branches: Branches, relaxation: Relaxation) -> Branches:
 
 
 def _halves(branches: Branches) -> Branches:
-    """On the count that is furthest from whole, the larger the better."""
+    """Split each branch in two, at the candidate whose weight is far from a whole number."""
     each = np.arange(len(branches.low))
     weights = np.clip(branches.weights, branches.low, branches.high)
     fractions = weights % 1
-    doubt = fractions * np.sqrt(1 - fractions) + 1e-9 * weights
-    point = np.where(branches.high > branches.low, doubt, -1.0).argmax(axis=1)
+    priority = fractions * np.sqrt(1 - fractions) + 1e-9 * weights
+    point = np.where(branches.high > branches.low, priority, -1.0).argmax(axis=1)
     split = np.minimum(np.floor(weights), branches.high - 1)[each, point]
     below = branches.rows(each)
     above = branches.rows(each)
@@ -54,10 +58,13 @@ def _halves(branches: Branches) -> Branches:
     return both
 
 
-def prove_stacked(
+def bayesian_branch_and_bound(
     problem: DesignProblem, design: Floats | None, monitor: Monitor
 ) -> tuple[Floats | None, float]:
-    """The best design met, and a bound; infinite if there is proven to be no design."""
+    """Search every design, and return the best one met and a lower bound.
+
+    The bound is infinite if there is proven to be no design.
+    """
     relaxation = Relaxation(problem, problem.space.sample)
     value = value_at(problem, design)
     upper = np.minimum(problem.upper, problem.runs).astype(float)
@@ -66,9 +73,7 @@ def prove_stacked(
 
     def cutoff() -> float:
         return (
-            value - problem.prior.shift - _MARGIN
-            if relaxation.logarithmic
-            else value * (1 - _MARGIN)
+            value - problem.prior.shift - MARGIN if relaxation.logarithmic else value * (1 - MARGIN)
         )
 
     while pending and not monitor.expired:
@@ -82,20 +87,20 @@ def prove_stacked(
         for _ in range(_STEPS):
             if not len((branches := branches.rows(branches.bounds < cutoff())).low):
                 break
-            at = relaxation.step(branches)
+            duals = relaxation.step(branches)
             # One more run at a point would push out the marginal one.
-            lowered = at.total[:, None] - np.maximum(at.marginal[:, None] - at.net, 0)
-            barred = (equivalence_bound(problem, at.level[:, None], lowered) >= cutoff()) & (
-                at.net < at.marginal[:, None]
+            lowered = duals.total[:, None] - np.maximum(duals.marginal[:, None] - duals.net, 0)
+            barred = (equivalence_bound(problem, duals.level[:, None], lowered) >= cutoff()) & (
+                duals.net < duals.marginal[:, None]
             )
             branches.high = np.where(barred, branches.low, branches.high)
         branches = _narrowed(branches.rows(branches.bounds < cutoff()), relaxation)
         settled = (branches.low == branches.high).all(axis=1)
         for counts in branches.low[settled].astype(np.int64):
             points = np.repeat(problem.space.sample, counts, axis=0)
-            if (own := value_at(problem, points, CLEARLY)) < value:
+            if (found := value_at(problem, points, CLEARLY)) < value:
                 design = points
-                value = own
+                value = found
         if not settled.all():
             pending.append(_halves(branches.rows(~settled)))
     lowest = min([cutoff(), *(branches.bounds.min() for branches in pending)])
