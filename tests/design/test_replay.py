@@ -140,7 +140,7 @@ AS_IN_THE_FIRST_RELEASE = {
     "_ROUNDING = 2.0**-51": "_ROUNDING = 0.0",
     "(proven - on_limits * (1.0 + relative)) / on_criterion": "1.0 + (proven - 1.0) / on_criterion",
     "bound = -math.inf  #": "pass  #",
-    "bound = cutoff + (ratio - 1.0) * size if model.starts[1] == 0 else cutoff * ratio": (
+    "bound = cutoff + (ratio - 1.0) * size if flat.starts[1] == 0 else cutoff * ratio": (
         "bound = max(bound, cutoff * ratio)"
     ),
 }

@@ -5,8 +5,8 @@ It needs an upper bound on ⟨M, W⟩, for W = SGS or S. A block of n runs with 
     ⟨M_block, W⟩ = min over u of Σ (‖f − u‖²_W + ‖u‖²_W / (nη)),
 
 so any u that is the same for all its runs gives one. Here u is linear in the whole-plot terms,
-which are constant within a block. Each run's term, its score, is then the sensitivity function ‖(f,
-1) @ sensitivity‖², which is maximised over the region.
+which are constant within a block. Each run's term, its score, is then the sensitivity function
+‖(f, 1) @ sensitivity‖², which is maximised over the region.
 """
 
 from collections.abc import Callable
@@ -162,7 +162,7 @@ class SensitivityMaximiser:
 
     @cached_property
     def extremes(self) -> Floats | None:
-        """Regressors that have all the others in their convex hull, or None if no few do."""
+        """A short list of regressors that has all the others in its convex hull, or None."""
         if self.problem.space.complete:
             return self.problem.regressors
         points = extreme_points(self.region)

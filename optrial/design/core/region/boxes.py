@@ -1,8 +1,8 @@
 """Upper bounds on a sensitivity function over boxes, for any model and any conditions.
 
-The function is g(x) = ‖(f(x), 1) @ sensitivity‖². On a box with centre c and half-widths h, f(x) =
-f(c) + Σ t_j J_j for some |t| ≤ h and some J in the interval enclosure of f's derivatives. This is
-the mean value form (Moore 1966, Interval Analysis), and it overstates g by O(h²).
+The function is g(x) = ‖(f(x), 1) @ sensitivity‖². On a box with centre c and half-widths h,
+f(x) = f(c) + Σ t_j J_j for some |t| ≤ h and some J in the interval enclosure of f's derivatives.
+This is the mean value form (Moore 1966, Interval Analysis), and it overstates g by O(h²).
 """
 
 import math

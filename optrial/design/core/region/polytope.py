@@ -116,7 +116,10 @@ def end_settings(region: Region) -> list[tuple[Ints, Floats]]:
 
 
 def extreme_points(region: Region) -> Floats | None:
-    """Find points whose regressors' convex hull holds all the region's, or None if few do not."""
+    """Find points whose regressors have all the region's in their convex hull.
+
+    Returns None if no short list of points is known to do that.
+    """
     parts = end_settings(region)
     if region.linearly_constrained.any():
         if region.constrained_degree > 1 or (shares := _vertex_shares(region)) is None:

@@ -114,8 +114,7 @@ class Region:
         return dict(zip(self.parameters.tolist(), np.tile(scenarios, (points, 1)).T, strict=False))
 
     def scenario_regressors(self, points: Floats, scenarios: Floats) -> Floats:
-        """Evaluate f at every point under every scenario of the parameters: points × scenarios ×
-        rows."""
+        """Evaluate f under every scenario of the parameters: points × scenarios × rows."""
         repeated = np.repeat(points, len(scenarios), axis=0)
         found = self.graph.values(
             self.rows, repeated, self.parameter_values(scenarios, len(points))

@@ -9,8 +9,7 @@ from optrial.numerics.linalg import Floats, Ints, row_squares
 
 
 class WorkingSet:
-    """A changing subset of the candidates, and of the criterion's blocks. A small
-    problem is whole."""
+    """A changing subset of the candidates and of the criterion's blocks; all, if they are few."""
 
     def __init__(self, white: DesignProblem, rng: np.random.Generator, size: int) -> None:
         self.white = white

@@ -35,8 +35,7 @@ _MOST_ROUNDS = 150
 
 
 class _Points(NamedTuple):
-    """Some lifted points, as two functions: of weights to their Gram matrix, and of P to their
-    scores."""
+    """A set of lifted points. `gram` takes their weights, and `scores` a sensitivity matrix."""
 
     size: int
     gram: Callable[[Floats], Floats]

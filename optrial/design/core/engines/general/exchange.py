@@ -16,8 +16,10 @@ _RIDGE = 1e-7
 
 
 def _losses_with_each(problem: DesignProblem, information: Floats, rows: Floats) -> Floats:
-    """Compute the loss with one run added at each point. `rows` is nodes × points ×
-    responses × m."""
+    """Compute the loss with one run added at each point.
+
+    `rows` is nodes × points × responses × m.
+    """
     prior = problem.prior
     criterion = problem.criterion
     nodes, count, responses, size = rows.shape

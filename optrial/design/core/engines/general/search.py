@@ -118,8 +118,10 @@ class BayesianSearch(PointSearch):
             self._offer_bound(at_design, limits.OPTIMAL_GAP / (10 * problem.parameters), monitor)
 
     def _relax(self, design: Floats, monitor: Monitor) -> None:
-        """Bound every design by an approximate design on this one's points and the most
-        sensitive."""
+        """Bound every design by an approximate design.
+
+        Its points are this design's, a random sample, and those of highest sensitivity.
+        """
         problem = self.problem
         others = self._subsample(self.problem, 20 * _POOL_CELLS)
         points = np.vstack([design, others[: max(len(others) // 10, 300)]])
