@@ -7,7 +7,6 @@ from optrial.design.steps.solve.sequence import solve_in_order
 from optrial.design.steps.solve.solvers import convex_solver, with_chosen_solver
 from optrial.flows.files import Files
 from optrial.models.families import FAMILIES
-from optrial.spec.base import as_list
 from optrial.store.artifact import Artifact
 from optrial.tasks.design.covariance_bounds import covariance_bounds
 from optrial.tasks.design.describe import describe
@@ -25,8 +24,7 @@ from optrial.tasks.time_limit import with_sufficient_limit
 def read_design_files(files: Files, spec: DesignSpec, roles: dict[str, str]) -> None:
     """`roles` are those that `assign` gives to columns, if it takes its units from the design."""
     files.read(candidates_file, spec.candidates, roles)
-    responses = as_list(spec.response) or None
-    files.read(fixed_runs_file, spec.fixed_runs, spec.column_roles | roles, responses)
+    files.read(fixed_runs_file, spec.fixed_runs, spec.column_roles | roles)
 
 
 def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
@@ -52,7 +50,6 @@ def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
     candidates, fixed = (
         session.made.get(f"design.ingest.{name}") for name in ("candidates", "fixed_runs")
     )
-    fixed = None if fixed and fixed.manifest.get("facts", {}).get("empty") else fixed
     if spec.power:
         sized = fewest(
             session, spec=spec, candidates=candidates, fixed=fixed, seconds=spec.seconds, seed=seed

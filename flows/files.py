@@ -26,17 +26,10 @@ class Files:
     without: dict[str, Suppression] = field(default_factory=dict)
     """The erased people to leave out of each stage's table, by the stage's name."""
 
-    def read(
-        self,
-        stage: FileStage,
-        source: TableFile | None,
-        roles: dict[str, str],
-        awaited: list[str] | None = None,
-    ) -> None:
+    def read(self, stage: FileStage, source: TableFile | None, roles: dict[str, str]) -> None:
         """Run `stage` on the file `source`, if the spec names one.
 
-        `roles` say how the columns are used. A file that names the `awaited` columns may have no
-        rows yet.
+        `roles` say how the columns are used.
         """
         if source is not None:
             stage(
@@ -45,7 +38,6 @@ class Files:
                 name=self.path(source).name,
                 reading=source.reading,
                 roles=roles,
-                awaited=awaited,
                 without=self.without[stage.name].encoded() if stage.name in self.without else None,
             )
 

@@ -15,33 +15,24 @@ _RARE_FACTS = ("codes", "numerals", "unavailable")
 """Stored only if not empty, so that a plain table has the same hash in every release."""
 
 
-def _ingest_file(
+def ingest_file(
     monitor: Monitor,
     *,
     file: bytes,
     name: str,
     reading: Reading,
     roles: dict[str, str],
-    awaited: list[str] | None = None,
     without: bytes | None = None,
 ) -> Output:
     """Read a table from the bytes of a file.
 
-    A file that names the `awaited` columns may have no rows yet. `without` is an encoded
-    `Suppression`: the erased people to leave out.
+    `without` is an encoded `Suppression`: the erased people to leave out.
     """
-    from optrial.tables.grid import NoRowsError
     from optrial.tables.read import read_table
     from optrial.tables.suppression import Suppression
-    from optrial.tables.table import fold
 
-    try:
-        erased = Suppression.decoded(without) if without else None
-        table, how = read_table(file, name, reading, roles, monitor.warn, erased)
-    except NoRowsError as error:
-        if awaited and set(map(fold, awaited)) <= set(map(fold, error.names)):
-            return Output(facts={"empty": True})
-        raise
+    erased = Suppression.decoded(without) if without else None
+    table, how = read_table(file, name, reading, roles, monitor.warn, erased)
     output = table_output(table)
     output.notes["corrected"] = how.pop("corrected")
     output.notes["reading"] = how
@@ -49,7 +40,7 @@ def _ingest_file(
 
 
 class FileStage(Protocol):
-    """The type of a stage that reads a file. Its arguments are those of `_ingest_file`."""
+    """The type of a stage that reads a file. Its arguments are those of `ingest_file`."""
 
     @property
     def name(self) -> str:
@@ -64,14 +55,13 @@ class FileStage(Protocol):
         name: str,
         reading: Reading,
         roles: dict[str, str],
-        awaited: list[str] | None = None,
         without: bytes | None = None,
     ) -> Artifact: ...
 
 
 def file_stage(name: str, key: str) -> FileStage:
     """Declare a stage that reads the file named by the spec's `key`."""
-    return stage(name, keys=(key,))(_ingest_file)
+    return stage(name, keys=(key,))(ingest_file)
 
 
 def table_output(table: "Table") -> Output:

@@ -1,4 +1,8 @@
-"""Expressions and models as nodes of a graph. They have already passed the evaluator."""
+"""Compiles expressions, conditions and models to an expression graph.
+
+The evaluator has already run on them, so they are known to be valid. A new function for expressions
+gets its nodes in `_functions`.
+"""
 
 import ast
 import itertools
@@ -31,14 +35,18 @@ _OPPOSITES: dict[type[ast.cmpop], type[ast.cmpop]] = {
 
 
 class _Side(NamedTuple):
-    """The nodes of a comparison's side, and of how far cancellation may have moved it."""
+    """One side of a comparison: the nodes of its value, and of a bound on its rounding error."""
 
     value: int
     error: int
 
 
 class Condition(NamedTuple):
-    """One of the conditions that must all hold. If it has a `margin`, it says margin ≤ 0."""
+    """One of the conditions that define a region.
+
+    The node `holds` is 1 where it is met. If it compares two numbers, it says that the node
+    `margin` is ≤ 0; or is 0, if it is an `equality`; or is < 0, if it is `strict`.
+    """
 
     holds: int
     margin: int | None = None
@@ -47,6 +55,11 @@ class Condition(NamedTuple):
 
 
 class Compiler:
+    """Compiles expressions in the factors into one graph, which `builder` holds.
+
+    `names` has the node of each factor, and `parameters` those of the last model's parameters.
+    """
+
     def __init__(self, factors: Factors) -> None:
         self.factors = factors
         self.builder = GraphBuilder(len(factors.names))
@@ -62,24 +75,29 @@ class Compiler:
         }
 
     def _word(self, text: str) -> int:
+        """The number that stands for a label, so that labels can be compared in the graph."""
         return self._words.setdefault(fold(text), len(self._words))
 
-    def _own_name(self, name: str, names: dict[str, int]) -> str:
-        return name if name in names else next(own for own in names if fold(own) == fold(name))
+    def _spelling(self, name: str, names: dict[str, int]) -> str:
+        """The name as `names` spells it, which may differ in case and spacing."""
+        return (
+            name if name in names else next(known for known in names if fold(known) == fold(name))
+        )
 
     def expression(self, text: str, names: dict[str, int] | None = None) -> int:
+        """The node of an expression in the factors, or else in the given `names`."""
         expression = parse_expression(text)
         return self._walk(expression.tree, expression, names or self.names)
 
     def conditions(self, text: str) -> Iterator[Condition]:
-        """The parts of a condition that `and` joins."""
+        """The parts of a condition that `and` joins, all of which must hold."""
         expression = parse_expression(text)
         return self._comparisons([_without_not(expression.tree)], expression)
 
     def alternatives(self, text: str) -> Iterator[list[Condition]]:
-        """Sets of conditions, of which one must hold in full."""
+        """The condition as several lists of conditions. It holds if all of some list hold."""
         expression = parse_expression(text)
-        ways = _ways(_without_not(expression.tree))
+        ways = _disjuncts(_without_not(expression.tree))
         return (list(self._comparisons(way, expression)) for way in ways)
 
     def _comparisons(self, pending: list[ast.expr], expression: Expression) -> Iterator[Condition]:
@@ -131,7 +149,7 @@ class Compiler:
             return _functions(builder)["abs"](self._walk(child, expression, names))
 
         def term(child: ast.expr) -> int:
-            """A sum of squares is common and cannot cancel, so it is spared these steps."""
+            """A term's error. A plain power adds none, since a sum of squares cannot cancel."""
             if any(isinstance(part, ast.Pow | ast.Add | ast.Sub) for part in ast.walk(child)):
                 return error(child)
             return builder.scaled(size(child), limits.ROUNDING)
@@ -196,18 +214,19 @@ class Compiler:
         ]
 
     def _part(self, part: Part, names: dict[str, int]) -> int:
+        """The node of one part of a column: a numeric expression, or a category's contrast."""
         builder = self.builder
         factor = part.factor
         node = self._walk(factor.tree, factor, names)
         if part.by_level is None:
             return node
-        for name in (self._own_name(name, names) for name in factor.names):
+        for name in (self._spelling(name, names) for name in factor.names):
             if node == names[name] and name in self.factors.labels:
                 weights = [part.by_level.get(label, np.nan) for label in self.factors.labels[name]]
                 return builder.table(self.factors.names.index(name), np.array(weights))
         numbers = [float({"True": 1, "False": 0}.get(label, label)) for label in part.by_level]
         matches = [builder.apply(op.EQUAL, node, builder.constant(number)) for number in numbers]
-        # A value that was no level in the sample has no row.
+        # The log makes the row infinite at a value that was not a level in the sample.
         weighted = builder.sum(*map(builder.scaled, matches, part.by_level.values()))
         return builder.sum(weighted, builder.apply(op.LOG, builder.sum(*matches)))
 
@@ -226,13 +245,15 @@ class Compiler:
             holds = builder.apply(op.EQUAL, left.value, right.value)
         else:
             neither = (
-                builder.minus(builder.one, own) for own in (below(left, right), below(right, left))
+                builder.minus(builder.one, test)
+                for test in (below(left, right), below(right, left))
             )
             holds = builder.product(*neither)
         negated = isinstance(action, ast.NotEq | ast.LtE | ast.GtE)
         return builder.minus(builder.one, holds) if negated else holds
 
     def _walk(self, node: ast.expr, expression: Expression, names: dict[str, int]) -> int:
+        """The node of a part of an expression's syntax tree."""
         builder = self.builder
 
         def walk(child: ast.expr) -> int:
@@ -249,7 +270,7 @@ class Compiler:
             case ast.Constant(value=int(value) | float(value)):
                 return builder.constant(value)
             case ast.Name(id=placeholder):
-                return names[self._own_name(expression.names[int(placeholder[1:])], names)]
+                return names[self._spelling(expression.names[int(placeholder[1:])], names)]
             case ast.UnaryOp(op=ast.Not(), operand=inner):
                 return builder.minus(builder.one, walk(inner))
             case ast.UnaryOp(op=sign, operand=inner):
@@ -277,7 +298,7 @@ class Compiler:
 
 
 def _without_not(node: ast.expr, negated: bool = False) -> ast.expr:
-    """The same condition with `not` moved inside, so that `not x > 5` is the wall `x <= 5`."""
+    """The same condition with `not` moved inwards, so that `not x > 5` becomes `x <= 5`."""
     match node:
         case ast.UnaryOp(op=ast.Not(), operand=inner):
             return _without_not(inner, not negated)
@@ -294,14 +315,14 @@ def _without_not(node: ast.expr, negated: bool = False) -> ast.expr:
     return ast.UnaryOp(ast.Not(), node) if negated else node
 
 
-def _ways(node: ast.expr) -> Iterator[list[ast.expr]]:
-    """With `and` multiplied out over `or` and `in`."""
+def _disjuncts(node: ast.expr) -> Iterator[list[ast.expr]]:
+    """The condition in disjunctive normal form: `and` multiplied out over `or` and `in`."""
     match node:
         case ast.BoolOp(op=ast.Or(), values=parts):
             for part in parts:
-                yield from _ways(part)
+                yield from _disjuncts(part)
         case ast.BoolOp(values=parts):
-            each = (list(itertools.islice(_ways(part), 100)) for part in parts)
+            each = (list(itertools.islice(_disjuncts(part), 100)) for part in parts)
             yield from (list(itertools.chain(*way)) for way in itertools.product(*each))
         case ast.Compare(
             left=left, ops=[ast.In()], comparators=[ast.List(elts=items) | ast.Tuple(elts=items)]
@@ -313,6 +334,7 @@ def _ways(node: ast.expr) -> Iterator[list[ast.expr]]:
 
 
 def _functions(builder: GraphBuilder) -> dict[str, Callable[..., int]]:
+    """For each operator and function of an expression, what builds its node."""
     apply = builder.apply
     scaled = builder.scaled
     one = builder.one

@@ -14,22 +14,26 @@ GRID = "the factor grid"
 
 @dataclass(frozen=True)
 class Factors:
-    """A category's variable is the place of its level among `labels`."""
+    """The factors, which are the graph's variables in the order of `names`.
+
+    A categorical factor's variable is the position of its level among its `labels`.
+    """
 
     names: list[str]
     labels: dict[str, list[str]]
 
     def table(self, points: Floats) -> Table:
+        """The settings that these points (one a row) stand for."""
         columns = {
-            name: pd.array(self.labels[name], "str").take(own.astype(int))
+            name: pd.array(self.labels[name], "str").take(values.astype(int))
             if name in self.labels
-            else own + 0.0  # which is 0 for −0
-            for name, own in zip(self.names, points.T, strict=True)
+            else values + 0.0  # which is 0 for −0
+            for name, values in zip(self.names, points.T, strict=True)
         }
         return Table.of(pd.DataFrame(columns), GRID)
 
     def points(self, table: Table) -> Floats:
-        """NaN where a setting is missing, or is no level of its category."""
+        """The table's rows as points, with NaN for a setting that is missing or unknvalues."""
         frame = table.frame.reindex(columns=self.names)
         for name, labels in self.labels.items():
             frame[name] = as_text(frame[name]).map({label: k for k, label in enumerate(labels)})

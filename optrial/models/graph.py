@@ -1,4 +1,9 @@
-"""Functions of a point as a straight-line program, which kernels and intervals can both run."""
+"""Expression graphs: functions of a point, written as a list of elementary operations.
+
+One graph is evaluated here with NumPy, by the compiled kernels, and in interval arithmetic. Its
+derivatives are further nodes, which the chain rule adds (forward differentiation; Griewank and
+Walther 2008, Evaluating Derivatives).
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -30,11 +35,12 @@ JUMP = 15  # the derivative of a step function: 0 at a point, unbounded across i
 
 CANCELLED = 4 * limits.ROUNDING
 TIED = 1e-14
-"""As in the expression evaluator: a sum this small is 0, and numbers this close are equal."""
+"""Relative tolerances, as in the expression evaluator: a sum below CANCELLED is 0, and numbers
+within TIED are equal."""
 
 
 def _tied(a: Floats, b: Floats) -> Bools:
-    """The inequality is strict so that infinity, as from x / 0, ties with no number."""
+    """Whether a and b are equal but for rounding. Infinity, as from x / 0, ties with no number."""
     return np.asarray((a == b) | (np.abs(a - b) < TIED * np.maximum(np.abs(a), np.abs(b))))
 
 
@@ -53,19 +59,24 @@ POINTWISE: dict[int, Callable[[Floats, Floats], Floats]] = {
     EQUAL: lambda a, b: _tied(a, b).astype(float),
     JUMP: lambda a, b: np.zeros_like(a),
 }
+"""Each operation on arrays. One with a single operand ignores b."""
 
 
 @stored_as("Tape")
 @dataclass(frozen=True)
 class ExpressionGraph:
-    """Node i is `steps[i] = (operation, a, b)` on earlier nodes. The variables come first."""
+    """Functions of a point. Node i is `steps[i] = (operation, a, b)`, of the earlier nodes a and b.
+
+    The point's variables are the first nodes. `constants` has each constant node's value, and
+    `tables` has the entries that TABLE looks up.
+    """
 
     steps: Ints
     constants: Floats
     tables: Floats
 
     def needed(self, nodes: Iterable[int]) -> Ints:
-        """These nodes and all that they are computed from, in order."""
+        """The given nodes and all those that they are computed from, in order."""
         wanted = np.zeros(len(self.steps), dtype=bool)
         wanted[list(nodes)] = True
         for node, (operation, a, b) in reversed(list(enumerate(self.steps.tolist()))):
@@ -76,7 +87,7 @@ class ExpressionGraph:
     def values(
         self, nodes: Sequence[int] | Ints, points: Floats, given: Mapping[int, Floats] | None = None
     ) -> Floats:
-        """One row a point, one column a node. `given` sets some parameters for each point."""
+        """The nodes' values, as points × nodes. `given` sets some parameters at each point."""
         order = self.needed(nodes).tolist()
         found = np.empty((len(points), len(nodes)))
         for start in range(0, len(points), chunk := 1 + 4_000_000 // (len(order) + 1)):
@@ -118,7 +129,10 @@ class ExpressionGraph:
 
 
 class GraphBuilder:
-    """Builds a graph. Equal steps are recorded once, and constant ones are worked out."""
+    """Builds an expression graph. Each method returns the number of the node that it stands for.
+
+    An operation that occurs twice gets one node, and one on constants is worked out at once.
+    """
 
     def __init__(self, variables: int) -> None:
         self._steps = [(VARIABLE, 0, 0)] * variables
@@ -130,11 +144,12 @@ class GraphBuilder:
 
     @property
     def graph(self) -> ExpressionGraph:
+        """The graph as it has been built so far."""
         return ExpressionGraph(
             np.array(self._steps), np.array(self._constants), np.concatenate(self._tables)
         )
 
-    def _record(self, key: tuple[float, ...], step: tuple[int, int, int], value: float) -> int:
+    def _add(self, key: tuple[float, ...], step: tuple[int, int, int], value: float) -> int:
         if key not in self._known:
             self._known[key] = len(self._steps)
             self._steps.append(step)
@@ -142,14 +157,17 @@ class GraphBuilder:
         return self._known[key]
 
     def constant(self, value: float) -> int:
-        return self._record((CONSTANT, float(value)), (CONSTANT, 0, 0), float(value))
+        """A number."""
+        return self._add((CONSTANT, float(value)), (CONSTANT, 0, 0), float(value))
 
     def table(self, index: int, entries: Floats) -> int:
+        """The entry at the position that the node `index` gives."""
         offset = self.constant(sum(map(len, self._tables)))
         self._tables.append(np.asarray(entries, dtype=float))
         return self.apply(TABLE, index, offset)
 
     def apply(self, operation: int, a: int, b: int | None = None) -> int:
+        """An operation on the nodes a and b, or on a alone."""
         b = a if b is None else b
         if self._steps[a][0] == self._steps[b][0] == CONSTANT:
             with np.errstate(all="ignore"):
@@ -162,33 +180,40 @@ class GraphBuilder:
             return a
         if operation in (ADD, TIMES) and a == neutral:
             return b
-        return self._record((operation, a, b), (operation, a, b), np.nan)
+        return self._add((operation, a, b), (operation, a, b), np.nan)
 
     def sum(self, *nodes: int) -> int:
+        """The sum of the nodes."""
         return reduce(lambda a, b: self.apply(ADD, a, b), nodes, self.zero)
 
     def product(self, *nodes: int) -> int:
+        """The product of the nodes."""
         return reduce(lambda a, b: self.apply(TIMES, a, b), nodes, self.one)
 
     def scaled(self, node: int, factor: float) -> int:
+        """The node times a number."""
         return self.product(self.constant(factor), node)
 
     def minus(self, a: int, b: int) -> int:
+        """The difference a − b."""
         return self.sum(a, self.scaled(b, -1.0))
 
     def choice(self, test: int, yes: int, no: int) -> int:
+        """`yes` where `test` is 1, and `no` where it is 0."""
         return self.sum(self.product(test, yes), self.product(self.minus(self.one, test), no))
 
     def cosine(self, node: int) -> int:
+        """The cosine, as a shifted sine."""
         return self.apply(SIN, self.sum(node, self.constant(np.pi / 2)))
 
     def parameter(self, value: float) -> int:
-        """A constant that is kept apart, so that it can be varied."""
+        """A model's parameter: a number with its own node, so that it can be varied."""
         self._steps.append((ADD, self.constant(value), self.zero))
         self._constants.append(np.nan)
         return len(self._steps) - 1
 
     def derivatives(self, nodes: Sequence[int], by: int) -> list[int]:
+        """The derivative of each node by the variable or parameter `by`."""
         slopes = {by: self.one}
         for node in self.graph.needed(nodes).tolist():
             operation, a, b = self._steps[node]
@@ -199,7 +224,8 @@ class GraphBuilder:
         return [slopes.get(node, self.zero) for node in nodes]
 
     def _chain(self, node: int, da: int, db: int) -> int:
-        (operation, a, b) = self._steps[node]
+        """The derivative of a node, given those of its two operands."""
+        operation, a, b = self._steps[node]
         times = self.product
         if operation == ADD:
             return self.sum(da, db)

@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from optrial.design.spec import DesignSpec
 from optrial.runtime.monitor import Monitor
+from optrial.spec.base import Reading
 from optrial.store.artifact import Artifact, Output
-from optrial.tasks.ingest import file_stage, load_table, table_output
+from optrial.tasks.ingest import file_stage, ingest_file, load_table, table_output
 from optrial.tasks.stage import stage
 
 if TYPE_CHECKING:
@@ -32,7 +33,32 @@ _SPACE_NAMES = {
 """The name under which each field of a `DesignSpace` is stored."""
 
 candidates_file = file_stage("design.ingest.candidates", "candidates")
-fixed_runs_file = file_stage("design.ingest.fixed_runs", "fixed_runs")
+
+
+@stage("design.ingest.fixed_runs", keys=("fixed_runs",))
+def fixed_runs_file(
+    monitor: Monitor,
+    *,
+    file: bytes,
+    name: str,
+    reading: Reading,
+    roles: dict[str, str],
+    without: bytes | None = None,
+) -> Output:
+    """Read the runs already made. Before the first batch their file has only its header."""
+    import pandas as pd
+
+    from optrial.tables.grid import NoRowsError
+    from optrial.tables.table import Table
+
+    try:
+        return ingest_file(
+            monitor, file=file, name=name, reading=reading, roles=roles, without=without
+        )
+    except NoRowsError as error:
+        if not (columns := list(dict.fromkeys(filter(None, error.names)))):
+            raise
+        return table_output(Table.of(pd.DataFrame(columns=columns, dtype="str"), name))
 
 
 @stage("design.ingest", keys=PROBLEM_KEYS)

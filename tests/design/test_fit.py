@@ -226,3 +226,26 @@ def test_a_fit_puts_no_pole_among_the_candidates():
     with warned("does not converge"):
         design = fit(runs, runs=10, factors={"x": {"min": 0, "max": 100, "step": 1}}, **SATURATING)
     assert not design.fit["fitted"]
+
+
+def test_separated_trials_under_a_nonlinear_mean_are_a_failed_fit():
+    runs = pd.DataFrame({"x": [2.6, 1.9, 0.5, 3.3, 1.2], "y": [1, 0, 0, 1, 0]})
+    model = {"model": None, "mean": "expit(a * (x - b))", "parameters": {"a": 1, "b": 2}}
+    with warned("was not fitted"):
+        design = fit(runs, factors={"x": [0.5, 2, 4]}, family="binomial", runs=9, **model)
+    assert design.new_runs == 4 and design.coefficients is None
+
+
+@pytest.mark.parametrize(
+    ("header", "response", "accepted"),
+    [("x,Y,count\n", "y", True), ("x,z\n", "y", False), ("x,y\n", None, False), ("\n", "y", False)],
+)
+def test_a_sheet_may_have_no_rows_only_if_it_names_the_response(folder, header, response, accepted):
+    Path("done.csv").write_text(header)
+    design = {"factors": FACTORS, "model": "x", "runs": 4, "fixed_runs": "done.csv"}
+    spec = {"design": design | {"response": response}}
+    if accepted:
+        assert optrial.run(spec).result["design"]["new_runs"] == 4
+    else:
+        with pytest.raises(optrial.InputError, match=r"done\.csv (has no rows of data|is empty)"):
+            optrial.run(spec)

@@ -69,7 +69,7 @@ def _estimates(data: Observations, warn: Warn) -> Estimates:
         return likelihood_fit(family, data.mean, data.values, starts_around(data.guess))
     require_overlap(family, rows, data.values)
     start = np.linalg.lstsq(rows, family.starting_predictor(data.values), rcond=None)[0]
-    return likelihood_fit(family, data.mean, data.values, [start])
+    return likelihood_fit(family, data.mean, data.values, [start.astype(float)])
 
 
 def _require_estimable(data: Observations, rows: Floats) -> None:

@@ -68,14 +68,17 @@ def likelihood_fit(family: Family, mean: Mean, observed: Floats, starts: list[Fl
             rows = pearson(start + axes @ step)[0] @ axes
             return np.asarray(rows.T @ rows)
 
-        found = scipy.optimize.minimize(
-            lambda step: loss(start + axes @ step),
-            np.zeros(len(start)),
-            method="trust-exact",
-            jac=gradient,
-            hess=information,
-            options={"gtol": 1e-8, "maxiter": 200, "max_trust_radius": 1e6},
-        )
+        try:
+            found = scipy.optimize.minimize(
+                lambda step: loss(start + axes @ step),
+                np.zeros(len(start)),
+                method="trust-exact",
+                jac=gradient,
+                hess=information,
+                options={"gtol": 1e-8, "maxiter": 200, "max_trust_radius": 1e6},
+            )
+        except ValueError:  # the estimates ran off so far that SciPy's step overflowed
+            return start
         return np.asarray(start + axes @ found.x)
 
     usable = [s for s in starts if loss(s) < np.inf and not dependent_columns(pearson(s)[0])]

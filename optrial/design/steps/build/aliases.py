@@ -1,4 +1,8 @@
-"""The two-factor interactions that a linear model leaves out, and what they would bias."""
+"""The two-factor interactions that a linear model leaves out, and the bias that they would cause.
+
+The bias is given by the alias matrix (Box and Wilson 1951, Journal of the Royal Statistical Society
+B 13).
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -22,18 +26,24 @@ _MOST_PAIRS = 5000
 @stored_as("Omitted")
 @dataclass(frozen=True)
 class AliasTerms:
+    """The two-factor interactions that are not in the model."""
+
     effects: Regression
     """The coded main effects."""
     pairs: Ints
+    """2 × interactions: the two columns of `effects` whose product each interaction is."""
     rows: Ints
-    """Some candidates that have every level and end, and so give the same columns as all."""
+    """A sample of the candidates that gives the same columns and coding as all of them."""
 
 
 def alias_terms(
     spec: Regression, points: Table, matrix: Floats, gridded: bool
 ) -> AliasTerms | None:
-    """None unless there are some. `matrix` has the candidates' regressors. In a table, a column
-    that seldom repeats is a measurement and not a factor."""
+    """The interactions that a linear model leaves out, or None if there are none or too many.
+
+    `matrix` has the candidates' rows. Unless they are `gridded`, a column whose values seldom
+    repeat is taken for a measurement, and not for a factor.
+    """
     if spec.mean is not None or not spec.distribution.is_normal:
         return None
     frame = points.frame.iloc[: len(matrix)]
@@ -54,9 +64,13 @@ def alias_terms(
     found = regressors(
         effects, points.rows(np.append(chosen, np.arange(len(frame), len(points)))), len(chosen)
     )
-    owners = [parts[0].factor.text for parts in found.parts]
+    factor_of = [parts[0].factor.text for parts in found.parts]
     pairs = np.array(
-        [p for p in itertools.combinations(range(len(owners)), 2) if owners[p[0]] != owners[p[1]]]
+        [
+            p
+            for p in itertools.combinations(range(len(factor_of)), 2)
+            if factor_of[p[0]] != factor_of[p[1]]
+        ]
     ).T
     if pairs.shape[1] > _MOST_PAIRS:
         return None
@@ -70,7 +84,7 @@ def alias_terms(
 def alias_table(
     spec: Regression | None, omitted: AliasTerms | None, points: Table, runs: Table, blocks: Blocks
 ) -> pd.DataFrame:
-    """In coded units and effect coding."""
+    """The entries of the runs' alias matrix that are not 0, in standard units."""
     if spec is None or omitted is None:
         return pd.DataFrame({"term": [], "interaction": [], "weight": []}).astype(
             {"term": "str", "interaction": "str"}

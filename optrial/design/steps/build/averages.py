@@ -1,4 +1,4 @@
-"""The mean of ff' over a region, from which come criterion I and the mean prediction variance."""
+"""The mean of f f′ over a region, which gives criterion I and the mean prediction variance."""
 
 from dataclasses import dataclass
 
@@ -19,13 +19,16 @@ _MOST_CELLS = 15_000_000
 
 @dataclass(frozen=True)
 class Average:
+    """The moment matrix of a region, which is the mean of f f′ over it."""
+
     rows: Floats
-    """Their Gram matrix is the mean."""
+    """A matrix R for which R′R is the mean."""
     estimate: str = ""
     """How it was estimated, if it is not exact."""
 
 
 def point_weights(text: str, table: Table, key: str, warn: Warn) -> Floats:
+    """Each point's weight, from the expression that the spec's `key` gives."""
     weights = Evaluator(table, key, warn).numbers(text)
     if weights.min() < 0 or not weights.any():
         raise InputError(f"`{key}` must not be negative, nor all zero.")
@@ -41,7 +44,10 @@ def mean_rule(
     most: int,
     warn: Warn,
 ) -> tuple[Floats, Floats, str]:
-    """Up to about `most` points and their masses, and how they estimate the mean if not exactly."""
+    """A rule for a mean over the region: up to about `most` points, and their masses.
+
+    The third result says in words how the rule estimates the mean, and is empty if it is exact.
+    """
     if rule := product_rule(region.closure, weights is not None, most):
         points, masses, exact = rule
         estimate = "" if exact else f"by quadrature on {len(points):,} points"
@@ -59,6 +65,7 @@ def mean_rule(
 def region_average(
     region: Region, factors: Factors, sample: Floats, weights: str | None, key: str, warn: Warn
 ) -> Average:
+    """The moment matrix: exact for a polynomial on a box, and otherwise by `mean_rule`."""
     if weights is None and region.is_box and (polynomial := expansion(region)):
         return Average(triangle(polynomial.mean_rows()))
     most = min(_MOST_CELLS // max(len(region.rows), region.size), 400_000)

@@ -1,4 +1,4 @@
-"""A region's `where`, and a sample that reaches every part of what it allows."""
+"""Restricts a region to where its conditions hold, and samples every part of what is left."""
 
 import itertools
 from dataclasses import replace
@@ -63,7 +63,7 @@ def with_conditions(compiler: Compiler, box: Region, conditions: list[Condition]
 
 
 def _cleared(region: Region, strict: Bools) -> Region:
-    """Move the strict inequalities inwards, so far that no tolerance puts a run on them."""
+    """Moves the strict inequalities inwards, so far that no tolerance lets a run reach them."""
     normals = np.abs(region.inequalities[:, :-1])
     reaches = normals * region.spans * region.continuous
     smallest = np.where(reaches > 0, reaches, np.inf).min(axis=1)
@@ -80,12 +80,13 @@ def _cleared(region: Region, strict: Bools) -> Region:
 
 
 def _curved_equation(compiler: Compiler, region: Region, conditions: list[Condition]) -> bool:
+    """Whether some condition is an equation that is not linear in the continuous factors."""
     degrees = compiler.builder.graph.degrees(region.continuous[None])[:, 0]
-    return any(own.equality and degrees[own.margin] > 1 for own in conditions)
+    return any(condition.equality and degrees[condition.margin] > 1 for condition in conditions)
 
 
 def _reached_points(region: Region, count: int, rng: np.random.Generator) -> Floats:
-    """Where chance seldom meets the curved conditions, points are moved until they do."""
+    """Random points of the region. If few meet its nonlinear conditions, more are moved there."""
     points = spread_points(region, count, rng)
     if len(points) > count // 10 or not len(region.nonlinear_inequalities):
         return points
@@ -116,7 +117,7 @@ def _alternatives(compiler: Compiler, condition: str) -> list[list[Condition]]:
 def _absent_levels(
     compiler: Compiler, region: Region, points: Floats, rng: np.random.Generator
 ) -> tuple[Floats, list[str]]:
-    """The points with more at each level that they lack, and the levels that still have none."""
+    """Adds points at each level that the sample lacks, and names the levels that have none."""
     factors = compiler.factors
     unseen = []
     for k in np.flatnonzero(region.nonlinearly_constrained & ~region.linearly_constrained).tolist():
@@ -137,11 +138,12 @@ def _absent_levels(
 def sample_of(
     compiler: Compiler, region: Region, where: str | None, wanted: list[str]
 ) -> tuple[Floats, str]:
-    """The points, and in words what they may have missed. They are the same for every seed, since
-    the coding and the G criterion depend on them.
+    """A sample of the region, and sentences on what it may have missed.
 
-    Chance would miss a thin part, such as `T == 37` after an `or`. So each alternative is sampled
-    as a region of its own, and so is each level that is still absent, and each of the `wanted`
+    The sample is the same for every seed, since the coding and the G criterion depend on it.
+
+    Random points would miss a thin part, such as `T == 37` after an `or`. So each alternative is
+    sampled as a region of its own. So is each level that is still absent, and each of the `wanted`
     conditions, which a constraint may need some runs to meet.
     """
     rng = np.random.default_rng(0)
@@ -175,8 +177,10 @@ def _with_asked_parts(
     asked: list[list[Condition]],
     rng: np.random.Generator,
 ) -> Floats:
-    """The points, with more wherever few meet a set of conditions that is `asked` for, or several
-    such sets at once. Each is looked for in each of the region's own `ways`."""
+    """Adds points wherever few meet a set of conditions that is `asked` for, or several at once.
+
+    Each is looked for in each of the `ways`, which are the alternatives of the region's `where`.
+    """
     builder = compiler.builder
     rare: list[list[Condition]] = []
     for conditions in asked:
@@ -189,7 +193,11 @@ def _with_asked_parts(
         if not pending:
             break
         conditions, following = pending.pop(0)
-        sides = [side for own in conditions for side in _as_inequalities(compiler, region, own)]
+        sides = [
+            side
+            for condition in conditions
+            for side in _as_inequalities(compiler, region, condition)
+        ]
         found = np.vstack(_points_where(compiler, region, [[*sides, *way] for way in ways], rng))
         points = np.vstack([points, rng.permutation(found)[:_FEW_POINTS]])
         if len(found):
@@ -197,16 +205,16 @@ def _with_asked_parts(
     return points
 
 
-def _as_inequalities(compiler: Compiler, region: Region, own: Condition) -> list[Condition]:
+def _as_inequalities(compiler: Compiler, region: Region, condition: Condition) -> list[Condition]:
     """A curved equation as two inequalities, so that points are moved until they meet it."""
-    if own.margin is None or not _curved_equation(compiler, region, [own]):
-        return [own]
-    opposite = compiler.builder.scaled(own.margin, -1.0)
-    return [Condition(own.holds, own.margin), Condition(own.holds, opposite)]
+    if condition.margin is None or not _curved_equation(compiler, region, [condition]):
+        return [condition]
+    opposite = compiler.builder.scaled(condition.margin, -1.0)
+    return [Condition(condition.holds, condition.margin), Condition(condition.holds, opposite)]
 
 
 def _distinct(points: Floats) -> Floats:
-    """Without those that repeat an earlier one but for rounding."""
+    """The points, without those that repeat an earlier one but for rounding."""
     lowest = points.min(axis=0, initial=np.inf)
     fractions, exponents = np.frexp(points - lowest)
     keys = np.ldexp(np.round(fractions, 11), exponents)

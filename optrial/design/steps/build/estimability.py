@@ -5,9 +5,9 @@ import numpy as np
 from optrial.design.core.criteria import CRITERIA
 from optrial.design.core.problem import DesignProblem
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.build.rounding import Confounding
 from optrial.errors import InputError, listing
 from optrial.formulas.model_matrix import ModelMatrix
+from optrial.formulas.rounding import Confounding
 from optrial.numerics.linalg import Floats, dependent_columns
 from optrial.tables.table import Table, Warn
 

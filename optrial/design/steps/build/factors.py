@@ -1,4 +1,4 @@
-"""The spec's factors: their levels, their grid, and their settings as a region's variables."""
+"""The levels of the spec's factors, and the grid of all their combinations."""
 
 import math
 
@@ -15,7 +15,7 @@ _FINE_GRID = 200_000
 
 
 def factor_levels(name: str, factor: Factor, warn: Warn) -> pd.Series | None:
-    """None for a continuous factor."""
+    """The levels of a factor, or None if it is continuous."""
     if factor.values is not None:
         levels = pd.Series(factor.values)
         return levels if pd.api.types.is_numeric_dtype(levels) else as_text(levels)
@@ -40,13 +40,17 @@ def factor_levels(name: str, factor: Factor, warn: Warn) -> pd.Series | None:
 
 
 def grid_size(levels: dict[str, pd.Series | None]) -> int:
-    return math.prod(1 if own is None else len(own) for own in levels.values())
+    """The number of combinations of the factors that have levels."""
+    return math.prod(1 if listed is None else len(listed) for listed in levels.values())
 
 
 def whole_grid(spec: DesignSpec, given: dict[str, pd.Series | None]) -> Table:
-    """Every combination. A continuous factor gets an odd number of levels, so with its centre."""
+    """Every combination of the levels, as a table.
+
+    A continuous factor gets an odd number of evenly spaced levels, so that its centre is one.
+    """
     size = grid_size(given)
-    ranges = sum(own is None for own in given.values())
+    ranges = sum(listed is None for listed in given.values())
     fine = int(np.clip((_FINE_GRID / min(size, _FINE_GRID)) ** (1 / max(ranges, 1)), 3, 10_001) - 1)
     fine = fine // 2 * 2 + 1
     mend = "Use fewer levels, or the default method without `covariance_bounds`."
@@ -54,8 +58,10 @@ def whole_grid(spec: DesignSpec, given: dict[str, pd.Series | None]) -> Table:
         size * fine**ranges, limits.CANDIDATES, "points in `design.factors`", mend
     )
     levels = {
-        name: pd.Series(spaced(factor.min or 0.0, factor.max or 0.0, fine)) if own is None else own
-        for (name, own), factor in zip(given.items(), (spec.factors or {}).values(), strict=True)
+        name: pd.Series(spaced(factor.min or 0.0, factor.max or 0.0, fine))
+        if listed is None
+        else listed
+        for (name, listed), factor in zip(given.items(), (spec.factors or {}).values(), strict=True)
     }
     places = np.meshgrid(
         *(np.arange(len(each), dtype=np.int32) for each in levels.values()),

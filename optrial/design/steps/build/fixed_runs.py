@@ -1,4 +1,4 @@
-"""The runs already made, in the candidates' terms."""
+"""Reads the runs that were already made, and matches them with the candidates."""
 
 from dataclasses import replace
 
@@ -16,7 +16,10 @@ KEY = "design.fixed_runs"
 
 
 def one_row_a_run(candidates: Table, fixed: Table | None, warn: Warn) -> Table | None:
-    if fixed is None or not fixed.lookup("count") or candidates.lookup("count"):
+    """The fixed runs with each row repeated as often as its `count` says, or None without rows."""
+    if not fixed:
+        return None
+    if not fixed.lookup("count") or candidates.lookup("count"):
         return fixed
     counts = setting_numbers(fixed, "count", KEY, warn)
     if (odd := (counts < 0) | (counts % 1 != 0)).any():
@@ -30,6 +33,7 @@ def one_row_a_run(candidates: Table, fixed: Table | None, warn: Warn) -> Table |
 
 
 def joined(first: Table, second: Table) -> Table:
+    """The rows of one table followed by those of another."""
     if not len(second):
         return first
     frame = pd.concat([first.frame, second.frame], ignore_index=True)
@@ -40,16 +44,19 @@ def joined(first: Table, second: Table) -> Table:
 
 
 def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn: Warn) -> Table:
-    """With the candidates' columns and spellings."""
+    """The fixed runs with the candidates' columns, types and spellings.
+
+    The `needed` columns must be complete. The candidates' other columns are kept if they are there.
+    """
     if fixed is None:
         return candidates.rows(np.zeros(0, dtype=np.int64))
     columns: dict[str, object] = {}
-    for name, own in candidates.frame.items():
+    for name, column in candidates.frame.items():
         if name not in needed:
             if found := fixed.lookup(name):
-                columns[name] = _with_zeros(own, fixed.frame[found], warn)
-        elif isinstance(own.dtype, pd.StringDtype):
-            spelling = {fold(level): level for level in own.dropna().unique()}
+                columns[name] = _with_zeros(column, fixed.frame[found], warn)
+        elif isinstance(column.dtype, pd.StringDtype):
+            spelling = {fold(level): level for level in column.dropna().unique()}
             levels = set(spelling.values())
             given = [
                 label if label in levels else spelling.get(fold(label), label)
@@ -58,9 +65,9 @@ def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn:
             if not levels.issuperset(given) and (alike := lookalikes([*sorted(levels), *given])):
                 warn(f"`{KEY}`, column `{name}`: {alike}")
             columns[name] = pd.array(given, "str")
-        elif own.dtype.kind in "fi":
+        elif column.dtype.kind in "fi":
             columns[name] = setting_numbers(fixed, name, KEY, warn)
-        elif own.dtype.kind == "b":  # or one mistyped cell would make categories of them all
+        elif column.dtype.kind == "b":  # or one mistyped cell would make categories of them all
             columns[name] = fixed.arms(name, KEY, warn) == 1
         else:
             columns[name] = fixed.column(name, KEY, warn)
@@ -74,7 +81,10 @@ def fixed_table(candidates: Table, fixed: Table | None, needed: list[str], warn:
 
 
 def _with_zeros(ours: pd.Series, theirs: pd.Series, warn: Warn) -> pd.Series:
-    """A spreadsheet turns the id 007 into 7, and that unit would be chosen a second time."""
+    """Restores the leading zeros of labels.
+
+    A spreadsheet turns the id 007 into 7, and that unit would then be chosen a second time.
+    """
     if not isinstance(ours.dtype, pd.StringDtype):
         return theirs
     padded = ours[ours.str.fullmatch(r"0\d+", na=False)].drop_duplicates()
@@ -91,7 +101,10 @@ def _with_zeros(ours: pd.Series, theirs: pd.Series, warn: Warn) -> pd.Series:
 
 
 def locate(candidates: Table, fixed: Table, most: int) -> Ints:
-    """The candidate at which each fixed run was made, or −1."""
+    """The candidate at which each fixed run was made, or −1 if it matches none.
+
+    Among identical candidates it is the first that has fewer than `most` runs.
+    """
     found = np.full(len(fixed), -1)
     used = np.zeros(len(candidates), dtype=np.int64)
     matches = [np.arange(len(candidates))] * len(fixed)

@@ -1,4 +1,9 @@
-"""Priors on the parameters, and the nodes at which a mean over them is taken."""
+"""Priors on the parameters, and the quadrature that averages a Bayesian criterion over them.
+
+Up to three uncertain parameters get a product of Gaussian rules, whose nodes are the eigenvalues of
+a Jacobi matrix (Golub and Welsch 1969, Mathematics of Computation 23). More get scrambled Sobol
+points. For the criteria see Chaloner and Verdinelli (1995), Statistical Science 10.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,12 +17,16 @@ _GAUSS = {1: 32, 2: 14, 3: 7}
 """Nodes on each axis. More parameters than this get Sobol points."""
 _FEWEST_SOBOL = 256
 _MOST_SOBOL = 2048
-"""A search fits itself to its nodes: on 512, a steep logistic design seems 1% better than it is."""
+"""A search overfits its nodes: on 512, a steep logistic design seems 1% better than it is."""
 
 
 @dataclass(frozen=True)
 class Priors:
-    """In the order of the spec's `parameters`. A guess has low = high, and a uniform prior sd 0."""
+    """Independent priors, one for each of the spec's `parameters`, in their order.
+
+    Each is normal and truncated to [low, high], or uniform there if its sd is 0. A mere guess has
+    low = high.
+    """
 
     low: Floats
     high: Floats
@@ -26,6 +35,7 @@ class Priors:
 
     @classmethod
     def of(cls, parameters: dict[str, Any] | list[Any] | None) -> "Priors":
+        """The priors that the spec's `parameters` state."""
         rows = []
         for given in parameters.values() if isinstance(parameters, dict) else parameters or ():
             if isinstance(given, int | float):
@@ -39,16 +49,18 @@ class Priors:
 
     @property
     def uncertain(self) -> list[int]:
+        """The positions of the parameters that have a prior, and not a single guess."""
         return list(np.flatnonzero(self.high > self.low).tolist())
 
     @property
     def centre(self) -> Floats:
+        """The middle of each uniform prior, and the mode of each normal one."""
         return np.where(
             self.sd > 0, np.clip(self.mean, self.low, self.high), (self.low + self.high) / 2
         )
 
     def quadrature(self, room: float) -> tuple[Floats, Floats]:
-        """Nodes as rows, and weights that sum to 1. There is `room` for about so many."""
+        """The nodes, one a row, and weights that sum to 1. Sobol points number about `room`."""
         if (count := _GAUSS.get(len(self.uncertain))) is None:
             most = 2 ** int(np.log2(np.clip(room, _FEWEST_SOBOL, _MOST_SOBOL)))
             return self.sobol(most if self.uncertain else 1, seed=0)
@@ -70,7 +82,7 @@ class Priors:
         return np.asarray(truncnorm.ppf(shares, *ends, self.mean[k], self.sd[k]))
 
     def _rule(self, k: int, count: int) -> tuple[Floats, Floats]:
-        """Gauss's rule for this prior, from its Jacobi matrix in the Legendre polynomials."""
+        """The nodes and weights of the Gaussian rule for the k-th parameter's prior."""
         low, high = self._quantiles(k, np.array([1e-12, 1 - 1e-12]))
         fine, masses = scipy.special.roots_legendre(200)
         if self.sd[k]:
@@ -82,12 +94,12 @@ class Priors:
         return low + (places + 1) * (high - low) / 2, vectors[0] ** 2
 
     def sobol(self, count: int, seed: int) -> tuple[Floats, Floats]:
-        """`count` is a power of 2."""
+        """Scrambled Sobol points from the prior, with equal weights. `count` is a power of 2."""
         nodes = np.tile(self.centre, (count, 1))
         if self.uncertain:
             from scipy.stats import qmc
 
             shares = qmc.Sobol(len(self.uncertain), rng=seed).random(count)
-            for k, own in zip(self.uncertain, shares.T, strict=True):
-                nodes[:, k] = self._quantiles(k, own)
+            for k, column in zip(self.uncertain, shares.T, strict=True):
+                nodes[:, k] = self._quantiles(k, column)
         return nodes, np.full(count, 1 / count)

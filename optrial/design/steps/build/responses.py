@@ -29,9 +29,13 @@ def read_responses(
     It also checks the sheet's settings. `done` is the sheet as it was read, before any `count` is
     expanded into single runs.
     """
+    names = as_list(spec.response)
     if done:
         review_settings(spec, candidates, done, warn)
-    if not (names := as_list(spec.response)):
+    elif done is not None and not (names and set(map(fold, names)) <= set(map(fold, done.frame))):
+        # A sheet may have no rows yet only if it is waiting for the responses of a first batch.
+        raise InputError(f"{done.name} has no rows of data below a header.")
+    if not names:
         return None
     for name in names:
         if candidates.lookup(name):

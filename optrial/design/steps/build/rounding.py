@@ -1,9 +1,8 @@
-"""Terms of a design's model that only the rounding of its candidates tells apart."""
+"""Finds terms of a design's model that only the rounding of its candidates tells apart."""
 
 import numpy as np
 
 from optrial.design.spec import DesignSpec
-from optrial.design.steps.build.regression import regression_of
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.formula import parse_formula
 from optrial.formulas.rounding import Confounding, half_units, rounded_confounding, smooth_columns
@@ -13,28 +12,28 @@ from optrial.numerics.linalg import Floats, Ints
 from optrial.spec.base import as_list
 from optrial.tables.table import Table
 
-__all__ = ["Confounding", "rounded_dependency"]
-
 
 def rounded_dependency(
     spec: DesignSpec, regression: Regression, points: Table, candidates: int, matrix: Floats
 ) -> Confounding | None:
-    """`matrix` has the regressors of `points`, and full rank. The candidates come first."""
+    """The terms that would be confounded if the settings had not been rounded, or None.
+
+    `matrix` has the rows of `points`, and has full rank. The `candidates` come first.
+    """
     means = list(map(parse_expression, as_list(spec.mean)))
     pieces = means or parse_formula(spec.model or "").factors
     fine: dict[str, Floats] = {}
     coarse: dict[str, Floats] = {}
-    for name in smooth_columns(pieces, model_columns(regression_of(spec), points), points):
+    for name in smooth_columns(pieces, model_columns(regression, points), points):
         values = points.frame[name].to_numpy(dtype=float)
         parts = [half_units(part, matrix.shape[1]) for part in np.split(values, [candidates])]
         if spec.factors and spec.factors[name].values is None:
             parts[0] = np.zeros(candidates), True  # spaced by optrial itself
         for errors, wanted in ((fine, True), (coarse, False)):
-            own, fixed = (half * (many or not wanted) for half, many in parts)
-            errors[name] = np.append(own, np.maximum(fixed, own.min()))
+            listed, fixed = (half * (many or not wanted) for half, many in parts)
+            errors[name] = np.append(listed, np.maximum(fixed, listed.min()))
 
     def regressors_of(table: Table, rows: Ints) -> Floats:
-        listed = int(np.sum(rows < candidates))
-        return regressors(regression, table, listed, lambda warning: None).values
+        return regressors(regression, table, int(np.sum(rows < candidates))).values
 
     return rounded_confounding(points, matrix, regressors_of, fine, coarse)

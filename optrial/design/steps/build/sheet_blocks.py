@@ -19,6 +19,8 @@ from optrial.tables.table import Table, Warn, as_text, fold
 
 
 class MadeBlocks(NamedTuple):
+    """The blocks in which the fixed runs were made."""
+
     of: Ints
     """Each fixed run's block, from 0."""
     labels: list[str]
@@ -30,7 +32,9 @@ def block_sizes(spec: DesignSpec) -> Ints:
     assert spec.blocks
     if spec.blocks.sizes:
         return np.array(spec.blocks.sizes)
-    return np.array([len(own) for own in np.array_split(range(spec.runs), spec.blocks.count or 1)])
+    return np.array(
+        [len(runs) for runs in np.array_split(range(spec.runs), spec.blocks.count or 1)]
+    )
 
 
 def every_block(spec: DesignSpec, made: MadeBlocks) -> Ints:
@@ -46,7 +50,7 @@ def numbered(count: int) -> list[str]:
 
 
 def labelled_blocks(spec: DesignSpec, sheet: Table, warn: Warn) -> MadeBlocks:
-    """From the column `block`, which may hold numbers, words or dates."""
+    """Reads the fixed runs' blocks from the column `block`, of numbers, words or dates."""
     sizes = block_sizes(spec)
     found = sheet.find("block", KEY)
     # The reader's doubts about the column's type do not matter for labels.
@@ -56,7 +60,7 @@ def labelled_blocks(spec: DesignSpec, sheet: Table, warn: Warn) -> MadeBlocks:
     codes = pd.factorize(texts.map(fold))[0]
     labels = texts[~pd.Series(codes).duplicated().to_numpy()].tolist()
     made = np.bincount(codes)
-    _refuse_slips(sheet, codes, labels, sizes)
+    _refuse_mistyped(sheet, codes, labels, sizes)
     places = _places(labels, made, sizes, spec.batch is not None)
     _require_room(spec, sheet, codes, labels, places, sizes)
     _warn_of_misspellings(sheet, codes, labels, sizes[places], warn)
@@ -64,7 +68,7 @@ def labelled_blocks(spec: DesignSpec, sheet: Table, warn: Warn) -> MadeBlocks:
 
 
 def _all_labels(labels: list[str], places: Ints, count: int) -> list[str]:
-    """With one for each block that is not begun, which the next run sheet needs."""
+    """A label for every block. The next run sheet needs them for those not yet begun too."""
     begun = dict(zip(places.tolist(), labels, strict=True))
     if all(label == str(block + 1) for block, label in begun.items()):
         return numbered(count)
@@ -79,7 +83,7 @@ def _all_labels(labels: list[str], places: Ints, count: int) -> list[str]:
 def _warn_of_misspellings(
     sheet: Table, codes: Ints, labels: list[str], sizes: Ints, warn: Warn
 ) -> None:
-    """While blocks are still to come, a misspelt label would begin one of them unseen."""
+    """Warns of a lone label that resembles another, since it would silently begin a new block."""
     made = np.bincount(codes)
     with_room = [labels[code] for code in np.flatnonzero((made > 1) & (made < sizes))]
     for code in np.flatnonzero((made == 1) & (sizes > 1)):
@@ -98,12 +102,13 @@ def _number_in(label: str, count: int, bare: bool) -> int:
     return int(match[1]) - 1 if match and 1 <= int(match[1]) <= count else -1
 
 
-def _refuse_slips(sheet: Table, codes: Ints, labels: list[str], sizes: Ints) -> None:
+def _refuse_mistyped(sheet: Table, codes: Ints, labels: list[str], sizes: Ints) -> None:
+    """Refuses a label that looks mistyped, and more labels than there are blocks."""
     made = np.bincount(codes)
     count = len(sizes)
     numeric = pd.to_numeric(pd.Series(labels), errors="coerce").notna().to_numpy()
     odd = np.array([_number_in(label, count, bare=True) < 0 for label in labels])
-    # Among numbers, a lone 0, 11 or l is likelier a slip than the first run of a new block.
+    # Among numbers, a lone 0, 11 or l is likelier a typo than the first run of a new block.
     lone = odd & (made == 1) & (sizes.min() > 1)
     if 2 * made[numeric].sum() > made.sum() and lone.any() and (made[odd] == 1).all():
         raise InputError(
@@ -129,30 +134,33 @@ def _places(labels: list[str], made: Ints, sizes: Ints, in_batches: bool) -> Int
     them, the fullest first.
     """
     count = len(sizes)
-    own = np.array([_number_in(label, count, bare=True) for label in labels])
-    if (own >= 0).all() and len(set(own)) == len(own):
-        return own
-    own = np.array([_number_in(label, count, bare=False) for label in labels])
-    if any(place < 0 and re.search(r"\d", label) for place, label in zip(own, labels, strict=True)):
-        own[:] = -1  # the numbers are of something else, as in 0 to 3, or days 2, 9 and 16
-    own[pd.Series(own).duplicated(keep=False).to_numpy()] = -1
+    places = np.array([_number_in(label, count, bare=True) for label in labels])
+    if (places >= 0).all() and len(set(places)) == len(places):
+        return places
+    places = np.array([_number_in(label, count, bare=False) for label in labels])
+    if any(
+        place < 0 and re.search(r"\d", label) for place, label in zip(places, labels, strict=True)
+    ):
+        places[:] = -1  # the numbers are of something else, as in 0 to 3, or days 2, 9 and 16
+    places[pd.Series(places).duplicated(keep=False).to_numpy()] = -1
     if in_batches:  # they fill the blocks in order, and so can skip none
-        own[own >= len(labels)] = -1
-    own[own < 0] = np.setdiff1d(np.arange(count), own)[: (own < 0).sum()]
-    if (made <= sizes[own]).all():
-        return own
+        places[places >= len(labels)] = -1
+    places[places < 0] = np.setdiff1d(np.arange(count), places)[: (places < 0).sum()]
+    if (made <= sizes[places]).all():
+        return places
     free = list(range(count))
     for label in np.argsort(-made, kind="stable"):
         fitting = [block for block in free if sizes[block] >= made[label]]
         largest = max(free, key=lambda block: sizes[block])
-        own[label] = min(fitting, key=lambda block: sizes[block], default=largest)
-        free.remove(own[label])
-    return own
+        places[label] = min(fitting, key=lambda block: sizes[block], default=largest)
+        free.remove(places[label])
+    return places
 
 
 def _require_room(
     spec: DesignSpec, sheet: Table, codes: Ints, labels: list[str], places: Ints, sizes: Ints
 ) -> None:
+    """Refuses more runs in a block than it holds, and suggests sizes that would hold them."""
     made = np.bincount(places[codes], minlength=len(sizes))
     over = int((made - sizes).argmax())
     if made[over] <= sizes[over]:
@@ -177,8 +185,11 @@ def _require_room(
 
 
 def blocks_in_order(spec: DesignSpec, candidates: Table, sheet: Table, warn: Warn) -> MadeBlocks:
-    """For a sheet without the column. A fit in the wrong blocks is wrong throughout, so it is
-    refused if the sheet itself suggests other ones."""
+    """For a sheet without the column `block`: the runs fill the blocks in their order.
+
+    A fit in the wrong blocks is wrong throughout, so this is refused if there are responses and
+    another column suggests other blocks.
+    """
     sizes = block_sizes(spec)
     of = np.repeat(np.arange(len(sizes)), sizes)[: len(sheet)]
     responses = [sheet.find(name, "design.response") for name in as_list(spec.response)]

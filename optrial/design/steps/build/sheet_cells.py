@@ -26,14 +26,16 @@ def quoted(sheet: Table, name: str, marked: Bools) -> str:
 
 
 def is_only_mixed(sheet: Table, column: str) -> bool:
-    """Whether the reader's one complaint, if it has any, is that it cannot settle the column's
-    type. The cells are then still the text that was typed."""
+    """Whether the reader has no complaint about a column, except perhaps that its type is unclear.
+
+    The cells are then still the text that was typed.
+    """
     problem = sheet.problems.get(column)
     return problem is None or "category}" in problem or "`day_first" in problem
 
 
 def _refuse_words(sheet: Table, name: str, key: str, is_response: bool) -> None:
-    """The reader would offer to take the column for categories, which here it cannot be."""
+    """Refuses words among numbers. The reader's advice, to read them as categories, cannot help."""
     found = sheet.find(name, key)
     cells = sheet.frame[found]
     if not isinstance(cells.dtype, pd.StringDtype) or found in sheet.codes:
@@ -58,13 +60,13 @@ def _refuse_words(sheet: Table, name: str, key: str, is_response: bool) -> None:
 
 
 def setting_numbers(sheet: Table, name: str, key: str, warn: Warn) -> Floats:
-    """A column that needs a number in every row."""
+    """Reads a column that needs a number in every row."""
     _refuse_words(sheet, name, key, is_response=False)
     return sheet.numbers(name, key, warn)
 
 
 def response_numbers(sheet: Table, name: str, key: str, warn: Warn) -> Floats:
-    """A column of results: numbers, or yes and no as 1 and 0. NaN where there is none yet."""
+    """Reads a column of results, with yes and no as 1 and 0, and NaN where there is none yet."""
     _refuse_words(sheet, name, key, is_response=True)
     found = sheet.find(name, key)
     if found not in sheet.problems and sheet.column(name, key, warn, complete=False).isna().all():

@@ -1,6 +1,6 @@
-"""Settings of the fixed runs that the spec does not allow, and that may be slips of typing.
+"""Checks the fixed runs for settings that the spec does not allow, which may be mistyped.
 
-Fixed runs need not be candidates, so these are warnings wherever the model can bear the setting.
+Fixed runs need not be candidates, so these are only warnings if the model can take the setting.
 """
 
 import ast
@@ -35,11 +35,11 @@ def review_settings(spec: DesignSpec, candidates: Table, sheet: Table, warn: War
 
 
 def _is_made_a_category(spec: DesignSpec, candidates: Table, name: str) -> bool:
-    """As by C(name) in the formula."""
+    """Whether the formula treats this numeric column as categorical, by C(name)."""
     if spec.model is None:
         return False
     factors = parse_formula(spec.model).factors
-    wrapped = [own.names[0] for own in factors if ast.unparse(own.tree) == "C(_0)"]
+    wrapped = [part.names[0] for part in factors if ast.unparse(part.tree) == "C(_0)"]
     return name in map(candidates.lookup, wrapped)
 
 
@@ -74,7 +74,7 @@ def _review_levels(
     spec: DesignSpec, candidates: Table, fixed: Table, name: str, warn: Warn
 ) -> None:
     levels = as_text(pd.Series(candidates.frame[name].dropna().unique())).tolist()
-    # A level that `where` rules out is still no slip.
+    # A level that `where` rules out is still not mistyped.
     levels += as_text(pd.Series(_declared_levels(spec, name) or [], dtype=object)).tolist()
     levels = list(dict.fromkeys(levels))
     given = as_text(fixed.frame[name])
@@ -98,8 +98,11 @@ def _review_levels(
 
 
 def _bears_further_levels(spec: DesignSpec, candidates: Table, fixed: Table) -> bool:
-    """False if only the fixed runs' levels make the model impossible. It would then be refused
-    later, with advice about terms and runs that misses the cause."""
+    """Whether the model can take the fixed runs' unknown levels.
+
+    If only they make it impossible, it would be refused later, with advice about terms and runs
+    that misses the cause.
+    """
 
     def is_possible(points: Table) -> bool:
         try:
