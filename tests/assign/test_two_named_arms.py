@@ -72,13 +72,12 @@ def test_up_to_28_units_are_proven_optimal(count):
     assert found.value == pytest.approx(best_of_size(units["x1"].to_numpy(), count // 2), abs=1e-6)
 
 
-def test_the_proof_keeps_the_seeded_split_and_says_that_a_better_one_exists(monkeypatch):
+def test_the_proof_keeps_the_seeded_split_and_gives_its_exact_gap(monkeypatch):
     poor = np.arange(24, dtype=np.int8) % 2
     monkeypatch.setattr(search, "_search", lambda *arguments: poor)
     units = gaussian(24, 1) ** 3
     best = best_of_size(units["x1"].to_numpy(), 12)
-    with warned("A better split"):
-        found = optrial.partition(units, arms=NAMES)
+    found = optrial.partition(units, arms=NAMES)
     assert (found.treated == poor).all() and found.status == "feasible"
     assert found.bound == pytest.approx(best, abs=1e-6)
     advised = optrial.partition(units, arms=NAMES, relaxations=["semidefinite"])

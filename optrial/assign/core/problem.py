@@ -50,7 +50,7 @@ class AssignmentProblem(GroupedUnits):
             fixed=fixed,
             min_counts=preassigned + np.floor(wanted.round(6)).astype(np.int64),
             max_counts=preassigned + np.ceil(wanted.round(6)).astype(np.int64),
-            expected_counts=(preassigned + wanted)[:-1],
+            expected_counts=(preassigned + wanted)[:-1].astype(float),
             ratios=ratios,
         )
 

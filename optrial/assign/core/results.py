@@ -7,6 +7,7 @@ import numpy as np
 from optrial import limits
 from optrial.assign.core.problem import AssignmentProblem
 from optrial.numerics.linalg import Arms, Floats, Ints
+from optrial.runtime.monitor import Monitor
 from optrial.stored_names import stored_as
 
 
@@ -79,6 +80,21 @@ class Allocation:
     def status(self) -> str:
         """`optimal` if the gap is within the tolerance, and otherwise `feasible`."""
         return "optimal" if self.gap <= limits.OPTIMAL_GAP else "feasible"
+
+
+def concluded(
+    problem: AssignmentProblem, arms: Arms, bounds: dict[str, float], method: str, monitor: Monitor
+) -> Allocation:
+    """A search's result, with why it stopped. Its value and bound are reported to the monitor."""
+    found = Allocation(
+        arms=arms.astype(np.int8),
+        value=problem.value(arms),
+        bounds=bounds,
+        method=method,
+        stopped=monitor.cause if monitor.expired else "search ended",
+    )
+    monitor.report(found.value, found.bound)
+    return replace(found, stopped="proven") if found.status == "optimal" else found
 
 
 @stored_as("Randomized")

@@ -58,19 +58,28 @@ def draws_table(
     )
 
 
+def arms_table(problem: AssignmentProblem, labels: UnitLabels, arms: Arms) -> pd.DataFrame:
+    """Each unit's `id`, whether it is `treated` (outside the control), and any named `arm`."""
+    unit_arms = arms[problem.group]
+    table = pd.DataFrame({"id": present_ids(labels), "treated": (unit_arms > 0).astype(np.int8)})
+    return table.assign(arm=_named(labels, unit_arms)) if labels.arms else table
+
+
+def arm_sizes(problem: AssignmentProblem, labels: UnitLabels, arms: Arms) -> dict[str, Any]:
+    """The figures of result.json that count units, and whether all of them were preassigned."""
+    sizes = np.bincount(arms[problem.group], minlength=problem.arms).tolist()
+    counts = {"units": sum(sizes), "treated": sum(sizes[1:]), "settled": not len(problem.free)}
+    return counts | ({"arms": dict(zip(labels.arms, sizes, strict=True))} if labels.arms else {})
+
+
 def unit_table(
     problem: AssignmentProblem, labels: UnitLabels, arms: Arms, diagnostics: Diagnostics
 ) -> pd.DataFrame:
     """The table of units.csv: each unit's arm, leverage and predictive variance."""
-    return pd.DataFrame(
-        {
-            "id": present_ids(labels),
-            "treated": (arms[problem.group] > 0).astype(np.int8),
-            **({"arm": _named(labels, arms[problem.group])} if labels.arms else {}),
-            "leverage": problem.leverage,
-            "predictive_variance": diagnostics.predictive_variance,
-            "random_predictive_variance": diagnostics.random_predictive_variance,
-        }
+    return arms_table(problem, labels, arms).assign(
+        leverage=problem.leverage,
+        predictive_variance=diagnostics.predictive_variance,
+        random_predictive_variance=diagnostics.random_predictive_variance,
     )
 
 
@@ -116,13 +125,8 @@ def assignment_result(
         "bounds": found.bounds,
         "method": found.method,
         "stopped": found.stopped if draws is None else "picked from the draws",
-        "units": len(problem.matrix),
-        "treated": int(np.count_nonzero(found.arms[problem.group])),
-        "settled": len(problem.free) == 0,
+        **arm_sizes(problem, labels, found.arms),
     }
-    if labels.arms:
-        sizes = np.bincount(found.arms[problem.group], minlength=len(labels.arms))
-        result["arms"] = dict(zip(labels.arms, sizes.tolist(), strict=True))
     if draws is not None:
         most = max(int(2e7 // problem.matrix.size), 20) if labels.arms else 5000
         values = [problem.value(draw) for draw in draws.table[:: 1 + len(draws.table) // most]]

@@ -8,11 +8,7 @@ import pandas as pd
 from optrial.assign.check.recheck import recheck_assignment
 from optrial.assign.core.diagnostics import compare_with_random
 from optrial.assign.core.problem import AssignmentProblem
-from optrial.assign.core.results import (
-    Allocation,
-    Bounds,
-    RandomizedDesign,
-)
+from optrial.assign.core.results import Allocation, Bounds, RandomizedDesign
 from optrial.assign.core.two_arms.problem import ready_to_randomize
 from optrial.assign.steps.describe import (
     assignment_result,

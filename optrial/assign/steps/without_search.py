@@ -13,7 +13,7 @@ from optrial.assign.core.grouped import FREE
 from optrial.assign.core.problem import AssignmentProblem
 from optrial.assign.core.randomizers.catalogue import Request, randomize
 from optrial.assign.core.results import RandomizedDesign
-from optrial.assign.steps.describe import assignment_table, present_ids
+from optrial.assign.steps.describe import arm_sizes, arms_table, assignment_table
 from optrial.assign.steps.prepare import UnitLabels
 from optrial.assign.steps.verify import VerifiedAssignment
 from optrial.assign.steps.waves import earlier_columns
@@ -77,7 +77,6 @@ def verify_without_search(
     confirm((arms == problem.fixed)[kept].all() and arms.min() >= 0, "the assignment moves a unit")
     confirm(shares[arms[~kept]].all(), "a unit was put in a closed arm")
     wave, probability = earlier_columns(earlier, problem, labels, probability)
-    unit_arms = arms[problem.group]
     result: dict[str, Any] = {
         **dict.fromkeys(["value", "bound", "gap", "efficiency", "random_efficiency"]),
         "status": "feasible",
@@ -85,19 +84,16 @@ def verify_without_search(
         "bounds": {},
         "method": "permuted blocks" if labels.strata is not None else "randomization",
         "stopped": "nothing to optimize",
-        "units": len(unit_arms),
-        "treated": int(np.count_nonzero(unit_arms)),
-        "settled": not len(problem.free),
+        **arm_sizes(problem, labels, arms),
         "checks": ["earlier arms", "closed arms"],
     }
-    listed = pd.DataFrame({"id": present_ids(labels), "treated": (unit_arms > 0).astype(np.int8)})
-    if labels.arms:
-        sizes = np.bincount(unit_arms, minlength=len(labels.arms)).tolist()
-        result["arms"] = dict(zip(labels.arms, sizes, strict=True))
-        listed["arm"] = pd.array(labels.arms, "str").take(unit_arms)
     treated = np.zeros(len(units), dtype=bool)
-    treated[labels.present] = unit_arms > 0
+    treated[labels.present] = arms[problem.group] > 0
     table = assignment_table(units, problem, labels, arms, probability, wave, monitor.warn)
     return VerifiedAssignment(
-        result=result, treated=treated, assignment=table, units=listed, balance=None
+        result=result,
+        treated=treated,
+        assignment=table,
+        units=arms_table(problem, labels, arms),
+        balance=None,
     )

@@ -8,7 +8,7 @@ from optrial import limits
 from optrial.assign.core.grouped import FREE, GroupedUnits
 from optrial.assign.core.many_arms.enumeration import enumerate_arms
 from optrial.assign.core.problem import AssignmentProblem
-from optrial.assign.core.results import Allocation, TangentBound
+from optrial.assign.core.results import Allocation, TangentBound, concluded
 from optrial.assign.core.two_arms.enumeration import enumerate_all
 from optrial.assign.core.two_arms.problem import TwoArmProblem
 from optrial.assign.core.two_arms.tabu import TabuSearch, compile_search
@@ -23,8 +23,7 @@ _LANES = 2
 def solve_many_arms(
     problem: AssignmentProblem, tangent: TangentBound, rng: np.random.Generator, monitor: Monitor
 ) -> Allocation:
-    """Search for the best assignment, and prove it optimal by enumeration if the problem is
-    small."""
+    """Search for the best assignment, and prove it optimal if the problem is small."""
     monitor.logarithmic = True
     compile_search(monitor)
     bounds = dict(tangent.bounds)
@@ -36,17 +35,14 @@ def solve_many_arms(
                 bounds["enumeration"] = problem.value(best)
             elif problem.arms == 2:
                 best = _enumerate_two_arms(problem, best, bounds, monitor)
-    if (value := problem.value(best)) == -np.inf:
+    if problem.value(best) == -np.inf:
         goal = "assignment in which every arm can estimate the model"
         if "enumeration" in bounds:
             raise InfeasibleError(
                 f"The assignment is infeasible: there is no {goal}. Simplify `model`."
             )
         raise NoSolutionError(f"No {goal} was found, though one may exist. Merge rare categories.")
-    proven = min(bounds.values()) - value <= limits.OPTIMAL_GAP
-    monitor.report(value, max(min(bounds.values()), value))
-    stopped = "proven" if proven else monitor.cause if monitor.expired else "search ended"
-    return Allocation(arms=best, value=value, bounds=bounds, method="tabu", stopped=stopped)
+    return concluded(problem, best, bounds, "tabu", monitor)
 
 
 def _enumerate_two_arms(
@@ -62,11 +58,6 @@ def _enumerate_two_arms(
         best = optimum.astype(np.int8)
     if complete:
         bounds["enumeration"] = problem.value(optimum)
-    if problem.value(optimum) > problem.value(best) + limits.OPTIMAL_GAP:
-        monitor.warn(
-            "A better split than this one exists. To get it before anyone is treated, set"
-            " `relaxations: [semidefinite]`, which selects the search for two arms."
-        )
     return best
 
 

@@ -89,7 +89,7 @@ def draws_in_ratios(
         order = np.argsort(stratum, kind="stable")
         groups = problem.free[order]
         features = _group_features(problem.matrix, problem.group, groups)
-        quota = np.round(np.outer(np.bincount(stratum), problem.ratios) / period, 6)
+        quota = np.round(np.outer(np.bincount(stratum), problem.ratios) / period, 6).astype(float)
         target = BalanceTarget(stratum[order], quota, features)
         rounds = range(-(-count // period))
         rotation = problem.rotation[:, order]

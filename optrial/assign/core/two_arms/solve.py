@@ -2,13 +2,12 @@
 (2026), "D-optimal partitioning"."""
 
 from collections.abc import Collection
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from optrial import limits
-from optrial.assign.core.results import Allocation, Leaf, Relaxations
+from optrial.assign.core.results import Allocation, Leaf, Relaxations, concluded
 from optrial.assign.core.two_arms.baselines import best_of_ten
 from optrial.assign.core.two_arms.bounds.semidefinite import semidefinite_bound
 from optrial.assign.core.two_arms.bounds.two_log_det import relax_shares
@@ -105,16 +104,7 @@ def solve_two_arms(
         bounds |= _unrefuted(problem, treated, claims, rng, monitor)
     if treated is None or problem.value(treated) == -np.inf:
         raise _failure(bounds, method, monitor)
-    stopped = monitor.cause if monitor.expired else "search ended"
-    found = Allocation(
-        arms=treated.astype(np.int8),
-        value=problem.value(treated),
-        bounds=bounds,
-        method=method,
-        stopped=stopped,
-    )
-    monitor.report(found.value, found.bound)
-    return replace(found, stopped="proven") if found.status == "optimal" else found
+    return concluded(problem, treated, bounds, method, monitor)
 
 
 def _paper_method(
