@@ -122,11 +122,13 @@ def _bound_sentence(result: Result) -> str:
         text += ", for the estimator's large-sample (linear) approximation"
     if result.get("scope"):
         text += f", if {result['scope']}"
-    aim = "`objective`" if result.get("form", "dense") == "dense" else "trace (its average size)"
+    aim = "its average excess over the true variance"
+    if result.get("form", "dense") == "dense":
+        aim = "`objective` (the chosen measure of a bound's size)"
     if result["status"] == "optimal":
-        text += f". No valid bound has a smaller {aim}"
+        text += f". It is proven to minimise {aim}"
     elif result["gap"] is not None:
-        text += f". Another valid bound could lower the {aim} by at most {result['gap']:.2%}"
+        text += f". Another valid bound could lower {aim} by at most {result['gap']:.2%}"
         text += f" (it was solved in {result['groups']} groups)" if result["groups"] > 1 else ""
     return f"{text}."
 

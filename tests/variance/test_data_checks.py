@@ -143,7 +143,7 @@ def test_an_assignment_without_draws_says_so_and_the_later_advice_works(folder, 
     households(36).to_csv("units.csv", index=False)
     assign = {"units": "units.csv", "model": "age", "strata": "married", "time_limit": 1} | arms
     done = optrial.run(write_spec("trial.yaml", {"assign": assign}))
-    assert "no design-based confidence interval" in " ".join(repr(done).split())
+    assert "no randomization-based confidence interval" in " ".join(repr(done).split())
     with pytest.raises(optrial.InputError, match="model-based") as error:
         optrial.run(write_spec("trial.yaml", {"assign": assign, "variance": {}}))
     table = pd.read_csv(done.out / "assignment.csv")
