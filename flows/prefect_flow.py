@@ -134,7 +134,11 @@ class _FailFastIfGone:
 
 
 def _abandon_backlog() -> None:
-    """Prefect would offer each remaining log line and event to the server for minutes, at exit."""
+    """Drop the unsent logs and events, which Prefect would retry for minutes at exit.
+
+    Unlike the command line's `exit_without_the_server`, this leaves the process running, as a
+    caller in Python needs.
+    """
     logging.getLogger("prefect._internal.concurrency").setLevel(logging.CRITICAL)
     kinds: list[Any] = [EventsWorker, APILogWorker]
     for worker in [worker for kind in kinds for worker in kind._instances.values()]:

@@ -16,6 +16,7 @@ from optrial.runtime.interrupt import run_interruptibly
 from optrial.runtime.monitor import Mapper
 from optrial.store.runs import recording
 from optrial.store.store import Store
+from optrial.study.load import combination_name
 from optrial.tasks.report import report
 from optrial.tasks.session import Execute, Session
 from optrial.text import confined
@@ -67,7 +68,7 @@ def _run_combination(
         if session.stop.is_set():
             raise OptrialError("The sweep was interrupted before this combination.")
         spec = request.spec.changed(
-            settings | {"sweep": None, "name": f"{request.spec.name[:190]} {number}"}
+            settings | {"sweep": None, "name": combination_name(request.spec.name, number)}
         )
         spec = replace(spec, swept_from=request.spec.name)
         done = run_once(replace(request, spec=spec, out=request.out / str(number)), session)
@@ -128,13 +129,7 @@ def run_sweep(request: Request, session: Session, local: Mapper | None = None) -
         ]
         run.result = assemble_result(run, session.made, warnings) | {"sweep": rows}
         run.status = "interrupted" if session.stop.is_set() else "completed"
-        return publish(
-            store,
-            run,
-            session.made,
-            request.out,
-            [str(k) for k, row in enumerate(rows, 1) if row["run"]],
-        )
+        return publish(store, run, session.made, request.out, list(run.combinations))
 
 
 def run_request(request: Request, session: Session, local: Mapper | None = None) -> RunResult:

@@ -68,9 +68,8 @@ def verify_run(store: Store, run: Run) -> Iterator[str]:
     yield from verify_ledger(store, run)
     if not refuted:
         yield from _folder_report(store, run, made)
-    for row in run.result.get("sweep", []):
-        if row["run"]:
-            yield from verify_run(store, find_run(store, row["run"]))
+    for member in run.combinations.values():
+        yield from verify_run(store, find_run(store, member))
 
 
 def closing_line(lines: list[str]) -> str:

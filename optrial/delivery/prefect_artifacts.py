@@ -63,16 +63,13 @@ def summary_markdown(store: Store, done: RunResult) -> str:
     lines = [f"# {escape_markdown(done.result['name'])}"]
     if files := _files_address(store):
         folder = f"{files}/runs/{done.id}/"
-        names = delivered_files(store, find_run(store, done.id))
+        run = find_run(store, done.id)
+        names = delivered_files(store, run)
         main = (
             f"{_link('Open the report', folder + names[0])} · {_link('Files and stages', folder)}"
         )
         lines += [main, " · ".join(_link(name, folder + name) for name in names)]
-        members = [
-            _link(str(number), f"{files}/runs/{row['run']}/")
-            for number, row in enumerate(done.result.get("sweep", []), 1)
-            if row["run"]
-        ]
+        members = [_link(k, f"{files}/runs/{member}/") for k, member in run.combinations.items()]
         lines += [f"Combinations: {' · '.join(members)}"] * bool(members)
     lines += [
         f"**{part}.** {escape_markdown(' '.join(text))}"

@@ -167,9 +167,6 @@ def republish(store: Store, run: Run, out: Path) -> None:
     """Write an earlier run's results again."""
     if run.status not in DELIVERED:
         raise InputError(f"Run {run.id} delivered no result, so there are no files to write.")
-    members = {
-        str(k): row["run"] for k, row in enumerate(run.result.get("sweep", []), 1) if row["run"]
-    }
-    for folder, member in members.items():
+    for folder, member in run.combinations.items():
         republish(store, find_run(store, member), out / folder)
-    publish(store, run, run.artifacts(store), out, list(members))
+    publish(store, run, run.artifacts(store), out, list(run.combinations))

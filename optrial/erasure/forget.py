@@ -30,7 +30,7 @@ from optrial.ledger.waves import with_draws_in_place_of_artifacts, with_wave
 from optrial.spec.base import TableFile, as_list
 from optrial.store.runs import Run, require_none_alive
 from optrial.store.store import Store, writing
-from optrial.study.load import Spec
+from optrial.study.load import Spec, is_combination_of
 from optrial.tables.pseudonyms import ErasedPerson, mark_of, pseudonymised, pseudonyms_of
 from optrial.tables.read import read_table
 from optrial.tables.rewritten_ids import loose_form
@@ -276,8 +276,7 @@ def _is_of(folder: Path, names: set[str]) -> bool:
         name = json.loads((folder / "result.json").read_bytes())["name"]
     except (OSError, ValueError, KeyError, TypeError):
         return True
-    stem, _, number = name.rpartition(" ")
-    return name in names or (number.isdigit() and stem in {each[:190] for each in names})
+    return name in names or is_combination_of(name, names)
 
 
 def _erased_lines(ids: Sequence[str], contents: Contents) -> list[str]:

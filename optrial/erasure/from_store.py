@@ -25,21 +25,21 @@ from optrial.store.artifact import Artifact, Output, digest_of
 from optrial.store.collect import remove_unused
 from optrial.store.runs import DELIVERED, Run, StageRecord, all_runs, save_run
 from optrial.store.store import Store
+from optrial.study.load import is_combination_of
 
 
 def runs_of(store: Store, names: Collection[str]) -> list[Run]:
     """List the runs that have any of a study's names, with the combinations of its sweeps."""
     runs = all_runs(store)
     sweeps = [run for run in runs if run.name in names and run.spec.get("sweep")]
-    members = {row["run"] for run in sweeps for row in run.result.get("sweep", [])}
-    stems = {run.name[:190] for run in sweeps}
-
-    def is_member(run: Run) -> bool:
-        stem, _, number = run.name.rpartition(" ")
-        # A combination that failed is in no row.
-        return run.id in members or (run.status == "failed" and stem in stems and number.isdigit())
-
-    return [run for run in runs if run.name in names or is_member(run)]
+    members = {member for run in sweeps for member in run.combinations.values()}
+    # A sweep's record has no id for a combination that failed, so that is known by its name.
+    members |= {
+        run.id
+        for run in runs
+        if run.status == "failed" and is_combination_of(run.name, (s.name for s in sweeps))
+    }
+    return [run for run in runs if run.name in names or run.id in members]
 
 
 def erase_from_store(

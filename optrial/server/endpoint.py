@@ -130,7 +130,12 @@ def find_server(store: Store) -> Endpoint | None:
 
 
 def exit_without_the_server(status: int) -> None:
-    """At exit Prefect sends what is left of its logs and events. Wait only while that can work."""
+    """Exit with `status` as soon as the run's server stops answering.
+
+    At exit Prefect sends its remaining logs and events, and retries for over a minute if the server
+    has gone. `run_on_server` drops that backlog when a call fails during the run. This covers a
+    server that goes down after the run's last call.
+    """
 
     def watch() -> None:
         time.sleep(1)

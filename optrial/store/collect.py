@@ -33,11 +33,11 @@ def _kept(store: Store, runs: list[Run], keep: int | None) -> list[Run]:
         return runs
     seen: Counter[str] = Counter()
     wanted = {run.id for run in runs if is_pinned(store, run)}
-    members = {row["run"] for run in runs for row in run.result.get("sweep", [])}
+    members = {member for run in runs for member in run.combinations.values()}
     for run in reversed(runs):
         if run.id not in members and seen[run.name] < keep:
             seen[run.name] += run.status in DELIVERED
-            wanted |= {run.id, *(row["run"] for row in run.result.get("sweep", []))}
+            wanted |= {run.id, *run.combinations.values()}
     for name in seen:
         wanted |= {run.id for run in _current_assignment(store, name)}
     return [run for run in runs if run.id in wanted]
@@ -47,15 +47,14 @@ def _current_assignment(store: Store, name: str) -> list[Run]:
     """Return the latest assignment and the runs that added waves, which can rebuild a ledger."""
     runs = [run for run in assignments(store, name) if not run.result.get("what_if")]
     real = real_assignments(store, name)
-    if real and real[-1].spec.get("assign", {}).get("keep_earlier"):
-        adding = [
-            run
-            for run in real
-            if run.result["assign"].get("ledger", {}).get("new", 1)
-            or run.result["assign"]["ledger"]["moved"]
-        ]
-        return runs[-1:] + real[-1:] + adding
-    return runs[-1:] + real[-1:]
+    rolling = real and real[-1].spec.get("assign", {}).get("keep_earlier")
+    adding = [
+        run
+        for run in (real if rolling else [])
+        if run.result["assign"].get("ledger", {}).get("new", 1)
+        or run.result["assign"]["ledger"]["moved"]
+    ]
+    return runs[-1:] + real[-1:] + adding
 
 
 def collect(store: Store, keep: int | None, dry_run: bool) -> Garbage:

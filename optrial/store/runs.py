@@ -59,6 +59,12 @@ class Run:
     erased: str | None = None
     """The digest of the set of erased people whose data are absent from its artifacts."""
 
+    @property
+    def combinations(self) -> dict[str, str]:
+        """For a sweep, the run id of each combination that gave a result, by its folder's name."""
+        rows = enumerate(self.result.get("sweep", []), 1)
+        return {str(number): row["run"] for number, row in rows if row["run"]}
+
     def artifact(self, store: Store, stage: StageRecord) -> Artifact:
         """Open one stage's artifact. A missing or damaged one raises `OptrialError`."""
         if found := Artifact.intact(store.folder(stage.key, stage.content)):

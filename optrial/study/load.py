@@ -72,6 +72,17 @@ class Spec:
         ]
 
 
+def combination_name(study: str, number: int | str) -> str:
+    """Name one run of a sweep. The study's name is cut to keep within the limit on `name`."""
+    return f"{study[:190]} {number}"
+
+
+def is_combination_of(name: str, studies: Iterable[str]) -> bool:
+    """Whether `name` is that of a run in a sweep of one of these studies."""
+    number = name.rpartition(" ")[2]
+    return number.isdigit() and any(name == combination_name(study, number) for study in studies)
+
+
 def load_spec(path: Path) -> Spec:
     """Read a YAML spec. Its settings are validated when `Spec.study` is first used."""
     text, encoding, guessed = decode(read_file(path, limits.SPEC_BYTES), path.name)

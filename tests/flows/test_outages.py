@@ -40,6 +40,40 @@ def test_a_server_that_died_is_started_again_and_runs_go_on(served):
         fill_in_doses(served.folder)
 
 
+KILLING_THE_SERVER_AFTER_THE_RUN = """
+import sys, psutil
+from optrial import launch
+from optrial.cli.main import main
+
+server = psutil.Process(int(sys.argv.pop()))
+run = launch.run
+
+def run_and_kill(*arguments, **options):
+    done = run(*arguments, **options)
+    server.kill()
+    print("killed", flush=True)
+    return done
+
+launch.run = run_and_kill
+main()
+"""
+
+
+def test_the_command_does_not_wait_for_a_server_that_died_after_its_run(tmp_path):
+    (folder := tmp_path / "specs").mkdir()
+    write_spec(folder / "quick.yaml", {"design": QUADRATIC})
+    with Served(folder) as served:
+        arguments = ["run", "quick.yaml", str(served.server().pid)]
+        command = [sys.executable, "-c", KILLING_THE_SERVER_AFTER_THE_RUN, *arguments]
+        served.process.suspend()  # or it would start the server again
+        try:
+            with subprocess.Popen(command, cwd=folder, stdout=subprocess.PIPE) as terminal:
+                assert terminal.stdout.readline().strip() == b"killed"
+                assert terminal.wait(30) == 0  # Prefect alone would try for over a minute
+        finally:
+            served.process.resume()
+
+
 @pytest.mark.long
 def test_a_kill_leaves_nothing_behind_and_the_next_start_sets_the_record_straight(served):
     dying = served.trigger("hard")
