@@ -57,11 +57,9 @@ def against_scs():
     rows = []
     for name in ("frobenius", "target"):
         found = _bound(100, objective={name: 1})
-        spec, experiment, moments = (
-            found._spec,
-            found._plans[0].experiment,
-            found._plans[0].bound.moments,
-        )
+        spec = found._spec
+        experiment = found._plans[0].experiment
+        moments = found._plans[0].bound.moments
         objective = build_objective(spec, experiment.covariates, moments.kept, 2, None, None)
         arguments = (moments, experiment.ids, "optimized", objective, "auto", Monitor())
         own = timed(find_bound, *arguments, repeats=5)[1]
