@@ -199,7 +199,9 @@ def input_names(store: Store, run: Run, stage: StageRecord) -> list[str]:
     parents = manifest.get("inputs", {}).values()
     inputs = [names.get(parent["key"], parent["key"]) for parent in parents]
     if file := manifest.get("parameters", {}).get("file"):
-        inputs.append(f"{manifest['notes']['name']} (sha256 {file['sha256'][:12]})")
+        # Some releases stored a file without rows with no notes.
+        name = manifest["notes"].get("name") or manifest["parameters"]["name"]
+        inputs.append(f"{name} (sha256 {file['sha256'][:12]})")
     return list(dict.fromkeys(inputs))
 
 

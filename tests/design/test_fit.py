@@ -246,6 +246,7 @@ def test_a_sheet_may_have_no_rows_only_if_it_names_the_response(folder, header, 
     spec = {"design": design | {"response": response}}
     if accepted:
         assert optrial.run(spec).result["design"]["new_runs"] == 4
+        assert "done.csv (sha256" in command("show").stdout
     else:
         with pytest.raises(optrial.InputError, match=r"done\.csv (has no rows of data|is empty)"):
             optrial.run(spec)
