@@ -2,18 +2,10 @@
 
 from decimal import ROUND_FLOOR, Context
 
+from optrial.design.core.criteria import CRITERIA
 from optrial.errors import listing
 from optrial.report.words import Result, at_least, p_text, to_precision
 
-_CRITERION_MEANINGS = {
-    "D": "the log-determinant of the estimates' covariance matrix",
-    "A": "the sum of the estimates' variances",
-    "MV": "the largest variance of an estimate",
-    "I": "proportional to the average variance of a prediction",
-    "G": "the largest variance of a prediction",
-    "c": "the variance of the estimated contrast",
-    "minimax": "the largest variance among the contrasts",
-}
 _PROOF_NOTES = {
     "replayed": " The proof was replayed: a separate check confirmed it.",
     "not replayed": " The proof was not replayed by a separate check.",
@@ -36,8 +28,7 @@ def design_sentences(result: Result) -> list[str]:
 
 def criterion_glossary(names: list[str]) -> str:
     """A sentence that says what each of these criteria measures."""
-    known = [name for name in names if name in _CRITERION_MEANINGS]
-    return "; ".join(f"{name} is {_CRITERION_MEANINGS[name]}" for name in known) + "."
+    return "; ".join(f"{name} is {CRITERIA[name].meaning}" for name in names) + "."
 
 
 def _counted(count: int, noun: str) -> str:
@@ -63,9 +54,9 @@ def _runs_sentence(result: Result) -> str:
 def _quality_sentences(result: Result) -> list[str]:
     """How the design compares with the best possible one, and its criterion's value."""
     name = result["criterion"]
-    meaning = f" ({_CRITERION_MEANINGS[name]})" if name in _CRITERION_MEANINGS else ""
     averaged = ", averaged over the prior," if result.get("prior") else ""
-    value = f"The {name} criterion{meaning}{averaged} is {result['value']:.6g}. Lower is better"
+    meaning = CRITERIA[name].meaning
+    value = f"The {name} criterion ({meaning}){averaged} is {result['value']:.6g}. Lower is better"
     if result["method"] == "evaluation":
         return [f"{value}."]
     if result["status"] == "optimal":

@@ -23,6 +23,8 @@ class Optimality:
     """The definition of a criterion. `Criterion.named` applies it to a model."""
 
     name: ClassVar[str]
+    meaning: ClassVar[str]
+    """What it measures, as the summary and the report say it."""
     logarithmic = False
     """Whether it is a log determinant, which may be negative, rather than a variance."""
     worst_case = False
@@ -58,6 +60,7 @@ class DOptimality(Optimality):
     """log det Σ, which measures the volume of the estimates' confidence ellipsoid."""
 
     name = "D"
+    meaning = "the log-determinant of the estimates' covariance matrix"
     logarithmic = True
     always_reported = True
 
@@ -66,6 +69,7 @@ class AOptimality(Optimality):
     """The sum of the estimates' variances, tr Σ."""
 
     name = "A"
+    meaning = "the sum of the estimates' variances"
     depends_on_units = True
     always_reported = True
 
@@ -74,6 +78,7 @@ class IOptimality(Optimality):
     """The prediction variance, summed over the candidates or averaged over the region."""
 
     name = "I"
+    meaning = "proportional to the average variance of a prediction"
     of_predictions = True
     always_reported = True
 
@@ -82,6 +87,7 @@ class GOptimality(Optimality):
     """The largest prediction variance."""
 
     name = "G"
+    meaning = "the largest variance of a prediction"
     of_predictions = True
     worst_case = True
     always_reported = True
@@ -91,6 +97,7 @@ class MVOptimality(Optimality):
     """The largest of the estimates' variances."""
 
     name = "MV"
+    meaning = "the largest variance of an estimate"
     worst_case = True
     depends_on_units = True
     always_reported = True
@@ -100,6 +107,7 @@ class COptimality(Optimality):
     """The variance of a contrast, or the summed variances of several."""
 
     name = "c"
+    meaning = "the variance of the estimated contrast"
     of_contrasts = True
 
 
@@ -107,5 +115,6 @@ class MinimaxOptimality(Optimality):
     """The largest summed variance among some blocks of contrasts."""
 
     name = "minimax"
+    meaning = "the largest variance among the contrasts"
     of_contrasts = True
     worst_case = True
