@@ -2,8 +2,9 @@
 
 from dataclasses import replace
 
+from optrial.errors import Warn
 from optrial.ledger.entries import rows_of
-from optrial.ledger.history import History, Warn
+from optrial.ledger.history import History
 from optrial.store.runs import all_runs
 from optrial.study.load import Spec
 from optrial.tables.suppression import Suppression

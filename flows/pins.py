@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from optrial.assign.spec import AssignSpec
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, listing, quiet
 from optrial.flows.files import Files
 from optrial.store.runs import Run, is_redacted, manifest_of
 from optrial.tasks.assign.ingest import load_labels
@@ -43,8 +43,8 @@ def warn_of_arrivals(files: Files, spec: AssignSpec, run: Run) -> None:
         from optrial.tables.units import id_column, id_index, unit_ids
 
         raw = files.content(spec.units)
-        table = read_table(raw, spec.units.path, spec.units.reading, spec.roles, lambda _: None)[0]
-        ids = id_index(unit_ids(table, id_column(table, spec.id, "id"), "id", lambda _: None))
+        table = read_table(raw, spec.units.path, spec.units.reading, spec.roles, quiet)[0]
+        ids = id_index(unit_ids(table, id_column(table, spec.id, "id"), "id", quiet))
         pinned = load_labels(run.artifact(session.store, records["assign.ingest"])).ids
         if len(new := ids[~ids.isin(id_index(pinned))]):
             session.warn(

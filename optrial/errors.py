@@ -1,8 +1,11 @@
-"""The failures that users are meant to see, each with its exit status."""
+"""The failures that users are meant to see, each with its exit status; and warnings."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
+
+Warn = Callable[[str], None]
+"""A function that passes a warning on to the user."""
 
 _LESS_MEMORY = "Use fewer candidates, units, terms or draws, or a machine with more memory."
 
@@ -80,3 +83,7 @@ def suggestion(word: str, known: Iterable[str]) -> str:
     if near:
         return f"Did you mean {' or '.join(repr(choices[match]) for match in near)}?"
     return f"The choices are {listing(choices.values(), 30)}." if choices else ""
+
+
+def quiet(warning: str) -> None:
+    """Drops a warning of a trial calculation, or one that was already given."""

@@ -6,7 +6,7 @@ it need only that record and can be repeated, so running the command again finis
 
 import json
 import shutil
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -19,7 +19,7 @@ from optrial.erasure.from_prefect import erase_from_prefect
 from optrial.erasure.from_results import erase_from_folder, folders_below
 from optrial.erasure.from_store import erase_from_store, remove_copies, runs_of
 from optrial.erasure.redaction import Redaction
-from optrial.errors import InputError, OptrialError, listing
+from optrial.errors import InputError, OptrialError, Warn, listing, quiet
 from optrial.ledger.consistency import copy_of
 from optrial.ledger.entries import Contents, Entry, Erasure, rows_of
 from optrial.ledger.history import History
@@ -149,7 +149,7 @@ def _tables(history: History) -> Iterator[Table]:
     for source in _sources(spec):
         with suppress(InputError):
             raw = read_file(spec.folder / source.path, limits.FILE_BYTES)
-            yield read_table(raw, source.path, source.reading, roles, lambda warning: None)[0]
+            yield read_table(raw, source.path, source.reading, roles, quiet)[0]
     stored = [(entry.run, entry.store) for entry in history.entries]
     stored += [
         (run, history.store) for run in runs_of(history.store, _names(spec, history.contents))
@@ -218,7 +218,7 @@ def _new_people(history: History, ids: list[str]) -> list[ErasedPerson]:
     ]
 
 
-def _commit(ledger: Ledger, people: list[ErasedPerson], warn: Callable[[str], None]) -> None:
+def _commit(ledger: Ledger, people: list[ErasedPerson], warn: Warn) -> None:
     contents = ledger.read()
     current = {entry.run.id for entry in contents.current}
     amended = [
@@ -242,7 +242,7 @@ def _without_people(entry: Entry, people: list[ErasedPerson], current: bool) -> 
     return replace(entry, rows=rows)
 
 
-def _clear_ledger(ledger: Ledger, store: Store, warn: Callable[[str], None]) -> Contents:
+def _clear_ledger(ledger: Ledger, store: Store, warn: Warn) -> Contents:
     """Remove every file that no record uses, and write the tables for people again."""
     with writing(ledger.folder):
         used = {*ledger.files(), *ledger.batches()}

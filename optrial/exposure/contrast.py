@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.exposure.mapping import NEITHER, NeighbourExposure
 from optrial.exposure.network import read_network
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 
 def contrast_exposure(

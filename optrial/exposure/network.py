@@ -5,7 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from optrial.tables.table import Table, Warn
+from optrial.errors import Warn
+from optrial.tables.table import Table
 from optrial.tables.units import positions
 
 

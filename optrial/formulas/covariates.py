@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing, quiet
 from optrial.formulas.formula import parse_formula
 from optrial.formulas.model_matrix import IS_MISSING, ModelMatrix, is_category, model_matrix
 from optrial.formulas.rounding import half_units, rounded_confounding, smooth_columns
 from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 _MOST_ROWS = 5000
 """The rows, at even steps, on which collinearity within rounding is looked for."""
@@ -128,14 +128,14 @@ def _warn_of_rounding(text: str, table: Table, rows: Ints, key: str, warn: Warn)
     used = [table.find(name, key) for name in formula.names]
     if not (smooth := smooth_columns(formula.factors, used, sample)):
         return
-    matrix = model_matrix(text, sample, key, lambda warning: None)
+    matrix = model_matrix(text, sample, key, quiet)
     redundant = dependent_columns(matrix.values)
     kept = [k for k in range(len(matrix.terms)) if k not in redundant]
     if len(sample) < len(kept) + _SPARE_ROWS:
         return
 
     def matrix_of(moved: Table, _: Ints) -> Floats:
-        values = model_matrix(text, moved, key, lambda warning: None).values
+        values = model_matrix(text, moved, key, quiet).values
         return (
             values[:, kept] if values.shape[1] == len(matrix.terms) else np.zeros((len(moved), 1))
         )

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.errors import InputError, suggestion
+from optrial.errors import InputError, Warn, suggestion
 from optrial.formulas.expression import Expression, compares_text, parse_expression, quoted
 from optrial.numerics.linalg import Bools, Floats
-from optrial.tables.table import Table, Warn, label_key
+from optrial.tables.table import Table, label_key
 
 Values = np.ndarray
 """Numbers (complex when differentiating), booleans, dates, or text in an object array."""

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import Expression
 from optrial.formulas.formula import parse_formula
 from optrial.numerics.linalg import Floats, Ints
-from optrial.tables.table import Table, Warn, as_text
+from optrial.tables.table import Table, as_text
 
 IS_MISSING = " is missing"
 """The ending of the name of a missing-value indicator."""

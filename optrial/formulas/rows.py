@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.formulas.evaluate import Evaluator
 from optrial.numerics.linalg import Bools
-from optrial.tables.table import Table, Warn, as_typed
+from optrial.tables.table import Table, as_typed
 from optrial.tables.units import unit_ids
 
 

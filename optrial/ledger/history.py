@@ -1,13 +1,13 @@
 """A study's earlier assignments as one run sees them, and recording that run's assignment."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from optrial.errors import InputError, LostUnitsError
+from optrial.errors import InputError, LostUnitsError, Warn
 from optrial.ledger import consistency
 from optrial.ledger.entries import Contents, Entry, entry_of, rows_of
 from optrial.ledger.records import Ledger
@@ -22,7 +22,6 @@ from optrial.text import confined, slug
 if TYPE_CHECKING:
     import pandas as pd
 
-Warn = Callable[[str], None]
 
 _DECISIVE = ("assign.ingest", "assign.solve.draws")
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from optrial import limits
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, listing, quiet
 from optrial.ledger.consistency import Delivered, copy_of
 from optrial.ledger.entries import Contents, Entry, rows_of
 from optrial.ledger.from_store import stored_entries
@@ -210,9 +210,7 @@ def _require_other_clusters(history: History, missing: list[Entry], source: str)
     with suppress(InputError):
         if units := assign.units:
             raw = read_file(history.spec.folder / units.path, limits.FILE_BYTES)
-            tables.append(
-                read_table(raw, units.path, units.reading, assign.roles, lambda _: None)[0]
-            )
+            tables.append(read_table(raw, units.path, units.reading, assign.roles, quiet)[0])
     cluster_of: dict[str, str] = {}
     for table in tables:
         if (ids := table.lookup(assign.id or "id")) and (clusters := table.lookup(assign.clusters)):

@@ -5,11 +5,10 @@ Every step here can be repeated, so the next run finishes whatever a crash left 
 
 import os
 import shutil
-from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 
-from optrial.errors import OptrialError
+from optrial.errors import OptrialError, Warn
 from optrial.ledger.entries import Contents, Entry, rows_of, short_digest
 from optrial.ledger.records import Ledger
 from optrial.store.store import Store, write_bytes, writing
@@ -35,9 +34,7 @@ def copy_in(store: Store, ledger: Ledger) -> Ledger:
     return Ledger(store.root / "ledgers" / short_digest(place.as_posix().encode()))
 
 
-def bring_up_to_date(
-    ledger: Ledger, store: Store, warn: Callable[[str], None], keep_copy: bool = False
-) -> Contents:
+def bring_up_to_date(ledger: Ledger, store: Store, warn: Warn, keep_copy: bool = False) -> Contents:
     """Rewrite all that is derived from the records, and return the ledger's contents.
 
     Call this under the ledger's lock. With `keep_copy`, the store's copy is left alone if it has
@@ -61,7 +58,7 @@ def _has_more(copy: Ledger, contents: Contents) -> bool:
     return False
 
 
-def write_table(ledger: Ledger, contents: Contents, warn: Callable[[str], None]) -> None:
+def write_table(ledger: Ledger, contents: Contents, warn: Warn) -> None:
     """Write ledger.csv from the entries. An edited version is kept under another name."""
     path = ledger.folder / "ledger.csv"
     text = HEADER + rows_of(contents.entries)

@@ -13,18 +13,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing, quiet
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.model_matrix import ModelMatrix, model_matrix
 from optrial.models.coding import coded_points
 from optrial.models.regression import Regression, model_columns, term_vector
 from optrial.numerics.linalg import Floats, Ints
-from optrial.tables.table import Table, Warn
-
-
-def _ignore(warning: str) -> None:
-    """Drops a warning that was already given when the model was first built."""
+from optrial.tables.table import Table
 
 
 class ModelAtPoints:
@@ -40,7 +36,7 @@ class ModelAtPoints:
         points: Table,
         candidates: int,
         chosen: Ints | None = None,
-        warn: Warn = _ignore,
+        warn: Warn = quiet,
     ) -> None:
         self.spec = spec
         self.warn = warn
@@ -124,9 +120,7 @@ def _formula_matrix(spec: Regression, points: Table, warn: Warn) -> ModelMatrix:
     return replace(matrix, values=values, terms=matrix.terms[1:], parts=matrix.parts[1:])
 
 
-def regressors(
-    spec: Regression, points: Table, candidates: int, warn: Warn = _ignore
-) -> ModelMatrix:
+def regressors(spec: Regression, points: Table, candidates: int, warn: Warn = quiet) -> ModelMatrix:
     """The model matrix at the guessed parameters, which are checked against the model.
 
     `points` has the candidates first, then any runs. Of several responses, this is the first's.

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
+from optrial.errors import Warn
 from optrial.runtime.monitor import Monitor
-from optrial.tables.table import Warn
 
 
 def with_columns(frame: pd.DataFrame, warn: Warn, **columns: object) -> pd.DataFrame:

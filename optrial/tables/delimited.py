@@ -12,12 +12,11 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.spec.base import Reading
 from optrial.tables.cells import may_contain
 from optrial.tables.grid import Grid
 from optrial.tables.regular import NO_SEPARATOR, regular_grid
-from optrial.tables.table import Warn
 from optrial.tables.write import unguarded
 from optrial.text import decode
 

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing
 from optrial.numerics.linalg import Bools, Ints
 from optrial.spec.base import Reading
 from optrial.tables.cells import VISIBLE_ASCII, all_digits, starting_with
-from optrial.tables.table import Warn, tidy
+from optrial.tables.table import tidy
 from optrial.tables.units_row import starts_with_units
 
 _TOTAL = re.compile(r"((grand |sub)?totals?|sum|summe|gesamt|average|mean):?", re.IGNORECASE)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.spec.base import Reading
 from optrial.spec.roles import OTHER_COLUMNS
 from optrial.tables.column_types import Cells, Roles, typed_table
@@ -18,7 +18,7 @@ from optrial.tables.grid import find_table
 from optrial.tables.native import read_parquet, with_index_as_columns
 from optrial.tables.stata import Labelled, read_stata
 from optrial.tables.suppression import Suppression
-from optrial.tables.table import Table, Warn, tidy
+from optrial.tables.table import Table, tidy
 
 
 def read_table(

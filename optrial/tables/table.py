@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,13 +9,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from optrial.errors import InputError, listing, suggestion
+from optrial.errors import InputError, Warn, listing, suggestion
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.tables.cells import may_contain
 from optrial.tables.excel_errors import ERRORS, NOT_AVAILABLE
 from optrial.tables.numbers import NumberCells
 
-Warn = Callable[[str], None]
 _ARMS = {"1": 1.0, "true": 1.0, "yes": 1.0, "0": 0.0, "false": 0.0, "no": 0.0}
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints
 from optrial.spec.base import as_list
 from optrial.tables.edges import ENDS
-from optrial.tables.table import Table, Warn, as_text, as_typed, fold, label_key
+from optrial.tables.table import Table, as_text, as_typed, fold, label_key
 
 
 def id_column(

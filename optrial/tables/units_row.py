@@ -4,9 +4,9 @@ import re
 
 import pandas as pd
 
-from optrial.errors import listing
+from optrial.errors import Warn, listing
 from optrial.tables.numbers import NumberCells
-from optrial.tables.table import Warn, tidy
+from optrial.tables.table import tidy
 
 _PREFIXED = r"[pnuµμmcdhkMG]?(?:g|m|[lL]|s|mol|M|N|Pa|J|W|Wh|V|A|Hz|K|bar|cal|Eq|I?U|Gy|B|S|Ω)"
 _WORDS = (

@@ -11,10 +11,9 @@ import pandas as pd
 from python_calamine import CalamineError, CalamineWorkbook
 
 from optrial import limits
-from optrial.errors import InputError, listing, suggestion
+from optrial.errors import InputError, Warn, listing, suggestion
 from optrial.tables.excel_errors import error_cells
 from optrial.tables.grid import Grid
-from optrial.tables.table import Warn
 
 
 def read_workbook(

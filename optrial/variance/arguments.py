@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from optrial import limits
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.numerics.linalg import Arms, Bools, Floats
 from optrial.spec.base import as_list
 from optrial.tables.read import frame_table
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 from optrial.tables.units import Assigned, Enrolment, id_index, unit_ids
 from optrial.variance.core.randomization import Draws, Randomization, Sampler
 from optrial.variance.core.standard_errors.choice import Plan

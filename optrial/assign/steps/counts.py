@@ -7,9 +7,8 @@ import numpy as np
 
 from optrial.assign.core.grouped import FREE
 from optrial.assign.spec import AssignSpec, in_ratios
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.numerics.linalg import Floats, Ints
-from optrial.tables.table import Warn
 from optrial.tables.units import counts_by_name
 
 _MOST_PARTS = 2000

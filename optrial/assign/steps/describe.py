@@ -9,9 +9,9 @@ from optrial.assign.core.diagnostics import Diagnostics
 from optrial.assign.core.problem import AssignmentProblem
 from optrial.assign.core.results import Allocation, RandomizedDesign
 from optrial.assign.steps.prepare import UnitLabels
+from optrial.errors import Warn
 from optrial.numerics.linalg import Arms, Floats, Ints
 from optrial.report.frames import with_columns
-from optrial.tables.table import Warn
 
 
 def present_ids(labels: UnitLabels) -> list[str]:

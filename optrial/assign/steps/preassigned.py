@@ -8,11 +8,11 @@ import numpy as np
 
 from optrial.assign.core.grouped import FREE, GroupedUnits
 from optrial.assign.spec import AssignSpec
-from optrial.errors import InputError, LostUnitsError, listing
+from optrial.errors import InputError, LostUnitsError, Warn, listing
 from optrial.formulas.model_matrix import IS_MISSING, ModelMatrix
 from optrial.numerics.linalg import Bools, Ints, dependent_columns
 from optrial.tables.excel_errors import NOT_AVAILABLE
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 from optrial.tables.units import id_index
 
 

@@ -13,14 +13,14 @@ from optrial.assign.core.two_arms.problem import TwoArmProblem
 from optrial.assign.spec import AssignSpec, in_ratios
 from optrial.assign.steps.counts import block_ratios, treated_limits, whole_ratios
 from optrial.assign.steps.preassigned import estimable_indicators, estimable_terms, preassigned_arms
-from optrial.errors import InfeasibleError, InputError, listing
+from optrial.errors import InfeasibleError, InputError, Warn, listing
 from optrial.formulas.covariates import covariate_matrix
 from optrial.formulas.model_matrix import ModelMatrix
 from optrial.formulas.rows import picked_rows
 from optrial.numerics.linalg import Bools, log_det_gram
 from optrial.spec.base import as_list
 from optrial.tables.people import repeated_people
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 from optrial.tables.units import Enrolment, grouping, id_column, per_group
 
 

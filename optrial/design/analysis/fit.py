@@ -12,10 +12,10 @@ from optrial.design.analysis.observations import Observations
 from optrial.design.analysis.outliers import Outlier, outliers, subset_fitter
 from optrial.design.analysis.responses import Responses
 from optrial.design.core.blocks import Blocks
-from optrial.errors import listing
+from optrial.errors import Warn, listing, quiet
 from optrial.models.regression import Regression
 from optrial.numerics.linalg import Floats, dependent_columns, whitener
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 
 def fit_responses(
@@ -45,7 +45,7 @@ def fit_responses(
                 values[data.runs[outlier.observation], data.columns[outlier.observation]] = np.nan
             rest = replace(responses, values=values)
             data = Observations(rest, spec, terms, points, candidates, blocks)
-            if _fitted(data, lambda warning: None).failure:
+            if _fitted(data, quiet).failure:
                 found = []
     return responses, found
 

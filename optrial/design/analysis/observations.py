@@ -9,6 +9,7 @@ import numpy as np
 from optrial.design.analysis.degrees_of_freedom import point_numbers
 from optrial.design.analysis.responses import Responses
 from optrial.design.core.blocks import Blocks
+from optrial.errors import quiet
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import Expression, parse_expression
 from optrial.models.coding import coded_points
@@ -71,7 +72,7 @@ class Observations:
     def _poles(self, parameters: Floats) -> Bools:
         """Which of the means' divisors change sign among the candidates."""
         values = dict(zip(self.terms, parameters, strict=True))
-        evaluator = Evaluator(self._sample, "design.mean", lambda warning: None, values)
+        evaluator = Evaluator(self._sample, "design.mean", quiet, values)
         divisors = map(evaluator.values, self._divisors)
         return np.array([divisor.min() < 0 < divisor.max() for divisor in divisors], dtype=bool)
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial import limits
-from optrial.errors import InputError, suggestion
+from optrial.errors import InputError, Warn, suggestion
 from optrial.formulas.expression import quoted
 from optrial.numerics.linalg import Arms, Floats, Ints
-from optrial.tables.table import Table, Warn, as_text, fold, label_key
+from optrial.tables.table import Table, as_text, fold, label_key
 from optrial.tables.typos import likely_typo_of
 from optrial.tables.units import positions, warn_of_row_numbers
 

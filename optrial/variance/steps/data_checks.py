@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import scipy.special
 
-from optrial.errors import listing
+from optrial.errors import Warn, listing
 from optrial.formulas.model_matrix import Levels
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints
 from optrial.tables.people import names_groups, names_people, repeated_people
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.groups import shared_value
 from optrial.variance.core.randomization import Bernoulli, Complete

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optrial import limits
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing
 from optrial.exposure.contrast import contrast_exposure
 from optrial.exposure.mapping import Exposure
 from optrial.formulas.covariates import covariate_matrix
@@ -15,7 +15,7 @@ from optrial.formulas.model_matrix import Levels
 from optrial.formulas.rows import picked_rows
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.edges import ENDS
-from optrial.tables.table import Table, Warn, as_text, label_key
+from optrial.tables.table import Table, as_text, label_key
 from optrial.tables.units import Enrolment, RowNumbers, id_column, id_index, warn_of_row_numbers
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.randomization import Randomization

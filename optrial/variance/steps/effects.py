@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.exposure.mapping import NeighbourExposure
 from optrial.formulas.model_matrix import Levels
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints, one_blas_thread
 from optrial.runtime.monitor import Monitor, stream
 from optrial.tables.pseudonyms import is_pseudonym
-from optrial.tables.table import Warn
 from optrial.variance.check.recheck import (
     recheck_coefficient,
     recheck_estimate,

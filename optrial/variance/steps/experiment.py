@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from optrial import limits
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.numerics.linalg import Ints
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 from optrial.tables.units import counts_by_name, grouping, per_group, positions
 from optrial.variance.core.randomization import Bernoulli, Complete, Draws, Randomization
 from optrial.variance.core.several_arms import SeveralArms

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from optrial import limits
+from optrial.errors import Warn
 from optrial.formulas.covariates import covariate_matrix
 from optrial.formulas.model_matrix import IS_MISSING, Levels
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.spec.base import as_list
 from optrial.stored_names import stored_as
-from optrial.tables.table import Table, Warn, as_text
+from optrial.tables.table import Table, as_text
 from optrial.variance.spec import VarianceSpec
 
 

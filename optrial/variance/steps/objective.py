@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.formulas.evaluate import Evaluator
 from optrial.numerics.linalg import Floats, Ints
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 from optrial.variance.core.bounds.objective import Norm, Objective, covariate_factor
 from optrial.variance.spec import VarianceSpec
 

@@ -5,11 +5,11 @@ from contextlib import suppress
 
 import numpy as np
 
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing
 from optrial.formulas.expression import quoted
 from optrial.numerics.linalg import Arms, Bools, Floats
 from optrial.spec.base import as_list
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.spec import VarianceSpec
 from optrial.variance.steps.arms import TREATMENT, as_arms, joined_rows

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optrial.errors import quiet
 from optrial.numerics.forecast import PowerForecast, cautions, has_extreme_weights
 from optrial.numerics.linalg import one_blas_thread
 from optrial.runtime.monitor import Monitor, stream
@@ -98,4 +99,4 @@ def _usual_df(plan: Plan) -> float:
     method = plan.default_method
     drawn = plan.experiment.randomization.sample(np.random.default_rng(0), 9 if units < 1000 else 1)
     trials = filter(None, map(estimator.weighting, drawn))
-    return float(np.median([method(t, np.zeros(units), Monitor().warn).df for t in trials] or [1]))
+    return float(np.median([method(t, np.zeros(units), quiet).df for t in trials] or [1]))

@@ -8,11 +8,11 @@ from optrial.design.core.region.means import product_rule
 from optrial.design.core.region.points import uniform_points
 from optrial.design.core.region.polynomial import expansion
 from optrial.design.core.region.region import Region
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.formulas.evaluate import Evaluator
 from optrial.models.factors import Factors
 from optrial.numerics.linalg import Floats, triangle
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 _MOST_CELLS = 15_000_000
 

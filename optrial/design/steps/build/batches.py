@@ -14,9 +14,8 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from optrial.design.core.problem import DesignProblem, Inequality
-from optrial.errors import listing
+from optrial.errors import Warn, listing
 from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns, whitener
-from optrial.tables.table import Warn
 
 _MOST_CANDIDATES = 1500
 _MOST_ROUNDS = 30

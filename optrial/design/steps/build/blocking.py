@@ -14,10 +14,10 @@ from optrial.design.steps.build.sheet_blocks import (
     labelled_blocks,
 )
 from optrial.design.steps.build.sheet_cells import quoted
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing
 from optrial.numerics.linalg import Floats, dependent_columns
 from optrial.spec.base import as_list
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 _NO_VARIANCE = 1e-12
 """Stands for a `variance_ratio` of 0, so that the runs are still in blocks."""

@@ -16,13 +16,13 @@ from optrial.design.steps.build.conditions import SPREAD, sample_of, with_condit
 from optrial.design.steps.build.factors import factor_levels, grid_size, whole_grid
 from optrial.design.steps.build.priors import Priors
 from optrial.design.steps.build.regression import regression_of
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn, quiet
 from optrial.formulas.evaluate import Evaluator
 from optrial.models.compiler import Compiler
 from optrial.models.factors import Factors
 from optrial.models.rows import regressors
 from optrial.numerics.linalg import Floats
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 _WORTH_LISTING = 200_000
 
@@ -100,7 +100,7 @@ def _wanted(spec: DesignSpec, region: Region, factors: Factors) -> list[str]:
     if not spec.constraints:
         return []
     points = spread_points(region, 100, np.random.default_rng(0))
-    trial = Evaluator(factors.table(points), "design.constraints", _quiet)
+    trial = Evaluator(factors.table(points), "design.constraints", quiet)
     conditions = []
     for rule in spec.constraints:
         trial.numbers(rule.sum or "1", trial.truths(rule.where or "True"))  # for its errors
@@ -111,17 +111,13 @@ def _wanted(spec: DesignSpec, region: Region, factors: Factors) -> list[str]:
     return conditions
 
 
-def _quiet(warning: str) -> None:
-    """Drops the warnings of a trial evaluation, which the real one repeats."""
-
-
 def _better_listed(spec: DesignSpec, sample: Table, size: int) -> bool:
     """Whether to list a large grid whole. A list gives the tighter bound, and a region the
     better search.
     """
     if Priors.of(spec.parameters).uncertain or len(regression_of(spec).means) > 1:
         return False
-    parameters = len(regressors(regression_of(spec), sample, len(sample), _quiet).terms)
+    parameters = len(regressors(regression_of(spec), sample, len(sample), quiet).terms)
     if size * parameters > limits.MODEL_CELLS or (spec.blocks and not spec.where):
         return False
     special = (spec.where, spec.weights, spec.mean, spec.parameters, spec.constraints)

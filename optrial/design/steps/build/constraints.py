@@ -13,11 +13,11 @@ from optrial.design.core.problem import Inequality
 from optrial.design.spec import CountConstraint, CovarianceConstraint, CriterionLimit, DesignSpec
 from optrial.design.steps.build.averages import point_weights
 from optrial.design.steps.build.batches import Budget
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.formulas.evaluate import Evaluator
 from optrial.models.regression import term_index, term_vector
 from optrial.numerics.linalg import Floats
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 _FAR = 1000
 """Costs that lie so many times their range from 0 are measured from the least of them."""

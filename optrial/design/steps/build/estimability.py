@@ -5,11 +5,11 @@ import numpy as np
 from optrial.design.core.criteria import CRITERIA
 from optrial.design.core.problem import DesignProblem
 from optrial.design.spec import DesignSpec
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing
 from optrial.formulas.model_matrix import ModelMatrix
 from optrial.formulas.rounding import Confounding
 from optrial.numerics.linalg import Floats, dependent_columns
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 POOR_GUESSES = (
     "That is at the values in `design.parameters`, where the response hardly depends on some of"

@@ -8,8 +8,9 @@ import pandas as pd
 from optrial import limits
 from optrial.design.core.region.points import spaced
 from optrial.design.spec import DesignSpec, Factor
+from optrial.errors import Warn
 from optrial.models.factors import GRID
-from optrial.tables.table import Table, Warn, as_text
+from optrial.tables.table import Table, as_text
 
 _FINE_GRID = 200_000
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from optrial import limits
 from optrial.design.steps.build.sheet_cells import quoted, setting_numbers
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.numerics.linalg import Ints
 from optrial.tables.spellings import lookalikes
-from optrial.tables.table import Table, Warn, as_text, fold
+from optrial.tables.table import Table, as_text, fold
 
 KEY = "design.fixed_runs"
 

@@ -48,13 +48,13 @@ from optrial.design.steps.build.regression import regression_of
 from optrial.design.steps.build.responses import fitted, read_responses
 from optrial.design.steps.build.rounding import rounded_dependency
 from optrial.design.steps.build.setup import DesignLabels, DesignSetup
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.model_matrix import ModelMatrix
 from optrial.models.regression import Regression, model_columns
 from optrial.models.rows import regressors
 from optrial.numerics.linalg import Floats, triangle
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 _MOST_EFFECT_CELLS = 5_000_000
 

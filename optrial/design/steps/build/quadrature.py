@@ -13,10 +13,9 @@ from optrial.design.steps.build.averages import mean_rule, point_weights
 from optrial.design.steps.build.estimability import require_room
 from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing
 from optrial.models.rows import model_rows
 from optrial.numerics.linalg import Floats, Ints, dependent_columns, whitener
-from optrial.tables.table import Warn
 
 MOST_CELLS = 40_000_000
 

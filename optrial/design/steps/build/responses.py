@@ -11,12 +11,12 @@ from optrial.design.steps.build.fixed_runs import KEY
 from optrial.design.steps.build.sheet_blocks import every_block, labelled_blocks, numbered
 from optrial.design.steps.build.sheet_cells import quoted, response_numbers, setting_numbers
 from optrial.design.steps.build.sheet_settings import review_settings
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing, quiet
 from optrial.models.families import FAMILIES, Family
 from optrial.models.regression import Regression
 from optrial.numerics.linalg import Floats, Ints
 from optrial.spec.base import as_list
-from optrial.tables.table import Table, Warn, as_text, fold
+from optrial.tables.table import Table, as_text, fold
 
 _KEY = "design.response"
 
@@ -90,7 +90,7 @@ def _typed(spec: DesignSpec, candidates: Table, done: Table) -> dict[str, list[s
     # Too many runs, and candidates with a `block` of their own, are refused later.
     usable = len(done) <= spec.runs and not candidates.lookup("block")
     if spec.blocks and done.lookup("block") and usable:
-        made = labelled_blocks(spec, done, lambda warning: None)
+        made = labelled_blocks(spec, done, quiet)
         if made.labels != numbered(len(made.labels)):
             found["block"] = [made.labels[block] for block in every_block(spec, made)]
     return found

@@ -12,10 +12,10 @@ import pandas as pd
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.fixed_runs import KEY
 from optrial.design.steps.build.sheet_cells import is_only_mixed, quoted
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing
 from optrial.numerics.linalg import Ints
 from optrial.spec.base import as_list
-from optrial.tables.table import Table, Warn, as_text, fold
+from optrial.tables.table import Table, as_text, fold
 
 
 class MadeBlocks(NamedTuple):

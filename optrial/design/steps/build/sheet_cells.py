@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, Warn, listing
 from optrial.numerics.linalg import Bools, Floats
 from optrial.tables.numbers import NumberCells
-from optrial.tables.table import Table, Warn, as_text
+from optrial.tables.table import Table, as_text
 
 _WORDS = ["yes", "no", "true", "false"]
 

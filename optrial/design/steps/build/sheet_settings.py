@@ -12,20 +12,20 @@ from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.fixed_runs import KEY, fixed_table, joined
 from optrial.design.steps.build.regression import regression_of
 from optrial.design.steps.build.sheet_cells import quoted
-from optrial.errors import InputError, listing, suggestion
+from optrial.errors import InputError, Warn, listing, quiet, suggestion
 from optrial.formulas.formula import parse_formula
 from optrial.models.regression import model_columns
 from optrial.models.rows import regressors
 from optrial.numerics.linalg import Bools, dependent_columns
 from optrial.spec.base import as_list
-from optrial.tables.table import Table, Warn, as_text
+from optrial.tables.table import Table, as_text
 
 
 def review_settings(spec: DesignSpec, candidates: Table, sheet: Table, warn: Warn) -> None:
     """Names each number outside its factor's range and each unknown level, with its rows."""
     hard = [candidates.find(name, "design.hard_to_change") for name in as_list(spec.hard_to_change)]
     names = list(dict.fromkeys(model_columns(regression_of(spec), candidates) + hard))
-    fixed = fixed_table(candidates, sheet, names, lambda warning: None)
+    fixed = fixed_table(candidates, sheet, names, quiet)
     for name in names:
         known = candidates.frame[name]
         if isinstance(known.dtype, pd.StringDtype) or _is_made_a_category(spec, candidates, name):

@@ -23,10 +23,9 @@ from optrial.design.steps.describe.findings import findings
 from optrial.design.steps.describe.power import Powers
 from optrial.design.steps.describe.robustness import across_prior, prior_mean_criteria
 from optrial.design.steps.describe.runs import Runs
-from optrial.errors import listing
+from optrial.errors import Warn, listing
 from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares
 from optrial.runtime.monitor import Monitor
-from optrial.tables.table import Warn
 
 _SHOWN = [name for name, definition in CRITERIA.items() if definition.always_reported]
 

@@ -15,9 +15,9 @@ from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.quadrature import MOST_CELLS, mean_rows, targets_under
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.runs import Runs
+from optrial.errors import Warn
 from optrial.models.rows import model_rows
 from optrial.numerics.linalg import Floats
-from optrial.tables.table import Warn
 
 _FRESH = 4096
 _SHOWN = 128

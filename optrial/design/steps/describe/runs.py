@@ -13,10 +13,11 @@ from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.factors import factor_levels
 from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
+from optrial.errors import Warn, quiet
 from optrial.models.rows import model_rows, regressors
 from optrial.numerics.linalg import Floats, Ints, whitener
 from optrial.report.frames import with_columns
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ def candidate_counts(spec: DesignSpec, setup: DesignSetup, found: ExactDesign) -
     places = []
     shape = []
     for name, factor in (spec.factors or {}).items():
-        levels = pd.Index(factor_levels(name, factor, lambda warning: None))
+        levels = pd.Index(factor_levels(name, factor, quiet))
         places.append(levels.get_indexer(frame[name]))
         shape.append(len(levels))
     on_grid = np.array(places)[:, np.min(places, axis=0) >= 0]

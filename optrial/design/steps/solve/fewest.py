@@ -22,7 +22,7 @@ from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.power import powers
 from optrial.design.steps.describe.runs import design_runs
 from optrial.design.steps.solve.search import solve_in_memory
-from optrial.errors import InfeasibleError, InputError, NoSolutionError
+from optrial.errors import InfeasibleError, InputError, NoSolutionError, quiet
 from optrial.runtime.in_memory import Steps
 from optrial.runtime.monitor import Monitor
 from optrial.tables.table import Table
@@ -51,7 +51,7 @@ def fewest_runs(
     assert spec.power is not None
 
     def prepare(sized: DesignSpec) -> DesignSetup:
-        return prepare_design(sized, table, done, False, lambda warning: None)
+        return prepare_design(sized, table, done, False, quiet)
 
     sizes = _Sizes(monitor, spec, prepare, seconds / _TRIALS, seed)
     least, most = sizes.limits()

@@ -10,9 +10,8 @@ from optrial.design.check.replay.tree import replay
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.proof import REJECTED, Proof
 from optrial.design.core.result import Approximate, ExactDesign
-from optrial.errors import CheckError, InfeasibleError, NoSolutionError
+from optrial.errors import CheckError, InfeasibleError, NoSolutionError, Warn
 from optrial.runtime.monitor import gap_between
-from optrial.tables.table import Warn
 
 REPLAYED = "replayed"
 NOT_REPLAYED = "not replayed"

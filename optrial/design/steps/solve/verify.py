@@ -21,11 +21,11 @@ from optrial.design.steps.describe.runs import (
     table_of_points,
 )
 from optrial.design.steps.solve.replaying import NOT_REPLAYED, REPLAYED, replayed
-from optrial.errors import listing
+from optrial.errors import Warn, listing
 from optrial.formulas.evaluate import Evaluator
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor, gap_between
-from optrial.tables.table import Table, Warn
+from optrial.tables.table import Table
 
 
 class Verified(NamedTuple):

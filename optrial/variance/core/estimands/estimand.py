@@ -9,9 +9,9 @@ Woodruff (1971), "A simple method for approximating the variance of a complicate
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import NamedTuple
 
+from optrial.errors import Warn
 from optrial.numerics.linalg import Floats
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator, Weighting
 
@@ -38,9 +38,7 @@ class Estimand(ABC):
         return default
 
     @abstractmethod
-    def linearise(
-        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
-    ) -> Linearisation | None:
+    def linearise(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> Linearisation | None:
         """The linearisation at the observed outcomes, or None, with a warning, if there is none."""
 
     def link(self, value: float) -> float:

@@ -4,9 +4,9 @@ To add a measure of effect, write its `Estimand` here and list it in `MEASURES`.
 estimated for every outcome, arm and subgroup, under every design, and is rechecked.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from optrial.errors import Warn
 from optrial.numerics.linalg import Floats
 from optrial.variance.core.estimands.estimand import Estimand, Linearisation
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator, Weighting
@@ -15,9 +15,7 @@ from optrial.variance.core.estimands.linear_estimator import LinearEstimator, We
 class AverageEffect(Estimand):
     """The mean outcome under the first exposure, less the mean under the second."""
 
-    def linearise(
-        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
-    ) -> Linearisation:
+    def linearise(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> Linearisation:
         """The outcomes themselves, since the estimate is linear in them."""
         return Linearisation(outcomes)
 

@@ -8,14 +8,13 @@ between blocks that often drop out and blocks that never do. A block with one re
 never be compared, so blocks of the same size stand in for it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import scipy.special
 
-from optrial.errors import listing
+from optrial.errors import Warn, listing
 from optrial.exposure.mapping import NEITHER, NeighbourExposure
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints
 from optrial.variance.core.blocks import comparable_blocks, fit_as_columns, per_cluster, periods_of
@@ -160,9 +159,7 @@ def _log_falling(top: Floats, terms: Floats) -> Floats:
     return np.asarray(scipy.special.gammaln(top + 1) - scipy.special.gammaln(top - terms + 1))
 
 
-def within_blocks(
-    estimator: LinearEstimator, arms: Arms, warn: Callable[[str], None]
-) -> LinearEstimator:
+def within_blocks(estimator: LinearEstimator, arms: Arms, warn: Warn) -> LinearEstimator:
     """The post-stratified estimator if some block has lost a part, and otherwise the given one."""
     experiment = estimator.experiment
     exposure = experiment.exposure
@@ -247,7 +244,7 @@ def _cluster_weights(counts: _BlockCounts) -> Floats:
     return np.asarray(restored * scale[counts.blocks])
 
 
-def _across_blocks(counts: _BlockCounts, warn: Callable[[str], None]) -> LinearEstimator:
+def _across_blocks(counts: _BlockCounts, warn: Warn) -> LinearEstimator:
     """The same estimator, with a single score for each block that is left in one arm.
 
     Such a block passes its mean into the estimate, which the spread about that mean would hide.
@@ -264,7 +261,7 @@ def _across_blocks(counts: _BlockCounts, warn: Callable[[str], None]) -> LinearE
     return replace(estimator, pooled_units=one_armed[counts.blocks])
 
 
-def _announce(counts: _BlockCounts, warn: Callable[[str], None]) -> None:
+def _announce(counts: _BlockCounts, warn: Warn) -> None:
     """Warns of the units that the comparison within blocks leaves out or reweights."""
     experiment = counts.estimator.experiment
     if np.abs(_cluster_weights(counts)[counts.estimator.units] - 1).max() > 1e-9:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optrial.errors import InputError, listing
+from optrial.errors import InputError, listing, quiet
 from optrial.numerics.linalg import Arms, Bools, Ints
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator
@@ -65,9 +65,7 @@ def _p_value(plan: Plan, arms: Arms, missing: Bools) -> float:
         return 1.0
     shares = missing - missing.mean()
     method = plan.default_method
-    found = Interval.around(
-        weighting.weights @ shares, method(weighting, shares, Monitor().warn), 0.95
-    )
+    found = Interval.around(weighting.weights @ shares, method(weighting, shares, quiet), 0.95)
     return found.p_value if found.std_error > 1e-12 else 1.0
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optrial.errors import InputError
+from optrial.errors import InputError, quiet
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.estimands.within_blocks import within_blocks
@@ -54,7 +54,7 @@ def simulate_trials(
             monitor.warn(f"The simulation was interrupted after {done:,} of {draws:,} draws.")
             break
         for arms in design.sample(rng, min(step, draws - done)):
-            realised = within_blocks(estimator, arms, lambda warning: None)
+            realised = within_blocks(estimator, arms, quiet)
             if (weighting := realised.weighting(arms)) is None:
                 continue
             outcomes = np.where(weighting.labels == 0, potential[0], potential[1])

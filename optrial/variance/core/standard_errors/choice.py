@@ -11,14 +11,13 @@ The choice depends on the design and on the estimator, and never on the estimand
 To add a method, write a `VarianceMethod` in a module beside this one, and return it from `Plan`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn, quiet
 from optrial.numerics.balance import balance_features
 from optrial.numerics.linalg import Floats, Ints
 from optrial.variance.core.blocks import comparable_blocks, fit_as_columns
@@ -202,9 +201,7 @@ class _CoefficientUnderDraws:
     over_table: VarianceMethod
     hc2: VarianceMethod
 
-    def __call__(
-        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
-    ) -> VarianceEstimate:
+    def __call__(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> VarianceEstimate:
         hc2 = self.hc2(weighting, outcomes, warn)
         over_table = self.over_table(weighting, outcomes, warn)
         credited = over_table.df >= _STEADY_DF and over_table.variance < hc2.variance
@@ -218,11 +215,9 @@ class _LargerOfTwo:
     from_bound: VarianceMethod
     over_table: VarianceMethod
 
-    def __call__(
-        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
-    ) -> VarianceEstimate:
+    def __call__(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> VarianceEstimate:
         from_bound = self.from_bound(weighting, outcomes, warn)
-        over_table = self.over_table(weighting, outcomes, lambda warning: None)
+        over_table = self.over_table(weighting, outcomes, quiet)
         if over_table.variance > from_bound.variance:
             return VarianceEstimate(over_table.variance, min(from_bound.df, over_table.df))
         return from_bound

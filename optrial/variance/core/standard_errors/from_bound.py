@@ -11,12 +11,13 @@ The factor s makes up for the degrees of freedom that the fit used, and no more,
 interference the bound's slack is needed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from optrial.errors import Warn
 from optrial.numerics.linalg import Floats, Ints, orthonormal_basis
 from optrial.variance.core.bounds.bound import BoundMatrices
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
@@ -87,9 +88,7 @@ class AssistedBoundVariance:
         pushed = self.matrices.bound @ padded
         return _Model(design, pushed, padded.T @ pushed)
 
-    def __call__(
-        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
-    ) -> VarianceEstimate:
+    def __call__(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> VarianceEstimate:
         estimator = self.estimator
         units = estimator.units
         labels = weighting.labels[estimator.units]
@@ -164,7 +163,7 @@ class AssistedBoundVariance:
         )
 
     def _fit(
-        self, rows: Sequence[Ints], inverses: list[Floats], warn: Callable[[str], None]
+        self, rows: Sequence[Ints], inverses: list[Floats], warn: Warn
     ) -> tuple["_Model", LinearFit]:
         """The model that the arms are large enough for, and its fit with weights 1/π in each."""
         units = self.estimator.units
@@ -212,9 +211,7 @@ class UnbiasedBoundVariance:
     estimator: LinearEstimator
     matrices: BoundMatrices
 
-    def __call__(
-        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
-    ) -> VarianceEstimate:
+    def __call__(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> VarianceEstimate:
         kept = self.matrices.kept
         units = np.flatnonzero(weighting.labels >= 0)
         seen = weighting.labels[units] * len(kept) + np.searchsorted(kept, units)

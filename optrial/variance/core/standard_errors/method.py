@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optrial.errors import Warn
 from optrial.numerics.linalg import Floats
 from optrial.variance.core.estimands.linear_estimator import Weighting
 
@@ -19,5 +20,5 @@ class VarianceEstimate(NamedTuple):
 UNKNOWN = VarianceEstimate(np.nan, 0.0)
 
 
-VarianceMethod = Callable[[Weighting, Floats, Callable[[str], None]], VarianceEstimate]
+VarianceMethod = Callable[[Weighting, Floats, Warn], VarianceEstimate]
 """Estimates the variance of `weighting.weights @ outcomes`. Its third argument takes warnings."""

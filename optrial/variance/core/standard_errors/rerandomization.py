@@ -11,13 +11,13 @@ mean of each stratum and wave.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from optrial.errors import Warn
 from optrial.numerics.balance import linear_features
 from optrial.numerics.linalg import Floats, Ints, dependent_columns
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
@@ -143,9 +143,7 @@ class RerandomizationVariance:
         coefficient_map -= smoother.coefficient_map @ (smoother.design.T @ coefficient_map)
         return LinearFit(units, every[:, used[of_effect]], coefficient_map)
 
-    def __call__(
-        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
-    ) -> VarianceEstimate:
+    def __call__(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> VarianceEstimate:
         effect = self._effect(weighting)
         base = self._weighted
         design = self._padded(effect.design)

@@ -10,12 +10,12 @@ squares. As special cases this gives the paired t test's variance, and:
 - without covariates CR2, of Bell and McCaffrey (2002), Survey Methodology 28, 169–181.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
+from optrial.errors import Warn
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
 from optrial.variance.core.groups import renumbered, shared_value, summing
@@ -53,9 +53,7 @@ class SandwichVariance:
 
     estimator: LinearEstimator
 
-    def __call__(
-        self, weighting: Weighting, outcomes: Floats, warn: Callable[[str], None]
-    ) -> VarianceEstimate:
+    def __call__(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> VarianceEstimate:
         experiment = self.estimator.experiment
         design = experiment.randomization
         if not isinstance(design, Bernoulli | Complete):  # no balance is credited

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.numerics.linalg import Bools, Floats
 from optrial.variance.core.bounds.validity import clear_pairs, components, scale_of, why_invalid
 from optrial.variance.core.experiment import upper_pairs
@@ -43,7 +43,7 @@ def accept_bound(
     bound: Floats,
     unobservable: Bools,
     name: Callable[[int], str],
-    warn: Callable[[str], None],
+    warn: Warn,
 ) -> Floats:
     """Refuse an invalid bound. One that only lost digits in saving is lifted to exact validity."""
     if reason := why_invalid(covariance, bound, unobservable, name, rounding=1e-6):
