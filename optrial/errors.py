@@ -69,6 +69,11 @@ def confirm(holds: object, claim: str) -> None:
         raise error
 
 
+def counted(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 run" or "1,200 runs"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def listing(items: Iterable[object], most: int = 6) -> str:
     """Join the first few items for a message, and count the rest."""
     texts = [str(item) for item in items]

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from optrial.errors import OptrialError
+from optrial.errors import OptrialError, counted
 from optrial.ledger.consistency import lacks_run
 from optrial.ledger.history import place_of
 from optrial.ledger.records import Ledger
@@ -28,7 +28,8 @@ def verify_ledger(store: Store, run: Run) -> Iterator[str]:
             f"The ledger {ledger.folder} lacks what run {run.id} delivered: it is old, another"
             " copy's, or was altered. Restore it, or see `optrial join`."
         )
-    erasures = f", and records {len(contents.erased):,} erased people" * bool(contents.erased)
+    erased = len(contents.erased)
+    erasures = f", and records the erasure of {counted(erased, 'unit')}" if erased else ""
     yield (
         f"{ledger.folder}: its {len(contents.entries):,} entries are unaltered. It holds this"
         f" run's assignment{erasures}."

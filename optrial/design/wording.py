@@ -3,7 +3,7 @@
 from decimal import ROUND_FLOOR, Context
 
 from optrial.design.core.criteria import CRITERIA
-from optrial.errors import listing
+from optrial.errors import counted, listing
 from optrial.report.words import Result, at_least, p_text, to_precision
 
 _PROOF_NOTES = {
@@ -31,23 +31,19 @@ def criterion_glossary(names: list[str]) -> str:
     return "; ".join(f"{name} is {CRITERIA[name].meaning}" for name in names) + "."
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def _runs_sentence(result: Result) -> str:
     total = result["runs"]
     if result["method"] == "evaluation":
-        return f"The design is the {_counted(total, 'run')} that you gave. No new run was chosen."
+        return f"The design is the {counted(total, 'run')} that you gave. No new run was chosen."
     new = result.get("new_runs") or total
-    sentence = f"Make {_counted(total, 'run')}"
+    sentence = f"Make {counted(total, 'run')}"
     if new < total:
-        sentence = f"Make {_counted(new, 'more run')}, for {total:,} in all"
+        sentence = f"Make {counted(new, 'more run')}, for {total:,} in all"
     if sizes := result.get("blocks"):
         each = f"{min(sizes)} to {max(sizes)}" if min(sizes) < max(sizes) else sizes[0]
-        sentence += f"{',' * (new < total)} in {_counted(len(sizes), 'block')} of {each}"
+        sentence += f"{',' * (new < total)} in {counted(len(sizes), 'block')} of {each}"
     if result.get("listed", True):
-        return f"{sentence}, chosen from {_counted(result['candidates'], 'candidate')}."
+        return f"{sentence}, chosen from {counted(result['candidates'], 'candidate')}."
     return f"{sentence}, chosen from all the allowed settings of the factors."
 
 
@@ -96,10 +92,10 @@ def _fit_sentences(fit: Result) -> list[str]:
     if not fit["fitted"]:
         reason = fit["failure"] or f"no run has a value of {names} yet"
         return [f"The model was not fitted: {reason}."]
-    opening = f"The model was fitted to {names} in {_counted(fit['runs'], 'run')}."
+    opening = f"The model was fitted to {names} in {counted(fit['runs'], 'run')}."
     if pending := fit["pending"]:
         verb = "has" if pending == 1 else "have"
-        opening += f" {_counted(pending, 'more run')} {verb} no result yet."
+        opening += f" {counted(pending, 'more run')} {verb} no result yet."
     if fit["replaced_guesses"]:
         opening += " Its estimates replaced the guesses in choosing the new runs."
     sentences = [opening, *_best_setting_sentences(fit["best"], fit["response"][0])]

@@ -19,7 +19,7 @@ from optrial.erasure.from_prefect import erase_from_prefect
 from optrial.erasure.from_results import erase_from_folder, folders_below
 from optrial.erasure.from_store import erase_from_store, remove_copies, runs_of
 from optrial.erasure.redaction import Redaction
-from optrial.errors import InputError, OptrialError, Warn, listing, quiet
+from optrial.errors import InputError, OptrialError, Warn, counted, listing, quiet
 from optrial.ledger.consistency import copy_of
 from optrial.ledger.entries import Contents, Entry, Erasure, rows_of
 from optrial.ledger.history import History
@@ -85,9 +85,9 @@ def forget_people(spec: Spec, store: Store, ids: Sequence[str], outs: Sequence[P
     left += ledger.folder.glob("*.edited*")
     lines = _erased_lines(ids, contents)
     lines += [
-        f"Removed their data from {ledger.folder.name}, from {len(runs):,} runs in the store, and"
-        f" from {len(folders):,} results folders. Those runs also lost their warnings, plots and"
-        " stored solutions; the next run makes a new report.",
+        f"Removed their data from {ledger.folder.name}, from {counted(len(runs), 'run')} in the"
+        f" store, and from {counted(len(folders), 'results folder')}. Those runs also lost their"
+        " warnings, plots and stored solutions; the next run makes a new report.",
         *[f"Removed the tables and logs of {flows:,} runs from Prefect's database."] * bool(flows),
     ]
     return "\n".join([*said, *lines, *_unreached_lines(spec, ids, left, sharing)])
@@ -286,7 +286,7 @@ def _erased_lines(ids: Sequence[str], contents: Contents) -> list[str]:
         f"Erased {name}. The pseudonym {pseudonym} keeps only their arm, wave, stratum, cluster and"
         " draws, and counts as a missing outcome."
         if pseudonym in enrolled
-        else f"Erased {name}, who was never assigned."
+        else f"Erased {name}, who has no arm in this ledger."
         for name, pseudonym in zip(ids, pseudonyms, strict=True)
     ]
 

@@ -4,15 +4,18 @@ import json
 import shutil
 import tempfile
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from optrial.delivery.folder import OWNED, PAGES, edited_files
 from optrial.delivery.publish import known_files
 from optrial.erasure.redaction import AGGREGATES, Redaction, redacted_result
+from optrial.ledger.consistency import Delivered
 from optrial.store.artifact import file_digest
 from optrial.store.parquet import read_frame, write_frame
 from optrial.store.store import Store, write_json, writing
 from optrial.study.page import render_page
+from optrial.tables.pseudonyms import pseudonymised
 from optrial.tables.write import write_csv
 
 
@@ -28,6 +31,10 @@ def erase_from_folder(
 
     Each file is listed under both its hashes while it is replaced, so this can be repeated.
     """
+    if delivered := Delivered.in_folder(out):
+        # The ledger may be an old backup, and this folder the last record of some people's arms.
+        assigned = pseudonymised(delivered.arms().index.to_series(), redaction.people)
+        redaction = replace(redaction, enrolled=redaction.enrolled | set(assigned))
     with writing(out):
         for stale in out.glob(".draft-*"):
             shutil.rmtree(stale)

@@ -96,8 +96,9 @@ class Contents:
 
     @property
     def erased(self) -> list[ErasedPerson]:
-        """Everyone who has been erased."""
-        return [person for erasure in self.erasures for person in erasure.people]
+        """Everyone who has been erased, once each, though two joined copies both erased them."""
+        people = (person for erasure in self.erasures for person in erasure.people)
+        return list({person.mark: person for person in people}.values())
 
     @property
     def erased_digest(self) -> str | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from optrial import limits
-from optrial.errors import InputError, listing, quiet
+from optrial.errors import InputError, counted, listing, quiet
 from optrial.ledger.consistency import Delivered, copy_of
 from optrial.ledger.entries import Contents, Entry, rows_of
 from optrial.ledger.from_store import stored_entries
@@ -21,7 +21,7 @@ from optrial.store.parquet import read_frame
 from optrial.store.runs import Run
 from optrial.store.store import Store
 from optrial.study.load import Spec
-from optrial.tables.pseudonyms import PREFIX, pseudonymised, pseudonyms_of
+from optrial.tables.pseudonyms import PREFIX, ErasedPerson, pseudonymised, pseudonyms_of
 from optrial.tables.read import read_table
 from optrial.tables.rewritten_ids import rewritten as rewritten_ids
 from optrial.tables.table import Table, as_text
@@ -50,9 +50,9 @@ def join_ledgers(spec: Spec, store: Store, other: Path | None) -> str:
     fact = f"{ledger.folder.name} already had every unit of {other or 'the store'}."
     if added:
         fact = (
-            f"Added {len(added)} waves, of {units:,} units in all, to {ledger.folder.name}. Nobody"
-            " moved. Before the next run, put those units in the table of units too, and give"
-            " every copy of the study this ledger."
+            f"Added {counted(len(added), 'wave')}, of {counted(units, 'unit')} in all, to"
+            f" {ledger.folder.name}. Nobody moved. Before the next run, put those units in the"
+            " table of units too, and give every copy of the study this ledger."
         )
     return "\n".join([*said, fact])
 
@@ -229,18 +229,22 @@ def _require_same_erasures(
     history: History, theirs: Contents, missing: list[Entry], source: str
 ) -> None:
     """Refuse if either copy still names someone whom the other has erased."""
-    sides = [
-        (history.entries, theirs.erased, history.ledger.folder.name),
-        ([*missing, *theirs.entries], history.contents.erased, source),
-    ]
-    for entries, erased, name in sides:
-        ids = arms_in(rows_of(entries)).index.unique().to_series()
-        pseudonyms = pseudonyms_of(ids, erased)
-        if len(named := ids[pseudonyms.notna() & (pseudonyms != ids)]):
-            raise InputError(
-                f"{name} still has {listing(named)}, whom the other copy has erased. Run `optrial"
-                " forget` for them on that copy first."
-            )
+    if named := _still_named(history.entries, theirs.erased):
+        raise InputError(
+            f"This copy still has {listing(named)}, who {source} shows to be erased. Run `optrial"
+            " forget` for them here first."
+        )
+    if named := _still_named([*missing, *theirs.entries], history.contents.erased):
+        raise InputError(
+            f"This copy has erased {listing(named)}, whom {source} still has. Run `optrial forget`"
+            " for them in the other copy first."
+        )
+
+
+def _still_named(entries: list[Entry], erased: list[ErasedPerson]) -> list[str]:
+    ids = arms_in(rows_of(entries)).index.unique().to_series()
+    pseudonyms = pseudonyms_of(ids, erased)
+    return list(ids[pseudonyms.notna() & (pseudonyms != ids)])
 
 
 def _now() -> str:

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from optrial import limits
-from optrial.errors import confirm
+from optrial.errors import confirm, counted
 from optrial.runtime.monitor import Monitor
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_problem
@@ -58,4 +58,6 @@ def replay_in_full(monitor: Monitor, stored: Artifact, *, model: Artifact, **_: 
     # The bound that the result states, and not the copy of it beside the proof.
     bound = math.inf if "infeasible" in stored.facts else stored.load("solution", ExactDesign).bound
     replay(problem, proof, bound)
-    return Output(facts={"result": {"checks": [f"replayed its proof of {len(proof):,} nodes"]}})
+    return Output(
+        facts={"result": {"checks": [f"replayed its proof of {counted(len(proof), 'node')}"]}}
+    )

@@ -49,7 +49,7 @@ def test_a_ledger_that_another_copy_replaced_is_refused_and_then_joined(copies):
     enrol(24)
     said = cli("run", "weekly.yaml", status=2).stderr
     assert "another copy's" in said and "`optrial join weekly.yaml`" in said
-    assert "Added 1 waves, of 6 units" in cli("join", "weekly.yaml").stdout
+    assert "Added 1 wave, of 6 units" in cli("join", "weekly.yaml").stdout
     everyone = enrolled((0, 30))
     assert everyone[ours.index].equals(ours) and everyone[theirs.index].equals(theirs)
     ledger = pd.read_csv(LEDGER / "ledger.csv")

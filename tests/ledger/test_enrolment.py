@@ -153,6 +153,18 @@ def test_an_arm_is_compared_only_with_the_controls_of_its_own_periods(assign):
     assert cli("verify").stdout.endswith("Verified.\n")
 
 
+def test_an_added_arm_to_which_nobody_was_randomized_is_refused():
+    assign = BLOCKS | {"block_sizes": [6], "arms": ["usual", "letter"]}
+    _, table = enrolled(18, assign)
+    given = [*table["arm"], *["usual", "letter", "visit"] * 2]
+    units = households(24).assign(got=given, y=np.random.default_rng(0).normal(size=24))
+    units.assign(pre=units["got"].where(units.index >= 18)).to_csv("units.csv", index=False)
+    assign |= {"arms": ["usual", "letter", "visit"], "assigned": "pre"}
+    analysis = {"treatment": "got", "outcome": "y", "unreachable": "drop"}
+    with pytest.raises(optrial.InputError, match="no randomized comparison"):
+        optrial.run(write_spec("trial.yaml", {"assign": assign, "variance": analysis}))
+
+
 def test_arms_are_added_and_closed_without_draws_too():
     for count, arms in PERIODS:
         _, table = enrolled(count, DRAWS | {"draws": 0, "arms": arms})

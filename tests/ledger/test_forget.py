@@ -120,7 +120,7 @@ def test_people_whom_a_design_chose_and_people_whom_it_did_not():
     _, before = run(PEOPLE, spec)
     never = next(name for name in PEOPLE["id"] if name not in before.index)
     said = forget(GONE, never)
-    assert f"{never}, who was never assigned" in said
+    assert f"{never}, who has no arm in this ledger" in said
     done, after = run(PEOPLE, spec)
     assert (
         after["treated"].to_dict() == before["treated"].rename({GONE: pseudonym_in(said)}).to_dict()
@@ -214,4 +214,20 @@ def test_the_advice_for_a_backup_from_before_an_erasure_leads_to_the_newer_trial
     command("join", "trial.yaml")
     _, after = run(PEOPLE[:16], {"assign": ROLLING})
     assert after["treated"][newer.index.drop(GONE)].equals(newer["treated"].drop(GONE))
+    assert not traces(SECRETS, "trial.ledger", ".optrial", "results")
+
+
+def test_a_results_folder_that_alone_holds_an_erased_persons_arm_keeps_it():
+    late = PEOPLE.drop(5)[:12]
+    run(late, {"assign": ROLLING})
+    shutil.copytree("trial.ledger", "backup")
+    _, before = run(pd.concat([late, PEOPLE.loc[[5, 20, 21, 22]]]), {"assign": ROLLING})
+    pseudonym = pseudonym_in(forget(GONE, through=cli))
+    for lost in ("trial.ledger", ".optrial"):
+        shutil.rmtree(lost)
+    shutil.move("backup", "trial.ledger")
+    forget(GONE, through=cli)
+    assert "of 4 units" in cli("join", "trial.yaml", "results/trial").stdout
+    _, after = run(pd.read_csv("units.csv"), {"assign": ROLLING})
+    assert after["treated"].to_dict() == before["treated"].rename({GONE: pseudonym}).to_dict()
     assert not traces(SECRETS, "trial.ledger", ".optrial", "results")

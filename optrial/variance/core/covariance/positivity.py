@@ -62,6 +62,11 @@ def _reachable(
         )
         if never.all():
             raise InputError(f"{fact}. Check `contrast` and `randomization`.")
+        if unreached.all():
+            raise InputError(
+                f"{fact}: {names}. Nobody else arrived while both arms were open, so there is no"
+                " randomized comparison of the two yet. Analyse it once more units are randomized."
+            )
         if not settings.drop_unreachable:
             raise InputError(
                 f"{fact}, so their effect cannot be estimated: {names}."
@@ -105,6 +110,8 @@ def _lacking_arms(experiment: Experiment, never: Bools) -> str:
                 f"Some blocks ({places}) lack one of the arms {arms}: check the spelling of"
                 f" `treatment`, whose arms are {listing(map(repr, experiment.arms), 12)}."
             )
+    if isinstance(design, Waves):
+        return "Their arms may have been given, and not drawn, or their draws may have been lost."
     return "Their block may lack an arm."
 
 
