@@ -39,8 +39,14 @@ def test_the_readmes_example_prints_what_it_shows(folder):
     assert Path("results/curve/design.csv").exists()
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("page", [page.name for page in OUTPUTS["pages"]()[1:]])
+# The pages that make draws take longest.
+WALK_THROUGHS = [
+    pytest.param(page.name, marks=[pytest.mark.long] * ("draws: " in page.read_text("utf-8")))
+    for page in OUTPUTS["pages"]()[1:]
+]
+
+
+@pytest.mark.parametrize("page", WALK_THROUGHS)
 def test_each_walk_through_prints_what_it_shows(folder, page):
     shown = (ROOT / "docs" / page).read_text(encoding="utf-8")
     assert blocks(f"docs/{page}", "console") or blocks(f"docs/{page}", "text")
