@@ -41,7 +41,9 @@ def test_the_readmes_example_prints_what_it_shows(folder):
 
 # The pages that make draws take longest.
 WALK_THROUGHS = [
-    pytest.param(page.name, marks=[pytest.mark.long] * ("draws: " in page.read_text("utf-8")))
+    pytest.param(page.name, marks=pytest.mark.long)
+    if re.search("draws[:=]", page.read_text("utf-8"))
+    else page.name
     for page in OUTPUTS["pages"]()[1:]
 ]
 
