@@ -46,3 +46,8 @@ def require_within(count: float, limit: int, what: str, advice: str) -> None:
     if count > limit:
         shown = f"{count:,.0f}" if count < 10**18 else "more than 10^18"
         raise InputError(f"Too large: {shown} {what}, and the limit is {limit:,}. {advice}")
+
+
+def require_room_for_draws(draws: int, units: int) -> None:
+    """Refuses a table of draws that would be too large."""
+    require_within(draws * units, DRAW_CELLS, "draws × units", "Use fewer draws.")

@@ -48,7 +48,7 @@ def _ceiling(setup: DesignSetup, name: str, value: float) -> float:
     criterion = named_criterion(setup, name)
     if dependent_columns(problem.regressors):
         return ceiling  # no design on the candidates alone has a value
-    runs = problem.runs + len(problem.fixed)
+    runs = problem.total_runs
     most = max(setup.labels.max_replicates, -(-runs // problem.candidates))
     free = DesignProblem(
         problem.regressors, runs, criterion, np.full(problem.candidates, most), problem.fixed[:0]

@@ -131,3 +131,8 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
             _blas_users -= wanted
             if not _blas_users:
                 _blas_limit.close()
+
+
+def dense_ranks(values: NDArray[Any]) -> Ints:
+    """Numbers the distinct values, or the distinct rows, from 0 in their sorted order."""
+    return np.unique(values, axis=0 if values.ndim > 1 else None, return_inverse=True)[1]

@@ -81,3 +81,8 @@ def forecast_sentences(result: Result) -> list[str]:
         f" deviations{condition}.",
         f"Complete randomization would need about {units} units to match that.",
     ]
+
+
+def finite_or_none(figure: float) -> float | None:
+    """A figure as result.json holds it, where None stands for NaN and infinity."""
+    return float(figure) if math.isfinite(figure) else None

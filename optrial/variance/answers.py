@@ -113,7 +113,7 @@ class VarianceBound(Displayed):
     @cached_property
     def exposures(self) -> pd.DataFrame:
         """Each unit's index and exposure probabilities."""
-        known = [(p.bound.kept, p.bound.probabilities[:, p.bound.kept]) for p in self._plans]
+        known = [(p.bound.kept, p.bound.kept_probabilities) for p in self._plans]
         return exposures_by_arm(self._plans[0].experiment, known)
 
     def _sentences(self) -> list[str]:

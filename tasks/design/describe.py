@@ -42,17 +42,19 @@ def describe(
     runs = design_runs(setup, found)
     monitor.restart(seconds)
     criteria = steps.criteria_table(setup, runs, found, stream(seed, "criteria"), monitor)
-    points = setup.points.frame[list(dict.fromkeys(setup.labels.factors))].iloc[
-        : setup.problem.candidates
-    ]
+    points = setup.candidate_settings
     values = dict(zip(criteria.criterion, criteria.value, strict=True))
     tests = powers(setup, runs, effect_size, alpha, difference=difference, gaussian=gaussian)
     figures, delivered = steps.figures_and_tables(setup, runs, tests, alpha, power, monitor.warn)
-    regression = setup.labels.regression
-    guessed = bool(regression and regression.parameters)
+    guessed = setup.labels.guessed
     shown = {}
     # Only for a category do a coefficient and a difference of twice its size give two powers.
-    if regression and not guessed and not difference and (tests.effects["df"] > 1).any():
+    if (
+        setup.labels.regression
+        and not guessed
+        and not difference
+        and (tests.effects["df"] > 1).any()
+    ):
         apart = powers(setup, runs, effect_size, alpha, difference=2 * effect_size)
         shown["power_of_difference"] = apart.effects
     sheet = run_sheet(runs, setup.labels.responses, stream(seed, "order"), monitor.warn)

@@ -89,6 +89,11 @@ class AssignmentProblem(GroupedUnits):
         """The numbers of the groups that are not preassigned."""
         return np.flatnonzero(self.fixed == FREE)
 
+    @property
+    def free_strata(self) -> Ints:
+        """The stratum of each free group."""
+        return self.stratum[self.free]
+
     def counts(self, arms: Arms) -> Ints:
         """An assignment's counts, in the form of `min_counts`. FREE groups are not counted."""
         return _cross_tabulate(self.stratum, arms, (self.strata, self.arms))
@@ -121,7 +126,7 @@ class AssignmentProblem(GroupedUnits):
     def rotation(self) -> Arms:
         """Allowed assignments of the free groups, over which each has the arms in `ratios`."""
         assert self.ratios is not None
-        return balanced_rotation(self.stratum[self.free], self.ratios)
+        return balanced_rotation(self.free_strata, self.ratios)
 
     def random(self, rng: np.random.Generator, total: int | None = None) -> Arms:
         """A completely randomized assignment within each stratum, in the arms' `ratios`.
@@ -129,7 +134,7 @@ class AssignmentProblem(GroupedUnits):
         Without ratios it takes a `TwoArmProblem`, which alone uses `total`.
         """
         arms = self.fixed.astype(np.int8)
-        strata = self.stratum[self.free]
+        strata = self.free_strata
         if self.rounded:
             cells = np.tile(np.arange(self.arms), self.strata)
             dealt = np.repeat(cells, self.free_limits[0][:-1].ravel())

@@ -43,7 +43,7 @@ def allocate_in_blocks(
     for wave in before:
         for stratum, arm in zip(wave.strata or (), wave.arm_numbers, strict=True):
             so_far.setdefault(fold(stratum), []).append(arm)
-    waiting = sorted(np.unique(problem.stratum[problem.free]), key=labels.strata.__getitem__)
+    waiting = sorted(np.unique(problem.free_strata), key=labels.strata.__getitem__)
     earlier_arms = {k: so_far.get(fold(labels.strata[k]), []) for k in waiting}
     request = Request(block_sizes=spec.block_sizes, wave=True, earlier_arms=earlier_arms)
     design = randomize(problem, request, rng, monitor)
@@ -52,7 +52,7 @@ def allocate_in_blocks(
         {
             "id": pd.array(present_ids(labels), "str").take(leaders),
             "group": problem.free,
-            "stratum": pd.array(labels.strata, "str").take(problem.stratum[problem.free]),
+            "stratum": pd.array(labels.strata, "str").take(problem.free_strata),
             "arm": design.table[design.picked, problem.free].astype(np.int64),
         }
     )

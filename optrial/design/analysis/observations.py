@@ -16,7 +16,7 @@ from optrial.models.coding import coded_points
 from optrial.models.regression import Regression, model_columns
 from optrial.models.rows import ModelAtPoints
 from optrial.models.standardised import representative_rows
-from optrial.numerics.linalg import Bools, Floats
+from optrial.numerics.linalg import Bools, Floats, dense_ranks
 from optrial.tables.table import Table
 
 
@@ -42,10 +42,10 @@ class Observations:
         self.guess = spec.guesses(terms)
         self.runs, self.columns = responses.cells
         self.values = responses.observed
-        self.blocks = Blocks(np.unique(blocks.of[self.runs], return_inverse=True)[1], blocks.ratio)
+        self.blocks = Blocks(dense_ranks(blocks.of[self.runs]), blocks.ratio)
         made = points.frame.iloc[candidates + self.runs]
         cells = point_numbers(made, model_columns(spec, points)) * len(responses.names)
-        self.groups = np.unique(cells + self.columns, return_inverse=True)[1]
+        self.groups = dense_ranks(cells + self.columns)
         """A number from 0 that replicates share: those of one response at the same setting."""
         self._points = points
         self._candidates = candidates

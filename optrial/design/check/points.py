@@ -26,7 +26,8 @@ def recheck_points(
     `rows`, the new runs' regressors, and `allowed`, whether they meet `where`, come from the spec's
     text and not from the expression graph. A tree search is not replayed.
     """
-    region = problem.space.region
+    space = problem.space
+    region = space.region
     design = found.points
     confirm(len(design) == problem.runs, "the design has the wrong number of runs")
     on_levels = (
@@ -37,13 +38,13 @@ def recheck_points(
     confirm(
         allowed and all(on_levels) and region.contains(design).all(), "a run is outside the region"
     )
-    confirm(not problem.space.has_excess_replicates(design), "a point is repeated too often")
+    confirm(not space.has_excess_replicates(design), "a point is repeated too often")
     hard = np.column_stack(
-        [problem.blocks.of, np.vstack([problem.space.fixed_points, design])[:, problem.space.hard]]
+        [problem.blocks.of, np.vstack([space.fixed_points, design])[:, space.hard]]
     )
     distinct = len(np.unique(np.nan_to_num(hard, nan=np.inf), axis=0))
     confirm(distinct == len(problem.blocks.sizes), "a hard factor changes within a block")
-    costs = problem.space.costs_at(design)
+    costs = space.costs_at(design)
     if problem.is_bayesian:
         value, tolerance = _prior_mean_value(problem, rows, costs)
     else:
@@ -152,13 +153,12 @@ def _best_neighbour(problem: DesignProblem, design: Floats, tries: int) -> float
     """The best value among some random designs with one run moved, or two swapped."""
     rng = np.random.default_rng(0)
     best = np.inf
+    hard = problem.space.hard
     for turn in range(tries):
         moved = design.copy()
         run = rng.integers(len(design))
         others = design if turn % 2 and problem.blocks.ratio else problem.space.sample
-        alike = np.flatnonzero(
-            (others[:, problem.space.hard] == design[run, problem.space.hard]).all(axis=1)
-        )
+        alike = np.flatnonzero((others[:, hard] == design[run, hard]).all(axis=1))
         if len(alike):
             moved[run] = others[other := rng.choice(alike)]
             if others is design:

@@ -121,7 +121,7 @@ class DesignProblem:
     @cached_property
     def blocks(self) -> Blocks:
         """Each run's block. Without blocks, the runs are independent."""
-        return self.given_blocks or Blocks.none(len(self.fixed) + self.runs)
+        return self.given_blocks or Blocks.none(self.total_runs)
 
     @property
     def new_blocks(self) -> Ints:
@@ -137,6 +137,16 @@ class DesignProblem:
     def parameters(self) -> int:
         """The number of the model's parameters, m."""
         return int(self.regressors.shape[1])
+
+    @property
+    def total_runs(self) -> int:
+        """The number of runs, with the fixed ones."""
+        return self.runs + len(self.fixed)
+
+    @property
+    def all_rows(self) -> Floats:
+        """The regressors of the candidates, and below them those of the fixed runs."""
+        return np.vstack([self.regressors, self.fixed])
 
     @property
     def constraint_names(self) -> list[str]:
@@ -157,13 +167,13 @@ class DesignProblem:
         if self.blocks.ratio < np.inf:
             assert self.whitened.axes is not None
             return self.whitened.axes
-        rows = np.vstack([self.regressors, self.fixed])
+        rows = self.all_rows
         return np.asarray(whitener(rows - rows.mean(axis=0)) * np.sqrt(len(rows)))
 
     @cached_property
     def plot_basis(self) -> Floats:
         """(f, 1) @ this is an orthonormal basis of the functions that are constant in a block."""
-        rows = np.vstack([self.regressors, self.fixed])
+        rows = self.all_rows
         columns = np.append(self.parameters, self.space.plot_columns)
         features = np.column_stack([rows, np.ones(len(rows))])[:, columns]
         kept = np.delete(np.arange(len(columns)), list(dependent_columns(features)))
@@ -194,8 +204,7 @@ class DesignProblem:
     @property
     def singular_trace(self) -> float:
         """In whitened coordinates, a design is singular if tr Σ reaches this."""
-        runs = self.runs + len(self.fixed)
-        return float(max(1e-9, 4 * self.noise * np.sqrt(runs)) ** -2)
+        return float(max(1e-9, 4 * self.noise * np.sqrt(self.total_runs)) ** -2)
 
     @property
     def tolerance(self) -> float:
@@ -213,7 +222,7 @@ class DesignProblem:
         usable = (upper > 0) & (self.runs > 0)
         points = np.vstack([self.regressors[usable], self.fixed])
         if not usable.all() and (len(points) < self.parameters or dependent_columns(points)):
-            points = np.vstack([self.regressors, self.fixed])
+            points = self.all_rows
         axes = _balanced_whitener(points) * np.sqrt(len(points))
         shift = Criterion.determinant(self.parameters).value(axes)
 

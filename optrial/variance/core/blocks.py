@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Bools, Floats, Ints, dense_ranks
 from optrial.variance.core.randomization import Complete, Draws, Randomization
 from optrial.variance.core.waves import Waves
 
@@ -27,7 +27,7 @@ def blocks_of(design: Randomization, strata: Ints | None) -> Ints | None:
         blocks = _blocks_by_probability(design) if strata is None else strata
     else:
         return None
-    return np.unique(blocks, return_inverse=True)[1] if np.ptp(blocks) else None
+    return dense_ranks(blocks) if np.ptp(blocks) else None
 
 
 def _blocks_by_probability(design: Draws) -> Ints:
@@ -62,12 +62,12 @@ def comparable_blocks(
 
     period = periods_of(design)
     joined = np.where(may_lack_an_arm(blocks), -2 - (0 if period is None else period), blocks)
-    joined = np.unique(joined, return_inverse=True)[1]
+    joined = dense_ranks(joined)
     if period is not None:  # too few to compare among themselves join their period's last block
         lone = may_lack_an_arm(joined)
         last = np.zeros(period.max() + 2, dtype=np.int64)
         np.maximum.at(last, period, joined)
-        joined = np.unique(np.where(lone, last[period], joined), return_inverse=True)[1]
+        joined = dense_ranks(np.where(lone, last[period], joined))
     return np.asarray(joined)
 
 

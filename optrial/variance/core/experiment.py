@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from optrial.errors import listing
 from optrial.exposure.mapping import Exposure, NeighbourExposure
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.variance.core.blocks import blocks_of
@@ -121,3 +122,8 @@ def upper_pairs(marked: Bools) -> Ints:
     """The row and column of each marked entry above the diagonal: 2 × pairs, in row order."""
     rows, columns = np.nonzero(marked)
     return np.stack([rows, columns])[:, rows < columns]
+
+
+def named_units(ids: Sequence[str], marked: Bools) -> str:
+    """The ids of the marked units, listed for a message."""
+    return listing(ids[unit] for unit in np.flatnonzero(marked).tolist())

@@ -6,7 +6,7 @@ in Bell and McCaffrey (2002), "Bias reduction in standard errors for linear regr
 multi-stage samples", Survey Methodology 28, 169–181.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -116,12 +116,7 @@ class CellCentred:
 
     def scaled(self, factors: Floats) -> "CellCentred":
         """The matrix with its rows and its columns multiplied by `factors`."""
-        return CellCentred(
-            variances=self.variances,
-            cell=self.cell,
-            centring=self.centring,
-            factors=self.factors * factors,
-        )
+        return replace(self, factors=self.factors * factors)
 
 
 @dataclass(frozen=True)

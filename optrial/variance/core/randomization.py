@@ -10,7 +10,7 @@ import numpy as np
 
 from optrial.errors import InputError
 from optrial.numerics.forecast import effective_draws
-from optrial.numerics.linalg import Arms, Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dense_ranks
 
 Support = tuple[Bools, Floats]
 """Every possible assignment (one a row), and their probabilities."""
@@ -68,7 +68,7 @@ def identical_columns(table: Bools) -> Ints:
     keys = np.random.default_rng(0).integers(2**64, size=len(table), dtype=np.uint64)
     for row, key in zip(table, keys, strict=True):
         marks += row.astype(np.uint64) * key
-    return np.unique(marks, return_inverse=True)[1]
+    return dense_ranks(marks)
 
 
 @dataclass(frozen=True)
@@ -219,10 +219,8 @@ class Complete(_ByCluster):
 
     def joint(self, first: int, second: int) -> Floats:
         """Sampling without replacement within a block, and independence between blocks."""
-        shares = (
-            (1 - self.treated / self.sizes)[self.block],
-            (self.treated / self.sizes)[self.block],
-        )
+        share = (self.treated / self.sizes)[self.block]
+        shares = (1 - share, share)
         within = np.zeros(len(self.sizes))
         for block, size in enumerate(self.sizes.tolist()):
             for count, probability in self._options(block):

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from optrial.numerics.linalg import Arms, Floats, Ints
+from optrial.variance.core.groups import shared_value
 from optrial.variance.core.randomization import Complete
 
 
@@ -53,8 +54,7 @@ class SeveralArms(Complete):
 
     def why_impossible(self, treated: Arms, ids: Sequence[str]) -> str | None:
         """Names a split cluster, or a block whose arms have the wrong sizes."""
-        cluster_arm = np.zeros(len(self.block), dtype=np.int64)
-        cluster_arm[self.cluster] = treated
+        cluster_arm = shared_value(self.cluster, treated)
         if len(odd := np.flatnonzero(cluster_arm[self.cluster] != treated)):
             return f"unit {ids[odd[0]]} is in another arm than the rest of its cluster"
         found = np.bincount(

@@ -12,7 +12,7 @@ from functools import cached_property
 
 import numpy as np
 
-from optrial.numerics.linalg import Arms, Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dense_ranks
 from optrial.stored_names import stored_as
 from optrial.variance.core.randomization import Draws, Randomization, Support
 
@@ -77,7 +77,7 @@ class Waves(Randomization):
         labels = np.zeros(len(self.wave), dtype=np.int64)
         for units, draws in self.parts:
             labels[units] = labels.max() + 1 + draws.cluster_labels()
-        return np.unique(labels, return_inverse=True)[1]
+        return dense_ranks(labels)
 
     def sample(self, rng: np.random.Generator, count: int) -> Bools:
         """Picks a row of each wave's table independently, `count` times."""

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from optrial.errors import InputError, Warn
+from optrial.errors import InputError, Warn, quiet
 from optrial.exposure.mapping import NeighbourExposure
 from optrial.formulas.model_matrix import Levels
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints, one_blas_thread
@@ -181,7 +181,7 @@ def analyse(
 def _compared(plan: Plan) -> dict[str, str]:
     """The cells `arm` and `versus`: the arms' names, or the exposures' numbers if z is the same."""
     experiment = plan.experiment
-    exposure = plan.experiment.exposure
+    exposure = experiment.exposure
     names = experiment.arms or ["0", "1"]
     sides = ["exposure 1", "exposure 2"]
     if isinstance(exposure, NeighbourExposure) and exposure.required_arms:
@@ -275,7 +275,7 @@ def _estimated(
     names = row.names
     collected = Monitor()
     # A coefficient leaves out the same units as the mean effect, whose row names them.
-    estimator = within_blocks(row.estimator, arms, (Monitor() if names["term"] else collected).warn)
+    estimator = within_blocks(row.estimator, arms, quiet if names["term"] else collected.warn)
     found = estimate(
         plan,
         row.estimand,

@@ -84,9 +84,7 @@ def listed_draws(table: Table, ids: Sequence[str], arms: list[str] | None, warn:
     """
     key = f"{_KEY}.file"
     draw, names = grouping(table, "draw", key, warn) or (np.zeros(0, dtype=np.int64), [])
-    limits.require_within(
-        len(names) * len(ids), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
-    )
+    limits.require_room_for_draws(len(names), len(ids))
     named = table.column("id", key, warn, complete=False).notna().to_numpy()
     rows = table.rows(named)
     treated = as_arms(np.zeros((len(names), len(ids)), np.int8), arms)

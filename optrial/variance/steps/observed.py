@@ -1,16 +1,15 @@
 """What each unit really got, and its outcome, from the units and the table of outcomes."""
 
-from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
 
-from optrial.errors import InputError, Warn, listing
+from optrial.errors import InputError, Warn
 from optrial.formulas.expression import quoted
 from optrial.numerics.linalg import Arms, Bools, Floats
 from optrial.spec.base import as_list
 from optrial.tables.table import Table
-from optrial.variance.core.experiment import Experiment
+from optrial.variance.core.experiment import Experiment, named_units
 from optrial.variance.spec import VarianceSpec
 from optrial.variance.steps.arms import TREATMENT, as_arms, joined_rows
 
@@ -43,7 +42,7 @@ def observations(
     if outcomes is None:
         return arms_in(units, treatment, TREATMENT, experiment.arms, warn), measured
     ids = experiment.ids
-    rows = joined_rows(experiment.ids, units, outcomes, id_name, warn)
+    rows = joined_rows(ids, units, outcomes, id_name, warn)
     values = np.full((len(measured), len(ids)), np.nan)
     values[:, rows] = list(measured.values())
 
@@ -58,13 +57,13 @@ def observations(
             if (clash := np.abs(codes(units) - arms) > 0).any():
                 warn(
                     f"{outcomes.name} and {units.name} disagree about the treatment of units"
-                    f" {_named(ids, clash)}. That of {outcomes.name} was used."
+                    f" {named_units(ids, clash)}. That of {outcomes.name} was used."
                 )
     elif units.lookup(treatment):
         if (clash := np.abs((listed := codes(units)) - arms) > 0).any():
             raise InputError(
                 f"`{TREATMENT}`: {outcomes.name} and {units.name} disagree about units"
-                f" {_named(ids, clash)}. Correct one of them."
+                f" {named_units(ids, clash)}. Correct one of them."
             )
         arms = np.where(np.isnan(arms), listed, arms)
     if (unknown := np.isnan(arms)).any():
@@ -72,10 +71,6 @@ def observations(
             experiment, arms, unknown & ~np.isnan(values).all(axis=0), delivered, warn
         )
     return as_arms(arms, experiment.arms), dict(zip(measured, values, strict=True))
-
-
-def _named(ids: Sequence[str], marked: Bools) -> str:
-    return listing(ids[unit] for unit in np.flatnonzero(marked).tolist())
 
 
 def _completed(
@@ -88,7 +83,7 @@ def _completed(
         if delivered is not None and (unknown | (arms == delivered)).all():
             return delivered
         found = experiment.randomization.completed(arms, experiment.interference)
-    names = _named(experiment.ids, measured if measured.any() else unknown)
+    names = named_units(experiment.ids, measured if measured.any() else unknown)
     if found is None:
         raise InputError(
             f"`{TREATMENT}` is missing for units {names}. Give it in `units` or in `outcomes`,"

@@ -16,7 +16,6 @@ from optrial.variance.core.inference.simulation import simulate_trials
 from optrial.variance.core.randomization import Complete
 from optrial.variance.core.standard_errors.choice import Plan
 from optrial.variance.spec import VarianceSpec
-from optrial.variance.steps.describe import simulation_table
 from optrial.variance.steps.effects import SINGLE_THREAD_UNITS
 from optrial.variance.steps.objective import outcome_pair
 
@@ -45,7 +44,7 @@ def simulate(
         arm = (
             {"arm": plan.experiment.arms[number]} if plan.experiment.arms and len(plans) > 1 else {}
         )
-        tables.append(simulation_table(rows).assign(**arm))
+        tables.append(pd.DataFrame(rows).assign(**arm))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -54,18 +53,18 @@ def power_analysis(monitor: Monitor, spec: VarianceSpec, plans: Sequence[Plan]) 
     experiment = plans[0].experiment
     reasons = []
     design = experiment.randomization
-    assignments = experiment.randomization.assignments
+    assignments = design.assignments
     for plan in plans:
         reasons += cautions(
             assignments,
-            plan.bound.probabilities[:, plan.bound.kept],
+            plan.bound.kept_probabilities,
             experiment.clusters[plan.bound.kept],
             spec.level,
         )
     result: dict[str, Any] = {"level": spec.level, "cautions": list(dict.fromkeys(reasons))}
-    plan = max(plans, key=lambda plan: np.mean(1 / plan.bound.probabilities[:, plan.bound.kept]))
+    plan = max(plans, key=lambda plan: np.mean(1 / plan.bound.kept_probabilities))
     kept = plan.bound.kept
-    probabilities = plan.bound.probabilities[:, plan.bound.kept]
+    probabilities = plan.bound.kept_probabilities
     if len(probabilities) == 2 and not has_extreme_weights(probabilities):
         blocks = design.block[design.cluster[kept]] if isinstance(design, Complete) else None
         shares = probabilities.mean(axis=1)

@@ -97,8 +97,8 @@ class _Tree:
     def search(self) -> bool:
         """Improve `best` over the whole tree, and say whether the search was complete."""
         problem = self.problem
-        everything = np.eye(self.problem.parameters).ravel()
-        member = problem.stratum[problem.free][:, None] == np.arange(problem.strata)
+        everything = np.eye(problem.parameters).ravel()
+        member = problem.free_strata[:, None] == np.arange(problem.strata)
         for level, arm in enumerate(self.order[:-1]):
             if level and self.alike[level - 1]:
                 self.sets.append(self.sets[-1])

@@ -62,7 +62,7 @@ class BlockRandomization:
         blocks = PermutedBlocks(problem.ratios, request.block_sizes)
         arms = problem.fixed.astype(np.int8)
         for stratum, earlier in request.earlier_arms.items():
-            arrivals = problem.free[problem.stratum[problem.free] == stratum]
+            arrivals = problem.free[problem.free_strata == stratum]
             given = blocks.next_arms(earlier, len(arrivals), rng)
             confirm(blocks.allows([*earlier, *given]), "the allocations are not in permuted blocks")
             arms[arrivals] = given

@@ -16,7 +16,7 @@ from optrial.assign.core.results import RandomizedDesign
 from optrial.assign.core.two_arms.problem import TwoArmProblem
 from optrial.errors import InputError
 from optrial.numerics.balance import balance_features
-from optrial.numerics.linalg import Bools, Floats, Ints
+from optrial.numerics.linalg import Bools, Floats, Ints, dense_ranks
 from optrial.runtime.monitor import Monitor
 
 
@@ -31,12 +31,10 @@ def two_arm_draws(
 
     Only the free groups are balanced, since only they enter a randomization-based comparison.
     """
-    limits.require_within(
-        count * len(problem.matrix), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
-    )
+    limits.require_room_for_draws(count, len(problem.matrix))
     if not len(problem.free):
         return RandomizedDesign(np.tile(problem.fixed == 1, (count, 1)), 0, 0.0)
-    used, stratum = np.unique(problem.stratum[problem.free], return_inverse=True)
+    used, stratum = np.unique(problem.free_strata, return_inverse=True)
     sizes = np.bincount(stratum)
     treated = np.round(_free_quota(problem)[used], 9)
     least = float((np.minimum(treated, sizes - treated) / sizes).min())
@@ -72,9 +70,7 @@ def draws_in_ratios(
     problem: AssignmentProblem, count: int, rng: np.random.Generator, monitor: Monitor
 ) -> RandomizedDesign:
     """Draws for any number of arms, in which each group's probabilities are in the arms' ratios."""
-    limits.require_within(
-        count * len(problem.matrix), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
-    )
+    limits.require_room_for_draws(count, len(problem.matrix))
     assert problem.ratios is not None
     period = int(problem.ratios.sum())
     if count % period and (period > 4 or count < 100):  # otherwise it is off by 1 / draws at most
@@ -85,7 +81,7 @@ def draws_in_ratios(
         )
     table = np.tile(problem.fixed.astype(np.int8), (count, 1))
     if len(problem.free):
-        stratum = np.unique(problem.stratum[problem.free], return_inverse=True)[1]
+        stratum = dense_ranks(problem.free_strata)
         order = np.argsort(stratum, kind="stable")
         groups = problem.free[order]
         features = _group_features(problem.matrix, problem.group, groups)
@@ -113,10 +109,8 @@ def _free_quota(problem: TwoArmProblem) -> Floats:
     """Each stratum's expected number of treated free groups. Without a share or a count, the arms
     are as equal as the limits allow."""
     low, high, least, most = problem.free_range
-    if problem.quota is not None:
-        return np.asarray(
-            np.clip(problem.quota - problem.per_stratum(problem.fixed == 1), low, high)
-        )
+    if problem.free_quota is not None:
+        return np.clip(problem.free_quota, low, high)
     if len(low) > 1:
         return low.astype(float)
     return np.array([np.clip(len(problem.free) / 2, least, most)], dtype=float)

@@ -43,13 +43,10 @@ class _Job(NamedTuple):
 def _attainable(problem: TwoArmProblem) -> float:
     """The highest `min_probability` that the limits on the counts allow."""
     low, high, least, most = problem.free_range
-    sizes = problem.per_stratum(problem.fixed == FREE)
+    sizes = problem.free_sizes
     count = max(len(problem.free), 1)
-    if problem.quota is None:
-        room = np.minimum(high, sizes - low)
-    else:
-        mean = problem.quota - problem.per_stratum(problem.fixed == 1)
-        room = np.minimum(mean, sizes - mean)
+    mean = problem.free_quota
+    room = np.minimum(high, sizes - low) if mean is None else np.minimum(mean, sizes - mean)
     return float(min(most / count, 1 - least / count, 0.5, *(room[sizes > 0] / sizes[sizes > 0])))
 
 
@@ -73,9 +70,8 @@ def rounded_counts(problem: TwoArmProblem, rng: np.random.Generator, start: floa
 def _symmetric(problem: TwoArmProblem, wave: bool) -> bool:
     """Whether swapping the free groups' arms turns a draw into one that is just as good."""
     low, high, least, most = problem.free_range
-    sizes = problem.per_stratum(problem.fixed == FREE)
-    preassigned = problem.per_stratum(problem.fixed == 1)
-    if problem.quota is not None and not np.allclose(2 * (problem.quota - preassigned), sizes):
+    sizes = problem.free_sizes
+    if problem.free_quota is not None and not np.allclose(2 * problem.free_quota, sizes):
         return False
     return problem.symmetric or (
         wave and (low + high == sizes).all() and least + most == sizes.sum()
@@ -133,9 +129,7 @@ def near_optimal_draws(
     a `wave` are shorter, since a small wave has only a few local optima, and an interval needs many
     different draws.
     """
-    limits.require_within(
-        count * len(problem.matrix), limits.DRAW_CELLS, "draws × units", "Use fewer draws."
-    )
+    limits.require_room_for_draws(count, len(problem.matrix))
     if min_probability is None:
         min_probability = min(0.02, _attainable(problem) / 2)
     compile_search(monitor)
@@ -249,7 +243,7 @@ def warn_of_cost(problem: TwoArmProblem, design: RandomizedDesign, monitor: Moni
     if not len(problem.free):
         return
     actual = design.table[:, problem.free].mean(axis=0)
-    stratum = problem.stratum[problem.free]
+    stratum = problem.free_strata
     equal = np.bincount(stratum, actual)[stratum] / np.bincount(stratum)[stratum]
     variance, least = (np.sum(1 / np.maximum(p * (1 - p), 1e-9)) for p in (actual, equal))
     monitor.warn(

@@ -24,7 +24,6 @@ def with_earlier_units_halved(problem: TwoArmProblem) -> TwoArmProblem:
     halves = triangle(problem.matrix[~arriving]) / np.sqrt(2)
     count = len(halves)
     low, high, least, most = problem.free_range
-    preassigned = problem.per_stratum(problem.fixed == 1)
     units = GroupedUnits(
         matrix=np.vstack([problem.matrix[arriving], halves, halves]),
         group=np.append(
@@ -37,7 +36,7 @@ def with_earlier_units_halved(problem: TwoArmProblem) -> TwoArmProblem:
         fixed=np.append(np.full(len(free), FREE), np.repeat([1, 0], count)),
         low=np.append(low, [count, least + count]),
         high=np.append(high, [count, most + count]),
-        expected=None if problem.quota is None else np.append(problem.quota - preassigned, count),
+        expected=None if problem.free_quota is None else np.append(problem.free_quota, count),
     )
 
 

@@ -9,7 +9,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial import limits
-from optrial.assign.core.grouped import FREE
 from optrial.assign.core.two_arms.outliers import graded_rows
 from optrial.assign.core.two_arms.problem import TwoArmProblem
 from optrial.numerics.linalg import Bools, Floats, Ints, row_squares
@@ -28,7 +27,7 @@ class _Half:
 def _half(problem: TwoArmProblem, groups: Ints) -> _Half | None:
     """Every way to assign these groups that the counts permit, unless there are too many."""
     low, high, least, most = problem.free_range
-    spare = problem.per_stratum(problem.fixed == FREE) - low
+    spare = problem.free_sizes - low
     treated = np.zeros((1, 0), dtype=bool)
     strata = problem.stratum[groups]
     for position, stratum in enumerate(strata):
@@ -42,7 +41,7 @@ def _half(problem: TwoArmProblem, groups: Ints) -> _Half | None:
         ]
         if len(treated) > _MOST_HALF:
             return None
-    open_strata = np.unique(problem.stratum[problem.free])
+    open_strata = np.unique(problem.free_strata)
     return _Half(groups, treated, treated @ (strata[:, None] == open_strata).astype(np.int64))
 
 
@@ -50,7 +49,7 @@ def halves(problem: TwoArmProblem) -> tuple[_Half, _Half] | None:
     """The allowed assignments of each half of the free groups, or None if there are too many."""
     if len(problem.free) > 200 or problem.parameters > 40:
         return None
-    ordered = problem.free[np.argsort(problem.stratum[problem.free], kind="stable")]
+    ordered = problem.free[np.argsort(problem.free_strata, kind="stable")]
     left, right = (_half(problem, part) for part in np.array_split(ordered, 2))
     return (left, right) if left and right else None
 
@@ -69,7 +68,7 @@ def enumerate_all(
     left, right = found
     size = problem.parameters
     low, high, least, most = problem.free_range
-    open_strata = np.unique(problem.stratum[problem.free])
+    open_strata = np.unique(problem.free_strata)
     preassigned = 2 * problem.information(problem.fixed == 1) - np.eye(size)
     lefts = 2 * left.treated @ problem.grams[left.groups] + preassigned.ravel()
     rights = 2 * right.treated @ problem.grams[right.groups]

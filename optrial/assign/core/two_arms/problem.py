@@ -83,13 +83,22 @@ class TwoArmProblem(AssignmentProblem):
         """The number of marked groups in each stratum."""
         return np.bincount(self.stratum[marked], minlength=self.strata)
 
+    @property
+    def free_sizes(self) -> Ints:
+        """How many groups of each stratum are free."""
+        return self.per_stratum(self.fixed == FREE)
+
+    @property
+    def free_quota(self) -> Floats | None:
+        """How many of each stratum's free groups are treated on average, if that is set."""
+        return None if self.quota is None else self.quota - self.per_stratum(self.fixed == 1)
+
     @cached_property
     def free_range(self) -> tuple[Ints, Ints, int, int]:
         """`low`, `high`, `least` and `most` for the free groups, as tight as they can be."""
         given = self.per_stratum(self.fixed == 1)
-        free = self.per_stratum(self.fixed == FREE)
         low = np.maximum(self.low - given, 0)
-        high = np.minimum(self.high - given, free)
+        high = np.minimum(self.high - given, self.free_sizes)
         least = max(self.least - given.sum(), low.sum())
         return low, high, int(least), int(min(self.most - given.sum(), high.sum()))
 
@@ -118,8 +127,7 @@ class TwoArmProblem(AssignmentProblem):
         """Whether swapping the arms turns every allowed assignment into an allowed one."""
         low, high, least, most = self.free_range
         whole = len(self.free) == self.groups and least + most == self.groups
-        sizes = self.per_stratum(self.fixed == FREE)
-        return whole and (self.strata == 1 or bool((low + high == sizes).all()))
+        return whole and (self.strata == 1 or bool((low + high == self.free_sizes).all()))
 
     def both_arms_capped(self) -> Self:
         """The problem in which a budget of half or more caps the control too, so that it is

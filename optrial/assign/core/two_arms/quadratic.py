@@ -66,7 +66,7 @@ def coupling(problem: TwoArmProblem, inverse: np.ndarray) -> Floats:
 def count_rules(problem: TwoArmProblem) -> tuple[Floats, Floats]:
     """The limits on the counts that can bind, as rules @ free signs ≤ caps."""
     low, high, least, most = problem.free_range
-    strata = problem.stratum[problem.free]
+    strata = problem.free_strata
     rules = []
     caps = []
     ranges = [(strata == s, low[s], high[s]) for s in np.unique(strata)] if len(low) > 1 else []

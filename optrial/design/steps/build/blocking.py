@@ -82,7 +82,7 @@ def _rank(rows: Floats) -> int:
 
 def require_estimable_in_blocks(problem: DesignProblem, terms: list[str], warn: Warn) -> None:
     """Refuse terms that fixed blocks absorb, and too few whole plots for the whole-plot terms."""
-    rows = np.vstack([problem.regressors, problem.fixed])
+    rows = problem.all_rows
     count = len(problem.blocks.sizes)
     runs = len(problem.blocks.of)
     ones = np.ones((len(rows), 1))

@@ -1,7 +1,5 @@
 """Refusing a model that cannot be estimated, and warning where its coding matters."""
 
-import numpy as np
-
 from optrial.design.core.criteria import CRITERIA
 from optrial.design.core.problem import DesignProblem
 from optrial.design.spec import DesignSpec
@@ -52,8 +50,8 @@ def require_estimable(problem: DesignProblem, terms: list[str], guessed: bool, w
     """
     size = len(terms)
     made = len(problem.fixed)
-    total = problem.runs + made
-    everything = np.vstack([problem.regressors, problem.fixed])
+    total = problem.total_runs
+    everything = problem.all_rows
     nearly = _faults(everything, terms, 1e-7)
     guesses = f" {POOR_GUESSES}" * guessed
     if nearly and (faults := _faults(everything, terms)):
@@ -75,15 +73,11 @@ def require_estimable(problem: DesignProblem, terms: list[str], guessed: bool, w
             f" The number of runs is the cause: raise it to at least {size}, or drop terms."
         )
     faults = _faults(problem.fixed, terms) if made else terms
-    if len(faults) > problem.runs and guessed:
-        raise InputError(
-            f"In the {made} fixed runs, {listing(faults)}.{guesses} Or raise `design.runs` to at"
-            f" least {made + len(faults)}."
-        )
     if len(faults) > problem.runs:
+        lead = f"{POOR_GUESSES} Or" if guessed else "The number of runs is the cause:"
         raise InputError(
-            f"In the {made} fixed runs, {listing(faults)}. The number of runs is the cause: raise "
-            f"`design.runs` to at least {made + len(faults)}."
+            f"In the {made} fixed runs, {listing(faults)}. {lead} raise `design.runs` to at least"
+            f" {made + len(faults)}."
         )
     require_room(problem)
 

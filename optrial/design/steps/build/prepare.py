@@ -69,15 +69,15 @@ def prepare_design(
     """
     regression = regression_of(spec)
     space = find_candidates(spec, table, needs_list, warn)
-    factors = model_columns(regression, space.candidates)
-    hard = hard_factors(spec, space.candidates)
-    space = replace(space, candidates=_without_negative_zeros(space.candidates))
-    responses = read_responses(spec, space.candidates, done, warn)
-    done = one_row_a_run(space.candidates, done, warn)
-    fixed = _fixed_runs(spec, space.candidates, done, factors + hard, warn)
-    blocks = _so_far(spec, run_blocks(spec, space.candidates, done, warn), len(fixed), responses)
+    candidates = _without_negative_zeros(space.candidates)
+    factors = model_columns(regression, candidates)
+    hard = hard_factors(spec, candidates)
+    responses = read_responses(spec, candidates, done, warn)
+    done = one_row_a_run(candidates, done, warn)
+    fixed = _fixed_runs(spec, candidates, done, factors + hard, warn)
+    blocks = _so_far(spec, run_blocks(spec, candidates, done, warn), len(fixed), responses)
     require_constant(blocks, fixed, hard)
-    space = with_begun_plots(space, fixed, blocks, hard)
+    space = with_begun_plots(replace(space, candidates=candidates), fixed, blocks, hard)
     points = joined(space.candidates, fixed)
     count = len(space.candidates)
     matrix = regressors(regression, points, count, warn)
@@ -144,7 +144,6 @@ def _posed(
     budgets = count_rules(spec, points, count, warn)
     region = None
     ranged = bool(labels.continuous) or not space.complete
-    at = labels.fixed_at
     most = labels.max_replicates
     if labels.variables and (ranged or spec.blocks):
         signed = [(rule, sign) for rule in spec.constraints for _, sign, _ in sides(rule)]
@@ -155,7 +154,7 @@ def _posed(
         regressors=rows,
         runs=len(blocks.of) - len(fixed),
         criterion=criteria.of(spec, "design"),
-        upper=np.maximum(most - np.bincount(at[at >= 0], minlength=count), 0),
+        upper=np.maximum(most - labels.fixed_counts(count), 0),
         fixed=matrix.values[count:],
         on_counts=tuple(budget.rule for budget in budgets),
         on_covariance=tuple(covariance_rules(spec, labels.terms)),
@@ -163,15 +162,13 @@ def _posed(
             Limit(criteria.of(limit, "design.limits"), limit.max) for limit in spec.limits
         ),
     )
-    if spec.batch and len(blocks.of) < min(
-        spec.runs, len(labels.terms) / max(len(labels.regression.means), 1)
-    ):
+    if spec.batch and len(blocks.of) < min(spec.runs, len(labels.terms) / labels.responses_per_run):
         raise InputError(
             f"`design.batch` brings the runs to {len(blocks.of)}, too few for the model's"
             f" {len(labels.terms)} parameters. Make the first batch larger."
         )
     if not labels.priors:
-        require_estimable(problem, labels.terms, bool(labels.regression.parameters), warn)
+        require_estimable(problem, labels.terms, labels.guessed, warn)
         if confounding := rounded_dependency(spec, labels.regression, points, count, matrix.values):
             refuse_confounding(confounding, labels.terms, points.name, warn)
     if labels.later_runs and budgets:
@@ -187,7 +184,7 @@ def _posed(
     if region:
         problem = on_region(problem, space, region, fixed, blocks, hard, most)
     else:
-        problem = on_table(problem, points, effects, at, blocks, hard, most)
+        problem = on_table(problem, points, effects, labels.fixed_at, blocks, hard, most)
     setup = replace(setup, problem=problem)
     if labels.priors:
         return with_prior(spec, setup, warn)
@@ -205,17 +202,16 @@ def _for_one_batch(
 ) -> DesignProblem:
     """The problem with this batch's share of each constraint."""
     assert labels.regression
-    rows = np.vstack([problem.regressors, problem.fixed])
+    rows = problem.all_rows
     if not labels.regression.intercept:  # fixed blocks take a dimension too
         rows = np.column_stack([np.ones(len(rows)), rows])
     most = spec.max_replicates or (spec.runs if spec.factors else 1)
-    at = labels.fixed_at
-    room = np.maximum(most - np.bincount(at[at >= 0], minlength=problem.candidates), 0)
+    room = np.maximum(most - labels.fixed_counts(problem.candidates), 0)
     shares = batch_shares(
         replace(problem, upper=room),
         budgets,
         labels.later_runs,
-        rows if len(labels.regression.means) <= 1 else None,
+        rows if labels.responses_per_run == 1 else None,
         space.complete,
         warn,
     )

@@ -11,7 +11,6 @@ from optrial.design.core.prior import DiscretePrior
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.averages import mean_rule, point_weights
 from optrial.design.steps.build.estimability import require_room
-from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.errors import InputError, Warn, listing
 from optrial.models.rows import model_rows
@@ -29,8 +28,7 @@ def rows_under(setup: DesignSetup, chosen: Ints | Floats, nodes: Floats) -> Floa
     points = setup.points
     assert labels.regression
     if chosen.ndim == 2 and labels.variables:
-        points = joined(points, labels.variables.table(chosen.astype(float)))
-        chosen = np.arange(len(setup.points), len(points))
+        points, chosen = setup.with_points(labels.variables.table(chosen.astype(float)))
     places = (chosen if chosen.ndim == 1 else chosen[:, 0]).astype(np.int64)
     return model_rows(labels.regression, points, setup.problem.candidates, places, nodes)
 
@@ -55,17 +53,18 @@ def _rules(
     """Points and masses for the mean, and for criterion I; and how the latter is estimated."""
     key = "design.weights"
     problem = setup.problem
-    count = setup.problem.candidates
+    count = problem.candidates
     variables = setup.labels.variables
-    if problem.space.complete or variables is None:
+    space = problem.space
+    if space.complete or variables is None:
         weights = point_weights(spec.weights or "1", setup.points.rows(np.arange(count)), key, warn)
         return (
-            (problem.space.sample, np.full(count, 1 / count)),
-            (problem.space.sample, weights),
+            (space.sample, np.full(count, 1 / count)),
+            (space.sample, weights),
             "",
         )
     plain, weighted = (
-        mean_rule(problem.space.region, variables, problem.space.sample, weights, key, most, warn)
+        mean_rule(space.region, variables, space.sample, weights, key, most, warn)
         for weights in (None, spec.weights)
     )
     return plain[:2], (weighted[0], weighted[1] * float(setup.labels.size or 1)), weighted[2]
@@ -75,9 +74,9 @@ def with_prior(spec: DesignSpec, setup: DesignSetup, warn: Warn) -> DesignSetup:
     """The setup whose criterion is a mean over quadrature nodes of the prior."""
     labels = setup.labels
     problem = setup.problem
-    count = setup.problem.candidates
+    count = problem.candidates
     assert labels.regression and labels.priors
-    each = problem.parameters * max(len(labels.regression.means), 1)
+    each = problem.parameters * labels.responses_per_run
     nodes, weights = labels.priors.quadrature(
         MOST_CELLS / 4 / each / (count if problem.space.complete else 500)
     )
@@ -95,16 +94,12 @@ def with_prior(spec: DesignSpec, setup: DesignSetup, warn: Warn) -> DesignSetup:
         some = np.sort(
             np.random.default_rng(0).permutation(count)[: max(MOST_CELLS // 20 // cells, 500)]
         )
-    rows, fixed = (
-        rows_under(setup, chosen, nodes) for chosen in (some, np.arange(count, len(setup.points)))
-    )
+    made = np.arange(count, len(setup.points))
+    rows = rows_under(setup, some, nodes)
+    fixed = rows_under(setup, made, nodes)
     whiteners = _whiteners(setup, np.concatenate([rows, fixed]), nodes)
     centre = labels.regression.guesses(labels.terms)[None]  # where the standard errors are given
-    _whiteners(
-        setup,
-        rows_under(setup, np.append(some, np.arange(count, len(setup.points))), centre),
-        centre,
-    )
+    _whiteners(setup, rows_under(setup, np.append(some, made), centre), centre)
     rule, weighted, estimate = _rules(spec, setup, min(MOST_CELLS // 8 // cells, 20_000), warn)
     targets = targets_under(setup, weighted, nodes)
     criterion = problem.criterion
@@ -140,7 +135,7 @@ def _whiteners(setup: DesignSetup, rows: Floats, nodes: Floats) -> Floats:
     terms = setup.labels.terms
     problem = setup.problem
     found = []
-    runs = problem.runs + len(problem.fixed)
+    runs = problem.total_runs
     for node, at_node in zip(nodes, rows.transpose(1, 0, 2, 3), strict=True):
         flat = at_node.reshape(-1, len(terms))
         place = f" at {listing((f'{t} = {v:.4g}' for t, v in zip(terms, node, strict=True)), 12)}"

@@ -81,7 +81,7 @@ def modelled_region(
     """
     assert space.compiler and space.region
     compiler = space.compiler
-    builder = space.compiler.builder
+    builder = compiler.builder
     size = space.region.size
     rows, *effects = (
         compiler.rows(spec, matrix, coded_ranges(spec, points, len(space.candidates)))
@@ -171,7 +171,7 @@ def on_table(
     region = bare_region(
         compiler, sample.min(axis=0), sample.max(axis=0), list(map(np.unique, sample.T))
     )
-    rows = np.vstack([problem.regressors, problem.fixed])
+    rows = problem.all_rows
     first = np.unique(settings, return_index=True)[1][settings]
     whole = np.flatnonzero(
         (np.abs(rows - rows[first]) <= 1e-12 * np.abs(rows).max(axis=0)).all(axis=0)

@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
+
 from optrial.design.analysis.responses import Responses
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.problem import DesignProblem
 from optrial.design.steps.build.aliases import AliasTerms
 from optrial.design.steps.build.averages import Average
+from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.priors import Priors
 from optrial.models.factors import Factors
 from optrial.models.regression import Regression
@@ -42,6 +46,20 @@ class DesignLabels:
     later_runs: int = 0
     """How many of the study's runs come after this batch."""
 
+    @property
+    def guessed(self) -> bool:
+        """Whether the model's rows depend on guesses of its parameters."""
+        return bool(self.regression and self.regression.parameters)
+
+    @property
+    def responses_per_run(self) -> int:
+        """How many responses the model has for each run."""
+        return max(len(self.regression.means), 1) if self.regression else 1
+
+    def fixed_counts(self, candidates: int) -> Ints:
+        """How many of the fixed runs are at each candidate."""
+        return np.bincount(self.fixed_at[self.fixed_at >= 0], minlength=candidates)
+
 
 @dataclass(frozen=True)
 class DesignSetup:
@@ -52,3 +70,15 @@ class DesignSetup:
     """The candidates, then the fixed runs."""
     labels: DesignLabels
     interactions: Interactions | None = None
+
+    @property
+    def candidate_settings(self) -> pd.DataFrame:
+        """The candidates' settings of the model's factors."""
+        return self.points.frame[list(dict.fromkeys(self.labels.factors))].iloc[
+            : self.problem.candidates
+        ]
+
+    def with_points(self, further: Table) -> tuple[Table, Ints]:
+        """The points with further ones after them, and the row numbers of those."""
+        both = joined(self.points, further)
+        return both, np.arange(len(self.points), len(both))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from optrial.design.spec import DesignSpec
+from optrial.design.steps.build.blocking import hard_factors
 from optrial.design.steps.build.fixed_runs import KEY, fixed_table, joined
 from optrial.design.steps.build.regression import regression_of
 from optrial.design.steps.build.sheet_cells import quoted
@@ -17,13 +18,12 @@ from optrial.formulas.formula import parse_formula
 from optrial.models.regression import model_columns
 from optrial.models.rows import regressors
 from optrial.numerics.linalg import Bools, dependent_columns
-from optrial.spec.base import as_list
 from optrial.tables.table import Table, as_text
 
 
 def review_settings(spec: DesignSpec, candidates: Table, sheet: Table, warn: Warn) -> None:
     """Names each number outside its factor's range and each unknown level, with its rows."""
-    hard = [candidates.find(name, "design.hard_to_change") for name in as_list(spec.hard_to_change)]
+    hard = hard_factors(spec, candidates)
     names = list(dict.fromkeys(model_columns(regression_of(spec), candidates) + hard))
     fixed = fixed_table(candidates, sheet, names, quiet)
     for name in names:

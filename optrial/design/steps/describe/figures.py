@@ -43,7 +43,7 @@ def design_figures(setup: DesignSetup, runs: Runs) -> dict[str, Any]:
     problem = setup.problem
     variances = row_squares((average.rows if average else problem.regressors) @ runs.root)
     mean = float(variances.sum() if average else variances.mean())
-    if setup.problem.is_bayesian:
+    if problem.is_bayesian:
         mean = prior_mean_criteria(setup, runs)["mean"]
     points = point_numbers(runs.table.frame, setup.labels.factors)
     pure, lack = degrees_of_freedom(points, runs.rows, runs.blocks, runs.root)
@@ -59,6 +59,7 @@ def figures_and_tables(
     warn: Warn,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The figures and the delivered tables that both a run and the Python function give."""
+    labels = setup.labels
     found = findings(setup, alpha)
     figures = design_figures(setup, runs) | {
         "least_power": power.least,
@@ -68,37 +69,32 @@ def figures_and_tables(
     tables = {
         "terms": power.terms,
         "power": power.effects,
-        "aliases": aliases(setup, runs),
+        "aliases": alias_table(
+            labels.regression, labels.omitted, setup.points, runs.table, runs.blocks
+        ),
     } | found.tables
+    problem = setup.problem
     if wanted and (power.least or 0) < wanted:
         reached = (
             "some effect cannot be tested, or all are guessed to be 0"
             if power.least is None
             else f"the least is {power.least:.1%}"
         )
-        exhausted = setup.problem.runs and setup.problem.upper.sum() <= setup.problem.runs
+        exhausted = problem.runs and problem.upper.sum() <= problem.runs
         mend = "Add candidates, raise `max_replicates`" if exhausted else "Allow more `runs`"
-        mend += ", loosen a constraint" * bool(setup.problem.on_counts)
+        mend += ", loosen a constraint" * bool(problem.on_counts)
         warn(
             f"{len(runs.table)} runs do not give every effect {wanted:.0%} power: {reached}."
             f" {mend}, or see power.csv."
         )
-    if setup.problem.is_bayesian and len(setup.problem.prior.nodes) > 1:
+    if problem.is_bayesian and len(problem.prior.nodes) > 1:
         figures["prior"], tables["prior"] = across_prior(setup, runs, warn)
     return figures, tables
 
 
-def aliases(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
-    """How much each omitted two-factor interaction would bias each estimate."""
-    labels = setup.labels
-    return alias_table(labels.regression, labels.omitted, setup.points, runs.table, runs.blocks)
-
-
 def mixture_components(setup: DesignSetup) -> list[str]:
     """Three or more of the model's factors that have the same sum in every candidate."""
-    frame = setup.points.frame[list(dict.fromkeys(setup.labels.factors))].iloc[
-        : setup.problem.candidates
-    ]
+    frame = setup.candidate_settings
     frame = frame.select_dtypes("number").iloc[:: 1 + len(frame) // 5000]
     columns = np.column_stack([np.ones(len(frame)), frame])
     for last, parts in dependent_columns(columns, 2e-3).items():
@@ -119,12 +115,10 @@ def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:
     problem = setup.problem
     rows = problem.regressors
     weighing = None
-    if not setup.problem.is_listed:
-        points, weights = uniform_points(
-            setup.problem.space.region, 20_000, np.random.default_rng(0)
-        )
+    if not problem.is_listed:
+        points, weights = uniform_points(problem.space.region, 20_000, np.random.default_rng(0))
         if len(points) > 200:
-            rows = setup.problem.space.region.regressors(points)
+            rows = problem.space.region.regressors(points)
             weighing = weights
     each = (
         row_squares(rows.reshape(-1, len(runs.root)) @ runs.root).reshape(len(rows), -1).sum(axis=1)
@@ -199,15 +193,7 @@ def criteria_table(
         ]
         return pd.DataFrame(rows, columns=["criterion", "value", "efficiency"])
     criteria = [named_criterion(setup, name) for name in names]
-    free = replace(problem, on_counts=(), on_covariance=(), limits=())
-    if not problem.by_points:
-        most = max(setup.labels.max_replicates, -(-len(runs.rows) // problem.candidates))
-        free = replace(
-            free,
-            runs=len(runs.rows),
-            upper=np.full(problem.candidates, most),
-            fixed=problem.fixed[:0],
-        )
+    free = _unconstrained(problem, setup.labels.max_replicates)
     # A bound for a grid is none for the ranges that it lies in.
     bounded = not dependent_columns(problem.regressors) and (
         problem.by_points or not setup.labels.continuous
@@ -239,15 +225,25 @@ def _within_the_candidates(criteria: pd.DataFrame, warn: Warn) -> pd.DataFrame:
     return criteria.assign(efficiency=criteria["efficiency"].mask(above).clip(upper=1.0))
 
 
+def _unconstrained(problem: DesignProblem, max_replicates: int) -> DesignProblem:
+    """The problem of choosing all the runs afresh, with no constraints and no run fixed."""
+    most = max(max_replicates, -(-problem.total_runs // problem.candidates))
+    space = problem.given_space
+    return replace(
+        problem,
+        runs=problem.total_runs,
+        upper=np.full(problem.candidates, most),
+        fixed=problem.fixed[:0],
+        on_counts=(),
+        on_covariance=(),
+        limits=(),
+        given_space=space
+        and replace(space, fixed_points=space.fixed_points[:0], max_replicates=most),
+    )
+
+
 def _region_bound(problem: DesignProblem, rng: np.random.Generator, monitor: Monitor) -> float:
     """A bound for the problem with every run new, in the same blocks."""
-    runs = len(problem.blocks.of)
-    most = max(problem.space.max_replicates, -(-runs // problem.candidates))
-    problem = replace(
-        problem, runs=runs, upper=np.full(problem.candidates, most), fixed=problem.fixed[:0]
-    )
-    space = replace(problem.space, fixed_points=problem.space.fixed_points[:0], max_replicates=most)
-    problem = replace(problem, given_space=space)
     with one_blas_thread():
         certificate = relaxed_certificate(
             SensitivityMaximiser(problem), None, np.ones(1), rng, monitor

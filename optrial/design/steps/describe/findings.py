@@ -10,10 +10,10 @@ from optrial.design.analysis.observations import Observations
 from optrial.design.core.blocks import Blocks
 from optrial.design.core.engines.coordinate.lines import nearby_points
 from optrial.design.core.region.region import Region
-from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.models.rows import ModelAtPoints
 from optrial.numerics.linalg import Floats, Ints
+from optrial.report.words import finite_or_none
 from optrial.tables.table import Table
 
 
@@ -47,17 +47,13 @@ def findings(setup: DesignSetup, alpha: float) -> Findings:
     random_blocks = 0 < estimates.ratio < np.inf
     lack_of_fit = fit.lack_of_fit()
     result |= {
-        "sigma": _number(estimates.sigma) if fit.family.estimates_dispersion else None,
+        "sigma": finite_or_none(estimates.sigma) if fit.family.estimates_dispersion else None,
         "variance_ratio": round(estimates.ratio, 10) if random_blocks else None,
         "replaced_guesses": bool(problem.runs and (spec.parameters or random_blocks)),
         "lack_of_fit": lack_of_fit._asdict() if lack_of_fit else None,
         "best": _best_setting(setup, fit, alpha),
     }
     return Findings(result, {"fit": fit.coefficients(alpha), "residuals": fit.residuals()})
-
-
-def _number(value: float) -> float | None:
-    return float(value) if np.isfinite(value) else None
 
 
 def _best_setting(setup: DesignSetup, fit: FittedModel, alpha: float) -> dict[str, Any]:
@@ -76,12 +72,11 @@ def _best_setting(setup: DesignSetup, fit: FittedModel, alpha: float) -> dict[st
         for turn in range(12 + 3 * problem.space.region.size):
             nearby = nearby_points(problem, point, 0.3 ** (1 + turn % 6), rng)
             options = _rounded(problem.space.region, np.vstack([point, nearby]))
-            both = joined(setup.points, variables.table(options))
-            chosen = np.arange(len(setup.points), len(both))
+            both, chosen = setup.with_points(variables.table(options))
             row, predictor, gradient = _best_among(fit, both, count, chosen)
             point = options[[row]]
         setting = variables.table(point).frame
-    prediction, low, high = map(_number, fit.prediction(predictor, gradient, alpha))
+    prediction, low, high = map(finite_or_none, fit.prediction(predictor, gradient, alpha))
     records = setting[list(dict.fromkeys(setup.labels.factors))].to_dict("records")
     return {
         "goal": fit.data.responses.goal,

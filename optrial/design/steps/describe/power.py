@@ -15,6 +15,7 @@ from optrial.formulas.model_matrix import ModelMatrix, Part, helmert
 from optrial.models.rows import regressors
 from optrial.models.standardised import model_for_tests, representative_rows
 from optrial.numerics.linalg import Floats, Ints, row_squares, whitener
+from optrial.report.words import finite_or_none
 
 _MANY = 10**6
 """Degrees of freedom that stand for a known variance."""
@@ -191,4 +192,4 @@ def powers(
     table = table.drop(index="Intercept", errors="ignore") if len(table) > 1 else table
     least = table["power"][table["nonzero"]].min(skipna=False)
     shown = table.drop(columns="nonzero").rename_axis("effect").reset_index()
-    return Powers(shown, terms, float(least) if np.isfinite(least) else None)
+    return Powers(shown, terms, finite_or_none(least))

@@ -11,7 +11,6 @@ from optrial.design.core.prior import (
     node_values,
     outer_products,
 )
-from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.quadrature import MOST_CELLS, mean_rows, targets_under
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.runs import Runs
@@ -26,9 +25,7 @@ _REFERENCE = 600
 
 def _roots(setup: DesignSetup, runs: Runs, nodes: Floats) -> Floats | None:
     assert setup.labels.regression
-    both = joined(setup.points, runs.table)
-    first = len(setup.points)
-    chosen = np.arange(first, len(both))
+    both, chosen = setup.with_points(runs.table)
     return covariance_roots(
         model_rows(setup.labels.regression, both, setup.problem.candidates, chosen, nodes)
     )
@@ -42,13 +39,14 @@ def prior_mean_criteria(setup: DesignSetup, runs: Runs) -> dict[str, float]:
     assert roots is not None
     points, masses = problem.prior.rule[:2]
     rows = rows_at(problem, points)
+    variances = ((rows @ roots) ** 2).sum(axis=(2, 3))
     whole = np.array([0, size])
     units = np.tile(np.eye(size), (len(roots), 1, 1))
     values = {
         "D": node_values(roots, units[:, :0], whole),
         "A": node_values(roots, units, whole),
-        "mean": ((rows @ roots) ** 2).sum(axis=(2, 3)).T @ masses,
-        "G": ((rows @ roots) ** 2).sum(axis=(2, 3)).max(axis=0),
+        "mean": variances.T @ masses,
+        "G": variances.max(axis=0),
         "MV": node_values(roots, units, np.arange(size + 1)),
     }
     values["I"] = values["mean"] * (
@@ -70,8 +68,8 @@ def across_prior(setup: DesignSetup, runs: Runs, warn: Warn) -> tuple[dict[str, 
     problem = setup.problem
     criterion = problem.criterion
     assert labels.priors and labels.regression
-    weighted = (problem.prior.rule[2], problem.prior.rule[3])
-    cells = len(runs.table) * problem.prior.fixed_rows.shape[2] * problem.parameters
+    weighted = problem.prior.rule[2:]
+    cells = len(runs.table) * problem.prior.responses * problem.parameters
     cells += len(weighted[0]) * problem.parameters * criterion.definition.of_predictions
     count = int(np.clip(2 ** np.floor(np.log2(MOST_CELLS / 8 / cells)), _SHOWN, _FRESH))
     nodes = labels.regression.by_term(labels.priors.sobol(count, seed=1)[0], labels.terms)
@@ -87,9 +85,9 @@ def across_prior(setup: DesignSetup, runs: Runs, warn: Warn) -> tuple[dict[str, 
             " The prior has values at which the model can hardly be estimated. Narrow it, or use D."
         )
     some = np.sort(np.random.default_rng(0).permutation(len(setup.points))[:_REFERENCE])
-    both = joined(setup.points, runs.table)
-    chosen = np.append(some, np.arange(len(setup.points), len(both)))
-    rows = model_rows(labels.regression, both, setup.problem.candidates, chosen, nodes[:_SHOWN])
+    both, in_design = setup.with_points(runs.table)
+    chosen = np.append(some, in_design)
+    rows = model_rows(labels.regression, both, problem.candidates, chosen, nodes[:_SHOWN])
     best = _local_optima(rows, targets[:_SHOWN], len(runs.table))
     shares = np.minimum(
         [criterion.efficiency(*pair) for pair in zip(values, best, strict=False)], 1.0

@@ -11,11 +11,10 @@ from optrial.design.core.blocks import Blocks
 from optrial.design.core.result import ExactDesign
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.factors import factor_levels
-from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.errors import Warn, quiet
 from optrial.models.rows import model_rows, regressors
-from optrial.numerics.linalg import Floats, Ints, whitener
+from optrial.numerics.linalg import Floats, Ints, dense_ranks, whitener
 from optrial.report.frames import with_columns
 from optrial.tables.table import Table
 
@@ -54,14 +53,13 @@ def design_runs(setup: DesignSetup, found: ExactDesign) -> Runs:
         )
     assert labels.regression
     if labels.variables:
-        points = joined(points, labels.variables.table(found.points))
-        chosen = np.arange(len(setup.points), len(points))
+        points, chosen = setup.with_points(labels.variables.table(found.points))
         new = regressors(labels.regression, points, problem.candidates).values[chosen]
     else:
         chosen = found.points[:, 0].astype(np.int64)
         new = problem.regressors[chosen]
     rows = np.vstack([problem.fixed, new])
-    blocks = setup.problem.blocks
+    blocks = problem.blocks
     if labels.priors:
         centre = labels.regression.guesses(labels.terms)[None]
         rows = model_rows(
@@ -74,21 +72,18 @@ def design_runs(setup: DesignSetup, found: ExactDesign) -> Runs:
 
 def point_counts(setup: DesignSetup, counts: Ints) -> Ints:
     """The runs at each of `setup.points`. A fixed run at a candidate counts there."""
-    at = setup.labels.fixed_at
-    return np.append(counts + np.bincount(at[at >= 0], minlength=len(counts)), at < 0)
+    return np.append(counts + setup.labels.fixed_counts(len(counts)), setup.labels.fixed_at < 0)
 
 
 def candidate_counts(spec: DesignSpec, setup: DesignSetup, found: ExactDesign) -> Ints | None:
     """The runs at each candidate; None if they are too many to list."""
-    count = setup.problem.candidates
     labels = setup.labels
     problem = setup.problem
+    count = problem.candidates
     if not problem.by_points:
         return point_counts(setup, found.counts)[:count]
     if problem.space.complete:
-        which = np.unique(
-            np.vstack([problem.space.sample, found.points]), axis=0, return_inverse=True
-        )[1]
+        which = dense_ranks(np.vstack([problem.space.sample, found.points]))
         return point_counts(setup, np.bincount(which[count:], minlength=count)[which[:count]])[
             :count
         ]

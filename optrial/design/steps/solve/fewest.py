@@ -145,9 +145,8 @@ class _Sizes:
         except TooManyRunsError as error:
             most = error.most
             whole = self.prepare(self._sized(most))
-        responses = len(whole.labels.regression.means) if whole.labels.regression else 1
         least = max(
-            -(-whole.problem.parameters // max(responses, 1)),
+            -(-whole.problem.parameters // whole.labels.responses_per_run),
             len(whole.problem.fixed),
             (self.spec.blocks.count or 1) if self.spec.blocks else 1,
         )
@@ -212,7 +211,7 @@ def _divisible_totals(setup: DesignSetup) -> tuple[int, int]:
     problem = setup.problem
     made = len(problem.fixed)
     if not problem.on_counts:
-        return made, made + problem.runs
+        return made, problem.total_runs
     costs = np.array([rule.coefficients + rule.origin for rule in problem.on_counts])
     ceilings = np.array([r.ceiling + r.origin * problem.runs for r in problem.on_counts])
     kinds, which = np.unique(costs, axis=1, return_inverse=True)
@@ -224,7 +223,7 @@ def _divisible_totals(setup: DesignSetup) -> tuple[int, int]:
         solved = scipy.optimize.linprog(aim, kinds / units[:, None], ceilings / units, bounds=room)
         if not solved.success:
             infeasible = problem.is_listed and solved.status == 2
-            return (1, 0) if infeasible else (made, made + problem.runs)
+            return (1, 0) if infeasible else (made, problem.total_runs)
         totals.append(made + solved.x.sum())
     spare = 1e-5 + (not problem.is_listed)
     return math.ceil(totals[0] - spare), math.floor(totals[1] + spare)

@@ -24,9 +24,8 @@ def refuse_design(setup: DesignSetup, message: str, proof: Proof | None) -> NoRe
     labels = setup.labels
     rules = listing(problem.constraint_names)
     blocked = bool(problem.blocks.ratio)
-    guessed = bool(labels.regression and labels.regression.parameters)
     if not (rules or blocked) or _is_singular(setup):
-        raise InputError(_singular_message(problem, guessed)) from None
+        raise InputError(_singular_message(problem, labels.guessed)) from None
     if labels.continuous and not problem.by_points and problem.runs:
         raise NoSolutionError(
             f"No design on a grid of {problem.candidates:,} points in the ranges of"
@@ -39,7 +38,7 @@ def refuse_design(setup: DesignSetup, message: str, proof: Proof | None) -> NoRe
             f" {rules or 'the sizes of the blocks'}, though the whole study may. Raise"
             " `design.batch`, or loosen a constraint."
         ) from None
-    if guessed:
+    if labels.guessed:
         message += " Whether a design can estimate the model was judged at its `parameters`."
     refuse(problem, message, proof)
 
@@ -63,6 +62,6 @@ def _is_singular(setup: DesignSetup) -> bool:
 
 def _singular_message(problem: DesignProblem, guessed: bool) -> str:
     made = len(problem.fixed)
-    runs = f"The {made} fixed runs" if not problem.runs else f"{made + problem.runs} runs"
+    runs = f"The {made} fixed runs" if not problem.runs else f"{problem.total_runs} runs"
     mend = POOR_GUESSES if guessed else "Set `coded: true`, drop terms, or allow more `runs`."
     return f"{runs} cannot tell the model's parameters apart, to within rounding. {mend}"

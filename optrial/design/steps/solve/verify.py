@@ -42,18 +42,19 @@ def verify_design(
     monitor: Monitor, setup: DesignSetup, start: Start | None, found: ExactDesign
 ) -> Verified:
     """Recompute the engine's claims and replay its proof; raise CheckError if one is false."""
-    if setup.problem.by_points:
+    problem = setup.problem
+    if problem.by_points:
         return _verify_points(monitor, setup, found)
     assert start is not None
-    checks = recheck_design(setup.problem, found, start.approximate)
-    found, proof = replayed(setup.problem, found, start.approximate, monitor.warn)
+    checks = recheck_design(problem, found, start.approximate)
+    found, proof = replayed(problem, found, start.approximate, monitor.warn)
     bound = found.bound
     scope = found.scope
     ranges = setup.labels.continuous
-    if ranges and setup.problem.runs:
+    if ranges and problem.runs:
         bound = -np.inf
         scope = (
-            f"This method needs a list, so it searched a grid of {setup.problem.candidates:,}"
+            f"This method needs a list, so it searched a grid of {problem.candidates:,}"
             f" points in the ranges of {listing(ranges)}. Its bound would not cover what lies"
             " between."
         )
@@ -90,22 +91,23 @@ def _verify_points(monitor: Monitor, setup: DesignSetup, found: ExactDesign) -> 
     labels = setup.labels
     allowed = _meets_where(setup, found.points, monitor.warn)
     rows = runs.rows[runs.made :]
-    if setup.problem.is_bayesian:
-        rows = rows_under(setup, found.points, setup.problem.prior.nodes)
-    checks = recheck_points(setup.problem, found, rows, allowed)
+    problem = setup.problem
+    if problem.is_bayesian:
+        rows = rows_under(setup, found.points, problem.prior.nodes)
+    checks = recheck_points(problem, found, rows, allowed)
     remarks = [labels.estimated]
-    priced = labels.priors and setup.problem.space.complete
+    priced = labels.priors and problem.space.complete
     if found.bound == -np.inf:
         remarks.append(
             "There is no bound: it needs the largest prediction variance in the whole region, and"
             " this region has too many dimensions, or this model is too rough, to find that."
         )
-        if setup.problem.space.region.clearances.any():
+        if problem.space.region.clearances.any():
             remarks.append(
                 "If the model is undefined at the edge of a strict inequality, name the nearest"
                 " setting instead, as in `x >= 0.001` for `x > 0`."
             )
-    elif setup.problem.on_counts and found.stopped != "proven" and not (found.by_tree or priced):
+    elif problem.on_counts and found.stopped != "proven" and not (found.by_tree or priced):
         remarks.append(
             "The bound leaves out the constraints, so the design may be better than it shows."
         )
@@ -126,7 +128,7 @@ def _result(
 ) -> dict[str, Any]:
     """The `design` section of result.json. `exact` is whether a closed gap would be a proof."""
     problem = setup.problem
-    criterion = setup.problem.criterion
+    criterion = problem.criterion
     gap = gap_between(found.value, bound, criterion.logarithmic)
     bounded = bound > -np.inf
     proven = exact and gap <= limits.OPTIMAL_GAP
@@ -141,7 +143,7 @@ def _result(
         "method": found.method,
         "stopped": "search complete" if found.stopped == "proven" and not exact else found.stopped,
         "scope": scope or None,
-        "runs": problem.runs + len(problem.fixed),
+        "runs": problem.total_runs,
         "new_runs": problem.runs,
         "candidates": setup.labels.size or problem.candidates,
         "listed": problem.is_listed,

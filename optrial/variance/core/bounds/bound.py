@@ -59,6 +59,11 @@ class Bound(ABC):
         """Each unit's probability of each exposure: exposures × all units, 0 unless it is kept."""
 
     @property
+    def kept_probabilities(self) -> Floats:
+        """The probabilities of the kept units alone: exposures × kept units."""
+        return self.probabilities[:, self.kept]
+
+    @property
     def for_estimator(self) -> BoundMatrices | None:
         """The bound on the estimator's exact variance, if that was computed."""
         return None

@@ -101,22 +101,16 @@ def compute_moments(
     second /= weight
     second -= np.outer(first / weight, first / weight)
     joint = both / weight if joint is None or exact else joint
-    if exact:
-        return Moments(
-            covariance=second,
-            joint=joint,
-            kept=kept,
-            probabilities=probabilities,
-            method="enumeration",
-        )
-    kurtosis = powers[1] * weight / np.maximum(powers[0], 1e-300) ** 2
-    error = float(np.sqrt(np.maximum(kurtosis - 1, 0) / weight).mean())
+    error = 0.0
+    if not exact:
+        kurtosis = powers[1] * weight / np.maximum(powers[0], 1e-300) ** 2
+        error = float(np.sqrt(np.maximum(kurtosis - 1, 0) / weight).mean())
     return Moments(
         covariance=second,
         joint=joint,
         kept=kept,
         probabilities=probabilities,
-        method="simulation",
+        method="enumeration" if exact else "simulation",
         simulation_error=error,
     )
 

@@ -8,7 +8,7 @@ from optrial.errors import InputError, listing
 from optrial.exposure.mapping import NeighbourExposure
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.runtime.monitor import Monitor
-from optrial.variance.core.experiment import Experiment
+from optrial.variance.core.experiment import Experiment, named_units
 from optrial.variance.core.randomization import Complete
 from optrial.variance.core.waves import Waves
 from optrial.variance.estimators import ESTIMATORS, rule_of
@@ -34,18 +34,6 @@ def kept_units(
 
     `probabilities` is exposures × units. If they are simulated, `noise` is one over the draws.
     """
-    kept = _reachable(experiment, probabilities, noise, settings, monitor)
-    _check_probabilities(experiment, probabilities[:, kept], kept, noise, settings, monitor)
-    return kept
-
-
-def _reachable(
-    experiment: Experiment,
-    probabilities: Floats,
-    noise: float,
-    settings: MomentSettings,
-    monitor: Monitor,
-) -> Ints:
     ids = experiment.ids
     unreached = (probabilities == 0).any(axis=0)
     never = unreached & ~_not_concurrent(experiment, monitor)
@@ -54,7 +42,7 @@ def _reachable(
             "`assign.arms`: an arm has never been open, so it has no effect to estimate."
         )
     if never.any():
-        names = listing(ids[unit] for unit in np.flatnonzero(never).tolist())
+        names = named_units(ids, never)
         evidence = f" in {settings.draws:,} simulated draws" if noise else ""
         fact = (
             f"{never.sum():,} of {len(ids):,} units never receive one of the exposures (the two"
@@ -74,7 +62,9 @@ def _reachable(
                 " `unreachable: drop` to estimate the effect among the other units."
             )
         monitor.warn(f"{fact}: {names}. The estimate is the effect among the other units.")
-    return np.flatnonzero(~unreached)
+    kept = np.flatnonzero(~unreached)
+    _check_probabilities(experiment, probabilities[:, kept], kept, noise, settings, monitor)
+    return kept
 
 
 def _not_concurrent(experiment: Experiment, monitor: Monitor) -> Bools:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from optrial.exposure.mapping import NEITHER
-from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dependent_columns
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dependent_columns, triangle
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.estimators import coefficients, rule_of, standardised
 
@@ -116,7 +116,7 @@ class LinearEstimator:
         """The matrix that makes the columns of `model` orthogonal, with a mean square of 1."""
         assert self.model is not None
         rows = self.model[self.units] / np.sqrt(len(self.units))
-        return np.linalg.inv(np.linalg.qr(rows, mode="r"))
+        return np.linalg.inv(triangle(rows))
 
     @cached_property
     def design(self) -> Floats:
@@ -185,3 +185,8 @@ class LinearEstimator:
             )
             for in_arm, probabilities in zip(rows, self.probabilities, strict=True)
         ]
+
+
+def residuals_on(design: Floats, outcomes: Floats, weights: Floats | None = None) -> Floats:
+    """What a (weighted) least-squares fit on the columns of `design` leaves of the outcomes."""
+    return LinearFit.least_squares(np.arange(len(design)), design, weights).residuals(outcomes)

@@ -14,11 +14,17 @@ from functools import cached_property
 import numpy as np
 import scipy.special
 
-from optrial.errors import Warn, listing
+from optrial.errors import Warn
 from optrial.exposure.mapping import NEITHER, NeighbourExposure
-from optrial.numerics.linalg import Arms, Bools, Floats, Ints
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dense_ranks
 from optrial.variance.core.blocks import comparable_blocks, fit_as_columns, per_cluster, periods_of
-from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
+from optrial.variance.core.estimands.linear_estimator import (
+    LinearEstimator,
+    LinearFit,
+    Weighting,
+    residuals_on,
+)
+from optrial.variance.core.experiment import named_units
 from optrial.variance.core.groups import renumbered, summing
 from optrial.variance.core.randomization import Complete
 from optrial.variance.estimators import rule_of, standardised
@@ -79,10 +85,8 @@ class WithinBlocks(LinearEstimator):
             slopes = np.hstack([slopes * sides[:, :1], slopes * sides[:, 1:]])
         within = self._centred(np.column_stack([sides[:, 0], slopes]), rows, np.ones(len(rows)))
         # The effect is taken out first, so that no slope can stand in for it.
-        effect = LinearFit.least_squares(np.arange(len(rows)), within[:, :1])
-        slope_reader = LinearFit.least_squares(
-            rows, effect.residuals(within[:, 1:])
-        ).coefficient_map
+        rest = residuals_on(within[:, :1], within[:, 1:])
+        slope_reader = LinearFit.least_squares(rows, rest).coefficient_map
         adjusted = means - slope_reader @ (slopes.T @ means)
         weights = np.zeros(len(arms))
         weights[rows] = adjusted[:, 0] - adjusted[:, 1]
@@ -226,7 +230,7 @@ def _conditional(counts: _BlockCounts) -> WithinBlocks:
 def _block_weights(counts: _BlockCounts) -> Floats:
     """How many units each unit of a block stands for, if its block is kept."""
     possible = counts.probability_kept > 0
-    kind = np.unique(counts.sizes, return_inverse=True)[1]
+    kind = dense_ranks(counts.sizes)
     everyone = np.bincount(kind, counts.units)[kind]
     comparable = np.bincount(kind, counts.units * possible)[kind]
     divisor = comparable * counts.probability_kept
@@ -273,7 +277,7 @@ def _announce(counts: _BlockCounts, warn: Warn) -> None:
     lost = counts.estimator.present & ~counts.kept[counts.blocks]
     if not lost.any():
         return
-    names = listing(experiment.ids[unit] for unit in np.flatnonzero(lost).tolist())
+    names = named_units(experiment.ids, lost)
     text = (
         f"The arms are compared within blocks, so {lost.sum():,} of {counts.units.sum():,.0f}"
         f" units were left out, whose blocks have no outcome in one of the arms (units {names})."

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optrial.errors import InputError, listing, quiet
+from optrial.errors import InputError, quiet
 from optrial.numerics.linalg import Arms, Bools, Ints
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator
+from optrial.variance.core.experiment import named_units
 from optrial.variance.core.inference.intervals import Interval
 from optrial.variance.core.standard_errors.choice import Plan
 
@@ -35,7 +36,7 @@ def report_attrition(
     counted = np.any([plan.everyone.present for plan in plans], 0)
     lost, sizes = (by_arm(experiment.arms, arms, marked) for marked in (missing, counted))
     *others, last = (f"{lost[name]:,} of {size:,} {name}" for name, size in sizes.items())
-    names = listing(experiment.ids[unit] for unit in np.flatnonzero(missing).tolist())
+    names = named_units(experiment.ids, missing)
     fact = (
         f"{missing.sum():,} of {counted.sum():,} {what} are missing: {', '.join(others)} and {last}"
         f" (units {names})"

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optrial.errors import InputError
+from optrial.errors import InputError, quiet
 from optrial.numerics.linalg import Arms, Floats
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.estimands.estimand import Estimand, Linearisation
@@ -54,7 +54,7 @@ def variance_estimates(
     Only the chosen method, which is the first, may warn.
     """
     found = {
-        name: method(weighting, outcomes, (Monitor() if place else monitor).warn)
+        name: method(weighting, outcomes, quiet if place else monitor.warn)
         for place, (name, method) in enumerate(plan.methods(estimator, assisted).items())
     }
     clusters = estimator.experiment.clusters

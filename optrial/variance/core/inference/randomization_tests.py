@@ -16,7 +16,10 @@ import scipy.special
 
 from optrial.exposure.mapping import NeighbourExposure
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints
-from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit
+from optrial.variance.core.estimands.linear_estimator import (
+    LinearEstimator,
+    residuals_on,
+)
 from optrial.variance.core.groups import renumbered, shared_value, summing
 from optrial.variance.core.randomization import Bernoulli, Complete, Draws
 from optrial.variance.estimators import rule_of
@@ -85,7 +88,7 @@ def randomization_test(
         # A block's share of these units may not be the design's, so its level would not cancel.
         values, columns = _within(experiment.blocks[units], values, columns)
     if estimator.fits != "nothing":
-        values = LinearFit.least_squares(np.arange(len(units)), columns).residuals(values)
+        values = residuals_on(columns, values)
     weights = (
         estimator.influence[units]
         / estimator.probabilities[:, units][:: 1 if exposure.required_arms[0] else -1]

@@ -20,7 +20,12 @@ import numpy as np
 from optrial.errors import Warn
 from optrial.numerics.linalg import Floats, Ints, orthonormal_basis
 from optrial.variance.core.bounds.bound import BoundMatrices
-from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
+from optrial.variance.core.estimands.linear_estimator import (
+    LinearEstimator,
+    LinearFit,
+    Weighting,
+    residuals_on,
+)
 from optrial.variance.core.quadratic_forms import ExplicitMatrix, LowRankUpdate
 from optrial.variance.core.standard_errors.method import UNKNOWN, VarianceEstimate
 from optrial.variance.estimators import standardised
@@ -73,9 +78,7 @@ class AssistedBoundVariance:
             if estimator.fits == "common slopes":
                 fitted = np.column_stack([fitted[:, 0], np.tile(estimator.design, (2, 1))])
                 weights = estimator.probabilities[:, estimator.units].ravel()
-            columns = LinearFit.least_squares(np.arange(len(fitted)), fitted, weights).residuals(
-                columns
-            )
+            columns = residuals_on(fitted, columns, weights)
             columns[:, np.abs(columns).max(axis=0) < 1e-8] = 0.0
         padded = np.zeros((self.matrices.covariance.shape[0], columns.shape[1]))
         padded[places] = columns
@@ -91,7 +94,7 @@ class AssistedBoundVariance:
     def __call__(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> VarianceEstimate:
         estimator = self.estimator
         units = estimator.units
-        labels = weighting.labels[estimator.units]
+        labels = weighting.labels[units]
         rows = [np.flatnonzero(labels == exposure) for exposure in range(len(self._places))]
         seen = np.concatenate([self._places[e, exposed] for e, exposed in enumerate(rows)])
         inverses = [

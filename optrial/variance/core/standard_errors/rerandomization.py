@@ -20,7 +20,12 @@ import numpy as np
 from optrial.errors import Warn
 from optrial.numerics.balance import linear_features
 from optrial.numerics.linalg import Floats, Ints, dependent_columns
-from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit, Weighting
+from optrial.variance.core.estimands.linear_estimator import (
+    LinearEstimator,
+    LinearFit,
+    Weighting,
+    residuals_on,
+)
 from optrial.variance.core.groups import renumbered, summing
 from optrial.variance.core.quadratic_forms import CellCentred, LowRankUpdate, Symmetric
 from optrial.variance.core.standard_errors.method import UNKNOWN, VarianceEstimate
@@ -104,20 +109,21 @@ class RerandomizationVariance:
         The arms are mixed as in the estimator's variance, each by the other's probability.
         """
         estimator = self.estimator
-        units = self.estimator.units
+        units = estimator.units
         labels = weighting.labels[units]
         arms = weighting.arms[units]
         probabilities = estimator.probabilities[:, units]
         others = [(labels < 0) & (arms == arm) for arm in np.unique(arms[labels < 0])]
         fewest = min(len(np.unique(self._clusters[labels == e])) for e in (0, 1))
-        varying = np.column_stack([np.ones(len(units)), self._covariates])
+        covariates = np.column_stack([np.ones(len(units)), self._covariates])
+        varying = covariates
         if estimator.model is not None:
             varying = np.hstack([estimator.design, varying])
         if fewest < 2 * varying.shape[1]:
             varying = estimator.design[:, : None if estimator.fits == "slopes" else 1]
         # What the estimator fits in each arm adds nothing to its variance, whatever the mixture.
         fitted = estimator.design[:, : {"nothing": 0, "slopes": None}.get(estimator.fits, 1)]
-        unfitted = LinearFit.least_squares(np.arange(len(units)), fitted).residuals(varying)
+        unfitted = residuals_on(fitted, varying)
         unfitted = unfitted[:, np.abs(unfitted).max(axis=0) > 1e-8]
         mixed = (labels == 0) - probabilities[1] / probabilities.sum(axis=0)
         removed = [(labels == 0)[:, None] * fitted, mixed[:, None] * unfitted]
@@ -127,8 +133,8 @@ class RerandomizationVariance:
             removed.append(self._levels)
         design = np.hstack(removed)
         # The covariates are fitted alongside, or the effect would take some of their part.
-        beside = np.column_stack([np.ones(len(units)), self._covariates])
-        beside = beside[:, : None if len(units) > 2 * (design.shape[1] + beside.shape[1]) else 1]
+        room = len(units) > 2 * (design.shape[1] + covariates.shape[1])
+        beside = covariates[:, : None if room else 1]
         every = np.hstack([design, self._levels - self._levels.mean(axis=0), beside])
         used = np.delete(np.arange(every.shape[1]), list(dependent_columns(every, 1e-6)))
         smoother = self._smoother

@@ -17,7 +17,7 @@ from optrial.runtime.monitor import Monitor
 def even_shares(problem: TwoArmProblem) -> Floats:
     """Shares that meet the counts, equal within strata and as near one half as they can be."""
     low, high, least, most = problem.free_range
-    sizes = problem.per_stratum(problem.fixed == FREE)
+    sizes = problem.free_sizes
     counts = np.clip(sizes / 2, low, high)
     if counts.sum() > most:
         counts = low + (counts - low) * (most - low.sum()) / (counts - low).sum()

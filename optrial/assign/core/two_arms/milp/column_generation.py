@@ -104,7 +104,7 @@ def _local_price(problem: TwoArmProblem, form: Floats, start: Bools, monitor: Mo
     """Lower Z'KZ by flips, and by swaps when no flip helps."""
     low, high, least, most = problem.free_range
     signs = signs_of(problem, start)
-    strata = problem.stratum[problem.free]
+    strata = problem.free_strata
     field = form @ signs
     diagonal = np.diag(form)[:-1]
     while len(strata) and not monitor.expired:

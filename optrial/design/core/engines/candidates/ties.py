@@ -27,7 +27,7 @@ def _bayesian_d_problem(
     designs that can separate those interactions from the model's terms, and so gives good starts.
     """
     omitted = interactions.columns(interactions.effects)
-    rows = np.hstack([np.vstack([white.regressors, white.fixed]), omitted])
+    rows = np.hstack([white.all_rows, omitted])
     prior = np.sqrt(precision) * np.eye(rows.shape[1])[white.parameters :]
     return DesignProblem(
         regressors=rows[: white.candidates],
@@ -52,7 +52,7 @@ def least_aliased(
     """
     white = problem.whitened
     made = np.arange(problem.candidates, len(interactions.effects))
-    rows = np.vstack([problem.regressors, problem.fixed])
+    rows = problem.all_rows
 
     def aliasing(design: Ints) -> tuple[float, float]:
         runs = np.append(made, np.repeat(np.arange(len(design)), design))

@@ -20,7 +20,7 @@ from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_
 from optrial.design.core.engines.candidates.tree.kernel_search import MARGIN, cutoff_below
 from optrial.design.core.points import value_at
 from optrial.design.core.problem import DesignProblem, Inequality
-from optrial.numerics.linalg import Floats, Ints, dependent_columns
+from optrial.numerics.linalg import Floats, Ints, dense_ranks, dependent_columns
 from optrial.runtime.monitor import Monitor
 
 _MOST_SETTINGS = 3000
@@ -32,7 +32,7 @@ def _choices(problem: DesignProblem) -> tuple[Ints, list[tuple[Ints, list[int]]]
     """Number each point's hard setting, and group like blocks with the settings open to them."""
     space = problem.space
     hard = np.vstack([space.sample, space.fixed_points])[:, space.hard]
-    settings, made = np.split(np.unique(hard, axis=0, return_inverse=True)[1], [len(space.sample)])
+    settings, made = np.split(dense_ranks(hard), [len(space.sample)])
     begun = dict(zip(problem.blocks.of.tolist(), made.tolist(), strict=False))
     sizes = problem.blocks.sizes
     groups = [(np.array([block]), [setting]) for block, setting in begun.items()]

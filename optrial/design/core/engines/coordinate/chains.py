@@ -20,7 +20,7 @@ from optrial.design.core.engines.coordinate.lines import directions
 from optrial.design.core.problem import DesignProblem
 from optrial.models.graph import CONSTANT
 from optrial.numerics.jit import compiling, threads
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Floats, Ints, dense_ranks
 from optrial.runtime.monitor import Monitor
 
 _CHAINS = 4
@@ -145,7 +145,7 @@ class Chains:
                 costs.reshape(-1, len(space.sample)).T,
             ]
         )
-        self.settings = np.unique(space.sample[:, space.hard], axis=0, return_inverse=True)[1]
+        self.settings = dense_ranks(space.sample[:, space.hard])
         self.effort = _FIRST_EFFORT
         size = 3e4 * problem.runs * space.region.size * problem.parameters
         self.full_effort = float(np.clip(size, 3 * _FIRST_EFFORT, _MOST_EFFORT))

@@ -10,7 +10,7 @@ import scipy.optimize
 import scipy.sparse
 
 from optrial.design.core.problem import DesignProblem
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Floats, Ints, dense_ranks
 from optrial.runtime.monitor import GRACE, Monitor
 
 _POINTS = 120
@@ -85,7 +85,7 @@ def _some_points(problem: DesignProblem, rng: np.random.Generator) -> Ints:
     marks = [rule.coefficients == rule.coefficients.min() for rule in problem.on_counts]
     for setting in np.unique(space.fixed_points[:, space.hard], axis=0) if len(space.hard) else ():
         marks.append((space.sample[:, space.hard] == setting).all(axis=1))
-    classes = np.unique(np.array(marks).T[order], axis=0, return_inverse=True)[1]
+    classes = dense_ranks(np.array(marks).T[order])
     typical = [
         order[classes == number][:_OF_A_CLASS] for number in range(min(classes.max() + 1, _POINTS))
     ]

@@ -14,7 +14,7 @@ import scipy.optimize
 from optrial.design.core.points import loss_and_gradient, rows_at
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.region import solve_pivots
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Floats, Ints, dense_ranks
 from optrial.runtime.monitor import Monitor
 
 _MOST_VARIABLES = 200
@@ -45,7 +45,7 @@ def _owners(problem: DesignProblem, design: Floats) -> Ints:
         moved = design + np.eye(region.size)[variable] * region.spans * _STEP * (2 * sign - 1)
         jumps = np.abs(region.graph.values(region.costs, moved) - costs) > 1e-3 * spreads
         owners[np.isin(owners, owners[jumps.any(axis=1), variable])] = -1
-    numbers = np.unique(np.append(-1, owners), return_inverse=True)[1]
+    numbers = dense_ranks(np.append(-1, owners))
     return np.asarray(numbers[1:].reshape(design.shape) - 1)
 
 

@@ -5,6 +5,8 @@ LL', what can be removed is max tr LXL' over 0 ⪯ X ⪯ I with LXL' zero on the
 any Y on those pairs it is at most tr (L'(I − Y)L)₊.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from optrial import limits
@@ -59,28 +61,21 @@ def decide_admissibility(
         multipliers[part.inside] = best
     spectrum = np.sort(np.concatenate([part.spectrum for part in parts]))[::-1]
     removed = sum(float(np.trace(cut)) for _, cut in cuts) / total
-    if at_most / total <= limits.ADMISSIBLE_SHARE or removed <= limits.ADMISSIBLE_SHARE:
-        verdict = True if at_most / total <= limits.ADMISSIBLE_SHARE else None
-        return AdmissibilityTest(
-            admissible=verdict,
-            removable_at_most=at_most / total,
-            removed=0.0,
-            dominating=None,
-            multipliers=multipliers,
-            spectrum=spectrum,
-        )
+    verdict = AdmissibilityTest(
+        admissible=True if at_most / total <= limits.ADMISSIBLE_SHARE else None,
+        removable_at_most=at_most / total,
+        removed=0.0,
+        dominating=None,
+        multipliers=multipliers,
+        spectrum=spectrum,
+    )
+    if verdict.admissible or removed <= limits.ADMISSIBLE_SHARE:
+        return verdict
     dominating = bound.copy()
     for part, cut in cuts:
         dominating[np.ix_(part.indices, part.indices)] -= cut
     clear_pairs(dominating, upper_pairs(unobservable))
-    return AdmissibilityTest(
-        admissible=False,
-        removable_at_most=at_most / total,
-        removed=removed,
-        dominating=dominating,
-        multipliers=multipliers,
-        spectrum=spectrum,
-    )
+    return replace(verdict, admissible=False, removed=removed, dominating=dominating)
 
 
 def _scale_hint(

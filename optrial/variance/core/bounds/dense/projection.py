@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Floats, Ints, row_squares
 from optrial.runtime.monitor import Monitor
 
 
@@ -153,7 +153,7 @@ class Projector:
             return np.add.outer(point.clipped, point.clipped) / np.add.outer(widths, widths)
         spectrum = point.spectrum
         clipped = point.clipped
-        used = point.clipped > 0
+        used = clipped > 0
         gaps = spectrum[:, None] - spectrum[used]
         close = np.abs(gaps) <= 1e-13 * np.abs(spectrum).max()
         slopes = (clipped[:, None] - clipped[used]) / np.where(close, 1.0, gaps)
@@ -173,7 +173,7 @@ class Projector:
         axes = point.axes.astype(kind)
         slopes = slopes.astype(kind)
         active = np.ascontiguousarray(axes[:, used])
-        scale = float(np.mean(np.einsum("ij,ij->i", axes, axes))) ** 2
+        scale = float(np.mean(row_squares(axes))) ** 2
 
         def apply(values: Floats) -> Floats:
             if monitor.expired:  # this lets the conjugate gradients run out at no cost

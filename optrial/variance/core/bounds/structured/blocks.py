@@ -3,7 +3,7 @@
 import numpy as np
 
 from optrial.exposure.mapping import NeighbourExposure
-from optrial.numerics.linalg import Bools, Floats
+from optrial.numerics.linalg import Bools, Floats, row_squares
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.groups import summing
 from optrial.variance.core.randomization import Bernoulli, Complete
@@ -49,7 +49,7 @@ def total_variance(contrast: Experiment, outcomes: Floats) -> float:
     design = contrast.randomization
     assert isinstance(design, Bernoulli | Complete)
     totals = summing(design.cluster) @ outcomes
-    squares = np.einsum("ij,ij->i", totals, totals)
+    squares = row_squares(totals)
     if isinstance(design, Bernoulli):
         spread = design.probability * (1 - design.probability)
         return float(squares[spread > 0] @ (1 / spread[spread > 0]))

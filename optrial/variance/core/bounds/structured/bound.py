@@ -10,7 +10,10 @@ from optrial.variance.core.bounds.bound import Bound, BoundMatrices
 from optrial.variance.core.bounds.structured.blocks import total_variance
 from optrial.variance.core.bounds.structured.structure import SparseMatrices, Structure
 from optrial.variance.core.bounds.structured.table_pairs import FAR_PAIRS
-from optrial.variance.core.estimands.linear_estimator import LinearEstimator, LinearFit
+from optrial.variance.core.estimands.linear_estimator import (
+    LinearEstimator,
+    residuals_on,
+)
 from optrial.variance.core.experiment import padded_probabilities
 
 
@@ -50,8 +53,7 @@ class StructuredBound(Bound):
         # Fitting slopes costs about a unit each, which the linearisation does not show.
         divisor = count * max(count - estimator.design.shape[1] + 1, 1)
         if estimator.fits != "nothing":
-            fit = LinearFit.least_squares(np.arange(count), estimator.design)
-            outcomes = fit.residuals(outcomes)
+            outcomes = residuals_on(estimator.design, outcomes)
         if network := self.structure.network:
             stacked = np.tile(outcomes, (2, 1))
             return float(np.vdot(stacked, network.covariance @ stacked)) / divisor

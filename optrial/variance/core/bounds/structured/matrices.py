@@ -101,7 +101,7 @@ class ExplicitMatrices:
         design = self.experiment.randomization
         exposure = self.experiment.exposure
         kept = self.structure.kept
-        size = len(self.structure.kept)
+        size = len(kept)
         assert isinstance(exposure, NeighbourExposure)
         if isinstance(design, Draws):
             table, weights = design.support(0)

@@ -165,7 +165,7 @@ def _semidefinite(
 
 def _least_variance(white: DesignProblem, target: Floats) -> float:
     """Bound x'M⁻¹x from below by (x'y)² / y'My, with the y of the x-optimal approximate design."""
-    points = np.vstack([white.regressors, white.fixed])
+    points = white.all_rows
     sides = np.vstack([points, -points])
     found = scipy.optimize.linprog(
         -target / np.linalg.norm(target), sides, np.ones(len(sides)), bounds=(None, None)

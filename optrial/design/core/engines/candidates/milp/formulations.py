@@ -169,7 +169,7 @@ def conic(white: DesignProblem, start: Ints | None) -> Formulation:
     program = base.program
     count = white.candidates
     scale = white.value(start) if start is not None else float(np.sum(criterion.rows**2))
-    points = np.vstack([white.regressors, white.fixed])
+    points = white.all_rows
     weights = np.append(program.variables(count, 0, white.upper), program.variables(1, 1, 1))
     for candidate in range(count):
         copies = base.picks[base.owners == candidate]
