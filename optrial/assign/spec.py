@@ -138,13 +138,13 @@ class AssignSpec(Section):
             raise InputError(
                 "`block_sizes` goes with `keep_earlier: true`, for enrolment over time."
             )
-        fields = type(self).model_fields
-        for key in ("draws", "treated", "max_treated", "aim", "min_probability", "method"):
-            if getattr(self, key) != fields[key].default:
-                raise InputError(
-                    f"give `block_sizes` or `{key}`, not both. `treated_share` or `arms` set the"
-                    " blocks' shares."
-                )
+        if given := self.changed(
+            "draws", "treated", "max_treated", "aim", "min_probability", "method"
+        ):
+            raise InputError(
+                f"give `block_sizes` or `{given[0]}`, not both. `treated_share` or `arms` set the"
+                " blocks' shares."
+            )
 
     def _fits_arms(self, arms: list[str] | dict[str, float]) -> None:
         names = [" ".join(name.split()).casefold() for name in arms]
@@ -156,8 +156,7 @@ class AssignSpec(Section):
                 "`arms`: a size of 0 closes an arm of a trial under `keep_earlier`. The control and"
                 " one other arm must stay open."
             )
-        fields = type(self).model_fields
-        given = [key for key in _TWO_ARM_KEYS if getattr(self, key) != fields[key].default]
+        given = self.changed(*_TWO_ARM_KEYS)
         given += ["relaxations"] * bool(self.relaxations)
         given += ["aim: variation"] * (self.aim == "variation")
         if given and len(arms) > 2:

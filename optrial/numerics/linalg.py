@@ -136,3 +136,8 @@ def one_blas_thread(wanted: bool = True) -> Iterator[None]:
 def dense_ranks(values: NDArray[Any]) -> Ints:
     """Numbers the distinct values, or the distinct rows, from 0 in their sorted order."""
     return np.unique(values, axis=0 if values.ndim > 1 else None, return_inverse=True)[1]
+
+
+def with_intercept(matrix: Floats) -> Floats:
+    """The matrix with a column of ones before its own."""
+    return np.column_stack([np.ones(len(matrix)), matrix])

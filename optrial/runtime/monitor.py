@@ -96,6 +96,11 @@ class Monitor:
             part.history = []
         return part
 
+    def stop_if_expired(self, intermediate_result: object) -> None:
+        """A callback that ends SciPy's `minimize` on time. SciPy goes by its argument's name."""
+        if self.expired:
+            raise StopIteration
+
     def affords(self, seconds: float) -> bool:
         """Whether there is time for an uninterruptible step this long. A short one always fits."""
         return not self._short_of_time(seconds > self.remaining + 3 * GRACE)

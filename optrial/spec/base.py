@@ -43,6 +43,11 @@ class Section(BaseModel):
                 raise error
         return given
 
+    def changed(self, *names: str) -> list[str]:
+        """Those of these keys whose values differ from their defaults."""
+        fields = type(self).model_fields
+        return [name for name in names if getattr(self, name) != fields[name].default]
+
     def at_most_one(self, *names: str) -> None:
         """Raise `InputError` if more than one of these keys is given."""
         given = [name for name in names if getattr(self, name) is not None]

@@ -19,7 +19,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from optrial.errors import InputError, suggestion
-from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns
+from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns, with_intercept
 
 EstimatorName = Literal["horvitz_thompson", "difference_in_means", "hajek", "ols", "lin", "aipw"]
 
@@ -184,7 +184,7 @@ def standardised(covariates: Floats) -> Floats:
     """Centred and scaled columns, without those that an intercept and the others make up."""
     if not np.ptp(covariates, axis=0).any():
         return covariates[:, :0]
-    redundant = dependent_columns(np.column_stack([np.ones(len(covariates)), covariates]))
+    redundant = dependent_columns(with_intercept(covariates))
     kept = np.delete(covariates, [column - 1 for column in redundant], axis=1)
     centred = kept - kept.mean(axis=0)
     scaled: Floats = centred / centred.std(axis=0)

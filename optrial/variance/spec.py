@@ -221,8 +221,7 @@ class VarianceSpec(Section):
     @property
     def aimed(self) -> bool:
         """Whether any key shapes the optimized bound otherwise than by default."""
-        keys = ("objective", "sigma", "guesses", "target_file", "min_probability")
-        return any(getattr(self, key) != type(self).model_fields[key].default for key in keys)
+        return bool(self.changed("objective", "sigma", "guesses", "target_file", "min_probability"))
 
     @property
     def roles(self) -> dict[str, str]:

@@ -13,39 +13,19 @@ from optrial.design.analysis.outliers import Outlier, outliers, subset_fitter
 from optrial.design.analysis.responses import Responses
 from optrial.design.core.blocks import Blocks
 from optrial.errors import Warn, listing, quiet
-from optrial.models.regression import Regression
 from optrial.numerics.linalg import Floats, dependent_columns, whitener
-from optrial.tables.table import Table
 
 
-def fit_responses(
-    responses: Responses,
-    spec: Regression,
-    terms: list[str],
-    points: Table,
-    candidates: int,
-    blocks: Blocks,
-    warn: Warn,
-) -> tuple[Responses, list[Outlier]]:
-    """The responses with the estimates, or with the reason why there are none; and the outliers.
-
-    `points` has the `candidates` first, and then the fixed runs.
-    """
-    if not len(responses.observed):
-        return responses, []
+def fit_responses(data: Observations, warn: Warn) -> tuple[Responses, list[Outlier]]:
+    """The responses with the estimates, or with the reason why there are none; and the outliers."""
     with np.errstate(all="ignore"):
-        data = Observations(responses, spec, terms, points, candidates, blocks)
         responses = _fitted(data, warn)
         found = _outliers(data, responses.estimates)
-        if found and responses.failure and spec.mean is not None:
+        if found and responses.failure and data.spec.mean is not None:
             # An outlier can keep a fit from converging. But if the fit fails without it too, there
             # is no prediction from which it could be far.
-            values = responses.values.copy()
-            for outlier in found:
-                values[data.runs[outlier.observation], data.columns[outlier.observation]] = np.nan
-            rest = replace(responses, values=values)
-            data = Observations(rest, spec, terms, points, candidates, blocks)
-            if _fitted(data, quiet).failure:
+            rest = data.without([outlier.observation for outlier in found])
+            if _fitted(rest, quiet).failure:
                 found = []
     return responses, found
 

@@ -47,9 +47,21 @@ class Observations:
         cells = point_numbers(made, model_columns(spec, points)) * len(responses.names)
         self.groups = dense_ranks(cells + self.columns)
         """A number from 0 that replicates share: those of one response at the same setting."""
+        self.lines = points.lines[candidates + self.runs]
+        """The row of the user's sheet that each observation is in."""
+        self._run_blocks = blocks
         self._points = points
         self._candidates = candidates
         self._model = ModelAtPoints(spec, points, candidates, candidates + self.runs)
+
+    def without(self, left_out: list[int]) -> "Observations":
+        """The same data, but for these observations."""
+        values = self.responses.values.copy()
+        values[self.runs[left_out], self.columns[left_out]] = np.nan
+        rest = replace(self.responses, values=values)
+        return Observations(
+            rest, self.spec, self.terms, self._points, self._candidates, self._run_blocks
+        )
 
     def predict(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Each observation's linear predictor, or its nonlinear mean; and the gradient of that."""

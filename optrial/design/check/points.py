@@ -9,7 +9,6 @@ from optrial.design.core.certificate.prior import PriorCertificate, with_proven_
 from optrial.design.core.certificate.region import (
     RegionCertificate,
     SensitivityMaximiser,
-    mean_criterion_rows,
 )
 from optrial.design.core.points import decorrelated_runs, value_at, value_of_rows
 from optrial.design.core.problem import CLEARLY, DesignProblem
@@ -127,7 +126,8 @@ def _certified(problem: DesignProblem, certificate: Certificate | None) -> float
     shares = certificate.shares
     size = problem.parameters
     gram, wanted = (
-        rows.T @ rows for rows in (certificate.rows, mean_criterion_rows(problem, np.abs(shares)))
+        rows.T @ rows
+        for rows in (certificate.rows, problem.whitened.criterion.weighted_rows(np.abs(shares)))
     )
     same = np.allclose(gram, wanted, rtol=0, atol=1e-12 * np.trace(wanted))
     confirm(same and np.abs(shares).sum() <= 1 + 1e-12, "the certificate is for another criterion")

@@ -73,6 +73,15 @@ class Criterion:
         """The rows B of one block."""
         return self.rows[self.starts[index] : self.starts[index + 1]]
 
+    def weighted_rows(self, shares: Floats) -> Floats:
+        """The rows whose variances add up to the mean of the terms, weighted by `shares`."""
+        return self.rows * np.sqrt(np.repeat(shares, np.diff(self.starts)))[:, None]
+
+    @property
+    def grams(self) -> Floats:
+        """Each block's L′L, flattened into a row, so that its product with vec(Σ) is the term."""
+        return np.array([(block.T @ block).ravel() for block in map(self.block, range(self.size))])
+
     def only(self, blocks: Ints) -> "Criterion":
         """The largest value among these blocks alone."""
         return Criterion.minimax(self.name, [self.block(k) for k in blocks])

@@ -124,6 +124,11 @@ class DesignProblem:
         return self.given_blocks or Blocks.none(self.total_runs)
 
     @property
+    def fixed_blocks(self) -> Ints:
+        """The block of each fixed run."""
+        return self.blocks.of[: len(self.fixed)]
+
+    @property
     def new_blocks(self) -> Ints:
         """The block of each new run."""
         return self.blocks.of[len(self.fixed) :]

@@ -45,10 +45,6 @@ def tangent_bound(problem: AssignmentProblem, monitor: Monitor) -> TangentBound:
         value, by_roots, by_prices = _smoothed(problem, *split(point), softness * unit)
         return value, np.append(by_roots, by_prices * scale)
 
-    def halt(intermediate_result: object) -> None:
-        if monitor.expired:
-            raise StopIteration
-
     assert problem.expected_counts is not None
     even = (
         len(problem.free) == problem.groups and np.ptp(problem.expected_counts, axis=1).max() == 0
@@ -57,7 +53,7 @@ def tangent_bound(problem: AssignmentProblem, monitor: Monitor) -> TangentBound:
         for softness in () if even else _SOFTNESS:  # equal shares are the relaxation's optimum
             if monitor.expired:
                 break
-            settings = {"jac": True, "method": "L-BFGS-B", "callback": halt}
+            settings = {"jac": True, "method": "L-BFGS-B", "callback": monitor.stop_if_expired}
             point = scipy.optimize.minimize(
                 smoothed, point, (softness,), options={"maxiter": 100}, **settings
             ).x

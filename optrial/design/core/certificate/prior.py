@@ -120,15 +120,17 @@ def with_proven_ceiling(
         return with_sampled_ceiling(problem, certificate, problem.space.sample)
     if not fits_boxes(problem.space.region):
         return replace(certificate, ceiling=np.inf)
-    responses = problem.prior.fixed_rows.shape[2]
     runs = problem.runs
-    sensitivities = np.kron(np.eye(responses), _level_and_sensitivities(problem, certificate)[1])
+    prior = problem.prior
+    sensitivities = np.kron(
+        np.eye(prior.responses), _level_and_sensitivities(problem, certificate)[1]
+    )
     boxes = Boxes(
         problem.space.region.closure,
         np.pad(sensitivities, ((0, 0), (0, 1), (0, 0))),
-        problem.prior.nodes,
+        prior.nodes,
     )
-    batch = int(np.clip(3e4 / len(problem.prior.nodes), 30, 1000))
+    batch = int(np.clip(3e4 / len(prior.nodes), 30, 1000))
     found, rounds = subdivided_maximum(
         boxes, batch, certificate.ceiling / runs, tolerance, may_continue
     )

@@ -89,13 +89,6 @@ def block_types(problem: DesignProblem) -> list[BlockType]:
     ]
 
 
-def mean_criterion_rows(problem: DesignProblem, shares: Floats) -> Floats:
-    """Compute rows whose Gram matrix G is the mean of the criterion's blocks, weighted
-    by `shares`."""
-    criterion = problem.whitened.criterion
-    return criterion.rows * np.sqrt(np.repeat(shares, np.diff(criterion.starts)))[:, None]
-
-
 def lifting(problem: DesignProblem) -> Floats:
     """The matrix that takes (f, 1) to a lifted point: the whitened f, then the whole-plot basis."""
     assert problem.whitened.axes is not None

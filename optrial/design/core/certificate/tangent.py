@@ -71,9 +71,8 @@ def dual_bound_at(problem: DesignProblem, root: Floats, rows: Floats) -> DualBou
 
 def dual_bound_of(white: DesignProblem, certificate: ListCertificate) -> DualBound:
     """The certificate's dual bound. Each constraint enters with its Lagrange multiplier."""
-    criterion = white.criterion
     shares = np.maximum(certificate.terms, 0) / np.maximum(certificate.terms, 0).sum()
-    rows = criterion.rows * np.sqrt(np.repeat(shares, np.diff(criterion.starts)))[:, None]
+    rows = white.criterion.weighted_rows(shares)
     dual = dual_bound_at(white, white.softened_root(certificate.weights), rows)
     scores = dual.scores
     offset = dual.offset

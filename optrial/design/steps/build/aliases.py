@@ -16,7 +16,7 @@ from optrial.design.steps.build.fixed_runs import joined
 from optrial.models.regression import Regression, model_columns
 from optrial.models.rows import regressors
 from optrial.models.standardised import representative_rows, standardised_model, within_span
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Floats, Ints, with_intercept
 from optrial.stored_names import stored_as
 from optrial.tables.table import Table
 
@@ -76,7 +76,7 @@ def alias_terms(
         return None
     columns = found.values[: len(chosen)]
     model = matrix[chosen]
-    model = model if spec.intercept else np.column_stack([np.ones(len(model)), model])
+    model = model if spec.intercept else with_intercept(model)
     pairs = pairs[:, ~within_span(model, columns[:, pairs[0]] * columns[:, pairs[1]])]
     return AliasTerms(effects, pairs, chosen) if pairs.size else None
 

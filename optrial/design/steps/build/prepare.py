@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from optrial.design.analysis.observations import Observations
 from optrial.design.analysis.responses import Responses
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.blocks import Blocks
@@ -53,7 +54,7 @@ from optrial.formulas.expression import parse_expression
 from optrial.formulas.model_matrix import ModelMatrix
 from optrial.models.regression import Regression, model_columns
 from optrial.models.rows import regressors
-from optrial.numerics.linalg import Floats, triangle
+from optrial.numerics.linalg import Floats, triangle, with_intercept
 from optrial.tables.table import Table
 
 _MOST_EFFECT_CELLS = 5_000_000
@@ -82,8 +83,9 @@ def prepare_design(
     count = len(space.candidates)
     matrix = regressors(regression, points, count, warn)
     priors = Priors.of(spec.parameters)
-    if responses:
-        responses = fitted(responses, regression, matrix.terms, points, count, blocks, warn)
+    if responses and len(responses.observed):
+        data = Observations(responses, regression, matrix.terms, points, count, blocks)
+        responses = fitted(data, warn)
     if responses and (estimates := responses.estimates):
         blocks = replace(blocks, ratio=estimates.ratio)
         if regression.parameters:
@@ -204,7 +206,7 @@ def _for_one_batch(
     assert labels.regression
     rows = problem.all_rows
     if not labels.regression.intercept:  # fixed blocks take a dimension too
-        rows = np.column_stack([np.ones(len(rows)), rows])
+        rows = with_intercept(rows)
     most = spec.max_replicates or (spec.runs if spec.factors else 1)
     room = np.maximum(most - labels.fixed_counts(problem.candidates), 0)
     shares = batch_shares(

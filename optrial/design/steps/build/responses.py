@@ -3,9 +3,9 @@
 import numpy as np
 
 from optrial.design.analysis.fit import fit_responses
+from optrial.design.analysis.observations import Observations
 from optrial.design.analysis.outliers import Outlier
 from optrial.design.analysis.responses import Responses
-from optrial.design.core.blocks import Blocks
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.fixed_runs import KEY
 from optrial.design.steps.build.sheet_blocks import every_block, labelled_blocks, numbered
@@ -13,8 +13,7 @@ from optrial.design.steps.build.sheet_cells import quoted, response_numbers, set
 from optrial.design.steps.build.sheet_settings import review_settings
 from optrial.errors import InputError, Warn, listing, quiet
 from optrial.models.families import FAMILIES, Family
-from optrial.models.regression import Regression
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Floats
 from optrial.spec.base import as_list
 from optrial.tables.table import Table, as_text, fold
 
@@ -96,33 +95,24 @@ def _typed(spec: DesignSpec, candidates: Table, done: Table) -> dict[str, list[s
     return found
 
 
-def fitted(
-    responses: Responses,
-    spec: Regression,
-    terms: list[str],
-    points: Table,
-    candidates: int,
-    blocks: Blocks,
-    warn: Warn,
-) -> Responses:
+def fitted(data: Observations, warn: Warn) -> Responses:
     """The responses with the model's estimates. Warns of a fit that fails, and of outliers."""
-    responses, found = fit_responses(responses, spec, terms, points, candidates, blocks, warn)
+    responses, found = fit_responses(data, warn)
     if responses.failure:
         warn(
             f"The model was not fitted to {listing(responses.names)}: {responses.failure}."
-            + " The guesses stay." * bool(spec.parameters)
+            + " The guesses stay." * bool(data.spec.parameters)
         )
-    _warn_of_outliers(responses, found, points.lines[candidates + responses.cells[0]], warn)
+    _warn_of_outliers(data, found, warn)
     return responses
 
 
-def _warn_of_outliers(responses: Responses, found: list[Outlier], lines: Ints, warn: Warn) -> None:
+def _warn_of_outliers(data: Observations, found: list[Outlier], warn: Warn) -> None:
     """`lines` has each observation's row in the file."""
-    which = responses.cells[1]
-    observed = responses.observed
+    names = data.responses.names
     for outlier in found:
         first, *rivals = (
-            f"`{responses.names[which[k]]}` is {observed[k]:.10g} in row {lines[k]}"
+            f"`{names[data.columns[k]]}` is {data.values[k]:.10g} in row {data.lines[k]}"
             for k in sorted([outlier.observation, *outlier.rivals])
         )
         if rivals:

@@ -24,7 +24,7 @@ from optrial.design.steps.describe.power import Powers
 from optrial.design.steps.describe.robustness import across_prior, prior_mean_criteria
 from optrial.design.steps.describe.runs import Runs
 from optrial.errors import Warn, listing
-from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares
+from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares, with_intercept
 from optrial.runtime.monitor import Monitor
 
 _SHOWN = [name for name, definition in CRITERIA.items() if definition.always_reported]
@@ -96,7 +96,7 @@ def mixture_components(setup: DesignSetup) -> list[str]:
     """Three or more of the model's factors that have the same sum in every candidate."""
     frame = setup.candidate_settings
     frame = frame.select_dtypes("number").iloc[:: 1 + len(frame) // 5000]
-    columns = np.column_stack([np.ones(len(frame)), frame])
+    columns = with_intercept(frame)
     for last, parts in dependent_columns(columns, 2e-3).items():
         blend = frame.iloc[:, [column - 1 for column in (*parts, last) if column]]
         totals = blend.sum(axis=1)

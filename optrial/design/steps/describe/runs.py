@@ -44,7 +44,7 @@ def design_runs(setup: DesignSetup, found: ExactDesign) -> Runs:
     labels = setup.labels
     made = np.arange(problem.candidates, len(points))
     if not problem.by_points:
-        chosen = np.repeat(np.arange(problem.candidates), found.counts)
+        chosen: Ints = np.repeat(np.arange(problem.candidates), found.counts)
         root = problem.covariance_root(found.counts)
         assert root is not None
         rows = np.vstack([problem.fixed, problem.regressors[chosen]])

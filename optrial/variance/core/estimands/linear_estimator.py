@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from optrial.exposure.mapping import NEITHER
-from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dependent_columns, triangle
+from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dependent_columns, with_intercept
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.estimators import coefficients, rule_of, standardised
 
@@ -116,14 +116,14 @@ class LinearEstimator:
         """The matrix that makes the columns of `model` orthogonal, with a mean square of 1."""
         assert self.model is not None
         rows = self.model[self.units] / np.sqrt(len(self.units))
-        return np.linalg.inv(triangle(rows))
+        return np.linalg.inv(np.linalg.qr(rows, mode="r"))
 
     @cached_property
     def design(self) -> Floats:
         """The columns that are fitted in each arm: present units × columns."""
         if self.model is not None:
             return np.asarray(self.model[self.units] @ self._whitening)
-        return np.column_stack([np.ones(len(self.units)), self._covariates])
+        return with_intercept(self._covariates)
 
     @cached_property
     def influence(self) -> Floats:

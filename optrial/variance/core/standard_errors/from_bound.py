@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from optrial.errors import Warn
-from optrial.numerics.linalg import Floats, Ints, orthonormal_basis
+from optrial.numerics.linalg import Floats, Ints, orthonormal_basis, with_intercept
 from optrial.variance.core.bounds.bound import BoundMatrices
 from optrial.variance.core.estimands.linear_estimator import (
     LinearEstimator,
@@ -56,7 +56,7 @@ class AssistedBoundVariance:
         if estimator.model is not None:
             return self._estimators_model
         columns = standardised(estimator.experiment.variance_covariates[estimator.units])
-        return self._model(np.column_stack([np.ones(len(columns)), columns]))
+        return self._model(with_intercept(columns))
 
     @cached_property
     def _estimators_model(self) -> "_Model":

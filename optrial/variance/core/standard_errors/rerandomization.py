@@ -19,7 +19,7 @@ import numpy as np
 
 from optrial.errors import Warn
 from optrial.numerics.balance import linear_features
-from optrial.numerics.linalg import Floats, Ints, dependent_columns
+from optrial.numerics.linalg import Floats, Ints, dependent_columns, with_intercept
 from optrial.variance.core.estimands.linear_estimator import (
     LinearEstimator,
     LinearFit,
@@ -115,7 +115,7 @@ class RerandomizationVariance:
         probabilities = estimator.probabilities[:, units]
         others = [(labels < 0) & (arms == arm) for arm in np.unique(arms[labels < 0])]
         fewest = min(len(np.unique(self._clusters[labels == e])) for e in (0, 1))
-        covariates = np.column_stack([np.ones(len(units)), self._covariates])
+        covariates = with_intercept(self._covariates)
         varying = covariates
         if estimator.model is not None:
             varying = np.hstack([estimator.design, varying])

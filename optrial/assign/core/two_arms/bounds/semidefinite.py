@@ -66,7 +66,7 @@ def _relax(whole: TwoArmProblem, fixed: Ints, rows: Floats, monitor: Monitor) ->
             jac=True,
             method="L-BFGS-B",
             options={"maxiter": 20 + 10 * turn, "maxcor": 6, "ftol": 1e-14, "gtol": 1e-10},
-            callback=lambda _: _stop_if(monitor),
+            callback=monitor.stop_if_expired,
         )
         if abandoned(problem, monitor):
             break
@@ -81,11 +81,6 @@ def _relax(whole: TwoArmProblem, fixed: Ints, rows: Floats, monitor: Monitor) ->
         if abs(lowest - (whole.ceiling - found.fun)) < _TOLERANCE * size or monitor.expired:
             break
     return lowest, best
-
-
-def _stop_if(monitor: Monitor) -> None:
-    if monitor.expired:
-        raise StopIteration
 
 
 def semidefinite_bound(

@@ -63,7 +63,7 @@ class WorkingSet:
         """Choose candidates that span the model, can hold all runs, and cost least in each
         constraint."""
         white = self.white
-        usable = self.white.upper > 0
+        usable = white.upper > 0
         left = row_squares(white.regressors) * usable
         chosen = []
         basis = np.zeros((0, white.parameters))

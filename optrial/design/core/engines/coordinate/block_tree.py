@@ -88,7 +88,7 @@ def _augmented(problem: DesignProblem, blocks: Ints, points: Ints) -> DesignProb
     fixed = np.hstack(
         [
             (problem.fixed - origin) @ axes,
-            indicators[problem.blocks.of[: len(problem.space.fixed_points)]],
+            indicators[problem.fixed_blocks],
         ]
     )
     if problem.blocks.ratio < np.inf:

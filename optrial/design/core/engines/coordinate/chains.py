@@ -71,7 +71,7 @@ def _plan(problem: DesignProblem, rng: np.random.Generator) -> ExchangePlan:
     inner_points = np.where(
         highest > 3, 7, np.maximum(highest - 1, not problem.criterion.logarithmic)
     )
-    made = np.bincount(blocks.of[: len(space.fixed_points)], minlength=len(blocks.sizes))
+    made = np.bincount(problem.fixed_blocks, minlength=len(blocks.sizes))
     first_run = np.append(0, np.cumsum(blocks.sizes))
     spent = zip(problem.on_counts, problem.whitened.on_counts, strict=True)
     return ExchangePlan(
@@ -188,7 +188,7 @@ class Chains:
         chosen = rng.integers(len(space.sample), size=len(problem.new_blocks))
         for block in np.unique(problem.new_blocks) if len(space.hard) else ():
             in_block = problem.new_blocks == block
-            made = space.fixed_points[problem.blocks.of[: len(space.fixed_points)] == block]
+            made = space.fixed_points[problem.fixed_blocks == block]
             alike = self.settings == self.settings[chosen[in_block][0]]
             if len(made):
                 alike = (space.sample[:, space.hard] == made[0, space.hard]).all(axis=1)

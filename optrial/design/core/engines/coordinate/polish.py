@@ -32,12 +32,7 @@ def _owners(problem: DesignProblem, design: Floats) -> Ints:
     first = np.array([np.argmax(blocks == block) for block in blocks])
     owners[:, space.hard] = owners[first][:, space.hard]
     owners[:, ~region.continuous | (region.high <= region.low)] = -1
-    owners[
-        np.ix_(
-            np.isin(blocks, problem.blocks.of[: len(space.fixed_points)]),
-            space.hard,
-        )
-    ] = -1
+    owners[np.ix_(np.isin(blocks, problem.fixed_blocks), space.hard)] = -1
     # A run stays where its cost jumps, as at `dose == 0`.
     costs = region.graph.values(region.costs, design)
     spreads = np.array([np.ptp(rule.coefficients) for rule in problem.on_counts])
@@ -59,17 +54,18 @@ class _Smooth:
         self.moving = self.owners >= 0
         self.count = int(self.owners.max()) + 1
         region = problem.space.region
+        self.region = region
         self.nodes = np.concatenate([region.costs, region.nonlinear_inequalities])
         self.scales = np.ptp(region.graph.values(self.nodes, problem.space.sample), axis=0) + 1e-300
 
     def start(self) -> Floats:
         shares = np.zeros(self.count)
-        region = self.problem.space.region
+        region = self.region
         shares[self.owners[self.moving]] = ((self.design - region.low) / region.spans)[self.moving]
         return shares
 
     def points(self, shares: Floats) -> Floats:
-        region = self.problem.space.region
+        region = self.region
         by_setting = shares[self.owners]
         settings = np.where(
             by_setting > 1 - 1e-9,
@@ -82,7 +78,7 @@ class _Smooth:
         self, function: Callable[[Floats], Floats], shares: Floats
     ) -> tuple[Floats, Floats]:
         """Evaluate a function at each run, and its central differences (variables × runs × any)."""
-        region = self.problem.space.region
+        region = self.region
         points = self.points(shares)
         steps = (np.diag(region.spans * region.continuous) * _STEP)[:, None]
         ends = np.clip([points - steps, points + steps], region.low, region.high)
@@ -109,21 +105,21 @@ class _Smooth:
         return np.asarray(found[:, :, 1:].reshape(-1, self.count))
 
     def linear(self, conditions: Floats, shares: Floats) -> tuple[Floats, Floats]:
-        spans = self.problem.space.region.spans
+        spans = self.region.spans
         scaled = conditions / np.abs(conditions[:, :-1] * spans).max(axis=1, keepdims=True)
         slack = scaled[:, -1] - self.points(shares) @ scaled[:, :-1].T
         return slack.ravel(), self._per_run(np.tile(-scaled[:, :-1] * spans, (len(slack), 1, 1)))
 
     def inequalities(self, shares: Floats) -> tuple[Floats, Floats]:
         problem = self.problem
-        conditions = partial(self.problem.space.region.graph.values, self.nodes)
+        conditions = partial(self.region.graph.values, self.nodes)
         values, slopes = self._differenced(conditions, shares)
         values = -values / self.scales
         slopes = -slopes / self.scales
         costs = np.arange(first := len(problem.on_counts))
         most = np.array([rule.most for rule in problem.on_counts]) / self.scales[costs]
         spending = np.array([self._gathered(slopes[:, :, cost].T) for cost in costs])
-        linear, linear_slopes = self.linear(self.problem.space.region.inequalities, shares)
+        linear, linear_slopes = self.linear(self.region.inequalities, shares)
         slack = [values[:, costs].sum(axis=0) + most, values[:, first:].ravel() - _INSIDE, linear]
         nonlinear_slopes = self._per_run(slopes[:, :, first:].transpose(1, 2, 0))
         return np.concatenate(slack), np.vstack(
@@ -159,10 +155,6 @@ def polished(
         if not free and (used := f(start)[1].any(axis=1)).any()
     ]
 
-    def stop_in_time(intermediate_result: object) -> None:
-        if monitor.expired:
-            raise StopIteration
-
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
         try:
@@ -173,7 +165,7 @@ def polished(
                 method="L-BFGS-B" if free else "SLSQP",
                 bounds=[(0, 1)] * smooth.count,
                 constraints=constraints,
-                callback=stop_in_time,
+                callback=monitor.stop_if_expired,
                 options={"maxiter": 200, "ftol": accuracy} | ({"gtol": accuracy} if free else {}),
             )
         except (np.linalg.LinAlgError, StopIteration):

@@ -19,7 +19,6 @@ from optrial.design.core.certificate.region import (
     block_types,
     lifted_sensitivity,
     lifting,
-    mean_criterion_rows,
     scores,
     sensitivity_matrices,
 )
@@ -91,7 +90,7 @@ def _certificate_at(
         information += gram[:size, :size] - gram[:size, size:] @ centres[-1]
     sizes, axes = np.linalg.eigh(information)
     root = np.linalg.inv(triangle((axes * np.sqrt(np.maximum(sizes, 1e-12 * sizes.max()))).T))
-    rows = mean_criterion_rows(problem, shares)
+    rows = problem.whitened.criterion.weighted_rows(shares)
     rows = triangle(rows) if len(rows) > size else rows
     return RegionCertificate(
         root=np.asarray(root, dtype=float),

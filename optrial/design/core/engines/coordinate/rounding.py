@@ -29,8 +29,9 @@ class _Rounder:
         self.problem = problem
         self.design = design
         region = problem.space.region
+        self.region = region
         self.free: Bools = region.continuous & (design > region.low) & (design < region.high)
-        begun = np.isin(problem.new_blocks, problem.blocks.of[: len(problem.space.fixed_points)])
+        begun = np.isin(problem.new_blocks, problem.fixed_blocks)
         self.free[np.ix_(begun, problem.space.hard)] = False
         self.easy = region.continuous & ~np.isin(np.arange(region.size), problem.space.hard)
         self.max_decimals = 14 - np.ceil(
@@ -41,7 +42,7 @@ class _Rounder:
         moved = _round_to(self.design, np.minimum(decimals, self.max_decimals), how)
         return np.where(
             self.free,
-            np.clip(moved, self.problem.space.region.low, self.problem.space.region.high),
+            np.clip(moved, self.region.low, self.region.high),
             self.design,
         )
 
@@ -50,7 +51,7 @@ class _Rounder:
 
         One setting for each equation is solved for, not rounded.
         """
-        region = self.problem.space.region
+        region = self.region
         point = self.design[run]
         choices = np.flatnonzero(
             self.easy
@@ -75,18 +76,17 @@ class _Rounder:
     def within(self, decimals: Ints, ceiling: float) -> Floats | None:
         """Round the design to these decimals. None unless its value can stay at or
         below `ceiling`."""
-        problem = self.problem
         down_and_up = np.array([self._rounded(decimals, how) for how in (np.floor, np.ceil)])
         # Under a budget, it may take rounding every run the same way.
         for points in [
             self._rounded(decimals, np.round),
-            *down_and_up.copy()[: 2 * bool(len(problem.space.region.costs))],
+            *down_and_up.copy()[: 2 * bool(len(self.region.costs))],
         ]:
-            for run in np.flatnonzero(~problem.space.region.contains(points)).tolist():
+            for run in np.flatnonzero(~self.region.contains(points)).tolist():
                 if (mended := self._rounded_inside(run, points[run], down_and_up[:, run])) is None:
                     break
                 points[run] = mended
-            if value_at(problem, points, CLEARLY) <= ceiling:
+            if value_at(self.problem, points, CLEARLY) <= ceiling:
                 return points
         return None
 

@@ -38,10 +38,8 @@ class BayesianSearch(PointSearch):
 
     def _subsample(self, problem: DesignProblem, cells: float) -> Floats:
         """Draw as many points of the sample as have about `cells` numbers in their model rows."""
-        each = (
-            np.prod(problem.prior.fixed_rows.shape[1:])
-            + problem.prior.targets.shape[0] * problem.prior.targets.shape[1]
-        )
+        prior = problem.prior
+        each = np.prod(prior.fixed_rows.shape[1:]) + prior.targets.shape[0] * prior.targets.shape[1]
         count = max(int(cells / each), 100, 2 * problem.runs)
         return problem.space.sample[self.problem.shuffled_candidates(self.rng)[:count]]
 
@@ -123,7 +121,7 @@ class BayesianSearch(PointSearch):
         Its points are this design's, a random sample, and those of highest sensitivity.
         """
         problem = self.problem
-        others = self._subsample(self.problem, 20 * _POOL_CELLS)
+        others = self._subsample(problem, 20 * _POOL_CELLS)
         points = np.vstack([design, others[: max(len(others) // 10, 300)]])
         for part in (monitor.share(0.15), monitor.share(0.3)):
             pool, upper, _ = pool_of(problem, design, points)

@@ -100,8 +100,7 @@ def _block_norms(criterion: Criterion, parts: Floats) -> Floats:
 def _spread(criterion: Criterion, weights: Floats, targets: Floats) -> Floats:
     """Compute X'N⁻¹X. A little uniform weight is added, so that N needs no pseudoinverse."""
     weights = np.maximum(weights, 0) / np.maximum(weights, 0).sum() + 1e-9 / len(weights)
-    shares = np.repeat(weights / weights.sum(), np.diff(criterion.starts))
-    half = targets @ whitener(criterion.rows * np.sqrt(shares)[:, None])
+    half = targets @ whitener(criterion.weighted_rows(weights / weights.sum()))
     return half @ half.T
 
 
@@ -143,9 +142,7 @@ def _semidefinite(
 
         covariance = cvxpy.Variable((size, size), PSD=True)
         aim = cvxpy.Parameter((size, size))
-        blocks = [criterion.block(k) for k in range(criterion.size)]
-        grams = np.array([(block.T @ block).ravel() for block in blocks])
-        within = grams @ cvxpy.vec(covariance, order="C") <= 1
+        within = criterion.grams @ cvxpy.vec(covariance, order="C") <= 1
         goal = cvxpy.Maximize(cvxpy.sum(cvxpy.multiply(aim, covariance)))
         program = cvxpy.Problem(goal, [within])
     for j, k in itertools.combinations_with_replacement(range(size), 2):

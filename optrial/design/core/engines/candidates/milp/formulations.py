@@ -13,7 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial.design.core.certificate.tangent import dual_bound_at
-from optrial.design.core.criterion import Criterion
 from optrial.design.core.problem import DesignProblem
 from optrial.numerics.linalg import Floats, Ints
 from optrial.numerics.mip.program import Program
@@ -52,11 +51,6 @@ def _runs(problem: DesignProblem, ordered: bool) -> Formulation:
 def chosen_picks(owners: Ints, counts: Ints) -> Floats:
     """Give the binary variables' values for a design, which takes each candidate's first copies."""
     return (np.arange(len(owners)) - np.searchsorted(owners, owners) < counts[owners]).astype(float)
-
-
-def _grams(criterion: Criterion) -> Floats:
-    blocks = map(criterion.block, range(criterion.size))
-    return np.array([(block.T @ block).ravel() for block in blocks])
 
 
 def mccormick(
@@ -107,10 +101,10 @@ def mccormick(
     level = program.variables(1, 0, np.inf if printed else 1 + 1e-7)
     program.cost[level] = 1.0
     program.unit = scale
-    grams = _grams(problem.criterion) / scale
+    grams = problem.criterion.grams / scale
     program.require(np.append(covariance, level), np.c_[grams, -np.ones(len(grams))], high=0)
     for limit in problem.limits:
-        program.require(covariance.ravel(), _grams(limit.criterion) / limit.most, high=1)
+        program.require(covariance.ravel(), limit.criterion.grams / limit.most, high=1)
     for rule in problem.on_covariance:
         norm = np.abs(rule.coefficients).max() or 1.0
         program.require(covariance.ravel(), rule.coefficients.ravel() / norm, high=rule.most / norm)

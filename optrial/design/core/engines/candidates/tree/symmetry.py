@@ -70,6 +70,7 @@ def _preserves(
     """
     direction = rng.normal(size=white.parameters)
     rotated = rotations @ direction
+    directions = np.vstack([direction, rotated])
 
     def same(moved: Floats, original: Floats, ordered: bool = False) -> Bools:
         if not ordered:
@@ -83,11 +84,11 @@ def _preserves(
     keep &= same(row_squares(rotated)[:, None], np.array([direction @ direction]))
     keep &= (white.upper[permutations] == white.upper).all(axis=1)
     if len(white.fixed):
-        fixed = row_squares(np.vstack([direction, rotated]) @ white.fixed.T)
+        fixed = row_squares(directions @ white.fixed.T)
         keep &= same(fixed[1:, None], fixed[:1])
     for criterion in (white.criterion, *(limit.criterion for limit in white.limits)):
         if not criterion.logarithmic:
-            squares = (np.vstack([direction, rotated]) @ criterion.rows.T) ** 2
+            squares = (directions @ criterion.rows.T) ** 2
             terms = np.add.reduceat(squares, criterion.starts[:-1], axis=1)
             keep &= same(terms[1:], terms[0])
 
@@ -102,7 +103,6 @@ def _preserves(
         activities = np.vstack([counts, counts[permutations]]) @ rules.T
         keep &= rules_agree(activities, np.array([rule.most for rule in white.on_counts]))
     if white.on_covariance:
-        directions = np.vstack([direction, rotated])
         forms = [
             ((directions @ r.coefficients) * directions).sum(axis=1) for r in white.on_covariance
         ]
