@@ -19,7 +19,7 @@ from scipy import stats
 import optrial
 from benchmarks.common import show
 from benchmarks.variance import SPILLOVER
-from tests.enrolments import SCHEMES, covered
+from tests.enrolments import DRIFT_RUNS, SCHEMES, covered
 from tests.standard import robust
 
 RUNS, SETS = 1000, 25
@@ -334,7 +334,7 @@ def waves():
 def permuted_blocks():
     rows = []
     for name in SCHEMES:
-        shares, widths = covered(name, RUNS)
+        shares, widths = covered(name, DRIFT_RUNS)
         rows.append(
             [
                 name,

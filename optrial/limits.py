@@ -20,7 +20,7 @@ FILE_BYTES = 1_000_000_000
 TABLE_COLUMNS = 20_000
 SWEEP = 1_000
 REPLAYED_NODES = 100_000
-"""A run replays a proof of up to so many nodes. `verify` replays any."""
+"""A run replays a proof of up to so many nodes. `verify` replays any that was kept."""
 EXPRESSION_CHARACTERS = 10_000
 SPEC_BYTES = 1_000_000
 SPEC_DEPTH = 20

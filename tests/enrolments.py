@@ -17,6 +17,8 @@ from optrial.tables.units import Enrolment
 from optrial.variance.steps import form
 
 ARMS = ["usual", "letter", "visit"]
+DRIFT_RUNS = 3000
+"""With 1,000, an interval that covers 95% would show less than 94% about one time in fourteen."""
 SCHEMES = {
     "blocks of 4 and 6 at three sites": [(90, [1, 1], [4, 6])],
     "blocks of 3 and 6, two to one": [(60, [2, 1], [3, 6])],

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from enrolments import SCHEMES, covered
+from enrolments import DRIFT_RUNS, SCHEMES, covered
 from scipy import stats
 from support import cli, households, write_spec
 
@@ -175,5 +175,5 @@ def test_arms_are_added_and_closed_without_draws_too():
 @pytest.mark.long
 @pytest.mark.parametrize("name", SCHEMES)
 def test_intervals_cover_though_the_outcomes_drift(name):
-    coverage, widths = covered(name, 1000)
+    coverage, widths = covered(name, DRIFT_RUNS)
     assert coverage.min() >= 0.94 and widths.max() < 1.25
