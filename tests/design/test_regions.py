@@ -10,7 +10,9 @@ import pytest
 from support import warned
 
 import optrial
+from optrial.design.core.certificate.region import SensitivityMaximiser
 from optrial.design.core.engines.candidates.hadamard import hadamard_matrices
+from optrial.design.core.engines.coordinate.relaxation import relaxed_certificate
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.prepare import prepare_design
 from optrial.design.steps.solve.search import solve_in_memory
@@ -198,14 +200,17 @@ def test_a_grid_that_is_not_listed_keeps_its_counts_and_its_sum():
 
 def test_a_surface_in_many_factors_has_the_bound_of_the_best_approximate_design():
     names = list("abcdefgh")
-    settings = {"model": f"quadratic({', '.join(names)})", "runs": 50, "time_limit": 4}
-    found = design(factors=dict.fromkeys(names, UNIT), **settings)
-    listed = design(
-        factors=dict.fromkeys(names, (-1, 0, 1)),
-        method="exchange",
-        **settings | {"time_limit": None},
-    )
-    assert listed.bound - 0.2 < found.bound <= listed.bound + 1e-3 and found.value < listed.value
+    settings = {"model": f"quadratic({', '.join(names)})", "runs": 50}
+    cube = dict.fromkeys(names, UNIT)
+    grid = dict.fromkeys(names, (-1, 0, 1))
+    found = design(factors=cube, time_limit=4, **settings)
+    listed = design(factors=grid, method="exchange", time_limit=None, **settings)
+    assert found.bound <= listed.bound + 1e-3 and found.value < listed.value
+    # A busy machine cuts the search's bound short, so its tightness is tested without a clock.
+    problem = prepare_design(DesignSpec(factors=cube, **settings), None, None, False, print).problem
+    rng = np.random.default_rng(0)
+    best = relaxed_certificate(SensitivityMaximiser(problem), None, np.ones(1), rng, Monitor())
+    assert listed.bound - 0.2 < best.bound(problem) <= listed.bound + 1e-3
 
 
 def test_without_a_bound_the_reason_is_given():
