@@ -31,16 +31,16 @@ def erase_from_folder(
 
     Each file is listed under both its hashes while it is replaced, so this can be repeated.
     """
-    if delivered := Delivered.in_folder(out):
-        # The ledger may be an old backup, and this folder the last record of some people's arms.
-        assigned = pseudonymised(delivered.arms().index.to_series(), redaction.people)
-        redaction = replace(redaction, enrolled=redaction.enrolled | set(assigned))
     with writing(out):
         for stale in out.glob(".draft-*"):
             shutil.rmtree(stale)
         owned = known_files(store, out)
         edited = edited_files(out, owned)
         ours = [name for name in owned if (out / name).is_file() and name not in edited]
+        if "units.parquet" in ours and (delivered := Delivered.in_folder(out)):
+            # The ledger may be an old backup, and this folder the last record of some arms.
+            assigned = pseudonymised(delivered.arms().index.to_series(), redaction.people)
+            redaction = replace(redaction, enrolled=redaction.enrolled | set(assigned))
         with tempfile.TemporaryDirectory(prefix=".draft-", dir=out) as name:
             draft = Path(name)
             _write_redacted(out, ours, redaction, digest, draft)

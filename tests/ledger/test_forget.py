@@ -231,3 +231,12 @@ def test_a_results_folder_that_alone_holds_an_erased_persons_arm_keeps_it():
     _, after = run(pd.read_csv("units.csv"), {"assign": ROLLING})
     assert after["treated"].to_dict() == before["treated"].rename({GONE: pseudonym}).to_dict()
     assert not traces(SECRETS, "trial.ledger", ".optrial", "results")
+
+
+def test_a_damaged_file_among_the_results_is_named_and_does_not_stop_an_erasure():
+    run(PEOPLE[:12], {"assign": ROLLING})
+    elsewhere = Path("results/trial").rename("elsewhere")
+    (elsewhere / "units.parquet").write_text("damaged")
+    said = cli("forget", "trial.yaml", GONE, "--out", "elsewhere").stdout
+    assert re.search(r"files that you edited or added: .*units\.parquet", said)
+    assert GONE not in (elsewhere / "assignment.csv").read_text()
