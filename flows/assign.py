@@ -3,7 +3,7 @@
 import secrets
 from functools import partial
 
-from optrial.assign.spec import AssignSpec, in_ratios
+from optrial.assign.spec import AssignSpec, combinations, in_ratios
 from optrial.assign.steps.seed import Seed
 from optrial.assign.steps.solvers import with_chosen_solver
 from optrial.errors import InputError, listing
@@ -15,6 +15,7 @@ from optrial.ledger.renamed import find_renamed_study
 from optrial.ledger.rewritten import refuse_rewritten_ids
 from optrial.store.artifact import Artifact
 from optrial.tasks.assign.blocks import blocks
+from optrial.tasks.assign.describe import describe
 from optrial.tasks.assign.draws import draws
 from optrial.tasks.assign.earlier import earlier
 from optrial.tasks.assign.enrolled import enrolled
@@ -38,10 +39,14 @@ def read_assign_files(files: Files, spec: AssignSpec) -> None:
 
 
 def run_assign(session: Session, spec: AssignSpec, history: History) -> None:
-    """Assign the units unless a delivery was restored, and then join the waves or forecast
-    power."""
+    """Assign the units unless a delivery was restored, and then add a factorial's treatments, and
+    join the waves or forecast power."""
+    if spec.factorial and not history.reassign:
+        _refuse_reordered_treatments(history, spec.factorial)
     if test.name not in session.made:  # else a delivery was restored whole
         _assign(session, spec, history)
+    if spec.factorial:
+        describe(session, spec=spec, tested=session.made[test.name])
     if spec.keep_earlier and (spec.draws or spec.block_sizes):
         _join_waves(session, history)
     elif spec.draws:
@@ -190,6 +195,22 @@ def _refuse_arrivals(history: History, model: Artifact) -> None:
             " with them. Set `keep_earlier: true` to assign them as a wave, or run with"
             " `--reassign` to assign everyone afresh."
         )
+
+
+def _refuse_reordered_treatments(history: History, factorial: dict[str, list[str]]) -> None:
+    """Refuse an order of the treatments under which a delivered arm, such as N/Y, would keep its
+    name and mean other treatments."""
+    now = list(factorial)
+    # A run that only named or renamed the treatments added no entry to the ledger.
+    for run in [*history.ledger_runs[-1:], *(entry.run for entry in history.current)]:
+        then = run.spec.get("assign", {}).get("factorial") or {}
+        shifted = any(name in now and now.index(name) != k for k, name in enumerate(then))
+        if shifted and set(combinations(then)) & set(combinations(factorial)):
+            raise InputError(
+                f"`assign.factorial`: run {run.id} had the treatments in the order"
+                f" {listing(then)}, so this order would change what units already assigned are"
+                " given. Put them back in that order, or run with `--reassign`."
+            )
 
 
 def _look_for_former_self(session: Session, history: History, model: Artifact) -> None:

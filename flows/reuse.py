@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 from contextlib import suppress
 from typing import Any
 
+from optrial.assign.spec import AssignSpec
 from optrial.errors import InputError, OptrialError
 from optrial.ledger.entries import DRAWS, Entry, entry_of
 from optrial.ledger.history import History
@@ -49,7 +50,18 @@ def same_settings(entry: Entry, history: History, part: str, keys: Collection[st
         return then.seed == history.spec.study.seed and old is new
     if "aim" in keys and entry.record(DRAWS) and edition_of(entry.artifact(DRAWS)) == 1:
         keys = set(keys) - {"aim"}  # edition 1 had no such setting
+    if "arms" in keys and (old.factorial or new.factorial) and _same_arms(old, new):
+        keys = set(keys) - {"arms"}  # a factorial lists them in an order of its own
     return all(getattr(old, key) == getattr(new, key) for key in keys)
+
+
+def _same_arms(old: AssignSpec, new: AssignSpec) -> bool:
+    """Whether they have the same control, and the same named arms and sizes in any order."""
+    then, now = (
+        arms if isinstance(arms, dict) else dict.fromkeys(arms or (), 1.0)
+        for arms in (old.arms, new.arms)
+    )
+    return then == now and list(then)[:1] == list(now)[:1]
 
 
 def restore(session: Session, entry: Entry, name: str) -> Artifact:
@@ -93,7 +105,7 @@ def _unchanged(session: Session, history: History, entry: Entry) -> bool:
         parts["design"] = study.design
     files = {name: made for name, made in session.made.items() if name.split(".")[0] in parts}
     for part, section in parts.items():
-        keys = type(section).model_fields.keys() - {"planning", "units", "candidates"}
+        keys = type(section).model_fields.keys() - {"planning", "factorial", "units", "candidates"}
         if not getattr(section, "power", None):  # then these only describe the design
             keys -= {"effect_size", "difference", "alpha"}
         if not same_settings(entry, history, part, keys):

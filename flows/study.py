@@ -101,7 +101,7 @@ def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
     if variance:
         pinned = pins["assign"].spec.get("assign", {}) if "assign" in pins else {}
         named = (
-            bool((pinned or spec.data.get("assign") or {}).get("arms"))
+            any(map((pinned or spec.data.get("assign") or {}).get, ("arms", "factorial")))
             and not variance.randomization
         )
         read_variance_files(files, variance, pinned.get("id"), named)

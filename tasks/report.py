@@ -53,7 +53,8 @@ def report(
         )
     if tested := made.get("assign.test"):
         history = made["assign.solve"].table("_history") if "assign.solve" in made else None
-        sections.append(assign_section(result("assign"), tested.table, history))
+        assignment = made.get("assign.describe", tested).table("assignment")
+        sections.append(assign_section(result("assign"), assignment, tested.table, history))
     if "variance.test" in made:
 
         def table(name: str) -> pd.DataFrame:

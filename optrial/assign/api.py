@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from optrial.assign.spec import Aim, AssignMethod, AssignSpec, RelaxationName
 from optrial.assign.steps.describe import draws_table
+from optrial.assign.steps.factorial import with_treatments
 from optrial.assign.steps.power import power_analysis
 from optrial.assign.steps.prepare import enrolment_of, prepare_assignment
 from optrial.assign.steps.search import bound, draw, search
@@ -34,7 +35,8 @@ class Assignment(Displayed):
     """An assignment. The scalar fields are those of `assign` in result.json."""
 
     table: pd.DataFrame
-    """Every unit, with `treated` or `arm`, and with `probability` if there are draws."""
+    """Every unit, with `treated` or `arm`, a column for each treatment of a `factorial`, and
+    `probability` if there are draws."""
     treated: Bools
     """One value a unit, in order; False for the control, and for units that were left out."""
     draws: pd.DataFrame | None
@@ -73,6 +75,7 @@ def partition(
     id: str | None = None,
     model: str | None = None,
     where: str | None = None,
+    factorial: Mapping[str, Sequence[str | float]] | None = None,
     arms: Sequence[str] | Mapping[str, float] | None = None,
     max_treated: int | None = None,
     treated: int | Mapping[str, int] | None = None,
@@ -100,6 +103,8 @@ def partition(
         id: The column that names the units. Default: `id`, else the row number from 0.
         model: A formula of the covariates with which the treatment effect may vary.
         where: Picks the rows to assign.
+        factorial: As in {"aspirin": ["N", "Y"], "heparin": ["N", "Y"]}: treatments and their
+            levels, the control first. Each combination, such as N/Y, is one of the `arms`.
         arms: Named arms of equal size, or each with its relative size. The first is the control.
             With a list of two names, `treated`, `treated_share` and `max_treated` count the second.
         max_treated: A budget on the total.
@@ -143,12 +148,15 @@ def _assignment(spec: AssignSpec, table: Table, seed: int) -> Assignment:
     verified = steps.run(verify, table.frame, problem, labels, bounds, best, draws, seed)
     result = verified.result | (steps.run(power_analysis, spec, problem, draws) if draws else {})
     singular = {"value": -math.inf, "gap": math.inf} if result["value"] is None else {}
+    assignment = verified.assignment
+    if spec.factorial:
+        assignment = with_treatments(assignment, list(spec.factorial), steps.warn)
     return from_result(
         Assignment,
         result | singular,
         steps,
         forecast=pd.DataFrame(result["forecast"]) if "forecast" in result else None,
-        table=verified.assignment,
+        table=assignment,
         treated=verified.treated,
         draws=draws and draws_table(problem, labels, draws),
         diagnostics=verified.units,

@@ -15,12 +15,15 @@ _MOST_POINTS = 3000
 
 
 def assign_section(
-    result: Mapping[str, Any], tables: Tables, history: pd.DataFrame | None
+    result: Mapping[str, Any],
+    assignment: pd.DataFrame,
+    tables: Tables,
+    history: pd.DataFrame | None,
 ) -> Section:
     """The section's tables and plots. Without a search `history`, it shows only the assignment."""
     section = Section("assign", "Assignment: whom to treat", checks=result["checks"])
     section.tables.append(
-        Listing("Assignment", "assignment.csv lists every unit.", _arms_first(tables("assignment")))
+        Listing("Assignment", "assignment.csv lists every unit.", _arms_first(assignment))
     )
     if history is None:
         return section

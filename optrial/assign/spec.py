@@ -1,11 +1,14 @@
 """The `assign` section of a spec."""
 
+import itertools
+import math
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from optrial import limits
-from optrial.errors import InputError
+from optrial.errors import InputError, listing
 from optrial.spec.base import (
     Columns,
     ExpressionText,
@@ -34,6 +37,7 @@ Count = Annotated[int, Field(ge=0, le=limits.UNITS)]
 
 _COUNT_KEYS = ("treated", "treated_share", "max_treated")
 _TWO_ARM_KEYS = (*_COUNT_KEYS, "min_probability", "method", "branches")
+_RESULT_COLUMNS = ("id", "arm", "treated", "probability", "wave")
 
 
 class AssignSpec(Section):
@@ -49,7 +53,13 @@ class AssignSpec(Section):
     `block_sizes`."""
     where: ExpressionText | None = None
     """Picks the rows to assign. The others stay in the results, without an arm."""
-    arms: list[str] | dict[str, Annotated[float, Field(ge=0)]] | None = None
+    factorial: dict[str, list[str]] | None = None
+    """Two or more treatments, each with its levels, of which the first is its control. It is short
+    for `arms` with one arm for each combination, such as `N/Y`, and the assignment also gets a
+    column for each treatment. Beside it, `arms` may give those arms' relative sizes."""
+    arms: list[str] | dict[str, Annotated[float, Field(ge=0)]] | None = Field(
+        default=None, validate_default=True
+    )
     """Named arms of equal size, or each with its relative size, in every stratum. The first is the
     control. With a list of two names, `treated`, `treated_share` and `max_treated` count the
     second. Under `keep_earlier`, a size of 0 closes an arm. Default: treated and untreated."""
@@ -112,6 +122,66 @@ class AssignSpec(Section):
         used = [name for part in parsed([self.where], [self.model]) for name in part.names]
         return {name for name in (*named, *used) if name}
 
+    @field_validator("factorial")
+    @classmethod
+    def _crossable(
+        cls, factorial: dict[str, list[str]] | None, info: ValidationInfo
+    ) -> dict[str, list[str]] | None:
+        if factorial is None:
+            return None
+        if len(factorial) < 2 or not _distinct(factorial):
+            raise InputError(
+                "name two or more different treatments. For a single one, list its levels as"
+                " `arms`."
+            )
+        taken = {_folded(name) for name in (*_RESULT_COLUMNS, info.data.get("id") or "id")}
+        for name, levels in factorial.items():
+            if _folded(name) in taken:
+                raise InputError(
+                    f"the results need the column `{name}` for something else. Rename that"
+                    " treatment."
+                )
+            if len(levels) < 2 or not _distinct(levels):
+                raise InputError(
+                    f"`{name}` needs two or more levels, none of them empty or repeated."
+                )
+            if slashed := [level for level in levels if "/" in level]:
+                raise InputError(
+                    f"the level {slashed[0]!r} of `{name}` has a `/`, which divides the levels in"
+                    " an arm's name. Write it without one."
+                )
+        size = math.prod(map(len, factorial.values()))
+        limits.require_within(size, limits.ARMS, "arms", "Use fewer treatments or levels.")
+        # In `assigned`, its units would be taken for unassigned, and be given other arms.
+        if "n/a" in map(_folded, combinations(factorial)):
+            raise InputError(
+                "one arm would be called N/A, which is read as an empty cell. Rename one of those"
+                " two levels."
+            )
+        return factorial
+
+    @field_validator("arms")
+    @classmethod
+    def _from_factorial(
+        cls, arms: list[str] | dict[str, float] | None, info: ValidationInfo
+    ) -> list[str] | dict[str, float] | None:
+        """Spell out a factorial's arms, so that nothing that assigns units needs to know of it."""
+        if not (factorial := info.data.get("factorial")):
+            return arms
+        names = combinations(factorial)
+        if arms is None:
+            return names
+        if isinstance(arms, list) or set(arms) != set(names):
+            raise InputError(
+                "beside `factorial`, `arms` can only give a relative size to each of"
+                f" {listing(names, 12)}, as in `{{{names[0]}: 2, ...}}`. For equal sizes, remove"
+                " it."
+            )
+        # Sorting them would change the seeded allocation of a study that already has these `arms`.
+        if next(iter(arms)) != names[0]:
+            raise InputError(f"put {names[0]} first, since it is the control of `factorial`.")
+        return arms
+
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.block_sizes:
@@ -147,8 +217,7 @@ class AssignSpec(Section):
             )
 
     def _fits_arms(self, arms: list[str] | dict[str, float]) -> None:
-        names = [" ".join(name.split()).casefold() for name in arms]
-        if not 2 <= len(set(names)) == len(names) <= limits.ARMS or "" in names:
+        if not 2 <= len(arms) <= limits.ARMS or not _distinct(arms):
             raise InputError(f"`arms` needs from 2 to {limits.ARMS} different names.")
         sizes = list(arms.values()) if isinstance(arms, dict) else [1.0] * len(arms)
         if 0 in sizes and not (self.keep_earlier and sizes[0] and sum(map(bool, sizes)) > 1):
@@ -159,6 +228,8 @@ class AssignSpec(Section):
         given = self.changed(*_TWO_ARM_KEYS)
         given += ["relaxations"] * bool(self.relaxations)
         given += ["aim: variation"] * (self.aim == "variation")
+        if given and self.factorial:
+            raise InputError(f"`{given[0]}` goes only with two arms, so not with `factorial`.")
         if given and len(arms) > 2:
             raise InputError(
                 f"`{given[0]}` goes only with two arms. Remove it, or name two `arms`."
@@ -168,6 +239,21 @@ class AssignSpec(Section):
                 f"give sizes in `arms` or `{given[0]}`, not both. To use `{given[0]}`, list only"
                 f" the names: `arms: [{', '.join(arms)}]`."
             )
+
+
+def _folded(name: str) -> str:
+    return " ".join(name.split()).casefold()
+
+
+def _distinct(names: Iterable[str]) -> bool:
+    """Whether none is empty, and they differ by more than case and spacing."""
+    folded = list(map(_folded, names))
+    return len(set(folded)) == len(folded) and "" not in folded
+
+
+def combinations(factorial: Mapping[str, Iterable[object]]) -> list[str]:
+    """The names of a factorial's arms: the control first, the last treatment varying fastest."""
+    return ["/".join(map(str, levels)) for levels in itertools.product(*factorial.values())]
 
 
 def in_ratios(spec: AssignSpec) -> bool:

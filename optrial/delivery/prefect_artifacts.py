@@ -97,10 +97,14 @@ def publish_artifacts(store: Store, done: RunResult, made: dict[str, Artifact]) 
     """Show a finished run's plots, main tables and summary in the UI."""
     figures = made["report"].table("figures").to_numpy()
     images = [f"### {escape_markdown(title)}\n\n![plot]({url})" for title, url in figures]
+    shown = {  # as in the results folder, a later stage's table replaces an earlier one's
+        name: artifact
+        for stage, artifact in made.items()
+        if (declared := stage_named(stage)) and (name := declared.shown) and artifact.has(name)
+    }
     with ignoring_outages():
         create_markdown_artifact("\n\n".join(images), key="plots", description="Plots")
-        for stage, artifact in made.items():
-            if (declared := stage_named(stage)) and (name := declared.shown) and artifact.has(name):
-                _publish_table(name, Listing(name, "", artifact.table(name), most=500))
+        for name, artifact in shown.items():
+            _publish_table(name, Listing(name, "", artifact.table(name), most=500))
     with ignoring_outages():
         create_markdown_artifact(summary_markdown(store, done), key="summary", description=SUMMARY)

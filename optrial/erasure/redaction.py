@@ -63,7 +63,7 @@ class Redaction:
             kept = set(map(fold, self.group_columns))
         left = frame.assign(**{id_name: pseudonymised(frame[id_name], self.people)})
         for column in frame.columns.drop(id_name):
-            if fold(column) not in kept:
+            if fold(column) not in kept and not (name == "assignment" and _in_arm(frame, column)):
                 left[column] = _blanked(frame[column], erased)
         return left[~erased | pseudonyms.isin(self.enrolled)].reset_index(drop=True)
 
@@ -83,6 +83,17 @@ def redacted_result(result: dict[str, Any]) -> dict[str, Any]:
     if "sweep" in result:
         found["sweep"] = [row | {"error": row["error"] and FAILURE} for row in result["sweep"]]
     return found
+
+
+def _in_arm(assignment: pd.DataFrame, column: str) -> bool:
+    """Whether a column only repeats one part of every arm's name, as a factorial's treatment does.
+
+    Its name would not tell, since a column of the user's own may have the same.
+    """
+    if "arm" not in assignment or assignment["arm"].dtype != "str":
+        return False
+    levels = assignment["arm"].str.split("/", expand=True)
+    return levels.shape[1] > 1 and any(assignment[column].equals(levels[k]) for k in levels)
 
 
 def _blanked(values: pd.Series, erased: pd.Series) -> pd.Series:

@@ -124,6 +124,6 @@ def rows_of(entries: list[Entry]) -> bytes:
 def entry_of(run: Run, store: Store, source: str | None = None) -> Entry:
     """Make an entry from a run, with the stages that led to its assignment but no rows yet."""
     parts = ("assign.",) if run.spec.get("assign", {}).get("units") else ("design.", "assign.")
-    derived = ("design.describe", "assign.solve.waves", "assign.appraise")
+    derived = ("design.describe", "assign.describe", "assign.solve.waves", "assign.appraise")
     stages = [s for s in run.stages if s.name.startswith(parts) and s.name not in derived]
     return Entry(run=replace(run, stages=stages), store=store, starts=True, rows=b"", source=source)

@@ -16,10 +16,15 @@ KeyPath = tuple[str, ...]
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _INTEGER = re.compile(r"[-+]?(0|[1-9][0-9]{0,29}(_[0-9]{3})*)")
 _FLOAT = re.compile(r"[-+]?((0|[1-9][0-9]*)(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
+_TREATMENT_LEVEL = re.compile(r"(sweep\.)?assign(\.[0-9]+)?\.factorial\..+\.[0-9]+")
+"""The dotted key of a level in `assign.factorial`. It names arms, so it stays as typed."""
 
 
-def parse_yaml(text: str, source: str) -> tuple[Any, dict[KeyPath, int]]:
-    """Parse YAML, and return the data and the line of each key. `source` names it in errors."""
+def parse_yaml(text: str, source: str, under: KeyPath = ()) -> tuple[Any, dict[KeyPath, int]]:
+    """Parse YAML, and return the data and the line of each key.
+
+    `source` names it in errors. If the text is the value of one key of a spec, `under` is that key.
+    """
     try:
         depth = 0
         for event in yaml.parse(text, yaml.BaseLoader):  # before anything recurses
@@ -35,7 +40,7 @@ def parse_yaml(text: str, source: str) -> tuple[Any, dict[KeyPath, int]]:
         ) from None
     except yaml.YAMLError as error:
         raise InputError(f"{source} is not YAML: {' '.join(str(error).split())}") from None
-    builder = _Builder(source)
+    builder = _Builder(source, under)
     return (None if root is None else builder.build(root, ())), builder.lines
 
 
@@ -51,8 +56,9 @@ def _scalar(node: yaml.ScalarNode) -> Any:
 
 
 class _Builder:
-    def __init__(self, source: str) -> None:
+    def __init__(self, source: str, under: KeyPath) -> None:
         self.source = source
+        self.under = under
         self.nodes = 0
         self.lines: dict[KeyPath, int] = {}
 
@@ -64,7 +70,8 @@ class _Builder:
         limits.require_within(len(path), limits.SPEC_DEPTH, f"levels in {self.source}", advice)
         self.lines.setdefault(path, node.start_mark.line + 1)
         if isinstance(node, yaml.ScalarNode):
-            return _scalar(node)
+            level = _TREATMENT_LEVEL.fullmatch(".".join((*self.under, *path)))
+            return node.value if level else _scalar(node)
         if isinstance(node, yaml.MappingNode):
             return self._mapping(node, path)
         items = [self.build(item, (*path, str(k))) for k, item in enumerate(node.value)]

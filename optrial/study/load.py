@@ -129,7 +129,7 @@ def parse_changes(settings: Iterable[str]) -> dict[str, Any]:
         key, equals, value = setting.partition("=")
         if not equals or not key.strip():
             raise InputError(f"Cannot set `{setting}`. Write KEY=VALUE, as in design.runs=8.")
-        changes[key.strip()] = parse_yaml(value, f"the value of {key}")[0]
+        changes[key.strip()] = parse_yaml(value, f"the value of {key}", (key.strip(),))[0]
     return changes
 
 

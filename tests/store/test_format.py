@@ -24,6 +24,7 @@ NEWER_STAGES = {
     "assign.solve.waves",
     "assign.solve.blocks",
     "assign.appraise",
+    "assign.describe",
     "variance.appraise",
     "variance.solve.linearised",
     "variance.ingest.where",
