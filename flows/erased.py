@@ -26,13 +26,12 @@ def suppressions(history: History) -> dict[str, Suppression]:
     arms = arms_in(rows_of([] if history.reassign else history.current))
     stand_ins = {p.pseudonym: dict(p.kept) for p in people if p.pseudonym in arms.index}
     # Where only `control` names the arms, the ledger's 0 and 1 would not be among those names.
-    if (
-        variance
-        and variance.treatment
-        and (not variance.control or (study.assign and study.assign.arms))
-    ):
+    if variance and (not variance.names_arms or (study.assign and study.assign.arms)):
+        columns = variance.treatments
         for name, values in stand_ins.items():
-            values.setdefault(variance.treatment, arms[name])
+            levels = str(arms[name]).split("/") if len(columns) > 1 else [arms[name]]
+            for column, level in zip(columns, levels, strict=False):
+                values.setdefault(column, level)
     dropped = Suppression(people, [id_name], alike)
     units = replace(dropped, stand_ins=stand_ins)
     from_design = history.frozen and study.assign and not study.assign.units

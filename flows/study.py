@@ -10,6 +10,7 @@ from optrial.flows.assign import read_assign_files, run_assign
 from optrial.flows.design import read_design_files, run_design
 from optrial.flows.erased import suppressions, warn_of_unfinished_erasure, with_frozen_assignment
 from optrial.flows.files import Files
+from optrial.flows.peeking import warn_of_peeking
 from optrial.flows.pins import adopt, warn_of_arrivals
 from optrial.flows.reuse import restore_if_unchanged
 from optrial.flows.variance import read_variance_files, reread_units, run_variance
@@ -80,6 +81,7 @@ def run_stages(
     if due("variance") and study.analysis:
         reread_units(files, study.analysis, study.assign)
         run_variance(session, study.analysis, study.seed)
+        warn_of_peeking(session, spec)
     reported = sorted(
         {stage.name for stage in all_stages() if stage.reported} & session.made.keys()
     )

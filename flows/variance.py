@@ -46,7 +46,7 @@ def read_variance_files(
     )
     files.read(ingest.bound_file, spec.bound_file, {})
     files.read(ingest.target_file, spec.target_file, {})
-    labelled = {spec.treatment: "label"} if spec.treatment and (spec.control or named_arms) else {}
+    labelled = dict.fromkeys(spec.treatments if spec.names_arms or named_arms else (), "label")
     files.read(ingest.outcomes_file, spec.outcomes, labelled | {spec.id or pinned_id or "id": "id"})
 
 
@@ -145,6 +145,11 @@ def run_variance(session: Session, spec: VarianceSpec, seed: int) -> None:
             level=spec.level,
             seed=seed,
             asked=asked,
+            measure=spec.measure,
+            horizon=spec.horizon,
+            comparisons=spec.comparisons,
+            planned_size=spec.planned_units or spec.planned_events,
+            randomization_test=spec.randomization_test,
             **plan,
         )
     if spec.simulate and not session.stop.is_set():

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from optrial.store.artifact import Artifact, Output
+from optrial.store.migrations import columns_added_since
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +41,7 @@ def compared(
         yield name, len(old) == len(matrix) and all(same)
     delivered = {Path(name).stem for name in stored.manifest["exports"]} | {"table"}
     for name in sorted(again.tables.keys() & delivered):
-        new = _as_stored(again.tables[name])
+        new = _as_stored(again.tables[name].drop(columns=columns_added_since(stored, name)))
         yield name, stored.has(name) and _same_table(name, new, stored.table(name), arguments)
 
 

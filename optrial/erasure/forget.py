@@ -125,7 +125,7 @@ def _group_columns(spec: Spec) -> list[str]:
     names: list[object] = [*as_list(assign.strata), assign.clusters]
     if variance:
         design = variance.randomization
-        names += [variance.treatment, *group_columns(design)]
+        names += [*variance.treatments, *group_columns(design)]
         names += [design.treated, design.probability] if design else []
     return [name for name in names if isinstance(name, str)]
 

@@ -13,7 +13,7 @@ from optrial.tables.pseudonyms import ErasedPerson, pseudonymised, pseudonyms_of
 from optrial.tables.table import as_text, fold
 
 AGGREGATES = frozenset(
-    {"effects", "simulation", "balance", "sweep", "criteria", "power", "_history"}
+    {"effects", "simulation", "balance", "sweep", "criteria", "power", "participants", "_history"}
     | {"assign_history", "design_history", "variance_history"}
 )
 """The tables of summaries, which have no row for a person."""

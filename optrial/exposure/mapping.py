@@ -75,7 +75,31 @@ class CustomExposure:
         return labels.astype(np.int64)
 
 
-Exposure = NeighbourExposure | CustomExposure
+@dataclass(frozen=True)
+class ArmExposure:
+    """One exposure for each of several `arms`, for a contrast of them with these `coefficients`.
+
+    A unit has its arm's exposure if `base` gives it one: the first if it is treated, and the second
+    if it is in the control.
+    """
+
+    base: NeighbourExposure
+    arms: tuple[int, ...]
+    coefficients: tuple[float, ...]
+
+    @property
+    def count(self) -> int:
+        """The number of exposures."""
+        return len(self.arms)
+
+    def __call__(self, arms: Arms) -> Ints:
+        """Each unit's place in `arms`, or NEITHER, under each assignment."""
+        places = np.full(max(int(arms.max()), *self.arms) + 1, NEITHER)
+        places[list(self.arms)] = np.arange(self.count)
+        return np.where(self.base(arms > 0) == NEITHER, NEITHER, places[arms.astype(np.int64)])
+
+
+Exposure = NeighbourExposure | CustomExposure | ArmExposure
 
 
 def indicators(labels: Ints, count: int) -> Bools:

@@ -24,6 +24,12 @@ _NUMERAL = re.compile(r"-?(0|[1-9][0-9]*)(\.[0-9]*[1-9])?")
 """A number as it is always written, which no other label can be mistaken for."""
 
 
+class _MissingValueError(InputError):
+    """An expression needs a value that these `rows` lack."""
+
+    rows: Bools
+
+
 def _sum(left: Values, right: Values) -> Values:
     """Add, and set a result within rounding of 0 to exactly 0, as for 0.1 + 0.2 - 0.3."""
     total = left + right
@@ -118,6 +124,16 @@ class Evaluator:
             values = np.where(self._measured, values, values[self._measured].mean())
         return self.finite(values if needed.all() else np.where(needed, values, 0.0), text)
 
+    def numbers_or_missing(self, text: str) -> Floats:
+        """Evaluate an expression to finite numbers, and to NaN where it needs a missing value."""
+        known = ~self.table.erased
+        while known.any():
+            try:
+                return np.where(known, self.numbers(text, known), np.nan)
+            except _MissingValueError as error:
+                known = known & ~error.rows
+        return np.full(len(self.table), np.nan)
+
     def truths(self, text: str) -> Bools:
         """Evaluate a condition in every row."""
         expression = parse_expression(text)
@@ -160,10 +176,12 @@ class Evaluator:
             column = self.table.quantities(self.table.column(name, self.key, self.warn, False))
         if column.hasnans and (absent := column.isna().to_numpy() & needed).any():
             guard = f", or begin with `not missing({quoted(name)}) and`"
-            raise InputError(
+            error = _MissingValueError(
                 f"`{self.key}`: `{column.name}` is missing in {self.table.place(absent)}. Fill it"
                 f" in{guard if self.key.endswith('.where') else ''}."
             )
+            error.rows = absent
+            raise error
         return column_values(column)
 
     def _walk(self, node: ast.expr, expression: Expression, needed: Bools) -> Values:

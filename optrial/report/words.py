@@ -37,6 +37,15 @@ def roughly(count: float) -> str:
     return f"{float(f'{count:.3g}'):,.0f}"
 
 
+def round_steps(top: float) -> list[float]:
+    """At most seven round numbers in equal steps from 0, none above `top`."""
+    if not top > 0:
+        return [0.0]
+    unit = 10.0 ** math.floor(math.log10(top / 7))
+    step = next(k * unit for k in (1, 2, 2.5, 5, 10, 20) if top < 7 * k * unit)
+    return [float(f"{k * step:.12g}") for k in range(math.floor(top / step + 1e-9) + 1)]
+
+
 def caution_reasons(result: Result) -> list[str]:
     """List why the confidence interval is unreliable, from the design and from attrition."""
     reasons = list(result.get("cautions", ()))

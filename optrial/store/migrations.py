@@ -1,7 +1,8 @@
 """What has changed since earlier releases stored their runs. Stored files are never rewritten.
 
 A manifest's `edition` says which entries here came after it; one without is of edition 1. Raise
-EDITION when a release changes a rechecked stage's arguments, or corrects a figure.
+EDITION when a release changes a rechecked stage's arguments, corrects a figure, or adds
+columns to a delivered table.
 """
 
 import re
@@ -11,7 +12,7 @@ from typing import Any
 
 from optrial.store.artifact import Artifact
 
-EDITION = 3
+EDITION = 4
 
 Arguments = dict[str, Any]
 
@@ -210,6 +211,11 @@ CORRECTIONS = (
     ),
 )
 
+ADDED_COLUMNS = {
+    (4, "variance.estimate", "effects"): ("measure", "arm_mean", "versus_mean", "note")
+}
+"""The columns that a stage's table has had only since an edition."""
+
 
 def edition_of(artifact: Artifact) -> int:
     """Return the edition of the release that wrote an artifact."""
@@ -228,6 +234,16 @@ def current_arguments(artifact: Artifact, inputs: Mapping[str, Artifact]) -> Arg
 def corrections_since(artifact: Artifact) -> list[Correction]:
     """List the corrections to an artifact's stage that were made after it was written."""
     return [correction for correction in CORRECTIONS if _follows(correction, artifact)]
+
+
+def columns_added_since(artifact: Artifact, table: str) -> list[str]:
+    """List the columns that this release gives one of an artifact's tables, and its own did not."""
+    return [
+        column
+        for (edition, stage, name), columns in ADDED_COLUMNS.items()
+        if (stage, name) == (artifact.manifest["stage"], table) and edition > edition_of(artifact)
+        for column in columns
+    ]
 
 
 def _follows(change: Migration | Correction, artifact: Artifact) -> bool:

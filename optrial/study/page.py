@@ -20,6 +20,9 @@ def render_page(
     if "block_sizes" in spec.get("assign", {}):  # they would let recruiters predict arms
         spec = {**spec, "assign": spec["assign"] | {"block_sizes": "concealed"}}
     text = yaml.safe_dump(dict(spec), sort_keys=False, allow_unicode=True, default_flow_style=False)
+    sentences = answers(result)
+    if "estimate" in result.get("variance", {}):  # the trial was run for its effect, so that leads
+        sentences = {k: sentences[k] for k in ("caution", "variance") if k in sentences} | sentences
     return template(Path(__file__).with_name("page.html")).render(
-        result=result, answers=answers(result), spec=text, sections=sections, inputs=inputs
+        result=result, answers=sentences, spec=text, sections=sections, inputs=inputs
     )

@@ -18,9 +18,10 @@ from optrial.variance.core.bounds.structured.bound import StructuredBound
 from optrial.variance.core.bounds.structured.matrices import ExplicitMatrices
 from optrial.variance.core.covariance.moments import require_size
 from optrial.variance.core.standard_errors.choice import Plan
+from optrial.variance.effect_wording import effect_sentences
 from optrial.variance.spec import VarianceSpec
 from optrial.variance.steps.describe import exposures_by_arm
-from optrial.variance.wording import admissibility_sentence, effect_sentences, variance_sentences
+from optrial.variance.wording import admissibility_sentence, variance_sentences
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -163,12 +164,20 @@ class Effect(Displayed):
     equivalent_units: float | None = None
     """How many completely randomized units would have been as precise, without covariates."""
     cautions: tuple[str, ...] = ()
+    measure: str = "difference"
+    """For a ratio, `std_error` and `variance` are those of its logarithm."""
+    arm_mean: float | None = None
+    versus_mean: float | None = None
+    participants: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """How many units of each arm were assigned, lost and analysed, as in participants.csv."""
+    survival: pd.DataFrame | None = None
+    """With `event`: the Kaplan–Meier curves, as in survival.csv."""
     _result: dict[str, Any] = field(default_factory=dict)
     _tabulate: Callable[[], pd.DataFrame] = pd.DataFrame
 
     @cached_property
     def effects(self) -> pd.DataFrame:
-        """Every comparison, as in effects.csv. The other fields are those of its first row."""
+        """Every comparison, as in effects.csv. The other fields are of its first estimate."""
         return self._tabulate()
 
     def _sentences(self) -> list[str]:

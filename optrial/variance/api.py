@@ -22,9 +22,9 @@ from optrial.variance.answers import Admissibility, Effect, VarianceBound
 from optrial.variance.arguments import (
     enrolled_units,
     given_randomization,
-    observed_arms,
-    observed_outcomes,
+    observed_in,
     square,
+    treatment_columns,
     warn_if_reordered,
     with_control,
     with_treatment,
@@ -33,7 +33,14 @@ from optrial.variance.check.recheck import recheck_admissibility
 from optrial.variance.core.bounds.dense.classical import accept_bound
 from optrial.variance.estimators import EstimatorName
 from optrial.variance.in_memory import BoundRequest
-from optrial.variance.spec import BoundName, ConvexSolver, VarianceEstimator, VarianceSpec
+from optrial.variance.spec import (
+    COMPANIONS,
+    BoundName,
+    ConvexSolver,
+    Measure,
+    VarianceEstimator,
+    VarianceSpec,
+)
 from optrial.variance.steps.arms import TreatmentColumn
 from optrial.variance.steps.bound import assess_admissibility
 from optrial.variance.steps.data_checks import check_declared_design
@@ -104,8 +111,8 @@ def variance_bound(
         seed: Fixes any simulation.
         id: The column that names the units. Default: that of `partition`, `id`, or the row number.
         where: Picks the rows that were in the experiment.
-        treatment: Each unit's arm, or the column that has it. It is needed here only to take
-            counts as observed, or with `control`.
+        treatment: Each unit's arm, or the column that has it; for a factorial, a frame or a list
+            of columns. It is needed here only to take counts as observed, or to name the arms.
         control: The label of the arm with which each other is compared.
         directed: If true, a unit's neighbours are the targets of its edges.
         contrast: Two exclusive exposures, from `z`, `treated_neighbors`, `neighbors` and columns.
@@ -146,14 +153,14 @@ def variance_bound(
             "variance_bound: other than two exposures need functions for `exposure` and"
             " `estimator`."
         )
-    if isinstance(treatment, str):
-        spec = spec.model_copy(update={"treatment": treatment})
+    if isinstance(units, pd.DataFrame) and (columns := treatment_columns(treatment, len(units))):
+        spec = spec.model_copy(update={"treatment": columns})
     table, enrolment = enrolled_units(units, spec, randomization, network is not None, steps.warn)
     rows = analysed_units(table, enrolment)
     received = None
     if treatment is not None:
-        aligned, column = with_treatment(rows, treatment, control is not None, enrolment.present)
-        received = TreatmentColumn(column, aligned=aligned)
+        aligned, columns = with_treatment(rows, treatment, control is not None, enrolment.present)
+        received = TreatmentColumn(columns, aligned=aligned)
     ends = {"source": "id", "target": "id"}
     edges = None if network is None else frame_table(network, "network", ends)
     design = given_randomization(spec, randomization, enrolment)
@@ -216,16 +223,26 @@ def estimate_effect(
     control: str | None = None,
     by: str | Sequence[str] | None = None,
     effect_model: str | None = None,
+    measure: Measure | Sequence[Measure] = "difference",
+    per: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    received: ArrayLike | None = None,
+    event: ArrayLike | None = None,
+    horizon: float | None = None,
+    comparisons: Mapping[str, Mapping[str, float]] | None = None,
+    planned_units: int | None = None,
+    planned_events: int | None = None,
+    randomization_test: bool = True,
 ) -> Effect:
     """The estimate, its standard error under `bound`, and a confidence interval.
 
     Args:
         bound: From `variance_bound`, which also fixes the design and the estimator.
         treatment: What each unit really got, in the units' order: 0/1, true/false, yes/no or the
-            arms' names; or the column of `units` that has it. Units that were left out may be
-            included or not.
+            arms' names; or the column of `units` that has it. For a factorial, a frame or a list
+            of columns. Units that were left out may be included or not.
         outcome: Each unit's outcome, in the same order: a number or yes/no; NaN where missing. Or
-            a frame of several outcomes, or the columns of `units` that have them.
+            a frame of several outcomes, or columns of `units`, or expressions in those.
         level: The confidence level. Default: that of `bound`.
         variance_estimator: `horvitz_thompson` is exactly unbiased for the bound, but can be very
             noisy. Default: that of `bound`.
@@ -233,6 +250,17 @@ def estimate_effect(
         control: The label of the untreated, if `treatment` has two labels that `bound` lacks.
         by: Columns of `units`, within each of whose values the effects are also estimated.
         effect_model: Also estimates the least-squares fit of the effects on these covariates.
+        measure: How the arms' means are compared: one measure, or several.
+        per: An arm's mean is then its total outcome over its total of this. Like the next three,
+            it is a value for each unit, a column or an expression.
+        weights: Survey weights, for the effect in the population that they stand for.
+        received: Who took the treatment. It adds the effect among compliers.
+        event: The outcome is then a time, censored where this is false.
+        horizon: With `event`: also compares survival at this time, and the mean time up to it.
+        comparisons: Further contrasts, as in {"any": {"letter": 0.5, "visit": 0.5, "usual": -1}}.
+        planned_units: Intervals then hold at every look up to so many outcomes, all at once.
+        planned_events: The same with `event`, up to so many events.
+        randomization_test: Whether `effects` gets `p_randomization`, which takes time.
 
     Raises:
         InputError: The design cannot have produced `treatment`, or outcomes are missing.
@@ -242,7 +270,8 @@ def estimate_effect(
         "variance_estimator": variance_estimator or bound._spec.variance_estimator,
         "missing": bound._spec.missing,
     }
-    given |= dict.fromkeys(["bound", "treatment", "outcome"])
+    companions = {key: given[key] for key in COMPANIONS if given[key] is not None}
+    given |= dict.fromkeys(["bound", "treatment", "outcome"]) | {key: key for key in companions}
     spec = settings_for(VarianceSpec, "estimate_effect", given)
     steps = Steps()
     if spec.variance_estimator != "assisted" and bound.form != "dense":
@@ -250,24 +279,37 @@ def estimate_effect(
     units = bound._units
     present = bound._present
     plans = bound._plans
-    warn_if_reordered(bound._index, steps.warn, treatment=treatment, outcome=outcome)
+    warn_if_reordered(bound._index, steps.warn, treatment=treatment, outcome=outcome, **companions)
     if spec.control is not None:
         plans = with_control(plans, units, treatment, spec.control, present, steps.warn)
-    arms = observed_arms(units, treatment, plans[0].experiment.arms, present, steps.warn)
-    outcomes = observed_outcomes(units, outcome, present, steps.warn)
-    settings = AnalysisSettings(spec.variance_estimator, spec.missing_outcomes, spec.level)
+    experiment = plans[0].experiment
+    observed = observed_in(
+        units, treatment, outcome, companions, experiment.arms, present, steps.warn
+    )
+    settings = AnalysisSettings(
+        variance_estimator=spec.variance_estimator,
+        missing_outcomes=spec.missing_outcomes,
+        level=spec.level,
+        measures=spec.measure,
+        horizon=spec.horizon,
+        comparisons=spec.comparisons or {},
+        planned=spec.planned_units or spec.planned_events,
+        randomization_test=spec.randomization_test,
+    )
     heterogeneity = prepare_heterogeneity(spec, units, steps.warn)
-    effects = steps.run(analyse, plans, arms, outcomes, heterogeneity, settings, bound._levels)
-    results = [*outcomes, *([treatment] if isinstance(treatment, str) else [])]
-    check_declared_design(plans[0].experiment, units, arms, results, steps.warn)
+    effects = steps.run(analyse, plans, observed, heterogeneity, settings, bound._levels)
+    check_declared_design(experiment, units, observed.arms, observed.columns([units]), steps.warn)
     result = effects.result
+    found = next(row.found for row in effects.rows if row.found).interval
     return from_result(
         Effect,
         result,
         steps,
-        interval=result["interval"] and tuple(result["interval"]),
+        interval=None if np.isnan(found.low) else (found.low, found.high),
         variance=np.nan if result["variance"] is None else result["variance"],
         cautions=tuple(caution_reasons(result | {"cautions": bound.cautions})),
+        participants=pd.DataFrame(effects.participants),
+        survival=effects.survival,
         _result=result,
         _tabulate=partial(effects.table, bound._seed),
     )

@@ -1,5 +1,6 @@
 """The Python functions' frames, arrays and callables, as the steps take them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,18 +10,19 @@ from numpy.typing import ArrayLike
 
 from optrial import limits
 from optrial.errors import InputError, Warn
-from optrial.numerics.linalg import Arms, Bools, Floats
-from optrial.spec.base import as_list
+from optrial.numerics.linalg import Bools, Floats
 from optrial.tables.read import frame_table
 from optrial.tables.table import Table
 from optrial.tables.units import Assigned, Enrolment, id_index, unit_ids
 from optrial.variance.core.randomization import Draws, Randomization, Sampler
 from optrial.variance.core.standard_errors.choice import Plan
-from optrial.variance.spec import VarianceSpec
-from optrial.variance.steps.arms import control_first, names_in
+from optrial.variance.spec import COMPANIONS, VarianceSpec
+from optrial.variance.steps.arms import arm_names_in, control_first
 from optrial.variance.steps.assigned import AssignedDraws
 from optrial.variance.steps.declare import enrol
+from optrial.variance.steps.effects import Observed
 from optrial.variance.steps.observed import arms_in
+from optrial.variance.steps.outcomes import values_in
 from optrial.variance.wording import not_randomized
 
 
@@ -109,24 +111,43 @@ def warn_if_reordered(index: pd.Index | None, warn: Warn, **given: object) -> No
 
 def _column(given: ArrayLike, name: str, role: str | None, present: Bools) -> Table:
     """A table of one column, from values for every row or for only the `present` ones."""
-    values = given.reset_index(drop=True) if isinstance(given, pd.Series) else np.asarray(given)
-    values = values[present] if values.shape == present.shape else values
-    if values.shape != (present.sum(),):
-        raise InputError(
-            f"`treatment` and `outcome` must each have {len(present)} values, one a unit."
-        )
-    return frame_table(
-        pd.DataFrame({name: values}), "the observations", {name: role} if role else {}
-    )
+    return _columns({name: given}, role, present)
+
+
+def _columns(given: Mapping[str, Any], role: str | None, present: Bools) -> Table:
+    columns = {}
+    for name, each in given.items():
+        values = each if isinstance(each, pd.Series) else np.asarray(each)
+        values = values[present] if values.shape == present.shape else values
+        if values.shape != (present.sum(),):
+            what = f"`{name}` must" if name in COMPANIONS else "`treatment` and `outcome` must each"
+            raise InputError(f"{what} have {len(present)} values, one a unit.")
+        columns[name] = values.reset_index(drop=True) if isinstance(values, pd.Series) else values
+    roles = dict.fromkeys(columns, role) if role else {}
+    return frame_table(pd.DataFrame(columns), "the observations", roles)
+
+
+def treatment_columns(given: object, units: int) -> list[str]:
+    """The columns of the units that `treatment` names, or none if it gives the arms themselves."""
+    if isinstance(given, str):
+        return [given]
+    if not isinstance(given, list | tuple) or not 0 < len(given) < units:
+        return []
+    are_names = all(isinstance(name, str) for name in given) and len(set(given)) == len(given)
+    return list(given) if are_names else []
 
 
 def with_treatment(
     units: Table, given: ArrayLike, named: bool, present: Bools
-) -> tuple[Table, str]:
-    """A table of the analysed units that has the treatment, and its column there."""
-    if isinstance(given, str):
-        return units, given
-    return _column(given, "treatment", "label" if named else None, present), "treatment"
+) -> tuple[Table, list[str]]:
+    """A table of the analysed units that has the treatment, and its columns there."""
+    if columns := treatment_columns(given, len(units)):
+        return units, columns
+    if isinstance(given, pd.DataFrame):
+        factors = {str(name): values for name, values in given.items()}
+        role = "label" if named or len(factors) > 1 else None
+        return _columns(factors, role, present), list(factors)
+    return _column(given, "treatment", "label" if named else None, present), ["treatment"]
 
 
 def with_control(
@@ -136,34 +157,55 @@ def with_control(
     experiment = plans[0].experiment
     if experiment.arms and control_first(experiment.arms, control) == experiment.arms:
         return plans
-    table, column = with_treatment(units, given, True, present)
-    names = control_first(names_in([table], column, "treatment", warn), control)
+    table, columns = with_treatment(units, given, True, present)
+    names = control_first(arm_names_in([table], columns, "treatment", warn), control)
     if experiment.arms or len(names) > 2:
         raise InputError("For this `control`, give it and `treatment` to `variance_bound` too.")
     return [Plan(replace(plans[0].bound, experiment=replace(experiment, arms=names)))]
 
 
-def observed_arms(
-    units: Table, given: ArrayLike, names: list[str] | None, present: Bools, warn: Warn
-) -> Arms:
-    """Each analysed unit's arm, from values or from the name of a column."""
-    table, column = with_treatment(units, given, bool(names), present)
-    return arms_in(table, column, "treatment", names, warn)
+def observed_in(
+    units: Table,
+    treatment: ArrayLike,
+    outcome: Any,
+    companions: Mapping[str, Any],
+    names: list[str] | None,
+    present: Bools,
+    warn: Warn,
+) -> Observed:
+    """What happened to each analysed unit. `names` are the arms'."""
+    table, factors = with_treatment(units, treatment, bool(names), present)
+    if len(factors) > 1 and not names:
+        raise InputError("For a factorial, give `treatment` to `variance_bound` too.")
+
+    def read(given: Any, key: str, role: str) -> Floats:
+        if isinstance(given, str):
+            return values_in(units, given, key, role, warn)
+        return values_in(_column(given, key, None, present), key, key, role, warn)
+
+    role = "time" if "event" in companions else "outcome"
+    outcomes = _outcomes_by_name(outcome, len(units), len(present))
+    if role == "time" and len(outcomes) > 1:
+        raise InputError("`event` says how one time ended, so give a single `outcome`.")
+    return Observed(
+        arms=arms_in(table, factors, "treatment", names, warn),
+        outcomes={name: read(given, "outcome", role) for name, given in outcomes.items()},
+        companions={key: read(given, key, key) for key, given in companions.items()},
+        sources={key: source_of(given, key) for key, given in companions.items()},
+        factors=factors,
+    )
 
 
-def observed_outcomes(units: Table, given: Any, present: Bools, warn: Warn) -> dict[str, Floats]:
-    """The outcomes by name, from an array, a frame, or names of the units' columns."""
+def source_of(given: object, default: str) -> str:
+    """What to call an argument: its column or expression, or the name of its Series."""
+    return given if isinstance(given, str) else str(getattr(given, "name", None) or default)
+
+
+def _outcomes_by_name(given: Any, *counts: int) -> dict[str, Any]:
+    """Each outcome's values, column or expression. `counts` are lengths that values could have."""
     if isinstance(given, pd.DataFrame):
-        columns = {str(name): values for name, values in given.items()}
-    elif isinstance(given, str) or (
-        isinstance(given, list) and len(given) not in (len(units), len(present))
-    ):
-        if given and all(isinstance(name, str) for name in as_list(given)):
-            return {name: units.outcomes(name, "outcome", warn) for name in as_list(given)}
-        columns = {"outcome": given}
-    else:
-        columns = {getattr(given, "name", None) or "outcome": given}
-    tables = {
-        str(name): _column(values, "outcome", None, present) for name, values in columns.items()
-    }
-    return {name: table.outcomes("outcome", "outcome", warn) for name, table in tables.items()}
+        return {str(name): values for name, values in given.items()}
+    listed = isinstance(given, list) and given and len(given) not in counts
+    if listed and all(isinstance(name, str) for name in given):
+        return {name: name for name in given}
+    return {source_of(given, "outcome"): given}

@@ -28,7 +28,7 @@ Estimator = str | Callable[[Bools, Ints], object]
 
 
 class Batch(NamedTuple):
-    """Many draws at once. `seen` and `inverse` are 2 × draws × units."""
+    """Many draws at once. `seen` and `inverse` are exposures × draws × units."""
 
     seen: Floats
     """1 where the unit has that exposure."""
@@ -42,7 +42,7 @@ class Sample(NamedTuple):
     """One experiment, from the point of view of one arm."""
 
     arm: Bools
-    other: Bools
+    others: list[Bools]
     outcomes: Floats
     weights: Floats
     """1/π for the units of this arm."""
@@ -109,7 +109,7 @@ def _fitted(sample: Sample, common: bool = False) -> Floats:
     arm = sample.arm
     x = sample.covariates
     y = sample.outcomes
-    groups = [arm, sample.other] if common else [arm]
+    groups = [arm, *sample.others] if common else [arm]
     left, right = (np.concatenate([v[g] - v[g].mean(axis=0) for g in groups]) for v in (x, y))
     left[:, np.abs(left).max(axis=0) < 1e-9] = 0.0
     slopes = np.linalg.lstsq(left, right, rcond=1e-6)[0]

@@ -6,13 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optrial.report.plots import BLUE, GREY, Tables, name_rows, plot
+from optrial.report.plots import BLUE, Tables, plot
 from optrial.report.section import Listing, Plot, Section, cell_text, forecast_listing
-from optrial.report.words import p_text, to_precision
-from optrial.variance.wording import BOUND_NAMES, effect_labels
-
-_MOST_ROWS = 40
-_MOST_FORESTS = 8
+from optrial.variance.effects_report import (
+    effects_listing,
+    forest_plots,
+    participants_listing,
+    survival_plots,
+)
+from optrial.variance.wording import BOUND_NAMES
 
 
 def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
@@ -44,8 +46,10 @@ def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
         if len(errors) > 1:
             section.details.append(Listing("Standard error under each bound", caption, errors))
         effects = tables("effects")
-        section.tables.insert(0, _effects(effects))
-        section.figures += _forests(effects.dropna(subset="low"), result["level"])
+        section.tables[:0] = [effects_listing(effects), participants_listing(result)]
+        if "event" in result["definition"]:
+            section.figures += survival_plots(tables("survival"), result)
+        section.figures += forest_plots(effects, result["level"])
     if len(eigenvalues := tables("spectrum")["eigenvalue"]):
         section.figures.append(_spectrum(eigenvalues))
     exposures = tables("exposures")
@@ -98,54 +102,6 @@ def _evidence(result: Mapping[str, Any]) -> pd.DataFrame:
         [(k, cell_text(v)) for k, v in facts.items() if v is not None],
         columns=["quantity", "value"],
     )
-
-
-def _effects(effects: pd.DataFrame) -> Listing:
-    shown = effects.drop(columns=["randomization_test", "units"])
-    empty = [name for name in shown if shown[name].replace("", None).isna().all()]
-    figures = {
-        name: [
-            to_precision(x, e) if e > 0 else cell_text(x)
-            for x, e in zip(shown[name], shown["std_error"], strict=True)
-        ]
-        for name in ("estimate", "std_error", "low", "high")
-    }
-    figures |= {name: shown[name].map(p_text) for name in ("p_value", "p_holm", "p_randomization")}
-    caption = (
-        "Low and high are the ends of the confidence interval, and df its degrees of freedom."
-        " p_value tests for no average effect, and p_holm adjusts it for all the rows (Holm's"
-        " method). p_randomization tests for no effect on any unit, by redrawing the assignment."
-        " effects.csv has every row."
-    )
-    return Listing(
-        "Effects", caption, shown.assign(**figures, df=shown["df"].round(1)).drop(columns=empty)
-    )
-
-
-def _forests(effects: pd.DataFrame, level: float) -> list[Plot]:
-    """A forest plot for each outcome. Coefficients are left out, since their units differ."""
-    averages = effects[effects["term"] == ""]
-    return [
-        _forest(name, rows.head(_MOST_ROWS), level)
-        for name, rows in list(averages.groupby("outcome", sort=False))[:_MOST_FORESTS]
-    ]
-
-
-def _forest(outcome: str, rows: pd.DataFrame, level: float) -> Plot:
-    def draw(axes: Any) -> None:
-        places = np.arange(len(rows))
-        colours = [GREY if group else BLUE for group in rows["group"]]
-        axes.hlines(places, rows["low"], rows["high"], colors=colours, linewidth=2)
-        axes.scatter(rows["estimate"], places, color=colours, zorder=3)
-        axes.axvline(0, color="black", linewidth=0.6)
-        name_rows(axes, effect_labels(rows.to_dict("records")), 34)
-
-    caption = (
-        f"Estimates with {level * 100:g}% confidence intervals."
-        + " Subgroups are grey." * bool((rows["group"] != "").any())
-    )
-    height = max(2.2, 1.0 + 0.26 * len(rows))
-    return plot(f"Effect on {outcome}", caption, draw, f"difference in {outcome}", "", height)
 
 
 def _spectrum(eigenvalues: pd.Series) -> Plot:

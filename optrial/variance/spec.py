@@ -1,6 +1,7 @@
 """The `variance` section."""
 
-from typing import Annotated, Literal, Self
+from fractions import Fraction
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
@@ -24,7 +25,41 @@ VarianceEstimator = Literal["assisted", "horvitz_thompson"]
 BoundName = Literal["optimized", "aronow_samii", "neyman", "file"]
 Weight = Annotated[float, Field(ge=0)]
 Pair = tuple[ExpressionText, ExpressionText]
+Measure = Literal["difference", "ratio", "odds_ratio"]
 _STATE_NAMES = {"z", "treated_neighbors", "neighbors"}
+
+COMPANIONS = ("per", "weights", "received", "event")
+"""The keys that name a column which is analysed together with the outcome."""
+
+
+_NOT_WITH_EVENT = {
+    "measure": "a censored time has no mean. It gets a hazard ratio, and with `horizon` two"
+    " differences",
+    "per": "the outcome is already the time at risk. For events over time, make the event the"
+    " `outcome` and the time `per`, without `event`",
+    "received": "the compliers' hazard ratio does not follow from the arms'. Use an outcome such"
+    " as `died and days <= 365`, if everyone was followed that long",
+    "planned_units": "it is the events that inform, and not the units. Give `planned_events`",
+}
+
+
+def _fraction(given: Any) -> Any:
+    """Reads "1/3" as a number, since no decimals add up to 1 as three thirds do."""
+    try:
+        return float(Fraction(given.replace(" ", ""))) if "/" in given else given
+    except (TypeError, ValueError, ZeroDivisionError):
+        return given
+
+
+_Coefficient = Annotated[float, BeforeValidator(_fraction, json_schema_input_type=float | str)]
+_Measures = Annotated[
+    list[Measure],
+    Field(min_length=1),
+    BeforeValidator(
+        lambda given: [given] if isinstance(given, str) else given,
+        json_schema_input_type=Measure | list[Measure],
+    ),
+]
 
 
 class RandomizationSpec(Section):
@@ -195,13 +230,35 @@ class VarianceSpec(Section):
     outcomes: Source | None = None
     """A table joined on `id`, in which a unit that is absent has a missing outcome. Without it,
     `treatment` and `outcome` are columns of `units`."""
-    treatment: str | None = None
-    """The column with what each unit really got: in `outcomes`, or else in `units`."""
+    treatment: Columns | None = None
+    """The column with what each unit really got: in `outcomes`, or else in `units`. Several make a
+    factorial, whose arms are named like `Y/N`."""
     control: str | None = None
     """The label of the arm with which each other is compared. Without it, `treatment` is 0/1 or
     yes/no, or has the `arms` of `assign`, whose first is then the control."""
     outcome: Columns | None = None
-    """The outcome's column, or several. Without it the run stops at the bound."""
+    """The outcome's column or an expression, or several. Without it the run stops at the bound."""
+    measure: _Measures = ["difference"]  # noqa: RUF012
+    """How the arms' means are compared: one measure, or several."""
+    per: str | None = None
+    """An arm's mean is then a rate: its total outcome over its total of this. Like the next three,
+    it is a column or an expression."""
+    weights: str | None = None
+    """Survey weights, for the effect in the population that they stand for."""
+    received: str | None = None
+    """Who took the treatment. It adds the effect among compliers."""
+    event: str | None = None
+    """The outcome is then a time, censored where this is false, and the effect a hazard ratio."""
+    horizon: float | None = Field(default=None, gt=0)
+    """With `event`: also compares survival at this time, and the restricted mean up to it."""
+    comparisons: dict[str, dict[str, _Coefficient]] | None = None
+    """Further contrasts by name, each with the arms' coefficients, which add up to 0."""
+    planned_units: int | None = Field(default=None, ge=2)
+    """Intervals and p-values then hold at every look up to so many outcomes, all at once."""
+    planned_events: int | None = Field(default=None, ge=1)
+    """The same with `event`, up to so many events."""
+    randomization_test: bool = True
+    """Whether to compute `p_randomization`."""
     by: Columns | None = None
     """Columns of `units`, within each of whose values the effects are also estimated."""
     effect_model: FormulaText | None = None
@@ -234,22 +291,34 @@ class VarianceSpec(Section):
         texts = [self.where, *(text for pair in pairs if pair for text in pair)]
         used = parsed(texts, [self.model, self.effect_model])
         used += [without_names(side, _STATE_NAMES) for side in parsed(self.contrast, [])]
-        labels = [*group_columns(self.randomization), self.treatment if self.control else None]
+        labels = [*group_columns(self.randomization), *self.treatments * self.names_arms]
         design = self.randomization
         counts = [design.treated, design.probability] if design else []
         values = [name for name in counts if isinstance(name, str)]
         return column_roles(self.id, labels, used, as_list(self.by), values)
 
     @property
+    def treatments(self) -> list[str]:
+        """The column of `treatment`, or those of a factorial."""
+        return as_list(self.treatment)
+
+    @property
+    def names_arms(self) -> bool:
+        """Whether `treatment` holds labels, and not just 0 and 1."""
+        return self.control is not None or len(self.treatments) > 1
+
+    @property
     def reads_arms(self) -> bool:
         """Whether the design itself depends on `treatment`."""
-        return self.control is not None or as_observed(self.randomization)
+        if self.randomization is None:
+            return self.control is not None
+        return self.names_arms or as_observed(self.randomization)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.outcome is not None or not self.reads_arms:
             self.needs("treatment", self.outcome is not None, "`outcome`")
-        for name in ("outcome", "by"):
+        for name in ("treatment", "outcome", "by"):
             if len(set(columns := as_list(getattr(self, name)))) < len(columns):
                 raise InputError(f"`{name}` names a column twice.")
         if self.outcomes is not None:
@@ -261,4 +330,38 @@ class VarianceSpec(Section):
         self.at_most_one("guesses", "target_file")
         if (self.guesses or self.target_file) and not self.objective.target:
             raise InputError("`guesses` and `target_file` need a `target` weight in `objective`.")
+        return self
+
+    @model_validator(mode="after")
+    def _measures_fit(self) -> Self:
+        if len(set(self.measure)) < len(self.measure):
+            raise InputError("`measure` names a measure twice.")
+        if self.effect_model and (given := self.changed("per", "weights", "event")):
+            raise InputError(
+                "`effect_model` fits each unit's own difference in outcomes, which does not give"
+                f" the effect that `{given[0]}` asks for. Use `by` to see how that varies."
+            )
+        if self.event is None:
+            self.needs("horizon", False, "`event`")
+            self.needs("planned_events", False, "`event`")
+            return self
+        if given := self.changed(*_NOT_WITH_EVENT):
+            raise InputError(f"`{given[0]}` does not go with `event`: {_NOT_WITH_EVENT[given[0]]}.")
+        if len(as_list(self.outcome)) > 1:
+            raise InputError("`event` says how one time ended, so give a single `outcome`.")
+        return self
+
+    @model_validator(mode="after")
+    def _comparisons_are_contrasts(self) -> Self:
+        for name, coefficients in (self.comparisons or {}).items():
+            size = sum(map(abs, coefficients.values()))
+            if not name.strip() or not size:
+                raise InputError(
+                    "each of `comparisons` needs a name, and the arms that it compares."
+                )
+            if abs(total := sum(coefficients.values())) > 1e-12 * size:
+                raise InputError(
+                    f"the coefficients of the comparison `{name}` must add up to 0, but make"
+                    f" {total:.4g}. For thirds, write 1/3."
+                )
         return self

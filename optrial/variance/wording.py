@@ -1,9 +1,9 @@
-"""A bound and an estimate in plain words, for the terminal, the report and notebooks alike."""
+"""A bound and a run in plain words, for the terminal, the report and notebooks alike."""
 
 import json
-from collections.abc import Sequence
 
-from optrial.report.words import Result, forecast_sentences, roughly, to_precision
+from optrial.report.words import Result, forecast_sentences
+from optrial.variance.effect_wording import effect_sentences
 
 BOUND_NAMES = {
     "optimized": "optimized",
@@ -12,85 +12,6 @@ BOUND_NAMES = {
     "neyman": "Neyman",
     "file": "given",
 }
-
-
-_METHODS = {
-    "textbook": "the usual formula for this design",
-    "draws": "how much the estimate varies over the draws (the assignments that were possible)",
-    "bound": "an estimate of the variance bound",
-    "unbiased": "the unbiased (Horvitz–Thompson) estimate of the variance bound",
-}
-"""Where the standard error comes from, for each `interval_method`."""
-
-_MOST_LINES = 12
-
-
-def effect_labels(rows: Sequence[Result]) -> list[str]:
-    """A label for each row of the effects, with only what sets it apart from the others."""
-    outcomes = len({row["outcome"] for row in rows}) > 1
-    labels = []
-    for row in rows:
-        named = (row["arm"], row["versus"]) != ("1", "0") or any(r["arm"] != "1" for r in rows)
-        parts = [row["outcome"] * outcomes, f"{row['arm']} − {row['versus']}" * named, row["group"]]
-        parts.append(row["term"] and f"coefficient of {row['term']}")
-        labels.append(", ".join(filter(None, parts)) or "everyone")
-    return labels
-
-
-def _listed_effects(result: Result) -> list[str]:
-    """A line for each of several effects, and one on how their intervals were made."""
-    rows = result["effects"]
-    lines = [f"The estimated effects, with {result['level'] * 100:g}% confidence intervals, are:"]
-    for row, label in zip(rows[:_MOST_LINES], effect_labels(rows), strict=False):
-        if row["std_error"] is None:
-            lines.append(f"{label}: no interval.")
-            continue
-        point, low, high = (
-            to_precision(row[k], row["std_error"]) for k in ("estimate", "low", "high")
-        )
-        lines.append(f"{label}: {point} ({low} to {high}).")
-    more = f"effects.csv has {len(rows) - _MOST_LINES} more. " * (len(rows) > _MOST_LINES)
-    unadjusted = ", and not adjusted for multiple comparisons" * (len(rows) > 1)
-    return [
-        *lines,
-        f"{more}The intervals are approximate{unadjusted}. The standard errors come from"
-        f" {_METHODS[result['interval_method']]}.",
-    ]
-
-
-def effect_sentences(result: Result) -> list[str]:
-    """The estimate and its interval, how precise that is, and how the interval was made."""
-    if result.get("effects"):
-        return _listed_effects(result)
-    if (error := result["std_error"]) is None:
-        negative = (result["variance"] or 0) < 0
-        why = "the variance estimate is negative" if negative else "too few units show the variance"
-        return [
-            f"The estimated effect is {result['estimate']:.4g}. There is no interval, because"
-            f" {why}."
-        ]
-    point, low, high = (to_precision(x, error) for x in (result["estimate"], *result["interval"]))
-    sentences = [
-        f"The estimated effect is {point}, with a {result['level'] * 100:g}% confidence interval"
-        f" from {low} to {high} (standard error {to_precision(error, error)})."
-    ]
-    equivalent = result.get("equivalent_units")
-    units = result.get("analysed_units", 0)
-    if equivalent and abs(equivalent / units - 1) > 0.05 and equivalent < 1e6 * units:
-        sentences.append(
-            "A completely randomized trial without covariates would need about"
-            f" {roughly(equivalent)} units to be as precise as these {units:,}."
-        )
-    if method := result.get("interval_method"):
-        distribution = "the normal distribution"
-        if df := result["df"]:
-            shown = f"{df:,.1f}".removesuffix(".0") if df < 30 else roughly(df)
-            distribution = f"Student's t with {shown} degrees of freedom"
-        sentences.append(
-            f"The interval is approximate, and uses {distribution}. The standard error comes from"
-            f" {_METHODS[method]}."
-        )
-    return sentences
 
 
 def admissibility_sentence(admissible: bool | None, share: float) -> str:

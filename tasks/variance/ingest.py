@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from optrial.runtime.monitor import Monitor
+from optrial.spec.base import as_list
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.draws import load_draws
 from optrial.tasks.assign.ingest import load_enrolment, load_problem
@@ -46,7 +47,7 @@ def ingest(
     draws: Artifact | None,
     assigned: Artifact | None,
     assigned_units: Artifact | None,
-    treatment: str | None,
+    treatment: str | list[str] | None,
     outcomes: Artifact | None,
 ) -> Output:
     """Builds the experiment from its units, its randomization and its network.
@@ -64,7 +65,7 @@ def ingest(
         load_assigned_draws(assigned, assigned_units)[0] if assigned and assigned_units else listed
     )
     edges, measured = (load_table(file) if file else None for file in (network, outcomes))
-    received = TreatmentColumn(treatment, measured) if treatment else None
+    received = TreatmentColumn(as_list(treatment), measured) if treatment else None
     experiment, id_name = declare(
         spec,
         load_table(units),

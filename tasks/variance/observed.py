@@ -1,15 +1,21 @@
 """What each unit really got, and its outcomes, in the experiment's order."""
 
+from typing import TYPE_CHECKING
+
 from optrial.runtime.monitor import Monitor
+from optrial.spec.base import as_list
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.assign.ingest import load_enrolment
 from optrial.tasks.ingest import load_table
 from optrial.tasks.stage import stage
 from optrial.tasks.variance.ingest import load_assigned_draws, load_experiment
-from optrial.variance.spec import VarianceSpec
+from optrial.variance.spec import COMPANIONS, VarianceSpec
+
+if TYPE_CHECKING:
+    from optrial.variance.steps.effects import Observed
 
 
-@stage("variance.ingest.observed", keys=("treatment", "outcome"))
+@stage("variance.ingest.observed", keys=("treatment", "outcome", *COMPANIONS))
 def observed(
     monitor: Monitor,
     *,
@@ -27,6 +33,7 @@ def observed(
     from optrial.variance.core.inference.estimate import require_possible
     from optrial.variance.steps.data_checks import check_declared_design
     from optrial.variance.steps.declare import among_enrolled, analysed_units
+    from optrial.variance.steps.effects import Observed
     from optrial.variance.steps.observed import observations
 
     design = load_experiment(experiment)
@@ -42,16 +49,40 @@ def observed(
         drawn, picked = load_assigned_draws(assigned, assigned_units)
         delivered = drawn.recoded(picked, design.ids, design.arms)
     rows = analysed_units(load_table(units), enrolment)
-    treated, values = observations(spec, design, rows, table, id_name, delivered, monitor.warn)
+    treated, values, companions = observations(
+        spec, design, rows, table, id_name, delivered, monitor.warn
+    )
     require_possible(design, treated)
-    check_declared_design(design, rows, treated, [spec.treatment or "", *values], monitor.warn)
+    sources = {key: getattr(spec, key) for key in companions}
+    factors = as_list(spec.treatment)
+    seen = Observed(treated, values, companions, sources, factors)
+    results = seen.columns([rows] if table is None else [table, rows])
+    check_declared_design(design, rows, treated, results, monitor.warn)
     if delivered is not None and (treated != delivered).any():
         monitor.warn("The treatment given is one of the draws, but not the one in assignment.csv.")
-    columns = dict(zip(outcome_columns(len(values)), values.values(), strict=True))
-    frame = pd.DataFrame({"treated": treated, **columns})
-    return Output(facts={"outcomes": list(values)}, tables={"observed": frame})
+    columns = dict(zip(_outcome_columns(len(values)), values.values(), strict=True))
+    frame = pd.DataFrame({"treated": treated, **columns, **companions})
+    facts = {"outcomes": list(values), "sources": sources, "factors": factors}
+    return Output(facts=facts, tables={"observed": frame})
 
 
-def outcome_columns(count: int) -> list[str]:
+def load_observed(artifact: Artifact) -> "Observed":
+    """What `observed` stored. Earlier releases stored fewer facts."""
+    from optrial.variance.steps.effects import Observed
+
+    table = artifact.table("observed")
+    names = artifact.facts.get("outcomes", ["outcome"])
+    columns = zip(names, _outcome_columns(len(names)), strict=True)
+    sources = artifact.facts.get("sources", {})
+    return Observed(
+        arms=table["treated"].to_numpy(),
+        outcomes={name: table[column].to_numpy() for name, column in columns},
+        companions={key: table[key].to_numpy() for key in sources},
+        sources=sources,
+        factors=artifact.facts.get("factors", ()),
+    )
+
+
+def _outcome_columns(count: int) -> list[str]:
     """The names under which so many outcomes are stored."""
     return ["outcome", *(f"outcome_{number + 1}" for number in range(1, count))]

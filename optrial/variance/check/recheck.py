@@ -79,14 +79,18 @@ def recheck_estimate(
     y = np.nan_to_num(outcomes[units])
     if rule := rule_of(experiment.estimator):
         x = standardised(experiment.covariates[units, : None if rule.adjusted else 0])
-        arms = labels == 0, labels == 1
-        first, second = (
-            rule.textbook(
-                Sample(arm=arm, other=other, outcomes=y, weights=1 / row[arm], covariates=x)
+        arms = [labels == exposure for exposure in range(len(probabilities))]
+        samples = [
+            Sample(
+                arm=arm,
+                others=[other for other in arms if other is not arm],
+                outcomes=y,
+                weights=1 / row[arm],
+                covariates=x,
             )
-            for arm, other, row in zip(arms, arms[::-1], probabilities[:, units], strict=True)
-        )
-        actual = first - second
+            for arm, row in zip(arms, probabilities[:, units], strict=True)
+        ]
+        actual = experiment.coefficients @ [rule.textbook(sample) for sample in samples]
     else:
         assert callable(experiment.estimator)
         weights = np.asarray(experiment.estimator(treated, labels), dtype=float)
@@ -116,23 +120,22 @@ def recheck_within_blocks(
     x = _less_block_means(x, blocks[units], represents[units])
     x = standardised(x[:, np.abs(x).max(axis=0) > 1e-9])[labels >= 0]
     units = units[labels >= 0]
-    first = labels[labels >= 0] == 0
+    sides = labels[labels >= 0] == np.arange(len(probabilities))[:, None]
     if rule.fits == "slopes":
-        x = np.hstack([x * first[:, None], x * ~first[:, None]])
+        x = np.hstack([x * side[:, None] for side in sides])
     within = _less_block_means(
-        np.column_stack([first, outcomes[units], x]), blocks[units], np.ones(len(units))
+        np.column_stack([*sides[1:], outcomes[units], x]), blocks[units], np.ones(len(units))
     )
-    effect = within[:, :1]
-    rest = within[:, 1:]
+    effect, rest = np.hsplit(within, [len(sides) - 1])
     rest = rest - effect @ np.linalg.lstsq(effect, rest)[0]
     gram = rest[:, 1:].T @ rest[:, 1:]
     inverse = scipy.linalg.pinvh(gram, atol=1e-10 * len(units), rtol=0) if len(gram) else gram
     adjusted = outcomes[units] - x @ (inverse @ (rest[:, 1:].T @ rest[:, 0]))
     means = [
         np.average(adjusted[arm], weights=1 / row[units[arm]])
-        for arm, row in zip((first, ~first), probabilities, strict=True)
+        for arm, row in zip(sides, probabilities, strict=True)
     ]
-    actual = means[0] - means[1]
+    actual = experiment.coefficients @ means
     margin = 1e-6 * (np.abs(outcomes[units]).max() + abs(point))
     confirm(abs(actual - point) <= margin, f"the estimate is really {actual}")
 

@@ -7,11 +7,13 @@ from functools import cached_property
 import numpy as np
 
 from optrial.errors import listing
-from optrial.exposure.mapping import Exposure, NeighbourExposure
+from optrial.exposure.mapping import ArmExposure, Exposure, NeighbourExposure
 from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.variance.core.blocks import blocks_of
 from optrial.variance.core.randomization import Randomization
 from optrial.variance.estimators import Estimator
+
+_APART = ((0, 1), (1, 0))
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,22 @@ class Experiment:
     @property
     def interference(self) -> bool:
         """Whether a unit's exposure may depend on the others' treatment."""
-        return not isinstance(self.exposure, NeighbourExposure) or self.exposure.network.nnz > 0
+        exposure = self.exposure.base if isinstance(self.exposure, ArmExposure) else self.exposure
+        return not isinstance(exposure, NeighbourExposure) or exposure.network.nnz > 0
+
+    @property
+    def compares_arms(self) -> bool:
+        """Whether each exposure is a different arm, whatever the other units get."""
+        if self.interference:
+            return False
+        exposure = self.exposure
+        return not isinstance(exposure, NeighbourExposure) or exposure.required_arms in _APART
+
+    @property
+    def coefficients(self) -> Floats:
+        """Each exposure's coefficient in the effect."""
+        several = isinstance(self.exposure, ArmExposure) and self.exposure.coefficients
+        return np.array(several or (1.0, -1.0))
 
     @cached_property
     def clusters(self) -> Ints:

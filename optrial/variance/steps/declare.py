@@ -20,7 +20,7 @@ from optrial.tables.units import Enrolment, RowNumbers, id_column, id_index, war
 from optrial.variance.core.experiment import Experiment
 from optrial.variance.core.randomization import Randomization
 from optrial.variance.spec import VarianceSpec, as_observed, group_columns
-from optrial.variance.steps.arms import TreatmentColumn, control_first, names_in
+from optrial.variance.steps.arms import TreatmentColumn, control_first, names_in, untreated_first
 from optrial.variance.steps.assigned import AssignedDraws
 from optrial.variance.steps.experiment import (
     declared_randomization,
@@ -144,14 +144,16 @@ def _arm_names(
         return control_first(listed + unlisted, spec.control)
     if spec.control is not None and received is None:
         raise InputError("`control` needs `treatment`, in which the arms are named.")
-    if received is None or spec.control is None:
+    if received is None or (spec.control is None and len(received.columns) == 1):
         return None
-    arms = control_first(received.names(units, warn), spec.control)
+    names = received.names(units, warn)
+    arms = untreated_first(names) if spec.control is None else control_first(names, spec.control)
     if len(arms) > 2 and (design is not None or not as_observed(spec.randomization)):
         raise InputError(
-            f"`{received.column}` has {len(arms)} arms ({listing(arms)}), but the randomization has"
-            " two. Use `kind: complete` without `treated` and `probability`, which takes the counts"
-            " as observed and also suits coin flips; or draws with a column `arm`."
+            f"`{'/'.join(received.columns)}` has {len(arms)} arms ({listing(arms)}), but the"
+            " randomization has two. Use `kind: complete` without `treated` and `probability`,"
+            " which takes the counts as observed and also suits coin flips; or draws with a column"
+            " `arm`, and `control`."
         )
     return arms
 

@@ -9,7 +9,7 @@ import pandas as pd
 from optrial.numerics.linalg import Floats, Ints
 from optrial.report.words import finite_or_none
 from optrial.variance.core.experiment import Experiment
-from optrial.variance.core.inference.estimate import Estimate
+from optrial.variance.steps.effects_table import EffectRow
 
 
 def exposure_table(ids: Sequence[str], kept: Ints, probabilities: Floats) -> pd.DataFrame:
@@ -30,18 +30,25 @@ def exposures_by_arm(experiment: Experiment, known: Sequence[tuple[Ints, Floats]
     return pd.concat([table.assign(arm=arm) for table, arm in named], ignore_index=True)
 
 
-def estimate_result(found: Estimate, level: float) -> dict[str, Any]:
-    """The fields of result.json that describe an estimate."""
+def estimate_result(row: EffectRow, equivalent_units: float, level: float) -> dict[str, Any]:
+    """The fields of result.json that describe the leading estimate."""
+    found = row.found
+    assert found is not None
     interval = found.interval
+    ends = [interval.low, interval.high]
     return {
+        **{cell: row.names[cell] for cell in ("outcome", "arm", "versus", "measure")},
+        "arm_mean": finite_or_none(found.sides[0]),
+        "versus_mean": finite_or_none(found.sides[1]),
         "estimate": interval.estimate,
         "std_error": finite_or_none(interval.std_error),
         "df": finite_or_none(interval.df),
-        "interval": [interval.low, interval.high] if np.isfinite(interval.low) else None,
+        "interval": ends if np.isfinite(ends).all() else None,
         "level": level,
         "interval_method": found.method,
         "p_value": finite_or_none(interval.p_value),
         "variance": finite_or_none(found.variance),
-        "equivalent_units": finite_or_none(found.equivalent_units) if found.variance > 0 else None,
+        "equivalent_units": finite_or_none(equivalent_units) if found.variance > 0 else None,
         "std_errors": {name: finite_or_none(error) for name, error in found.std_errors.items()},
+        "analysed_units": row.units,
     }

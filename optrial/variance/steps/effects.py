@@ -1,181 +1,289 @@
-"""Every effect that a run asks for: outcomes × arms × (everyone, subgroups, coefficients).
+"""Every effect that a run asks for: outcomes × comparisons × (everyone, subgroups) × measures."""
 
-The p-values are adjusted as in Holm (1979), "A simple sequentially rejective multiple test
-procedure", Scandinavian Journal of Statistics 6, 65–70.
-"""
-
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
-from optrial.errors import InputError, Warn, quiet
+from optrial.errors import InputError
 from optrial.exposure.mapping import NeighbourExposure
 from optrial.formulas.model_matrix import Levels
-from optrial.numerics.linalg import Arms, Bools, Floats, Ints, one_blas_thread
-from optrial.runtime.monitor import Monitor, stream
+from optrial.numerics.linalg import Arms, Bools, Floats, one_blas_thread
+from optrial.runtime.monitor import Monitor
 from optrial.tables.pseudonyms import is_pseudonym
-from optrial.variance.check.recheck import (
-    recheck_coefficient,
-    recheck_estimate,
-    recheck_within_blocks,
-)
+from optrial.tables.table import Table
 from optrial.variance.core.estimands.estimand import Estimand
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator
-from optrial.variance.core.estimands.measures import MEASURES, EffectCoefficient
-from optrial.variance.core.estimands.within_blocks import WithinBlocks, within_blocks
-from optrial.variance.core.groups import shared_value
+from optrial.variance.core.estimands.means import AverageEffect, EffectCoefficient
+from optrial.variance.core.estimands.measures import estimands_for
+from optrial.variance.core.estimands.outcome import Outcome
+from optrial.variance.core.estimands.rare_events import two_values
+from optrial.variance.core.estimands.sample import WeightedSample
 from optrial.variance.core.inference.attrition import by_arm, report_attrition
-from optrial.variance.core.inference.estimate import Estimate, estimate, require_possible
-from optrial.variance.core.inference.intervals import Interval
-from optrial.variance.core.inference.randomization_tests import (
-    RandomizationTest,
-    randomization_test,
-)
+from optrial.variance.core.inference.estimate import require_possible
+from optrial.variance.core.inference.intervals import Confidence
 from optrial.variance.core.randomization import Draws
 from optrial.variance.core.standard_errors.choice import Plan
-from optrial.variance.steps.data_checks import warn_of_missing_levels
+from optrial.variance.estimators import rule_of
+from optrial.variance.steps.comparisons import (
+    Contrast,
+    factor_levels,
+    factorial_contrasts,
+    joint_plans,
+)
 from optrial.variance.steps.describe import estimate_result
-from optrial.variance.steps.heterogeneity import Heterogeneity, with_estimable_indicators
+from optrial.variance.steps.effect_rows import NO_WEIGHTS, RowMaker
+from optrial.variance.steps.effects_table import Effects
+from optrial.variance.steps.heterogeneity import Heterogeneity, checked_against_arms
+from optrial.variance.steps.looks import Progress
+from optrial.variance.steps.outcomes import columns_in
+from optrial.variance.steps.participants import SurvivalCurve, participant_flow
 
 SINGLE_THREAD_UNITS = 2000
 """Up to this many units, more threads only slow the products down."""
 
 
-class AnalysisSettings(NamedTuple):
+@dataclass(frozen=True)
+class AnalysisSettings:
     """The keys of the spec that say how the outcomes are analysed."""
 
     variance_estimator: str
     missing_outcomes: str
     level: float
-
-
-class EffectRow(NamedTuple):
-    """One row of the table of effects: what was asked, and what was found."""
-
-    names: dict[str, str]
-    """The cells that say which outcome, arms, subgroup and estimand it is."""
-    estimand: Estimand
-    estimator: LinearEstimator
-    outcomes: Floats
-    found: Estimate | None = None
-    units: int = 0
-    """How many units were compared."""
+    measures: Sequence[str] = ("difference",)
+    horizon: float | None = None
+    comparisons: Mapping[str, Contrast] = field(default_factory=dict)
+    planned: int | None = None
+    """The outcomes or events up to which the intervals must hold at every look."""
+    randomization_test: bool = True
 
 
 @dataclass(frozen=True)
-class Effects:
-    """All the estimated effects of one assignment."""
+class Observed:
+    """What happened in the trial. Missing values are NaN."""
 
     arms: Arms
-    rows: list[EffectRow] = field(default_factory=list)
-    result: dict[str, Any] = field(default_factory=dict)
-    """The first row's figures, for result.json."""
+    outcomes: dict[str, Floats]
+    companions: dict[str, Floats] = field(default_factory=dict)
+    """Any of `per`, `weights`, `received` and `event`."""
+    sources: dict[str, str] = field(default_factory=dict)
+    """Each companion's column or expression."""
+    factors: Sequence[str] = ()
+    """The columns of `treatment`."""
 
-    def table(self, seed: int | None) -> pd.DataFrame:
-        """The table of effects.csv. Without a seed it lacks the slow randomization tests."""
-        unknown = Interval(*[np.nan] * 6)
-        table = pd.DataFrame(
-            [
-                row.names | (row.found.interval if row.found else unknown)._asdict()
-                for row in self.rows
-            ]
-        )
-        table["df"] = table["df"].replace(np.inf, np.nan)
-        table["p_holm"] = holm(table["p_value"].to_numpy())
-        if seed is not None:
-            tests = [self._test(row, seed) for row in self.rows]
-            table["p_randomization"] = [test.p_value for test in tests]
-            table["randomization_test"] = pd.array([test.method or "" for test in tests], "str")
-        return table.assign(units=[row.units for row in self.rows])
-
-    def _test(self, row: EffectRow, seed: int) -> RandomizationTest:
-        if row.found is None:
-            return RandomizationTest()
-        rng = stream(seed, "test")
-        return randomization_test(replace(row.estimator), self.arms, row.outcomes, rng)
-
-
-def holm(p_values: Floats) -> Floats:
-    """Holm's step-down adjustment, among the p-values that are not NaN."""
-    order = np.argsort(p_values)[: np.isfinite(p_values).sum()]
-    adjusted = np.full(len(p_values), np.nan)
-    adjusted[order] = np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1))
-    return adjusted.clip(max=1)
+    def columns(self, tables: Sequence[Table]) -> list[str]:
+        """The columns that hold the treatment, and what it may have changed."""
+        texts = [*self.outcomes, *(v for key, v in self.sources.items() if key != "weights")]
+        names = list(self.factors)
+        for text in texts:
+            with suppress(InputError):  # the name of an array need not be an expression
+                names += columns_in(text, tables)
+        return names
 
 
 def analyse(
     monitor: Monitor,
     plans: Sequence[Plan],
-    arms: Arms,
-    outcomes: dict[str, Floats],
+    observed: Observed,
     heterogeneity: Heterogeneity,
     settings: AnalysisSettings,
     levels: Sequence[Levels],
 ) -> Effects:
     """Estimates and rechecks every effect that was asked for.
 
-    `plans` has one for each arm but the control. Missing outcomes are NaN. `levels` are those of
-    the estimator's covariates.
+    `plans` has one for each arm but the control. `levels` are those of the estimator's covariates.
     """
     experiment = plans[0].experiment
-    effects = Effects(arms)
-    require_possible(experiment, arms)
+    require_possible(experiment, observed.arms)
     blind = plans[0].basis == "bound" and experiment.variance_covariates.shape[1] == 1
     if blind and isinstance(experiment.randomization, Draws):
         monitor.warn(
             "If the draws balance covariates, name them in `model`. Otherwise the interval misses"
             " the true effect more often than its level says."
         )
-    apart = ["outcome"] * (len(outcomes) > 1) + ["arm"] * (len(plans) > 1)
-    with one_blas_thread(len(arms) <= SINGLE_THREAD_UNITS):
-        for name, given in outcomes.items():
-            # Nobody can supply an erased person's outcome, so it needs no setting.
-            drop = settings.missing_outcomes == "drop" or _only_erased(experiment.ids, given)
-            missing = _missing(plans, arms, given, drop)
-            if missing.any():
-                what = "outcomes" if len(outcomes) == 1 else f"values of `{name}`"
-                report_attrition(plans, arms, missing, what, drop, monitor)
-            values = np.nan_to_num(given)
-            for plan in plans:
-                sides = _sides(plan, arms, missing) if levels or heterogeneity.terms else {}
-                _check_levels(plan, levels, heterogeneity, sides, monitor.warn)
-                estimable = with_estimable_indicators(
-                    heterogeneity, list(sides.values()), monitor.warn
-                )
-                for group, estimand, estimator in _requested(plan, missing, estimable):
-                    names = {"outcome": name, **_compared(plan), "group": group, "term": ""}
-                    asked = EffectRow(
-                        names=names | estimand.labels,
-                        estimand=estimand,
-                        estimator=estimator,
-                        outcomes=values,
-                    )
-                    effects.rows.append(_estimated(monitor, plan, asked, arms, settings, apart))
-            if not effects.result:
-                first = effects.rows[0]
-                if first.found is None:
-                    raise InputError(
-                        f"No unit with a value of `{name}` received one of the exposures"
-                        f" ({first.names['arm']} or {first.names['versus']}), so there is no"
-                        " estimate."
-                    )
-                effects.result.update(
-                    estimate_result(first.found, settings.level),
-                    analysed_units=first.units,
-                    missing_by_arm=by_arm(experiment.arms, arms, missing),
-                    variance_estimator=settings.variance_estimator,
-                )
-    effects.result["lone_arm"] = any(
+    factors = factor_levels(observed.factors, experiment.arms)
+    factorial = factorial_contrasts(factors, experiment.arms or [], monitor.warn)
+    joint = joint_plans(plans, factorial, settings.comparisons, monitor.warn)
+    # A factorial is run for its main effects, so they lead.
+    compared: list[tuple[dict[str, str], Plan]] = [
+        *(({"arm": name, "versus": ""}, joint[name]) for name in factorial),
+        *((_compared(plan), plan) for plan in plans),
+        *(({"arm": name, "versus": ""}, joint[name]) for name in settings.comparisons),
+    ]
+    analysis = _Analysis(
+        monitor=monitor,
+        plans=plans,
+        compared=compared,
+        observed=observed,
+        heterogeneity=heterogeneity,
+        settings=settings,
+        levels=levels,
+        effects=Effects(observed.arms, settings.randomization_test and not settings.planned),
+    )
+    with one_blas_thread(len(observed.arms) <= SINGLE_THREAD_UNITS):
+        for name, values in observed.outcomes.items():
+            analysis.add(name, Outcome(values, **observed.companions))
+    effects = analysis.effects
+    result = effects.result
+    result["lone_arm"] = any(
         row.found and row.found.singleton_arm and not row.estimator.subgroup_or_coefficient
         for row in effects.rows
     )
+    result["participants"] = effects.participants
+    result["definition"] |= observed.sources | {"horizon": settings.horizon, "factors": factors}
     if len(effects.rows) > 1 or experiment.arms:
-        shown = effects.table(None).drop(columns=["df", "units"]).astype(object)
-        effects.result["effects"] = shown.where(shown.notna(), None).to_dict("records")
+        result["effects"] = effects.records()
     return effects
+
+
+@dataclass(frozen=True)
+class _Analysis:
+    """Adds each outcome's rows to `effects`."""
+
+    monitor: Monitor
+    plans: Sequence[Plan]
+    compared: list[tuple[dict[str, str], Plan]]
+    """The cells `arm` and `versus` of each comparison, and its plan."""
+    observed: Observed
+    heterogeneity: Heterogeneity
+    settings: AnalysisSettings
+    levels: Sequence[Levels]
+    effects: Effects
+
+    def add(self, name: str, given: Outcome) -> None:
+        """Estimates the effects on one outcome."""
+        settings = self.settings
+        effects = self.effects
+        arms = self.observed.arms
+        arm_names = self.plans[0].experiment.arms
+        missing = self._missing(name, given)
+        progress = self._progress(given)
+        estimands = self._estimands(given)
+        maker = RowMaker(
+            warn=self.monitor.warn,
+            arms=arms,
+            outcome=given.filled(),
+            assisted=settings.variance_estimator == "assisted",
+            telling=self._telling_cells(estimands),
+        )
+        analysed = np.zeros(len(arms), dtype=bool)
+        for cells, plan in self.compared:
+            for group, asked, estimator in self._requested(plan, cells, missing, estimands):
+                names = {"outcome": name, **cells, "group": group, "term": ""}
+                fraction = progress.fraction(estimator.present) if progress else None
+                confidence = Confidence(settings.level, fraction)
+                made = maker.rows(plan, names, asked, estimator, confidence)
+                effects.rows += made.rows
+                if made.sample is None or estimator.subgroup_or_coefficient:
+                    continue
+                analysed[made.sample.seen] = True
+                if given.event is not None and cells["versus"]:
+                    self._add_curves(made.sample, cells)
+                if not effects.result and (leading := made.leading()):
+                    effects.result = estimate_result(*leading, settings.level) | {
+                        "missing_by_arm": by_arm(arm_names, arms, missing),
+                        "variance_estimator": settings.variance_estimator,
+                        "looks": progress and progress.result(),
+                        "definition": {"binary": _is_binary(given)},
+                    }
+        if not effects.result:
+            raise InputError(self._why_no_estimate(name))
+        effects.participants += participant_flow(name, given, arm_names, arms, analysed)
+
+    def _missing(self, name: str, given: Outcome) -> Bools:
+        """Marks the units that are lost, after refusing that or saying what it assumes."""
+        arms = self.observed.arms
+        # Nobody can supply an erased person's outcome, so it needs no setting.
+        erased = _only_erased(self.plans[0].experiment.ids, given.absent)
+        drop = self.settings.missing_outcomes == "drop" or erased
+        missing = _missing(self.plans, arms, given.absent, drop)
+        if missing.any():
+            what = "outcomes" if len(self.observed.outcomes) == 1 else f"values of `{name}`"
+            measured = missing & ~np.isnan(given.values)
+            for key, values in self.observed.companions.items():
+                what += f" (or their `{key}`)" * bool(np.isnan(values[measured]).any())
+            report_attrition(self.plans, arms, missing, what, drop, self.monitor)
+        return missing
+
+    def _progress(self, given: Outcome) -> Progress | None:
+        if self.settings.planned is None:
+            return None
+        enrolled = np.any([plan.everyone.present for plan in self.plans], axis=0)
+        progress = Progress.of(given, enrolled, self.settings.planned)
+        progress.warn_if_past_plan(self.monitor.warn)
+        return progress
+
+    def _estimands(self, given: Outcome) -> list[Estimand]:
+        estimands = estimands_for(given, self.settings.measures, self.settings.horizon)
+        linear = all(isinstance(estimand, AverageEffect) for estimand in estimands)
+        if not linear and rule_of(self.plans[0].experiment.estimator) is None:
+            raise InputError(
+                "An estimator of your own does not give each arm's mean, so it estimates only a"
+                " plain difference. Use a named one, such as `hajek`."
+            )
+        return estimands
+
+    def _telling_cells(self, estimands: Sequence[Estimand]) -> list[str]:
+        """The cells by which a warning must say which row it is about."""
+        counts = {"outcome": self.observed.outcomes, "arm": self.compared, "measure": estimands}
+        return [cell for cell, items in counts.items() if len(items) > 1]
+
+    def _requested(
+        self, plan: Plan, cells: dict[str, str], missing: Bools, estimands: Sequence[Estimand]
+    ) -> Iterator[tuple[str, Sequence[Estimand], LinearEstimator]]:
+        """Each set of weights for one comparison, with its subgroup's name and its estimands."""
+        whole = plan.everyone
+        whole = replace(whole, present=whole.present & ~missing) if missing.any() else whole
+        asked = replace(self.heterogeneity, model=None)
+        if cells["versus"] and (self.levels or self.heterogeneity.terms):
+            sides = _sides(whole, self.observed.arms, cells)
+            asked = checked_against_arms(
+                self.heterogeneity, self.levels, whole, sides, self.monitor.warn
+            )
+        yield "", estimands, whole
+        for codes, names in zip(asked.groups, asked.group_names, strict=True):
+            for code, name in enumerate(names):
+                present = whole.present & (codes == code)
+                yield name, estimands, replace(whole, present=present, subgroup=True)
+        if asked.model is not None:
+            for place, term in enumerate(asked.terms):
+                coefficient = EffectCoefficient(term)
+                yield "", [coefficient], replace(whole, model=asked.model, term=place)
+
+    def _add_curves(self, sample: WeightedSample, cells: dict[str, str]) -> None:
+        """Keeps both arms' curves. The control's is from the comparison that has most of it."""
+        curves = self.effects.curves
+        plain = {} if self.plans[0].experiment.arms else {"1": "treated", "0": "control"}
+        for arm in (1, 0):
+            name = cells["versus" if arm else "arm"]
+            name = plain.get(name, name)
+            size = len(sample.members[arm])
+            if size > (len(curves[name].followed) if name in curves else 0):
+                curves[name] = SurvivalCurve.of(sample, arm)
+
+    def _why_no_estimate(self, name: str) -> str:
+        first = self.effects.rows[0]
+        if first.note != NO_WEIGHTS:
+            return f"There is no estimate of the effect on `{name}`. {first.note}"
+        compared = " or ".join(filter(None, (first.names["arm"], first.names["versus"])))
+        return (
+            f"No unit with a value of `{name}` received one of the exposures ({compared}), so there"
+            " is no estimate."
+        )
+
+
+def _is_binary(outcome: Outcome) -> bool:
+    """Whether an arm's mean is a proportion."""
+    return outcome.per is None and two_values(outcome.values[~outcome.absent]) == (0, 1)
+
+
+def _sides(estimator: LinearEstimator, arms: Arms, cells: dict[str, str]) -> dict[str, Bools]:
+    """The units with an outcome under each of the two exposures, by its name."""
+    labels = estimator.experiment.exposure(arms[None])[0]
+    plain = {"1": "the treated arm", "0": "the control arm"}
+    names = [plain.get(name, f"the arm {name!r}") for name in cells.values()]
+    return {name: estimator.present & (labels == exposure) for exposure, name in enumerate(names)}
 
 
 def _compared(plan: Plan) -> dict[str, str]:
@@ -190,121 +298,19 @@ def _compared(plan: Plan) -> dict[str, str]:
     return dict(zip(("arm", "versus"), sides, strict=True))
 
 
-def _only_erased(ids: Sequence[str], outcomes: Floats) -> bool:
-    return all(is_pseudonym(ids[unit]) for unit in np.flatnonzero(np.isnan(outcomes)).tolist())
+def _only_erased(ids: Sequence[str], absent: Bools) -> bool:
+    return all(is_pseudonym(ids[unit]) for unit in np.flatnonzero(absent).tolist())
 
 
-def _sides(plan: Plan, arms: Arms, missing: Bools) -> dict[str, Bools]:
-    """The units with an outcome under each of the two exposures, by its name."""
-    labels = plan.experiment.exposure(arms[None])[0]
-    counted = plan.everyone.present & ~missing
-    plain = {"1": "the treated arm", "0": "the control arm"}
-    names = [plain.get(name, f"the arm {name!r}") for name in _compared(plan).values()]
-    return {name: counted & (labels == exposure) for exposure, name in enumerate(names)}
-
-
-def _check_levels(
-    plan: Plan,
-    levels: Sequence[Levels],
-    heterogeneity: Heterogeneity,
-    sides: dict[str, Bools],
-    warn: Warn,
-) -> None:
-    """Warns of categories of the covariates that only one arm has."""
-    if plan.everyone.fits in ("slopes", "common slopes"):
-        # Blocks that attrition leaves without an arm are left out, with a warning of their own.
-        others = [factor for factor in levels if not _are_blocks(factor, plan.experiment.blocks)]
-        consequence = (
-            "The data cannot separate the effect in that category from the category's own"
-            " difference, so the estimate relies on `model` being right. Merge the category with"
-            " another, or leave it out with `where`."
-        )
-        warn_of_missing_levels(others, sides, consequence, warn)
-    consequence = "So `effect_model` cannot be fitted. Merge the category with another."
-    warn_of_missing_levels(heterogeneity.levels, sides, consequence, warn)
-
-
-def _are_blocks(factor: Levels, blocks: Ints | None) -> bool:
-    """Whether the factor is constant in each block."""
-    if blocks is None:
-        return False
-    return bool((shared_value(blocks, factor.codes)[blocks] == factor.codes).all())
-
-
-def _missing(plans: Sequence[Plan], arms: Arms, outcomes: Floats, drop: bool) -> Bools:
+def _missing(plans: Sequence[Plan], arms: Arms, absent: Bools, drop: bool) -> Bools:
     """Marks the units that count as having a missing outcome.
 
     An unexposed unit needs no outcome, unless the variance comes from the draws. But if others are
     dropped, so is it: who counts must not depend on the assignment.
     """
     needed, counted = np.zeros((2, len(arms)), dtype=bool)
-    for plan in plans if (absent := np.isnan(outcomes)).any() else ():
+    for plan in plans if absent.any() else ():
         exposed = plan.experiment.exposure(arms[None])[0] >= 0
         needed |= plan.everyone.present & (exposed | (plan.basis == "draws"))
         counted |= plan.everyone.present
     return np.asarray(absent & (counted if drop and (needed & absent).any() else needed))
-
-
-def _requested(
-    plan: Plan, missing: Bools, heterogeneity: Heterogeneity
-) -> Iterator[tuple[str, Estimand, LinearEstimator]]:
-    """Each estimand for one outcome and arm, with its subgroup's name and its estimator."""
-    whole = plan.everyone
-    whole = replace(whole, present=whole.present & ~missing) if missing.any() else whole
-    for measure in MEASURES:
-        yield "", measure, measure.estimator(whole)
-        for codes, names in zip(heterogeneity.groups, heterogeneity.group_names, strict=True):
-            for code, name in enumerate(names):
-                members = replace(whole, present=whole.present & (codes == code), subgroup=True)
-                yield name, measure, measure.estimator(members)
-    if heterogeneity.model is not None:
-        for place, term in enumerate(heterogeneity.terms):
-            coefficient = EffectCoefficient(heterogeneity.model, place, term)
-            yield "", coefficient, coefficient.estimator(whole)
-
-
-def _estimated(
-    monitor: Monitor,
-    plan: Plan,
-    row: EffectRow,
-    arms: Arms,
-    settings: AnalysisSettings,
-    apart: list[str],
-) -> EffectRow:
-    """The row with its rechecked estimate. Its warnings start with its names under `apart`."""
-    names = row.names
-    collected = Monitor()
-    # A coefficient leaves out the same units as the mean effect, whose row names them.
-    estimator = within_blocks(row.estimator, arms, quiet if names["term"] else collected.warn)
-    found = estimate(
-        plan,
-        row.estimand,
-        estimator,
-        arms,
-        row.outcomes,
-        assisted=settings.variance_estimator == "assisted",
-        level=settings.level,
-        monitor=collected,
-    )
-    if found is not None:
-        _recheck(row.estimand, estimator, arms, found)
-    where = [names[key] for key in apart] + [names["group"], names["term"] and "`effect_model`"]
-    place = f"In {', '.join(filter(None, where))}: " * any(where)
-    for warning in collected.warnings:
-        monitor.warn(place + warning)
-    # The randomization test needs the estimator as it was asked for, which no assignment changes.
-    # A fresh copy of that has none of the large arrays that an estimator caches.
-    return row._replace(estimator=replace(row.estimator), found=found, units=len(estimator.units))
-
-
-def _recheck(estimand: Estimand, estimator: LinearEstimator, arms: Arms, found: Estimate) -> None:
-    """Recompute the linear part of the estimate from the pseudo-outcomes, by other formulas."""
-    pseudo_outcomes, offset = found.linearisation
-    point = estimand.link(found.interval.estimate) - offset
-    given = estimator.experiment, estimator.probabilities, arms, pseudo_outcomes, point
-    if estimator.model is not None:
-        recheck_coefficient(*given, estimator.present, estimator.model, estimator.term)
-    elif isinstance(estimator, WithinBlocks):
-        recheck_within_blocks(*given, estimator.blocks, estimator.represents)
-    else:
-        recheck_estimate(*given, estimator.present)

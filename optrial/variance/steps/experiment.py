@@ -90,7 +90,7 @@ def listed_draws(table: Table, ids: Sequence[str], arms: list[str] | None, warn:
     treated = as_arms(np.zeros((len(names), len(ids)), np.int8), arms)
     places = draw[named], positions(ids, rows, "id", key, warn)
     given = (
-        arms_in(rows, "arm", key, arms, warn)
+        arms_in(rows, ["arm"], key, arms, warn)
         if arms and table.lookup("arm")
         else np.ones(len(rows), bool)
     )

@@ -1,5 +1,6 @@
 """The subgroups of `by`, and the terms of `effect_model`."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -13,7 +14,10 @@ from optrial.numerics.linalg import Bools, Floats, Ints
 from optrial.spec.base import as_list
 from optrial.stored_names import stored_as
 from optrial.tables.table import Table, as_text
+from optrial.variance.core.estimands.linear_estimator import LinearEstimator
+from optrial.variance.core.groups import shared_value
 from optrial.variance.spec import VarianceSpec
+from optrial.variance.steps.data_checks import warn_of_missing_levels
 
 
 @stored_as("Questions")
@@ -60,7 +64,40 @@ def prepare_heterogeneity(spec: VarianceSpec, units: Table, warn: Warn) -> Heter
     )
 
 
-def with_estimable_indicators(
+def checked_against_arms(
+    heterogeneity: Heterogeneity,
+    levels: Sequence[Levels],
+    estimator: LinearEstimator,
+    sides: dict[str, Bools],
+    warn: Warn,
+) -> Heterogeneity:
+    """What can be estimated with these arms, after warning of categories that only one has.
+
+    `levels` are those of the estimator's covariates, and `sides` marks each arm's units.
+    """
+    if estimator.fits in ("slopes", "common slopes"):
+        # Blocks that attrition leaves without an arm are left out, with a warning of their own.
+        blocks = estimator.experiment.blocks
+        others = [factor for factor in levels if not _are_blocks(factor, blocks)]
+        consequence = (
+            "The data cannot separate the effect in that category from the category's own"
+            " difference, so the estimate relies on `model` being right. Merge the category with"
+            " another, or leave it out with `where`."
+        )
+        warn_of_missing_levels(others, sides, consequence, warn)
+    consequence = "So `effect_model` cannot be fitted. Merge the category with another."
+    warn_of_missing_levels(heterogeneity.levels, sides, consequence, warn)
+    return _with_estimable_indicators(heterogeneity, list(sides.values()), warn)
+
+
+def _are_blocks(factor: Levels, blocks: Ints | None) -> bool:
+    """Whether the factor is constant in each block."""
+    if blocks is None:
+        return False
+    return bool((shared_value(blocks, factor.codes)[blocks] == factor.codes).all())
+
+
+def _with_estimable_indicators(
     heterogeneity: Heterogeneity, sides: list[Bools], warn: Warn
 ) -> Heterogeneity:
     """The effect model without those indicators of missing values that are constant in an arm.

@@ -1,5 +1,6 @@
 """What each unit really got, and its outcome, from the units and the table of outcomes."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -10,14 +11,18 @@ from optrial.numerics.linalg import Arms, Bools, Floats
 from optrial.spec.base import as_list
 from optrial.tables.table import Table
 from optrial.variance.core.experiment import Experiment, named_units
-from optrial.variance.spec import VarianceSpec
-from optrial.variance.steps.arms import TREATMENT, as_arms, joined_rows
+from optrial.variance.spec import COMPANIONS, VarianceSpec
+from optrial.variance.steps.arms import TREATMENT, arm_codes, as_arms, has_treatment, joined_rows
+from optrial.variance.steps.outcomes import MeasuredTables
 
 
-def arms_in(table: Table, column: str, key: str, names: list[str] | None, warn: Warn) -> Arms:
-    """The arm in each row of a column. A missing one is an error."""
-    codes = table.arms_named(column, key, names, warn)
+def arms_in(
+    table: Table, columns: Sequence[str], key: str, names: list[str] | None, warn: Warn
+) -> Arms:
+    """The arm in each row, from one column or a factorial's. A missing one is an error."""
+    codes = arm_codes(table, columns, key, names, warn)
     if (unknown := np.isnan(codes)).any():
+        column = columns[0]
         mend = f", or leave those rows out with `where: not missing({quoted(column)})`"
         raise InputError(
             f"`{key}`: `{column}` is missing in {table.place(unknown)}. Fill it in"
@@ -34,32 +39,39 @@ def observations(
     id_name: str,
     delivered: Arms | None,
     warn: Warn,
-) -> tuple[Arms, dict[str, Floats]]:
-    """The arms and the outcomes, NaN where missing. `delivered` is the pick of `assign`."""
-    treatment = spec.treatment or ""
-    table = units if outcomes is None else outcomes
-    measured = {n: table.outcomes(n, "variance.outcome", warn) for n in as_list(spec.outcome)}
-    if outcomes is None:
-        return arms_in(units, treatment, TREATMENT, experiment.arms, warn), measured
+) -> tuple[Arms, dict[str, Floats], dict[str, Floats]]:
+    """The arms, the outcomes by name, and their companions by key. Missing values are NaN.
+
+    `delivered` is the pick of `assign`.
+    """
+    treatment = as_list(spec.treatment)
     ids = experiment.ids
-    rows = joined_rows(ids, units, outcomes, id_name, warn)
-    values = np.full((len(measured), len(ids)), np.nan)
-    values[:, rows] = list(measured.values())
+    rows = None if outcomes is None else joined_rows(ids, units, outcomes, id_name, warn)
+    tables = MeasuredTables(units, outcomes, rows)
+    role = "time" if spec.event else "outcome"
+    measured = {n: tables.read(n, "variance.outcome", role, warn) for n in as_list(spec.outcome)}
+    companions = {
+        key: tables.read(text, f"variance.{key}", key, warn)
+        for key in COMPANIONS
+        if (text := getattr(spec, key)) is not None
+    }
+    if outcomes is None:
+        return arms_in(units, treatment, TREATMENT, experiment.arms, warn), measured, companions
 
     def codes(table: Table) -> Floats:
-        return table.arms_named(treatment, TREATMENT, experiment.arms, warn)
+        return arm_codes(table, treatment, TREATMENT, experiment.arms, warn)
 
     arms = np.full(len(ids), np.nan)
-    if outcomes.lookup(treatment) or not units.lookup(treatment):
+    if has_treatment(outcomes, treatment) or not has_treatment(units, treatment):
         arms[rows] = codes(outcomes)
-    if not np.isnan(arms).any() and units.lookup(treatment):
+    if not np.isnan(arms).any() and has_treatment(units, treatment):
         with suppress(InputError):  # the units' column may hold something else
             if (clash := np.abs(codes(units) - arms) > 0).any():
                 warn(
                     f"{outcomes.name} and {units.name} disagree about the treatment of units"
                     f" {named_units(ids, clash)}. That of {outcomes.name} was used."
                 )
-    elif units.lookup(treatment):
+    elif has_treatment(units, treatment):
         if (clash := np.abs((listed := codes(units)) - arms) > 0).any():
             raise InputError(
                 f"`{TREATMENT}`: {outcomes.name} and {units.name} disagree about units"
@@ -67,10 +79,9 @@ def observations(
             )
         arms = np.where(np.isnan(arms), listed, arms)
     if (unknown := np.isnan(arms)).any():
-        arms = _completed(
-            experiment, arms, unknown & ~np.isnan(values).all(axis=0), delivered, warn
-        )
-    return as_arms(arms, experiment.arms), dict(zip(measured, values, strict=True))
+        unmeasured = np.isnan(list(measured.values())).all(axis=0)
+        arms = _completed(experiment, arms, unknown & ~unmeasured, delivered, warn)
+    return as_arms(arms, experiment.arms), measured, companions
 
 
 def _completed(

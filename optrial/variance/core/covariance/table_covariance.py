@@ -64,7 +64,7 @@ class FactoredCovariance:
 
 
 def table_covariance(experiment: Experiment, probabilities: Floats) -> Symmetric:
-    """Cov(v), where vᵢ is 1/πᵢ under the first exposure, −1/πᵢ under the second, and else 0.
+    """Cov(v), where vᵢ is c/πᵢ under an exposure with the coefficient c, and else 0.
 
     Waves must be free of interference.
     """
@@ -73,7 +73,7 @@ def table_covariance(experiment: Experiment, probabilities: Floats) -> Symmetric
     assert isinstance(design, Draws | Waves)
     parts = design.parts if isinstance(design, Waves) else [(np.arange(count), design)]
     inverse = np.divide(1, probabilities, out=np.zeros_like(probabilities), where=probabilities > 0)
-    values = np.array([inverse[0], -inverse[1], 0 * inverse[0]])
+    values = np.vstack([experiment.coefficients[:, None] * inverse, np.zeros(count)])
     pieces = []
     kind = float if count <= _STORED_UNITS else np.float32
     for units, draws in parts:
@@ -85,7 +85,7 @@ def table_covariance(experiment: Experiment, probabilities: Floats) -> Symmetric
             whole[:, units] = draws.table[rows]
             weights = values[experiment.exposure(whole)[:, units], units]
             table[rows] = weights * np.sqrt(draws.weights[rows, None])
-        pieces.append((units, table))  # v has the mean 1 − 1 = 0
+        pieces.append((units, table))  # the mean of v is the sum of the coefficients, 0
     if count > _STORED_UNITS:
         return FactoredCovariance(pieces, np.ones(count))
     matrix = np.zeros((count, count))

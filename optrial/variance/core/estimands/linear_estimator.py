@@ -3,9 +3,9 @@
 The named estimators and their sources are in `variance/estimators.py`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +13,7 @@ import scipy.linalg
 from optrial.exposure.mapping import NEITHER
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dependent_columns, with_intercept
 from optrial.variance.core.experiment import Experiment
-from optrial.variance.estimators import coefficients, rule_of, standardised
+from optrial.variance.estimators import Batch, coefficients, rule_of, standardised
 
 
 class LinearFit(NamedTuple):
@@ -52,11 +52,12 @@ class LinearFit(NamedTuple):
         return np.asarray(observed - self.design @ (self.coefficient_map.T @ observed))
 
 
-class Weighting(NamedTuple):
+@dataclass(frozen=True)
+class Weighting:
     """The estimator under one assignment: its estimate is `weights @ outcomes`.
 
-    Every array covers all the units. For a difference in means, the weights of the units under the
-    first exposure give that exposure's mean, and those under the second give minus its mean.
+    The weights of the units under an exposure give its mean, times its coefficient in the effect.
+    If the arms share slopes, only `mean_weights` give their means.
     """
 
     arms: Arms
@@ -67,6 +68,10 @@ class Weighting(NamedTuple):
     """The estimator's regressions. Its error depends only on their residuals."""
     unadjusted: Floats | None = None
     """For a comparison within blocks, the weights before any slopes."""
+    mean_weights: Floats | None = None
+    """The units of the one fit × exposures, if there is a fit that spans the arms."""
+    memo: dict[str, Any] = field(default_factory=dict)
+    """What a variance method has worked out from the weights alone, for the next outcome."""
 
 
 @dataclass(frozen=True)
@@ -146,11 +151,12 @@ class LinearEstimator:
         fits = self._fitted(seen)
         if fits is None:
             return None
-        if self.model is None:
-            probabilities = self.probabilities[:, self.units]
-            chosen = self.experiment.estimator
-            each = coefficients(chosen, arms[None], seen[None], probabilities, self._covariates)
-            weights[self.units] = each.reshape(len(probabilities), -1).sum(axis=0) / len(seen)
+        mean_weights = None
+        if self.fits == "common slopes":
+            mean_weights = _adjusted_means(fits[0], labels, len(self.probabilities))
+            weights[fits[0].units] = mean_weights @ self.experiment.coefficients
+        elif self.model is None:
+            weights[self.units] = self._named_weights(arms, seen) / len(seen)
         elif any(
             np.vdot(fit.design, fit.coefficient_map) < fit.design.shape[1] - 0.5 for fit in fits
         ):
@@ -158,23 +164,35 @@ class LinearEstimator:
         else:
             for sign, fit in zip((1, -1), fits, strict=True):
                 weights[fit.units] = sign * fit.coefficient_map @ self._whitening[self.term]
-        return (
-            Weighting(arms=arms, labels=labels, weights=weights, fits=fits)
-            if np.isfinite(weights).all()
-            else None
+        if not np.isfinite(weights).all():
+            return None
+        return Weighting(
+            arms=arms, labels=labels, weights=weights, fits=fits, mean_weights=mean_weights
         )
+
+    def _named_weights(self, arms: Arms, seen: Ints) -> Floats:
+        """The present units' weights, times their number."""
+        probabilities = self.probabilities[:, self.units]
+        chosen = self.experiment.estimator
+        if (rule := rule_of(chosen)) is None:
+            each = coefficients(chosen, arms[None], seen[None], probabilities, self._covariates)
+            return np.asarray(each.reshape(len(probabilities), -1).sum(axis=0))
+        marks = (seen == np.arange(len(probabilities))[:, None, None]).astype(float)
+        with np.errstate(invalid="ignore", divide="ignore"):
+            by_arm = rule.weights(Batch(marks, marks / probabilities[:, None], self._covariates))
+        return np.asarray(self.experiment.coefficients @ by_arm[:, 0])
 
     def _fitted(self, seen: Ints) -> list[LinearFit] | None:
         """The estimator's regressions for these exposures, or None if an arm is empty."""
         if self.fits == "nothing":
             return []
-        rows = [np.flatnonzero(seen == exposure) for exposure in (0, 1)]
+        rows = [np.flatnonzero(seen == exposure) for exposure in range(len(self.probabilities))]
         if not all(map(len, rows)):
             return None
         if self.fits == "common slopes":
-            both = np.concatenate(rows)
-            design = np.column_stack([seen[both] == 0, self.design[both]])
-            return [LinearFit.least_squares(self.units[both], design)]
+            every = np.concatenate(rows)
+            design = np.hstack([seen[every, None] == np.arange(len(rows) - 1), self.design[every]])
+            return [LinearFit.least_squares(self.units[every], design)]
         rule = rule_of(self.experiment.estimator)
         weighted = self.model is not None or bool(rule and rule.weighted and not rule.adjusted)
         return [
@@ -185,6 +203,18 @@ class LinearEstimator:
             )
             for in_arm, probabilities in zip(rows, self.probabilities, strict=True)
         ]
+
+
+def _adjusted_means(fit: LinearFit, labels: Ints, count: int) -> Floats:
+    """The weights that give each arm's mean at the mean covariates, with slopes common to all.
+
+    The fit's first `count` columns are the arms' levels, and the others are centred covariates.
+    """
+    marks = (labels[fit.units, None] == np.arange(count)).astype(float)
+    means = marks / marks.sum(axis=0)
+    centres = means.T @ fit.design[:, count:]
+    within = LinearFit.least_squares(fit.units, fit.design[:, count:] - marks @ centres)
+    return np.asarray(means - within.coefficient_map @ centres.T)
 
 
 def residuals_on(design: Floats, outcomes: Floats, weights: Floats | None = None) -> Floats:

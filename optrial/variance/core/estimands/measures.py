@@ -1,46 +1,29 @@
-"""The estimands that optrial reports.
+"""Which estimands an outcome gets.
 
-To add a measure of effect, write its `Estimand` here and list it in `MEASURES`. It is then
-estimated for every outcome, arm and subgroup, under every design, and is rechecked.
+To add a measure of effect, write its `Estimand` in a module beside this one, and return it from
+here. It is then estimated for every arm, comparison and subgroup, under every design.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 
-from optrial.errors import Warn
-from optrial.numerics.linalg import Floats
-from optrial.variance.core.estimands.estimand import Estimand, Linearisation
-from optrial.variance.core.estimands.linear_estimator import LinearEstimator, Weighting
-
-
-class AverageEffect(Estimand):
-    """The mean outcome under the first exposure, less the mean under the second."""
-
-    def linearise(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> Linearisation:
-        """The outcomes themselves, since the estimate is linear in them."""
-        return Linearisation(outcomes)
+from optrial.variance.core.estimands.compliers import ComplierEffect
+from optrial.variance.core.estimands.estimand import Estimand
+from optrial.variance.core.estimands.hazard_ratio import HazardRatio
+from optrial.variance.core.estimands.means import AverageEffect, MeanContrast
+from optrial.variance.core.estimands.outcome import Outcome
+from optrial.variance.core.estimands.survival import RestrictedMean, Survival
 
 
-@dataclass(frozen=True)
-class EffectCoefficient(AverageEffect):
-    """One coefficient of the least-squares fit of the units' effects on covariates.
-
-    It is a weighted average of the effects, so it differs from their mean only in its weights.
-    """
-
-    model: Floats
-    """The model matrix of `effect_model`: all units × terms."""
-    term: int
-    name: str
-
-    @property
-    def labels(self) -> dict[str, str]:
-        """The name of the term."""
-        return {"term": self.name}
-
-    def estimator(self, default: LinearEstimator) -> LinearEstimator:
-        """The difference between the two arms' weighted least-squares coefficients."""
-        return replace(default, model=self.model, term=self.term)
-
-
-MEASURES: tuple[Estimand, ...] = (AverageEffect(),)
-"""What is estimated for everyone and for each subgroup. The first leads the results."""
+def estimands_for(
+    outcome: Outcome, measures: Sequence[str], horizon: float | None
+) -> list[Estimand]:
+    """The estimands for everyone and for each subgroup, in the order of their rows."""
+    if outcome.event is not None:
+        at_horizon = [] if horizon is None else [Survival(horizon), RestrictedMean(horizon)]
+        return [HazardRatio(), *at_horizon]
+    plain = outcome.denominators is None
+    means: list[Estimand] = [
+        AverageEffect() if plain and measure == "difference" else MeanContrast(measure)
+        for measure in measures
+    ]
+    return means if outcome.received is None else [*means, ComplierEffect()]

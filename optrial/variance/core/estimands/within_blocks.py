@@ -15,7 +15,7 @@ import numpy as np
 import scipy.special
 
 from optrial.errors import Warn
-from optrial.exposure.mapping import NEITHER, NeighbourExposure
+from optrial.exposure.mapping import NEITHER
 from optrial.numerics.linalg import Arms, Bools, Floats, Ints, dense_ranks
 from optrial.variance.core.blocks import comparable_blocks, fit_as_columns, per_cluster, periods_of
 from optrial.variance.core.estimands.linear_estimator import (
@@ -77,24 +77,30 @@ class WithinBlocks(LinearEstimator):
             return super().weighting(arms)
         labels = np.where(self.present, self.experiment.exposure(arms[None])[0], NEITHER)
         rows = np.flatnonzero(labels >= 0)
-        sides = np.column_stack([labels[rows] == 0, labels[rows] == 1]).astype(float)
+        sides = (labels[rows, None] == np.arange(len(self.probabilities))).astype(float)
         means = sides / self.probabilities[labels[rows], rows][:, None]
         means /= means.sum(axis=0)
         slopes = self._covariates[np.searchsorted(self.units, rows)]
         if self.fits == "slopes":
-            slopes = np.hstack([slopes * sides[:, :1], slopes * sides[:, 1:]])
-        within = self._centred(np.column_stack([sides[:, 0], slopes]), rows, np.ones(len(rows)))
-        # The effect is taken out first, so that no slope can stand in for it.
-        rest = residuals_on(within[:, :1], within[:, 1:])
+            slopes = np.hstack([slopes * side[:, None] for side in sides.T])
+        within = self._centred(np.hstack([sides[:, :-1], slopes]), rows, np.ones(len(rows)))
+        # The effects are taken out first, so that no slope can stand in for them.
+        effects = sides.shape[1] - 1
+        rest = residuals_on(within[:, :effects], within[:, effects:])
         slope_reader = LinearFit.least_squares(rows, rest).coefficient_map
         adjusted = means - slope_reader @ (slopes.T @ means)
         weights = np.zeros(len(arms))
-        weights[rows] = adjusted[:, 0] - adjusted[:, 1]
+        weights[rows] = adjusted @ self.experiment.coefficients
         fit = LinearFit(rows, np.hstack([sides, slopes]), np.hstack([adjusted, slope_reader]))
         unadjusted = np.zeros(len(arms))
-        unadjusted[rows] = means[:, 0] - means[:, 1]
+        unadjusted[rows] = means @ self.experiment.coefficients
         return Weighting(
-            arms=arms, labels=labels, weights=weights, fits=[fit], unadjusted=unadjusted
+            arms=arms,
+            labels=labels,
+            weights=weights,
+            fits=[fit],
+            unadjusted=unadjusted,
+            mean_weights=adjusted,
         )
 
 
@@ -129,12 +135,16 @@ class _BlockCounts:
 
     @cached_property
     def in_arms(self) -> Floats:
-        """The number of present clusters under each exposure: 2 × blocks."""
-        return np.array([self.total(self.share * (self.labels == e)) for e in (0, 1)]).round()
+        """The number of present clusters under each exposure: exposures × blocks."""
+        return self._by_exposure(self.share)
+
+    def _by_exposure(self, values: Floats) -> Floats:
+        exposures = range(len(self.estimator.probabilities))
+        return np.array([self.total(values * (self.labels == e)) for e in exposures]).round()
 
     @cached_property
     def kept(self) -> Bools:
-        """Marks the blocks that still have both arms."""
+        """Marks the blocks that still have every arm."""
         return np.asarray(self.in_arms.min(axis=0) > 0)
 
     @cached_property
@@ -144,9 +154,7 @@ class _BlockCounts:
 
     @cached_property
     def probability_kept(self) -> Floats:
-        """The probability that the remaining clusters, a random subset, include both arms."""
-        each = per_cluster(self.estimator.experiment.clusters)
-        first, second = (self.total(each * (self.labels == e)).round() for e in (0, 1))
+        """The probability that the remaining clusters, a random subset, include every arm."""
 
         def none_among(count: Floats) -> Floats:
             others = self.sizes - count
@@ -154,7 +162,16 @@ class _BlockCounts:
             probability = np.exp(ways - _log_falling(self.sizes, self.clusters))
             return np.where(others >= self.clusters, probability, 0.0)
 
-        probability = 1 - none_among(first) - none_among(second) + none_among(first + second)
+        # Inclusion and exclusion, over the sets of arms that could be lost. Sets of equal size
+        # share a term, and those too large to be lost have none.
+        nothing = np.zeros(len(self.sizes))
+        terms = {nothing.tobytes(): 1}
+        for in_arm in self._by_exposure(per_cluster(self.estimator.experiment.clusters)):
+            for key, multiple in list(terms.items()):
+                lost = np.frombuffer(key) + in_arm
+                if none_among(lost).max() > 1e-18:
+                    terms[lost.tobytes()] = terms.get(lost.tobytes(), 0) - multiple
+        probability = nothing + sum(k * none_among(np.frombuffer(key)) for key, k in terms.items())
         return np.where(probability > 1e-9, probability, 0.0)
 
 
@@ -167,15 +184,14 @@ def within_blocks(estimator: LinearEstimator, arms: Arms, warn: Warn) -> LinearE
     """The post-stratified estimator if some block has lost a part, and otherwise the given one."""
     experiment = estimator.experiment
     exposure = experiment.exposure
-    if experiment.interference or rule_of(experiment.estimator) is None:
+    if not experiment.compares_arms or rule_of(experiment.estimator) is None:
         return estimator
-    assert isinstance(exposure, NeighbourExposure)
     reachable = estimator.probabilities[0] > 0
     # Unfinished permuted blocks and lone arrivals leave a period's counts to chance, as attrition
     # does.
     by_periods = periods_of(experiment.randomization) is not None
     complete = len(estimator.units) == reachable.sum() and not by_periods
-    if complete or not len(estimator.units) or exposure.required_arms not in ((0, 1), (1, 0)):
+    if complete or not len(estimator.units):
         return estimator
     if experiment.blocks is None:
         return estimator

@@ -9,7 +9,7 @@ from optrial.numerics.linalg import Arms, Bools, Ints
 from optrial.runtime.monitor import Monitor
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator
 from optrial.variance.core.experiment import named_units
-from optrial.variance.core.inference.intervals import Interval
+from optrial.variance.core.inference.intervals import Confidence, Interval
 from optrial.variance.core.standard_errors.choice import Plan
 
 _DRAWS = 999
@@ -66,7 +66,8 @@ def _p_value(plan: Plan, arms: Arms, missing: Bools) -> float:
         return 1.0
     shares = missing - missing.mean()
     method = plan.default_method
-    found = Interval.around(weighting.weights @ shares, method(weighting, shares, quiet), 0.95)
+    variance = method(weighting, shares, quiet)
+    found = Interval.around(weighting.weights @ shares, variance, Confidence(0.95))
     return found.p_value if found.std_error > 1e-12 else 1.0
 
 

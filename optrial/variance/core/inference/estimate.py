@@ -1,18 +1,21 @@
 """From an assignment and its outcomes to an estimate, a variance estimate and an interval."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from optrial.errors import InputError, quiet
+from optrial.errors import InputError, Warn, quiet
 from optrial.numerics.linalg import Arms, Floats
-from optrial.runtime.monitor import Monitor
-from optrial.variance.core.estimands.estimand import Estimand, Linearisation
-from optrial.variance.core.estimands.linear_estimator import LinearEstimator, Weighting
+from optrial.variance.core.estimands.estimand import Estimand, Linearisation, UndefinedError
+from optrial.variance.core.estimands.linear_estimator import Weighting
+from optrial.variance.core.estimands.means import AverageEffect
+from optrial.variance.core.estimands.sample import WeightedSample
 from optrial.variance.core.experiment import Experiment
-from optrial.variance.core.inference.intervals import FEW_EVENTS, Interval, rare_event_correction
+from optrial.variance.core.inference.intervals import Confidence, Interval
+from optrial.variance.core.inference.weak_instrument import allowing_for_denominator
 from optrial.variance.core.standard_errors.choice import Plan
-from optrial.variance.core.standard_errors.method import UNKNOWN, VarianceEstimate
+from optrial.variance.core.standard_errors.method import UNKNOWN, VarianceEstimate, VarianceMethod
 
 
 @dataclass(frozen=True)
@@ -24,12 +27,11 @@ class Estimate:
     """The variance estimate, on the scale of the estimand's `link`."""
     std_errors: dict[str, float]
     """The standard error under each bound that applies."""
-    equivalent_units: float
-    """How many completely randomized units would be as precise, without covariates."""
     method: str
     singleton_arm: bool
     """Whether an arm has a single unit or cluster with an outcome."""
-    linearisation: Linearisation
+    sides: tuple[float, float]
+    """The two summaries that it compares, such as the arms' means, or NaN."""
 
 
 def require_possible(experiment: Experiment, treated: Arms) -> None:
@@ -42,111 +44,121 @@ def require_possible(experiment: Experiment, treated: Arms) -> None:
 
 
 def variance_estimates(
-    plan: Plan,
-    estimator: LinearEstimator,
+    methods: dict[str, VarianceMethod],
     weighting: Weighting,
-    outcomes: Floats,
+    linearisation: Linearisation,
     assisted: bool,
-    monitor: Monitor,
+    warn: Warn,
 ) -> dict[str, VarianceEstimate]:
     """The variance estimate under each bound, with any correction for rare events.
 
     Only the chosen method, which is the first, may warn.
     """
     found = {
-        name: method(weighting, outcomes, quiet if place else monitor.warn)
-        for place, (name, method) in enumerate(plan.methods(estimator, assisted).items())
+        name: method(weighting, linearisation.pseudo_outcomes, quiet if place else warn)
+        for place, (name, method) in enumerate(methods.items())
     }
-    clusters = estimator.experiment.clusters
-    chosen = found[plan.bound.kind].variance
-    if not (extra := assisted and rare_event_correction(weighting, outcomes, clusters, chosen)):
-        return found
-    monitor.warn(
-        f"The interval was widened, because the outcome has two values and fewer than {FEW_EVENTS}"
-        " units show how it varies in an arm or within blocks. The variance is computed as if two"
-        " more units had each value."
-    )
-    return {name: VarianceEstimate(variance + extra, df) for name, (variance, df) in found.items()}
+    chosen = next(iter(found.values())).variance
+    if extra := assisted and linearisation.widening.added_to(chosen):
+        warn(f"The interval was widened, because {linearisation.widening.reason}.")
+    return {
+        name: VarianceEstimate(variance + extra, min(df, linearisation.most_df))
+        for name, (variance, df) in found.items()
+    }
 
 
 def estimate(
     plan: Plan,
     estimand: Estimand,
-    estimator: LinearEstimator,
-    arms: Arms,
-    outcomes: Floats,
+    sample: WeightedSample,
+    linearisation: Linearisation,
     *,
     assisted: bool,
-    level: float,
-    monitor: Monitor,
-) -> Estimate | None:
-    """The estimate and its interval, or None, with a warning, if the estimate is undefined.
+    confidence: Confidence,
+    warn: Warn,
+) -> Estimate:
+    """The estimate with its interval. Raises `UndefinedError` if that would mislead."""
+    estimator = sample.estimator
+    weighting = sample.weighting
+    assisted = assisted or not _allows_unbiased(plan, estimand, sample, warn)
+    methods = plan.methods(estimator, assisted)
+    variances = variance_estimates(methods, weighting, linearisation, assisted, warn)
+    if sample.has_singleton_arm and estimator.subgroup_or_coefficient:
+        variances = dict.fromkeys(variances, UNKNOWN)
+    if confidence.fraction is not None:
+        confidence = confidence._replace(fraction=confidence.fraction * linearisation.maturity)
+    intervals = {
+        name: Interval.around(linearisation.estimate, each, confidence)
+        for name, each in variances.items()
+    }
+    interval = intervals[plan.bound.kind]
+    if reason := estimand.why_unsound(sample, interval.std_error):
+        raise UndefinedError(reason)
+    values = linearisation.pseudo_outcomes
+    if (denominator := linearisation.denominator) is not None:
+        variance_of = partial(_quietly, methods[plan.bound.kind], weighting)
+        interval = allowing_for_denominator(
+            interval, values, denominator, variance_of, confidence, warn
+        )
+    variance = variances[plan.bound.kind].variance
+    level = 1.0 if estimand.link.ends else np.nan_to_num(linearisation.sides[0])
+    _explain(variance, np.abs(values[sample.seen]).max(initial=abs(level)), warn)
+    return Estimate(
+        interval=interval.transformed(estimand.link.reported),
+        variance=variance,
+        std_errors={name: each.std_error for name, each in intervals.items()},
+        method=plan.basis_for(estimator) if assisted else "unbiased",
+        singleton_arm=sample.has_singleton_arm,
+        sides=linearisation.sides,
+    )
 
-    Outcomes that do not count must be 0, not NaN.
-    """
-    if (weighting := estimator.weighting(arms)) is None:
-        monitor.warn("An arm has too few different units for an estimate, so its row is empty.")
-        return None
-    if (linearisation := estimand.linearise(weighting, outcomes, monitor.warn)) is None:
-        return None
-    if not assisted and not plan.allows_unbiased(estimator):
-        assisted = True
-        monitor.warn(
+
+def _quietly(method: VarianceMethod, weighting: Weighting, values: Floats) -> VarianceEstimate:
+    return method(weighting, values, quiet)
+
+
+def _allows_unbiased(plan: Plan, estimand: Estimand, sample: WeightedSample, warn: Warn) -> bool:
+    """Whether the unbiased estimate of the bound applies. It warns if not."""
+    if not isinstance(estimand, AverageEffect):
+        warn(
+            "The default (`assisted`) variance estimate was used, because `variance_estimator:"
+            " horvitz_thompson` is unbiased only for a plain difference in means."
+        )
+        return False
+    if not plan.allows_unbiased(sample.estimator):
+        warn(
             "The default (`assisted`) variance estimate was used for effects with missing"
-            " outcomes, `by` or `effect_model`. With this estimator and design,"
+            " outcomes, `comparisons`, `by` or `effect_model`. With this estimator and design,"
             " `variance_estimator: horvitz_thompson` cannot handle them."
         )
-    values = linearisation.pseudo_outcomes
-    variances = variance_estimates(plan, estimator, weighting, values, assisted, monitor)
-    seen = values[weighting.labels >= 0]
-    clusters = estimator.experiment.clusters
-    singleton_arm = any(
-        len(in_arm := clusters[weighting.labels == e]) and not np.ptp(in_arm)
-        for e in range(len(estimator.probabilities))
-    )
-    if singleton_arm and estimator.subgroup_or_coefficient:
-        variances = dict.fromkeys(variances, UNKNOWN)
-    constant = bool(weighting.fits) and not np.ptp(seen)
-    point = linearisation.offset + (0.0 if constant else float(weighting.weights @ values))
-    intervals = {name: Interval.around(point, each, level) for name, each in variances.items()}
-    variance = variances[plan.bound.kind].variance
-    _explain(variance, np.abs(seen).max(initial=0), monitor)
-    return Estimate(
-        interval=intervals[plan.bound.kind].transformed(estimand.inverse_link),
-        variance=variance,
-        std_errors={name: interval.std_error for name, interval in intervals.items()},
-        equivalent_units=_plain_variance(estimator, weighting, values) / (variance or np.nan),
-        method=plan.basis_for(estimator) if assisted else "unbiased",
-        singleton_arm=singleton_arm,
-        linearisation=linearisation,
-    )
+        return False
+    return True
 
 
-def _explain(variance: float, size: float, monitor: Monitor) -> None:
+def _explain(variance: float, size: float, warn: Warn) -> None:
     """Warns if the variance estimate gives no interval, or one without width."""
     if variance < 0:
-        monitor.warn(
+        warn(
             f"There is no interval, because the variance estimate is negative ({variance:.3g})."
             " Use `variance_estimator: assisted`, which never is."
         )
     elif np.isnan(variance):
-        monitor.warn(
-            "There is no interval, because too few units are left to estimate the variance."
-        )
+        warn("There is no interval, because too few units are left to estimate the variance.")
     elif variance <= (1e-13 * size) ** 2:
-        monitor.warn(
+        warn(
             "The interval has no width, because the outcomes show no residual variation. Do not"
             " rely on it."
         )
 
 
-def _plain_variance(estimator: LinearEstimator, weighting: Weighting, outcomes: Floats) -> float:
-    """n times the variance of a difference in means, under complete randomization."""
-    arms = [np.flatnonzero(weighting.labels == exposure) for exposure in (0, 1)]
-    if estimator.experiment.interference or min(map(len, arms)) < 2:
+def equivalent_units(sample: WeightedSample, values: Floats, variance: float) -> float:
+    """How many completely randomized units would be as precise, without covariates."""
+    estimator = sample.estimator
+    if estimator.experiment.interference or min(map(len, sample.members)) < 2:
         return np.nan
+    each = zip(sample.members, estimator.probabilities, sample.contrast, strict=True)
     total = sum(
-        np.cov(outcomes[arm], aweights=1 / probabilities[arm]) / len(arm)
-        for arm, probabilities in zip(arms, estimator.probabilities, strict=True)
+        coefficient**2 * np.cov(values[arm], aweights=1 / probabilities[arm]) / len(arm)
+        for arm, probabilities, coefficient in each
     )
-    return float(total * len(estimator.units))
+    return float(total * len(estimator.units)) / (variance or np.nan)

@@ -69,20 +69,26 @@ class _Statistic(NamedTuple):
 
 
 def randomization_test(
-    estimator: LinearEstimator, arms: Arms, outcomes: Floats, rng: np.random.Generator
+    estimator: LinearEstimator,
+    arms: Arms,
+    scores: Callable[[Ints], Floats],
+    rng: np.random.Generator,
 ) -> RandomizationTest:
-    """Tests for no effect on any of the estimator's units, by enumeration if that is feasible."""
+    """Tests for no effect on any of the estimator's units, by enumeration if that is feasible.
+
+    `scores` gives the outcomes of the units that are compared, or scores such as the log-rank's.
+    """
     experiment = estimator.experiment
     design = experiment.randomization
     exposure = experiment.exposure
-    if experiment.interference or rule_of(experiment.estimator) is None:
+    if not experiment.compares_arms or rule_of(experiment.estimator) is None:
         return RandomizationTest()
-    assert isinstance(exposure, NeighbourExposure)
-    if exposure.required_arms not in ((0, 1), (1, 0)):
+    if not isinstance(exposure, NeighbourExposure):
         return RandomizationTest()
+    assert exposure.required_arms
     exposed = exposure(arms[None])[0, estimator.units] >= 0
     units = estimator.units[exposed]
-    values = outcomes[units]
+    values = scores(units)
     columns = estimator.design[exposed]
     if experiment.blocks is not None and len(estimator.units) < len(arms):
         # A block's share of these units may not be the design's, so its level would not cancel.

@@ -7,9 +7,12 @@ import numpy as np
 from optrial.errors import InputError, quiet
 from optrial.numerics.linalg import Floats
 from optrial.runtime.monitor import Monitor
+from optrial.variance.core.estimands.means import AverageEffect
+from optrial.variance.core.estimands.outcome import Outcome
+from optrial.variance.core.estimands.sample import WeightedSample
 from optrial.variance.core.estimands.within_blocks import within_blocks
 from optrial.variance.core.inference.estimate import variance_estimates
-from optrial.variance.core.inference.intervals import Interval
+from optrial.variance.core.inference.intervals import Confidence, Interval
 from optrial.variance.core.standard_errors.choice import Plan
 
 
@@ -46,6 +49,7 @@ def simulate_trials(
     estimator = plan.everyone
     design = plan.experiment.randomization
     effect = estimator.influence @ (potential[0] - potential[1])
+    confidence = Confidence(level)
     points = []
     margins = []
     step = int(np.clip(2e6 // potential.shape[1], 1, 100))
@@ -58,9 +62,12 @@ def simulate_trials(
             if (weighting := realised.weighting(arms)) is None:
                 continue
             outcomes = np.where(weighting.labels == 0, potential[0], potential[1])
-            found = variance_estimates(plan, realised, weighting, outcomes, assisted, Monitor())
-            points.append(weighting.weights @ outcomes)
-            margins.append({k: Interval.around(0.0, v, level).high for k, v in found.items()})
+            sample = WeightedSample(realised, weighting, Outcome(outcomes))
+            linearisation = AverageEffect().linearise(sample, quiet)
+            methods = plan.methods(realised, assisted)
+            found = variance_estimates(methods, weighting, linearisation, assisted, quiet)
+            points.append(linearisation.estimate)
+            margins.append({k: Interval.around(0.0, v, confidence).high for k, v in found.items()})
     if not points:
         raise InputError("`variance.simulate`: an arm was empty in every draw. Raise `draws`.")
     estimates = np.array(points)

@@ -8,6 +8,8 @@ The choice depends on the design and on the estimator, and never on the estimand
 - `bound`: interference, a user's own estimator or sampler, and any bound that the user chose or
   aimed get an estimate of that bound (`from_bound.py`).
 
+A contrast of several arms has a plan of its own, in `joint.py`.
+
 To add a method, write a `VarianceMethod` in a module beside this one, and return it from `Plan`.
 """
 

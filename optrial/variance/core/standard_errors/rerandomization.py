@@ -106,27 +106,29 @@ class RerandomizationVariance:
     def _effect(self, weighting: Weighting) -> LinearFit:
         """The fit to take out: the estimator's own, and the effect as a function of covariates.
 
-        The arms are mixed as in the estimator's variance, each by the other's probability.
+        Two arms are mixed as in the estimator's variance, each by the other's probability. No one
+        mixture stands for more arms, so differences between their slopes count as noise.
         """
         estimator = self.estimator
         units = estimator.units
         labels = weighting.labels[units]
         arms = weighting.arms[units]
         probabilities = estimator.probabilities[:, units]
+        sides = [labels == exposure for exposure in range(len(probabilities))]
         others = [(labels < 0) & (arms == arm) for arm in np.unique(arms[labels < 0])]
-        fewest = min(len(np.unique(self._clusters[labels == e])) for e in (0, 1))
+        fewest = min(len(np.unique(self._clusters[side])) for side in sides)
         covariates = with_intercept(self._covariates)
         varying = covariates
         if estimator.model is not None:
             varying = np.hstack([estimator.design, varying])
-        if fewest < 2 * varying.shape[1]:
+        if fewest < 2 * varying.shape[1] or len(sides) > 2:
             varying = estimator.design[:, : None if estimator.fits == "slopes" else 1]
         # What the estimator fits in each arm adds nothing to its variance, whatever the mixture.
         fitted = estimator.design[:, : {"nothing": 0, "slopes": None}.get(estimator.fits, 1)]
         unfitted = residuals_on(fitted, varying)
         unfitted = unfitted[:, np.abs(unfitted).max(axis=0) > 1e-8]
         mixed = (labels == 0) - probabilities[1] / probabilities.sum(axis=0)
-        removed = [(labels == 0)[:, None] * fitted, mixed[:, None] * unfitted]
+        removed = [*(side[:, None] * fitted for side in sides[:-1]), mixed[:, None] * unfitted]
         removed += [side[:, None] * varying for side in others]
         removed += [] if estimator.fits == "nothing" else [estimator.design]
         if estimator.conditional and estimator.model is None:
@@ -197,7 +199,7 @@ class RerandomizationVariance:
         whole = gram(np.ones(len(units)))
         squared_influence = np.bincount(clusters, influence**2) + 1e-300
         variances = whole.diagonal.clip(0)
-        sides = [(labels == e) * 1.0 for e in (0, 1)]
+        sides = [(labels == e) * 1.0 for e in range(len(self.estimator.probabilities))]
         weights = np.array(
             [np.bincount(clusters, squares * side) / squared_influence for side in sides]
         )

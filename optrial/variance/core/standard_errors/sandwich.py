@@ -10,6 +10,7 @@ squares. As special cases this gives the paired t test's variance, and:
 - without covariates CR2, of Bell and McCaffrey (2002), Survey Methodology 28, 169–181.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,10 +38,10 @@ class _Cells(NamedTuple):
     """Whether its whole block has a single score."""
 
 
-class _Sums(NamedTuple):
-    """The variance estimate y'Qy, with tr Q and tr Q² for its degrees of freedom."""
+class _Scores(NamedTuple):
+    """Some clusters' variance estimate y'Qy, with tr Q and tr Q² for its degrees of freedom."""
 
-    variance: float
+    variance: Callable[[Floats], float]
     trace: float
     squares: float
     wanted: float
@@ -54,6 +55,23 @@ class SandwichVariance:
     estimator: LinearEstimator
 
     def __call__(self, weighting: Weighting, outcomes: Floats, warn: Warn) -> VarianceEstimate:
+        if "sandwich" not in weighting.memo:
+            weighting.memo["sandwich"] = self._scores(weighting)
+        parts: list[_Scores] = weighting.memo["sandwich"]
+        trace, squares, wanted = np.sum([part[1:] for part in parts], axis=0).tolist()
+        if trace <= 1e-9 * wanted:
+            return UNKNOWN
+        if trace < wanted * (1 - 1e-9):
+            warn(
+                "Some units or clusters are fitted exactly (leverage 1), so their residuals say"
+                " nothing about their variance. It is assumed to be like that of the others."
+            )
+        variance = sum(part.variance(outcomes) for part in parts) * wanted / trace
+        if (unadjusted := weighting.unadjusted) is not None:  # the cost of fitting slopes
+            variance *= (weighting.weights @ weighting.weights) / (unadjusted @ unadjusted)
+        return VarianceEstimate(float(variance), max(trace**2 / squares, 1.0))
+
+    def _scores(self, weighting: Weighting) -> list[_Scores]:
         experiment = self.estimator.experiment
         design = experiment.randomization
         if not isinstance(design, Bernoulli | Complete):  # no balance is credited
@@ -61,9 +79,10 @@ class SandwichVariance:
         arm = shared_value(design.cluster, weighting.arms)
         sides = [
             np.bincount(weighting.arms[weighting.labels == e], minlength=arm.max() + 1)
-            for e in (0, 1)
+            for e in range(len(self.estimator.probabilities))
         ]
-        compared: Bools = (sides[0] + sides[1]) > 0
+        exposures_in_arm = np.count_nonzero(sides, axis=0)
+        compared: Bools = exposures_in_arm > 0
         cells = _cells(self.estimator, design, arm, compared, bool(weighting.fits))
         weights = weighting.weights if weighting.unadjusted is None else weighting.unadjusted
         pooled = cells.pooled[design.cluster]
@@ -71,26 +90,11 @@ class SandwichVariance:
             units = np.flatnonzero(weighting.weights)
             effect = np.sign(weighting.weights[units]) * pooled[units] / 2
             pieces = [(LinearFit(units, effect[:, None], weighting.weights[units, None]), compared)]
-        elif len(weighting.fits) == 1 or pooled.any() or sides[0] @ sides[1]:
+        elif len(weighting.fits) == 1 or pooled.any() or exposures_in_arm.max() > 1:
             pieces = [(LinearFit.joined(weighting.fits), compared)]
         else:  # the arms are independent, which takes a quarter of the memory
             pieces = [(fit, side > 0) for fit, side in zip(weighting.fits, sides, strict=True)]
-        each = [
-            _sums(cells, arms[arm], design.cluster, fit, weights, outcomes) for fit, arms in pieces
-        ]
-        total = _Sums(*np.sum(each, axis=0).tolist())
-        if total.trace <= 1e-9 * total.wanted:
-            return UNKNOWN
-        if total.trace < total.wanted * (1 - 1e-9):
-            warn(
-                "Some units or clusters are fitted exactly (leverage 1), so their residuals say"
-                " nothing about their variance. It is assumed to be like that of the others."
-            )
-        df = max(total.trace**2 / total.squares, 1.0)
-        cost_of_slopes = (weighting.weights @ weighting.weights) / (weights @ weights)
-        return VarianceEstimate(
-            float(total.variance * total.wanted / total.trace * cost_of_slopes), df
-        )
+        return [_scores(cells, arms[arm], design.cluster, fit, weights) for fit, arms in pieces]
 
 
 def _cells(
@@ -133,10 +137,8 @@ def _cells(
     )
 
 
-def _sums(
-    cells: _Cells, used: Bools, cluster: Ints, fit: LinearFit, weights: Floats, outcomes: Floats
-) -> _Sums:
-    """The sums over the `used` clusters. Those without outcomes still count in their cell's
+def _scores(cells: _Cells, used: Bools, cluster: Ints, fit: LinearFit, weights: Floats) -> _Scores:
+    """The scores of the `used` clusters. Those without outcomes still count in their cell's
     mean."""
     score = np.zeros(len(used), dtype=np.int64)
     score[used] = renumbered(cells.score[used])
@@ -164,9 +166,13 @@ def _sums(
     after = gram.diagonal
     left = after > 1e-9 * before + 1e-15 * before.max()
     factors = np.sqrt(np.divide(before, after, out=0 * before, where=left))
-    found = factors * scores(fit.residuals(outcomes)[:, None])[:, 0]
-    return _Sums(
-        variance=float(found @ found),
+
+    def variance(outcomes: Floats) -> float:
+        found = factors * scores(fit.residuals(outcomes)[:, None])[:, 0]
+        return float(found @ found)
+
+    return _Scores(
+        variance=variance,
         trace=before[left].sum(),
         squares=gram.scaled(factors).squares,
         wanted=before.sum(),
