@@ -8,6 +8,7 @@ from benchmarks import (
     coverage,
     design,
     layouts,
+    measures,
     pipeline,
     proofs,
     stopping,
@@ -15,11 +16,8 @@ from benchmarks import (
     variance,
 )
 
-BENCHMARKS = {
-    function.__name__: function
-    for module in (design, proofs, layouts, assign, variance, trials, coverage, stopping, pipeline)
-    for function in module.BENCHMARKS
-}
+MODULES = design, proofs, layouts, assign, variance, trials, coverage, measures, stopping, pipeline
+BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)

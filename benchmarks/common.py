@@ -34,14 +34,18 @@ def in_processes(work, jobs, at_once=1):
         return list(pool.map(_measured, [work] * len(jobs), jobs))
 
 
-def peers_python():
-    """pyoptex needs an older pandas, so the design peers get an environment of their own."""
-    folder, uv = Path(sys.prefix, "peers"), Path(sys.executable).with_name("uv")
+def environment_with(name, *packages):
+    """The Python of a separate environment, for peers that need other versions than optrial."""
+    folder, uv = Path(sys.prefix, name), Path(sys.executable).with_name("uv")
     if not folder.exists():
         subprocess.run([uv, "venv", "--quiet", "--python", sys.executable, folder], check=True)
-    packages = ["pyoptex==1.2.1", "pydoe==1.8.0"]
     subprocess.run([uv, "pip", "install", "--quiet", "--python", folder, *packages], check=True)
     return folder / "bin/python"
+
+
+def peers_python():
+    """pyoptex needs an older pandas."""
+    return environment_with("peers", "pyoptex==1.2.1", "pydoe==1.8.0")
 
 
 def show(title, header, rows):

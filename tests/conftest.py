@@ -52,8 +52,8 @@ def no_plots(monkeypatch):
     """For tests of many runs. Drawing takes most of a small run's time."""
     from optrial.report.section import Plot
 
-    for part in ("assign", "variance"):
-        monkeypatch.setattr(f"optrial.{part}.report.plot", lambda *_: Plot("", "", ""))
+    for module in ("assign.report", "variance.report", "variance.effects_report"):
+        monkeypatch.setattr(f"optrial.{module}.plot", lambda *_: Plot("", "", ""))
     for module in ("report", "design"):
         monkeypatch.setattr(f"optrial.{module}.plots.plot", lambda *_: Plot("", "", ""))
 

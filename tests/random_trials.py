@@ -1,6 +1,7 @@
 """Random trials that cross randomization, estimator, attrition, subgroups, arms, waves and labels.
 
 `check_trial` holds each against plain arithmetic, and against changes that must not matter.
+`check_measures` then holds the other measures and the contrasts against those differences.
 """
 
 import math
@@ -123,8 +124,8 @@ def _randomization(trial, ids, names):
     return Assignment(table, Enrolment(ids, "id", np.ones(len(ids), bool), None, names, strata))
 
 
-def analysed(trial):
-    """The effects by arm and subgroup, and the warnings."""
+def analysed(trial, outcome="y", **keys):
+    """The effects by arm and subgroup, and the warnings. A contrast's arm is −1."""
     label = LABELS[trial.labels]
     names = ARM_NAMES[trial.labels % len(ARM_NAMES)][: trial.arms]
     frame = trial.units.assign(
@@ -146,10 +147,17 @@ def analysed(trial):
             simulation_draws=200,
         )
         by = "group" if trial.subgroups else None
-        effect = optrial.estimate_effect(bound, "arm", "y", missing_outcomes="drop", by=by)
+        if contrast := keys.pop("contrast", None):
+            keys["comparisons"] = {"contrast": dict(zip(names, contrast, strict=False))}
+        effect = optrial.estimate_effect(
+            bound, "arm", outcome, missing_outcomes="drop", by=by, **keys
+        )
         table = effect._tabulate.func(None)  # without the randomization tests, which are sampled
     groups = {"": -1} | {f"group={label(k)}": k for k in range(3)}
-    table.index = [table["arm"].map(names.index), table["group"].map(groups.__getitem__)]
+    table.index = [
+        table["arm"].map(lambda arm: names.index(arm) if arm in names else -1),
+        table["group"].map(groups.__getitem__),
+    ]
     return table.sort_index(), effect.warnings
 
 
@@ -279,3 +287,90 @@ def check_trial(seed):
         scaled[["estimate", "std_error"]] /= 1000
         _same(scaled, table, "the outcome's unit, or a constant effect,")
     return int(within.sum())
+
+
+def _where_both(found, expected, what, figures=FIGURES):
+    """Compares the rows for which both have an interval, and counts them."""
+    rows = found.dropna(subset="low").index.intersection(expected.dropna(subset="low").index)
+    for figure in figures:
+        assert found[figure][rows].to_numpy() == pytest.approx(
+            expected[figure][rows].to_numpy(), rel=1e-5, abs=1e-7
+        ), f"{what}: `{figure}`"
+    return len(rows)
+
+
+def _of(table, measure):
+    return table[table["measure"] == measure]
+
+
+def check_measures(seed):
+    """Returns how many rows were compared."""
+    trial = random_trial(seed)
+    if trial.estimator == "horvitz_thompson":
+        trial = replace(trial, estimator="hajek")
+    rng, size = np.random.default_rng(seed), len(trial.units)
+    treated = trial.units["arm"] > 0
+    trial = _changed(
+        trial,
+        y=trial.units["y"] + 100,
+        took=np.where(treated, rng.random(size) < 0.8, rng.random(size) < 0.1),
+        treated=treated,
+        w=rng.lognormal(size=size) * (rng.random(size) > 0.1),
+        seen=rng.random(size) < 0.7,
+    )
+    if trial.units.dropna().groupby("arm").size().reindex(range(trial.arms)).fillna(0).min() < 2:
+        return 0
+    plain = analysed(trial)[0]
+    means = ["estimate", "arm_mean", "versus_mean"]
+    assert (plain["arm_mean"] - plain["versus_mean"]).to_numpy() == pytest.approx(
+        plain["estimate"].to_numpy(), nan_ok=True
+    )
+
+    table = analysed(trial, measure=["ratio"], received="treated")[0]
+    expected = plain.assign(estimate=plain["arm_mean"] / plain["versus_mean"])
+    compared = _where_both(_of(table, "ratio"), expected, "a ratio", means)
+    # Under shared slopes, other measures take those out before the variance does.
+    figures = FIGURES if trial.estimator != "ols" and trial.draws is None else ["estimate"]
+    compared += _where_both(_of(table, "complier"), plain, "full compliance", figures)
+
+    halved = plain.assign(estimate=plain["estimate"] / 2, std_error=plain["std_error"] / 2)
+    if trial.units.dropna().groupby(["arm", "block"])["cluster"].nunique().min() > 1:
+        compared += _where_both(analysed(trial, per="2")[0], halved, "`per`", figures[:2])
+
+    table = analysed(trial, event="y > 0", horizon=1000)[0]
+    many = _of(table, "restricted_mean")
+    compared += _where_both(many, plain, "uncensored times", means)
+
+    table = analysed(trial, contrast=[-1, 1])[0]
+    pairwise = plain.loc[[1]].rename({1: -1}, level=0)
+    compared += _where_both(table.loc[[-1]], pairwise, "a contrast of two arms")
+
+    contrast = {"contrast": [-1, 0.5, 0.5]} if trial.arms == 3 else {}
+    for keys in (
+        {
+            "outcome": "y > 101",
+            "measure": ["difference", "ratio", "odds_ratio"],
+            "received": "took",
+        },
+        {"outcome": "floor(max(y - 100, 0))", "per": "w", "measure": ["difference", "ratio"]},
+        {"outcome": "ceil(y - 60)", "event": "seen", "weights": "w"},
+        {"outcome": "ceil(y - 60)", "event": "seen", "horizon": 38, "planned_events": 100},
+    ):
+        _check_honesty(trial, keys | contrast)
+    return compared
+
+
+def _check_honesty(trial, keys):
+    """Each row has an interval of some width around its estimate, or else an explanation."""
+    try:
+        table, said = analysed(trial, **keys)
+    except optrial.InputError as error:
+        assert "There is no estimate" in str(error), error
+        return
+    assert (table["estimate"].isna() == (table["note"] != "")).all()
+    found = table.dropna(subset="estimate")
+    assert np.isfinite(found["estimate"]).all()
+    sound = (found["low"] < found["estimate"] - 1e-6 * found["estimate"].abs()) & (
+        found["high"] > found["estimate"]
+    )
+    assert sound.all() or any("few" in text or "no width" in text for text in said)

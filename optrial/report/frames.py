@@ -6,11 +6,11 @@ from optrial.errors import Warn
 from optrial.runtime.monitor import Monitor
 
 
-def with_columns(frame: pd.DataFrame, warn: Warn, **columns: object) -> pd.DataFrame:
+def with_columns(frame: pd.DataFrame, warn: Warn, /, **columns: object) -> pd.DataFrame:
     """Add result columns. A user's column of the same name is kept under a new one."""
     for name in columns.keys() & set(frame.columns):
         renamed = f"{name}_input"
-        while renamed in frame.columns:
+        while renamed in frame.columns or renamed in columns:
             renamed += "_"
         warn(
             f"The results have a column `{name}` of their own, so yours is called `{renamed}`"

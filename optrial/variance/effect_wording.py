@@ -44,9 +44,9 @@ def figure_text(row: Result, figure: float) -> str:
         return f"{figure:.4g}"
     if measure_of(row) not in RATIOS:
         return to_precision(figure, error)
-    return (
-        to_precision(figure, figure * min(error, 0.99)) if 1e-4 < figure < 1e6 else f"{figure:.2g}"
-    )
+    if not 1e-4 < figure < 1e6:
+        return f"{figure:.2g}"
+    return to_precision(figure, min(row["estimate"] * min(error, 0.99), figure))
 
 
 def effect_labels(rows: Sequence[Result]) -> list[str]:

@@ -10,7 +10,6 @@ from matplotlib.ticker import (
     LogLocator,
     MaxNLocator,
     NullFormatter,
-    PercentFormatter,
 )
 
 from optrial.report.plots import BLUE, GREY, name_rows, plot, short
@@ -79,14 +78,15 @@ def participants_listing(result: Result) -> Listing:
     return Listing("Who was assigned, lost and analysed", caption, table)
 
 
-def forest_plots(effects: pd.DataFrame, level: float) -> list[Plot]:
+def forest_plots(effects: pd.DataFrame, result: Result) -> list[Plot]:
     """A forest plot for each outcome and measure. Coefficients have units of their own."""
     averages = effects[(effects["term"] == "") & np.isfinite(effects["high"] - effects["low"])]
     # The compliers' effect is a difference too, and is best seen beside the overall one.
     scales = averages["measure"].replace("complier", "difference")
+    event = result["definition"].get("event")
     groups = averages.groupby([averages["outcome"], scales], sort=False)
     return [
-        _forest(outcome, measure, rows.head(_MOST_ROWS), level)
+        _forest(event or outcome, measure, rows.head(_MOST_ROWS), result["level"])
         for (outcome, measure), rows in itertools.islice(groups, _MOST_FORESTS)
     ]
 
@@ -154,7 +154,7 @@ def _kaplan_meier(arms: list[pd.DataFrame], longest: float, result: Result) -> P
             axes.axvline(definition["horizon"], color=GREY, linestyle=":")
         axes.set(xticks=marks, xlim=(0, longest * 1.02 or 1))
         axes.set_ylim(max(axes.get_ylim()[0], 0), 1 + 0.02 * np.ptp(axes.get_ylim()))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
+        axes.yaxis.set_major_formatter(FuncFormatter(lambda share, _: f"{100 * share:.6g}%"))
 
     caption = (
         f"The share of each arm still without {definition['event']}, weighted by the design but not"

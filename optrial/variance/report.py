@@ -49,7 +49,7 @@ def variance_section(result: Mapping[str, Any], tables: Tables) -> Section:
         section.tables[:0] = [effects_listing(effects), participants_listing(result)]
         if "event" in result["definition"]:
             section.figures += survival_plots(tables("survival"), result)
-        section.figures += forest_plots(effects, result["level"])
+        section.figures += forest_plots(effects, result)
     if len(eigenvalues := tables("spectrum")["eigenvalue"]):
         section.figures.append(_spectrum(eigenvalues))
     exposures = tables("exposures")

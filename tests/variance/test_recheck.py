@@ -13,7 +13,7 @@ from optrial.variance.core.bounds.dense.admissibility import decide_admissibilit
 from optrial.variance.core.bounds.dense.solve import find_bound
 from optrial.variance.core.bounds.objective import Objective
 from optrial.variance.estimators import ESTIMATORS
-from optrial.variance.steps import effects
+from optrial.variance.steps import effect_rows
 
 UNITS = pd.DataFrame({"pair": np.arange(20) // 2, "x": np.random.default_rng(0).normal(size=20)})
 PAIRS = {"blocks": "pair", "treated": 1}
@@ -67,12 +67,12 @@ def test_a_wrong_estimate(estimator):
 
 
 def test_estimate_effect_rechecks_too(monkeypatch):
-    honest = effects.estimate
+    honest = effect_rows.estimate
 
     def spoilt(*arguments, **settings):
         found = honest(*arguments, **settings)
         return replace(found, interval=found.interval._replace(estimate=9.0))
 
-    monkeypatch.setattr(effects, "estimate", spoilt)
+    monkeypatch.setattr(effect_rows, "estimate", spoilt)
     with pytest.raises(optrial.CheckError):
         optrial.estimate_effect(optrial.variance_bound(UNITS, PAIRS), Z, Y)

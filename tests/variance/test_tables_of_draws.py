@@ -53,7 +53,9 @@ def test_under_attrition_neither_the_interval_nor_the_test_sees_the_levels_of_st
             ).effects
             for step in (0, 20)
         )
-    pd.testing.assert_frame_equal(flat, stepped)
+    means = ["arm_mean", "versus_mean"]
+    assert stepped[means].to_numpy() - flat[means].to_numpy() == pytest.approx(20, abs=2)
+    pd.testing.assert_frame_equal(flat.drop(columns=means), stepped.drop(columns=means))
     assert flat["p_randomization"][0] < 0.05
 
 

@@ -3,6 +3,7 @@
 import pandas as pd
 
 from optrial.errors import Warn
+from optrial.report.frames import with_columns
 
 
 def with_treatments(assignment: pd.DataFrame, treatments: list[str], warn: Warn) -> pd.DataFrame:
@@ -10,18 +11,8 @@ def with_treatments(assignment: pd.DataFrame, treatments: list[str], warn: Warn)
 
     A user's column of the same name is kept under a new one.
     """
-    table = assignment.copy()
-    levels = table["arm"].str.split("/", expand=True)
-    after = list(table.columns).index("arm") + 1
-    for place, name in enumerate(treatments):
-        if name in table.columns:
-            renamed = f"{name}_input"
-            while renamed in (*table.columns, *treatments):
-                renamed += "_"
-            warn(
-                f"The results have a column `{name}` of their own, so yours is called `{renamed}`"
-                " there."
-            )
-            table = table.rename(columns={name: renamed})
-        table.insert(after + place, name, levels[place])
-    return table
+    levels = assignment["arm"].str.split("/", expand=True).set_axis(treatments, axis=1)
+    table = with_columns(assignment, warn, **levels)
+    others = [name for name in table.columns if name not in treatments]
+    after = others.index("arm") + 1
+    return table[[*others[:after], *treatments, *others[after:]]]

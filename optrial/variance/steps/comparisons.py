@@ -13,8 +13,6 @@ from optrial.variance.core.standard_errors.joint import JointPlan
 Contrast = dict[str, float]
 """The coefficients by arm's name."""
 
-_MOST_EFFECTS = 64
-
 
 def factor_levels(factors: Sequence[str], arms: list[str] | None) -> dict[str, list[str]]:
     """Each treatment's levels in a factorial, the control's first."""
@@ -46,8 +44,6 @@ def factorial_contrasts(
             " interactions. Each arm is compared with the control; `comparisons` can state others."
         )
         return {}
-    if cells > _MOST_EFFECTS:
-        raise InputError(f"A factorial may have {_MOST_EFFECTS} arms, but this has {cells}.")
     found = {}
     for chosen in _terms(levels):
         name = ":".join(f if len(levels[f]) == 2 else f"{f}={level}" for f, level in chosen.items())

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
 from optrial.errors import InputError, Warn, quiet
 from optrial.numerics.linalg import Arms, Floats
 from optrial.variance.check.recheck import (
@@ -14,7 +12,7 @@ from optrial.variance.check.recheck import (
     recheck_estimate,
     recheck_within_blocks,
 )
-from optrial.variance.core.estimands.estimand import Estimand, Linearisation, UndefinedError
+from optrial.variance.core.estimands.estimand import Estimand, UndefinedError
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator
 from optrial.variance.core.estimands.means import AverageEffect
 from optrial.variance.core.estimands.outcome import Outcome
@@ -109,21 +107,21 @@ class RowMaker:
                 raise InputError(f"{reason} Choose an earlier horizon.") from None
             warn(f"{reason} The row is empty.")
             return row._replace(note=str(reason)), None
-        _recheck(row.estimand, sample, linearisation)
-        return row._replace(found=found), linearisation.pseudo_outcomes
+        values = linearisation.pseudo_outcomes
+        linear = isinstance(row.estimand, AverageEffect)
+        _recheck(
+            sample, values, found.interval.estimate if linear else sample.weighting.weights @ values
+        )
+        return row._replace(found=found), values
 
     def _warn(self, names: dict[str, str], warning: str) -> None:
         where = [names.get(cell) for cell in (*self.telling, "group", "term")]
         self.warn(f"In {', '.join(filter(None, where))}: " * any(where) + warning)
 
 
-def _recheck(estimand: Estimand, sample: WeightedSample, linearisation: Linearisation) -> None:
-    """Recomputes the estimator's value at the pseudo-outcomes, by its textbook formula."""
+def _recheck(sample: WeightedSample, values: Floats, point: float) -> None:
+    """Confirms the estimator's value at the pseudo-outcomes, by its textbook formula."""
     estimator = sample.estimator
-    values = linearisation.pseudo_outcomes
-    point = linearisation.estimate
-    if not isinstance(estimand, AverageEffect):
-        point = float(np.dot(sample.weighting.weights, values))
     given = estimator.experiment, estimator.probabilities, sample.weighting.arms, values, point
     if estimator.model is not None:
         recheck_coefficient(*given, estimator.present, estimator.model, estimator.term)

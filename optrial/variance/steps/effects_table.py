@@ -99,7 +99,8 @@ class Effects:
         done: dict[tuple[object, ...], RandomizationTest] = {}
         tests = []
         for row in self.rows:
-            key = *(row.names[name] for name in _NAMES), type(row.estimand).null_scores
+            of_times = row.outcome.event is not None
+            key = *(row.names[name] for name in _NAMES), of_times and row.names["measure"]
             if self.tested and row.found and key not in done:
                 scores = partial(row.estimand.null_scores, row.outcome)
                 # A copy keeps the large arrays that an estimator caches out of the row.

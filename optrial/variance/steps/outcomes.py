@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 
 from optrial.errors import InputError, Warn
 from optrial.formulas.evaluate import Evaluator
@@ -41,7 +42,7 @@ def values_in(table: Table, text: str, key: str, role: str, warn: Warn) -> Float
     if names == [text] or not (names or role in ("per", "weights")):
         values = _column(table, text, key, role, warn)
     else:
-        values = Evaluator(table, key, warn).numbers_or_missing(text)
+        values = Evaluator(_with_numerals(table, text), key, warn).numbers_or_missing(text)
     if role in _NEVER_NEGATIVE and (negative := values < 0).any():
         what = "With `event` it is a time, which" if role == "time" else "It"
         raise InputError(
@@ -55,6 +56,22 @@ def values_in(table: Table, text: str, key: str, role: str, warn: Warn) -> Float
             " condition, such as `status == 2`."
         )
     return values
+
+
+def _with_numerals(table: Table, text: str) -> Table:
+    """The table with numbers in those columns of labels that the expression computes with.
+
+    Blocks and arms are read as text, even if they are numbered.
+    """
+    as_labels, as_values = parse_expression(text).names_by_use()
+    numbered = {}
+    for name in filter(None, map(table.lookup, as_values - as_labels)):
+        column = table.frame[name]
+        if isinstance(column.dtype, pd.StringDtype) and name not in table.numerals:
+            numbers = pd.to_numeric(column, errors="coerce")
+            if (numbers.count(), numbers.nunique()) == (column.count(), column.nunique()):
+                numbered[name] = numbers
+    return replace(table, frame=table.frame.assign(**numbered)) if numbered else table
 
 
 def _column(table: Table, name: str, key: str, role: str, warn: Warn) -> Floats:
