@@ -124,4 +124,6 @@ def _by_number(name: str, contrast: Contrast, arms: list[str]) -> dict[int, floa
         if (number := known.index(label_key(arm))) in found:
             raise InputError(f"`variance.comparisons.{name}` names the arm {arm!r} twice.")
         found[number] = float(coefficient)
-    return {number: size for number, size in found.items() if size}
+    # In this order, a contrast of an arm with the control is analysed exactly as that arm is.
+    ordered = sorted(found, key=lambda number: (-found[number], number))
+    return {number: found[number] for number in ordered if found[number]}
