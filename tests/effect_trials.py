@@ -120,6 +120,13 @@ def _rare(u, rng, share):
     return {"outcome": y, "measure": "ratio"}, {"ratio": 0.5}
 
 
+def _spending(u, rng, share):
+    """Ten units buy anything, in uneven amounts, and treatment changes nothing."""
+    y = np.round(rng.lognormal(4, 0.8, SIZE)) * (u >= np.sort(u)[-10])
+    truths = {"difference": 0.0, "ratio": 1.0}
+    return {"outcome": np.array([y, y]), "measure": list(truths)}, truths
+
+
 def _rates(u, rng, share):
     days = rng.gamma(2, 1, SIZE)
     y = rng.poisson(days * np.exp(u / 2) * np.array([[1], [0.7]])) * 1.0
@@ -172,6 +179,7 @@ def _factorial_risks(u, rng, share):
 OUTCOMES = {
     "risks": _risks,
     "rare events": _rare,
+    "rare spending": _spending,
     "rates": _rates,
     "survey weights": _weights,
     "compliers": _compliers,

@@ -316,7 +316,7 @@ def check_measures(seed):
         took=np.where(treated, rng.random(size) < 0.8, rng.random(size) < 0.1),
         treated=treated,
         w=rng.lognormal(size=size) * (rng.random(size) > 0.1),
-        seen=rng.random(size) < 0.7,
+        seen=(rng.random(size) < 0.7) + 0 * trial.units["y"],
     )
     if trial.units.dropna().groupby("arm").size().reindex(range(trial.arms)).fillna(0).min() < 2:
         return 0

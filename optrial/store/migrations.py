@@ -55,6 +55,11 @@ def _lost_outcomes(arguments: Arguments) -> bool:
     return bool(arguments["missing_outcomes"] == "drop" and outcomes.isna().any())
 
 
+def _had_sparse_outcome(arguments: Arguments) -> bool:
+    outcomes = arguments["observed"].table("observed").drop(columns="treated")
+    return bool((outcomes.min() == 0).any())
+
+
 def _set_counts_on_a_network(arguments: Arguments) -> bool:
     fields = arguments["experiment"].manifest["objects"]["experiment"]["fields"]
     edges = fields["exposure"]["fields"]["network"]["fields"]["data"]["shape"][0]
@@ -193,6 +198,14 @@ CORRECTIONS = (
         figures=_INTERVAL,
         reason="a large table of draws on a network got the interval for no interference",
         affects=_had_table_on_a_network,
+    ),
+    Correction(
+        edition=4,
+        stage="variance.estimate",
+        figures=_INTERVAL,
+        reason="an arm whose outcomes were nearly all 0 made the interval too narrow",
+        affects=_had_sparse_outcome,
+        only_if_changed=True,
     ),
     *(
         Correction(

@@ -29,7 +29,7 @@ _METHODS = {
 """Where the standard error comes from, for each `interval_method`."""
 
 _MOST_LINES = 12
-_MOST_LEADS = 3
+_MOST_LEADS = 4
 
 
 def measure_of(row: Result) -> str:
@@ -82,6 +82,7 @@ class _Lead:
     def __init__(self, result: Result, arm: str) -> None:
         self.definition = result["definition"]
         self.outcome = result["outcome"]
+        self.two_arms = len(result["missing_by_arm"]) == 2
         self.interval = f"{result['level'] * 100:g}% confidence interval"
         self.rows = [
             row
@@ -96,15 +97,13 @@ class _Lead:
         """Which arms are compared."""
         arm = self.rows[0]["arm"]
         versus = self.rows[0]["versus"]
-        if (arm, versus) == ("1", "0"):
+        if (arm, versus) == ("1", "0") and self.two_arms:
             return "With treatment"
         if arm.endswith("exposure 1"):
             return "Under the first exposure instead of the second"
         if versus:
             return f"With {arm} instead of {versus}"
-        if levels := self.definition["factors"].get(arm):
-            return f"With {arm} at {levels[1]} instead of {levels[0]}"
-        return f"In the comparison {arm}"
+        return _main_effects(self.definition).get(arm, f"In the comparison {arm}")
 
     @property
     def subject(self) -> str:
@@ -173,11 +172,20 @@ class _Lead:
                 f"{self.opening}, the hazard of {event} (timed by {self.outcome}) {change}, with a"
                 f" hazard ratio of {self.effect(row)}."
             )
-        horizon = f"{self.outcome} {self.definition['horizon']:g}"
-        subject = f"The mean time without {event}, up to {horizon},"
+        horizon = f"time {self.definition['horizon']:g}"
+        subject = f"The mean time without the event, up to {horizon},"
         if row["measure"] == "survival":
-            subject = f"Survival without {event} at {horizon}"
+            subject = f"Survival at {horizon}"
         return f"{subject} {self.change(row)}, a difference of {self.effect(row)}."
+
+
+def _main_effects(definition: Result) -> dict[str, str]:
+    """The rows of a factorial's main effects, each with the words for what it compares."""
+    return {
+        factor + f"={level}" * (len(levels) > 1): f"With {factor} at {level} instead of {control}"
+        for factor, (control, *levels) in definition["factors"].items()
+        for level in levels
+    }
 
 
 def _without_interval(row: Result) -> str:
@@ -188,13 +196,14 @@ def _leads(result: Result) -> list[_Lead]:
     """The first comparison that has an estimate, or in a factorial the main effects."""
     if "definition" not in result:
         return []
-    main = [_Lead(result, factor) for factor in result["definition"]["factors"]]
+    main = [_Lead(result, name) for name in _main_effects(result["definition"])]
     return [lead for lead in main if lead.rows][:_MOST_LEADS] or [_Lead(result, result["arm"])]
 
 
 def _listed_effects(result: Result) -> list[str]:
     """A line for each of several effects."""
-    rows = result["effects"]
+    # Overall effects come first, so that no subgroup takes their place.
+    rows = sorted(result["effects"], key=lambda row: bool(row["group"] or row["term"]))
     measures = {measure_of(row) for row in rows}
     what = f"{MEASURE_NAMES[measure_of(rows[0])]}s" if measures <= {*RATIOS} else "effects"
     what = what if len(measures) == 1 else "effects"
@@ -254,7 +263,7 @@ def _looks_sentences(result: Result) -> list[str]:
     if not (looks := result.get("looks")):
         return []
     observed = looks["observed"]
-    progress = f"This look has {observed:,} {looks['counts']} of the {looks['planned']:,} planned"
+    progress = f"This look has {observed:,} of the {looks['planned']:,} planned {looks['counts']}"
     if observed > looks["planned"]:
         return [f"{progress}, so the guarantee over repeated looks has ended."]
     changing = "times of events" if looks["counts"] == "events" else "outcomes"

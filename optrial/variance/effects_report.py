@@ -144,7 +144,7 @@ def _kaplan_meier(arms: list[pd.DataFrame], longest: float, result: Result) -> P
 
     def draw(axes: Any) -> None:
         for place, rows in enumerate(arms):
-            name = short(rows["arm"].iloc[0], 16)
+            name = short(rows["arm"].iloc[0], 22)
             (line,) = axes.step(rows["time"], rows["survival"], where="post", label=f" {name}")
             # The table has a row for each mark, until the arm's follow-up ends.
             counts = np.append(rows["at_risk"], 0)[np.searchsorted(rows["time"], marks)]

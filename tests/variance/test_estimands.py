@@ -16,7 +16,7 @@ LONG = [pytest.param(*case, 1000, marks=pytest.mark.long) for case in CROSSED]
 @pytest.mark.parametrize(("kind", "design", "runs"), [*QUICK, *LONG])
 def test_intervals_cover_and_are_not_needlessly_wide(kind, design, runs):
     floor = 0.945 - 3 * np.sqrt(0.95 * 0.05 / runs)
-    wide = kind in ("rare events", "weak compliance") or (design == "network" and "fact" in kind)
+    wide = kind.startswith(("rare", "weak")) or (design == "network" and "fact" in kind)
     for name, (covered, width, without) in coverage(kind, design, runs).items():
         assert covered >= floor and without < 0.1, name
         assert wide or width < 1.6, name

@@ -69,6 +69,23 @@ def test_a_trial_without_any_event_allows_at_least_the_rule_of_three(keys, least
     assert found.estimate == 0 and found.interval[1] > least
 
 
+def test_two_buyers_against_none_show_nothing_in_any_currency():
+    spend = np.zeros(100)
+    spend[[0, 2]] = 120, 85
+    with warned("half an event", "widened"):
+        dollars, hundreds = (
+            effect(y, measure=["ratio", "difference"]).effects for y in (spend, spend / 100)
+        )
+    assert (dollars["p_value"] > 0.25).all()
+    assert dollars["p_value"].to_numpy() == pytest.approx(hundreds["p_value"].to_numpy())
+
+
+def test_yes_and_no_work_inside_an_expression():
+    units = UNITS.assign(answer=UNITS["died"].map({True: "Yes", False: "no"}))
+    bound = optrial.variance_bound(units, {"treated": 50})
+    assert effect("answer and days < 20", bound).estimate == effect("died and days < 20").estimate
+
+
 def test_pairs_that_all_agree_do_not_give_a_ratio_without_width():
     paired = optrial.variance_bound(UNITS, {"blocks": "pair", "treated": 1})
     with warned("widened"):
@@ -137,7 +154,12 @@ def test_a_missing_companion_is_a_missing_outcome():
         ({"outcome": "days", "event": "word"}, "word == 'Y'"),
         ({"outcome": "days", "event": "nobody"}, "No event happened"),
         ({"outcome": "nobody", "measure": "ratio"}, "is 0 for every unit"),
-        ({"outcome": "abs(y) * z", "measure": "ratio"}, "0 or infinite"),
+        ({"outcome": "y * z", "measure": "ratio"}, "negative for some others"),
+        ({"outcome": "where(z, 1, 0.5)", "measure": "odds_ratio"}, "odds are infinite"),
+        (
+            {"outcome": np.where(UNITS["died"], UNITS["days"], np.nan), "event": "died"},
+            "follow-up ended",
+        ),
         ({"outcome": "y + 4 * z - 2", "measure": "ratio"}, "not all of one sign"),
         ({"outcome": "days", "measure": "odds_ratio"}, "from 0 to 1"),
         ({"outcome": "log(days - 1)"}, "not a finite number in row"),

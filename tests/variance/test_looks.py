@@ -51,7 +51,7 @@ def test_a_look_counts_outcomes_and_not_enrolment_and_a_subgroup_counts_its_own(
     assert multiple(early) == pytest.approx(quantile(90 / 390, early["df"]))
     assert found.effects["p_randomization"].isna().all()
     assert (found.effects["p_holm"] >= found.effects["p_value"]).all()
-    assert "100 outcomes of the 400 planned" in str(found) and "keep changing" in str(found)
+    assert "100 of the 400 planned outcomes" in str(found) and "keep changing" in str(found)
 
 
 def test_times_count_their_events_and_censoring_holds_back_survival():
@@ -83,3 +83,17 @@ def test_a_schedule_warns_of_peeking_once_the_outcomes_grow(folder, no_plots):
 
     assert [peeks(20), peeks(20), peeks(30), peeks(30)] == [False, False, True, True]
     assert not peeks(30, planned_units=120) and not peeks(30, schedule=False)
+
+
+def test_a_schedule_notices_a_running_total(folder, no_plots):
+    analysis = {"units": "units.csv", "randomization": {}, "treatment": "z", "outcome": "y"}
+
+    def said(weeks, **keys):
+        UNITS[:20].assign(y=weeks * UNITS["y"]).to_csv("units.csv", index=False)
+        spec = write_spec(
+            "weekly.yaml", {"variance": analysis | keys, "schedule": {"interval": 60}}
+        )
+        return " ".join(optrial.run(spec).result["warnings"])
+
+    assert not said(1) and "peeking" in said(2)
+    assert not said(2, planned_units=50) and "have changed" in said(3, planned_units=50)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 from statsmodels.duration.survfunc import SurvfuncRight, survdiff
+from statsmodels.formula.api import wls
 from statsmodels.stats.contingency_tables import Table2x2
 from support import warned
 
@@ -99,6 +100,15 @@ def test_a_rate_is_a_ratio_of_totals_and_integer_weights_repeat_units():
         with warned(maybe=["same `"]):
             plain = effect(repeated, **keys).effects.query("measure != 'hazard_ratio'")
         assert weighted["estimate"].to_numpy() == pytest.approx(plain["estimate"].to_numpy())
+
+
+def test_covariates_help_as_much_under_survey_weights_as_in_weighted_least_squares():
+    units = TRIAL.assign(y=TRIAL["y"] + 4 * TRIAL["x"], w=TRIAL["w"] ** 2)
+    units["c"] = units["x"] - np.average(units["x"], weights=units["w"])
+    theirs = wls("y ~ z * c", units, weights=units["w"]).fit(cov_type="HC2")
+    found = effect(units, LIN, weights="w")
+    assert found.std_error == pytest.approx(theirs.bse["z"], rel=0.15)
+    assert found.estimate == pytest.approx(theirs.params["z"], abs=found.std_error / 2)
 
 
 def test_ols_gives_the_adjusted_means_of_an_analysis_of_covariance():

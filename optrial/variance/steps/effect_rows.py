@@ -1,11 +1,11 @@
 """The rows that share one set of weights: each measure's estimate, or why it has none."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
-from optrial.errors import InputError, Warn, quiet
+from optrial.errors import InputError, quiet
 from optrial.numerics.linalg import Arms, Floats
 from optrial.variance.check.recheck import (
     recheck_coefficient,
@@ -25,6 +25,7 @@ from optrial.variance.core.standard_errors.choice import Plan
 from optrial.variance.steps.effects_table import EffectRow
 
 NO_WEIGHTS = "An arm has too few different units for an estimate, so its row is empty."
+_MOST_REPEATS = 3
 
 
 class Rows(NamedTuple):
@@ -47,12 +48,13 @@ class Rows(NamedTuple):
 class RowMaker:
     """Estimates effects on one outcome, which has no NaN."""
 
-    warn: Warn
     arms: Arms
     outcome: Outcome
     assisted: bool
     telling: list[str]
     """A row's warnings start with these of its cells, and with its subgroup."""
+    places: dict[str, list[str]] = field(default_factory=dict)
+    """For each warning, the rows that it is about."""
 
     def rows(
         self,
@@ -66,6 +68,8 @@ class RowMaker:
         warn = partial(self._warn, names | {"term": "`effect_model`" * (asked.model is not None)})
         # A coefficient leaves out the same units as the mean effect, whose row names them.
         estimator = within_blocks(asked, self.arms, warn if asked.model is None else quiet)
+        if self.outcome.weights is not None and len(estimator.units):
+            estimator = estimator.with_survey_weights(self.outcome.weights)
         # A fresh copy of an estimator has none of the large arrays that it caches.
         rows = [
             EffectRow(names | each.labels, each, replace(asked), self.outcome, len(estimator.units))
@@ -108,15 +112,24 @@ class RowMaker:
             warn(f"{reason} The row is empty.")
             return row._replace(note=str(reason)), None
         values = linearisation.pseudo_outcomes
-        linear = isinstance(row.estimand, AverageEffect)
-        _recheck(
-            sample, values, found.interval.estimate if linear else sample.weighting.weights @ values
-        )
+        point = found.interval.estimate
+        if not isinstance(row.estimand, AverageEffect):  # only its linear part has a second formula
+            point = float(sample.weighting.weights @ values)
+        _recheck(sample, values, point)
         return row._replace(found=found), values
 
     def _warn(self, names: dict[str, str], warning: str) -> None:
         where = [names.get(cell) for cell in (*self.telling, "group", "term")]
-        self.warn(f"In {', '.join(filter(None, where))}: " * any(where) + warning)
+        self.places.setdefault(warning, []).append(", ".join(filter(None, where)))
+
+    def warnings(self) -> Iterator[str]:
+        """Each warning with its row. One that is about many rows is given once."""
+        for warning, every in self.places.items():
+            places = list(dict.fromkeys(every))
+            if len(places) > _MOST_REPEATS:
+                named = "; ".join(place or "everyone" for place in places[:_MOST_REPEATS])
+                places = [f"{len(places)} rows ({named}; and so on)"]
+            yield from (f"In {place}: " * bool(place) + warning for place in places)
 
 
 def _recheck(sample: WeightedSample, values: Floats, point: float) -> None:

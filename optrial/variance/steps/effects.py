@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from optrial.errors import InputError
+from optrial.errors import InputError, Warn
 from optrial.exposure.mapping import NeighbourExposure
 from optrial.formulas.model_matrix import Levels
 from optrial.numerics.linalg import Arms, Bools, Floats, one_blas_thread
@@ -157,11 +157,11 @@ class _Analysis:
         effects = self.effects
         arms = self.observed.arms
         arm_names = self.plans[0].experiment.arms
+        _check_censored_times(name, given, self.monitor.warn)
         missing = self._missing(name, given)
         progress = self._progress(given)
         estimands = self._estimands(given)
         maker = RowMaker(
-            warn=self.monitor.warn,
             arms=arms,
             outcome=given.filled(),
             assisted=settings.variance_estimator == "assisted",
@@ -187,6 +187,8 @@ class _Analysis:
                         "looks": progress and progress.result(),
                         "definition": {"binary": _is_binary(given)},
                     }
+        for warning in maker.warnings():
+            self.monitor.warn(warning)
         if not effects.result:
             raise InputError(self._why_no_estimate(name))
         effects.participants += participant_flow(name, given, arm_names, arms, analysed)
@@ -252,15 +254,18 @@ class _Analysis:
                 yield "", [coefficient], replace(whole, model=asked.model, term=place)
 
     def _add_curves(self, sample: WeightedSample, cells: dict[str, str]) -> None:
-        """Keeps both arms' curves. The control's is from the comparison that has most of it."""
-        curves = self.effects.curves
+        """Keeps both arms' curves.
+
+        An arm that was open for only some units is shown beside the controls among those.
+        """
         plain = {} if self.plans[0].experiment.arms else {"1": "treated", "0": "control"}
-        for arm in (1, 0):
-            name = cells["versus" if arm else "arm"]
-            name = plain.get(name, name)
-            size = len(sample.members[arm])
-            if size > (len(curves[name].followed) if name in curves else 0):
-                curves[name] = SurvivalCurve.of(sample, arm)
+        arm, control = (plain.get(name, name) for name in (cells["arm"], cells["versus"]))
+        first = self.plans[0].everyone.present
+        if any((plan.everyone.present != first).any() for plan in self.plans):
+            control = f"{control} beside {arm}"
+        for place, name in ((1, control), (0, arm)):
+            if len(sample.members[place]) and name not in self.effects.curves:
+                self.effects.curves[name] = SurvivalCurve.of(sample, place)
 
     def _why_no_estimate(self, name: str) -> str:
         first = self.effects.rows[0]
@@ -273,9 +278,27 @@ class _Analysis:
         )
 
 
+def _check_censored_times(name: str, outcome: Outcome, warn: Warn) -> None:
+    """A time such as `death - start` is missing for survivors, and dropping those biases it."""
+    if outcome.event is None:
+        return
+    censored = outcome.event == 0
+    if not (untimed := censored & np.isnan(outcome.values)).any():
+        return
+    fact = (
+        f"`{name}` is missing for {untimed.sum():,} of the {censored.sum():,} units without an"
+        " event. Give them the time at which their follow-up ended, as in `where(died, death,"
+        " last_seen) - start`. Leaving them out biases the estimates."
+    )
+    if (untimed == censored).all() and untimed.sum() > 1:
+        raise InputError(fact)
+    warn(fact)
+
+
 def _is_binary(outcome: Outcome) -> bool:
     """Whether an arm's mean is a proportion."""
-    return outcome.per is None and two_values(outcome.values[~outcome.absent]) == (0, 1)
+    plain = outcome.per is None and outcome.event is None
+    return plain and two_values(outcome.values[~outcome.absent]) == (0, 1)
 
 
 def _sides(estimator: LinearEstimator, arms: Arms, cells: dict[str, str]) -> dict[str, Bools]:

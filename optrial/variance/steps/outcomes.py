@@ -15,6 +15,7 @@ from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.table import Table
 
 _NEVER_NEGATIVE = ("per", "weights", "time")
+_ANSWERS = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0}
 _Note = TypeVar("_Note")
 
 
@@ -61,7 +62,7 @@ def values_in(table: Table, text: str, key: str, role: str, warn: Warn) -> Float
 def _with_numerals(table: Table, text: str) -> Table:
     """The table with numbers in those columns of labels that the expression computes with.
 
-    Blocks and arms are read as text, even if they are numbered.
+    Blocks and arms are read as text, even if they are numbered. So is a column of yes and no.
     """
     as_labels, as_values = parse_expression(text).names_by_use()
     numbered = {}
@@ -69,12 +70,20 @@ def _with_numerals(table: Table, text: str) -> Table:
         column = table.frame[name]
         if isinstance(column.dtype, pd.StringDtype) and name not in table.numerals:
             numbers = pd.to_numeric(column, errors="coerce")
-            if (numbers.count(), numbers.nunique()) == (column.count(), column.nunique()):
+            answers = column.str.lower().map(_ANSWERS)
+            if answers.count() == column.count():
+                numbered[name] = answers
+            elif (numbers.count(), numbers.nunique()) == (column.count(), column.nunique()):
                 numbered[name] = numbers
     return replace(table, frame=table.frame.assign(**numbered)) if numbered else table
 
 
 def _column(table: Table, name: str, key: str, role: str, warn: Warn) -> Floats:
+    if table.frame[table.find(name, key)].dtype.kind == "M":
+        raise InputError(
+            f"`{key}`: `{name}` holds dates. For the days between two, write"
+            f" `{quoted(name)} - start`."
+        )
     try:
         return table.outcomes(name, key, warn)
     except InputError as error:

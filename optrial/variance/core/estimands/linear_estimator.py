@@ -3,9 +3,9 @@
 The named estimators and their sources are in `variance/estimators.py`.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.linalg
@@ -137,6 +137,24 @@ class LinearEstimator:
         if self.model is not None:
             weights[self.units] *= self.design @ self._whitening[self.term]
         return np.asarray(weights)
+
+    def with_survey_weights(self, weights: Floats) -> Self:
+        """The same estimator, adjusting for the covariates times the survey weights.
+
+        Those predict the weighted residuals, which the plain covariates do poorly.
+        """
+        present = weights[self.units]
+        if not self._covariates.size or not present.any():
+            return self
+        centred = self._covariates - np.average(self._covariates, axis=0, weights=present)
+        products = np.zeros((len(weights), centred.shape[1]))
+        products[self.units] = present[:, None] * centred
+        experiment = replace(
+            self.experiment,
+            covariates=with_intercept(products),
+            balanced=self.experiment.variance_covariates,
+        )
+        return replace(self, experiment=experiment)
 
     def weighting(self, arms: Arms) -> Weighting | None:
         """The weights under this assignment, or None if there are none, as with an empty arm."""

@@ -8,6 +8,7 @@ A ratio to or from an arm without events is 0 or infinite. Half an event is then
 as in Haldane (1956), Annals of Human Genetics 20, 309–311.
 """
 
+import itertools
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -20,9 +21,11 @@ from optrial.variance.core.estimands.links import IDENTITY, LOG, LOGIT, Link
 from optrial.variance.core.estimands.rare_events import (
     ClusterWeights,
     Widening,
-    count_widening,
     effective_units,
+    event_sizes,
+    sparse_widening,
     two_valued_widening,
+    two_values,
 )
 from optrial.variance.core.estimands.sample import WeightedSample
 from optrial.variance.core.estimands.uneven_weights import with_leverage
@@ -54,13 +57,17 @@ class AverageEffect(Estimand):
         constant = bool(weighting.fits) and not np.ptp(values[sample.seen])
         # The weights of a coefficient, or of a user's own estimator, need not give means.
         has_means = estimator.model is None and rule_of(estimator.experiment.estimator)
+        given = weighting.labels, weighting.weights, values, estimator.experiment.clusters
+        widening = two_valued_widening(*given)
+        if widening is None and has_means:
+            widening = sparse_widening(*given, np.ones(len(sample.contrast)), False)._replace(
+                step=0
+            )
         return Linearisation(
             estimate=0.0 if constant else float(weighting.weights @ values),
             pseudo_outcomes=values,
             sides=sample.sides(sample.arm_means(values)) if has_means else (np.nan, np.nan),
-            widening=two_valued_widening(
-                weighting.labels, weighting.weights, values, estimator.experiment.clusters
-            ),
+            widening=widening or Widening(),
         )
 
 
@@ -128,9 +135,8 @@ class ArmRates:
         weighting = sample.weighting
         weights = weighting.weights * sample.outcome.unit_weights / sample.by_unit(self.sizes)
         given = weighting.labels, weights, self.values, sample.estimator.experiment.clusters
-        if sample.outcome.per is None:
-            return two_valued_widening(*given, slopes, link.ends)
-        return count_widening(*given, slopes, bool(link.ends))
+        binary = sample.outcome.per is None and two_valued_widening(*given, slopes, link.ends)
+        return binary or sparse_widening(*given, slopes, bool(link.ends))
 
 
 @dataclass(frozen=True)
@@ -212,24 +218,35 @@ def _with_half_events(rates: ArmRates, at_an_end: Bools, warn: Warn) -> tuple[Fl
     sample = rates.sample
     outcome = sample.outcome
     seen = rates.values[sample.seen]
-    if seen.min() < 0 or (seen % 1).any():
+    full = any(rates.values[units].any() for units in itertools.compress(sample.members, at_an_end))
+    if full and (outcome.per is not None or two_values(seen) != (0, 1)):
+        raise UndefinedError("Every trial in one arm was a success, so its odds are infinite.")
+    if seen.min() < 0:
         raise UndefinedError(
-            "The outcome is 0 for every unit of an arm, so the ratio is 0 or infinite and has no"
-            " interval. Use `measure: difference`."
+            "The outcome is 0 for every unit of an arm, and negative for some others, so there is"
+            " no ratio. Use `measure: difference`."
         )
-    is_risk = outcome.per is None and seen.max() <= 1
+    # For counts and amounts, an event is a unit whose outcome is not 0.
+    amounts = event_sizes(seen)
+    is_risk = outcome.per is None and np.ptp(amounts) == 0
+    typical = float(amounts.mean())
+    unevenness = float(np.mean(amounts**2)) / typical**2
     means = np.zeros(len(at_an_end))
     variances = np.zeros(len(at_an_end))
     for arm, units in enumerate(sample.members):
         weights = (sample.design_weights * outcome.unit_weights)[units]
         weights /= weights.sum()
-        size = 1.0 if outcome.per is None else weights @ outcome.per[units]
+        size = (1.0 if outcome.per is None else weights @ outcome.per[units]) / typical
         count = effective_units(weights)
-        events = weights @ rates.values[units] if at_an_end[arm] else rates.means[arm] * size
+        events = rates.means[arm] * size
+        if at_an_end[arm]:  # a fit with common slopes need not give it a mean of exactly 0
+            events = weights @ rates.values[units] / typical
         events = (count * events + 0.5) / (count + is_risk)
         means[arm] = events / size
         squares = ClusterWeights.of(weights, sample.estimator.experiment.clusters[units]).squares
-        variances[arm] = at_an_end[arm] * squares * events * (1 - is_risk * events) / size**2
+        variances[arm] = (
+            at_an_end[arm] * squares * events * (unevenness - is_risk * events) / size**2
+        )
     warn(
         "No unit in one arm had the event, or all did, so the ratio is 0 or infinite. The estimate"
         " and the interval shown add half an event to each cell (Haldane's correction). Rely on"

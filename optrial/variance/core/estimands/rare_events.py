@@ -94,14 +94,14 @@ def two_valued_widening(
     clusters: Ints,
     slopes: Floats | None = None,
     ends: tuple[float, ...] = (),
-) -> Widening:
-    """The correction for Σ weights × values, which is none unless the outcome has two values.
+) -> Widening | None:
+    """The correction for Σ weights × values, or None unless the outcome has two values.
 
     `slopes` take each arm's mean to a link's scale. An arm near one of the link's `ends` needs no
     correction, since the link already makes its variance large.
     """
     if (pair := two_values(values[labels >= 0])) is None:
-        return Widening()
+        return None
     low, high = pair
     slopes = np.ones(labels.max() + 1) if slopes is None else np.abs(slopes)
     extra = 0.0
@@ -121,19 +121,35 @@ def two_valued_widening(
     return Widening(float(extra), step, reason=_TWO_VALUED).scaled(high - low)
 
 
-def count_widening(
+def event_sizes(values: Floats) -> Floats:
+    """The outcomes above 0, or else a single 1: what a further event would be like."""
+    return values[values > 0] if values.any() else np.ones(1)
+
+
+def sparse_widening(
     labels: Ints, weights: Floats, values: Floats, clusters: Ints, slopes: Floats, on_a_link: bool
 ) -> Widening:
-    """The correction for counts or amounts that are often 0: two more events in an arm with few."""
+    """The correction for counts or amounts that are 0 for most units of an arm, and all but a few.
+
+    Such an arm's variance gets that of two more events, of the sizes seen in all arms. On a link's
+    scale it is large already, and gets only the spread of those sizes, which its few cannot show.
+    """
     seen = values[labels >= 0]
     if seen.min() != 0:
         return Widening()
-    amounts = seen[seen > 0] if seen.any() else np.ones(1)
+    sizes = event_sizes(seen)
     extra = 0.0
-    for arm in () if on_a_link else range(len(slopes)):
+    for arm, slope in enumerate(slopes):
         units = np.flatnonzero(labels == arm)
-        if np.count_nonzero(values[units]) < FEW_EVENTS:
-            squares, count = ClusterWeights.of(np.abs(weights[units]), clusters[units])
-            extra += 2 * slopes[arm] ** 2 * np.mean(amounts**2) * squares / count
-    step = np.mean(weights[labels >= 0] ** 2) * (amounts.min() * np.abs(slopes).min()) ** 2
+        events = np.count_nonzero(values[units])
+        if events >= min(FEW_EVENTS, len(units) / 2) or not weights[units].any():
+            continue
+        squares, count = ClusterWeights.of(np.abs(weights[units]), clusters[units])
+        spread = 2 * np.mean(sizes**2)
+        if on_a_link:
+            spread = (
+                events * np.var(sizes / sizes.mean()) * np.mean(event_sizes(values[units]) ** 2)
+            )
+        extra += slope**2 * spread * squares / count
+    step = np.mean(weights[labels >= 0] ** 2) * (sizes.min() * np.abs(slopes).min()) ** 2
     return Widening(float(extra), float(step))

@@ -77,7 +77,9 @@ class _SumOfPairs:
         dfs = []
         for coefficient, plan in self.pairs:
             pair = replace(
-                plan.everyone, present=self.estimator.present, subgroup=self.estimator.subgroup
+                self.estimator,
+                experiment=replace(self.estimator.experiment, exposure=plan.experiment.exposure),
+                probabilities=plan.everyone.probabilities,
             )
             if (of_pair := pair.weighting(weighting.arms)) is None:
                 return UNKNOWN
