@@ -40,6 +40,8 @@ def run_design(session: Session, spec: DesignSpec, seed: int) -> None:
         difference=spec.difference,
         alpha=spec.alpha,
         power=spec.power,
+        goal=spec.plain_goal,
+        reduce=spec.reduce,
         gaussian=FAMILIES[spec.family].is_normal,
         seconds=min(0.5 + spec.seconds / 10, 5.0),
     )
@@ -56,7 +58,12 @@ def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
         )
         spec = spec if sized is PENDING else spec.model_copy(update={"runs": sized.facts["runs"]})
     model = ingest(
-        session, spec=spec, candidates=candidates, fixed=fixed, needs_list=spec.needs_list
+        session,
+        spec=spec,
+        candidates=candidates,
+        fixed=fixed,
+        needs_list=spec.needs_list,
+        reduce_at=spec.planning_alpha,
     )
     if spec.method in ("milp", "misocp"):
         solver = with_chosen_solver(spec).solver

@@ -106,8 +106,10 @@ def _unchanged(session: Session, history: History, entry: Entry) -> bool:
     files = {name: made for name, made in session.made.items() if name.split(".")[0] in parts}
     for part, section in parts.items():
         keys = type(section).model_fields.keys() - {"planning", "factorial", "units", "candidates"}
+        keys -= {"goal", "reduce"}  # they only analyse the responses
         if not getattr(section, "power", None):  # then these only describe the design
-            keys -= {"effect_size", "difference", "alpha"}
+            keys -= {"effect_size", "difference"}
+            keys -= set() if getattr(section, "planning_alpha", None) else {"alpha"}
         if not same_settings(entry, history, part, keys):
             return False
     drawn = bool(entry.record(DRAWS)) == bool(study.assign.draws)

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from optrial.assign.api import Assignment, partition
     from optrial.delivery.result import RunResult
     from optrial.design.api import Design, optimal_design
+    from optrial.design.fit_api import Analysis, fit_runs
     from optrial.launch import run
     from optrial.variance.answers import Admissibility, Effect, VarianceBound
     from optrial.variance.api import check_admissibility, estimate_effect, variance_bound
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Admissibility",
+    "Analysis",
     "Assignment",
     "CheckError",
     "Design",
@@ -29,6 +31,7 @@ __all__ = [
     "VarianceBound",
     "check_admissibility",
     "estimate_effect",
+    "fit_runs",
     "optimal_design",
     "partition",
     "run",
@@ -41,6 +44,8 @@ _HOMES = {
     "partition": "assign.api",
     "Design": "design.api",
     "optimal_design": "design.api",
+    "Analysis": "design.fit_api",
+    "fit_runs": "design.fit_api",
     "RunResult": "delivery.result",
     "run": "launch",
 }

@@ -3,6 +3,7 @@
 The page around them differs in every run, so it is rendered outside the cache.
 """
 
+from functools import partial
 from typing import Any
 
 from optrial.runtime.monitor import Monitor
@@ -19,6 +20,12 @@ def _sweep_alone(monitor: Monitor, stored: Artifact, /, **arguments: Any) -> Out
     return Output(tables={"sweep": sweep_table(arguments["sweep"])})
 
 
+def _table_or_nothing(artifact: Artifact, name: str) -> Any:
+    import pandas as pd
+
+    return artifact.table(name) if artifact.has(name) else pd.DataFrame()
+
+
 @stage("report", recheck=_sweep_alone, shown="sweep")
 def report(
     monitor: Monitor, /, *, sweep: list[dict[str, Any]] | None = None, **made: Artifact
@@ -27,6 +34,7 @@ def report(
     import pandas as pd
 
     from optrial.assign.report import assign_section
+    from optrial.design.fit_report import fit_section
     from optrial.design.report import design_section
     from optrial.report.section import render_section
     from optrial.study.sweep_report import sweep_section, sweep_table
@@ -40,6 +48,8 @@ def report(
     sections = []
     if described := made.get("design.describe"):
         sized = made.get("design.solve.runs")
+        if (fit := result("design").get("fit")) and fit["fitted"]:
+            sections.append(fit_section(fit, partial(_table_or_nothing, described)))
         sections.append(
             design_section(
                 result("design"),

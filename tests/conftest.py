@@ -54,6 +54,8 @@ def no_plots(monkeypatch):
 
     for module in ("assign.report", "variance.report", "variance.effects_report"):
         monkeypatch.setattr(f"optrial.{module}.plot", lambda *_: Plot("", "", ""))
+    for kind in ("plot", "panels"):
+        monkeypatch.setattr(f"optrial.design.fit_plots.{kind}", lambda *_, **__: Plot("", "", ""))
     for module in ("report", "design"):
         monkeypatch.setattr(f"optrial.{module}.plots.plot", lambda *_: Plot("", "", ""))
 

@@ -49,6 +49,8 @@ class Replacement:
     """Edited files that make way, with their new names."""
     instead: dict[str, str] = field(default_factory=dict)
     """New files that take another name, because an edited one stays."""
+    unread: list[str] = field(default_factory=list)
+    """Edited files that the run did not read."""
 
     def plan(self, draft: Path, folders: Collection[str], inputs: Collection[str]) -> Iterator[str]:
         """Decide what happens to each edited file, and yield a warning about it.
@@ -62,6 +64,8 @@ class Replacement:
             digest = file_digest(new) if new.exists() else None
             if digest == file_digest(path):
                 continue
+            if file_digest(path) not in inputs:
+                self.unread.append(name)
             # A run sheet is meant to be filled in, but an edited assignment must not look official.
             unchanged = digest in self.owned[name] and path.stem != "assignment"
             if name in PAGES or (digest and not unchanged and file_digest(path) not in inputs):

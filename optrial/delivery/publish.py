@@ -22,6 +22,8 @@ from optrial.study.page import render_page
 from optrial.tasks.registry import stage_named
 from optrial.tasks.session import to_stderr
 
+_SHEET = "run_sheet.csv"
+
 
 def assemble_result(run: Run, made: dict[str, Artifact], warnings: list[str]) -> dict[str, Any]:
     """Gather the content of result.json from a run's artifacts, without their paths."""
@@ -133,12 +135,28 @@ def publish(
             replacement = Replacement(out, known_files(store, out))
             files = [a.manifest["parameters"].get("file", {}) for a in made.values()]
             notices = list(replacement.plan(draft, folders or (), {f.get("sha256") for f in files}))
+            if _SHEET in replacement.unread and (design := run.spec.get("design")):
+                notices.append(_how_to_use(out / replacement.aside.get(_SHEET, _SHEET), design))
             shown = replace(run, result=run.result | {"warnings": run.result["warnings"] + notices})
             write_pages(shown, made, draft)
             replacement.carry_out(draft, folders or ())
     for notice in notices:
         notify(f"warning: {notice}")
     return RunResult(run.id, out, _located(shown, made))
+
+
+def _how_to_use(sheet: Path, design: dict[str, Any]) -> str:
+    """The steps by which results that were typed into a delivered run sheet get analysed."""
+    source = design.get("fixed_runs")
+    path = source.get("path") if isinstance(source, dict) else source
+    step = "copy it beside the spec as done.csv, add `fixed_runs: done.csv` to `design`"
+    if path:
+        step = f"copy it over {path}, unless that file has them already"
+    if not design.get("response"):
+        step += ", name their column in `design.response`"
+    return (
+        f"This run did not read {sheet}. To analyse results typed into it, {step}, and run again."
+    )
 
 
 def known_files(store: Store, out: Path) -> Owned:

@@ -12,6 +12,7 @@ from optrial.design.core.proof import RefutedError
 from optrial.design.spec import Coding, DesignMethod, DesignSpec, Formulation
 from optrial.design.steps.build.prepare import prepare_design
 from optrial.design.steps.describe.figures import covariance_table, figures_and_tables
+from optrial.design.steps.describe.findings import findings
 from optrial.design.steps.describe.power import powers
 from optrial.design.steps.describe.runs import candidate_counts
 from optrial.design.steps.solve.fewest import fewest_runs
@@ -71,6 +72,10 @@ class Design(Displayed):
     coefficients: pd.DataFrame | None = None
     """As in fit.csv."""
     proof: str | None = None
+    anova: pd.DataFrame | None = None
+    """As in anova.csv. The next two are as in the files of their names."""
+    fit_summary: pd.DataFrame | None = None
+    best: pd.DataFrame | None = None
 
     def _sentences(self) -> list[str]:
         return design_sentences(vars(self))
@@ -112,7 +117,10 @@ def optimal_design(
     alpha: float = 0.05,
     power: float | None = None,
     response: str | Sequence[str] | None = None,
-    goal: Literal["max", "min"] | float = "max",
+    trials: int | str | None = None,
+    reduce: Literal["backward"] | None = None,
+    plan_for: Literal["full", "reduced"] = "full",
+    goal: Literal["max", "min"] | float | Mapping[str, Mapping[str, float]] = "max",
     batch: int | None = None,
     time_limit: float | None = None,
 ) -> Design:
@@ -154,8 +162,13 @@ def optimal_design(
             or between its ends, in error standard deviations.
         alpha: The level of the tests.
         power: Makes the fewest runs, up to `runs`, that give every effect this power.
-        response: The column of `fixed_runs` to fit the model to. The estimates replace the guesses.
-        goal: What the best predicted setting is best at: the most, the least, or a number.
+        response: Columns of `fixed_runs`, or expressions such as "log(y)", to fit the model to. The
+            estimates replace the guesses.
+        trials: A binomial response then counts the successes of so many: a number or a column.
+        reduce: Drops the effects with p-values above `alpha`, one at a time.
+        plan_for: The model for which the new runs are chosen.
+        goal: What the best predicted setting is best at: the most, the least, or a number. Or
+            desirabilities, as in {"y": {"low": 60, "best": 70, "high": 75}}.
         batch: Proposes only so many further runs, counting fixed ones that await their response.
         time_limit: Seconds for the search, which uses them all unless it closes its gap. Without it
             the limit is 60, and a search that cannot end in a proof stops once it has stalled.
@@ -185,7 +198,7 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
         spec = spec.model_copy(
             update={"runs": steps.run(fewest_runs, spec, table, fixed, spec.seconds, seed)[0]}
         )
-    setup = prepare_design(spec, table, fixed, spec.needs_list, steps.warn)
+    setup = prepare_design(spec, table, fixed, spec.needs_list, steps.warn, spec.planning_alpha)
     patient = spec.time_limit is not None
     timed = spec.model_copy(update={"time_limit": spec.seconds})
     try:
@@ -196,7 +209,8 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
     runs = verified.runs
     counts = candidate_counts(spec, setup, found)
     power = powers(setup, runs, spec.effect_size, spec.alpha, difference=spec.difference)
-    figures, tables = figures_and_tables(setup, runs, power, spec.alpha, spec.power, steps.warn)
+    learnt = findings(setup, spec.plain_goal, bool(spec.reduce), spec.alpha, steps.warn)
+    figures, tables = figures_and_tables(setup, runs, power, spec.power, learnt, steps.warn)
     return from_result(
         Design,
         verified.result | figures,
@@ -207,4 +221,5 @@ def _design(spec: DesignSpec, table: Table | None, fixed: Table | None, seed: in
         aliases=tables["aliases"],
         power=tables["power"],
         coefficients=tables.get("fit"),
+        **{name: tables.get(name) for name in ("anova", "fit_summary", "best")},
     )

@@ -1,11 +1,10 @@
-"""The report's plots of a design and of a fit."""
+"""The report's plots of a design."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.special
 from matplotlib import colormaps
 
 from optrial.numerics.linalg import Floats
@@ -14,7 +13,7 @@ from optrial.report.section import Plot
 
 _COLOURS = (BLUE, ORANGE, GREEN, RED, PINK, SKY)
 _MARKERS = "os^Dv"
-_CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, np.sqrt(0.75)]])
+CORNERS = np.array([[0.0, 0.0], [1.0, 0.0], [0.5, np.sqrt(0.75)]])
 
 
 def _blocks(runs: pd.DataFrame, blocked: bool) -> Iterator[tuple[pd.DataFrame, dict[str, Any]]]:
@@ -117,20 +116,20 @@ def triangle_plot(
     def draw(axes: Any) -> None:
         axes.set_aspect(1)
         axes.set_axis_off()
-        axes.fill(*_CORNERS.T, fill=False, color=GREY)
+        axes.fill(*CORNERS.T, fill=False, color=GREY)
         axes.scatter(
-            *((allowed - floors) / side @ _CORNERS).T,
+            *((allowed - floors) / side @ CORNERS).T,
             s=2,
             color=GREY,
             alpha=0.6,
             label="possible blends",
         )
-        for corner, group, floor in zip(_CORNERS, groups, floors, strict=True):
+        for corner, group, floor in zip(CORNERS, groups, floors, strict=True):
             text = f"{short(' + '.join(group), 28)} = {floor + side:.4g}"
             offset = 12 if corner[1] else -20
             axes.annotate(text, corner, xytext=(0, offset), textcoords="offset points", ha="center")
         axes.set(xlim=(-0.2, 1.2), ylim=(-0.12, 1.0))
-        _draw_runs(axes, design, (chosen - floors) / side @ _CORNERS, blocked)
+        _draw_runs(axes, design, (chosen - floors) / side @ CORNERS, blocked)
 
     caption = (
         "Each point is a blend. At a corner, the other components have their smallest shares."
@@ -215,39 +214,3 @@ def prior_plot(table: pd.DataFrame) -> Plot:
         " The parameter that matters most is shown."
     )
     return plot("Efficiency across the prior", caption, draw, name, "efficiency")
-
-
-def residual_plots(residuals: pd.DataFrame) -> list[Plot]:
-    """The residuals against the fitted values, in run order, and against normal quantiles."""
-    ranks = (residuals["residual"].rank(method="first") - 0.5) / len(residuals)
-    views = {
-        "Residuals against fitted values": (
-            "fitted value",
-            residuals["fitted"],
-            "A residual is the observed response less the fitted one. A curve suggests a missing"
-            " term, and a funnel suggests unequal variances.",
-        ),
-        "Residuals in run order": (
-            "row of the fixed runs",
-            residuals["row"],
-            "A trend suggests that conditions drifted during the experiment.",
-        ),
-        "Normal plot of the residuals": (
-            "normal quantile",
-            scipy.special.ndtri(ranks),
-            "If the errors are normally distributed, the points lie near a straight line.",
-        ),
-    }
-
-    def drawing(along: pd.Series) -> Any:
-        def draw(axes: Any) -> None:
-            axes.axhline(0, color=GREY)
-            for name, rows in residuals.groupby("response", sort=False):
-                axes.scatter(along[rows.index], rows["residual"], s=18, label=short(name))
-
-        return draw
-
-    return [
-        plot(title, caption, drawing(along), axis, "residual")
-        for title, (axis, along, caption) in views.items()
-    ]

@@ -12,7 +12,6 @@ from optrial.design.plots import (
     power_plot,
     prediction_variance_plot,
     prior_plot,
-    residual_plots,
     triangle_plot,
 )
 from optrial.design.wording import criterion_glossary
@@ -35,7 +34,9 @@ def design_section(
     `facts` are those of the describing stage. `sizing` has the power at each number of runs that
     was tried, and the power that was asked for.
     """
-    section = Section("design", "Design: which runs to make", checks=result["checks"])
+    # The summary links to `design`, which is the analysis if there is one.
+    anchor = "runs" if (result.get("fit") or {}).get("fitted") else "design"
+    section = Section(anchor, "Design: which runs to make", checks=result["checks"])
     caption = (
         "Each row is a setting, and count is the number of runs to make there. Make them in the"
         " random order of run_sheet.csv."
@@ -53,13 +54,6 @@ def design_section(
         section.figures.append(power_plot(*sizing, result["runs"]))
     if result.get("prior"):
         section.figures.append(prior_plot(tables("prior")))
-    if (result.get("fit") or {}).get("fitted"):
-        caption = (
-            "The estimated parameters, with confidence intervals from low to high. The interval"
-            " for the best setting does not allow for that setting having been picked as the best."
-        )
-        section.tables.append(Listing("Fitted model", caption, tables("fit")))
-        section.figures += residual_plots(tables("residuals"))
     criterion = f"{result['criterion']} criterion"
     section.figures += [
         prediction_variance_plot(tables("prediction"), listed),

@@ -1,5 +1,6 @@
 """The `design` section."""
 
+import re
 from collections.abc import Mapping
 from typing import Annotated, Literal, Self
 
@@ -105,6 +106,30 @@ class Prior(Section):
         return self
 
 
+class Desirability(Section):
+    """How desirable each value of a response is: 0 at `low` and at `high`, 1 at `best`, and linear
+    between."""
+
+    low: float | None = None
+    """Without it, anything below `best` is as good."""
+    best: float
+    """The ideal."""
+    high: float | None = None
+    """Without it, anything above `best` is as good."""
+
+    @model_validator(mode="after")
+    def _in_order(self) -> Self:
+        if self.low is None and self.high is None:
+            raise InputError(
+                "give `low`, `high` or both, where the response stops being acceptable."
+            )
+        if not (self.low is None or self.low < self.best) or not (
+            self.high is None or self.best < self.high
+        ):
+            raise InputError("`best` must be above `low` and below `high`.")
+        return self
+
+
 class _Range(Section):
     min: float | None = None
     """The least allowed."""
@@ -199,6 +224,18 @@ def _belief(given: object) -> object:
 _Belief = Annotated[float | Prior, BeforeValidator(_belief)]
 
 
+def _goal(given: object) -> object:
+    """So that a faulty desirability is reported as one, and not also as a faulty number."""
+    if not isinstance(given, Mapping):
+        return given
+    if not given:
+        raise InputError("name at least one response.")
+    return {name: validate(Desirability, each, f"`{name}`") for name, each in given.items()}
+
+
+_Goal = Annotated[Literal["max", "min"] | float | dict[str, Desirability], BeforeValidator(_goal)]
+
+
 class DesignSpec(_WithCriterion):
     """Which runs to make, or whom to enrol."""
 
@@ -263,10 +300,20 @@ class DesignSpec(_WithCriterion):
     power: float | None = Field(default=None, gt=0, lt=1)
     """Makes the fewest runs, up to `runs`, that give every effect this power."""
     response: Columns | None = None
-    """The column of `fixed_runs` to which the model is fitted; one for each of several means. The
-    estimates replace the guesses."""
-    goal: Literal["max", "min"] | float = "max"
-    """What the best predicted setting is best at: the most, the least, or nearest to a number."""
+    """Columns of `fixed_runs`, or expressions such as `log(y)`. A `model` is fitted to each, and
+    several means take one each. The estimates replace the guesses."""
+    trials: Annotated[int, Field(ge=1)] | str | None = Field(
+        default=None, union_mode="left_to_right"
+    )
+    """A binomial response then counts the successes of so many: a number or a column."""
+    reduce: Literal["backward"] | None = None
+    """Drops the effect with the largest p-value above `alpha`, one at a time, and keeps the
+    hierarchy."""
+    plan_for: Literal["full", "reduced"] = "full"
+    """The model for which new runs are chosen. `reduced` has the effects kept for any response."""
+    goal: _Goal = "max"
+    """What the best predicted setting is best at: the most of the first response, the least, or
+    nearest to a number. Or a desirability for each of several, by name."""
     batch: int | None = Field(default=None, ge=1)
     """Proposes only so many further runs, up to `runs` in all. Fixed runs that still await their
     `response` count towards it."""
@@ -295,6 +342,18 @@ class DesignSpec(_WithCriterion):
         return dict.fromkeys(named, "category") | ({"block": "label"} if self.blocks else {})
 
     @property
+    def plain_goal(self) -> str | float | dict[str, dict[str, float | None]]:
+        """`goal` in plain values."""
+        if not isinstance(self.goal, dict):
+            return self.goal
+        return {name: each.model_dump() for name, each in self.goal.items()}
+
+    @property
+    def planning_alpha(self) -> float | None:
+        """The level at which the model is reduced before new runs are chosen, if it is."""
+        return self.alpha if self.plan_for == "reduced" else None
+
+    @property
     def seconds(self) -> float:
         """The time limit, or its default."""
         return self.time_limit or 60.0
@@ -304,9 +363,21 @@ class DesignSpec(_WithCriterion):
         self.at_most_one("power", "batch")
         if self.power is not None and self.blocks and self.blocks.sizes:
             raise InputError("`power` chooses the number of runs, so give the blocks' `count`.")
-        means = len(as_list(self.mean)) or 1
-        if self.response is not None and len(as_list(self.response)) != means:
+        names = as_list(self.response)
+        if self.mean is not None and len(names) not in (0, means := len(as_list(self.mean))):
             raise InputError(f"`response` must name {means} column(s), one for each mean.")
+        if len(set(names)) < len(names):
+            raise InputError("`response` names a response twice.")
+        if not FAMILIES[self.family].is_binary:
+            self.needs("trials", False, "`family: binomial`")
+        if isinstance(self.trials, str) and re.fullmatch(r"[-+.\d]+", self.trials):
+            raise InputError("`trials` must be a whole number from 1, or a column.")
+        if self.reduce and self.mean is not None:
+            raise InputError("`reduce` drops terms of a `model`. A nonlinear `mean` has none.")
+        if self.plan_for == "reduced":
+            self.needs("reduce", True, "`plan_for: reduced`")
+        if (self.reduce or isinstance(self.goal, dict)) and not names:
+            raise InputError(f"`{'reduce' if self.reduce else 'goal'}` needs `response`.")
         return self
 
     @model_validator(mode="after")

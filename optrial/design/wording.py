@@ -3,8 +3,9 @@
 from decimal import ROUND_FLOOR, Context
 
 from optrial.design.core.criteria import CRITERIA
-from optrial.errors import counted, listing
-from optrial.report.words import Result, at_least, p_text, to_precision
+from optrial.design.fit_wording import fit_sentences
+from optrial.errors import counted
+from optrial.report.words import Result, at_least
 
 _PROOF_NOTES = {
     "replayed": " The proof was replayed: a separate check confirmed it.",
@@ -17,13 +18,13 @@ _WHY_UNPROVEN = {
 
 
 def design_sentences(result: Result) -> list[str]:
-    """Which runs to make and how good they are, then what the responses so far show."""
+    """What any fitted responses show; then the runs to make, and how good they are."""
     sentences = [_runs_sentence(result), *_quality_sentences(result)]
     if result.get("prior"):
         sentences += _prior_sentences(result["prior"])
-    if result.get("fit"):
-        sentences += _fit_sentences(result["fit"])
-    return sentences
+    if not (fit := result.get("fit")):
+        return sentences
+    return fit_sentences(fit) + sentences if fit["fitted"] else sentences + fit_sentences(fit)
 
 
 def criterion_glossary(names: list[str]) -> str:
@@ -85,43 +86,3 @@ def _prior_sentences(prior: Result) -> list[str]:
         f" {prior['least_efficiency']:.0%}.",
         check,
     ]
-
-
-def _fit_sentences(fit: Result) -> list[str]:
-    names = listing(fit["response"])
-    if not fit["fitted"]:
-        reason = fit["failure"] or f"no run has a value of {names} yet"
-        return [f"The model was not fitted: {reason}."]
-    opening = f"The model was fitted to {names} in {counted(fit['runs'], 'run')}."
-    if pending := fit["pending"]:
-        verb = "has" if pending == 1 else "have"
-        opening += f" {counted(pending, 'more run')} {verb} no result yet."
-    if fit["replaced_guesses"]:
-        opening += " Its estimates replaced the guesses in choosing the new runs."
-    sentences = [opening, *_best_setting_sentences(fit["best"], fit["response"][0])]
-    if lack := fit["lack_of_fit"]:
-        verdict = (
-            "There is evidence of lack of fit: the model misses part of the pattern"
-            if lack["p_value"] < 1 - fit["best"]["level"]
-            else "There is no evidence of lack of fit, that is, of a pattern that the model misses"
-        )
-        p_value = p_text(lack["p_value"])
-        relation = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
-        sentences.append(f"{verdict} (p {relation}).")
-    return sentences
-
-
-def _best_setting_sentences(best: Result, response: str) -> list[str]:
-    settings = [
-        f"{name} = {value + 0.0:.12g}" if isinstance(value, float) else f"{name} = {value}"
-        for name, value in best["setting"].items()
-    ]
-    if not settings or best["prediction"] is None:
-        return []
-    aim = {"max": "highest", "min": "lowest"}.get(best["goal"]) or f"nearest to {best['goal']:g}"
-    figure = f"{best['prediction']:.4g}"
-    if ends := best["interval"]:
-        error = (ends[1] - ends[0]) / 4
-        centre, low, high = (to_precision(x, error) for x in (best["prediction"], *ends))
-        figure = f"{centre} ({best['level']:.0%} confidence interval {low} to {high})"
-    return [f"The predicted {response} is {aim} at {listing(settings, 12)}, where it is {figure}."]

@@ -81,6 +81,11 @@ def _terms(algebra: str) -> Any:
     return formulaic.Formula(algebra)
 
 
+def has_intercept(text: str) -> bool:
+    """Whether the formula has an intercept."""
+    return any(str(term) == "1" for term in _terms(parse_formula(text).algebra))
+
+
 def _columns(
     terms: Any, factors: dict[str, pd.Series], levels: dict[str, int], rows: int
 ) -> tuple[Floats, list[str]]:

@@ -20,6 +20,7 @@ from optrial.models.coding import CodedRange
 from optrial.models.factors import Factors
 from optrial.models.graph import GraphBuilder
 from optrial.models.regression import Regression
+from optrial.numerics.linalg import Floats
 from optrial.tables.table import fold
 
 _OPPOSITES: dict[type[ast.cmpop], type[ast.cmpop]] = {
@@ -186,9 +187,7 @@ class Compiler:
         """
         builder = self.builder
         family = spec.distribution
-        names = dict(self.names)
-        for name, ends in ranges.items():
-            names[name] = ends.coded_node(builder, names[name])
+        names = self._coded_names(ranges)
         if spec.mean is None and spec.parameters is None:
             return self._columns(matrix, names)
         self.parameters = list(map(builder.parameter, spec.guesses(matrix.terms)))
@@ -196,16 +195,44 @@ class Compiler:
             columns = self._columns(matrix, names)
             predictor = builder.sum(*map(builder.product, columns, self.parameters))
             weight = self.expression(family.root_weight_expression, {"eta": predictor})
-            return [builder.product(column, weight) for column in columns]
+            return [builder.product(column, self._for_trials(spec, weight)) for column in columns]
         names = dict(zip(matrix.terms, self.parameters, strict=True)) | names
         rows = []
         for text in spec.means:
             mean = self.expression(text, names)
             variance = self.expression(family.variance_expression, {"mu": mean})
             weight = builder.apply(op.POWER, variance, builder.constant(-0.5))
+            weight = self._for_trials(spec, weight)
             for parameter in self.parameters:
                 rows.append(builder.product(builder.derivatives([mean], parameter)[0], weight))
         return rows
+
+    def predictors(
+        self,
+        spec: Regression,
+        matrix: ModelMatrix | None,
+        ranges: dict[str, CodedRange],
+        values: Floats,
+    ) -> list[int]:
+        """The node of a formula's linear predictor, or of each mean, at these parameter values."""
+        builder = self.builder
+        names = self._coded_names(ranges)
+        if matrix is not None:
+            return [
+                builder.sum(*map(builder.scaled, self._columns(matrix, names), values.tolist()))
+            ]
+        constants = map(builder.constant, values.tolist())
+        names = dict(zip(map(str, spec.parameters or ()), constants, strict=True)) | names
+        return [self.expression(text, names) for text in spec.means]
+
+    def _coded_names(self, ranges: dict[str, CodedRange]) -> dict[str, int]:
+        coded = {
+            name: ends.coded_node(self.builder, self.names[name]) for name, ends in ranges.items()
+        }
+        return self.names | coded
+
+    def _for_trials(self, spec: Regression, weight: int) -> int:
+        return weight if spec.trials == 1 else self.builder.scaled(weight, spec.trials**0.5)
 
     def _columns(self, matrix: ModelMatrix, names: dict[str, int]) -> list[int]:
         return [

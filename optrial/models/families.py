@@ -121,11 +121,11 @@ class Gaussian(Family):
 
 
 class Binomial(Family):
-    """One trial a run, with the logit link."""
+    """The share of a run's trials that succeed, with the logit link."""
 
     link = LOGIT
     mean_range = (0.0, 1.0)
-    allowed_responses = "1/0 or yes/no, one trial a row"
+    allowed_responses = "1/0 or yes/no, one trial a row, unless `trials` says of how many"
     variance_expression = "mu * (1 - mu)"
     root_weight_expression = "exp(0.5 * eta) * expit(-eta)"
     is_binary = True

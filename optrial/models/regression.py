@@ -33,6 +33,8 @@ class Regression:
     ends: dict[str, tuple[float, float]] | None = None
     """The settings of each continuous factor that are coded as −1 and 1. Any other factor is coded
     from its lowest to its highest candidate."""
+    trials: float = 1.0
+    """How many binomial trials a run has. Its information is that many times a single trial's."""
 
     @property
     def distribution(self) -> Family:
@@ -52,7 +54,7 @@ class Regression:
     @property
     def linear(self) -> "Regression":
         """The same formula as an ordinary linear model, whose rows have no weights."""
-        return replace(self, family="gaussian", parameters=None)
+        return replace(self, family="gaussian", parameters=None, trials=1.0)
 
     def by_term(self, given: Floats, terms: list[str]) -> Floats:
         """Reorders the last axis of `given` from the order of `parameters` to that of `terms`."""

@@ -60,7 +60,7 @@ class ModelAtPoints:
         if self.matrix:
             columns = self.matrix.values
             with np.errstate(over="ignore"):
-                weights = family.root_weight(columns @ parameters.T)
+                weights = family.root_weight(columns @ parameters.T) * np.sqrt(self.spec.trials)
             return np.asarray(columns[:, None, None] * weights.reshape(len(columns), nodes, 1, 1))
         points = self.points
         if parameters.ndim == 2:  # one row of the table for each point and node
@@ -73,7 +73,7 @@ class ModelAtPoints:
                 f"`design.mean` is not a possible {self.spec.family} mean in"
                 f" {points.place(outside)}."
             )
-        rows = gradients / np.sqrt(family.variance(means))[:, :, None]
+        rows = gradients / np.sqrt(family.variance(means) / self.spec.trials)[:, :, None]
         return np.asarray(rows.reshape(len(self.points), nodes, *rows.shape[1:]))
 
     def predict(self, parameters: Floats) -> tuple[Floats, Floats]:

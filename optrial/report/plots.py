@@ -4,7 +4,8 @@ import base64
 import io
 import threading
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
@@ -35,26 +36,61 @@ _STYLE: Any = {
     "axes.prop_cycle": cycler(color=[BLUE, ORANGE, GREEN, RED, PINK, SKY]),
     "legend.frameon": False,
 }
+_WIDTH = 5.4
 _style_lock = threading.Lock()
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently")
+        yield
+
+
+def _as_url(figure: Figure) -> str:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
 def plot(
     title: str, caption: str, draw: Callable[[Any], object], x: str, y: str, height: float = 3.4
 ) -> Plot:
     """Call `draw` on fresh axes labelled `x` and `y`, and return the result as an inline PNG."""
-    with _style_lock, matplotlib.rc_context(_STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Glyph|Matplotlib currently")
-        figure = Figure(figsize=(5.4, height), layout=ConstrainedLayoutEngine(w_pad=0.12))
+    with _styled():
+        figure = Figure(figsize=(_WIDTH, height), layout=ConstrainedLayoutEngine(w_pad=0.12))
         axes = figure.subplots()
         axes.set(xlabel=short(x, 60), ylabel=short(y, 45))
         draw(axes)
         if count := len(axes.get_legend_handles_labels()[0]):
             figure.legend(loc="outside upper center", ncols=min(count, 3))
-        image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
-    return Plot(
-        title, caption, "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
-    )
+        return Plot(title, caption, _as_url(figure))
+
+
+def panels(
+    title: str, caption: str, draw: Callable[[Any, int], object], count: int, y: str, most: int = 4
+) -> Plot:
+    """Call `draw` on each of `count` small axes, with its number. They share their `y` axis.
+
+    A row has at `most` so many. The margins are fixed, since fitting them takes several drawings.
+    """
+    rows = -(-count // most)
+    columns = -(-count // rows)
+    height = 0.65 + (2.15 if rows == 1 else 1.95 * rows) - 0.5 * (rows > 1)
+    with _styled(), matplotlib.rc_context({"font.size": 9.5}):
+        figure = Figure(figsize=(_WIDTH, height))
+        margins = {"left": 0.14, "right": 0.97, "bottom": 0.55 / height, "top": 1 - 0.1 / height}
+        grid = figure.add_gridspec(rows, columns, wspace=0.16, hspace=0.42, **margins)
+        first = None
+        for place in range(count):
+            axes = figure.add_subplot(grid[divmod(place, columns)], sharey=first)
+            first = first or axes
+            axes.locator_params(axis="x", nbins=8 // columns + 1)
+            axes.locator_params(axis="y", nbins=5)
+            axes.tick_params(labelleft=place % columns == 0)
+            draw(axes, place)
+        figure.supylabel(short(y, int(11 * height)), x=0.005, y=0.5 + 0.22 / height, size=9.5)
+        return Plot(title, caption, _as_url(figure))
 
 
 def short(text: object, most: int = 22) -> str:

@@ -97,6 +97,10 @@ def _had_ranges(arguments: Arguments) -> bool:
     return bool(arguments["model"].manifest["objects"]["labels"]["fields"]["continuous"])
 
 
+def _had_region(arguments: Arguments) -> bool:
+    return bool(arguments["model"].facts.get("layout"))
+
+
 def _had_strict_inequality(arguments: Arguments) -> bool:
     where = arguments["model"].manifest["objects"]["labels"]["fields"].get("where") or ""
     return _had_ranges(arguments) and bool(re.search("[<>](?!=)", where))
@@ -207,6 +211,14 @@ CORRECTIONS = (
         affects=_had_sparse_outcome,
         only_if_changed=True,
     ),
+    Correction(
+        edition=4,
+        stage="design.describe",
+        figures=("fit",),
+        reason="the search of a region could stop short of the best predicted setting",
+        affects=_had_region,
+        only_if_changed=True,
+    ),
     *(
         Correction(
             edition=3,
@@ -225,7 +237,9 @@ CORRECTIONS = (
 )
 
 ADDED_COLUMNS = {
-    (4, "variance.estimate", "effects"): ("measure", "arm_mean", "versus_mean", "note")
+    (4, "design.describe", "fit"): ("response",),
+    (4, "design.describe", "residuals"): ("run",),
+    (4, "variance.estimate", "effects"): ("measure", "arm_mean", "versus_mean", "note"),
 }
 """The columns that a stage's table has had only since an edition."""
 

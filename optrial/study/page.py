@@ -1,12 +1,11 @@
-"""The page around the sections: the answer first, and the run's provenance last."""
+"""A run's report: the answer first, and its provenance last."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import yaml
 
-from optrial.report.templates import template
+from optrial.report.page import page
 from optrial.study.summary import answers
 
 
@@ -23,6 +22,4 @@ def render_page(
     sentences = answers(result)
     if "estimate" in result.get("variance", {}):  # the trial was run for its effect, so that leads
         sentences = {k: sentences[k] for k in ("caution", "variance") if k in sentences} | sentences
-    return template(Path(__file__).with_name("page.html")).render(
-        result=result, answers=sentences, spec=text, sections=sections, inputs=inputs
-    )
+    return page(result, sentences, sections, spec=text, inputs=inputs)

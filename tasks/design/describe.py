@@ -1,17 +1,22 @@
 """The run sheet, and the design's standard errors, criteria and slacks."""
 
+from typing import TYPE_CHECKING
+
 from optrial.runtime.monitor import Monitor, stream
 from optrial.store.artifact import Artifact, Output
 from optrial.tasks.design.ingest import load_setup
 from optrial.tasks.design.solve import load_solution
 from optrial.tasks.stage import stage
 
+if TYPE_CHECKING:
+    from optrial.design.analysis.goals import Goal
+
 _PLOTTED_CANDIDATES = 4000
 
 
 @stage(
     "design.describe",
-    keys=("effect_size", "difference", "alpha"),
+    keys=("effect_size", "difference", "alpha", "goal", "reduce"),
     stoppable=True,
     recheck=True,
     reported=True,
@@ -28,12 +33,16 @@ def describe(
     alpha: float = 0.05,
     power: float | None = None,
     difference: float | None = None,
+    goal: "Goal | None" = None,
+    reduce: str | None = None,
 ) -> Output:
-    """Make the run sheet, and compute the power and the other criteria.
+    """Make the run sheet, compute the power and the other criteria, and analyse any responses.
 
     `seconds` is the time for bounding the efficiency under each criterion.
     """
+    from optrial.design.steps.build.mixtures import mixture_components
     from optrial.design.steps.describe import figures as steps
+    from optrial.design.steps.describe.findings import findings
     from optrial.design.steps.describe.power import powers
     from optrial.design.steps.describe.runs import design_runs, run_sheet
 
@@ -45,7 +54,8 @@ def describe(
     points = setup.candidate_settings
     values = dict(zip(criteria.criterion, criteria.value, strict=True))
     tests = powers(setup, runs, effect_size, alpha, difference=difference, gaussian=gaussian)
-    figures, delivered = steps.figures_and_tables(setup, runs, tests, alpha, power, monitor.warn)
+    learnt = findings(setup, goal, bool(reduce), alpha, monitor.warn)
+    figures, delivered = steps.figures_and_tables(setup, runs, tests, power, learnt, monitor.warn)
     guessed = setup.labels.guessed
     shown = {}
     # Only for a category do a coefficient and a difference of twice its size give two powers.
@@ -66,11 +76,12 @@ def describe(
             "guessed": guessed,
             "difference": difference,
             "both_powers": bool(shown),
-            "components": steps.mixture_components(setup),
+            "components": mixture_components(points),
             "result": {"criteria": values} | figures,
         },
         tables=delivered
         | shown
+        | learnt.for_plots(setup, alpha)
         | {
             "slacks": steps.slack_table(setup, runs, found),
             "prediction": steps.prediction_curve(setup, runs),

@@ -10,7 +10,7 @@ from optrial.tasks.stage import stage
 
 @stage(
     "design.solve.runs",
-    keys=(*PROBLEM_KEYS, "power", "effect_size", "difference", "alpha"),
+    keys=(*PROBLEM_KEYS, "power", "effect_size", "difference", "alpha", "plan_for"),
     solves=True,
     reported=True,
 )

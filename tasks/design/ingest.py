@@ -18,7 +18,15 @@ if TYPE_CHECKING:
 PROBLEM_KEYS = (
     *("factors", "where", "model", "mean", "parameters", "family", "coded", "criterion", "runs"),
     *("contrasts", "weights", "max_replicates", "constraints", "limits", "max_abs_covariance"),
-    *("covariance_constraints", "coding", "blocks", "hard_to_change", "response", "goal", "batch"),
+    *(
+        "covariance_constraints",
+        "coding",
+        "blocks",
+        "hard_to_change",
+        "response",
+        "trials",
+        "batch",
+    ),
 )
 _SPACE_NAMES = {
     "region": "region",
@@ -69,13 +77,17 @@ def ingest(
     candidates: Artifact | None,
     fixed: Artifact | None,
     needs_list: bool,
+    reduce_at: float | None = None,
 ) -> Output:
-    """Build the design problem from the spec and its tables."""
+    """Build the design problem from the spec and its tables.
+
+    `reduce_at` is `alpha` under `plan_for: reduced`.
+    """
     from optrial.design.core.engines.candidates.large import LARGE
     from optrial.design.steps.build.prepare import prepare_design
 
     tables = [load_table(artifact) if artifact else None for artifact in (candidates, fixed)]
-    setup = prepare_design(spec, tables[0], tables[1], needs_list, monitor.warn)
+    setup = prepare_design(spec, tables[0], tables[1], needs_list, monitor.warn, reduce_at)
     output = table_output(setup.points)
     output.objects = {"problem": setup.problem, "labels": setup.labels, "terms": setup.labels.terms}
     output.objects["interactions"] = setup.interactions

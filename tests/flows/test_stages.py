@@ -51,7 +51,7 @@ def test_a_stage_cannot_read_a_key_that_it_did_not_declare(folder, monkeypatch):
 @pytest.mark.parametrize(
     ("section", "functions"),
     [
-        (DesignSpec, [optrial.optimal_design]),
+        (DesignSpec, [optrial.optimal_design, optrial.fit_runs]),
         (AssignSpec, [optrial.partition]),
         (VarianceSpec, [optrial.variance_bound, optrial.estimate_effect]),
     ],
@@ -67,7 +67,9 @@ def test_every_key_is_a_documented_keyword_with_the_same_default(section, functi
             keywords.add(name)
             if name in section.model_fields and keyword.default not in (None, keyword.empty):
                 default = section.model_fields[name].get_default(call_default_factory=True)
-                assert keyword.default == (() if default == [] else default)
+                assert default in (keyword.default, [keyword.default]) or (
+                    (default, keyword.default) == ([], ())
+                )
     assert section.model_fields.keys() - keywords <= ONLY_IN_A_SPEC
 
 
@@ -98,6 +100,7 @@ def same_fields(found, result):
         "simulation",
         "forecast",
         "cautions",
+        "participants",
     }  # in Python these are tables
     assert len(shared) >= 5
     for name in shared:

@@ -32,12 +32,13 @@ def fit_responses(data: Observations, warn: Warn) -> tuple[Responses, list[Outli
 
 def _fitted(data: Observations, warn: Warn) -> Responses:
     try:
-        return replace(data.responses, estimates=_estimates(data, warn), failure="")
+        return replace(data.responses, estimates=estimated(data, warn), failure="")
     except NoFitError as reason:
         return replace(data.responses, estimates=None, failure=str(reason))
 
 
-def _estimates(data: Observations, warn: Warn) -> Estimates:
+def estimated(data: Observations, warn: Warn) -> Estimates:
+    """The estimates, by the method that suits the model. Raises NoFitError if there are none."""
     family = data.spec.distribution
     linear = data.spec.mean is None
     rows = data.predict(data.guess)[1]
@@ -46,10 +47,12 @@ def _estimates(data: Observations, warn: Warn) -> Estimates:
         reml = _estimates_variance_ratio(rows, data.blocks, warn)
         return least_squares_fit(data.mean, data.values, data.blocks, data.guess, linear, reml)
     if not linear:
-        return likelihood_fit(family, data.mean, data.values, starts_around(data.guess))
+        return likelihood_fit(
+            family, data.mean, data.values, starts_around(data.guess), data.trials
+        )
     require_overlap(family, rows, data.values)
     start = np.linalg.lstsq(rows, family.starting_predictor(data.values), rcond=None)[0]
-    return likelihood_fit(family, data.mean, data.values, [start.astype(float)])
+    return likelihood_fit(family, data.mean, data.values, [start.astype(float)], data.trials)
 
 
 def _require_estimable(data: Observations, rows: Floats) -> None:

@@ -4,6 +4,7 @@ Tests are t tests if the dispersion is estimated, and Wald tests otherwise. Lack
 against pure error (Draper and Smith 1998, Applied Regression Analysis), or by the deviance.
 """
 
+import bisect
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +15,9 @@ from optrial.design.analysis.degrees_of_freedom import contrast_strata
 from optrial.design.analysis.estimates import Estimates
 from optrial.design.analysis.observations import Observations
 from optrial.design.core.blocks import Blocks
-from optrial.numerics.linalg import Floats, orthonormal_basis
+from optrial.numerics.linalg import Floats, orthonormal_basis, row_squares
+
+_NODES = 400
 
 
 class LackOfFit(NamedTuple):
@@ -43,6 +46,17 @@ class FittedModel:
         fixed = self.blocks.ratio == np.inf
         return float(np.mean(self.data.values - self.means)) if fixed else 0.0
 
+    def effect_df(self, contrasts: Floats) -> float:
+        """The degrees of freedom for testing these combinations of the parameters together.
+
+        If any lies between blocks, so does the test.
+        """
+        df = self.error_df(contrasts)
+        if self.blocks.ratio:
+            inside = contrast_strata(self.rows, self.blocks, self.estimates.root, contrasts)[0]
+            df = df if inside.all() else df[~inside]
+        return float(df.min())
+
     def error_df(self, contrasts: Floats) -> Floats:
         """The degrees of freedom for testing each row's combination of the parameters."""
         if not self.family.estimates_dispersion:
@@ -69,30 +83,69 @@ class FittedModel:
         data = self.data
         block_means = self.blocks.means((data.values - self.means)[:, None])[:, 0]
         means = self.means + (self.blocks.absorbed * block_means)[self.blocks.of]
-        residuals = (data.values - means) / np.sqrt(self.family.variance(means))
+        residuals = (data.values - means) / np.sqrt(self.family.variance(means) / data.trials)
         names = np.array(data.responses.names)[data.columns]
         columns = {"observed": data.values, "fitted": means, "residual": residuals}
         return pd.DataFrame({"row": data.runs + 1, "response": names} | columns)
 
-    def prediction(self, predictor: float, gradient: Floats, alpha: float) -> Floats:
-        """The mean at a point, and the ends of its 1 − `alpha` interval by the delta method.
-
-        `predictor` and `gradient` are the point's. The ends are NaN if the error is unknown.
-        """
+    def _variances(self, gradients: Floats) -> Floats:
+        """The variance of the predictor at each of some points, over σ²."""
         fixed = self.blocks.ratio == np.inf
-        gradient = gradient - fixed * self.rows.mean(axis=0)
-        variance = np.sum((gradient @ self.estimates.root) ** 2) + fixed / len(self.rows)
-        quantile = scipy.special.stdtrit(self.error_df(gradient[None])[0], 1 - alpha / 2)
-        margin = self.estimates.sigma * np.sqrt(variance) * quantile
-        margin = margin if np.isfinite(margin) else np.nan
-        return self.data.spec.link.mean(predictor + np.array([0, -margin, margin]))
+        return row_squares(self._centred(gradients) @ self.estimates.root) + fixed / len(self.rows)
+
+    def _centred(self, gradients: Floats) -> Floats:
+        """Under fixed blocks a prediction is the runs' mean, plus a contrast with those runs."""
+        return np.asarray(gradients - (self.blocks.ratio == np.inf) * self.rows.mean(axis=0))
+
+    def _around(self, predictors: Floats, variances: Floats, df: Floats, alpha: float) -> Floats:
+        quantiles = scipy.special.stdtrit(df, 1 - alpha / 2)
+        margins = self.estimates.sigma * np.sqrt(variances) * quantiles
+        margins = np.where(np.isfinite(margins), margins, np.nan)
+        return self.data.spec.link.mean(np.array([predictors - margins, predictors + margins]))
+
+    def confidence_limits(self, predictors: Floats, gradients: Floats, alpha: float) -> Floats:
+        """The 1 − `alpha` interval for the mean at each point, by the delta method: 2 × points.
+
+        The predictors include the `block_level`. The limits are NaN if the error is unknown.
+        """
+        df = self.error_df(self._centred(gradients))
+        return self._around(predictors, self._variances(gradients), df, alpha)
+
+    def prediction_limits(self, predictor: float, gradient: Floats, alpha: float) -> Floats:
+        """The 1 − `alpha` interval for one new run at a point.
+
+        Under random blocks the run is in a new block, and under fixed ones in an average block.
+        """
+        variance = self._variances(gradient[None])
+        if not self.family.is_normal:
+            return self._count_limits(predictor, float(np.sqrt(variance[0])), alpha)
+        df = self.error_df(self._centred(gradient[None]))
+        new_block = self.blocks.ratio if self.blocks.ratio < np.inf else 0.0
+        return self._around(np.array([predictor]), variance + 1 + new_block, df, alpha)[:, 0]
+
+    def _count_limits(self, predictor: float, error: float, alpha: float) -> Floats:
+        """Quantiles of a new count, or share of trials, averaged over a normal predictor."""
+        normal = scipy.special.ndtri((np.arange(_NODES) + 0.5) / _NODES)
+        means = self.data.spec.link.mean(predictor + error * normal).clip(*self.family.mean_range)
+        trials = round(float(np.median(self.data.trials)))
+        if not np.isfinite(means).all() or means.max() > 1e15:
+            return np.full(2, np.nan)
+
+        def at_most(count: int) -> float:
+            if self.family.is_binary:
+                return float(scipy.special.bdtr(count, trials, means).mean())
+            return float(scipy.special.pdtr(count, means).mean())
+
+        counts = range(trials + 1 if self.family.is_binary else int(2 * means.max()) + 100)
+        ends = [bisect.bisect_left(counts, p, key=at_most) for p in (alpha / 2, 1 - alpha / 2)]
+        return np.asarray(np.array(ends) / trials)
 
     def lack_of_fit(self) -> LackOfFit | None:
         """Tests the model against one with a free mean at each setting, if replicates allow it."""
         groups = self.data.groups
         observed = self.data.values
-        counts = np.bincount(groups)
-        if len(counts) == len(groups):
+        counts = np.bincount(groups, self.data.trials)
+        if counts.max() == 1:
             return None
         if self.family.is_normal:
             # Blocks count as fixed in both models.
@@ -104,8 +157,8 @@ class FittedModel:
             if pure <= 1e-20 * (observed @ observed):
                 return None
             return _f_test(max(total - pure, 0.0), total_df - pure_df, pure, pure_df)
-        averages = np.bincount(groups, observed) / counts
-        means = np.bincount(groups, self.means) / counts
+        averages = np.bincount(groups, self.data.trials * observed) / counts
+        means = np.bincount(groups, self.data.trials * self.means) / counts
         deviance = float(counts @ self.family.deviance(averages, means))
         df = len(counts) - self.rows.shape[1]
         if self.family.estimates_dispersion:

@@ -40,21 +40,24 @@ def require_overlap(family: Family, rows: Floats, observed: Floats) -> None:
     )
 
 
-def likelihood_fit(family: Family, mean: Mean, observed: Floats, starts: list[Floats]) -> Estimates:
+def likelihood_fit(
+    family: Family, mean: Mean, observed: Floats, starts: list[Floats], trials: Floats | float = 1.0
+) -> Estimates:
     """The estimates of least deviance that are reached from any of the starts.
 
-    If the family's dispersion is unknown, it is estimated from Pearson's residuals.
+    Each observation is the mean of its `trials`. If the family's dispersion is unknown, it is
+    estimated from Pearson's residuals.
     """
 
     def pearson(values: Floats) -> tuple[Floats, Floats]:
         """The Jacobian and the residuals, each divided by √V(μ)."""
         fitted, jacobian = mean(values)
-        errors = np.sqrt(np.maximum(family.variance(fitted), 1e-300))
+        errors = np.sqrt(np.maximum(family.variance(fitted) / trials, 1e-300))
         residuals = (observed - fitted) / errors
         return np.nan_to_num(jacobian / errors[:, None]), np.nan_to_num(residuals)
 
     def loss(values: Floats) -> float:
-        deviance = family.deviance(observed, mean(values)[0]).sum()
+        deviance = (trials * family.deviance(observed, mean(values)[0])).sum()
         return float(np.nan_to_num(deviance / 2, nan=np.inf, posinf=np.inf))
 
     def fitted_from(start: Floats) -> Floats:

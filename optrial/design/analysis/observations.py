@@ -1,6 +1,7 @@
 """A model at the runs whose responses have been observed."""
 
 import ast
+import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,7 +15,7 @@ from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import Expression, parse_expression
 from optrial.models.coding import coded_points
 from optrial.models.regression import Regression, model_columns
-from optrial.models.rows import ModelAtPoints
+from optrial.models.rows import ModelAtPoints, regressors
 from optrial.models.standardised import representative_rows
 from optrial.numerics.linalg import Bools, Floats, dense_ranks
 from optrial.tables.table import Table
@@ -41,7 +42,11 @@ class Observations:
         self.terms = terms
         self.guess = spec.guesses(terms)
         self.runs, self.columns = responses.cells
-        self.values = responses.observed
+        self.trials = (
+            np.ones(len(self.runs)) if responses.trials is None else responses.trials[self.runs]
+        )
+        self.values = responses.observed / self.trials
+        """For a binomial response, the share of its trials that succeeded."""
         self.blocks = Blocks(dense_ranks(blocks.of[self.runs]), blocks.ratio)
         made = points.frame.iloc[candidates + self.runs]
         cells = point_numbers(made, model_columns(spec, points)) * len(responses.names)
@@ -50,9 +55,28 @@ class Observations:
         self.lines = points.lines[candidates + self.runs]
         """The row of the user's sheet that each observation is in."""
         self._run_blocks = blocks
-        self._points = points
-        self._candidates = candidates
-        self._model = ModelAtPoints(spec, points, candidates, candidates + self.runs)
+        self.points = points
+        self.candidates = candidates
+        self.model = ModelAtPoints(spec, points, candidates, candidates + self.runs)
+        self._columns: Floats | None = None
+
+    def with_columns(self, columns: Floats) -> "Observations":
+        """The same data, for a linear predictor with these columns in place of the formula's."""
+        other = copy.copy(self)
+        other._columns = columns
+        other.terms = [str(term) for term in range(columns.shape[1])]
+        other.guess = np.zeros(columns.shape[1])
+        return other
+
+    def with_formula(self, formula: str) -> "Observations":
+        """The same data under another formula. Replicates stay those of this one."""
+        spec = replace(self.spec, model=formula, parameters=None)
+        terms = regressors(spec.linear, self.points, self.candidates).terms
+        other = Observations(
+            self.responses, spec, terms, self.points, self.candidates, self._run_blocks
+        )
+        other.groups = self.groups
+        return other
 
     def without(self, left_out: list[int]) -> "Observations":
         """The same data, but for these observations."""
@@ -60,12 +84,14 @@ class Observations:
         values[self.runs[left_out], self.columns[left_out]] = np.nan
         rest = replace(self.responses, values=values)
         return Observations(
-            rest, self.spec, self.terms, self._points, self._candidates, self._run_blocks
+            rest, self.spec, self.terms, self.points, self.candidates, self._run_blocks
         )
 
     def predict(self, parameters: Floats) -> tuple[Floats, Floats]:
         """Each observation's linear predictor, or its nonlinear mean; and the gradient of that."""
-        predictor, gradient = self._model.predict(parameters)
+        if self._columns is not None:
+            return self._columns @ parameters, self._columns
+        predictor, gradient = self.model.predict(parameters)
         cells = np.arange(len(self.runs)), self.columns
         return predictor[cells], gradient[cells]
 
@@ -103,6 +129,6 @@ class Observations:
 
     @cached_property
     def _sample(self) -> Table:
-        frame = self._points.frame.iloc[: self._candidates]
-        some = representative_rows(frame, model_columns(self.spec, self._points), 0)
-        return coded_points(self.spec, self._points, self._candidates).rows(some)
+        frame = self.points.frame.iloc[: self.candidates]
+        some = representative_rows(frame, model_columns(self.spec, self.points), 0)
+        return coded_points(self.spec, self.points, self.candidates).rows(some)

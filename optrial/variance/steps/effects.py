@@ -9,6 +9,7 @@ import numpy as np
 from optrial.errors import InputError, Warn
 from optrial.exposure.mapping import NeighbourExposure
 from optrial.formulas.model_matrix import Levels
+from optrial.formulas.named_columns import columns_in
 from optrial.numerics.linalg import Arms, Bools, Floats, one_blas_thread
 from optrial.runtime.monitor import Monitor
 from optrial.tables.pseudonyms import is_pseudonym
@@ -37,7 +38,6 @@ from optrial.variance.steps.effect_rows import NO_WEIGHTS, RowMaker
 from optrial.variance.steps.effects_table import Effects
 from optrial.variance.steps.heterogeneity import Heterogeneity, checked_against_arms
 from optrial.variance.steps.looks import Progress
-from optrial.variance.steps.outcomes import columns_in
 from optrial.variance.steps.participants import SurvivalCurve, participant_flow
 
 SINGLE_THREAD_UNITS = 2000

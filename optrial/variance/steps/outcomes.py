@@ -1,6 +1,5 @@
 """Reading the outcomes, and the `per`, `weights`, `received` and `event` that go with them."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -11,27 +10,13 @@ import pandas as pd
 from optrial.errors import InputError, Warn
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression, quoted
+from optrial.formulas.named_columns import columns_in
 from optrial.numerics.linalg import Floats, Ints
 from optrial.tables.table import Table
 
 _NEVER_NEGATIVE = ("per", "weights", "time")
 _ANSWERS = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0}
 _Note = TypeVar("_Note")
-
-
-def columns_in(text: str, tables: Sequence[Table]) -> list[str]:
-    """The columns that a setting reads. A column's name wins over an expression of that text."""
-    if any(table.lookup(text) for table in tables):
-        return [text]
-    try:
-        names = list(parse_expression(text).names)
-    except InputError:
-        if re.search("[=<>&|]", text):
-            raise
-        return [text]
-    # With no known name it is more likely a misspelt column, such as `follow-up`.
-    known = any(table.lookup(name) for table in tables for name in names)
-    return names if known or not names else [text]
 
 
 def values_in(table: Table, text: str, key: str, role: str, warn: Warn) -> Floats:

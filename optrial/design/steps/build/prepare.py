@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from optrial.design.analysis.observations import Observations
 from optrial.design.analysis.responses import Responses
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.blocks import Blocks
@@ -37,6 +36,7 @@ from optrial.design.steps.build.estimability import (
     warn_of_scales,
 )
 from optrial.design.steps.build.fixed_runs import fixed_table, joined, locate, one_row_a_run
+from optrial.design.steps.build.learning import learnt, with_typical_trials
 from optrial.design.steps.build.priors import Priors
 from optrial.design.steps.build.quadrature import with_prior
 from optrial.design.steps.build.region import (
@@ -46,7 +46,7 @@ from optrial.design.steps.build.region import (
     with_begun_plots,
 )
 from optrial.design.steps.build.regression import regression_of
-from optrial.design.steps.build.responses import fitted, read_responses
+from optrial.design.steps.build.responses import read_responses, with_numbers
 from optrial.design.steps.build.rounding import rounded_dependency
 from optrial.design.steps.build.setup import DesignLabels, DesignSetup
 from optrial.errors import InputError, Warn
@@ -61,19 +61,28 @@ _MOST_EFFECT_CELLS = 5_000_000
 
 
 def prepare_design(
-    spec: DesignSpec, table: Table | None, done: Table | None, needs_list: bool, warn: Warn
+    spec: DesignSpec,
+    table: Table | None,
+    done: Table | None,
+    needs_list: bool,
+    warn: Warn,
+    reduce_at: float | None = None,
 ) -> DesignSetup:
     """The design problem of a spec, with its `table` of candidates and the runs `done` so far.
 
     Any responses are fitted first, since the estimates replace the guessed parameters.
-    `needs_list` is whether the method works only on listed candidates.
+    `needs_list` is whether the method works only on listed candidates. With `reduce_at`, the runs
+    are for the model as it is reduced at that level.
     """
     regression = regression_of(spec)
     space = find_candidates(spec, table, needs_list, warn)
     candidates = _without_negative_zeros(space.candidates)
     factors = model_columns(regression, candidates)
     hard = hard_factors(spec, candidates)
-    responses = read_responses(spec, candidates, done, warn)
+    as_typed = done
+    done = with_numbers(spec, candidates, done, warn)
+    responses = read_responses(spec, candidates, done, as_typed, warn)
+    regression = with_typical_trials(regression, responses)
     done = one_row_a_run(candidates, done, warn)
     fixed = _fixed_runs(spec, candidates, done, factors + hard, warn)
     blocks = _so_far(spec, run_blocks(spec, candidates, done, warn), len(fixed), responses)
@@ -84,8 +93,12 @@ def prepare_design(
     matrix = regressors(regression, points, count, warn)
     priors = Priors.of(spec.parameters)
     if responses and len(responses.observed):
-        data = Observations(responses, regression, matrix.terms, points, count, blocks)
-        responses = fitted(data, warn)
+        responses, regression = learnt(
+            responses, regression, matrix.terms, points, count, blocks, reduce_at, warn
+        )
+        if responses.full_model:
+            matrix = regressors(regression, points, count, warn)
+            priors = Priors.of(regression.parameters)
     if responses and (estimates := responses.estimates):
         blocks = replace(blocks, ratio=estimates.ratio)
         if regression.parameters:

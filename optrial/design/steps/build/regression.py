@@ -28,4 +28,5 @@ def regression_of(spec: DesignSpec) -> Regression:
         coding=spec.coding,
         intercept=not (spec.blocks and spec.blocks.fixed),
         ends=ends or None,
+        trials=float(spec.trials) if isinstance(spec.trials, int) else 1.0,
     )

@@ -11,10 +11,10 @@ import pandas as pd
 
 from optrial.design.spec import DesignSpec
 from optrial.design.steps.build.fixed_runs import KEY
+from optrial.design.steps.build.response_columns import RESPONSE, measured_columns
 from optrial.design.steps.build.sheet_cells import is_only_mixed, quoted
 from optrial.errors import InputError, Warn, listing
 from optrial.numerics.linalg import Ints
-from optrial.spec.base import as_list
 from optrial.tables.table import Table, as_text, fold
 
 
@@ -192,7 +192,7 @@ def blocks_in_order(spec: DesignSpec, candidates: Table, sheet: Table, warn: War
     """
     sizes = block_sizes(spec)
     of = np.repeat(np.arange(len(sizes)), sizes)[: len(sheet)]
-    responses = [sheet.find(name, "design.response") for name in as_list(spec.response)]
+    responses = [sheet.find(name, RESPONSE) for name in measured_columns(spec, candidates, sheet)]
     if sheet.frame[responses].notna().to_numpy().any():
         others = [
             name

@@ -19,12 +19,12 @@ from optrial.design.core.region.points import uniform_points
 from optrial.design.core.result import ExactDesign
 from optrial.design.steps.build.aliases import alias_table
 from optrial.design.steps.build.setup import DesignSetup
-from optrial.design.steps.describe.findings import findings
+from optrial.design.steps.describe.findings import Findings
 from optrial.design.steps.describe.power import Powers
 from optrial.design.steps.describe.robustness import across_prior, prior_mean_criteria
 from optrial.design.steps.describe.runs import Runs
 from optrial.errors import Warn, listing
-from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares, with_intercept
+from optrial.numerics.linalg import dependent_columns, one_blas_thread, row_squares
 from optrial.runtime.monitor import Monitor
 
 _SHOWN = [name for name, definition in CRITERIA.items() if definition.always_reported]
@@ -54,13 +54,12 @@ def figures_and_tables(
     setup: DesignSetup,
     runs: Runs,
     power: Powers,
-    alpha: float,
     wanted: float | None,
+    found: Findings,
     warn: Warn,
 ) -> tuple[dict[str, Any], dict[str, pd.DataFrame]]:
     """The figures and the delivered tables that both a run and the Python function give."""
     labels = setup.labels
-    found = findings(setup, alpha)
     figures = design_figures(setup, runs) | {
         "least_power": power.least,
         "fit": found.result,
@@ -90,23 +89,6 @@ def figures_and_tables(
     if problem.is_bayesian and len(problem.prior.nodes) > 1:
         figures["prior"], tables["prior"] = across_prior(setup, runs, warn)
     return figures, tables
-
-
-def mixture_components(setup: DesignSetup) -> list[str]:
-    """Three or more of the model's factors that have the same sum in every candidate."""
-    frame = setup.candidate_settings
-    frame = frame.select_dtypes("number").iloc[:: 1 + len(frame) // 5000]
-    columns = with_intercept(frame)
-    for last, parts in dependent_columns(columns, 2e-3).items():
-        blend = frame.iloc[:, [column - 1 for column in (*parts, last) if column]]
-        totals = blend.sum(axis=1)
-        if (
-            blend.shape[1] >= 3
-            and blend.min(axis=None) >= 0
-            and np.ptp(totals) <= 3e-3 * totals.max()
-        ):
-            return list(blend)
-    return []
 
 
 def prediction_curve(setup: DesignSetup, runs: Runs) -> pd.DataFrame:

@@ -8,13 +8,14 @@ import pandas as pd
 import scipy.special
 
 from optrial.design.analysis.degrees_of_freedom import contrast_strata
+from optrial.design.analysis.effects import coded_effects
 from optrial.design.steps.build.fixed_runs import joined
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.runs import Runs
-from optrial.formulas.model_matrix import ModelMatrix, Part, helmert
+from optrial.formulas.model_matrix import Part
 from optrial.models.rows import regressors
-from optrial.models.standardised import model_for_tests, representative_rows
-from optrial.numerics.linalg import Floats, Ints, row_squares, whitener
+from optrial.models.standardised import representative_rows
+from optrial.numerics.linalg import Floats, row_squares, whitener
 from optrial.report.words import finite_or_none
 
 _MANY = 10**6
@@ -46,29 +47,6 @@ class _TestedModel(NamedTuple):
     """What each of a linear model's columns is a product of."""
 
 
-def _contrasts(
-    coded: ModelMatrix, effects: list[str], levels: Ints, count: int
-) -> dict[str, Floats]:
-    """The contrasts to test if the columns `levels` sum to a constant, in place of an intercept.
-
-    Only the differences between those columns are effects. The first `count` rows are candidates.
-    """
-    units = np.eye(len(effects))
-    half_ranges = np.ptp(coded.values[:count], axis=0) / 2
-    if len({effects[k] for k in levels}) == 1:  # a category
-        across = [helmert(len(levels), k) / len(levels) for k in range(1, len(levels))]
-        return {effects[levels[0]]: np.array(across) @ units[levels]}
-    components = {part.factor.text for k in levels for part in coded.parts[k]}
-    found = {
-        effects[k]: units[[k]] * half_ranges[k]
-        for k, parts in enumerate(coded.parts)
-        if effects.count(effects[k]) == 1 and components & {part.factor.text for part in parts}
-    }
-    for k in levels:
-        found[effects[k]] = (units[[k]] - units[levels[levels != k]].mean(axis=0)) * half_ranges[k]
-    return found
-
-
 def _tested_model(setup: DesignSetup, runs: Runs) -> _TestedModel:
     labels = setup.labels
     spec = labels.regression
@@ -82,13 +60,8 @@ def _tested_model(setup: DesignSetup, runs: Runs) -> _TestedModel:
     frame = setup.points.frame.iloc[: setup.problem.candidates]
     chosen = representative_rows(frame, labels.factors, len(labels.terms))
     both = joined(setup.points.rows(chosen), runs.table)
-    coded, levels = model_for_tests(spec, both, len(chosen))
-    effects = [
-        ":".join(part.factor.text.strip("`") for part in parts) or "Intercept"
-        for parts in coded.parts
-    ]
+    coded, effects, contrasts, _ = coded_effects(spec, both, len(chosen))
     rows = coded.values[len(chosen) :]
-    contrasts = _contrasts(coded, effects, levels, len(chosen)) if len(levels) > 1 else {}
     if spec.distribution.is_normal:
         return _TestedModel(
             rows=rows, effects=effects, guesses=None, contrasts=contrasts, parts=coded.parts

@@ -140,7 +140,8 @@ def run_sheet(
         known = np.pad(
             responses.values, ((0, len(order) - runs.made), (0, 0)), constant_values=np.nan
         )
-        sheet = sheet.assign(**dict(zip(responses.names, known[order].T, strict=True)))
+        each = zip(responses.names, known[order].T, strict=True)
+        sheet = sheet.assign(**{name: y for name, y in each if name not in responses.expressions})
         sheet = _with_typed(sheet, responses.typed, order, runs.made)
     return sheet[[*leading, *sheet.columns.drop(list(leading))]]
 

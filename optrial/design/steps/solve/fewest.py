@@ -51,7 +51,8 @@ def fewest_runs(
     assert spec.power is not None
 
     def prepare(sized: DesignSpec) -> DesignSetup:
-        return prepare_design(sized, table, done, False, quiet)
+        reduce_at = spec.alpha if spec.plan_for == "reduced" else None
+        return prepare_design(sized, table, done, False, quiet, reduce_at)
 
     sizes = _Sizes(monitor, spec, prepare, seconds / _TRIALS, seed)
     least, most = sizes.limits()
