@@ -4,6 +4,7 @@ import sys
 import warnings
 
 from benchmarks import (
+    analysis,
     assign,
     coverage,
     design,
@@ -16,7 +17,19 @@ from benchmarks import (
     variance,
 )
 
-MODULES = design, proofs, layouts, assign, variance, trials, coverage, measures, stopping, pipeline
+MODULES = (
+    design,
+    proofs,
+    layouts,
+    analysis,
+    assign,
+    variance,
+    trials,
+    coverage,
+    measures,
+    stopping,
+    pipeline,
+)
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 
 if __name__ == "__main__":

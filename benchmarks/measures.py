@@ -88,7 +88,9 @@ def lifelines():
         (units := _trial(10**6)).to_csv("units.csv", index=False)
         Path("peer.py").write_text(LIFELINES)
         for size, robust in ((10**4, True), (10**4, False), (10**6, False)):
-            said = subprocess.check_output([python, "peer.py", str(size), str(robust)], text=True)
+            said = subprocess.check_output(
+                [python, "-Wignore", "peer.py", str(size), str(robust)], text=True
+            )
             seconds, *figures = map(float, said.split())
             effects, ours = timed(_analysed, units.head(size), TIMES | {"horizon": 1}, repeats=3)
             assert np.allclose(effects["estimate"][:2], figures, rtol=1e-4)

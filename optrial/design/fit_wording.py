@@ -158,15 +158,15 @@ def _fit_sentence(fit: Result) -> str:
     responses = fit.get("responses", ())
     counts = {each["runs"] for each in responses} or {fit["runs"]}
     names = [each["response"] for each in responses] or fit["response"]
-    sentence = f"The model was fitted to {listing(names)} in {counted(max(counts), 'run')}"
+    sentence = f"The model was fitted to {_and(names)} in {counted(max(counts), 'run')}"
     if fewer := [f"{r['response']} in {r['runs']}" for r in responses if r["runs"] < max(counts)]:
         sentence += f" ({listing(fewer)})"
-    if len(responses) == 1 and (only := responses[0])["predicted_r2"] is not None:
-        sentence += f", with an R² of {only['r2']:.3f} ({only['predicted_r2']:.3f} predicted)"
     sentence += "."
     if pending := fit["pending"]:
         verb = "has" if pending == 1 else "have"
         sentence += f" {counted(pending, 'more run')} {verb} no result yet."
+    if len(responses) == 1 and (only := responses[0])["predicted_r2"] is not None:
+        sentence += f" R² is {only['r2']:.3f}, and the predicted R² {only['predicted_r2']:.3f}."
     if fit["replaced_guesses"]:
         sentence += " Its estimates replaced the guesses in choosing the new runs."
     return sentence

@@ -49,7 +49,9 @@ def _styled() -> Iterator[None]:
 
 def _as_url(figure: Figure) -> str:
     image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=150, metadata={"Software": None})
+    figure.savefig(
+        image, format="png", dpi=150, metadata={"Software": None}, pil_kwargs={"compress_level": 3}
+    )
     return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
 
 
@@ -85,7 +87,7 @@ def panels(
         for place in range(count):
             axes = figure.add_subplot(grid[divmod(place, columns)], sharey=first)
             first = first or axes
-            axes.locator_params(axis="x", nbins=8 // columns + 1)
+            axes.locator_params(axis="x", nbins=7 // columns)
             axes.locator_params(axis="y", nbins=5)
             axes.tick_params(labelleft=place % columns == 0)
             draw(axes, place)

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from optrial.design.analysis.goals import Goal
 
 _PLOTTED_CANDIDATES = 4000
+_SECONDS_IF_FINISHED = 0.5
 
 
 @stage(
@@ -49,7 +50,10 @@ def describe(
     setup = load_setup(model)
     found = load_solution(solved)
     runs = design_runs(setup, found)
-    monitor.restart(seconds)
+    responses = setup.labels.responses
+    finished = not setup.problem.runs and responses and not responses.pending
+    # Once every run is measured, it is the analysis that the user is waiting for.
+    monitor.restart(min(seconds, _SECONDS_IF_FINISHED) if finished else seconds)
     criteria = steps.criteria_table(setup, runs, found, stream(seed, "criteria"), monitor)
     points = setup.candidate_settings
     values = dict(zip(criteria.criterion, criteria.value, strict=True))
@@ -67,7 +71,7 @@ def describe(
     ):
         apart = powers(setup, runs, effect_size, alpha, difference=2 * effect_size)
         shown["power_of_difference"] = apart.effects
-    sheet = run_sheet(runs, setup.labels.responses, stream(seed, "order"), monitor.warn)
+    sheet = run_sheet(runs, responses, stream(seed, "order"), monitor.warn)
     delivered = {"run_sheet": sheet, "criteria": criteria} | delivered
     return Output(
         facts={
