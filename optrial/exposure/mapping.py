@@ -51,11 +51,11 @@ class NeighbourExposure:
             else np.where(treated & (arms != self.arm), NEITHER, labels)
         )
 
-    @property
+    @cached_property
     def required_arms(self) -> tuple[int, ...] | None:
         """The treatment z that each exposure requires, or None if that varies between units."""
-        needs = [np.flatnonzero((self.labels.reshape(-1, 2) == e).any(axis=0)) for e in (0, 1)]
-        return tuple(int(z[0]) for z in needs) if all(len(z) == 1 for z in needs) else None
+        needs = [[z for z in (0, 1) if (self.labels[z::2] == e).any()] for e in (0, 1)]
+        return tuple(z[0] for z in needs) if all(len(z) == 1 for z in needs) else None
 
 
 @dataclass(frozen=True)

@@ -174,7 +174,8 @@ def test_a_mixture_keeps_its_components_and_pure_noise_keeps_nothing():
     assert "no setting is predicted to be better" in str(found)
 
 
-def test_the_fertilizer_trial_gives_its_authors_coefficients_and_optimum():
+def test_the_fertilizer_trial_gives_the_published_coefficients_and_optimum():
+    """Table 2 of Welch, Adams and Carmon (1963), and the grid search in agridat's manual."""
     model = "quadratic(n, p, k) + n:p:k"
     found = optrial.fit_runs(HAY / [100, 100, 100, 1], "hay", model=model)
     published = {"Intercept": 1.943, "n": 2.007, "p": 1.471, "I(n**2)": -0.3315, "n:p:k": 0.02789}

@@ -131,10 +131,10 @@ class _ScoreResiduals:
         )
 
     def __call__(self, arm: int, reached: Ints, happened: Floats) -> Floats:
-        ended = happened.astype(np.int64)
-        expected = self.direction[arm] * self.exposure[ended, reached] - self.offset[ended, reached]
-        observed = happened * (self.direction[arm] - self.mean[reached])
-        return np.asarray(observed - self.hazards[arm] * expected)
+        # Each look-up is slow in a large trial, so the arm's scores are tabulated first.
+        scores = self.hazards[arm] * (self.offset - self.direction[arm] * self.exposure)
+        scores[1] += self.direction[arm] - self.mean
+        return np.asarray(scores.take(reached + len(self.mean) * happened.astype(np.int64)))
 
 
 class HazardRatio(Estimand):
@@ -209,8 +209,9 @@ def _influence(sample: WeightedSample, scores: _ScoreResiduals, sizes: Floats) -
     for arm, units in enumerate(sample.members):
         scale = sizes[arm] / sample.contrast[arm]
         for rows, share in ((units, 1.0), (others, 1 / len(sizes))):
-            found = scores(arm, reached[rows], outcome.event[rows]) * outcome.unit_weights[rows]
-            influence[rows] += share * scale * found
+            if len(rows):
+                found = scores(arm, reached[rows], outcome.event[rows])
+                influence[rows] += share * scale * found * outcome.unit_weights[rows]
         influence[units] -= sample.design_weights[units] @ influence[units]
     return influence
 
