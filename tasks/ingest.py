@@ -36,6 +36,8 @@ def ingest_file(
     output = table_output(table)
     output.notes["corrected"] = how.pop("corrected")
     output.notes["reading"] = how
+    if table.percentages:
+        output.notes["percentages"] = table.percentages
     return output
 
 
@@ -93,5 +95,6 @@ def load_table(artifact: Artifact) -> "Table":
         spellings=dict(spellings.items()),
         problems=facts["problems"],
         notices=facts["notices"],
+        percentages=facts.get("percentages", []),
         **{name: facts.get(name, {}) for name in _RARE_FACTS},
     )

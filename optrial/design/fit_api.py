@@ -89,8 +89,8 @@ def fit_runs(
         trials: A binomial response then counts the successes of so many: a number or a column.
         factors: The levels or the range of any factor, as for `optimal_design`. By default a
             numeric one is continuous, from its lowest run to its highest.
-        where: The settings among which the best is sought. By default all of them, except that
-            factors with the same total in every run are a mixture that keeps that total.
+        where: The settings among which the best is sought. Unless it says otherwise, factors
+            with the same total in every run are a mixture that keeps that total.
         blocks: As for `optimal_design`, where {"fixed": True} is enough. By default a column
             `block` makes random blocks.
         hard_to_change: Factors that stay the same within each block.

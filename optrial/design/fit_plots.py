@@ -74,9 +74,11 @@ def _draw_trace(axes: Any, rows: pd.DataFrame, band: bool, **style: Any) -> None
         axes.fill_between(rows["x"], rows["low"], rows["high"], color=BLUE, alpha=0.15, linewidth=0)
     if is_category:
         crowded = rows["label"].str.len().sum() > 12
-        labels = [short(label, 7 if crowded else 12) for label in rows["label"]]
+        labels = [short(label, 12) for label in rows["label"]]
         axes.set_xticks(rows["x"], labels, size=7.5 if crowded else 9.5, rotation=25 * crowded)
         axes.set_xlim(-0.4, len(rows) - 0.6)
+    elif np.ptp(rows["x"]):  # the whole range, even if the region allows only a point of it
+        axes.update_datalim(np.column_stack([rows["x"], np.zeros(len(rows))]), updatey=False)
     axes.set_xlabel(short(rows["factor"].iloc[0], 18), labelpad=2)
 
 

@@ -35,16 +35,29 @@ def fit_sentences(fit: Result) -> list[str]:
     sentences.append(_fit_sentence(fit))
     sentences += [f"It was not fitted to {k}: {why}." for k, why in fit.get("unfitted", {}).items()]
     sentences += _reduction_sentences(fit)
+    model = responses[0]["model"] if responses else None
     # Several means share one test.
     apart = [each for each in responses if each["model"]] if len(responses) > 1 else []
-    for each in apart or [{"lack_of_fit": fit["lack_of_fit"], "response": None}]:
+    for each in apart or [{"lack_of_fit": fit["lack_of_fit"], "response": None, "model": model}]:
         sentences += _lack_of_fit_sentences(each, alpha)
+    sentences += [
+        f"{each['response']} varies {each['overdispersion']:.1f} times as much as its family"
+        " allows, so its p-values are too small and its intervals too narrow. Add the terms that"
+        " are missing, or fit a transformed response with the gaussian family."
+        for each in responses
+        if each.get("overdispersion")
+    ]
     return sentences + [
         f"By Box and Cox's method, {each['response']} clearly fits better on another scale. Try"
-        f" `response: {each['suggested']}`."
+        f" {_as_setting(each['suggested'])}."
         for each in responses
         if each["suggested"]
     ]
+
+
+def _as_setting(response: str) -> str:
+    """YAML needs quotes around a text that starts with a backtick."""
+    return f'response: "{response}"' if "`" in response else f"`response: {response}`"
 
 
 def _what_matters(response: Result, alpha: float) -> list[str]:
@@ -68,7 +81,8 @@ def _what_matters(response: Result, alpha: float) -> list[str]:
         sentences.append(
             f"For {name}, {listing(response['untested'])} cannot be tested: no degrees of freedom"
             " are left for the error, and Lenth's method needs three or more uncorrelated effects"
-            " of equal variance in one stratum, not mostly 0. Add runs, or leave terms out."
+            " of equal variance, not mostly 0, in a design with one stratum. Add runs, or leave"
+            " terms out."
         )
     return sentences
 
@@ -78,6 +92,16 @@ def _figure(value: float, low: float | None, high: float | None) -> str:
     return f"{value:.4g}" if low is None or high is None else to_precision(value, (high - low) / 4)
 
 
+def _between(low: float | None, high: float | None, *ends: float | None) -> str:
+    """An interval, which may be open at one end once it is taken back from a transformation."""
+    start, end = (None if limit is None else _figure(limit, *ends) for limit in (low, high))
+    if start and end:
+        return f"{start} to {end}"
+    return (
+        f"{start} or more, with no upper limit" if start else f"{end} or less, with no lower limit"
+    )
+
+
 def _expectation(prediction: Result, level: float) -> str:
     """A prediction with the interval for its mean, and that for one more run."""
     if prediction["prediction"] is None:
@@ -85,12 +109,12 @@ def _expectation(prediction: Result, level: float) -> str:
     ends = prediction["low"], prediction["high"]
     centre = "median" if prediction["from"] else "mean"
     intervals = [
-        f"{what} {_figure(low, *ends)} to {_figure(high, *ends)}"
+        f"{what} {_between(low, high, *ends)}"
         for what, low, high in (
             (f"{level * 100:g}% interval for the {centre}", *ends),
             ("for a confirming run", prediction.get("run_low"), prediction.get("run_high")),
         )
-        if low is not None and high is not None
+        if low is not None or high is not None
     ]
     return _figure(prediction["prediction"], *ends) + f" ({'; '.join(intervals)})" * bool(intervals)
 
@@ -149,6 +173,11 @@ def _caveats(best: Result) -> list[str]:
             f"That setting lies on the edge of the region: {_and(edges)}. A better one may lie"
             " beyond."
         )
+    if beyond := best.get("beyond_runs"):
+        sentences.append(
+            f"No measured run went that far in {_and(beyond)}, so the prediction is an"
+            " extrapolation."
+        )
     if idle := best.get("idle"):
         sentences.append(f"The goal does not depend on {_and(idle)}, so set that as is convenient.")
     return sentences
@@ -193,8 +222,10 @@ def _lack_of_fit_sentences(response: Result, alpha: float) -> list[str]:
     verdict = (
         f"There is no evidence of lack of fit{subject}, that is, of a pattern that the model misses"
     )
+    advice = ""
     if lack["p_value"] < alpha:
+        advice = " It may need squares or interactions." * bool(response.get("model"))
         verdict = f"There is evidence of lack of fit{subject}: the model misses part of the pattern"
     p_value = p_text(lack["p_value"])
     relation = p_value.replace("<", "< ") if "<" in p_value else f"= {p_value}"
-    return [f"{verdict} (p {relation})."]
+    return [f"{verdict} (p {relation}).{advice}"]

@@ -102,6 +102,7 @@ def typed_table(
         spellings=spellings,
         numerals={name: found.numeral_mark for name, found in typed.items() if found.numeral_mark},
         unavailable={name: found.unavailable for name, found in typed.items() if found.unavailable},
+        percentages=[name for name, found in typed.items() if found.percent],
     )
     kinds = {name: found.kind for name, found in typed.items()}
     record = {"decimal": reading.decimal or usual_mark, "rows": len(table), "types": kinds}

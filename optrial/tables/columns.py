@@ -42,6 +42,8 @@ class Typed:
     """For labels that are kept as text but are numbers too, their decimal mark."""
     unavailable: str | None = None
     """Where it has Excel's #N/A, which counts as missing."""
+    percent: bool = False
+    """Whether the numbers had a % sign, and so were divided by 100."""
 
 
 class TextColumn:
@@ -222,7 +224,7 @@ class TextColumn:
             )
         if (huge := np.isinf(values.to_numpy(dtype=float))).any():
             return self._stray(huge, "finite number")
-        return Typed(values, "number")
+        return Typed(values, "number", percent=bool(numbers.percent.any()))
 
     def _as_dates(self, day_first: bool | None) -> Typed:
         try:

@@ -75,6 +75,7 @@ class Table:
     `unavailable` says where a column had Excel's #N/A, which was read as missing.
     `spellings` has, by line, the labels of each column whose type would lose some, in case it is
     asked for them later: numbers that merge, or words among numbers.
+    `percentages` are the columns whose numbers had a % sign, and so were divided by 100.
     """
 
     frame: pd.DataFrame
@@ -86,6 +87,7 @@ class Table:
     numerals: dict[str, str] = field(default_factory=dict)
     unavailable: dict[str, str] = field(default_factory=dict)
     spellings: dict[str, pd.Series] = field(default_factory=dict)
+    percentages: list[str] = field(default_factory=list)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Table":

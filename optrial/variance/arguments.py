@@ -20,9 +20,8 @@ from optrial.variance.spec import COMPANIONS, VarianceSpec
 from optrial.variance.steps.arms import arm_names_in, control_first
 from optrial.variance.steps.assigned import AssignedDraws
 from optrial.variance.steps.declare import enrol
-from optrial.variance.steps.effects import Observed
 from optrial.variance.steps.observed import arms_in
-from optrial.variance.steps.outcomes import values_in
+from optrial.variance.steps.outcomes import Observed, values_in
 from optrial.variance.wording import not_randomized
 
 

@@ -60,13 +60,17 @@ def fixed_runs_file(
     from optrial.tables.table import Table
 
     try:
-        return ingest_file(
+        output = ingest_file(
             monitor, file=file, name=name, reading=reading, roles=roles, without=without
         )
     except NoRowsError as error:
         if not (columns := list(dict.fromkeys(filter(None, error.names)))):
             raise
         return table_output(Table.of(pd.DataFrame(columns=columns, dtype="str"), name))
+    # Only in a run sheet does it matter later that 0.3 was typed as 30%.
+    if "percentages" in output.notes:
+        output.facts["percentages"] = output.notes["percentages"]
+    return output
 
 
 @stage("design.ingest", keys=PROBLEM_KEYS)

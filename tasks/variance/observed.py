@@ -12,7 +12,7 @@ from optrial.tasks.variance.ingest import load_assigned_draws, load_experiment
 from optrial.variance.spec import COMPANIONS, VarianceSpec
 
 if TYPE_CHECKING:
-    from optrial.variance.steps.effects import Observed
+    from optrial.variance.steps.outcomes import Observed
 
 
 @stage("variance.ingest.observed", keys=("treatment", "outcome", *COMPANIONS))
@@ -33,8 +33,8 @@ def observed(
     from optrial.variance.core.inference.estimate import require_possible
     from optrial.variance.steps.data_checks import check_declared_design
     from optrial.variance.steps.declare import among_enrolled, analysed_units
-    from optrial.variance.steps.effects import Observed
     from optrial.variance.steps.observed import observations
+    from optrial.variance.steps.outcomes import Observed
 
     design = load_experiment(experiment)
     id_name = experiment.facts["id_column"]
@@ -68,7 +68,7 @@ def observed(
 
 def load_observed(artifact: Artifact) -> "Observed":
     """What `observed` stored. Earlier releases stored fewer facts."""
-    from optrial.variance.steps.effects import Observed
+    from optrial.variance.steps.outcomes import Observed
 
     table = artifact.table("observed")
     names = artifact.facts.get("outcomes", ["outcome"])

@@ -174,6 +174,55 @@ def test_a_mixture_keeps_its_components_and_pure_noise_keeps_nothing():
     assert "no setting is predicted to be better" in str(found)
 
 
+def test_a_component_is_tested_at_the_centre_of_a_narrow_region():
+    rng = np.random.default_rng(0)
+    blends = pd.DataFrame(itertools.product([0.4, 0.45, 0.5], [0.3, 0.35, 0.4]), columns=["a", "b"])
+    blends = pd.concat([blends.assign(c=1 - blends["a"] - blends["b"])] * 2, ignore_index=True)
+    blends["y"] = 30 * blends["a"] + 10 * blends["c"] + rng.normal(0, 0.1, 18)
+    found = optrial.fit_runs(blends, "y", model="0 + (a + b + c)**2").anova.set_index("effect")
+    # From (0.45, 0.35, 0.2), b and c give way in the ratio of 0.05 to 0.1 above their floors.
+    a, b, c, move = 0.45, 0.35, 0.2, np.array([1, -1 / 3, -2 / 3])
+    gradient = np.array([*np.eye(3), [b, a, 0], [c, 0, a], [0, c, b]]) @ move
+    peer = smf.ols("y ~ 0 + (a + b + c)**2", blends).fit().t_test(gradient / 20)
+    ours = found.loc["a", ["estimate", "std_error"]].tolist()
+    assert ours == pytest.approx([peer.effect.item(), peer.sd.item()])
+
+
+def test_rounded_blends_stay_a_mixture_also_under_a_condition():
+    lattice = [(1, 0, 0), (0, 1, 0), (0, 0, 1), (0.5, 0.51, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
+    blends = pd.DataFrame([*lattice, (0.33, 0.33, 0.33)] * 2, columns=list("abc"))
+    blends["y"] = blends @ [10, 12, 15] + np.random.default_rng(0).normal(0, 0.4, 14)
+    with warned("nearly meet a + b + c == 1"):
+        found = optrial.fit_runs(blends, "y", model="0 + a + b + c", where="c <= 0.3")
+    assert found.best.iloc[0, :3].tolist() == pytest.approx([0, 0.7, 0.3], abs=1e-4)
+    unexplained = smf.ols("y ~ 0 + a + b + c", blends).fit().ssr / blends["y"].var() / 13
+    assert found.fit_summary["r2"][0] == pytest.approx(1 - unexplained)
+
+
+def test_overdispersion_extrapolation_and_open_intervals_are_named():
+    rng = np.random.default_rng(0)
+    runs = pd.DataFrame({"x": [0, 1, 2] * 8, "even": rng.poisson(30, 24)})
+    runs["wild"] = rng.negative_binomial(2, 0.05, 24)
+    found = optrial.fit_runs(runs, ["even", "wild"], model="x", family="poisson")
+    peer = smf.glm("wild ~ x", runs, family=sm.families.Poisson()).fit()
+    assert f"wild varies {peer.scale * peer.pearson_chi2 / 22:.1f} times" in str(found)
+    assert "even varies" not in str(found)
+    assert "extrapolation" not in str(found)
+    runs["y"] = 1 / (1 - 0.3 * runs["x"] + rng.normal(0, 0.05, 24))
+    wider = {"x": {"min": 0, "max": 3.2}}
+    found = optrial.fit_runs(runs, "1 / y", model="x", factors=wider, goal="min")
+    assert "went that far in x" in str(found)
+    assert "or more, with no upper limit" in str(found)
+
+
+def test_one_mistyped_response_asks_for_no_transformation():
+    runs = untidy()
+    runs.loc[5, "y"] *= 10
+    with warned("far from"):
+        found = optrial.fit_runs(runs, "y", model="x * w + g")
+    assert "Box and Cox" not in str(found)
+
+
 def test_the_fertilizer_trial_gives_the_published_coefficients_and_optimum():
     """Table 2 of Welch, Adams and Carmon (1963), and the grid search in agridat's manual."""
     model = "quadratic(n, p, k) + n:p:k"

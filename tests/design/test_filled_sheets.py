@@ -71,3 +71,13 @@ def test_one_unit_after_the_numbers_is_read_and_named(columns):
 def test_mixed_units_and_notes_are_refused(columns, message):
     with pytest.raises(optrial.InputError, match=message):
         analysed(**columns)
+
+
+def test_percentages_follow_a_factors_range_and_a_response_says_how_it_was_read(folder):
+    (folder / "done.csv").write_text("flow;y\n30 %;80,5 %\n45 %;90 %\n30 %;81,5 %\n45 %;92 %\n")
+    design = {"factors": {"flow": [30, 45]}, "model": "flow", "runs": 4, "response": "y"}
+    done = optrial.run(write_spec("t.yaml", {"design": design | {"fixed_runs": "done.csv"}}))
+    assert pd.read_csv(done.out / "fit.csv")["estimate"][1] == pytest.approx(0.1 / 15)
+    assert "30% is 0.3" in "".join(done.result["warnings"])
+    runs = pd.DataFrame({"flow": ["30%", "45%", "30%"], "y": [1, 2, 1.1]})
+    assert optrial.fit_runs(runs, "y", model="flow").best["flow"][0] == 0.45

@@ -30,6 +30,8 @@ class FittedResponse:
     method: Method
     effect_factors: dict[str, list[str]]
     """The factors in each effect. A nonlinear mean's parameters have none."""
+    is_mixture: bool = False
+    """Whether columns with a constant sum stand in for the intercept."""
     dropped: tuple[str, ...] = ()
     first_tests: dict[str, EffectTest] | None = None
     """If the model was reduced by Lenth's tests, those."""
@@ -82,7 +84,7 @@ def fitted_formula(data: Observations, reduce_at: float | None) -> FittedRespons
         for effect, parts in formula.coded.parts.items()
         if parts
     }
-    full = FittedResponse(fit, 0, tests, method, factors)
+    full = FittedResponse(fit, 0, tests, method, factors, len(formula.coded.constant) > 1)
     if reduce_at is None or not (dropped := formula.dropped(reduce_at)):
         return full
     reduced = fitted_formula(data.with_formula(formula.formula_without(dropped)), None)

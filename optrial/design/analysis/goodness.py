@@ -24,7 +24,7 @@ _POWERS = {
 }
 """The powers that may be suggested, the most familiar first."""
 _CLEAR = 0.01
-"""The p-value for the power 1 below which another is suggested."""
+"""The p-value below which the summary doubts the response's scale or its variance."""
 _FEWEST_DF = 4
 
 
@@ -37,7 +37,7 @@ class Goodness(NamedTuple):
     predicted_r2: float
 
 
-def goodness(fit: FittedModel, chosen: Bools) -> Goodness:
+def goodness(fit: FittedModel, chosen: Bools, is_mixture: bool) -> Goodness:
     """The figures for the `chosen` observations, which are one response's.
 
     Blocks' effects count as fitted. For counts, the squares are deviances.
@@ -47,7 +47,7 @@ def goodness(fit: FittedModel, chosen: Bools) -> Goodness:
     trials = data.trials[chosen]
     # A formula that cannot fit a constant is compared with 0, and any other model with the mean.
     centred = data.spec.mean is not None or not fit.family.is_normal or fit.blocks.ratio == np.inf
-    centred |= bool(np.abs(_residuals(fit.rows, np.ones(len(chosen)))).max() < 5e-3)
+    centred |= is_mixture or bool(np.abs(_residuals(fit.rows, np.ones(len(chosen)))).max() < 5e-3)
     mean = np.full(len(observed), centred * np.average(observed, weights=trials))
     total = float(trials @ fit.family.deviance(observed, mean))
     sigma = fit.estimates.sigma if fit.family.estimates_dispersion else np.nan
@@ -84,25 +84,52 @@ def _deleted_residuals(fit: FittedModel) -> Floats:
     )
 
 
+def overdispersion(fit: FittedModel) -> float | None:
+    """Pearson's χ² over its degrees of freedom, if counts vary clearly more than they should."""
+    df = len(fit.rows) - fit.rows.shape[1]
+    single_trials = fit.family.is_binary and fit.data.trials.max() == 1
+    if fit.family.estimates_dispersion or single_trials or df < 1:
+        return None
+    statistic = float((fit.residuals()["residual"] ** 2).sum())
+    return statistic / df if scipy.special.chdtrc(df, statistic) < _CLEAR else None
+
+
 def suggested_transformation(fit: FittedModel, name: str) -> str | None:
-    """An expression for the response, if its own scale fits a linear model clearly worse."""
+    """An expression for the response, if its own scale fits a linear model clearly worse.
+
+    That must still hold without the worst run, since a strong power also hides one mistyped value.
+    """
     data = fit.data
     if data.spec.mean is not None or not fit.family.is_normal or data.values.min() <= 0:
         return None
     columns = fit.blocks.decorrelated(with_intercept(fit.rows))
     df = len(data.values) - fit.rows.shape[1] - len(fit.blocks.sizes) * bool(fit.blocks.ratio)
-    # At a geometric mean of 1, the sums of squares of different powers can be compared.
-    scaled = data.values / np.exp(np.log(data.values).mean())
     powers = np.round(np.linspace(-2, 2, 81), 2)
+    plain = powers == 1
+
+    def residuals(kept: Bools) -> Floats:
+        """Those of each power. At a geometric mean of 1, their sums of squares can be compared."""
+        scaled = data.values / np.exp(np.log(data.values[kept]).mean())
+        transformed = scipy.special.boxcox(scaled[:, None], powers)
+        set_aside = fit.blocks.decorrelated((~kept[:, None]).astype(float))[
+            :, : int(not kept.all())
+        ]
+        return _residuals(
+            np.column_stack([columns, set_aside]), fit.blocks.decorrelated(transformed)
+        )
+
+    def excess_deviances(found: Floats) -> dict[float, float]:
+        squares = np.sum(found**2, axis=0).clip(1e-20 * np.sum(every[:, plain] ** 2))
+        return dict(zip(powers.tolist(), df * np.log(squares / squares.min()), strict=True))
+
     with np.errstate(all="ignore"):
-        transformed = fit.blocks.decorrelated(scipy.special.boxcox(scaled[:, None], powers))
-        squares = np.sum(_residuals(columns, transformed) ** 2, axis=0)
-    plain = squares[powers == 1][0]
-    if df < _FEWEST_DF or not np.isfinite(squares).all() or plain < 1e-18:
-        return None
-    squares = squares.clip(1e-20 * plain)
-    excess = dict(zip(powers.tolist(), df * np.log(squares / squares.min()), strict=True))
-    if scipy.special.chdtrc(1, excess[1.0]) >= _CLEAR:
+        every = residuals(np.ones(len(columns), dtype=bool))
+        if df < _FEWEST_DF or not np.isfinite(every**2).all() or abs(every[:, plain]).max() < 1e-9:
+            return None
+        rest = residuals(np.arange(len(columns)) != np.abs(every[:, plain]).argmax())
+    excess = excess_deviances(every)
+    p_values = scipy.special.chdtrc(1, [excess[1.0], excess_deviances(rest)[1.0]])
+    if p_values[0] >= _CLEAR or p_values[1] >= 0.05:
         return None
     plausible = [power for power in _POWERS if scipy.special.chdtrc(1, excess[power]) >= 0.05]
     power = plausible[0] if plausible else min(_POWERS, key=excess.__getitem__)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optrial.design.analysis.anova import EffectTest, Method, effect_tests
+from optrial.design.analysis.blends import component_slopes
 from optrial.design.analysis.effects import INTERCEPT, CodedEffects, coded_effects, monomial
 from optrial.design.analysis.fit import estimated
 from optrial.design.analysis.inference import FittedModel
@@ -27,7 +28,17 @@ class FormulaEffects:
     @classmethod
     def of(cls, data: Observations) -> "FormulaEffects":
         """For the formula of these observations."""
-        return cls(data, coded_effects(data.spec, data.points, data.candidates))
+        coded = coded_effects(data.spec, data.points, data.candidates)
+        names = [coded.effects[column] for column in coded.constant]
+        components = list(dict.fromkeys(filter(None, map(data.points.lookup, names))))
+        if len(components) == len(names) > 1:
+            # Their own coefficients describe the pure components, which may lie far outside.
+            blends = data.points.frame[components].iloc[: data.candidates]
+            slopes = component_slopes(coded.matrix, blends)[:, None]
+            coded = coded._replace(
+                contrasts=coded.contrasts | dict(zip(names, slopes, strict=True))
+            )
+        return cls(data, coded)
 
     @property
     def effects(self) -> list[str]:

@@ -1,19 +1,15 @@
 """Every effect that a run asks for: outcomes × comparisons × (everyone, subgroups) × measures."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from optrial.errors import InputError, Warn
+from optrial.errors import InputError
 from optrial.exposure.mapping import NeighbourExposure
 from optrial.formulas.model_matrix import Levels
-from optrial.formulas.named_columns import columns_in
-from optrial.numerics.linalg import Arms, Bools, Floats, one_blas_thread
+from optrial.numerics.linalg import Arms, Bools, one_blas_thread
 from optrial.runtime.monitor import Monitor
-from optrial.tables.pseudonyms import is_pseudonym
-from optrial.tables.table import Table
 from optrial.variance.core.estimands.estimand import Estimand
 from optrial.variance.core.estimands.linear_estimator import LinearEstimator
 from optrial.variance.core.estimands.means import AverageEffect, EffectCoefficient
@@ -21,7 +17,7 @@ from optrial.variance.core.estimands.measures import estimands_for
 from optrial.variance.core.estimands.outcome import Outcome
 from optrial.variance.core.estimands.rare_events import two_values
 from optrial.variance.core.estimands.sample import WeightedSample
-from optrial.variance.core.inference.attrition import by_arm, report_attrition
+from optrial.variance.core.inference.attrition import by_arm
 from optrial.variance.core.inference.estimate import require_possible
 from optrial.variance.core.inference.intervals import Confidence
 from optrial.variance.core.randomization import Draws
@@ -38,6 +34,8 @@ from optrial.variance.steps.effect_rows import NO_WEIGHTS, RowMaker
 from optrial.variance.steps.effects_table import Effects
 from optrial.variance.steps.heterogeneity import Heterogeneity, checked_against_arms
 from optrial.variance.steps.looks import Progress
+from optrial.variance.steps.missing_outcomes import lost_units
+from optrial.variance.steps.outcomes import Observed
 from optrial.variance.steps.participants import SurvivalCurve, participant_flow
 
 SINGLE_THREAD_UNITS = 2000
@@ -57,29 +55,6 @@ class AnalysisSettings:
     planned: int | None = None
     """The outcomes or events up to which the intervals must hold at every look."""
     randomization_test: bool = True
-
-
-@dataclass(frozen=True)
-class Observed:
-    """What happened in the trial. Missing values are NaN."""
-
-    arms: Arms
-    outcomes: dict[str, Floats]
-    companions: dict[str, Floats] = field(default_factory=dict)
-    """Any of `per`, `weights`, `received` and `event`."""
-    sources: dict[str, str] = field(default_factory=dict)
-    """Each companion's column or expression."""
-    factors: Sequence[str] = ()
-    """The columns of `treatment`."""
-
-    def columns(self, tables: Sequence[Table]) -> list[str]:
-        """The columns that hold the treatment, and what it may have changed."""
-        texts = [*self.outcomes, *(v for key, v in self.sources.items() if key != "weights")]
-        names = list(self.factors)
-        for text in texts:
-            with suppress(InputError):  # the name of an array need not be an expression
-                names += columns_in(text, tables)
-        return names
 
 
 def analyse(
@@ -157,8 +132,8 @@ class _Analysis:
         effects = self.effects
         arms = self.observed.arms
         arm_names = self.plans[0].experiment.arms
-        _check_censored_times(name, given, self.monitor.warn)
-        missing = self._missing(name, given)
+        drop = settings.missing_outcomes == "drop"
+        missing = lost_units(self.monitor, self.plans, self.observed, name, given, drop)
         progress = self._progress(given)
         estimands = self._estimands(given)
         maker = RowMaker(
@@ -192,21 +167,6 @@ class _Analysis:
         if not effects.result:
             raise InputError(self._why_no_estimate(name))
         effects.participants += participant_flow(name, given, arm_names, arms, analysed)
-
-    def _missing(self, name: str, given: Outcome) -> Bools:
-        """Marks the units that are lost, after refusing that or saying what it assumes."""
-        arms = self.observed.arms
-        # Nobody can supply an erased person's outcome, so it needs no setting.
-        erased = _only_erased(self.plans[0].experiment.ids, given.absent)
-        drop = self.settings.missing_outcomes == "drop" or erased
-        missing = _missing(self.plans, arms, given.absent, drop)
-        if missing.any():
-            what = "outcomes" if len(self.observed.outcomes) == 1 else f"values of `{name}`"
-            measured = missing & ~np.isnan(given.values)
-            for key, values in self.observed.companions.items():
-                what += f" (or their `{key}`)" * bool(np.isnan(values[measured]).any())
-            report_attrition(self.plans, arms, missing, what, drop, self.monitor)
-        return missing
 
     def _progress(self, given: Outcome) -> Progress | None:
         if self.settings.planned is None:
@@ -278,23 +238,6 @@ class _Analysis:
         )
 
 
-def _check_censored_times(name: str, outcome: Outcome, warn: Warn) -> None:
-    """A time such as `death - start` is missing for survivors, and dropping those biases it."""
-    if outcome.event is None:
-        return
-    censored = outcome.event == 0
-    if not (untimed := censored & np.isnan(outcome.values)).any():
-        return
-    fact = (
-        f"`{name}` is missing for {untimed.sum():,} of the {censored.sum():,} units without an"
-        " event. Give them the time at which their follow-up ended, as in `where(died, death,"
-        " last_seen) - start`. Leaving them out biases the estimates."
-    )
-    if (untimed == censored).all() and untimed.sum() > 1:
-        raise InputError(fact)
-    warn(fact)
-
-
 def _is_binary(outcome: Outcome) -> bool:
     """Whether an arm's mean is a proportion."""
     plain = outcome.per is None and outcome.event is None
@@ -319,21 +262,3 @@ def _compared(plan: Plan) -> dict[str, str]:
         arms = [names[z * exposure.arm] for z in exposure.required_arms]
         sides = arms if arms[0] != arms[1] else [f"{arms[0]}, {side}" for side in sides]
     return dict(zip(("arm", "versus"), sides, strict=True))
-
-
-def _only_erased(ids: Sequence[str], absent: Bools) -> bool:
-    return all(is_pseudonym(ids[unit]) for unit in np.flatnonzero(absent).tolist())
-
-
-def _missing(plans: Sequence[Plan], arms: Arms, absent: Bools, drop: bool) -> Bools:
-    """Marks the units that count as having a missing outcome.
-
-    An unexposed unit needs no outcome, unless the variance comes from the draws. But if others are
-    dropped, so is it: who counts must not depend on the assignment.
-    """
-    needed, counted = np.zeros((2, len(arms)), dtype=bool)
-    for plan in plans if absent.any() else ():
-        exposed = plan.experiment.exposure(arms[None])[0] >= 0
-        needed |= plan.everyone.present & (exposed | (plan.basis == "draws"))
-        counted |= plan.everyone.present
-    return np.asarray(absent & (counted if drop and (needed & absent).any() else needed))

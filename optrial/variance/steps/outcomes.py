@@ -1,7 +1,8 @@
 """Reading the outcomes, and the `per`, `weights`, `received` and `event` that go with them."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -11,12 +12,35 @@ from optrial.errors import InputError, Warn
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression, quoted
 from optrial.formulas.named_columns import columns_in
-from optrial.numerics.linalg import Floats, Ints
+from optrial.numerics.linalg import Arms, Floats, Ints
 from optrial.tables.table import Table
 
 _NEVER_NEGATIVE = ("per", "weights", "time")
 _ANSWERS = {"yes": 1.0, "true": 1.0, "1": 1.0, "no": 0.0, "false": 0.0, "0": 0.0}
 _Note = TypeVar("_Note")
+
+
+@dataclass(frozen=True)
+class Observed:
+    """What happened in the trial. Missing values are NaN."""
+
+    arms: Arms
+    outcomes: dict[str, Floats]
+    companions: dict[str, Floats] = field(default_factory=dict)
+    """Any of `per`, `weights`, `received` and `event`."""
+    sources: dict[str, str] = field(default_factory=dict)
+    """Each companion's column or expression."""
+    factors: Sequence[str] = ()
+    """The columns of `treatment`."""
+
+    def columns(self, tables: Sequence[Table]) -> list[str]:
+        """The columns that hold the treatment, and what it may have changed."""
+        texts = [*self.outcomes, *(v for key, v in self.sources.items() if key != "weights")]
+        names = list(self.factors)
+        for text in texts:
+            with suppress(InputError):  # the name of an array need not be an expression
+                names += columns_in(text, tables)
+        return names
 
 
 def values_in(table: Table, text: str, key: str, role: str, warn: Warn) -> Floats:

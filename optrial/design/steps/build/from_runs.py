@@ -5,11 +5,11 @@ from typing import Any
 
 import pandas as pd
 
-from optrial.design.steps.build.mixtures import mixture_components
+from optrial.design.steps.build.mixtures import mixture_components, weighed_components
 from optrial.errors import Warn, quiet
 from optrial.formulas.expression import parse_expression, quoted
 from optrial.formulas.formula import parse_formula
-from optrial.formulas.model_matrix import model_matrix
+from optrial.formulas.model_matrix import has_intercept, model_matrix
 from optrial.models.families import FAMILIES
 from optrial.models.regression import Regression, model_columns
 from optrial.spec.base import as_list
@@ -30,12 +30,9 @@ def implied_settings(runs: Table, given: Mapping[str, Any], warn: Warn) -> dict[
         if fold(name) not in map(fold, declared)
     }
     settings: dict[str, Any] = {"runs": len(runs), "factors": inferred | declared}
-    if given["where"] is None and (blend := mixture_components(runs.frame[names], least=2)):
-        total = runs.frame[blend].sum(axis=1).median()
-        # Blends typed as 0.333 add up to 0.999.
-        rounded = float(f"{total:.2g}")
-        total = rounded if abs(total / rounded - 1) < 3e-3 else total
-        settings["where"] = f"{' + '.join(map(quoted, blend))} == {total:.12g}"
+    where = given["where"]
+    if total := _total(runs.frame[names], given["model"], where or "1", warn):
+        settings["where"] = f"{total} and ({where})" if where else total
     blocks = dict(given["blocks"] or {})
     if runs.lookup("block") and not blocks.keys() & {"count", "sizes"}:
         labels = as_text(runs.column("block", "runs", warn)).map(fold)
@@ -48,6 +45,25 @@ def implied_settings(runs: Table, given: Mapping[str, Any], warn: Warn) -> dict[
             model_matrix(given["model"], runs, "model", quiet).terms
         )
     return settings
+
+
+def _total(settings: pd.DataFrame, model: str | None, where: str, warn: Warn) -> str | None:
+    """The equation of any mixture among the factors, unless `where` has one for it."""
+    exact = mixture_components(settings, least=2)
+    # Only a mixture's model has a reason to do without an intercept.
+    loose = not exact and model is not None and not has_intercept(model)
+    if not (blend := weighed_components(settings) if loose else exact):
+        return None
+    if "==" in where and set(map(fold, blend)) <= set(map(fold, parse_expression(where).names)):
+        return None
+    total = settings[blend].sum(axis=1).median()
+    # Blends typed as 0.333 add up to 0.999.
+    rounded = float(f"{total:.2g}")
+    total = rounded if abs(total / rounded - 1) < 3e-3 else total
+    equation = f"{' + '.join(map(quoted, blend))} == {total:.12g}"
+    if loose:
+        warn(f"The runs nearly meet {equation}, so the best setting is sought among those blends.")
+    return equation
 
 
 def _factor(column: pd.Series, is_category: bool) -> Any:

@@ -15,6 +15,8 @@ from optrial.errors import Warn, listing, quiet
 from optrial.models.regression import Regression, model_columns
 from optrial.tables.table import Table
 
+_MANY_RIVALS = 5
+
 
 def with_typical_trials(regression: Regression, responses: Responses | None) -> Regression:
     """The model with the mean number of trials of the runs so far, as the design takes it."""
@@ -88,6 +90,12 @@ def _warn_of_outliers(data: Observations, found: list[Outlier], warn: Warn) -> N
             f"`{names[data.columns[k]]}` is {data.values[k]:.10g} in row {data.lines[k]}"
             for k in sorted([outlier.observation, *outlier.rivals])
         )
+        if len(rivals) > _MANY_RIVALS:
+            warn(
+                f"`{KEY}`: {first}, and {len(rivals)} other runs disagree with the model as much."
+                " That suggests a pattern which it misses, such as curvature. No run was left out."
+            )
+            continue
         if rivals:
             fact = (
                 f"{first}, and {listing(rivals)}. These disagree by far more than the other runs"

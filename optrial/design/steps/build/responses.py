@@ -12,7 +12,7 @@ from optrial.design.steps.build.response_columns import RESPONSE, inputs_of, mea
 from optrial.design.steps.build.sheet_blocks import every_block, labelled_blocks, numbered
 from optrial.design.steps.build.sheet_cells import quoted, response_numbers, setting_numbers
 from optrial.design.steps.build.sheet_settings import review_settings
-from optrial.design.steps.build.sheet_units import without_units
+from optrial.design.steps.build.sheet_units import with_percentages, without_units
 from optrial.errors import InputError, Warn, quiet
 from optrial.formulas.evaluate import Evaluator
 from optrial.formulas.expression import parse_expression
@@ -29,7 +29,9 @@ def with_numbers(
     if not done:
         return done
     numeric = [name for name, column in candidates.frame.items() if column.dtype.kind in "fi"]
-    return without_units(done, numeric + measured_columns(spec, candidates, done), warn)
+    measured = measured_columns(spec, candidates, done)
+    done = with_percentages(done, candidates.frame[numeric], measured, warn)
+    return without_units(done, numeric + measured, warn)
 
 
 def read_responses(

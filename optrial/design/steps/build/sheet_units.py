@@ -33,6 +33,21 @@ def without_units(sheet: Table, names: Iterable[str], warn: Warn) -> Table:
     return sheet
 
 
+def with_percentages(sheet: Table, factors: pd.DataFrame, measured: list[str], warn: Warn) -> Table:
+    """The sheet with 30% as 30 for a factor whose candidates are on that scale, and else as 0.3."""
+    for name in filter(sheet.percentages.__contains__, map(sheet.lookup, measured)):
+        warn(f"`{KEY}`: `{name}` was read as fractions, so that 30% is 0.3, in a goal too.")
+    for factor, known in factors.items():
+        if (found := sheet.lookup(str(factor))) and found in sheet.percentages:
+            shares = sheet.frame[found]
+            points = (100 * shares).round(10)
+            ends = known.min(), known.max()
+            if points.between(*ends).sum() > shares.between(*ends).sum():
+                warn(f"`{KEY}`: the cells of `{found}` were read as numbers in %.")
+                sheet = replace(sheet, frame=sheet.frame.assign(**{found: points}))
+    return sheet
+
+
 def _spelling(unit: str) -> str:
     """Case is ignored, except where it tells milli from mega."""
     plain = unit.replace(" ", "").replace("µ", "u").replace("μ", "u").lstrip("°º") or "°"

@@ -19,6 +19,8 @@ from optrial.report.words import finite_or_none
 from optrial.tables.table import Table
 
 _NEAR_END = 1e-3
+_BEYOND = 0.05
+"""A share of the measured range."""
 _FIGURES = {
     "prediction": "",
     "low": "_low",
@@ -98,6 +100,7 @@ def best_setting(
         "at_ends": _at_ends(point, {name: ends[name] for name in ends if name in used}),
         "on_condition": on_condition,
         "idle": idle,
+        "beyond_runs": _beyond_runs(point, [responses[aim.response] for aim in objective.aims]),
     }
     return BestSetting(point, result)
 
@@ -180,6 +183,19 @@ def _in_region(
     each = zip(variables.names, region.low, region.high, strict=True)
     ends = {name: (low, high) for name, low, high in each if name not in variables.labels}
     return variables.table(point[None]).frame, ends, search.is_on_a_condition(point)
+
+
+def _beyond_runs(point: pd.DataFrame, responses: Sequence[FittedResponse]) -> list[str]:
+    """The numeric factors that are set clearly outside the runs which measured these responses."""
+    beyond = []
+    for response in responses:
+        data = response.fit.data
+        made = data.points.frame[response.factors].iloc[data.candidates + data.runs]
+        for name, column in made.select_dtypes("number").items():
+            margin = _BEYOND * np.ptp(column)
+            if not column.min() - margin <= point[name].iloc[0] <= column.max() + margin:
+                beyond.append(str(name))
+    return list(dict.fromkeys(beyond))
 
 
 def _at_ends(point: pd.DataFrame, ends: Mapping[str, tuple[float, float]]) -> dict[str, str]:

@@ -11,7 +11,7 @@ from optrial.design.analysis.anova import EffectTest
 from optrial.design.analysis.estimates import NoFitError
 from optrial.design.analysis.fitted_response import FittedResponse, fitted_formula, fitted_means
 from optrial.design.analysis.goals import Goal, same_response
-from optrial.design.analysis.goodness import goodness, suggested_transformation
+from optrial.design.analysis.goodness import goodness, overdispersion, suggested_transformation
 from optrial.design.analysis.inference import FittedModel
 from optrial.design.analysis.observations import Observations
 from optrial.design.analysis.responses import Responses
@@ -163,13 +163,14 @@ def _summary(response: FittedResponse, reduce: bool, alpha: float, warn: Warn) -
     lack_of_fit = fit.lack_of_fit()
     ratio = fit.estimates.ratio
     is_plain = name not in fit.data.responses.expressions
-    figures = goodness(fit, chosen)._asdict()
+    figures = goodness(fit, chosen, response.is_mixture)._asdict()
     return {
         "response": name,
         "runs": int(chosen.sum()),
         **{figure: finite_or_none(value) for figure, value in figures.items()},
         "variance_ratio": round(ratio, 10) if 0 < ratio < np.inf else None,
         "lack_of_fit": lack_of_fit._asdict() if lack_of_fit else None,
+        "overdispersion": overdispersion(fit),
         "model": fit.data.spec.model,
         "test": response.method,
         "significant": clear,

@@ -2,7 +2,7 @@
 
 Main effects and interactions hold the other numeric factors at their centres, and average over the
 other categories. Profiles and contours pass through the best setting. A mixture's component moves
-in Cox's direction, in which the others keep their proportions (Cox 1971, Biometrika 58, 155–159).
+in the direction in which its effect is tested (`analysis/blends.py`).
 """
 
 import itertools
@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optrial.design.analysis.blends import blend_centre
 from optrial.design.analysis.fitted_response import FittedResponse
 from optrial.design.steps.build.setup import DesignSetup
 from optrial.design.steps.describe.best_setting import at_further
@@ -74,11 +75,15 @@ class _Slicer:
         return list(np.linspace(*self._range(name), steps))
 
     @cached_property
+    def _central_blend(self) -> pd.Series:
+        return blend_centre(self._candidates[self.components])
+
+    @cached_property
     def _centres(self) -> pd.DataFrame:
         """The centre of the region, once for each combination of categories, or for a sample."""
         factors = self.response.factors
         centre = {name: np.mean(self._range(name)) for name in factors if name not in self._levels}
-        centre |= self._candidates[self.components].mean().to_dict()
+        centre |= self._central_blend.to_dict()
         levels = {name: self._levels[name] for name in factors if name in self._levels}
         if np.prod([len(each) for each in levels.values()], dtype=float) <= _MOST_AVERAGED:
             combinations = list(itertools.product(*levels.values()))
@@ -101,7 +106,7 @@ class _Slicer:
             others = [other for other in self.components if other != name]
             floors = np.array([self._range(other)[0] for other in others])
             # From a vertex the others have no proportions, so they take those of the centre.
-            central = self._candidates[others].mean().to_numpy() - floors
+            central = self._central_blend[others].to_numpy() - floors
             above = frame[others].to_numpy() - floors + 1e-9 * central
             room = frame[self.components].sum(axis=1) - settings - floors.sum()
             frame[others] = floors + above * (room.to_numpy() / above.sum(axis=1))[:, None]
