@@ -77,6 +77,8 @@ def _draw_trace(axes: Any, rows: pd.DataFrame, band: bool, **style: Any) -> None
         labels = [short(label, 12) for label in rows["label"]]
         axes.set_xticks(rows["x"], labels, size=7.5 if crowded else 9.5, rotation=25 * crowded)
         axes.set_xlim(-0.4, len(rows) - 0.6)
+        if crowded:  # slanted labels fill the margin, so the factor's name goes inside
+            axes.xaxis.set_label_coords(0.5, 0.09)
     elif np.ptp(rows["x"]):  # the whole range, even if the region allows only a point of it
         axes.update_datalim(np.column_stack([rows["x"], np.zeros(len(rows))]), updatey=False)
     axes.set_xlabel(short(rows["factor"].iloc[0], 18), labelpad=2)
