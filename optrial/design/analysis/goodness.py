@@ -23,6 +23,8 @@ _POWERS = {
     -2.0: "1 / {}**2",
 }
 """The powers that may be suggested, the most familiar first."""
+_GRID = np.round(np.linspace(-2, 2, 81), 2)
+"""The powers that are compared."""
 _CLEAR = 0.01
 """The p-value below which the summary doubts the response's scale or its variance."""
 _FEWEST_DF = 4
@@ -104,33 +106,35 @@ def suggested_transformation(fit: FittedModel, name: str) -> str | None:
         return None
     columns = fit.blocks.decorrelated(with_intercept(fit.rows))
     df = len(data.values) - fit.rows.shape[1] - len(fit.blocks.sizes) * bool(fit.blocks.ratio)
-    powers = np.round(np.linspace(-2, 2, 81), 2)
-    plain = powers == 1
-
-    def residuals(kept: Bools) -> Floats:
-        """Those of each power. At a geometric mean of 1, their sums of squares can be compared."""
-        scaled = data.values / np.exp(np.log(data.values[kept]).mean())
-        transformed = scipy.special.boxcox(scaled[:, None], powers)
-        set_aside = fit.blocks.decorrelated((~kept[:, None]).astype(float))[
-            :, : int(not kept.all())
-        ]
-        return _residuals(
-            np.column_stack([columns, set_aside]), fit.blocks.decorrelated(transformed)
-        )
-
-    def excess_deviances(found: Floats) -> dict[float, float]:
-        squares = np.sum(found**2, axis=0).clip(1e-20 * np.sum(every[:, plain] ** 2))
-        return dict(zip(powers.tolist(), df * np.log(squares / squares.min()), strict=True))
-
     with np.errstate(all="ignore"):
-        every = residuals(np.ones(len(columns), dtype=bool))
-        if df < _FEWEST_DF or not np.isfinite(every**2).all() or abs(every[:, plain]).max() < 1e-9:
+        every = _box_cox_residuals(fit, columns, data.values)
+        plain = np.abs(every[:, _GRID == 1])
+        if df < _FEWEST_DF or not np.isfinite(every**2).all() or plain.max() < 1e-9:
             return None
-        rest = residuals(np.arange(len(columns)) != np.abs(every[:, plain]).argmax())
-    excess = excess_deviances(every)
-    p_values = scipy.special.chdtrc(1, [excess[1.0], excess_deviances(rest)[1.0]])
+        worst = np.arange(len(columns)) == plain.argmax()
+        set_aside = np.column_stack(
+            [columns, fit.blocks.decorrelated(worst[:, None].astype(float))]
+        )
+        rest = _box_cox_residuals(fit, set_aside, data.values[~worst])
+    excess = _excess_deviances(every, df)
+    p_values = scipy.special.chdtrc(1, [excess[1.0], _excess_deviances(rest, df - 1)[1.0]])
     if p_values[0] >= _CLEAR or p_values[1] >= 0.05:
         return None
     plausible = [power for power in _POWERS if scipy.special.chdtrc(1, excess[power]) >= 0.05]
     power = plausible[0] if plausible else min(_POWERS, key=excess.__getitem__)
     return _POWERS[power].format(quoted(name)) if excess[power] < excess[1.0] - 2 else None
+
+
+def _box_cox_residuals(fit: FittedModel, columns: Floats, counted: Floats) -> Floats:
+    """Runs × powers. With the `counted` values at a geometric mean of 1, powers can be compared."""
+    scaled = fit.data.values / np.exp(np.log(counted).mean())
+    return _residuals(
+        columns, fit.blocks.decorrelated(scipy.special.boxcox(scaled[:, None], _GRID))
+    )
+
+
+def _excess_deviances(residuals: Floats, df: int) -> dict[float, float]:
+    """How much worse each power fits than the best does, as a χ² with one degree of freedom."""
+    squares = np.sum(residuals**2, axis=0)
+    squares = squares.clip(1e-20 * (squares[_GRID == 1][0] + 1e-9))
+    return dict(zip(_GRID.tolist(), df * np.log(squares / squares.min()), strict=True))
