@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 LINKS := optrial/flows optrial/tasks
 
-.PHONY: demo test test-long test-browser lint docs bench
+.PHONY: demo test test-crashes test-long test-browser lint docs bench
 
 # constraints.txt pins the versions that are tested.
 $(READY): pyproject.toml constraints.txt | $(LINKS)
@@ -24,6 +24,9 @@ demo: $(READY)
 test: $(READY)
 	$(BIN)/python -m compileall -q optrial flows tasks
 	$(BIN)/pytest --numprocesses 2 --dist loadfile --no-loadscope-reorder
+
+test-crashes: $(READY)
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'crash and not long'
 
 test-long: $(READY)
 	$(BIN)/pytest --numprocesses 2 -m 'long and not browser'

@@ -12,6 +12,8 @@ from support import OPTRIAL, QUADRATIC, cli, fill_in_doses, wait_for, write_spec
 
 from optrial.cli.examples import copy_example
 
+pytestmark = pytest.mark.crash
+
 
 @pytest.fixture(scope="module")
 def served(tmp_path_factory):

@@ -13,6 +13,8 @@ from support import OPTRIAL, QUADRATIC, cli, computed, gaussian, write_spec
 
 import optrial
 
+pytestmark = pytest.mark.crash
+
 # Runs a spec, and kills its own process once the named stage's files are written but not yet in
 # place.
 KILLED = """

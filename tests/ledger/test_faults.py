@@ -30,6 +30,8 @@ from optrial.store.runs import all_runs, find_run
 from optrial.store.store import Store
 from optrial.study.load import load_spec
 
+pytestmark = pytest.mark.crash
+
 _hooks = []
 GONE = "P-QUUX"
 INCOME = 73.4567
