@@ -3,14 +3,14 @@ BIN := .venv/bin
 READY := .venv/.ready
 LINKS := optrial/flows optrial/tasks
 
-.PHONY: demo test test-crashes test-long test-browser lint docs bench
+.PHONY: demo test test-crashes test-services test-long test-browser lint docs bench
 
 # constraints.txt pins the versions that are tested.
 $(READY): pyproject.toml constraints.txt | $(LINKS)
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv pip install --quiet --python $(BIN)/python --compile-bytecode \
-		--constraint constraints.txt --editable '.[dev,dask,mosek]'
+		--constraint constraints.txt --editable '.[dev,dask,mosek,postgres,s3]'
 	touch $@
 
 # The wheel has these folders below optrial. With the links, mypy and editors see the same.
@@ -27,6 +27,12 @@ test: $(READY)
 
 test-crashes: $(READY)
 	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'crash and not long'
+
+# Uses PostgreSQL's programs from PATH or Debian's folder. Without them, it installs Debian's.
+test-services: $(READY)
+	@command -v initdb || ls /usr/lib/postgresql/*/bin/initdb \
+		|| { apt-get update -qq && apt-get install -y -qq postgresql; }
+	$(BIN)/pytest --numprocesses 2 --dist loadfile -m 'service and not long'
 
 test-long: $(READY)
 	$(BIN)/pytest --numprocesses 2 -m 'long and not browser'

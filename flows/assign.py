@@ -9,10 +9,12 @@ from optrial.assign.steps.solvers import with_chosen_solver
 from optrial.errors import InputError, listing
 from optrial.flows import reuse
 from optrial.flows.files import Files
+from optrial.flows.standing import refuse_changed_covariates, refuse_changed_units
 from optrial.ledger.entries import rows_of
 from optrial.ledger.history import History
 from optrial.ledger.renamed import find_renamed_study
 from optrial.ledger.rewritten import refuse_rewritten_ids
+from optrial.ledger.standing import why_it_stands
 from optrial.store.artifact import Artifact
 from optrial.tasks.assign.blocks import blocks
 from optrial.tasks.assign.describe import describe
@@ -36,6 +38,7 @@ _RANDOM = ("coin_flip", "pivotal")
 def read_assign_files(files: Files, spec: AssignSpec) -> None:
     """Read the table of units, if the spec names one."""
     files.read(units_file, spec.units, spec.roles)
+    files.require_ids(units_file, spec.units, "assign.id", spec.id)
 
 
 def run_assign(session: Session, spec: AssignSpec, history: History) -> None:
@@ -88,6 +91,8 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
     with history.explaining_lost_units(session.made):
         model = model_of(units)
     delivered = None
+    if model is not PENDING:
+        refuse_changed_units(history, model)
     if model is not PENDING and not history.entries and not history.reassign:
         _look_for_former_self(session, history, model)
     if (
@@ -113,6 +118,8 @@ def _assign(session: Session, spec: AssignSpec, history: History) -> None:
             model = reuse.restore(session, delivered, ingest.name)
         else:
             delivered = None
+    if not delivered and model is not PENDING and not session.refreshes(deciding.name):
+        refuse_changed_covariates(history)
 
     def kept(*stages: "Stage[...]") -> list[Artifact]:
         """The delivery's artifacts, unless their settings changed."""
@@ -214,7 +221,7 @@ def _refuse_reordered_treatments(history: History, factorial: dict[str, list[str
 
 
 def _look_for_former_self(session: Session, history: History, model: Artifact) -> None:
-    """Warn, or refuse in a rolling trial, if a renamed or moved study already has these units."""
+    """Warn, or refuse if arms must stand, when a renamed or moved study has these units."""
     from optrial.tables.units import id_index
 
     if not (found := find_renamed_study(history, id_index(load_labels(model).ids))):
@@ -228,7 +235,8 @@ def _look_for_former_self(session: Session, history: History, model: Artifact) -
         mend += f", or rename that ledger to {history.ledger.folder.name}"
     if name == old:
         mend = f"To go on with that study, move that ledger to {history.ledger.folder}"
-    if history.spec.data["assign"].get("keep_earlier") or entries[-1].keeps_earlier:
+    rolling = history.spec.data["assign"].get("keep_earlier") or entries[-1].keeps_earlier
+    if rolling or why_it_stands(history.spec):
         raise InputError(f"{fact} {mend}. To start afresh, run with `--reassign`.")
     session.warn(f"{fact} They are assigned afresh. {mend}.")
 

@@ -4,7 +4,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from optrial.assign.spec import AssignSpec
-from optrial.errors import InputError, listing, quiet
+from optrial.errors import InputError, UnreachableError, listing, quiet
 from optrial.flows.files import Files
 from optrial.store.runs import Run, is_redacted, manifest_of
 from optrial.tasks.assign.ingest import load_labels
@@ -35,15 +35,13 @@ def warn_of_arrivals(files: Files, spec: AssignSpec, run: Run) -> None:
     records = {record.name: record for record in run.stages}
     if spec.units is None or "assign.ingest" not in records or is_redacted(session.store, run):
         return
-    with suppress(InputError):
+    with suppress(InputError, UnreachableError):
         then = manifest_of(session.store, records["assign.ingest.units"]).get("parameters", {})
-        if then.get("file") == files.digest(spec.units):
+        if files.digest(spec.units, spec.roles) in (None, then.get("file")):
             return
-        from optrial.tables.read import read_table
         from optrial.tables.units import id_column, id_index, unit_ids
 
-        raw = files.content(spec.units)
-        table = read_table(raw, spec.units.path, spec.units.reading, spec.roles, quiet)[0]
+        table = files.sources.table(spec.units, spec.roles)
         ids = id_index(unit_ids(table, id_column(table, spec.id, "id"), "id", quiet))
         pinned = load_labels(run.artifact(session.store, records["assign.ingest"])).ids
         if len(new := ids[~ids.isin(id_index(pinned))]):

@@ -21,7 +21,8 @@ from prefect.states import Cancelled, Completed, Failed
 from prefect.task_runners import ThreadPoolTaskRunner
 
 from optrial.delivery.prefect_artifacts import publish_artifacts
-from optrial.delivery.result import RunResult
+from optrial.delivery.prefect_events import emit_events
+from optrial.delivery.result import RunResult, UnpublishedError
 from optrial.delivery.traces import leave_trace
 from optrial.errors import OptrialError
 from optrial.flows.prefect_cancel import stopping_on_cancel
@@ -67,7 +68,10 @@ def run_in_flow(
             outcome = _outcome(request, session, dask)
             if isinstance(outcome, RunResult):
                 get_run_logger().info(repr(outcome))
-                publish_artifacts(session.store, outcome, session.made)
+            done = outcome.done if isinstance(outcome, UnpublishedError) else outcome
+            if isinstance(done, RunResult):
+                publish_artifacts(session.store, done, session.made)
+                emit_events(done)
     finally:
         run = outcome.id if isinstance(outcome, RunResult) else None
         leave_trace(session.store, flow_run, ended=True, run=run, error=None if run else outcome)
@@ -160,6 +164,7 @@ def run_on_server(
     """
     _call.set(call := _Call((request, session, dask)))
     client = {"event_hooks": {"request": [_FailFastIfGone(answers)]}, "timeout": 15}
+    state = None
     try:
         with (
             temporary_settings({PREFECT_API_URL: url, PREFECT_API_AUTH_STRING: auth}),
@@ -172,8 +177,21 @@ def run_on_server(
         if call.outcome is None:
             raise OptrialError(f"{lost}. Start it, or run with `--no-server`.") from None
         to_stderr(f"warning: {lost}, so it has not recorded the end of this run.")
+    return _result(call, state)
+
+
+def run_as_subflow(request: Request, session: Session, dask: str | None) -> RunResult:
+    """Run a request from within the caller's flow or task, on whatever server that uses."""
+    _call.set(call := _Call((request, session, dask)))
+    named = _study.with_options(flow_run_name=lambda: request.spec.name)
+    return _result(call, named(request.spec.source, return_state=True))
+
+
+def _result(call: _Call, state: State[Any] | None) -> RunResult:
     if isinstance(call.outcome, RunResult):
         return call.outcome
-    if call.outcome is None:
-        state.result()  # raises what crashed the flow
-    raise call.outcome or OptrialError(f"The flow run ended as {state.name}.")
+    if call.outcome is not None:
+        raise call.outcome
+    assert state is not None
+    state.result()  # raises what crashed the flow
+    raise OptrialError(f"The flow run ended as {state.name}.")

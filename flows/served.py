@@ -23,6 +23,7 @@ from optrial.delivery.traces import is_running
 from optrial.design.core.criteria import CriterionName
 from optrial.design.spec import DesignMethod
 from optrial.errors import InputError, OptrialError
+from optrial.flows.allowed_connections import require_served_connections
 from optrial.flows.prefect_flow import FLOW_NAME, run_in_flow
 from optrial.flows.study import Request, require_known_stages
 from optrial.store.store import Store
@@ -31,6 +32,9 @@ from optrial.tasks.session import Session
 from optrial.text import confined, slug
 from optrial.variance.estimators import EstimatorName
 from optrial.variance.spec import BoundName
+
+ON_CHANGE_TAG = "on-change"
+"""The tag of a run that a change in its inputs started."""
 
 
 def _blank(description: str) -> Any:
@@ -119,7 +123,10 @@ def study(spec: str, changes: Changes = Changes()) -> State[Any]:  # noqa: B008 
         if not {"OPTRIAL_ROOT", "OPTRIAL_STORE"} <= os.environ.keys():
             raise InputError("Set OPTRIAL_ROOT and OPTRIAL_STORE in the worker's environment.")
         root = Path(os.environ["OPTRIAL_ROOT"])
-        loaded = load_spec(confined(root / spec, root)).changed(changes.dotted())
+        path = confined(root / spec, root)
+        served = load_spec(path)
+        loaded = served.changed(changes.dotted())
+        require_served_connections(served, loaded, path)
         loaded = replace(loaded, what_if=True) if changes.refresh else loaded
         require_known_stages(tuple(changes.refresh))
         session = Session(Store.open(Path(os.environ["OPTRIAL_STORE"])), tuple(changes.refresh))
@@ -146,7 +153,8 @@ def _results_folder(root: Path, spec: Spec) -> Path:
     context = FlowRunContext.get()
     assert context and context.flow_run
     run = context.flow_run
-    if not spec.what_if or (run.auto_scheduled and not spec.study.assign):
+    scheduled = run.auto_scheduled or ON_CHANGE_TAG in run.tags
+    if not spec.what_if or (scheduled and not spec.study.assign):
         return usual
     return usual / "custom" / f"{datetime.now(UTC):%Y%m%d-%H%M%S}-{run.id.hex[:8]}"
 

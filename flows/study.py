@@ -2,10 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from optrial.delivery.publish import assemble_result, publish
-from optrial.delivery.result import RunResult
-from optrial.errors import InputError, NoSolutionError, suggestion
+from optrial.connections.retry import Retries
+from optrial.connections.sources import Sources
+from optrial.delivery.publish import publish
+from optrial.delivery.result import RunResult, UnpublishedError
+from optrial.delivery.write_results import assemble_result, write_results
+from optrial.errors import InputError, NoSolutionError, OptrialError, suggestion
 from optrial.flows.assign import read_assign_files, run_assign
 from optrial.flows.design import read_design_files, run_design
 from optrial.flows.erased import suppressions, warn_of_unfinished_erasure, with_frozen_assignment
@@ -19,6 +23,8 @@ from optrial.ledger.history import History, opened_history
 from optrial.spec.roles import ID, LABEL
 from optrial.store.runs import Run, find_run, pin, recording
 from optrial.study.load import Spec
+from optrial.study.spec import SECTIONS
+from optrial.tasks.design.ingest import candidates_file
 from optrial.tasks.registry import all_stages
 from optrial.tasks.report import report
 from optrial.tasks.session import Session
@@ -54,7 +60,8 @@ def run_stages(
     skipped = []
     pins = {part: find_run(session.store, run) for part, run in study.pin if run}
     record = history or (History.unchecked(spec, session.store, root) if "assign" in pins else None)
-    files = Files(session, spec.folder, root, suppressions(record) if record else {})
+    sources = Sources(spec.folder, root, Retries(session.notify, session.stop), session.fetched)
+    files = Files(session, sources, suppressions(record) if record else {})
     if history and history.frozen:
         spec = with_frozen_assignment(spec, session.warn)
         study = spec.study
@@ -98,6 +105,8 @@ def _read_files(files: Files, spec: Spec, pins: dict[str, Run]) -> None:
         roles = assign.roles if assign and not assign.units else {}
         as_text = {name: role for name, role in roles.items() if role in (ID, LABEL)}
         read_design_files(files, design, as_text)
+        if assign and not assign.units:
+            files.require_ids(candidates_file, design.candidates, "assign.id", assign.id)
     if assign and "assign" not in pins:
         read_assign_files(files, assign)
     if variance:
@@ -125,6 +134,25 @@ def _results_folder(request: Request, session: Session) -> Path:
         f" are in {request.out / 'what-if'}."
     )
     return request.out / "what-if"
+
+
+def _publish_if_due(
+    request: Request, session: Session
+) -> tuple[dict[str, Any] | None, OptrialError | None]:
+    """Publish, unless the run is a what-if. Returns its part of result.json, and any failure."""
+    spec = request.spec
+    if not spec.study.publish:
+        return None, None
+    if spec.what_if or session.stop.is_set():
+        kind = "A what-if" if spec.what_if else "An interrupted run"
+        session.warn(f"{kind} publishes nothing.")
+        return None, None
+    try:
+        return publish(session, spec, request.root), None
+    except OptrialError as error:
+        session.notices.append(f"Publishing failed. {error}")
+        wanted = spec.study.publish.model_dump(include={"connection", "tables"})
+        return wanted | {"changed": [], "error": str(error)}, error
 
 
 def run_once(request: Request, session: Session) -> RunResult:
@@ -158,11 +186,16 @@ def run_once(request: Request, session: Session) -> RunResult:
             History.read(spec, store, request.root).check_pin(
                 pinned, session.made["assign.test"], session.warn
             )
-        result = assemble_result(run, session.made, [*session.warnings(), *session.notices])
-        if not result.keys() & {"design", "assign", "variance"}:
+        if not session.made.keys() & {f"{part}.test" for part in SECTIONS}:
             raise NoSolutionError("Interrupted before anything was solved.")
+        published, failure = _publish_if_due(request, session)
+        result = assemble_result(run, session.made, [*session.warnings(), *session.notices])
+        result |= {"published": published} if published else {}
         if entered:
             result["assign"]["ledger"] = entered
         run.result = result | {"what_if": spec.what_if}
         run.status = "interrupted" if session.stop.is_set() else "completed"
-        return publish(store, run, session.made, out, notify=session.notify)
+        done = write_results(store, run, session.made, out, notify=session.notify)
+    if failure:  # raised only now, since the run itself stands
+        raise UnpublishedError(failure, done)
+    return done

@@ -8,8 +8,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-from optrial.delivery.publish import assemble_result, publish
 from optrial.delivery.result import RunResult
+from optrial.delivery.write_results import assemble_result, write_results
 from optrial.errors import OptrialError
 from optrial.flows.study import Request, run_once
 from optrial.runtime.interrupt import run_interruptibly
@@ -44,6 +44,7 @@ class _Shared(NamedTuple):
     notify: Callable[[str], None]
     execute: Execute
     stop: threading.Event | None
+    fetched: dict[Any, bytes]
 
 
 def _run_combination(
@@ -63,6 +64,7 @@ def _run_combination(
         notify=lambda text: shared.notify(f"[{number}] {text}"),
         stop=shared.stop or threading.Event(),
         execute=shared.execute,
+        fetched=shared.fetched,
     )
     try:
         if session.stop.is_set():
@@ -103,6 +105,7 @@ def run_sweep(request: Request, session: Session, local: Mapper | None = None) -
         notify=session.notify,
         execute=session.execute,
         stop=stop,
+        fetched=session.fetched,
     )
     work = partial(_run_combination, replace(request, out=request.out.absolute()), shared)
     mapper = session.mapper or local or _in_threads
@@ -129,7 +132,7 @@ def run_sweep(request: Request, session: Session, local: Mapper | None = None) -
         ]
         run.result = assemble_result(run, session.made, warnings) | {"sweep": rows}
         run.status = "interrupted" if session.stop.is_set() else "completed"
-        return publish(store, run, session.made, request.out, list(run.combinations))
+        return write_results(store, run, session.made, request.out, list(run.combinations))
 
 
 def run_request(request: Request, session: Session, local: Mapper | None = None) -> RunResult:

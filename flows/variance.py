@@ -38,6 +38,7 @@ def read_variance_files(
     """Reads each table that the `variance` section names, as a stage of its own."""
     draws = spec.randomization.file if spec.randomization else None
     files.read(ingest.units_file, spec.units, spec.roles)
+    files.require_ids(ingest.units_file, spec.units, "variance.id", spec.id or pinned_id)
     files.read(ingest.network_file, spec.network, {"source": "id", "target": "id"})
     files.read(
         ingest.draws_file,
@@ -66,7 +67,7 @@ def reread_units(files: Files, spec: VarianceSpec, assign: AssignSpec | None) ->
     if (
         assign
         and "assign.ingest.ordered" not in session.made
-        and files.digest(assign.units) == then
+        and files.digest(assign.units, assign.roles) == then
     ):
         files.read(ingest.reread_file, assign.units, assign.roles)
         if (

@@ -1,11 +1,15 @@
 """The failures that users are meant to see, each with its exit status; and warnings."""
 
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
 Warn = Callable[[str], None]
 """A function that passes a warning on to the user."""
+
+ADDRESS = re.compile(r"[A-Za-z][\w+.:-]*://\S*")
+"""A URL. No message repeats one that a user gave, since it may hold a password."""
 
 _LESS_MEMORY = "Use fewer candidates, units, terms or draws, or a machine with more memory."
 
@@ -24,6 +28,13 @@ class InputError(OptrialError, ValueError):
 
 class LostUnitsError(InputError):
     """The table of a rolling trial lacks units that were assigned."""
+
+
+class UnreachableError(OptrialError):
+    """A database or an object store did not answer in time. A later run may succeed."""
+
+    PHRASE = "could not be reached"
+    """In every such message, which is all that Prefect keeps of a failure."""
 
 
 class NoSolutionError(OptrialError):
@@ -67,6 +78,11 @@ def confirm(holds: object, claim: str) -> None:
         error = CheckError(f"The recheck failed, so no result is delivered: {claim}.")
         error.cause = claim
         raise error
+
+
+def without_addresses(text: str) -> str:
+    """Replace each URL in a text that is to be shown."""
+    return ADDRESS.sub("(an address)", text)
 
 
 def counted(count: int, noun: str) -> str:

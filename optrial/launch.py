@@ -1,6 +1,7 @@
 """Starting a run, directly or through Prefect if there is a server."""
 
 import os
+import sys
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
@@ -37,7 +38,8 @@ def run(
             They make the run a what-if, which reads the study's ledger and adds nothing to it.
         refresh: Stages to compute again although they are cached, such as "design.solve".
         server: Whether to go through Prefect if its settings (`PREFECT_API_URL` or the active
-            profile) name a server, or `optrial serve` is up.
+            profile) name a server, or `optrial serve` is up. Inside your own flow or task, the
+            study then runs as a subflow.
         dask: "local", or a Dask scheduler's address.
         reassign: Assigns every unit afresh, though the ledger has it. The ledger keeps both.
 
@@ -52,6 +54,10 @@ def run(
     folder = Path("results", slug(loaded.name)) if out is None else Path(out)
     request = Request(loaded, folder, reassign=reassign)
     session = Session(Store.open(Path(store)), stages)
+    if server and _inside_prefect():
+        from optrial.flows.prefect_flow import run_as_subflow
+
+        return run_as_subflow(request, session, dask)
     if server and (endpoint := find_server(session.store)):
         to_stderr(f"Reporting to the Prefect server at {endpoint.url}, from {endpoint.source}.")
         quiet_prefect()
@@ -60,3 +66,9 @@ def run(
         return run_on_server(request, session, endpoint.url, endpoint.auth, dask, endpoint.is_up)
     with plain_cluster(dask) as session.mapper:
         return run_request(request, session)
+
+
+def _inside_prefect() -> bool:
+    """Whether the caller is a Prefect flow or task. Asking must not import Prefect."""
+    context = sys.modules.get("prefect.context")
+    return bool(context and (context.FlowRunContext.get() or context.TaskRunContext.get()))

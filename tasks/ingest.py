@@ -35,6 +35,8 @@ def ingest_file(
     table, how = read_table(file, name, reading, roles, monitor.warn, erased)
     output = table_output(table)
     output.notes["corrected"] = how.pop("corrected")
+    if id_types := how.pop("id_types", None):
+        output.notes["id_types"] = id_types
     output.notes["reading"] = how
     if table.percentages:
         output.notes["percentages"] = table.percentages
@@ -77,7 +79,7 @@ def table_output(table: "Table") -> Output:
     return Output(
         facts={"problems": table.problems, "notices": table.notices} | rare,
         tables=tables,
-        notes={"name": table.name},
+        notes={"name": table.name} | ({"offsets": table.offsets} if table.offsets else {}),
     )
 
 
@@ -95,6 +97,7 @@ def load_table(artifact: Artifact) -> "Table":
         spellings=dict(spellings.items()),
         problems=facts["problems"],
         notices=facts["notices"],
+        offsets=artifact.notes.get("offsets", {}),
         percentages=facts.get("percentages", []),
         **{name: facts.get(name, {}) for name in _RARE_FACTS},
     )

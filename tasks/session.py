@@ -52,6 +52,8 @@ class Session:
     study: str = ""
     tasks: dict[str, Any] = field(default_factory=dict)
     """The Prefect state of each finished stage, by its key."""
+    fetched: dict[Any, bytes] = field(default_factory=dict)
+    """The tables that have come from connections. A sweep's combinations share them."""
     notices: list[str] = field(default_factory=list)
     records: list[StageRecord] = field(default_factory=list)
     made: dict[str, Artifact] = field(default_factory=dict)

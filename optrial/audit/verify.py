@@ -12,7 +12,7 @@ from pydantic import TypeAdapter
 from optrial.audit.compare import agree, compared
 from optrial.audit.ledger import verify_ledger
 from optrial.delivery.folder import edited_files
-from optrial.delivery.publish import known_files, write_tables
+from optrial.delivery.write_results import known_files, write_tables
 from optrial.design.core.proof import REJECTED
 from optrial.errors import CheckError, InputError, OptrialError, confirm, listing
 from optrial.runtime.monitor import Monitor

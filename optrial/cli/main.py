@@ -232,7 +232,7 @@ def show(
 ) -> None:
     """Show a run's answer and stages, or one stage's tables."""
     from optrial.audit.history import show_artifact, show_run
-    from optrial.delivery.publish import republish
+    from optrial.delivery.write_results import write_results_again
     from optrial.store.runs import find_run
     from optrial.store.store import Store
 
@@ -243,7 +243,7 @@ def show(
     found = find_run(opened, name)
     print(show_run(opened, found))
     if out is not None:
-        republish(Store.open(store), found, out)
+        write_results_again(Store.open(store), found, out)
 
 
 @app.command()

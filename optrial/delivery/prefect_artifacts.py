@@ -8,9 +8,9 @@ from prefect.artifacts import create_markdown_artifact, create_table_artifact
 from prefect.exceptions import PrefectException
 from prefect.settings import PREFECT_API_URL
 
-from optrial.delivery.publish import delivered_files
 from optrial.delivery.result import RunResult
 from optrial.delivery.traces import read_notice
+from optrial.delivery.write_results import delivered_files
 from optrial.report.section import Listing
 from optrial.store.artifact import MANIFEST, Artifact
 from optrial.store.runs import find_run

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from optrial.errors import OptrialError
 from optrial.study.summary import answers, summary_text
 
 
@@ -30,3 +31,15 @@ class RunResult:
 
     def _repr_html_(self) -> str:
         return f"<pre style='white-space: pre-wrap'>{html.escape(repr(self))}</pre>"
+
+
+class UnpublishedError(OptrialError):
+    """A run delivered its results, as `done`, but could not publish them."""
+
+    def __init__(self, cause: OptrialError, done: RunResult) -> None:
+        super().__init__(
+            f"Publishing failed. {cause} Run {done.id} stands, with its results in {done.out}, and"
+            " the next run will publish."
+        )
+        self.exit_status = cause.exit_status
+        self.done = done

@@ -14,12 +14,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from optrial import limits
+from optrial.connections.retry import Retries
+from optrial.connections.sources import Sources
 from optrial.erasure.from_prefect import erase_from_prefect
 from optrial.erasure.from_results import erase_from_folder, folders_below
 from optrial.erasure.from_store import erase_from_store, remove_copies, runs_of
 from optrial.erasure.redaction import Redaction
-from optrial.errors import InputError, OptrialError, Warn, counted, listing, quiet
+from optrial.errors import InputError, OptrialError, UnreachableError, Warn, counted, listing
 from optrial.ledger.consistency import copy_of
 from optrial.ledger.entries import Contents, Entry, Erasure, rows_of
 from optrial.ledger.history import History
@@ -32,11 +33,10 @@ from optrial.store.runs import Run, require_none_alive
 from optrial.store.store import Store, writing
 from optrial.study.load import Spec, is_combination_of
 from optrial.tables.pseudonyms import ErasedPerson, mark_of, pseudonymised, pseudonyms_of
-from optrial.tables.read import read_table
 from optrial.tables.rewritten_ids import loose_form
 from optrial.tables.table import Table, as_text, tidy
 from optrial.tables.units import id_index
-from optrial.text import read_file, slug
+from optrial.text import slug
 from optrial.variance.spec import group_columns
 
 
@@ -142,14 +142,13 @@ def _sources(spec: Spec) -> list[TableFile]:
 def _tables(history: History) -> Iterator[Table]:
     """Yield every table that may have someone's row: the user's, then stored ones, newest first.
 
-    A file that cannot be read is skipped, since an erasure must not wait for it.
+    A table that cannot be read is skipped, since an erasure must not wait for it.
     """
     spec = history.spec
     roles = dict.fromkeys(_group_columns(spec), "label") | {_id_column(spec): "id"}
     for source in _sources(spec):
-        with suppress(InputError):
-            raw = read_file(spec.folder / source.path, limits.FILE_BYTES)
-            yield read_table(raw, source.path, source.reading, roles, quiet)[0]
+        with suppress(InputError, UnreachableError):
+            yield Sources(spec.folder, retries=Retries(pauses=())).table(source, roles)
     stored = [(entry.run, entry.store) for entry in history.entries]
     stored += [
         (run, history.store) for run in runs_of(history.store, _names(spec, history.contents))
@@ -291,16 +290,27 @@ def _erased_lines(ids: Sequence[str], contents: Contents) -> list[str]:
     ]
 
 
+def _place_of(source: TableFile) -> str:
+    place = source.path or "the tables of a query"
+    return f"{place} on {source.connection}" if source.connection else place
+
+
 def _unreached_lines(
     spec: Spec, ids: Sequence[str], left: list[Path], sharing: set[str]
 ) -> list[str]:
     variance = spec.study.variance
     sources = _sources(spec)
     network = variance.network if variance else None
+    publish = spec.study.publish
     text = json.dumps(spec.data)
     places = [
-        "your own files, whose rows for them are ignored from now on:"
-        f" {listing((s.path for s in sources), 12)}",
+        "your own tables, whose rows for them are ignored from now on:"
+        f" {listing(map(_place_of, sources), 12)}",
+        *(
+            [f"what `publish` wrote, until the next run: {listing(publish.tables.values(), 12)}"]
+            if publish
+            else []
+        ),
         *([f"files that you edited or added: {listing(left, 12)}"] if left else []),
         *(
             [f"other studies that read the same tables: {listing(sorted(sharing))}"]
@@ -313,7 +323,7 @@ def _unreached_lines(
             else []
         ),
         *(
-            [f"{network.path}, where their edges must stay: replace each id by its pseudonym"]
+            [f"{_place_of(network)}, where their edges must stay: replace each id by its pseudonym"]
             if network
             else []
         ),

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from optrial.delivery.folder import OWNED, PAGES, edited_files
-from optrial.delivery.publish import known_files
+from optrial.delivery.write_results import known_files
 from optrial.erasure.redaction import AGGREGATES, Redaction, redacted_result
 from optrial.ledger.consistency import Delivered
 from optrial.store.artifact import file_digest

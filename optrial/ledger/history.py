@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from optrial.errors import InputError, LostUnitsError, Warn
+from optrial.errors import InputError, LostUnitsError, Warn, counted
 from optrial.ledger import consistency
 from optrial.ledger.entries import Contents, Entry, entry_of, rows_of
 from optrial.ledger.records import Ledger
 from optrial.ledger.rereading import correction_since
+from optrial.ledger.standing import why_it_stands
 from optrial.ledger.upkeep import bring_up_to_date, copy_in, keeps_artifacts
 from optrial.store.artifact import Artifact
 from optrial.store.runs import Run, real_assignments
@@ -94,7 +95,7 @@ class History:
         """Yield this study's assignments in `out` and in the usual results folder.
 
         A folder of the same name with another first entry may be another study's. It counts only
-        if this run would replace it, and one of the two is a rolling trial.
+        if this run would replace it, and one of the two is a rolling trial or this one must stand.
         """
         usual = Path("results", slug(self.spec.study_name))
         for folder in dict.fromkeys([out or usual, usual]):
@@ -104,7 +105,8 @@ class History:
             first = found.ledger.get("first")
             related = first is not None and self.contents.includes(first)
             rolling = self.spec.data.get("assign", {}).get("keep_earlier") or self.rolling
-            if related or (folder == out and (rolling or found.ledger.get("rolling"))):
+            guarded = rolling or found.ledger.get("rolling") or why_it_stands(self.spec)
+            if related or (folder == out and guarded):
                 yield found
 
     @property
@@ -129,6 +131,20 @@ class History:
         """The entries whose units must keep their arms in this run."""
         keeps = self.spec.study.assign and self.spec.study.assign.keep_earlier
         return self.current if (keeps and not self.reassign) or self.frozen else []
+
+    @property
+    def must_stand(self) -> bool:
+        """Whether this run may only deliver the assignment in force, exactly as it is."""
+        exempt = self.reassign or self.spec.what_if or self.binding
+        return bool(self.current and not exempt and why_it_stands(self.spec))
+
+    def refusal_to_reassign(self, change: str) -> InputError:
+        """Word the refusal to replace an assignment that must stand. `change` is what happened."""
+        return InputError(
+            f"Since run {self.current[-1].run.id} {change}. This study is not assigned afresh"
+            f" unasked, because {why_it_stands(self.spec)}. To keep everyone's arm and assign any"
+            " arrivals, set `keep_earlier: true`. To assign everyone afresh, run with `--reassign`."
+        )
 
     def restore(self) -> None:
         """Write the ledger again from the store, if it is lost. Call this under the lock."""
@@ -155,9 +171,13 @@ class History:
         moved = _moves(arms, before)
         if moved or len(arms) - len(new) < len(before):
             self._refuse_rereading(made)
-        self._announce_moves(moved, len(arms) - len(new), len(before), warn)
         same = not moved and not len(new) and len(arms) == len(before)
         entry = self._entry(run, made, new if self.binding else arms.index, same)
+        if entry and self.must_stand:
+            raise self.refusal_to_reassign(
+                f"the assignment would change, and move {counted(moved, 'unit')}"
+            )
+        self._announce_moves(moved, len(arms) - len(new), len(before), warn)
         writes = self.writable and not self.spec.what_if
         if self.spec.what_if and self.binding and len(new):
             warn(

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from optrial import limits
-from optrial.errors import InputError, counted, listing, quiet
+from optrial.connections.sources import Sources
+from optrial.errors import InputError, counted, listing
 from optrial.ledger.consistency import Delivered, copy_of
 from optrial.ledger.entries import Contents, Entry, rows_of
 from optrial.ledger.from_store import stored_entries
@@ -22,10 +22,8 @@ from optrial.store.runs import Run
 from optrial.store.store import Store
 from optrial.study.load import Spec
 from optrial.tables.pseudonyms import PREFIX, ErasedPerson, pseudonymised, pseudonyms_of
-from optrial.tables.read import read_table
 from optrial.tables.rewritten_ids import rewritten as rewritten_ids
 from optrial.tables.table import Table, as_text
-from optrial.text import read_file
 
 
 def join_ledgers(spec: Spec, store: Store, other: Path | None) -> str:
@@ -209,8 +207,7 @@ def _require_other_clusters(history: History, missing: list[Entry], source: str)
     ]
     with suppress(InputError):
         if units := assign.units:
-            raw = read_file(history.spec.folder / units.path, limits.FILE_BYTES)
-            tables.append(read_table(raw, units.path, units.reading, assign.roles, quiet)[0])
+            tables.append(Sources(history.spec.folder).table(units, assign.roles))
     cluster_of: dict[str, str] = {}
     for table in tables:
         if (ids := table.lookup(assign.id or "id")) and (clusters := table.lookup(assign.clusters)):

@@ -33,7 +33,7 @@ def _description(spec: Spec) -> str:
 def _inherited(found: DeploymentResponse, spec: Spec) -> DeploymentRecord:
     """Make a record for a deployment that has none. Its oldest schedule is taken as the spec's."""
     applied = DeploymentRecord(spec.source)
-    if spec.study.schedule and found.schedules:
+    if spec.study.schedule and spec.study.schedule.timetable and found.schedules:
         applied.schedule_id = str(
             min(found.schedules, key=lambda schedule: str(schedule.created)).id
         )
@@ -199,7 +199,7 @@ class Deployments:
         if update:
             await client.update_deployment(found.id, DeploymentUpdate(**update))
         applied.source = spec.source
-        if (said := given.model_dump(mode="json") if given else None) == applied.schedule:
+        if (said := given.timetable if given else None) == applied.schedule:
             return
         current = next((s for s in found.schedules if str(s.id) == applied.schedule_id), None)
         if current and wanted:

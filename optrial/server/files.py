@@ -21,7 +21,7 @@ from starlette.responses import FileResponse, HTMLResponse, PlainTextResponse, R
 from starlette.routing import Route
 
 from optrial.delivery.folder import PAGES
-from optrial.delivery.publish import delivered_files, file_names, write_pages, write_table
+from optrial.delivery.write_results import delivered_files, file_names, write_pages, write_table
 from optrial.errors import InputError, OptrialError
 from optrial.report.templates import template
 from optrial.store.artifact import MANIFEST, Artifact

@@ -10,19 +10,20 @@ from optrial.errors import InputError
 from optrial.study.spec import Schedule
 
 
-def prefect_schedule(schedule: Schedule) -> CronSchedule | IntervalSchedule:
-    """Convert a spec's schedule to Prefect's.
+def prefect_schedule(schedule: Schedule) -> CronSchedule | IntervalSchedule | None:
+    """Convert a spec's schedule to Prefect's, or return None if only a change starts a run.
 
     Raises:
         InputError: Naming the key, if Prefect rejects the schedule or would never start a run.
     """
     _require_known_zone(schedule.timezone)
-    if schedule.interval is not None:
-        interval = timedelta(seconds=schedule.interval)
-        return IntervalSchedule(interval=interval, timezone=schedule.timezone)
-    assert schedule.cron is not None
-    _require_next_date(schedule.cron, schedule.timezone)
-    return CronSchedule(cron=schedule.cron, timezone=schedule.timezone)
+    if schedule.cron is not None:
+        _require_next_date(schedule.cron, schedule.timezone)
+        return CronSchedule(cron=schedule.cron, timezone=schedule.timezone)
+    if schedule.interval is None or schedule.on_change:
+        return None
+    interval = timedelta(seconds=schedule.interval)
+    return IntervalSchedule(interval=interval, timezone=schedule.timezone)
 
 
 def _require_known_zone(name: str) -> None:

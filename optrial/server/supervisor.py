@@ -17,6 +17,7 @@ from optrial.errors import InputError
 from optrial.flows.prefect_flow import FLOW_NAME
 from optrial.flows.sweep import AT_ONCE
 from optrial.server.deployments import Deployments
+from optrial.server.on_change import ChangeTrigger
 from optrial.server.process import Server
 from optrial.server.repairs import crash_untraced, drop_missed, settle_finished
 from optrial.server.specs import SpecFolder
@@ -86,6 +87,7 @@ async def _supervise(server: Server, specs: SpecFolder, store: Store) -> None:
             deployments.follow,
             partial(settle_finished, client, store),
             lambda: drop_missed(client, deployments.ids, deployments.retired),
+            ChangeTrigger(client, deployments).start_changed,
             partial(_start_due, runner, deployments),
         )
         await asyncio.gather(_keep_up(server), _repeat(server, *steps))

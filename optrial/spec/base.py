@@ -1,6 +1,7 @@
 """The base class of the spec's sections, and the settings that several sections have."""
 
-from typing import Annotated, Any, Literal
+import re
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
@@ -11,9 +12,10 @@ from pydantic import (
     model_validator,
 )
 
-from optrial.errors import InputError, suggestion
+from optrial.errors import ADDRESS, InputError, suggestion
 from optrial.formulas.expression import parse_expression
 from optrial.formulas.formula import parse_formula
+from optrial.spec.sql import require_one_select
 
 
 class UnknownKeyError(InputError):
@@ -101,7 +103,7 @@ class Reading(Section):
     """The workbook's sheet, by name."""
     encoding: str | None = None
     """For example `cp1252`."""
-    separator: Literal[",", ";", "tab", "|"] | None = None
+    separator: Literal[",", ";", "tab", "|", "space"] | None = None
     """What divides the cells."""
     decimal: Literal[".", ","] | None = None
     """The decimal mark."""
@@ -117,16 +119,56 @@ class Reading(Section):
     """The type of a column, by name. With `category`, only empty cells are missing."""
 
 
-class TableFile(Reading):
-    """A table: its path alone, or a mapping with `path` and any of these settings."""
+def require_no_address(text: str) -> str:
+    """Refuse a URL, without repeating it: it may hold a password."""
+    if ADDRESS.search(text):
+        raise InputError(
+            "a spec never holds an address. Put it in an environment variable such as"
+            " OPTRIAL_CONNECTION_CLINIC, and write `connection: clinic`."
+        )
+    return text
 
-    path: str
-    """Relative to the spec."""
+
+def require_connection_name(name: str) -> str:
+    """Refuse anything but a plain word, without repeating it."""
+    if not re.fullmatch(r"[A-Za-z0-9_-]{1,60}", require_no_address(name)):
+        raise InputError("a connection's name has only letters, digits, `_` and `-`.")
+    return name
+
+
+ConnectionName = Annotated[str, AfterValidator(require_connection_name)]
+PathText = Annotated[str, AfterValidator(require_no_address)]
+CONNECTION_SECONDS = 300.0
+
+
+class TableFile(Reading):
+    """A table: its path alone, or a mapping with `path` or `query`, and any of these settings."""
+
+    path: PathText | None = None
+    """Relative to the spec, or to the folder of `connection`. A pattern such as `sites/*.csv`
+    stacks the files that match."""
+    connection: ConnectionName | None = None
+    """The database or object store. The address of `clinic` is in the environment variable
+    `OPTRIAL_CONNECTION_CLINIC`."""
+    query: str | None = None
+    """In place of `path`: one SQL statement that only reads."""
+    time_limit: Seconds = CONNECTION_SECONDS
+    """Seconds to read from `connection`, with any retries."""
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        self.at_most_one("path", "query")
+        if self.path is None and self.query is None:
+            raise InputError("give `path`, or `connection` and `query`.")
+        if self.query is not None:
+            self.needs("connection", True, "`query`")
+            require_one_select(self.query)
+        return self
 
     @property
     def reading(self) -> Reading:
-        """The settings without the path."""
-        return Reading.model_validate(self.model_dump(exclude={"path"}))
+        """The settings that say how to read it, without those that say where it is."""
+        return Reading.model_validate(self.model_dump(include=set(Reading.model_fields)))
 
 
 Source = Annotated[

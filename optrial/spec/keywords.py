@@ -3,7 +3,7 @@
 import functools
 import inspect
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from optrial.errors import InputError, suggestion, within_memory
 from optrial.spec.base import Section
 from optrial.spec.validation import validate
+from optrial.tables.foreign import as_pandas
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -22,8 +23,8 @@ def public(
 ) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Decorate a public function whose keywords are the keys of `section`.
 
-    An unknown keyword or a lack of memory then gives a clear error, and the result's warnings are
-    issued as Python warnings.
+    It then takes any library's frames. An unknown keyword or a lack of memory gives a clear error,
+    and the result's warnings are issued as Python warnings.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -41,7 +42,7 @@ def public(
                         " `optrial.run`."
                     )
             with within_memory(f"in {name}"):
-                result = function(*args, **kwargs)
+                result = _with_pandas_frames(function, args, kwargs)
             for message in getattr(result, "warnings", ()):
                 warnings.warn(message, stacklevel=2)
             return result
@@ -49,6 +50,13 @@ def public(
         return checked
 
     return decorate
+
+
+def _with_pandas_frames(
+    function: Callable[..., Result], args: Iterable[object], kwargs: Mapping[str, object]
+) -> Result:
+    keywords = {key: as_pandas(value) for key, value in kwargs.items()}
+    return function(*map(as_pandas, args), **keywords)
 
 
 def settings_for(kind: type[Settings], function: str, given: Mapping[str, Any]) -> Settings:

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from optrial.errors import InputError
+from optrial.errors import InputError, without_addresses
 from optrial.spec.base import UnknownKeyError
 from optrial.spec.plain_yaml import KeyPath
 
@@ -30,7 +30,7 @@ def validate(
         line = lines[known[0]] if lines and known else 0
         place = f"{source}, line {line}" if line else source
         messages.append(f"{place}: {'.'.join(path)}: {message}" if path else f"{place}: {message}")
-    raise InputError("\n".join(messages))
+    raise InputError(without_addresses("\n".join(messages)))
 
 
 def _relevant_errors(details: list[Any], data: Any) -> list[Any]:
@@ -71,4 +71,5 @@ def _explain(detail: Any, data: Any) -> tuple[KeyPath, str]:
         return tuple(path), str(cause)
     if detail["type"] == "missing":
         return (*path, str(detail["loc"][-1])), "this is required."
-    return tuple(path), f"{_wanted(detail)}, but it is {repr(detail['input'])[:60]}."
+    shown = without_addresses(repr(detail["input"]))[:60]
+    return tuple(path), f"{_wanted(detail)}, but it is {shown}."

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from optrial import limits
-from optrial.errors import InputError
+from optrial.errors import InputError, without_addresses
 from optrial.spec.plain_yaml import KeyPath, parse_yaml
 from optrial.spec.validation import validate
 from optrial.study.spec import Study
@@ -127,8 +127,9 @@ def parse_changes(settings: Iterable[str]) -> dict[str, Any]:
     changes = {}
     for setting in settings:
         key, equals, value = setting.partition("=")
-        if not equals or not key.strip():
-            raise InputError(f"Cannot set `{setting}`. Write KEY=VALUE, as in design.runs=8.")
+        if not equals or not key.strip() or "://" in key:
+            shown = without_addresses(setting)
+            raise InputError(f"Cannot set `{shown}`. Write KEY=VALUE, as in design.runs=8.")
         changes[key.strip()] = parse_yaml(value, f"the value of {key}", (key.strip(),))[0]
     return changes
 

@@ -1,6 +1,7 @@
 """The model of a whole spec, and the checks that span its sections."""
 
 import math
+from collections.abc import Iterator
 from typing import Any, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -10,7 +11,8 @@ from optrial import limits
 from optrial.assign.spec import AssignSpec
 from optrial.design.spec import DesignSpec
 from optrial.errors import InputError
-from optrial.spec.base import Section
+from optrial.spec.base import Section, TableFile, require_connection_name, require_no_address
+from optrial.study.publish_spec import Publish
 from optrial.variance.spec import VarianceSpec
 from optrial.variance.wording import not_randomized
 
@@ -27,7 +29,10 @@ class Schedule(Section):
     cron: str | None = None
     """A cron expression."""
     interval: float | None = Field(default=None, ge=1, le=1e9)
-    """Seconds between runs, instead of `cron`."""
+    """Seconds between runs, instead of `cron`. With `on_change`: seconds between looks at the
+    inputs, by default 60 if any is on a connection, and otherwise 2."""
+    on_change: bool = False
+    """Runs when the spec or an input has changed, and has then stayed the same for 5 seconds."""
     timezone: str = "UTC"
     """An IANA name such as Europe/Berlin."""
 
@@ -44,10 +49,19 @@ class Schedule(Section):
 
     @model_validator(mode="after")
     def _one_rule(self) -> Self:
-        self.at_most_one("cron", "interval")
-        if self.cron is None and self.interval is None:
-            raise InputError("give `cron` or `interval`.")
+        if not self.on_change:
+            self.at_most_one("cron", "interval")
+            if self.cron is None and self.interval is None:
+                raise InputError("give `cron`, `interval` or `on_change: true`.")
         return self
+
+    @property
+    def timetable(self) -> dict[str, Any] | None:
+        """The settings that start runs by the clock, or None if only a change starts one."""
+        interval = None if self.on_change else self.interval
+        if self.cron is None and interval is None:
+            return None
+        return {"cron": self.cron, "interval": interval, "timezone": self.timezone}
 
 
 class Pins(Section):
@@ -79,6 +93,13 @@ class Study(Section):
     """Whom to treat."""
     variance: VarianceSpec | None = None
     """How uncertain the estimated effect is."""
+    publish: Publish | None = None
+    """Where else to write results."""
+
+    @property
+    def sources(self) -> dict[str, TableFile]:
+        """Every table that the spec names, by its dotted key."""
+        return dict(_sources(self, ""))
 
     @property
     def analysis(self) -> VarianceSpec | None:
@@ -105,6 +126,10 @@ class Study(Section):
             raise InputError("`assign` needs `units`, or a `design` to take them from.")
         if variance:
             self._variance_has_inputs(variance)
+        if self.publish:
+            parts = [part for part in SECTIONS if getattr(self, part) or getattr(self.pin, part, 0)]
+            self.publish.require_parts(parts)
+        _refuse_addresses("sweep", self.sweep)
         if not all(self.sweep.values()):
             raise InputError("each key of `sweep` needs at least one value.")
         if barred := [
@@ -139,3 +164,29 @@ class Study(Section):
         if variance.randomization and variance.randomization.kind == "draws":
             variance.randomization.needs("file", True, "`kind: draws`")
         variance.needs("bound_file", variance.bound == "file", "`bound: file`")
+
+
+def _sources(section: Section, prefix: str) -> Iterator[tuple[str, TableFile]]:
+    for key, value in section:
+        if isinstance(value, TableFile):
+            yield prefix + key, value
+        elif isinstance(value, Section):
+            yield from _sources(value, f"{prefix}{key}.")
+
+
+_PLACES = {"path", "units", "candidates", "fixed_runs", "network", "outcomes", "file"}
+_PLACES |= {"bound_file", "target_file", "publish"}
+
+
+def _refuse_addresses(key: str, value: Any) -> None:
+    """Check a sweep's values now, since it is stored before its combinations are validated."""
+    if isinstance(value, dict):
+        for inner, item in value.items():
+            _refuse_addresses(str(inner).rpartition(".")[2], item)
+    elif isinstance(value, list):
+        for item in value:
+            _refuse_addresses(key, item)
+    elif isinstance(value, str) and key == "connection":
+        require_connection_name(value)
+    elif isinstance(value, str) and key in _PLACES:
+        require_no_address(value)

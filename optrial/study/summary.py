@@ -22,7 +22,18 @@ def answers(result: Result) -> dict[str, list[str]]:
         found["sweep"] = [
             f"{len(rows) - failed} of {len(rows)} combinations of settings gave a result."
         ]
+    if (published := result.get("published")) and published["tables"] and "error" not in published:
+        found["publish"] = [_published_sentence(published)]
     return found
+
+
+def _published_sentence(published: Result) -> str:
+    places = [
+        f"{name} {'was written to' if name in published['changed'] else 'was already in'} {target}"
+        for name, target in published["tables"].items()
+    ]
+    where = f"On {published['connection']}" if published["connection"] else "Beside the spec"
+    return f"{where}, {'; '.join(places)}."
 
 
 def summary_text(sentences: Mapping[str, list[str]]) -> str:

@@ -5,6 +5,7 @@ import io
 import itertools
 import re
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -17,6 +18,7 @@ from optrial.spec.base import Reading
 from optrial.tables.cells import may_contain
 from optrial.tables.grid import Grid
 from optrial.tables.regular import NO_SEPARATOR, regular_grid
+from optrial.tables.spaces import is_divided_by_spaces
 from optrial.tables.write import unguarded
 from optrial.text import decode
 
@@ -27,11 +29,16 @@ _MARGIN = 50
 
 
 def read_delimited(
-    raw: bytes, source: str, reading: Reading, warn: Warn, edges: bool = False
+    raw: bytes,
+    source: str,
+    reading: Reading,
+    warn: Warn,
+    edges: bool = False,
+    named: Collection[str] = (),
 ) -> tuple[Grid, dict[str, Any]]:
     """Split a text file into cells, and also return its detected encoding and separator.
 
-    A list of `edges` may also be divided by spaces, and may start with comment lines.
+    A list of `edges` may start with comment lines. `named` are columns that the spec names.
     """
     text, encoding, guessed = decode(raw, source, reading.encoding)
     if guessed and (sample := re.search(r"\w{0,12}[^\x00-\x7f]\w{0,12}", text)):
@@ -50,10 +57,14 @@ def read_delimited(
         count = comments[0].count("\n")
         text = "\n" * count + text[comments.end() :]
         warn(f"{source}: the comments in its first {count} lines were skipped.")
-    separator = separator or _detect_separator(text[:200_000])
-    if edges and not reading.separator and _divided_by_blanks(text[:200_000], separator):
-        text = text.replace("\t", " ")
+    start = text[:200_000]
+    separator = separator or _detect_separator(start)
+    if (edges and not reading.separator and _divided_by_blanks(start, separator)) or (
+        separator == "none" and is_divided_by_spaces(start, named)
+    ):
         separator = "space"
+    if separator == "space":
+        text = text.replace("\t", " ")
         if " \n" in text or text.endswith(" "):
             text = re.sub(r"(?m) +$", "", text)
     divider = (_SEPARATORS | {"space": " "}).get(separator, NO_SEPARATOR)

@@ -1,4 +1,4 @@
-"""Columns that come with a type of their own, from Parquet or from a data frame."""
+"""Columns that come with a type of their own, from Parquet, a database or a data frame."""
 
 import io
 
@@ -13,19 +13,28 @@ from optrial.tables.table import as_typed
 EXACT_INTEGERS = 2**53
 """From here on, a double cannot tell every integer from the next."""
 
+QUERY_MARK = b"optrial.query"
+"""The key of the metadata that marks a query's result. It has the SQL type of each id column."""
+
 _CONVERSION_ERRORS = (ValueError, TypeError, OverflowError, pa.ArrowException)
 
 
-def read_parquet(raw: bytes, source: str) -> pd.DataFrame:
-    """Read a Parquet file as a data frame, with its index if pandas saved one."""
+def read_arrow(raw: bytes, source: str) -> pa.Table:
+    """Read a Parquet or Arrow (Feather) file."""
     import pyarrow.parquet
 
+    if not raw.startswith(b"PAR1"):
+        return pa.ipc.open_file(raw).read_all()
     file = pyarrow.parquet.ParquetFile(io.BytesIO(raw))
     cells = file.metadata.num_rows * file.metadata.num_columns
     limits.require_within(
         cells, limits.MODEL_CELLS, f"cells in {source}", "Keep only what is needed."
     )
-    table = file.read(use_pandas_metadata=True)
+    return file.read(use_pandas_metadata=True)
+
+
+def from_arrow(table: pa.Table) -> pd.DataFrame:
+    """Convert an Arrow table to a data frame, with its index if pandas saved one."""
     try:
         return table.to_pandas(integer_object_nulls=False, types_mapper=_keeping_gaps(table).get)
     except _CONVERSION_ERRORS:  # some column has no counterpart in pandas

@@ -76,6 +76,7 @@ class Table:
     `spellings` has, by line, the labels of each column whose type would lose some, in case it is
     asked for them later: numbers that merge, or words among numbers.
     `percentages` are the columns whose numbers had a % sign, and so were divided by 100.
+    `offsets` has, for a table that was stacked from several files, what was added to each's lines.
     """
 
     frame: pd.DataFrame
@@ -88,6 +89,7 @@ class Table:
     unavailable: dict[str, str] = field(default_factory=dict)
     spellings: dict[str, pd.Series] = field(default_factory=dict)
     percentages: list[str] = field(default_factory=list)
+    offsets: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame, name: str) -> "Table":
@@ -111,7 +113,16 @@ class Table:
 
     def place(self, marked: Any) -> str:
         """Say for a message where the marked rows are, as in "rows 3, 8 of units.csv"."""
-        return f"{row_listing(self.lines[np.asarray(marked, dtype=bool)])} of {self.name}"
+        lines = self.lines[np.asarray(marked, dtype=bool)]
+        if not self.offsets:
+            return f"{row_listing(lines)} of {self.name}"
+        files = list(self.offsets)
+        holder = np.maximum(np.searchsorted(list(self.offsets.values()), lines) - 1, 0)
+        places = [
+            f"{row_listing(lines[holder == k] - self.offsets[files[k]])} of {files[k]}"
+            for k in np.unique(holder)
+        ]
+        return listing(places, 3)
 
     def lookup(self, name: str) -> str | None:
         """Find a column by name, ignoring case and spacing. Returns None if there is none."""

@@ -12,7 +12,7 @@ from support import ROOT, add_outcomes, cli, command, computed
 
 import optrial
 from optrial.audit.verify import CORRECTED, verify_run
-from optrial.delivery.publish import republish
+from optrial.delivery.write_results import write_results_again
 from optrial.store.runs import DELIVERED, all_runs
 from optrial.store.store import Store
 from optrial.tasks.registry import all_stages
@@ -116,7 +116,7 @@ def _old_interval(variance):
 def test_every_old_run_shows_as_stored_and_verifies_or_names_its_correction(every):
     (store, runs), corrected = every, set()
     for name, run in runs.items():
-        republish(store, run, Path(run.id))
+        write_results_again(store, run, Path(run.id))
         written = json.loads(Path(run.id, "result.json").read_text())
         assert written | {"stages": None} == run.result | {"stages": None}
         corrected |= {name for line in verify_run(store, run) if CORRECTED in line}
@@ -145,7 +145,7 @@ def test_an_old_assignment_whose_id_column_repeats_can_still_be_analysed(every, 
 def test_an_old_assignment_is_used_again_without_a_pin(every, no_plots, name):
     store, runs = every
     WRITER["write_inputs"]()
-    republish(store, runs[name], Path("then"))
+    write_results_again(store, runs[name], Path("then"))
     command("gc", "--keep", 1)
     for place in (".optrial", "another store"):
         done = optrial.run(WRITER["SPECS"][name] | {"name": name}, store=place)
@@ -172,7 +172,7 @@ def test_edits_in_a_results_folder_of_the_first_release_are_told_from_its_own_fi
     every, no_plots
 ):
     store, runs = every
-    republish(store, runs["constrained"], out := Path("out"))
+    write_results_again(store, runs["constrained"], out := Path("out"))
     (out / ".optrial-files").write_text(json.dumps([path.name for path in out.glob("[!.]*")]))
     (out / "run_sheet.csv").write_text("mine")
     optrial.run({"design": WRITER["LINE"]}, out=out)

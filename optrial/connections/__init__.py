@@ -1,0 +1,1 @@
+"""Databases and object stores: reading tables from them, and writing results to them."""

@@ -1,0 +1,41 @@
+"""Patterns of files, such as `sites/*.csv`."""
+
+import glob
+from pathlib import Path, PurePath
+
+from optrial import limits
+from optrial.errors import InputError
+from optrial.text import confined
+
+
+def is_pattern(path: str) -> bool:
+    """Whether a path has a wildcard. A file of exactly that name would still come first."""
+    return any(wildcard in path for wildcard in "*?[")
+
+
+def is_table_file(path: str) -> bool:
+    """False for hidden files, Excel's locks and Spark's markers, which no pattern means."""
+    return not PurePath(path).name.startswith((".", "~$", "_SUCCESS"))
+
+
+def require_few_matches(count: int, size: int, pattern: str) -> None:
+    """Refuse too many files, or too many bytes in all of them."""
+    advice = "Keep only what is needed."
+    limits.require_within(count, limits.PATTERN_FILES, f"files that match {pattern}", advice)
+    limits.require_within(size, limits.FILE_BYTES, f"bytes in {pattern}", advice)
+
+
+def local_matches(pattern: str, folder: Path, root: Path | None) -> dict[str, Path]:
+    """Find the files that match below the spec's `folder`, by their relative paths, in order."""
+    confined(folder / pattern, root)  # before listing, or a refusal would name files outside
+    names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207 - it may be absolute
+    found = {
+        PurePath(name).as_posix(): confined(folder / name, root)
+        for name in filter(is_table_file, names)
+        if not (folder / name).is_dir()
+    }
+    if not found:
+        raise InputError(f"No file matches {pattern}. Paths in a spec are relative to the spec.")
+    size = sum(path.stat().st_size for path in found.values() if path.exists())
+    require_few_matches(len(found), size, pattern)
+    return dict(sorted(found.items()))
