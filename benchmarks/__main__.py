@@ -6,6 +6,7 @@ import warnings
 from benchmarks import (
     analysis,
     assign,
+    connections,
     coverage,
     design,
     layouts,
@@ -29,6 +30,7 @@ MODULES = (
     measures,
     stopping,
     pipeline,
+    connections,
 )
 BENCHMARKS = {function.__name__: function for module in MODULES for function in module.BENCHMARKS}
 

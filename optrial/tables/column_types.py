@@ -11,7 +11,7 @@ from optrial.errors import InputError, suggestion
 from optrial.numerics.linalg import Ints
 from optrial.spec.base import Reading
 from optrial.spec.roles import GROUP, GROUP_AND_VALUE, ID, LABEL, OTHER_COLUMNS
-from optrial.tables.cells import all_digits
+from optrial.tables.cells import all_digits, may_contain
 from optrial.tables.columns import TextColumn, Typed
 from optrial.tables.native import (
     as_shown,
@@ -157,6 +157,9 @@ def _usual_mark(columns: list[_Column], separator: str | None) -> str | None:
     }
     if len(marks) == 1 and separator is not None:
         return marks.pop()
+    if separator == "space":  # such files are written by programs, which do not group thousands
+        texts = [column.read.cells for column in columns if isinstance(column.read, TextColumn)]
+        return None if any(may_contain(cells, ",") for cells in texts) else "."
     # Where commas divide cells, or cells are typed, it is a point unless one shows otherwise.
     return "." if separator in (",", "none", None) else None
 
