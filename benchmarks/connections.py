@@ -15,7 +15,7 @@ from optrial.connections.address import Connection
 from optrial.connections.publication import Publication
 from optrial.connections.retry import Deadline
 from optrial.connections.sources import Sources
-from optrial.connections.write_tables import write_tables
+from optrial.connections.write_tables import TableWriter
 from optrial.flows.files import Files
 from optrial.spec.base import TableFile
 from optrial.store.store import Store
@@ -60,10 +60,10 @@ def _median_seconds(work):
 def _writing():
     ids = np.arange(ROWS)
     table = pd.DataFrame({"id": ids.astype(str), "treated": ids % 2, "probability": 0.5})
-    connection = Connection.named("clinic", Path())
-    publications = [Publication("allocation", table, "benchmark")]
+    writer = TableWriter(Connection.named("clinic", Path()))
+    results = [(Publication("allocation", "benchmark", key="id"), table)]
     deadline = Deadline(time.monotonic() + 3600)
-    first, again = (timed(write_tables, connection, publications, deadline)[1] for _ in range(2))
+    first, again = (timed(writer.write, results, deadline)[1] for _ in range(2))
     return [first, again, timed(table.to_sql, "by_pandas", _engine(), index=False)[1]]
 
 

@@ -1,12 +1,14 @@
 """How a run leaves out the people who were erased."""
 
 from dataclasses import replace
+from typing import Any
 
 from optrial.errors import Warn
 from optrial.ledger.entries import rows_of
 from optrial.ledger.history import History
 from optrial.store.runs import all_runs
 from optrial.study.load import Spec
+from optrial.study.publish_spec import PART_OF_RESULT
 from optrial.tables.suppression import Suppression
 
 
@@ -65,7 +67,15 @@ def with_frozen_assignment(spec: Spec, warn: Warn) -> Spec:
         )
         changes |= {"assign.units": spec.data["design"]["candidates"], "design": None}
         changes |= {"pin.design": None} if spec.study.pin.design else {}
+        changes["publish"] = (
+            None if not spec.study.publish else _without_design(spec.data["publish"])
+        )
     return replace(spec.changed(changes), what_if=spec.what_if)
+
+
+def _without_design(publish: dict[str, Any]) -> dict[str, Any] | None:
+    tables = {k: v for k, v in publish["tables"].items() if PART_OF_RESULT[k] != "design"}
+    return publish | {"tables": tables} if tables else None
 
 
 def warn_of_unfinished_erasure(history: History, warn: Warn) -> None:

@@ -6,10 +6,10 @@ from typing import Any
 
 from optrial.connections.retry import Retries
 from optrial.connections.sources import Sources
-from optrial.delivery.publish import publish
+from optrial.delivery.publish import publish, require_room_to_publish
 from optrial.delivery.result import RunResult, UnpublishedError
 from optrial.delivery.write_results import assemble_result, write_results
-from optrial.errors import InputError, NoSolutionError, OptrialError, suggestion
+from optrial.errors import InputError, NoSolutionError, OptrialError, listing, suggestion
 from optrial.flows.assign import read_assign_files, run_assign
 from optrial.flows.design import read_design_files, run_design
 from optrial.flows.erased import suppressions, warn_of_unfinished_erasure, with_frozen_assignment
@@ -173,6 +173,9 @@ def run_once(request: Request, session: Session) -> RunResult:
             warn_of_unfinished_erasure(history, session.warn)
         for warning in spec.warnings:
             session.warn(warning)
+        require_room_to_publish(
+            spec, history.contents if history else None, request.out, request.root
+        )
         skipped = run_stages(session, spec, history, request.root)
         if session.stop.is_set():
             left = f" It did not reach {' or '.join(skipped)}." if skipped else ""
@@ -195,7 +198,12 @@ def run_once(request: Request, session: Session) -> RunResult:
             result["assign"]["ledger"] = entered
         run.result = result | {"what_if": spec.what_if}
         run.status = "interrupted" if session.stop.is_set() else "completed"
-        done = write_results(store, run, session.made, out, notify=session.notify)
+        try:
+            done = write_results(store, run, session.made, out, notify=session.notify)
+        except OptrialError:
+            if published and published["changed"]:
+                session.notify(f"Published {listing(published['changed'])}, before this error.")
+            raise
     if failure:  # raised only now, since the run itself stands
         raise UnpublishedError(failure, done)
     return done

@@ -34,7 +34,10 @@ _TALKATIVE_LOGGERS = ("psycopg", "sqlalchemy.pool.impl.NullPool")
 def engine_for(connection: Connection) -> sa.Engine:
     """Load the driver for a connection, without connecting."""
     if connection.is_folder:
-        raise InputError(f"{connection.variable} names a folder, so give a `path` on it.")
+        raise InputError(
+            f"A query needs a database, but {connection.variable} names a folder or is no URL. A"
+            " database's starts with its kind, such as postgresql or sqlite, a colon and slashes."
+        )
     try:
         url = sa.make_url(connection.url)
     except (sa.exc.ArgumentError, ValueError):
@@ -97,7 +100,7 @@ def transaction(
         raise
     except Exception as error:
         said = connection.concealed(_first_line(error), public)
-        if _is_passing(error):
+        if _is_lost(database) or _is_passing(error):
             raise PassingFaultError(said) from None
         doing = "Writing to" if writes else "The query on"
         raise InputError(f"{doing} {connection} failed: {said.rstrip('.')}.") from None
@@ -136,11 +139,15 @@ def _failure_to_connect(connection: Connection, error: Exception) -> Exception:
     return InputError(f"Cannot open {connection}: {said}. Check {connection.variable}.")
 
 
+def _is_lost(database: sa.Connection) -> bool:
+    """Whether the connection broke, also while psycopg was used without SQLAlchemy."""
+    return database.invalidated or getattr(database.connection.driver_connection, "broken", False)
+
+
 def _is_passing(error: Exception) -> bool:
     cause = getattr(error, "orig", None) or error
     if isinstance(cause, sqlite3.Error):
         name = getattr(cause, "sqlite_errorname", "")
         return name.startswith(("SQLITE_BUSY", "SQLITE_LOCKED", "SQLITE_INTERRUPT"))
     state = getattr(cause, "sqlstate", None) or getattr(cause, "pgcode", None) or ""
-    lost = getattr(error, "connection_invalidated", False) or isinstance(cause, OSError)
-    return bool(lost or state.startswith(_PASSING_STATES))
+    return isinstance(cause, OSError) or state.startswith(_PASSING_STATES)

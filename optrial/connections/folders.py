@@ -1,5 +1,6 @@
 """A folder of files, here or in an object store, through fsspec."""
 
+import glob
 import posixpath
 import re
 from collections.abc import Iterator
@@ -14,7 +15,7 @@ import fsspec
 from optrial import limits
 from optrial.connections.address import Connection
 from optrial.connections.drivers import missing_driver
-from optrial.connections.patterns import is_pattern, is_table_file, require_few_matches
+from optrial.connections.patterns import is_meant, is_pattern, require_few_matches
 from optrial.connections.retry import PassingFaultError
 from optrial.errors import InputError, OptrialError
 from optrial.text import confined
@@ -105,9 +106,11 @@ class Folder:
         return {name: tuple(map(info.get, _VERSION_KEYS)) for name, info in found.items()}
 
     def _glob(self, pattern: str) -> dict[str, dict[str, Any]]:
-        listed = self.files.glob(self.place(pattern), detail=True)
+        # fsspec refuses ** within a name, where Python's own patterns take it for *.
+        below = re.sub(r"(?<=[^/])\*\*|\*\*(?=[^/])", "*", self.place(pattern)[len(self.base) :])
+        listed = self.files.glob(glob.escape(self.base) + below, detail=True)
         relative = {name.removeprefix(f"{self.base}/"): info for name, info in listed.items()}
-        return {name: info for name, info in relative.items() if is_table_file(name)}
+        return {name: info for name, info in relative.items() if is_meant(name, pattern)}
 
     def read(self, path: str) -> bytes:
         """Read one file."""

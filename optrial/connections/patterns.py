@@ -13,9 +13,11 @@ def is_pattern(path: str) -> bool:
     return any(wildcard in path for wildcard in "*?[")
 
 
-def is_table_file(path: str) -> bool:
-    """False for hidden files, Excel's locks and Spark's markers, which no pattern means."""
-    return not PurePath(path).name.startswith((".", "~$", "_SUCCESS"))
+def is_meant(path: str, pattern: str) -> bool:
+    """False for what is hidden, Excel's locks and Spark's markers, unless the pattern names it."""
+    spelled = PurePath(pattern).parts
+    others = [part for part in PurePath(path).parts if part not in spelled]
+    return not any(part.startswith((".", "~$", "_SUCCESS", "_temporary")) for part in others)
 
 
 def require_few_matches(count: int, size: int, pattern: str) -> None:
@@ -31,8 +33,8 @@ def local_matches(pattern: str, folder: Path, root: Path | None) -> dict[str, Pa
     names = glob.glob(pattern, root_dir=folder, recursive=True)  # noqa: PTH207 - it may be absolute
     found = {
         PurePath(name).as_posix(): confined(folder / name, root)
-        for name in filter(is_table_file, names)
-        if not (folder / name).is_dir()
+        for name in names
+        if is_meant(name, pattern) and not (folder / name).is_dir()
     }
     if not found:
         raise InputError(f"No file matches {pattern}. Paths in a spec are relative to the spec.")

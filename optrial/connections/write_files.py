@@ -7,19 +7,22 @@ next run can finish whatever a kill left.
 """
 
 import hashlib
-import io
 import json
 import posixpath
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from optrial.connections.address import Connection
 from optrial.connections.folders import Folder
-from optrial.connections.publication import Publication
+from optrial.connections.publication import Publication, Written
 from optrial.connections.retry import Deadline
 from optrial.errors import InputError
-from optrial.tables.write import csv_text
 
 
 @dataclass(frozen=True)
@@ -50,11 +53,37 @@ def require_known_format(path: str) -> None:
         )
 
 
-def write_files(
-    folder: Folder, publications: Sequence[Publication], deadline: Deadline
-) -> list[str]:
-    """Write all the files or none, and return the paths of those that changed."""
-    files = [_checked(folder, publication) for publication in publications]
+class FileWriter:
+    """Publishes to a connection's folder, or without one to the spec's `folder`."""
+
+    def __init__(self, connection: Connection | None, folder: Path, root: Path | None) -> None:
+        self.place = str(connection or "the spec's folder")
+        self._open = (
+            partial(Folder.on, connection) if connection else partial(Folder.of_spec, folder, root)
+        )
+
+    def check(self, publications: Sequence[Publication], deadline: Deadline) -> None:
+        """Raise as `write` would if a file may not be replaced, but write nothing."""
+        folder = self._open()
+        for publication in publications:
+            _replaceable(folder, publication)
+
+    def write(
+        self, results: Sequence[tuple[Publication, pd.DataFrame]], deadline: Deadline
+    ) -> Written:
+        """Write all the files or none."""
+        folder = self._open()
+        files = [
+            _File(
+                publication, _encoded(rows, publication.target), *_replaceable(folder, publication)
+            )
+            for publication, rows in results
+        ]
+        return Written(_replace_together(folder, files, deadline), [])
+
+
+def _replace_together(folder: Folder, files: list[_File], deadline: Deadline) -> list[str]:
+    """Replace the files that differ, and return their paths."""
     changed = [file for file in files if file.content != file.old_content]
     begun = []
     try:
@@ -76,25 +105,27 @@ def write_files(
     return [file.path for file in changed]
 
 
-def _checked(folder: Folder, publication: Publication) -> _File:
-    """Prepare a file, and refuse to replace one that is not this study's."""
+def _replaceable(folder: Folder, publication: Publication) -> tuple[bytes | None, bytes | None]:
+    """Read a file and its receipt, and refuse one that is not this study's."""
     path = publication.target
-    require_known_format(path)
     old_content = folder.read_if_present(path)
     old_receipt = folder.read_if_present(_beside(path, "optrial"))
     if old_content is not None:
         receipt: dict[str, Any] = {}
         with suppress(ValueError, TypeError):
             receipt = dict(json.loads(old_receipt or b"{}"))
+        if "study" in receipt:
+            publication.require_successor_of(receipt["study"], receipt.get("ledger"), folder.label)
         if _digest(old_content) not in receipt.get("sha256", ()):
             raise publication.not_ours(folder.label)
-        publication.require_successor_of(receipt["study"], receipt["ledger"], folder.label)
+    return old_content, old_receipt
+
+
+def _encoded(rows: pd.DataFrame, path: str) -> bytes:
+    """A program reads this file, so an id such as +4917 gets no apostrophe for spreadsheets."""
     if path.lower().endswith(".csv"):
-        content = csv_text(publication.rows).encode()
-    else:
-        publication.rows.to_parquet(buffer := io.BytesIO(), index=False)
-        content = buffer.getvalue()
-    return _File(publication, content, old_content, old_receipt)
+        return str(rows.to_csv(index=False, lineterminator="\n")).encode()
+    return bytes(rows.to_parquet(index=False))
 
 
 def _undo(folder: Folder, changed: list[_File], begun: list[_File]) -> None:

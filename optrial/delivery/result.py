@@ -38,8 +38,8 @@ class UnpublishedError(OptrialError):
 
     def __init__(self, cause: OptrialError, done: RunResult) -> None:
         super().__init__(
-            f"Publishing failed. {cause} Run {done.id} stands, with its results in {done.out}, and"
-            " the next run will publish."
+            f"Publishing failed. {cause} Run {done.id} stands, with its results in {done.out}."
+            " Once this is mended, the next run will publish."
         )
         self.exit_status = cause.exit_status
         self.done = done

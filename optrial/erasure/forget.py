@@ -32,6 +32,7 @@ from optrial.spec.base import TableFile, as_list
 from optrial.store.runs import Run, require_none_alive
 from optrial.store.store import Store, writing
 from optrial.study.load import Spec, is_combination_of
+from optrial.study.publish_spec import PART_OF_RESULT
 from optrial.tables.pseudonyms import ErasedPerson, mark_of, pseudonymised, pseudonyms_of
 from optrial.tables.rewritten_ids import loose_form
 from optrial.tables.table import Table, as_text, tidy
@@ -295,22 +296,30 @@ def _place_of(source: TableFile) -> str:
     return f"{place} on {source.connection}" if source.connection else place
 
 
+def _published_places(spec: Spec) -> list[str]:
+    """A design that chose the units is not run again, so nothing replaces what it published."""
+    study = spec.study
+    tables = study.publish.tables if study.publish else {}
+    chose_units = study.assign and not study.assign.units
+    final = [v for k, v in tables.items() if chose_units and PART_OF_RESULT[k] == "design"]
+    places = {
+        "what `publish` wrote, until the next run": [v for v in tables.values() if v not in final],
+        "what `publish` wrote from `design`": final,
+    }
+    return [f"{words}: {listing(targets, 12)}" for words, targets in places.items() if targets]
+
+
 def _unreached_lines(
     spec: Spec, ids: Sequence[str], left: list[Path], sharing: set[str]
 ) -> list[str]:
     variance = spec.study.variance
     sources = _sources(spec)
     network = variance.network if variance else None
-    publish = spec.study.publish
     text = json.dumps(spec.data)
     places = [
         "your own tables, whose rows for them are ignored from now on:"
         f" {listing(map(_place_of, sources), 12)}",
-        *(
-            [f"what `publish` wrote, until the next run: {listing(publish.tables.values(), 12)}"]
-            if publish
-            else []
-        ),
+        *_published_places(spec),
         *([f"files that you edited or added: {listing(left, 12)}"] if left else []),
         *(
             [f"other studies that read the same tables: {listing(sorted(sharing))}"]

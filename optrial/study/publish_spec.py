@@ -1,12 +1,21 @@
 """The `publish` section of a spec."""
 
-from collections.abc import Collection
+import posixpath
+from collections.abc import Collection, Mapping
+from pathlib import PurePosixPath
 from typing import Self
 
 from pydantic import Field, model_validator
 
 from optrial.errors import InputError, suggestion
-from optrial.spec.base import CONNECTION_SECONDS, ConnectionName, PathText, Seconds, Section
+from optrial.spec.base import (
+    CONNECTION_SECONDS,
+    ConnectionName,
+    PathText,
+    Seconds,
+    Section,
+    TableFile,
+)
 
 _RESULTS = {
     "design": (
@@ -40,7 +49,9 @@ class Publish(Section):
                 raise InputError(f"there is no result `{name}`. {suggestion(name, PART_OF_RESULT)}")
             if not target.strip() or not target.isprintable():
                 raise InputError(f"give `{name}` the name of a table, or a path.")
-        if len({target.casefold() for target in self.tables.values()}) < len(self.tables):
+        if len({posixpath.normpath(target).casefold() for target in self.tables.values()}) < len(
+            self.tables
+        ):
             raise InputError("two results would be written to the same place.")
         return self
 
@@ -49,3 +60,13 @@ class Publish(Section):
         for name in self.tables:
             if PART_OF_RESULT[name] not in parts:
                 raise InputError(f"`publish`: the result `{name}` needs `{PART_OF_RESULT[name]}`.")
+
+    def require_apart_from(self, sources: Mapping[str, TableFile]) -> None:
+        """Raise `InputError` for a path that the next run would read as part of a pattern."""
+        for key, source in sources.items():
+            if source.connection != self.connection or "*" not in (source.path or ""):
+                continue
+            pattern = posixpath.normpath(str(source.path))
+            for target in self.tables.values():
+                if PurePosixPath("/", posixpath.normpath(target)).match(f"/{pattern}"):
+                    raise InputError(f"`publish`: {target} would be read as part of `{key}`.")

@@ -129,6 +129,7 @@ class Study(Section):
         if self.publish:
             parts = [part for part in SECTIONS if getattr(self, part) or getattr(self.pin, part, 0)]
             self.publish.require_parts(parts)
+            self.publish.require_apart_from(self.sources)
         _refuse_addresses("sweep", self.sweep)
         if not all(self.sweep.values()):
             raise InputError("each key of `sweep` needs at least one value.")

@@ -16,9 +16,12 @@ def unpack(raw: bytes) -> dict[str, bytes] | None:
     """Undo `pack`. Returns None for the bytes of an ordinary file."""
     if not raw.startswith(_SIGNATURE):
         return None
-    start = raw.index(b"\n") + 1
+    start = raw.find(b"\n") + 1
     files = {}
-    for name, size in json.loads(raw[len(_SIGNATURE) : start]).items():
-        files[name] = raw[start : start + size]
-        start += size
+    try:
+        for name, size in json.loads(raw[len(_SIGNATURE) : start]).items():
+            files[name] = raw[start : start + size]
+            start += size
+    except (ValueError, TypeError, AttributeError):  # a file that only starts like a bundle
+        return None
     return files

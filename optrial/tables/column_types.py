@@ -41,6 +41,8 @@ class Cells:
     """For the Stata columns that have labels, each cell's number."""
     mixed: list[str] = field(default_factory=list)
     """Stata columns of numbers in which some values have a label, such as "Refused"."""
+    with_points: list[str] = field(default_factory=list)
+    """Columns that came as numbers but are held as text. Their decimal mark is not in doubt."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +75,8 @@ def typed_table(
     spellings: dict[str, pd.Series] = {}
     for place, column in enumerate(columns):
         name = column.name
-        found = _typed(column, cells.lines, reading, usual_mark, may_be_ids="id" not in wishes)
+        how = reading.model_copy(update={"decimal": "."}) if name in cells.with_points else reading
+        found = _typed(column, cells.lines, how, usual_mark, may_be_ids="id" not in wishes)
         if column.values.name in cells.mixed and found.problem:
             advice = f"To use the numbers behind its labels, set `types: {{{name}: number}}`."
             found = replace(found, problem=f"{found.problem} {advice}")

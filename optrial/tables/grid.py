@@ -40,6 +40,8 @@ class LocatedTable:
     header_row: int
     units_row: int | None
     """The line that was skipped for holding units of measurement."""
+    summary: str | None = None
+    """A word such as Total, if it opens one of the rows that `skip_footer` left out."""
 
 
 class NoRowsError(InputError):
@@ -87,7 +89,9 @@ def find_table(
     if len(rows) and may_have_units and _has_units(grid, rows, source, reading, warn):
         units_row = int(grid.lines[rows[0]])
         rows = rows[1:]
-    rows = rows[: max(len(rows) - (reading.skip_footer or 0), 0)]
+    kept = max(len(rows) - (reading.skip_footer or 0), 0)
+    openings = [grid.cells.iat[row, filled[row].argmax()].strip() for row in rows[kept:]]
+    rows = rows[:kept]
     if not len(rows):
         raise InputError(
             f"{source} has no rows of data below its header in row {grid.lines[header]}."
@@ -127,6 +131,7 @@ def find_table(
         lines=grid.lines[rows],
         header_row=int(grid.lines[header]),
         units_row=units_row,
+        summary=next(filter(_TOTAL.fullmatch, openings), None),
     )
     _restore_errors(located, grid, source, warn)
     return located

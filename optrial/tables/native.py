@@ -14,7 +14,7 @@ EXACT_INTEGERS = 2**53
 """From here on, a double cannot tell every integer from the next."""
 
 QUERY_MARK = b"optrial.query"
-"""The key of the metadata that marks a query's result. It has the SQL type of each id column."""
+"""The key of the metadata that marks a query's result. See `connections/query.py`."""
 
 _CONVERSION_ERRORS = (ValueError, TypeError, OverflowError, pa.ArrowException)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from optrial.errors import InputError, Warn, listing
 from optrial.spec.base import Reading
@@ -81,15 +82,23 @@ def _read_several(
     """Read the files that match the pattern `source`. Some may have only a header."""
     parts: dict[str, Cells] = {}
     empty = {}
+    summarised: dict[str, bool] = {}
     for name, raw in files.items():
         try:
-            cells = _read_cells(raw, name, reading, roles, warn, erased)[0]
+            cells, how, _ = _read_cells(raw, name, reading, roles, warn, erased)
         except NoRowsError as error:
             if not error.names:  # not even a header, as when an upload has only begun
                 raise
             empty[name] = error
         else:
             parts |= {name: cells} if len(cells.frame) else {}
+            summarised |= {name: "footer" in how} if "header_row" in how else {}
+    if len(set(summarised.values())) > 1:
+        lacking = listing(name for name, has_summary in summarised.items() if not has_summary)
+        raise InputError(
+            f"`skip_footer` applies to all the files {source}, but would drop data from {lacking},"
+            " whose last row is not a summary. Make the files alike."
+        )
     if not parts:
         raise next(iter(empty.values()), InputError(f"{source} has no rows of data."))
     if empty:
@@ -141,6 +150,8 @@ def _read_text(raw: bytes, source: str, reading: Reading, roles: Roles, warn: Wa
             " the names that pandas gave its columns, set `header_row`."
         )
     corrected = {}
+    if located.summary:
+        how["footer"] = located.summary
     if located.units_row:
         how["units_row"] = located.units_row
         corrected[OTHER_COLUMNS] = "a row of units of measurement is now skipped"
@@ -158,14 +169,17 @@ def _read_typed(raw: bytes, source: str) -> _Read:
     """From Parquet, Arrow or Stata. A query's result comes as Parquet."""
     kind = {b"PAR1": "parquet", b"ARRO": "arrow"}.get(raw[:4], "stata")
     how: dict[str, Any] = {"format": kind}
+    with_points = []
     try:
         if kind == "stata":
             file = read_stata(raw)
         else:
             table = read_arrow(raw, source)
             file = Labelled(from_arrow(table))
-            if id_types := (table.schema.metadata or {}).get(QUERY_MARK):
-                how = {"format": "query", "id_types": json.loads(id_types)}
+            with_points = [field.name for field in table.schema if pa.types.is_decimal(field.type)]
+            if mark := json.loads((table.schema.metadata or {}).get(QUERY_MARK, "{}")):
+                how = {"format": "query", "id_types": mark["id_types"]}
+                with_points = mark["with_points"]
     except InputError:
         raise
     except (
@@ -186,5 +200,12 @@ def _read_typed(raw: bytes, source: str) -> _Read:
     levels = frame.columns.difference(file.frame.columns) if file.frame.index.nlevels > 1 else []
     corrected = {tidy(str(name)): "each level of an index is now a column" for name in levels}
     lines = np.arange(1, len(frame) + 1)
-    cells = Cells(frame, _names(frame), lines, codes=file.codes, mixed=file.mixed)
+    cells = Cells(
+        frame,
+        _names(frame),
+        lines,
+        codes=file.codes,
+        mixed=file.mixed,
+        with_points=list(map(tidy, with_points)),
+    )
     return cells, how, corrected

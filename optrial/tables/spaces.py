@@ -26,11 +26,13 @@ def is_divided_by_spaces(sample: str, named: Collection[str]) -> bool:
     "10 mg" stay whole. They also do under a header that is one of the columns `named` by the spec.
     """
     lines = list(itertools.islice(filter(None, map(str.strip, sample.split("\n"))), _SAMPLE))
-    if len(lines) < 2 or {fold(name) for name in named} & {fold(line) for line in lines[:5]}:
+    if {fold(name) for name in named} & {fold(line) for line in lines[:5]}:
         return False
     try:
         rows = list(csv.reader(lines, delimiter=" ", skipinitialspace=True))
     except csv.Error:
+        return False
+    if len(rows) < 2:
         return False
     width = Counter(map(len, rows[1:])).most_common(1)[0][0]
     regular = [row for row in rows if len(row) == width]

@@ -52,7 +52,14 @@ def stacked_table(
         [cells.lines + offset for cells, offset in zip(files.values(), offsets, strict=True)]
     )
     mark = "." if with_points else next(iter(marks), None)
-    whole = Cells(frame, list(columns), lines, separator=";" if mark is None else None)
+    numeric = {fold(name) for cells in files.values() for name in cells.with_points}
+    whole = Cells(
+        frame,
+        list(columns),
+        lines,
+        separator=None if mark else next(iter(files.values())).separator,
+        with_points=[name for name in columns if fold(name) in numeric],
+    )
     table, record, _ = typed_table(
         whole, source, reading.model_copy(update={"decimal": mark}), roles
     )
@@ -84,12 +91,15 @@ def _columns_by_name(
     columns: dict[str, list[_Column]] = {}
     first_spelling: dict[str, str] = {}
     marks = set()
+    mixed = len({(cells.separator, cells.from_workbook) for cells in files.values()}) > 1
     for file, cells in files.items():
         folded = [fold(name) for name in cells.names]
         types = {name: kind for name, kind in reading.types.items() if fold(name) in folded}
-        table, record, _ = typed_table(
-            cells, file, reading.model_copy(update={"types": types}), roles
-        )
+        # In a file whose commas divide the cells, or whose numbers are typed, a decimal comma is
+        # only believed if all the files are like that.
+        has_points = cells.separator in (",", None) and not cells.from_workbook
+        settings = {"types": types} | ({"decimal": None} if has_points and mixed else {})
+        table, record, _ = typed_table(cells, file, reading.model_copy(update=settings), roles)
         marks.add(record["decimal"])
         for place, name in enumerate(table.frame.columns):
             # Names that differ only in case within one file are different columns.
@@ -123,7 +133,7 @@ def _problem(parts: list[_Column], files: Sequence[str], when_stacked: str | Non
         return f"it is not in {listing(lacking)}. Add it there, if only with empty cells."
     for part in parts:
         if problem := part.table.problems.get(part.name):
-            return f"in {part.file}, {problem}"
+            return f"in {part.file}, {problem.replace('for this file', 'for all the files')}"
     examples = {part.kind: part.file for part in parts if part.values.notna().any()}
     if when_stacked and len(examples) > 1:
         kinds = " and ".join(f"a {kind} in {file}" for kind, file in examples.items())

@@ -128,13 +128,15 @@ def test_types_arrive_whole_in_any_order_and_ids_go_back_as_they_came(postgres):
         "select 1 /* /* */ ' */; commit; delete from enrolled; -- '",
     ],
 )
-def test_a_query_cannot_write(postgres, query):
+@pytest.mark.parametrize("driver", ["psycopg", "psycopg2"])
+def test_a_query_cannot_write(postgres, query, driver, monkeypatch):
+    monkeypatch.setenv("OPTRIAL_CONNECTION_CLINIC", postgres.url.replace(":", f"+{driver}:", 1))
     enrol(postgres, 8)
     postgres.sql(
         "create sequence counter; create function wipe() returns int language sql as"
         " 'delete from enrolled; select 1'"
     )
-    with pytest.raises(InputError):
+    with pytest.raises(InputError, match=r"read-only|DECLARE|INTO|multiple commands"):
         optrial.run(clinic(units=EVERYONE | {"query": query}))
     state = "select count(*), to_regclass('copy'), nextval('counter') from enrolled"
     assert postgres.sql(state) == [(8, None, 1)]

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
-from clinics import ALLOCATION, clinic, dump, enrol_in_sqlite, snapshot, sqlite
+from clinics import ALLOCATION, EVERYONE, clinic, dump, enrol_in_sqlite, snapshot, sqlite
 from support import QUADRATIC, arms, command, households, write_spec
 
 import optrial
@@ -58,6 +58,47 @@ def test_covariates_go_only_when_asked_for_even_if_they_have_a_results_name():
     assert "private" not in str(sqlite("select * from allocation"))
     optrial.run(rolling(ALLOCATION | {"covariates": True}, factorial=factorial, model="age"))
     assert sqlite("select income from allocation") == sqlite("select income from enrolled")
+
+
+def test_only_the_rows_that_differ_are_touched_and_a_gap_does_not_remake_the_table():
+    enrol_in_sqlite(14)
+    sqlite("alter table enrolled add column Treated default 1")
+    spec = rolling(ALLOCATION | {"covariates": True}, where="Treated == 1")
+    optrial.run(spec)
+    sqlite("create table log (what)")
+    for what in ("insert", "update", "delete"):
+        logging = f"insert into log values ('{what}')"
+        sqlite(f"create trigger on_{what} after {what} on allocation begin {logging}; end")
+    sqlite("insert into enrolled (household, age, income, Treated) values ('late', 40, 9, 0)")
+    optrial.run(spec)
+    sqlite("update enrolled set Treated = 1, married = 0 where household = 'late'")
+    done = optrial.run(spec)
+    assert sqlite("select * from log") == [("insert",), ("update",)]
+    assert published() == arms(done).to_dict()
+    for household in ("household", "null"):
+        sqlite(f"insert into allocation (household) select {household} from allocation limit 1")
+    optrial.run(spec)
+    assert sorted(sqlite("select household, treated from allocation")) == sorted(arms(done).items())
+    remade = optrial.run(rolling(where="Treated == 1")).result["warnings"]
+    assert any("made again" in warning for warning in remade)
+
+
+def test_after_an_erasure_a_design_that_chose_the_units_is_left_to_the_user():
+    enrol_in_sqlite(20)
+    design = {"candidates": EVERYONE, "model": "age", "runs": 12, "max_replicates": 1}
+    publish = ALLOCATION | {"tables": {"assignment": "allocation", "design": "chosen"}}
+    optrial.run(spec := clinic(units=None, model="age", top={"design": design, "publish": publish}))
+    before = published()
+    assert "from `design`: chosen" in command("forget", spec, leaver := min(before)).stdout
+    optrial.run(spec)
+    assert published() == {name: arm for name, arm in before.items() if name != leaver}
+
+
+def test_a_file_is_not_published_among_the_inputs_or_the_results():
+    households(12).to_csv("units.csv", index=False)
+    for path, message in [("a.csv", "would be read"), ("results/trial/a.csv", "results folder")]:
+        with pytest.raises(InputError, match=message):
+            optrial.run(rolling({"tables": {"assignment": path}}, units="*.csv"))
 
 
 def test_names_and_values_stay_data():
@@ -115,7 +156,7 @@ def test_a_table_that_is_not_wholly_its_own_is_never_replaced(statements):
 def test_neither_another_study_nor_an_old_or_lost_ledger_replaces_an_assignment(publish):
     def start_again(ledger=None):
         for name in ("trial.ledger", ".optrial", "results"):
-            shutil.rmtree(name)
+            shutil.rmtree(name, ignore_errors=True)
         if ledger:
             shutil.copytree(ledger, "trial.ledger")
 
@@ -127,11 +168,12 @@ def test_neither_another_study_nor_an_old_or_lost_ledger_replaces_an_assignment(
     before = dump(), snapshot("out")
     with pytest.raises(OptrialError, match="published by the study 'trial'"):
         optrial.run(rolling(publish, "other.yaml"), reassign=True)
-    shutil.rmtree("other.ledger")
     for ledger in ("backup", None):
         start_again(ledger)
+        entries = snapshot("trial.ledger")
         with pytest.raises(OptrialError, match="this ledger lacks"):
             optrial.run(spec)
+        assert snapshot("trial.ledger") == entries and not Path("results").exists()
     assert (dump(), snapshot("out")) == before
 
 
@@ -190,7 +232,7 @@ def test_results_of_design_and_variance_are_published_or_awaited():
     [
         ({"asignment": "a"}, "Did you mean 'assignment'"),
         ({"effects": "a"}, "needs `variance`"),
-        ({"assignment": "a", "units": "A"}, "the same place"),
+        ({"assignment": "a.csv", "units": "./A.csv"}, "the same place"),
         ({"assignment": "allocation"}, "must end in .csv"),
     ],
 )

@@ -18,6 +18,9 @@ import optrial
 from optrial import InputError, OptrialError
 from optrial.connections import database, retry
 from optrial.connections.address import Connection
+from optrial.connections.sources import Sources
+from optrial.connections.sql_values import ResultColumn
+from optrial.spec.base import TableFile
 
 pytestmark = pytest.mark.usefixtures("folder", "no_plots")
 
@@ -68,6 +71,36 @@ def test_sqlites_loose_types_lose_nothing():
     table = stored_table(optrial.run(clinic(units=query(text))))
     assert table["household"].tolist() == [str(2**62 + k) for k in range(8)]
     assert table["age"].tolist() == [30, 31.5, 32] * 2 + [30, 31.5]
+
+
+def test_a_number_from_a_database_is_never_reread_with_a_decimal_comma():
+    enrol_in_sqlite(12)
+    sqlite("update enrolled set income = '2,5' where rowid = 3")
+    with pytest.raises(InputError, match="'2,5' in row 3 does not use the decimal mark"):
+        optrial.run(clinic(units=EVERYONE | {"decimal": ","}))
+
+
+@pytest.mark.parametrize(
+    "values", [[1, 2.5, None], [2**60, 0.5, 3], [2.0, "a", 1, b"b"], [2**70, 1]]
+)
+def test_a_column_is_the_same_however_its_rows_fall_into_batches(values):
+    found = []
+    for size in (1, 2, 4):
+        column = ResultColumn()
+        for start in range(0, len(values), size):
+            column.extend(values[start : start + size])
+        found.append(column.whole().to_pylist())
+    assert found[0] == found[1] == found[2] and str(found[0][0]).startswith(str(int(values[0])))
+
+
+def test_a_pattern_passes_over_hidden_folders_here_and_on_a_connection(monkeypatch):
+    for name in ("a.csv", "x/b.csv", ".tmp/c.csv", "x/~$b.csv"):
+        (path := Path("share[1]/e", name)).parent.mkdir(parents=True, exist_ok=True)
+        path.write_text("id\n1\n")
+    monkeypatch.setenv("OPTRIAL_CONNECTION_SHARE", "share[1]")
+    for connection in (None, "share"):
+        source = TableFile(connection=connection, path="e/**/**.csv")
+        assert list(Sources(Path("share[1]")).versions(source)) == ["e/a.csv", "e/x/b.csv"]
 
 
 @pytest.mark.parametrize(

@@ -155,6 +155,16 @@ def test_each_file_keeps_its_own_decimal_mark_and_labels_stay_apart():
     assert read(pack(files), roles={"g": "group"}).frame["g"].tolist() == ["1.1", "1.10"]
 
 
+def test_a_setting_that_one_file_needs_does_not_spoil_the_others():
+    typed = pa.table({"w": [Decimal("2.061")], "g": [1]}).to_pandas().to_parquet()
+    files = {"de.csv": b"w;g\n1.750;1\n", "us.csv": b"w,g\n1.105,2\n", "db.parquet": typed}
+    assert read(pack(files), decimal=",").frame["w"].tolist() == [1750, 1.105, 2.061]
+    assert read(typed, decimal=",").frame["w"].tolist() == [2.061]
+    files = {"a.csv": b"id,x\n1,2\nTotal,2\n", "b.csv": b"id,x\n2,2\n3,4\n"}
+    with pytest.raises(InputError, match=r"would drop data from b\.csv"):
+        read(pack(files), skip_footer=1)
+
+
 def test_a_fault_in_one_file_is_reported_with_that_file_and_its_row():
     files = {
         "a.csv": b"id,x,y,z\n1,1,5,1\n2,2,6,2\n",
