@@ -35,6 +35,11 @@ def read_arrow(raw: bytes, source: str) -> pa.Table:
 
 def from_arrow(table: pa.Table) -> pd.DataFrame:
     """Convert an Arrow table to a data frame, with its index if pandas saved one."""
+    for place, field in enumerate(table.schema):
+        # Polars numbers its categories without a sign, which only the newest Arrow can convert.
+        if pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(field.type.index_type):
+            signed = field.with_type(pa.dictionary(pa.int64(), field.type.value_type))
+            table = table.set_column(place, signed, table.column(place).cast(signed.type))
     try:
         return table.to_pandas(integer_object_nulls=False, types_mapper=_keeping_gaps(table).get)
     except _CONVERSION_ERRORS:  # some column has no counterpart in pandas

@@ -31,7 +31,8 @@ def regularised(objective: Objective, covariance: Floats, monitor: Monitor) -> O
     """
     strict = objective.ridge or objective.trace or objective.frobenius
     strict = strict or any(not norm.entrywise and norm.p < np.inf for norm in objective.norms)
-    if strict or np.linalg.matrix_rank(objective.factor) == len(covariance):
+    factor = objective.factor
+    if strict or (factor.size and np.linalg.matrix_rank(factor) == len(covariance)):
         return objective
     size = np.sum(objective.factor * (covariance @ objective.factor))
     size += sum(norm.value(covariance) for norm in objective.norms)
