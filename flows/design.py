@@ -7,6 +7,7 @@ from optrial.design.steps.solve.sequence import solve_in_order
 from optrial.design.steps.solve.solvers import convex_solver, with_chosen_solver
 from optrial.flows.files import Files
 from optrial.models.families import FAMILIES
+from optrial.runtime.outlook import DEFAULT_SECONDS
 from optrial.store.artifact import Artifact
 from optrial.tasks.design.covariance_bounds import covariance_bounds
 from optrial.tasks.design.describe import describe
@@ -18,7 +19,7 @@ from optrial.tasks.design.solve import solve
 from optrial.tasks.design.test import test
 from optrial.tasks.session import Session
 from optrial.tasks.stage import PENDING
-from optrial.tasks.time_limit import with_sufficient_limit
+from optrial.tasks.time_limit import is_proven, with_sufficient_limit
 
 
 def read_design_files(files: Files, spec: DesignSpec, roles: dict[str, str]) -> None:
@@ -68,10 +69,12 @@ def _design(session: Session, spec: DesignSpec, seed: int) -> DesignSpec:
     if spec.method in ("milp", "misocp"):
         solver = with_chosen_solver(spec).solver
         check_method(session, model=model.only("problem"), method=spec.method, solver=solver)
-    # Only a search that can stall minds whether the limit was asked for.
-    stalls = spec.method == "exchange" or model.facts.get("layout") or model.facts.get("large")
-    search = partial(_search, model, seed, bool(stalls and spec.time_limit))
-    spec = spec.model_copy(update={"time_limit": spec.seconds})
+    by_default = spec.model_copy(update={"time_limit": DEFAULT_SECONDS})
+    patient = spec.time_limit is not None
+    if patient and spec.seconds >= DEFAULT_SECONDS:
+        patient = not is_proven(session, by_default, partial(_search, model, seed, False))
+    search = partial(_search, model, seed, patient)
+    spec = spec if patient else by_default
     spec = with_sufficient_limit(session, spec, solve.name, search)
     start, solved, _ = search(session, spec)
     test(session, model=model, start=start, solved=solved)

@@ -11,6 +11,7 @@ from optrial.assign.spec import AssignSpec
 from optrial.errors import InputError, OptrialError
 from optrial.ledger.entries import DRAWS, Entry, entry_of
 from optrial.ledger.history import History
+from optrial.runtime.outlook import DEFAULT_SECONDS
 from optrial.spec.validation import validate
 from optrial.store.artifact import Artifact
 from optrial.store.migrations import edition_of
@@ -52,6 +53,8 @@ def same_settings(entry: Entry, history: History, part: str, keys: Collection[st
         keys = set(keys) - {"aim"}  # edition 1 had no such setting
     if "arms" in keys and (old.factorial or new.factorial) and _same_arms(old, new):
         keys = set(keys) - {"arms"}  # a factorial lists them in an order of its own
+    if "time_limit" in keys and {old.time_limit, new.time_limit} == {None, DEFAULT_SECONDS}:
+        keys = set(keys) - {"time_limit"}  # writing out the limit must not move anybody
     return all(getattr(old, key) == getattr(new, key) for key in keys)
 
 

@@ -5,6 +5,7 @@ from typing import TypeVar
 
 from optrial.assign.spec import AssignSpec
 from optrial.design.spec import DesignSpec
+from optrial.runtime.outlook import DEFAULT_SECONDS
 from optrial.store.artifact import Artifact
 from optrial.store.runs import manifest_of
 from optrial.tasks.session import Session
@@ -27,11 +28,17 @@ def with_sufficient_limit(
     """
     solved = {s.key: s for run in session.recent_runs for s in run.stages if s.name == solver_stage}
     notes = [manifest_of(session.store, record).get("notes", {}) for record in solved.values()]
-    limits: set[float] = {note["time_limit"] for note in notes if "time_limit" in note}
-    assert spec.time_limit is not None
-    shorter: list[float] = [limit for limit in limits if limit < spec.time_limit]
+    limits: set[float | None] = {note["time_limit"] for note in notes if "time_limit" in note}
+    wanted = spec.time_limit or DEFAULT_SECONDS
+    shorter: list[float] = sorted(
+        (limit for limit in limits if limit and limit < wanted), reverse=True
+    )
+    # Without a limit a search stops soonest, so that counts as shorter than the same one given.
+    frugal: list[None] = (
+        [None] if None in limits and (spec.time_limit or 0) >= DEFAULT_SECONDS else []
+    )
     probe = Session(session.store, session.refresh, lambda message: None, probing=True)
-    for limit in [spec.time_limit, *sorted(shorter, reverse=True)] if shorter else []:
+    for limit in [spec.time_limit, *shorter, *frugal] if shorter or frugal else []:
         earlier = spec.model_copy(update={"time_limit": limit})
         found = [artifact for artifact in search(probe, earlier) if artifact]
         if PENDING in found:
@@ -40,3 +47,12 @@ def with_sufficient_limit(
         if limit == spec.time_limit or proven or not any(a.manifest["hurried"] for a in found):
             return earlier
     return spec
+
+
+def is_proven(
+    session: Session, spec: Limited, search: Callable[[Session, Limited], Sequence[Artifact | None]]
+) -> bool:
+    """Whether the store has the stages of `search`, and they end in a proof."""
+    probe = Session(session.store, session.refresh, lambda message: None, probing=True)
+    found = [artifact for artifact in search(probe, spec) if artifact]
+    return PENDING not in found and all(artifact.notes.get("proven", True) for artifact in found)

@@ -92,7 +92,7 @@ def partition(
     solver: MipSolver = "auto",
     relaxations: Sequence[RelaxationName] | None = None,
     branches: int | None = None,
-    time_limit: float = 60,
+    time_limit: float | None = None,
 ) -> Assignment:
     """Split units into treated and untreated so as to maximise log det X₁'X₁ + log det X₀'X₀.
 
@@ -124,7 +124,8 @@ def partition(
         solver: For exact pricing and `conic`. `auto` is MOSEK if it is licensed, else SCIP.
         relaxations: The bounds to compute. Default: the first two, up to 3,000 units.
         branches: How often to split the semidefinite bound. Default: 7 up to 300 units.
-        time_limit: Seconds for the bounds and the search. Making the draws takes further time.
+        time_limit: Seconds for the bounds and the search, at most. Default: until more would
+            gain next to nothing, and at most 60. Making the draws takes further time.
 
     Raises:
         InputError: An argument is wrong, or the model cannot be estimated in both arms.

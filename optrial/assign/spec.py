@@ -106,8 +106,10 @@ class AssignSpec(Section):
     branches: int | None = Field(default=None, ge=0, le=1000)
     """How often to split the semidefinite bound on a unit of high leverage. Default: 7 up to
     300 units."""
-    time_limit: Seconds = 60
-    """Seconds for the bounds and the search. Making the draws takes further time."""
+    time_limit: Seconds | None = None
+    """Seconds for the bounds and the search, at most. Without it the limit is 60, and they stop
+    after a few if more would gain under 0.01% of efficiency. Making the draws takes further
+    time."""
 
     @property
     def roles(self) -> dict[str, str]:

@@ -76,6 +76,7 @@ class Design(Displayed):
     """As in anova.csv. The next two are as in the files of their names."""
     fit_summary: pd.DataFrame | None = None
     best: pd.DataFrame | None = None
+    proof_seconds: float | None = None
 
     def _sentences(self) -> list[str]:
         return design_sentences(vars(self))

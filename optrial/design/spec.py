@@ -12,6 +12,7 @@ from optrial.design.core.engines.features import Feature
 from optrial.design.core.engines.table import choose_engine, features_among, method_features
 from optrial.errors import InputError
 from optrial.models.families import FAMILIES, FamilyName
+from optrial.runtime.outlook import DEFAULT_SECONDS
 from optrial.spec.base import (
     Columns,
     ExpressionText,
@@ -318,8 +319,8 @@ class DesignSpec(_WithCriterion):
     """Proposes only so many further runs, up to `runs` in all. Fixed runs that still await their
     `response` count towards it."""
     time_limit: Seconds | None = None
-    """Seconds for the search, which uses them all unless it closes its gap. Without it the limit is
-    60, and a search that cannot end in a proof stops once it has stalled."""
+    """Seconds for the search, which uses them all unless it closes its gap. Without it the search
+    stops once it has stalled, unless a proof looks likely within 60."""
 
     @property
     def bounds_covariance(self) -> bool:
@@ -356,7 +357,7 @@ class DesignSpec(_WithCriterion):
     @property
     def seconds(self) -> float:
         """The time limit, or its default."""
-        return self.time_limit or 60.0
+        return self.time_limit or DEFAULT_SECONDS
 
     @model_validator(mode="after")
     def _learning_is_possible(self) -> Self:

@@ -6,6 +6,7 @@ from optrial.design.core.criteria import CRITERIA
 from optrial.design.fit_wording import fit_sentences
 from optrial.errors import counted
 from optrial.report.words import Result, at_least
+from optrial.runtime.outlook import LONGEST, duration
 
 _PROOF_NOTES = {
     "replayed": " The proof was replayed: a separate check confirmed it.",
@@ -61,6 +62,10 @@ def _quality_sentences(result: Result) -> list[str]:
         return [f"The design is proven {name}-optimal.{proof}", f"{value}."]
     why = _WHY_UNPROVEN.get(result["stopped"], "the search ended without a proof")
     caveat = result["scope"] or f"The design is not proven optimal: {why}."
+    if seconds := result.get("proof_seconds"):
+        advice = "" if seconds >= LONGEST else ": set `time_limit`"
+        outlook = f"A proof would take {duration(seconds)}{advice}."
+        caveat = f"{result['scope'] or 'The design is not proven optimal.'} {outlook}"
     if result["bound"] is None:
         return [f"{value}.", caveat]
     # The bound is a guarantee, so it is rounded down.

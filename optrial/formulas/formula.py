@@ -7,6 +7,7 @@ them, so it evaluates none of the user's text.
 import ast
 import re
 from dataclasses import dataclass
+from functools import lru_cache
 
 from optrial import limits
 from optrial.errors import InputError
@@ -34,6 +35,7 @@ class Formula:
         return list(dict.fromkeys(name for factor in self.factors for name in factor.names))
 
 
+@lru_cache(maxsize=256)  # one run asks for the same formula a dozen times
 def parse_formula(text: str) -> Formula:
     """Parse the right-hand side of a model formula, and expand any `quadratic(...)` in it."""
     limits.require_within(len(text), limits.EXPRESSION_CHARACTERS, "characters", "Shorten it.")

@@ -5,9 +5,10 @@ derivatives are further nodes, which the chain rule adds (forward differentiatio
 Walther 2008, Evaluating Derivatives).
 """
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 import scipy.special
@@ -44,9 +45,21 @@ def _tied(a: Floats, b: Floats) -> Bools:
     return np.asarray((a == b) | (np.abs(a - b) < TIED * np.maximum(np.abs(a), np.abs(b))))
 
 
+def _sum(a: Floats, b: Floats) -> Floats:
+    total = a + b
+    return np.where(np.abs(total) < CANCELLED * np.abs(a), 0.0, total)
+
+
+def _product(a: Floats, b: Floats) -> Floats:
+    product = a * b + 0.0  # which turns −0 into 0
+    if math.isnan(product.sum()):
+        return np.where((a == 0) | (b == 0), 0.0, product)
+    return np.asarray(product)
+
+
 POINTWISE: dict[int, Callable[[Floats, Floats], Floats]] = {
-    ADD: lambda a, b: np.where(np.abs(a + b) < CANCELLED * np.abs(a), 0.0, a + b),
-    TIMES: lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b),
+    ADD: _sum,
+    TIMES: _product,
     DIVIDE: np.divide,
     POWER: np.power,
     EXP: lambda a, b: np.exp(a),
@@ -75,44 +88,60 @@ class ExpressionGraph:
     constants: Floats
     tables: Floats
 
+    @cached_property
+    def _programs(self) -> dict[tuple[int, ...], list[tuple[int, int, int, int]]]:
+        return {}
+
+    def _program(self, nodes: Iterable[int]) -> list[tuple[int, int, int, int]]:
+        """The steps (node, operation, a, b) that compute some nodes. A search asks very often."""
+        key = tuple(np.asarray(nodes if isinstance(nodes, np.ndarray) else list(nodes)).tolist())
+        if key not in self._programs:
+            steps = self.steps[: max(key, default=-1) + 1].tolist()
+            wanted = set(key)
+            for node in reversed(range(len(steps))):
+                if node in wanted and steps[node][0] > CONSTANT:
+                    wanted.update(steps[node][1:])
+            self._programs[key] = [(node, *steps[node]) for node in sorted(wanted)]
+        return self._programs[key]
+
     def needed(self, nodes: Iterable[int]) -> Ints:
         """The given nodes and all those that they are computed from, in order."""
-        wanted = np.zeros(len(self.steps), dtype=bool)
-        wanted[list(nodes)] = True
-        for node, (operation, a, b) in reversed(list(enumerate(self.steps.tolist()))):
-            if wanted[node] and operation > CONSTANT:
-                wanted[a] = wanted[b] = True
-        return np.flatnonzero(wanted)
+        return np.array([step[0] for step in self._program(nodes)], dtype=np.int64)
 
     def values(
         self, nodes: Sequence[int] | Ints, points: Floats, given: Mapping[int, Floats] | None = None
     ) -> Floats:
         """The nodes' values, as points × nodes. `given` sets some parameters at each point."""
-        order = self.needed(nodes).tolist()
+        program = self._program(nodes)
         found = np.empty((len(points), len(nodes)))
-        for start in range(0, len(points), chunk := 1 + 4_000_000 // (len(order) + 1)):
-            known: dict[int, Floats] = {}
-            for node in order:
-                operation, a, b = self.steps[node].tolist()
-                if given and node in given:
-                    known[node] = given[node][start : start + chunk]
-                elif operation == VARIABLE:
-                    known[node] = points[start : start + chunk, node]
-                elif operation == CONSTANT:
-                    known[node] = np.asarray(self.constants[node])
-                elif operation == TABLE:
-                    known[node] = self.tables[(known[a] + known[b]).astype(int)]
-                else:
-                    with np.errstate(all="ignore"):
+        chunk = 1 + 4_000_000 // (len(program) + 1)
+        with np.errstate(all="ignore"):
+            for start in range(0, len(points), chunk):
+                known: dict[int, Floats] = {}
+                for node, operation, a, b in program:
+                    if given and node in given:
+                        known[node] = given[node][start : start + chunk]
+                    elif operation == VARIABLE:
+                        known[node] = np.ascontiguousarray(points[start : start + chunk, node])
+                    elif operation == CONSTANT:
+                        known[node] = np.asarray(self.constants[node])
+                    elif operation == TABLE:
+                        known[node] = self.tables[(known[a] + known[b]).astype(int)]
+                    else:
                         known[node] = POINTWISE[operation](known[a], known[b])
-            for column, node in enumerate(nodes):
-                found[start : start + chunk, column] = known[node]
+                for column, node in enumerate(nodes):
+                    found[start : start + chunk, column] = known[node]
         return found
 
-    def degrees(self, groups: Bools) -> Floats:
-        """Each node's degree as a polynomial in each group (a row) of variables, or infinity."""
+    def degrees(self, groups: Bools, held: int | None = None) -> Floats:
+        """Each node's degree as a polynomial in each group (a row) of variables, or infinity.
+
+        The node `held` counts as a constant.
+        """
         found = np.zeros((len(self.steps), len(groups)))
         for node, (operation, a, b) in enumerate(self.steps.tolist()):
+            if node == held:
+                continue
             if operation <= CONSTANT:
                 found[node] = groups[:, node] if operation == VARIABLE else 0
             elif operation == ADD:

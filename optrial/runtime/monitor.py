@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from optrial.runtime.outlook import Outlook
+
 if TYPE_CHECKING:
     from numpy.random import Generator
 
@@ -45,6 +47,7 @@ class Monitor:
         self.history: list[Step] = []
         self.warnings: list[str] = []
         self.logarithmic = False
+        self.outlook = Outlook()
         self._started = [time.perf_counter()]  # in a list, so that shares see pauses
         self._hurried = [False]
 
@@ -108,6 +111,10 @@ class Monitor:
     def expire(self) -> None:
         """Give up the remaining time, which is too short for the next step."""
         self.time_limit = self.seconds
+        self._hurried[0] = True
+
+    def spare_work(self) -> None:
+        """Record that a frugal search stopped early, so that a `time_limit` might give more."""
         self._hurried[0] = True
 
     def sparing(self, seconds: float) -> "Monitor":

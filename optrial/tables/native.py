@@ -36,14 +36,23 @@ def read_arrow(raw: bytes, source: str) -> pa.Table:
 def from_arrow(table: pa.Table) -> pd.DataFrame:
     """Convert an Arrow table to a data frame, with its index if pandas saved one."""
     for place, field in enumerate(table.schema):
-        # Polars numbers its categories without a sign, which only the newest Arrow can convert.
-        if pa.types.is_dictionary(field.type) and pa.types.is_unsigned_integer(field.type.index_type):
-            signed = field.with_type(pa.dictionary(pa.int64(), field.type.value_type))
-            table = table.set_column(place, signed, table.column(place).cast(signed.type))
+        if (plainer := _convertible(table.column(place))) is not None:
+            table = table.set_column(place, field.with_type(plainer.type), plainer)
     try:
         return table.to_pandas(integer_object_nulls=False, types_mapper=_keeping_gaps(table).get)
     except _CONVERSION_ERRORS:  # some column has no counterpart in pandas
         return pd.concat(map(_converted, table.columns), axis=1, keys=table.column_names)
+
+
+def _convertible(column: pa.ChunkedArray) -> pa.ChunkedArray | None:
+    """Restate UUIDs, and Polars' unsigned category codes. Only the newest Arrow converts them."""
+    kind = column.type
+    if kind == pa.uuid():
+        texts = [value and str(value) for value in column.to_pylist()]
+        return pa.chunked_array([texts], pa.string())
+    if pa.types.is_dictionary(kind) and pa.types.is_unsigned_integer(kind.index_type):
+        return column.cast(pa.dictionary(pa.int64(), kind.value_type, kind.ordered))
+    return None
 
 
 def _keeping_gaps(table: pa.Table) -> dict[pa.DataType, pd.api.extensions.ExtensionDtype]:

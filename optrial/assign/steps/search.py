@@ -12,13 +12,21 @@ from optrial.assign.spec import AssignSpec
 from optrial.assign.steps.prepare import UnitLabels
 from optrial.assign.steps.seed import Seed
 from optrial.runtime.monitor import Monitor, stream
+from optrial.runtime.outlook import DEFAULT_SECONDS, Outlook
 
 _BOUND_SHARE = 0.5
 
 
+def _seconds(monitor: Monitor, spec: AssignSpec) -> float:
+    """Return the time limit. If none was given, the monitor is told to be frugal."""
+    if spec.time_limit is None:
+        monitor.outlook = Outlook(DEFAULT_SECONDS)
+    return spec.time_limit or DEFAULT_SECONDS
+
+
 def bound(monitor: Monitor, spec: AssignSpec, problem: AssignmentProblem, seed: int) -> Bounds:
     """Compute upper bounds on the D-criterion, in at most half of the time limit."""
-    monitor.restart(spec.time_limit * _BOUND_SHARE)
+    monitor.restart(_seconds(monitor, spec) * _BOUND_SHARE)
     return upper_bounds(problem, spec.relaxations, spec.branches, stream(seed, "bounds"), monitor)
 
 
@@ -31,7 +39,7 @@ def search(
     seed: int,
 ) -> Allocation:
     """Search for the best assignment, in the time that is left after `spent` seconds."""
-    monitor.restart(spec.time_limit - spent)
+    monitor.restart(_seconds(monitor, spec) - spent)
     rng = stream(seed, "assign")
     return best_allocation(problem, bounds, spec.method, spec.solver, rng, monitor)
 

@@ -38,6 +38,8 @@ class ExactDesign:
     """What limits the proof, in words; empty if it covers the whole problem."""
     proof: Proof | None = None
     """The branch and bound's record. It is stored apart, as tables."""
+    proof_seconds: float | None = None
+    """If a proof was given up, an estimate of how long it would take."""
 
 
 @stored_as("Placement")

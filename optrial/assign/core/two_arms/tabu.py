@@ -16,6 +16,11 @@ _LANES = 4
 """Searches in a round. It is fixed, so that the result does not depend on the number of cores."""
 _NARROW_PAIRS = 30_000
 _TENURES = (1, 3, 6, 12)
+_STEP_SPEED = 7e9
+"""The pairs times parameters that the benchmarks' machine gets through in a second."""
+_BRIEFLY = 1.0
+_ALLOWANCE = 2.5
+_NEGLIGIBLE = 1e-4
 
 
 class TabuSearch:
@@ -132,10 +137,37 @@ def tabu_search(
             # Gains below a hundredth of the gap, or 0.001% in efficiency, are not progress.
             enough = max(1e-2 * min(bound - record, 1.0), 1e-5 * problem.parameters)
             idle = 0 if record > before + enough or length < longest else idle + 1
+            work = _LANES * length * step_cost / _STEP_SPEED
             length = min(4 * length, longest)
-            if monitor.expired:
+            if monitor.expired or _has_had_enough(problem, record, before, bound, work, monitor):
                 break
     return best
+
+
+def _has_had_enough(
+    problem: TwoArmProblem,
+    record: float,
+    before: float,
+    bound: float,
+    work: float,
+    monitor: Monitor,
+) -> bool:
+    """Whether a frugal search should stop after a round of so much work.
+
+    It does once it has worked a while and next to nothing is left to gain, or longer and the round
+    gained next to nothing.
+    """
+    outlook = monitor.outlook
+    outlook.spent += work
+    if not outlook.is_frugal or record == -np.inf:
+        return False
+    is_close = outlook.spent > _BRIEFLY and problem.efficiency(record, bound) > 1 - _NEGLIGIBLE
+    has_stalled = (
+        outlook.spent > _ALLOWANCE and problem.efficiency(before, record) > 1 - _NEGLIGIBLE
+    )
+    if is_close or has_stalled:
+        monitor.spare_work()
+    return is_close or has_stalled
 
 
 def _next_tenures(results: dict[int, list[float]], rng: np.random.Generator) -> list[int]:

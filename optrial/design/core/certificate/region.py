@@ -10,7 +10,7 @@ which are constant within a block. Each run's term, its score, is then the sensi
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,8 +23,10 @@ from optrial.design.core.certificate.tangent import DualBound, dual_bound_at
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.bernstein import Simplices, simplex_cells
 from optrial.design.core.region.boxes import Boxes, fits_boxes
+from optrial.design.core.region.edges import Edges, fits_edges
 from optrial.design.core.region.polynomial import Expansion, expansion
 from optrial.design.core.region.polytope import extreme_points
+from optrial.design.core.region.semialgebraic import SemialgebraicRegion
 from optrial.design.core.region.subdivision import Cells, subdivided_maximum
 from optrial.numerics.linalg import Floats, Ints, row_squares
 
@@ -46,6 +48,10 @@ class RegionCertificate:
     """For each block type, the most that its new runs' scores can sum to."""
     rounds: int = 0
     """The most rounds of subdivision that a ceiling took."""
+    squares: Floats = field(default_factory=lambda: np.zeros((0, 0)))
+    """If the ceilings come from sums of squares, their roots, with a row for each block type."""
+    prices: Floats = field(default_factory=lambda: np.zeros(0))
+    """With `squares`, the Lagrange multipliers of the constraints on the counts."""
 
     def bound(self, problem: DesignProblem) -> float:
         """The value, in the user's units, that no design is below, given that the ceilings hold."""
@@ -146,7 +152,8 @@ def _pairwise_ceiling(
 class SensitivityMaximiser:
     """Bounds a sensitivity function over a problem's region, by whichever methods suit the region.
 
-    In order of cost they are a polynomial's terms, the extreme points, and subdivision.
+    In order of cost they are a polynomial's terms, the extreme points, and subdivision. A
+    certificate may instead bring its own sums of squares.
     """
 
     def __init__(self, problem: DesignProblem) -> None:
@@ -179,10 +186,22 @@ class SensitivityMaximiser:
         polynomial."""
         return simplex_cells(self.region)
 
+    @cached_property
+    def semialgebraic(self) -> SemialgebraicRegion | None:
+        """The region in polynomials, if it is not a list and the model is a polynomial."""
+        return None if self.problem.space.complete else SemialgebraicRegion.of(self.region)
+
+    @cached_property
+    def peaks_on_edges(self) -> bool:
+        """Whether every sensitivity function has its maximum on an edge of the box."""
+        return not self.problem.space.complete and fits_edges(self.region)
+
     def cells(self, sensitivity: Floats) -> Cells | None:
-        """The cells by which to subdivide the region: simplices, or else boxes, or else None."""
+        """The cells by which to subdivide the region: simplices, edges or boxes, or else None."""
         if self.simplices is not None:
             return Simplices(self.region, sensitivity, self.simplices)
+        if self.peaks_on_edges:
+            return Edges(self.region, sensitivity[None], np.zeros((1, 0)))
         return (
             Boxes(self.region, sensitivity[None], np.zeros((1, 0)))
             if fits_boxes(self.region)
@@ -193,7 +212,8 @@ class SensitivityMaximiser:
     def is_general(self) -> bool:
         """Whether some method gives a tight bound for any S, and not only for a
         symmetric design's."""
-        return self.extremes is not None or fits_boxes(self.region) or self.simplices is not None
+        by_cells = self.peaks_on_edges or fits_boxes(self.region) or self.simplices is not None
+        return by_cells or self.extremes is not None
 
     def with_sampled_ceilings(self, found: RegionCertificate, rows: Floats) -> RegionCertificate:
         """Set the ceilings to what the sample and these regressors reach. Only on a list do those
@@ -256,6 +276,8 @@ class SensitivityMaximiser:
         """Replace the ceilings of `sampled` by ones that hold over the whole region."""
         if self.problem.space.complete:
             return self.with_sampled_ceilings(sampled, self.problem.fixed[:0])
+        if sampled.squares.size:
+            return replace(sampled, ceilings=self._by_squares(sampled))
         types = zip(
             block_types(self.problem),
             sensitivity_matrices(self.problem, sampled),
@@ -268,3 +290,24 @@ class SensitivityMaximiser:
         ]
         ceilings, rounds = zip(*found, strict=True)
         return replace(sampled, ceilings=np.array(ceilings), rounds=max(rounds))
+
+    def _by_squares(self, certificate: RegionCertificate) -> Floats:
+        """Each block type's ceiling. The scores less the priced costs are bounded run by run, and
+        the costs by their budgets."""
+        problem = self.problem
+        types = block_types(problem)
+        prices = certificate.prices
+        most, allowed = problem.budgets
+        if not self.semialgebraic or len(prices) != len(most) or not (prices >= 0).all():
+            return np.full(len(types), np.inf)
+        parts = zip(
+            types, sensitivity_matrices(problem, certificate), certificate.squares, strict=True
+        )
+        ceilings = [
+            len(each.new) * self.semialgebraic.maximum(sensitivity, prices, roots)
+            if len(each.new)
+            else 0.0
+            for each, sensitivity, roots in parts
+        ]
+        ceilings[0] += float(prices @ (most + 2 * allowed))
+        return np.array(ceilings)

@@ -41,6 +41,7 @@ def search_points(search: PointSearch, tree: bool, patient: bool) -> ExactDesign
         stopped=stopped,
         certificate=search.certificate,
         by_tree=search.by_tree,
+        proof_seconds=None if search.proven else monitor.outlook.needed,
     )
 
 

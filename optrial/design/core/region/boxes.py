@@ -20,7 +20,7 @@ MOST_DIMENSIONS = 7
 _MOST_COMBINATIONS = 5000
 
 
-def _enumerated(region: Region) -> Ints:
+def enumerated_variables(region: Region) -> Ints:
     """Find the categories and the variables with few levels, which get a box for each level."""
     indexes = region.graph.steps[region.graph.steps[:, 0] == TABLE, 1]
     few = (
@@ -31,7 +31,7 @@ def _enumerated(region: Region) -> Ints:
 
 def fits_boxes(region: Region) -> bool:
     """Whether a region has derivatives, and few enough dimensions to be subdivided into boxes."""
-    enumerated = _enumerated(region)
+    enumerated = enumerated_variables(region)
     combinations = math.prod(len(region.levels[variable]) for variable in enumerated)
     dimensions = region.size - len(enumerated) - len(region.pivots(np.arange(region.size))[0])
     return bool(
@@ -52,7 +52,7 @@ class Boxes:
         self.sensitivities = sensitivities
         self.scenarios = scenarios
         self.pivots, self.solved = region.pivots(np.argsort(-region.spans, kind="stable"))
-        self.enumerated = _enumerated(region)
+        self.enumerated = enumerated_variables(region)
         matters = (
             (region.degrees[region.rows] > 0).any(axis=0)
             | region.linearly_constrained

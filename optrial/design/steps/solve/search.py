@@ -16,6 +16,7 @@ from optrial.design.steps.solve.solvers import convex_solver
 from optrial.numerics.linalg import Floats
 from optrial.runtime.in_memory import Steps
 from optrial.runtime.monitor import Monitor, stream
+from optrial.runtime.outlook import Outlook
 
 _START_SHARE = 0.6
 
@@ -71,10 +72,13 @@ def search(
     """The design from the engine that the table picks, and the MILP as MPS if it was asked for.
 
     `start` is for a list, and `intervals` for `method: milp`. `spent` is the time that they took. A
-    `patient` search goes on until the time is up, even if it has stalled.
+    `patient` search goes on until the time is up, even if it has stalled or a proof is out of
+    reach.
     """
     assert spec.time_limit is not None
     monitor.restart(spec.time_limit - spent)
+    if not patient:
+        monitor.outlook = Outlook(spec.time_limit, monitor.announce)
     rng = stream(seed, "design")
     engine = engine_for(problem, spec.method, spec.solver)
     if engine != "candidates":

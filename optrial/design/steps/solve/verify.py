@@ -9,6 +9,7 @@ import pandas as pd
 from optrial import limits
 from optrial.design.check.points import recheck_points
 from optrial.design.check.recheck import recheck_design
+from optrial.design.core.certificate.region import RegionCertificate
 from optrial.design.core.region.region import SLACK
 from optrial.design.core.result import ExactDesign, Start
 from optrial.design.steps.build.quadrature import rows_under
@@ -96,7 +97,7 @@ def _verify_points(monitor: Monitor, setup: DesignSetup, found: ExactDesign) -> 
         rows = rows_under(setup, found.points, problem.prior.nodes)
     checks = recheck_points(problem, found, rows, allowed)
     remarks = [labels.estimated]
-    priced = labels.priors and problem.space.complete
+    priced = (labels.priors and problem.space.complete) or _has_every_price(found)
     if found.bound == -np.inf:
         remarks.append(
             "There is no bound: it needs the largest prediction variance in the whole region, and"
@@ -116,6 +117,14 @@ def _verify_points(monitor: Monitor, setup: DesignSetup, found: ExactDesign) -> 
     result = _result(setup, found, found.bound, scope, not labels.estimated, proof)
     units = replace(runs.table, frame=runs.table.frame.assign(**runs.block_column))
     return Verified(result | {"checks": checks}, table_of_points(runs, monitor.warn), units, runs)
+
+
+def _has_every_price(found: ExactDesign) -> bool:
+    """Whether sums of squares took in all the constraints. Only one that they omit has no price."""
+    certificate = found.certificate
+    if not isinstance(certificate, RegionCertificate) or not certificate.squares.size:
+        return False
+    return bool(certificate.prices.all())
 
 
 def _result(
@@ -143,6 +152,7 @@ def _result(
         "method": found.method,
         "stopped": "search complete" if found.stopped == "proven" and not exact else found.stopped,
         "scope": scope or None,
+        "proof_seconds": found.proof_seconds if exact else None,
         "runs": problem.total_runs,
         "new_runs": problem.runs,
         "candidates": setup.labels.size or problem.candidates,

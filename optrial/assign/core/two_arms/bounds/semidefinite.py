@@ -24,6 +24,8 @@ from optrial.numerics.linalg import Floats, Ints, row_squares
 from optrial.runtime.monitor import Monitor
 
 _TOLERANCE = 2e-4
+_TURNS = 20
+_FRUGAL_CUBES = 10**10
 
 
 def _relax(whole: TwoArmProblem, fixed: Ints, rows: Floats, monitor: Monitor) -> tuple[float, Leaf]:
@@ -58,7 +60,10 @@ def _relax(whole: TwoArmProblem, fixed: Ints, rows: Floats, monitor: Monitor) ->
     best = leaf
     lowest = np.inf
     prices = leaf.prices
-    for turn in range(20):
+    # Each certificate costs an eigenvalue of a matrix with a row for each unit.
+    certificates = max(_FRUGAL_CUBES // len(rows) ** 3, 1) if monitor.outlook.is_frugal else _TURNS
+    loss_before = np.inf
+    for turn in range(_TURNS):
         found = scipy.optimize.minimize(
             loss,
             (rows[problem.free] * lengths).ravel(),
@@ -75,10 +80,18 @@ def _relax(whole: TwoArmProblem, fixed: Ints, rows: Floats, monitor: Monitor) ->
         rows[problem.free] = raw / np.sqrt(row_squares(raw))[:, None]
         prices = np.maximum(prices + stiffness * (rules @ rows[problem.free, 0] - caps), 0)
         leaf = Leaf(fixed, rows, prices)
+        has_settled = abs(loss_before - found.fun) < _TOLERANCE * size / 100
+        loss_before = found.fun
+        if certificates < _TURNS - turn and not has_settled and not monitor.expired:
+            continue
+        certificates -= 1
         if (bound := certify_leaf(whole, leaf)) < lowest:
             best = leaf
             lowest = bound
         if abs(lowest - (whole.ceiling - found.fun)) < _TOLERANCE * size or monitor.expired:
+            break
+        if not certificates:
+            monitor.spare_work()
             break
     return lowest, best
 

@@ -13,6 +13,8 @@ from optrial.runtime.monitor import Monitor
 
 _STARTS = 4
 """Searches in a round. It is fixed, so that the result does not depend on the number of cores."""
+_DESCENT_SPEED = 1e10
+"""The `descent_cost` that the benchmarks' machine gets through in a second."""
 
 
 def descent_cost(flat: FlatProblem) -> float:
@@ -79,6 +81,34 @@ def exchange(
         best = _spanning_design(white, rng)
         lowest = white.value(best)
     return best if np.isfinite(lowest) else None
+
+
+def exchange_further(
+    white: DesignProblem, flat: FlatProblem, best: Ints, rng: np.random.Generator, seconds: float
+) -> Ints:
+    """Go on with long searches until so many `seconds` of work bring no improvement.
+
+    Each improvement starts that count afresh, up to three times its length in all.
+    """
+    perturbations = int(np.clip(6e7 / descent_cost(flat), 1, 200))
+    round_seconds = _STARTS * (perturbations + 2) * descent_cost(flat) / _DESCENT_SPEED
+    patience = int(np.clip(seconds / round_seconds, 1, 100 * seconds))
+    lowest = white.value(best) - white.shift
+    idle = 0
+    for _ in range(3 * patience):
+        starts = [best] + [None] * (_STARTS - 1)
+        seeds = rng.integers(2**31, size=_STARTS).tolist()
+        idle += 1
+        for value, counts in threads().map(
+            search_once, [flat] * _STARTS, starts, [perturbations] * _STARTS, seeds
+        ):
+            if value < lowest - 1e-9 * abs(value):
+                best = counts
+                lowest = value
+                idle = 0
+        if idle >= patience or flat.halt[0]:
+            break
+    return best
 
 
 def _spanning_design(white: DesignProblem, rng: np.random.Generator) -> Ints:

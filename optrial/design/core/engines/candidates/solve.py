@@ -7,8 +7,9 @@ import numpy as np
 from optrial import limits
 from optrial.design.core.aliasing import Interactions
 from optrial.design.core.certificate.tangent import ListCertificate
-from optrial.design.core.engines.candidates.exchange import exchange
+from optrial.design.core.engines.candidates.exchange import exchange, exchange_further
 from optrial.design.core.engines.candidates.hadamard import orthogonal_start
+from optrial.design.core.engines.candidates.kernel_data import flatten
 from optrial.design.core.engines.candidates.large import LARGE, exchange_on_subsets, search_support
 from optrial.design.core.engines.candidates.milp.covariance_bounds import (
     CovarianceBounds,
@@ -35,6 +36,8 @@ from optrial.runtime.monitor import Monitor, gap_between
 
 _BRIEF = 5000
 """Nodes that the tree gets where another method can give the answer, but no proof to replay."""
+_LAST_EXCHANGE = 0.6
+"""The seconds of fruitless exchange after which a search ends, once its proof is given up."""
 
 
 @dataclass(frozen=True)
@@ -273,6 +276,12 @@ def solve_design(
         search = _use_the_time(white, search, start.approximate, rng, monitor)
         if scope and white.value(search.counts) < white.value(before):
             scope = "There are too many candidates for a proof, but the bound holds for them all."
+    if monitor.outlook.needed and search.counts is not None and not search.finished and not scope:
+        with monitor.alarm() as halt:
+            better = exchange_further(
+                white, flatten(white, halt), search.counts, rng, _LAST_EXCHANGE
+            )
+        search = replace(search, counts=better)
     counts = require_design(white, search, monitor)
     cut_short = monitor.expired
     if interactions and problem.runs:
@@ -294,5 +303,6 @@ def solve_design(
         stopped="proven" if optimal else stopped,
         nodes=search.nodes,
         scope="" if optimal else scope,
+        proof_seconds=None if optimal or scope else monitor.outlook.needed,
         proof=search.proof if optimal and root_bound < search.bound else None,
     )

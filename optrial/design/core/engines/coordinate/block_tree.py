@@ -26,6 +26,8 @@ from optrial.runtime.monitor import Monitor
 _MOST_SETTINGS = 3000
 _MOST_CANDIDATES = 400
 _MOST_PARAMETERS = 30
+_SETUP_SECONDS = 0.006
+"""The work of starting one tree."""
 
 
 def _choices(problem: DesignProblem) -> tuple[Ints, list[tuple[Ints, list[int]]]]:
@@ -43,18 +45,21 @@ def _choices(problem: DesignProblem) -> tuple[Ints, list[tuple[Ints, list[int]]]
     ]
 
 
+def _ways(problem: DesignProblem) -> int:
+    """Count the ways of giving the blocks their hard settings."""
+    groups = _choices(problem)[1]
+    return math.prod(math.comb(len(open_) + len(group) - 1, len(group)) for group, open_ in groups)
+
+
 def can_prove(problem: DesignProblem) -> bool:
     """Whether the problem is a list small enough for `blocked_branch_and_bound`."""
     blocks = len(problem.blocks.sizes)
     if not problem.space.complete or problem.parameters + blocks > _MOST_PARAMETERS:
         return False
-    settings, groups = _choices(problem)
-    ways = math.prod(
-        math.comb(len(allowed) + len(group) - 1, len(group)) for group, allowed in groups
-    )
+    settings = _choices(problem)[0]
     capped = problem.space.max_replicates < len(problem.blocks.of) and len(settings) > 60
     return (
-        ways <= _MOST_SETTINGS
+        _ways(problem) <= _MOST_SETTINGS
         and np.bincount(settings).max() * blocks <= _MOST_CANDIDATES
         and not capped
     )
@@ -132,7 +137,12 @@ def blocked_branch_and_bound(
     if logarithmic:
         shift = 2 * np.linalg.slogdet(problem.block_axes)[1]
         shift += np.log(problem.blocks.sizes + 1 / problem.blocks.ratio).sum()
-    for blocks, points in _candidates(problem):
+    outlook = monitor.outlook
+    ways = _ways(problem)
+    for finished, (blocks, points) in enumerate(_candidates(problem)):
+        outlook.parts = (finished, ways)
+        if outlook.needed or (outlook.is_due_after(_SETUP_SECONDS) and outlook.gives_up(0.0)):
+            return design, -np.inf
         if monitor.expired or bound < value - 2 * MARGIN * (1.0 if logarithmic else value):
             return design, -np.inf
         if augmented := _augmented(problem, blocks, points):

@@ -4,7 +4,7 @@ Each chain repeatedly perturbs its design and optimises it again, as `kernel_des
 A chain that has stopped improving starts afresh.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -27,6 +27,8 @@ _CHAINS = 4
 """The number of chains is fixed, so that the result does not depend on the number of cores."""
 _FIRST_EFFORT = 2e6
 _MOST_EFFORT = 3e8
+_EFFORT_SPEED = 2.4e9
+"""The effort that the benchmarks' machine gets through in a second."""
 _POOL = 2000
 _JUMPS = 256
 
@@ -236,12 +238,29 @@ class Chains:
             plan, work, effort, perturbations, float(temperature), fine, tolerance
         ), work.kept
 
-    def descended(self, design: Floats, halt: Ints, tolerance: float) -> Floats:
-        """Run the coordinate exchange from a design to its local optimum, without perturbing it."""
-        kept = self._run(
-            self._with_pool(halt), self._runs(design), 0, 0.0, 0, 0.0, True, tolerance
-        )[1]
-        return self._design(kept[BEST])
+    def descent(self, halt: Ints, tolerance: float) -> Callable[[Floats], Floats]:
+        """The coordinate exchange from a design to its local optimum, without perturbing it.
+
+        Several threads may call it.
+        """
+        plan = self._with_pool(halt)
+
+        def descend(design: Floats) -> Floats:
+            kept = self._run(plan, self._runs(design), 0, 0.0, 0, 0.0, True, tolerance)[1]
+            return self._design(kept[BEST])
+
+        return descend
+
+    @property
+    def round_seconds(self) -> float:
+        """The work of the next round, as `Outlook` counts it."""
+        problem = self.problem
+        descent = 40 * problem.runs * len(self.plan.variables) * problem.parameters**2
+        return 0.01 + _CHAINS * (self.effort + descent) / _EFFORT_SPEED
+
+    def hold_back(self) -> None:
+        """Go back to brief searches, when something else does better with the time."""
+        self.effort = _FIRST_EFFORT
 
     def round(self, halt: Ints) -> list[Floats]:
         """Advance every chain, and return the best design that each met."""

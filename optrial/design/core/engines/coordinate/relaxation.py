@@ -7,6 +7,7 @@ its sensitivity. The certificate is valid however far the algorithm gets.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +23,14 @@ from optrial.design.core.certificate.region import (
     scores,
     sensitivity_matrices,
 )
+from optrial.design.core.engines.coordinate.moments import (
+    criterion_objective,
+    sensitivity_objective,
+    solve_relaxation,
+)
 from optrial.design.core.points import value_at
 from optrial.design.core.problem import DesignProblem
+from optrial.design.core.region.edges import edge_points
 from optrial.design.core.region.polynomial import Expansion
 from optrial.numerics.linalg import Floats, Ints, row_squares, triangle
 from optrial.runtime.monitor import Monitor
@@ -117,14 +124,19 @@ def _capped(weights: Floats, caps: Floats, total: int) -> Floats:
 
 
 def _multiplicative_algorithm(
-    problem: DesignProblem, points: _Points, caps: Floats, shares: Floats, monitor: Monitor
+    problem: DesignProblem,
+    points: _Points,
+    caps: Floats,
+    shares: Floats,
+    monitor: Monitor,
+    steps: int = 2000,
 ) -> RegionCertificate:
     """Optimise the weights on some points, and return the certificate there, without ceilings."""
     types = block_types(problem)
     power = 1.0 if problem.criterion.logarithmic else 0.5
     fixed = [_fixed_gram(problem, block_type) for block_type in types]
     weights = [_capped(np.ones(points.size), caps, len(block_type.new)) for block_type in types]
-    for _ in range(2000):
+    for _ in range(steps):
         grams = [points.gram(w) + gram for w, gram in zip(weights, fixed, strict=True)]
         found = _certificate_at(problem, grams, shares)
         excess = 0.0
@@ -204,6 +216,10 @@ def relaxed_certificate(
     Returns None if the sensitivity function cannot be bounded over this region.
     """
     problem = maximiser.problem
+    best = _by_moments(maximiser, shares, monitor.share(0.7))
+    highest = best.bound(problem) if best else -np.inf
+    if best and highest > -np.inf and _moments_suffice(maximiser, best):
+        return best
     trials = []
     subset = _subset(problem, design, shares, rng)
     design = problem.space.sample[:0] if design is None else design
@@ -222,6 +238,8 @@ def relaxed_certificate(
         extremes = maximiser.extremes
         if extra and extremes is not None and len(extremes) <= len(subset):
             extra.append(extremes)
+        if maximiser.peaks_on_edges:
+            extra.append(_best_on_edges(maximiser, rows, shares, monitor.share(0.3)))
         points = _plain(problem, np.vstack([problem.regressors[subset], *extra]))
         caps = problem.upper[subset] if problem.space.complete else np.full(points.size, np.inf)
         trials.append(
@@ -229,8 +247,6 @@ def relaxed_certificate(
                 problem, points, caps.astype(float), shares, monitor.share(0.4)
             )
         )
-    best = None
-    highest = -np.inf
     worthwhile = 2 * _ROUGHLY * (problem.parameters if problem.criterion.logarithmic else 1)
     estimates = [maximiser.with_sampled_ceilings(trial, rows) for trial in trials]
     if (
@@ -245,4 +261,90 @@ def relaxed_certificate(
             if (bound := found.bound(problem)) > highest:
                 best = found
                 highest = bound
+    if problem.blocks.ratio and estimates:
+        estimate = max(estimates, key=lambda found: found.bound(problem))
+        if problem.criterion.excess(estimate.bound(problem), highest) > 5 * worthwhile:
+            found = _with_squares(maximiser, estimate, monitor) or estimate
+            best = found if found.squares.size and found.bound(problem) > highest else best
     return best
+
+
+def _by_moments(
+    maximiser: SensitivityMaximiser, shares: Floats, monitor: Monitor
+) -> RegionCertificate | None:
+    """Build the certificate of the moment relaxation, where walls or budgets call for it."""
+    problem = maximiser.problem
+    region = maximiser.region
+    if problem.blocks.ratio or (region.is_box and not problem.on_counts):
+        return None
+    if not (polynomials := maximiser.semialgebraic) or polynomials.regressors is None:
+        return None
+    lifted = polynomials.regressors @ lifting(problem)
+    rows = problem.whitened.criterion.weighted_rows(shares)
+    objective = criterion_objective(problem, lifted[:, : problem.parameters], rows)
+    found = solve_relaxation(problem, polynomials, objective, problem.parameters, True, monitor)
+    if found is None:
+        return None
+    gram = problem.runs * lifted.T @ found.moment_matrix @ lifted
+    certificate = _certificate_at(
+        problem, [gram + _fixed_gram(problem, block_types(problem)[0])], shares
+    )
+    certificate = replace(certificate, squares=found.roots[None], prices=found.prices)
+    return _proven(maximiser, certificate, 0.0, monitor)
+
+
+def _moments_suffice(maximiser: SensitivityMaximiser, found: RegionCertificate) -> bool:
+    """Whether the other bounds, which know no budgets and are slow in many dimensions, would lose.
+
+    They may win if the moments leave something out: levels, or a wall that is no polynomial.
+    """
+    region = maximiser.region
+    polynomials = maximiser.semialgebraic
+    assert polynomials is not None
+    degree = region.graph.degrees(np.ones((1, region.size), dtype=bool))[:, 0]
+    walls = region.nonlinear_inequalities
+    has_all_walls = (degree[walls] <= 2 * polynomials.degree).all() and (
+        len(walls) or not region.nonlinearly_constrained.any()
+    )
+    has_price = (found.prices * maximiser.problem.budgets[1] > 1e-3 * limits.FEASIBLE).any()
+    is_whole = has_all_walls and region.continuous[polynomials.free].all()
+    return bool(is_whole and (len(polynomials.free) > 3 or has_price))
+
+
+def _with_squares(
+    maximiser: SensitivityMaximiser, sampled: RegionCertificate, monitor: Monitor
+) -> RegionCertificate | None:
+    """Prove a certificate's ceilings by sums of squares, whatever its blocks."""
+    problem = maximiser.problem
+    if not (polynomials := maximiser.semialgebraic) or polynomials.regressors is None:
+        return None
+    squares = []
+    for sensitivity in sensitivity_matrices(problem, sampled):
+        size = float(scores(problem.regressors, sensitivity).max())
+        objective = sensitivity_objective(polynomials.regressors @ sensitivity, size)
+        if not (found := solve_relaxation(problem, polynomials, objective, 1.0, False, monitor)):
+            return None
+        squares.append(found.roots)
+    prices = np.zeros(len(problem.on_counts))
+    return _proven(
+        maximiser, replace(sampled, squares=np.array(squares), prices=prices), 0, monitor
+    )
+
+
+def _best_on_edges(
+    maximiser: SensitivityMaximiser, rows: Floats, shares: Floats, monitor: Monitor
+) -> Floats:
+    """Find the regressors of the points on the box's edges that an approximate design needs.
+
+    Each round adds the edges' peaks of highest sensitivity to those that it has.
+    """
+    problem = maximiser.problem
+    along = maximiser.region.regressors(edge_points(maximiser.region))
+    chosen = np.vstack([rows, problem.regressors[:: 1 + problem.candidates // 300]])
+    for _ in range(4):
+        caps = np.full(len(chosen), np.inf)
+        points = _plain(problem, chosen)
+        found = _multiplicative_algorithm(problem, points, caps, shares, monitor, steps=250)
+        reached = scores(along, sensitivity_matrices(problem, found)[0])
+        chosen = np.vstack([chosen, along[np.argsort(-reached)[: 40 * problem.parameters]]])
+    return chosen

@@ -16,11 +16,12 @@ import numpy as np
 from optrial import limits
 from optrial.design.core.aliasing import TIED, Interactions
 from optrial.design.core.certificate.equivalence import Certificate
-from optrial.design.core.certificate.region import SensitivityMaximiser
+from optrial.design.core.certificate.region import RegionCertificate, SensitivityMaximiser
 from optrial.design.core.criterion import Criterion
 from optrial.design.core.engines.candidates.hadamard import blocked_design, two_level_designs
 from optrial.design.core.engines.candidates.solve import find_start
 from optrial.design.core.engines.candidates.tree.branch_and_bound import branch_and_bound
+from optrial.design.core.engines.coordinate.annealing import Annealing, suits_annealing
 from optrial.design.core.engines.coordinate.block_tree import blocked_branch_and_bound, can_prove
 from optrial.design.core.engines.coordinate.chains import Chains
 from optrial.design.core.engines.coordinate.feasible import feasible_design
@@ -40,6 +41,14 @@ from optrial.runtime.monitor import Monitor
 STALL = 20
 """A search stops after this many rounds without progress, or after twice as many as its last
 improvement took, whichever is more."""
+_ANNEALING_ROUNDS = 50
+"""Where annealing applies, it takes all but one of so many rounds, which are brief."""
+_SLIDING = 0.01
+_NEARBY_SECONDS = 0.1
+_ALLOWANCE = 3.5
+_WORTH_MORE = 0.005
+"""Without a `time_limit`, a search goes on after so many seconds of work only while doubling its
+work has gained this share of efficiency."""
 
 
 def _orthogonal_designs(problem: DesignProblem, rng: np.random.Generator) -> Iterator[Floats]:
@@ -103,6 +112,13 @@ class PointSearch:
         self.rounds = 0
         self.improved_at = 0
         self.finished = False
+        self.slides = False
+        """Whether moving all runs at once gains much, as on a ball. Chains then only give
+        starts."""
+        self.annealing: Annealing | None = None
+        self.starts: list[Floats] = []
+        self.progress: list[tuple[float, float]] = []
+        """The work done and the best value, after each round."""
         self.maximiser = SensitivityMaximiser(problem)
         self.shares = np.ones(problem.criterion.size) / problem.criterion.size
         self.smooth = (
@@ -113,6 +129,17 @@ class PointSearch:
     def chains(self) -> Chains:
         """The coordinate exchange, which is compiled and started only when it is needed."""
         return Chains(self.problem, self.rng, self.monitor, self.design)
+
+    @property
+    def has_had_enough(self) -> bool:
+        """Whether a frugal search has used its allowance, and gained little in its second half."""
+        outlook = self.monitor.outlook
+        if not outlook.is_frugal or not self.progress or self.design is None:
+            return False
+        spent = self.progress[-1][0]
+        halfway = next(value for then, value in self.progress if then >= spent / 2)
+        gained = 1 - self.problem.criterion.efficiency(halfway, self.value)
+        return spent > _ALLOWANCE and gained < _WORTH_MORE
 
     @property
     def gap(self) -> float:
@@ -229,16 +256,44 @@ class PointSearch:
         if not self.smooth:
             if self.design is not None:
                 self.offer(exchanged_nearby(problem, self.design, self.rounds, self.rng, monitor))
+                monitor.outlook.spent += _NEARBY_SECONDS
+            return
+        if self.slides and self.design is not None and (self.starts or self.rounds % 2):
+            self.offer(polished(problem, self._next_start(self.design), monitor))
             return
         chains = self.chains
         with monitor.alarm() as halt:
+            if self.annealing and self.rounds % _ANNEALING_ROUNDS:
+                for design in self.annealing.round(chains.descent(halt, 1e-4), self.rng, monitor):
+                    self.offer(design)
+                return
+            monitor.outlook.spent += chains.round_seconds
             designs = chains.round(halt)
         for design in designs:
             self.offer(design)
         if self.needs_polish and not monitor.expired:
-            self.offer(
-                polished(problem, min(designs, key=lambda found: value_at(problem, found)), monitor)
-            )
+            first, *others = sorted(designs, key=lambda found: value_at(problem, found))
+            self.offer(better := polished(problem, first, monitor))
+            gain = problem.criterion.excess(value_at(problem, first), value_at(problem, better))
+            scale = problem.parameters if problem.criterion.logarithmic else 1
+            if _SLIDING * scale < gain < np.inf and len(
+                problem.space.region.nonlinear_inequalities
+            ):
+                self.slides = True
+                self.starts = others
+                chains.hold_back()
+
+    def _next_start(self, best: Floats) -> Floats:
+        """In turn, a design that a chain found, and the best one with a few runs put elsewhere."""
+        problem = self.problem
+        space = problem.space
+        if self.starts and not self.rounds % 2:
+            return self.starts.pop(0)
+        start = best.copy()
+        moved = self.rng.permutation(problem.runs)[: self.rng.integers(2, 6)]
+        start[moved] = self.rng.choice(space.sample, len(moved))
+        start[:, space.hard] = best[:, space.hard]
+        return start if value_at(problem, start) < np.inf else best
 
     @property
     def needs_polish(self) -> bool:
@@ -253,21 +308,27 @@ class PointSearch:
         """Run rounds until the gap is closed, time is up, or `patience` rounds bring no
         progress."""
         while not self.proven and (self.smooth or self.design is not None):
+            if self.has_had_enough:
+                break
             before = self.value
+            spent = monitor.outlook.spent
             self.one_round(monitor)
+            so_far = self.progress[-1][0] if self.progress else 0.0
+            self.progress.append((so_far + monitor.outlook.spent - spent, self.value))
             if self.design is None and self.problem.on_counts:
                 self.start_feasible(monitor)
             if self.problem.criterion.excess(self.value, before) < -1e-5:
                 self.certify_at_design(monitor)
-            if monitor.expired or self.rounds - self.improved_at >= max(
-                patience, 2 * self.improved_at
-            ):
+            stalled = max(
+                patience * (10 if self.annealing else 1), 2 * self.improved_at * bool(patience)
+            )
+            if monitor.expired or self.rounds - self.improved_at >= stalled:
                 break
 
     def converged(self, design: Floats, monitor: Monitor) -> Floats:
         """Optimise a design's settings to full precision."""
         with monitor.alarm() as halt:
-            return self.chains.descended(design, halt, 1e-14)
+            return self.chains.descent(halt, 1e-14)(design)
 
     def finish(self) -> None:
         """Optimise the best design to full precision, and round it. This may run a little over
@@ -315,10 +376,17 @@ class PointSearch:
             return "hadamard"
         if not problem.blocks.ratio and (not self.smooth or problem.on_counts):
             self.start_on_sample(monitor.share(0.3))
-        self.search(monitor.share(0.5), STALL / 4)
+        self.search(
+            monitor.share(0.5), 0 if self.smooth and suits_annealing(problem) else STALL / 4
+        )
         if not self.proven:
             part = monitor.share(min(0.4, 10 / (monitor.remaining + 1e-9)))
             self.certify(relaxed_certificate(self.maximiser, self.design, self.shares, rng, part))
+        certificate = self.certificate
+        has_start = self.smooth and self.design is not None and not self.proven
+        if has_start and isinstance(certificate, RegionCertificate) and suits_annealing(problem):
+            assert self.design is not None
+            self.annealing = Annealing(problem, certificate, self.design)
         if self.gap < 0.01 * problem.parameters:
             self.finish()
         if tree and not self.proven and can_prove(problem):

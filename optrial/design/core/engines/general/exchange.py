@@ -72,6 +72,7 @@ def exchanged(
                 others = np.delete(chosen, run)
                 information = information - outer_products(white[point])
                 losses = _losses_with_each(problem, information, rows)
+                monitor.outlook.spent += 1e-4 + 4e-9 * rows.size
                 excess = np.maximum(costs[others].sum(axis=0) + costs - most - allowed / 2, 0)
                 losses += price * np.minimum(excess / scales, 1e6).sum(axis=1)
                 losses[np.bincount(others, minlength=len(pool)) >= upper] = np.inf

@@ -34,6 +34,8 @@ class Branches:
     shares: Floats
     prices: Floats
     bounds: Floats
+    origins: Ints
+    """A label that a branch passes on to its halves."""
 
     def rows(self, chosen: Ints | Bools | slice) -> "Branches":
         """Select some of the branches."""
@@ -109,6 +111,7 @@ class Relaxation:
             shares=np.full((1, terms), 1 / terms),
             prices=np.zeros((1, rules)),
             bounds=np.full(1, -np.inf),
+            origins=np.zeros(1, dtype=np.int64),
         )
 
     def step(self, branches: Branches) -> DualBounds:
@@ -174,9 +177,12 @@ class Relaxation:
         self, upper: Floats, weights: Floats, steps: int, monitor: Monitor
     ) -> PriorCertificate:
         """Take up to `steps` steps, and return the best one's certificate. It has no
-        ceiling yet."""
+        ceiling yet. It ends once fifty steps have gained less than 0.03% of efficiency."""
         branches = self.whole(upper, weights)
+        problem = self.problem
         highest = -np.inf
+        reached: list[float] = []
+        enough = 3e-4 * (problem.parameters if self.logarithmic else 1)
         for step in range(steps):
             shares = branches.shares[0]
             prices = branches.prices[0]
@@ -184,7 +190,9 @@ class Relaxation:
             if not step or branches.bounds[0] > highest:
                 best = (covariances, shares, prices / self.scales)
                 highest = branches.bounds[0]
-            if monitor.expired:
+            reached.append(highest)
+            stalled = step > 60 and problem.criterion.excess(highest, reached[-50]) < enough
+            if monitor.expired or stalled:
                 break
         sizes, axes = np.linalg.eigh(best[0])
         halves = axes * np.sqrt(np.maximum(sizes, 1e-18 * sizes.max()))[:, None]

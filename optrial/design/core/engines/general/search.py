@@ -123,11 +123,11 @@ class BayesianSearch(PointSearch):
         problem = self.problem
         others = self._subsample(problem, 20 * _POOL_CELLS)
         points = np.vstack([design, others[: max(len(others) // 10, 300)]])
-        for part in (monitor.share(0.15), monitor.share(0.3)):
+        for part, steps in ((monitor.share(0.15), 100), (monitor.share(0.3), 500)):
             pool, upper, _ = pool_of(problem, design, points)
             relaxation = Relaxation(problem, pool)
             even = upper * problem.runs / upper.sum()
-            found = relaxation.certificate(upper.astype(float), even, 500, part)
+            found = relaxation.certificate(upper.astype(float), even, steps, part)
             best = np.argsort(-point_scores(problem, found, others))[: len(points) // 2]
             points = np.vstack([points, others[best]])
         if not problem.space.complete:
@@ -150,7 +150,14 @@ class BayesianSearch(PointSearch):
             method = "branch_and_bound"
         if not monitor.expired and self.bound < np.inf:
             late = self.design is None
-            self.search(monitor, np.inf if patient else 2 * STALL)
+            self.search(
+                monitor,
+                np.inf
+                if patient
+                else STALL
+                if problem.space.region.continuous.all()
+                else 2 * STALL,
+            )
             if late and self.design is not None:  # the bound starts from a design
                 self._relax(self.design, Monitor(0.3 + min(monitor.time_limit / 20, 2.0)))
         self.finish()

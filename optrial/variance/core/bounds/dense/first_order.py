@@ -79,7 +79,7 @@ def minimise_frobenius(
             floor = objective.trace * np.trace(covariance) + objective.frobenius * kept
             value = objective.value(covariance, clear_pairs(covariance + point.matrix, pairs))
             monitor.report(value, float(floor + 2 * scale * point.multipliers @ wanted))
-        return _fits(1e-8 * total, point)
+        return _fits(1e-7 * total, point)  # below that, Newton's steps meet rounding
 
     point = projector.solve(start, done, monitor, steps=12)
     if not done(point) and _misfit(point) <= 1e-6 * total:

@@ -12,7 +12,11 @@ from functools import partial
 import numpy as np
 
 from optrial.design.core.engines.candidates.compiled import compile_kernels
-from optrial.design.core.engines.candidates.exchange import descent_cost, search_once
+from optrial.design.core.engines.candidates.exchange import (
+    descent_cost,
+    exchange_further,
+    search_once,
+)
 from optrial.design.core.engines.candidates.kernel_data import (
     BOUND,
     STATE,
@@ -26,6 +30,7 @@ from optrial.design.core.engines.candidates.tree.kernel_record import Record
 from optrial.design.core.engines.candidates.tree.kernel_search import cutoff_below, explore
 from optrial.design.core.engines.candidates.tree.recording import Recorder, blank_record
 from optrial.design.core.engines.candidates.tree.symmetry import find_symmetries
+from optrial.design.core.engines.tree_size import is_out_of_reach, nodes_left
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.result import Search
 from optrial.numerics.jit import threads
@@ -36,6 +41,8 @@ _WORKERS = 8
 """Dives in a round. It is fixed, so that the result does not depend on the number of cores."""
 _DIVE_COST = 6e7
 _POOL_BYTES = 400e6
+_FIRST_EXCHANGE = 0.2
+"""The seconds of work that the exchange gets before the tree's size is first estimated."""
 
 
 class _Worker:
@@ -59,6 +66,17 @@ class _Worker:
         self.record.filled[:] = [0, 0, 0, 0, first_number]
         arguments = (self.work, cutoff, self.incumbent, budget, self.symmetries, self.order)
         return explore(self.flat, self.stack, len(nodes), *arguments, self.record)
+
+    def open_nodes(self, height: int, cutoff: float) -> list[Floats]:
+        """Copy the nodes that the last dive left, and that may hold a design below the cutoff."""
+        # A node's symmetries are a prefix of this worker's order, which no other shares.
+        kept = self.stack[:height, STATE, SYMMETRIES]
+        kept[kept > 0] = np.inf
+        return [node.copy() for node in self.stack[:height] if node[STATE, BOUND] < cutoff]
+
+    def children(self, nodes: list[Floats], cutoff: float) -> list[list[Floats]]:
+        """Search each node alone, and return what is left open below each."""
+        return [self.open_nodes(self.dive([node], cutoff, 1, 0)[0], cutoff) for node in nodes]
 
 
 class _Pool:
@@ -101,7 +119,8 @@ def branch_and_bound(
     recorded: bool = False,
     most_nodes: float = np.inf,
 ) -> Search:
-    """Improve on `start` until the best design is proven optimal or time runs out.
+    """Improve on `start` until the best design is proven optimal, time runs out, or the monitor's
+    outlook gives the proof up.
 
     Without a start, designs that are not better than `to_beat` count as infeasible. A `recorded`
     search that finishes has its proof, unless that is too large.
@@ -147,6 +166,8 @@ def _search(
     perturbations = int(min(_DIVE_COST / descent_cost(flat), 200))
     pool = _Pool(root)
     searched = 0
+    seconds = _node_seconds(flat)
+    has_exchanged = False
     for turn in itertools.count():
         if not pool.heap or searched > most_nodes or (turn and monitor.expired):
             break
@@ -154,6 +175,7 @@ def _search(
         budget = min(full_budget, 20 * 2 ** min(turn, 10))
         each = min(len(workers[0].stack) // 4, 1 + len(pool.heap) // (4 * _WORKERS))
         batches = pool.pop_batches(each)
+        before = searched
         dives = [
             threads().submit(worker.dive, batch, cutoff, budget, next(numbers))
             for worker, batch in zip(workers, batches, strict=False)
@@ -172,18 +194,47 @@ def _search(
             if reached < cutoff:
                 incumbent = worker.incumbent.copy()
                 cutoff = reached
-            # A node's symmetries are a prefix of this worker's order, which no other shares.
-            kept = worker.stack[:height, STATE, SYMMETRIES]
-            kept[kept > 0] = np.inf
-            for node in worker.stack[:height]:
-                if node[STATE, BOUND] < cutoff:
-                    pool.push(node.copy())
+            for node in worker.open_nodes(height, cutoff):
+                pool.push(node)
         achieved = np.inf if incumbent is None else cutoff + shift
         monitor.report(achieved, min(pool.bound, cutoff) + shift)
+        is_due = monitor.outlook.is_due_after((searched - before) * seconds)
+        # Until some design is known, there would be nothing to deliver.
+        if is_due and most_nodes == np.inf and (incumbent is not None or to_beat < np.inf):
+            if incumbent is not None and not has_exchanged:  # a better design shrinks the tree
+                has_exchanged = True
+                incumbent = exchange_further(white, flat, incumbent, rng, _FIRST_EXCHANGE)
+                cutoff = min(cutoff, cutoff_below(white.value(incumbent) - shift, logarithmic))
+            if _gives_up(pool, workers, cutoff, seconds, monitor):
+                break
     bound = min(pool.bound, cutoff)
     if incumbent is None and bound >= ceiling:
         return Search(None, np.inf, True, searched)
     return Search(incumbent, bound + shift, bound >= cutoff, searched)
+
+
+def _node_seconds(flat: FlatProblem) -> float:
+    """What a node adds to the search's time on the benchmarks' machine, fitted to measurements."""
+    candidates, size = flat.regressors.shape
+    is_determinant = flat.starts[1] == 0
+    kind = 3.5 if len(flat.caps) > 1 else 1.0 if is_determinant else 1.6
+    return float(kind * (2.1e-5 + 1.33e-9 * candidates * size**2))
+
+
+def _gives_up(
+    pool: _Pool, workers: list[_Worker], cutoff: float, node_seconds: float, monitor: Monitor
+) -> bool:
+    """Estimate the rest of the tree, and let the outlook judge it."""
+
+    def children(nodes: list[Floats]) -> list[list[Floats]]:
+        half = len(nodes) // 2
+        halves = [nodes[:half], nodes[half:]]
+        first, second = threads().map(_Worker.children, workers[:2], halves, [cutoff] * 2)
+        return first + second
+
+    open_nodes = [node for _, _, node in pool.heap if node[STATE, BOUND] < cutoff]
+    estimate = partial(nodes_left, open_nodes, children, lambda node: float(node[STATE, BOUND]))
+    return is_out_of_reach(estimate, node_seconds, monitor)
 
 
 def _is_exchange_turn(turn: int, candidates: int) -> bool:

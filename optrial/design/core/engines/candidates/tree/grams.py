@@ -24,6 +24,8 @@ from optrial.runtime.monitor import Monitor
 
 _AT_ONCE = 200
 _MOST = 300_000
+_MATRIX_SECONDS = 1e-6
+"""The work of making and sorting one row of one matrix."""
 
 
 def corners(size: int) -> Ints:
@@ -118,7 +120,7 @@ def better_grams(
 ) -> Ints | None:
     """List the information matrices whose criterion D, A or G is below the cutoff.
 
-    Returns None if time runs out, or if there are too many to keep.
+    Returns None if time runs out, or if there are too many to keep or to wait for.
     """
     grams = np.full((1, 1, 1), runs)
     for done in range(1, size + 1):
@@ -135,6 +137,7 @@ def better_grams(
         least = least[least <= runs]
         found: list[Ints] = [np.zeros((0, done + 1, done + 1), dtype=np.int64)]
         first = 0
+        level_seconds = 0.0
         step = _AT_ONCE
         while first < len(grams):
             larger = _extended(grams[first : first + step], least[first : first + step], runs)
@@ -145,6 +148,11 @@ def better_grams(
                 continue
             found = [*found, _distinct(larger)]
             first = first + step
+            seconds = _MATRIX_SECONDS * done * len(larger)
+            level_seconds += seconds
+            left = level_seconds * max(len(grams) / first - 1, 0)
+            if monitor.outlook.is_due_after(seconds) and monitor.outlook.gives_up(left):
+                return None
             if sum(map(len, found)) > _MOST:
                 found = [_distinct(np.concatenate(found))]
                 if len(found[0]) > _MOST / 2:
