@@ -9,6 +9,7 @@ from benchmarks import (
     connections,
     coverage,
     design,
+    everyday,
     layouts,
     measures,
     pipeline,
@@ -19,6 +20,7 @@ from benchmarks import (
 )
 
 MODULES = (
+    everyday,
     design,
     proofs,
     layouts,

@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` is quick."""
 
+import atexit
+import gc as gc_module
 import json
 import os
 import sys
@@ -311,6 +313,9 @@ def main() -> None:
     """Run the command line, and turn each expected failure into a message and an exit status."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    # A command makes few cycles, but the collector would search all its imports again and again.
+    gc_module.set_threshold(100_000)
+    atexit.register(gc_module.freeze)
     try:
         with within_memory("in this command"):
             app()

@@ -20,6 +20,7 @@ DEPENDENT = 1e-10
 """A column of length 1 counts as collinear when its residual on the others is below this."""
 SINGULAR = 1e-13
 """Columns of length 1 count as singular when their least singular value is below this."""
+_TALL = 20_000
 
 
 def unit_columns(matrix: Floats) -> tuple[Floats, Floats]:
@@ -36,6 +37,8 @@ def triangle(matrix: Floats) -> Floats:
 
 def dependent_columns(matrix: Floats, tolerance: float = DEPENDENT) -> dict[int, list[int]]:
     """Map each column that is a linear combination of earlier ones to those columns."""
+    if len(matrix) > _TALL and _is_clearly_independent(matrix, tolerance):
+        return {}
     reduced = triangle(unit_columns(matrix)[0])
     basis = np.zeros((len(reduced), 0))
     kept: list[int] = []
@@ -51,6 +54,17 @@ def dependent_columns(matrix: Floats, tolerance: float = DEPENDENT) -> dict[int,
             parts = np.linalg.lstsq(reduced[:, kept], column, rcond=None)[0]
             found[index] = [kept[k] for k in np.flatnonzero(np.abs(parts) > 1e-6)]
     return found
+
+
+def _is_clearly_independent(matrix: Floats, tolerance: float) -> bool:
+    """Judge by X'X, which is far quicker than QR for many rows, but has half the digits."""
+    with np.errstate(all="ignore"):
+        gram = matrix.T @ matrix
+        lengths = np.sqrt(np.diag(gram))
+        correlations = gram / np.outer(lengths, lengths)
+    if not correlations.size or not np.isfinite(correlations).all() or lengths.min() < 1e-100:
+        return False
+    return bool(np.linalg.eigvalsh(correlations)[0] > max(1e-6, 4 * tolerance**2))
 
 
 def orthonormal_basis(matrix: Floats) -> Floats:

@@ -31,6 +31,8 @@ class Outlook:
     """The least estimate among the proofs that were given up."""
     parts: tuple[int, int] = (0, 1)
     """If the proof consists of several trees: how many are finished, and how many there are."""
+    is_in_doubt: bool = False
+    """Whether a decision has been put off."""
     _next_look: float = _FIRST_LOOK
     _announced: bool = False
 
@@ -47,7 +49,8 @@ class Outlook:
     def postpones(self) -> bool:
         """Put off a doubtful decision if it is early. Meanwhile the bound rises, and may close."""
         self._next_look = _CLOSER_LOOK
-        return self.spent < _CLOSER_LOOK
+        self.is_in_doubt = self.spent < _CLOSER_LOOK
+        return self.is_in_doubt
 
     def total_with(self, seconds_left: float) -> float:
         """Estimate the whole proof's work, from what remains of its present tree."""
@@ -58,6 +61,7 @@ class Outlook:
     def gives_up(self, seconds_left: float) -> bool:
         """Judge a proof by an estimate of what remains of its present tree."""
         total = self.total_with(seconds_left)
+        self.is_in_doubt = False
         if total > self.allowed * (_LOYALTY if self._announced else 1):
             self.needed = min(total, self.needed or LONGEST)
             return True

@@ -61,12 +61,13 @@ def _definitions(module: str) -> dict[str, Definition]:
     return found
 
 
-def _split(dotted: str) -> tuple[str, list[str]]:
+@cache
+def _split(dotted: str) -> tuple[str, tuple[str, ...]]:
     """Split a dotted name into its module and the rest."""
     module, *rest = dotted.split(".")
     while rest and _path(f"{module}.{rest[0]}"):
         module = f"{module}.{rest.pop(0)}"
-    return module, rest
+    return module, tuple(rest)
 
 
 @cache
@@ -90,12 +91,14 @@ def fingerprint(*roots: str) -> str:
         whole = not rest or "core" in module.split(".")
         for name in defined if whole else {EFFECTS, rest[0]} & defined.keys():
             if f"{module}:{name}" not in digests:
-                digests[f"{module}:{name}"] = _with_files(module, defined[name])
+                digests[f"{module}:{name}"] = _with_files(module, name)
                 waiting += defined[name].uses
     return hashlib.sha256(json.dumps(digests, sort_keys=True).encode()).hexdigest()[:20]
 
 
-def _with_files(module: str, definition: Definition) -> str:
+@cache
+def _with_files(module: str, name: str) -> str:
+    definition = _definitions(module)[name]
     path = _path(module)
     assert path is not None
     beside: Iterable[Path] = filter(Path.is_file, map(path.with_name, definition.files))

@@ -19,7 +19,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from optrial.errors import InputError, suggestion
-from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns, with_intercept
+from optrial.numerics.linalg import Bools, Floats, Ints, dependent_columns
 
 EstimatorName = Literal["horvitz_thompson", "difference_in_means", "hajek", "ols", "lin", "aipw"]
 
@@ -182,13 +182,14 @@ def rule_of(estimator: Estimator) -> Rule | None:
 
 def standardised(covariates: Floats) -> Floats:
     """Centred and scaled columns, without those that an intercept and the others make up."""
-    if not np.ptp(covariates, axis=0).any():
+    columns = np.ascontiguousarray(covariates.T)  # NumPy sums along rows many times faster
+    if not np.ptp(columns, axis=1).any():
         return covariates[:, :0]
-    redundant = dependent_columns(with_intercept(covariates))
-    kept = np.delete(covariates, [column - 1 for column in redundant], axis=1)
-    centred = kept - kept.mean(axis=0)
-    scaled: Floats = centred / centred.std(axis=0)
-    return scaled
+    redundant = dependent_columns(np.vstack([np.ones(len(covariates)), columns]).T)
+    kept = np.delete(columns, [column - 1 for column in redundant], axis=0)
+    kept -= kept.mean(axis=1, keepdims=True)
+    kept /= kept.std(axis=1, keepdims=True)
+    return np.ascontiguousarray(kept.T)
 
 
 def coefficients(

@@ -5,7 +5,7 @@ import time
 
 import numpy as np
 import pytest
-from support import computed, gaussian, write_spec
+from support import computed, gaussian, quick_share, write_spec
 
 import optrial
 from optrial.design.core.engines.tree_size import nodes_left
@@ -77,31 +77,23 @@ def test_a_proof_that_needs_an_estimate_is_still_finished_and_replayed(monkeypat
     assert estimates and (found.status, found.proof) == ("optimal", "replayed")
 
 
-@pytest.mark.parametrize(
-    "settings",
-    [
-        {"model": "quadratic(a, b, c)", "runs": 24, "blocks": {"count": 6}},
-        {
-            "model": "quadratic(a, b, c)",
-            "runs": 24,
-            "blocks": {"count": 8},
-            "hard_to_change": ["a"],
-        },
-        {
-            "model": "(a + b + c)**2",
-            "runs": 23,
-            "family": "binomial",
-            "parameters": [{"min": -1, "max": 1}, 0.1, 0.1, 0, 0, 0, 0],
-            "factors": {name: {"min": -1, "max": 1, "levels": 7} for name in "abc"},
-            "max_replicates": 1,
-            "criterion": "MV",
-        },
-    ],
-    ids=["blocks", "split plot", "prior"],
-)
+OTHER_TREES = [
+    {"model": "quadratic(a, b, c)", "runs": 24, "blocks": {"count": 6}},
+    {"model": "quadratic(a, b, c)", "runs": 24, "blocks": {"count": 8}, "hard_to_change": ["a"]},
+    {
+        "factors": {name: [-1, 0, 1] for name in "abcd"},
+        "model": "quadratic(a, b, c, d)",
+        "runs": 22,
+        "family": "binomial",
+        "parameters": [{"min": -1, "max": 1}, 0.1, *[0] * 13],
+    },
+]
+
+
+@pytest.mark.parametrize("settings", quick_share(OTHER_TREES, 1))
 def test_the_other_trees_give_up_too(settings):
     found = optrial.optimal_design(**{"factors": {name: [-1, 0, 1] for name in "abc"}} | settings)
-    assert found.stopped == "search complete" and found.proof_seconds > 60
+    assert found.stopped == "search complete" and (found.proof_seconds or 0) > 60, found
 
 
 def test_a_time_limit_resumes_a_proof_that_was_given_up_but_not_one_that_is_done(folder, no_plots):

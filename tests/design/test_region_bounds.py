@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from support import quick_share
+from support import quick_share, warned
 
 import optrial
 from optrial.design.core.certificate.region import (
@@ -140,7 +140,8 @@ def test_no_point_of_a_dense_grid_is_above_the_ceiling_and_no_design_below_the_b
     assert 12 * net.max() + prices @ problem.budgets[0] <= certificate.ceilings[0]
     listed = {key: settings[key] for key in settings.keys() - {"factors", "where"}}
     candidates = pd.DataFrame(grid[:: 1 + len(grid) // 1500], columns=["x", "y", "z"])
-    found = optrial.optimal_design(candidates, **listed, method="exchange", time_limit=0.3)
+    with warned(maybe=["depends on the factors' units"]):
+        found = optrial.optimal_design(candidates, **listed, method="exchange", time_limit=0.3)
     assert certificate.bound(problem) <= found.value
 
 

@@ -18,12 +18,11 @@ from optrial.runtime.outlook import LONGEST
 
 Node = TypeVar("Node")
 
-_ROUGH_SAMPLE = 48
-_FINE_SAMPLE = 800
-_FINE_SECONDS = 0.08
-"""The most work that a level of the fine sample may take."""
-_ROUGHLY = 6.0
-"""The factor by which the rough sample's estimate may be off."""
+_SAMPLES = ((48, 1 / 6, 30.0), (200, 1 / 3, 3.0), (800, 0.0, 0.0))
+"""Ever larger samples, each with the multiples of the time allowed between which it leaves
+doubt."""
+_LEVEL_SECONDS = 0.08
+"""The most work that one level of a larger sample may take."""
 _PREFERENCE = 4.5
 """A level's lowest bound is sampled e to this power as often as its highest, as it has the larger
 subtree."""
@@ -33,18 +32,18 @@ _MOST_LEVELS = 2000
 def is_out_of_reach(
     estimate: Callable[[int, float, Monitor], float], node_seconds: float, monitor: Monitor
 ) -> bool:
-    """Let the outlook judge a tree: by a small sample, or by a large one if that leaves a doubt.
+    """Let the outlook judge a tree: by a small sample, or by larger ones while doubt remains.
 
     `estimate` is `nodes_left`, with its first three arguments.
     """
     outlook = monitor.outlook
-    most = LONGEST / node_seconds
-    seconds = node_seconds * estimate(_ROUGH_SAMPLE, most, monitor)
-    if 1 / _ROUGHLY < outlook.total_with(seconds) / outlook.allowed < _ROUGHLY:
+    for size, near, far in _SAMPLES:
+        sample = min(size, max(int(_LEVEL_SECONDS / node_seconds), _SAMPLES[0][0]))
+        seconds = node_seconds * estimate(sample, LONGEST / node_seconds, monitor)
+        if not near < outlook.total_with(seconds) / outlook.allowed < far:
+            break
         if outlook.postpones():
             return False
-        sample = int(np.clip(_FINE_SECONDS / node_seconds, 2 * _ROUGH_SAMPLE, _FINE_SAMPLE))
-        seconds = node_seconds * estimate(sample, most, monitor)
     return outlook.gives_up(seconds)
 
 

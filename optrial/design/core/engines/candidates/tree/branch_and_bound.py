@@ -41,6 +41,9 @@ _WORKERS = 8
 """Dives in a round. It is fixed, so that the result does not depend on the number of cores."""
 _DIVE_COST = 6e7
 _POOL_BYTES = 400e6
+_NEAR_SECONDS = 600
+_RAISING_SECONDS = 2.5
+_SHALLOW_DIVE = 24
 _FIRST_EXCHANGE = 0.2
 """The seconds of work that the exchange gets before the tree's size is first estimated."""
 
@@ -168,11 +171,14 @@ def _search(
     searched = 0
     seconds = _node_seconds(flat)
     has_exchanged = False
+    has_given_up = False
     for turn in itertools.count():
         if not pool.heap or searched > most_nodes or (turn and monitor.expired):
             break
         # Short dives at first spread the tree over the workers.
         budget = min(full_budget, 20 * 2 ** min(turn, 10))
+        if has_given_up or monitor.outlook.is_in_doubt:  # then it is the bound that counts
+            budget = min(budget, _SHALLOW_DIVE)
         each = min(len(workers[0].stack) // 4, 1 + len(pool.heap) // (4 * _WORKERS))
         batches = pool.pop_batches(each)
         before = searched
@@ -180,7 +186,7 @@ def _search(
             threads().submit(worker.dive, batch, cutoff, budget, next(numbers))
             for worker, batch in zip(workers, batches, strict=False)
         ]
-        if turn > 10 and _is_exchange_turn(turn, white.candidates):
+        if turn > 10 and not has_given_up and _is_exchange_turn(turn, white.candidates):
             seed = int(rng.integers(2**31))
             warm = incumbent if rng.random() < 0.3 else None
             value, counts = threads().submit(search_once, flat, warm, perturbations, seed).result()
@@ -198,6 +204,9 @@ def _search(
                 pool.push(node)
         achieved = np.inf if incumbent is None else cutoff + shift
         monitor.report(achieved, min(pool.bound, cutoff) + shift)
+        is_flat = pool.bound <= known_bound - shift
+        if has_given_up and is_flat and (most_nodes - searched) * seconds < _RAISING_SECONDS - 0.7:
+            break
         is_due = monitor.outlook.is_due_after((searched - before) * seconds)
         # Until some design is known, there would be nothing to deliver.
         if is_due and most_nodes == np.inf and (incumbent is not None or to_beat < np.inf):
@@ -206,7 +215,10 @@ def _search(
                 incumbent = exchange_further(white, flat, incumbent, rng, _FIRST_EXCHANGE)
                 cutoff = min(cutoff, cutoff_below(white.value(incumbent) - shift, logarithmic))
             if _gives_up(pool, workers, cutoff, seconds, monitor):
-                break
+                # In a tree that is not vast, the bound still rises if the lowest nodes go first.
+                has_given_up = True
+                is_near = (monitor.outlook.needed or 0) < _NEAR_SECONDS and to_beat == np.inf
+                most_nodes = searched + is_near * _RAISING_SECONDS / seconds - 1
     bound = min(pool.bound, cutoff)
     if incumbent is None and bound >= ceiling:
         return Search(None, np.inf, True, searched)
