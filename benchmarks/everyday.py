@@ -21,7 +21,7 @@ def _ball(names, runs):
 
 def _blend(names, runs):
     total = " + ".join(names)
-    factors = dict.fromkeys(names, {"min": 0.03, "max": 0.45})
+    factors = {name: {"min": 0.03, "max": 0.45} for name in names}
     return {
         "factors": factors,
         "where": f"{total} == 1",

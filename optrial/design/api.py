@@ -172,7 +172,7 @@ def optimal_design(
             desirabilities, as in {"y": {"low": 60, "best": 70, "high": 75}}.
         batch: Proposes only so many further runs, counting fixed ones that await their response.
         time_limit: Seconds for the search, which uses them all unless it closes its gap. Without it
-            the limit is 60, and a search that cannot end in a proof stops once it has stalled.
+            the search stops when more work is unlikely to help, and after 60 at the latest.
 
     Raises:
         InputError: An argument is wrong, or the model cannot be estimated.

@@ -91,9 +91,18 @@ OTHER_TREES = [
 
 
 @pytest.mark.parametrize("settings", quick_share(OTHER_TREES, 1))
-def test_the_other_trees_give_up_too(settings):
+def test_the_other_trees_give_up_too(settings, monkeypatch):
+    verdicts = []
+    gives_up = Outlook.gives_up
+    monkeypatch.setattr(
+        Outlook, "gives_up", lambda *a: verdicts.append(gives_up(*a)) or verdicts[-1]
+    )
     found = optrial.optimal_design(**{"factors": {name: [-1, 0, 1] for name in "abc"}} | settings)
-    assert found.stopped == "search complete" and (found.proof_seconds or 0) > 60, found
+    assert found.stopped == "search complete" and verdicts[-1]
+    if "parameters" in settings:  # no search under a prior ends in a proof, so none is offered
+        assert found.proof_seconds is None
+    else:
+        assert found.proof_seconds > 60
 
 
 def test_a_time_limit_resumes_a_proof_that_was_given_up_but_not_one_that_is_done(folder, no_plots):

@@ -72,6 +72,25 @@ def test_the_bound_on_a_ball_is_kiefers_optimum(count):
     assert 0 <= best_on_a_ball(count, 40) - bound < 2e-3 * problem.parameters
 
 
+@pytest.mark.parametrize("count", quick_share([9, 10], 1))
+def test_the_bound_on_a_large_mixture_is_near_the_best_design(count):
+    total = " + ".join(names(count))
+    settings = {
+        "factors": {name: {"min": 0, "max": 1} for name in names(count)},
+        "where": f"{total} == 1",
+        "model": f"0 + ({total})**2",
+        "runs": count * (count + 1) // 2,
+    }
+    # On the whole simplex, the vertices and the edges' midpoints are optimal (Kiefer 1961).
+    lattice = count * (count - 1) * np.log(4)
+    problem = setup_of(settings).problem
+    assert 0 <= lattice - certificate_of(problem).bound(problem) < 0.01 * problem.parameters
+    # A part of the simplex cannot do better, and its bound should know that.
+    settings["factors"] = {name: {"min": 0.03, "max": 0.45} for name in names(count)}
+    problem = setup_of(settings).problem
+    assert certificate_of(problem).bound(problem) > lattice
+
+
 def test_runs_slide_along_a_sphere_to_near_kiefers_optimum():
     problem = setup_of(ball(6, 36)).problem
     start = np.random.default_rng(0).normal(size=(36, 6))

@@ -7,7 +7,10 @@ for multivariate polynomial regression, Annals of Statistics 47). Its dual varia
 squares that `region/semialgebraic.py` checks, so nothing here has to be trusted.
 
 The method follows the central path by Newton's steps (Boyd and Vandenberghe 2004, Convex
-Optimization, chapter 11). A budget has a priced overdraft, so that any start is feasible.
+Optimization, chapter 11). The steps are scaled by an estimate of the dual, without which they jam
+against single walls (Helmberg, Rendl, Vanderbei and Wolkowicz 1996, An interior-point method for
+semidefinite programming, SIAM Journal on Optimization 6). A budget has a priced overdraft, so that
+any start is feasible.
 """
 
 from collections.abc import Callable
@@ -25,6 +28,8 @@ from optrial.runtime.monitor import Monitor
 _ACCURACY = 5e-4
 """The relative distance from the relaxation's optimum at which to stop."""
 _MOST_STEPS = 90
+_REACH = 0.9
+"""The largest share of the way to the boundary that one step may go."""
 _OVERDRAFT = 100.0
 """The price of exceeding a budget by the whole range of its cost, in units of the objective."""
 
@@ -110,10 +115,12 @@ class _Localising:
         return np.asarray((self.walls.coefficients @ moments[self.shifted])[:, self.entries])
 
     def hessian(self, left: Floats, right: Floats) -> Floats:
-        """The matrix of Σ tr(U_j D_j V_j D_j) in the moments, but for a part that is skew."""
+        """The matrix of Σ tr(U_j D_j V_j D_j) in the moments, for symmetric U_j and V_j."""
         count = len(left)
         rows, columns = self.upper
-        pairs = left[:, rows, :, None] * right[:, columns, None, :]
+        pairs = np.stack([left[:, rows], right[:, rows]], axis=-1) @ np.stack(
+            [right[:, columns] / 2, left[:, columns] / 2], axis=-2
+        )
         halfway = self.from_entries @ pairs.reshape(count * len(rows), -1).T
         size = len(halfway)
         by_wall = self.from_upper @ halfway.reshape(size * count, -1).T
@@ -168,7 +175,27 @@ class _Barrier:
         logs = 2 * sum(np.log(root).sum() for root in roots) + np.log(drawn * left).sum()
         return float(value + self.overdraft * drawn.sum() - mu * logs)
 
-    def newton(self, moments: Floats, mu: float) -> tuple[Floats, float, Floats]:
+    def central_duals(self, moments: Floats, mu: float) -> list[Floats]:
+        """Each block's dual matrices, if these moments are on the path."""
+        return [np.asarray(mu * np.linalg.inv(block.at(moments))) for block in self.blocks]
+
+    def moved_duals(
+        self, duals: list[Floats], moments: Floats, step: Floats, mu: float
+    ) -> list[Floats]:
+        """Take the step in the dual matrices that goes with this one in the moments."""
+        moved = []
+        for block, dual in zip(self.blocks, duals, strict=True):
+            inverses = np.linalg.inv(block.at(moments))
+            response = inverses @ block.at(step) @ dual
+            change = mu * inverses - dual - (response + response.mT) / 2
+            root = np.linalg.inv(np.linalg.cholesky(dual))
+            shrinks = -np.linalg.eigvalsh(root @ change @ root.mT)[:, :1, None]
+            moved.append(dual + _REACH / np.maximum(shrinks, _REACH) * change)
+        return moved
+
+    def newton(
+        self, moments: Floats, duals: list[Floats], mu: float
+    ) -> tuple[Floats, float, Floats]:
         """Return Newton's step, its decrement squared, and the path's derivative in μ."""
         region = self.region
         first = self.blocks[0]
@@ -176,16 +203,12 @@ class _Barrier:
         drawn, left = self._overdrafts(moments, mu)
         pushing: Floats = self.budgets.T @ (1 / left)
         hessian = mu * (self.budgets.T / (drawn**2 + left**2)) @ self.budgets
-        for block in self.blocks:
+        for block, dual in zip(self.blocks, duals, strict=True):
             inverses = np.asarray(np.linalg.inv(block.at(moments)), dtype=float)
             pushing = pushing + region.weighted(block.walls, inverses)
-            hessian += mu * block.hessian(inverses, inverses)
+            hessian += block.hessian(inverses, dual)
         if term.curvature:
-            left_matrix, right_matrix = (matrix[None] for matrix in term.curvature)
-            curvature = first.hessian(left_matrix, right_matrix)
-            if not np.allclose(left_matrix * right_matrix.max(), right_matrix * left_matrix.max()):
-                curvature = (curvature + first.hessian(right_matrix, left_matrix)) / 2
-            hessian += term.scale * curvature
+            hessian += term.scale * first.hessian(*(matrix[None] for matrix in term.curvature))
         descent = term.scale * region.weighted(first.walls, term.slope[None]) + mu * pushing
         factor = scipy.linalg.cho_factor(hessian[1:, 1:], check_finite=False)
         solved = scipy.linalg.cho_solve(factor, np.column_stack([descent, pushing])[1:])
@@ -199,10 +222,15 @@ class _Barrier:
         return unit / self._overdrafts(moments, mu)[1], np.sqrt(unit) * np.concatenate(roots)
 
     def stepped(self, moments: Floats, step: Floats, mu: float) -> Floats:
-        """Go along a step for as far as lowers the value most, among lengths that shrink."""
+        """Go along a step for as far as lowers the value most, among lengths that shrink.
+
+        It stops short of the boundary, where a single matrix would hold back all later steps.
+        """
         best = moments
         lowest = self.value(moments, mu)
         for length in 0.7 ** np.arange(30):
+            if best is moments and self.value(moments + length / _REACH * step, mu) == np.inf:
+                continue
             value = self.value(moments + length * step, mu)
             if value < lowest:
                 best = moments + length * step
@@ -233,33 +261,48 @@ def solve_relaxation(
         budgets[row] = -region.costs[number]
         budgets[row, 0] += problem.on_counts[number].most / problem.runs
     barrier = _Barrier(region, objective, budgets * scales[:, None], weight)
-    mu = weight / barrier.size
-    last = _ACCURACY * mu
-    if not barrier.value(moments, mu) < np.inf:
+    if not (end := _follow_path(barrier, moments, weight / barrier.size, monitor)):
         return None
-    for _ in range(_MOST_STEPS):
-        try:
-            step, decrement, tangent = barrier.newton(moments, mu)
-        except (np.linalg.LinAlgError, ValueError):
-            break
-        if monitor.expired:
-            break
-        if mu == last and decrement < 0.05 * mu:  # Newton's method now converges without help
-            moments = moments + step
-            if decrement < 1e-7 * mu:
-                break
-        elif mu > last and decrement < 2 * mu + 0.002 * mu * barrier.size:
-            lower = max(mu / 6, last)
-            moments = barrier.stepped(moments, step + (lower - mu) * tangent, lower)
-            mu = lower
-        else:
-            moments = barrier.stepped(moments, step, mu)
-    if not barrier.value(moments, mu) < np.inf:
-        return None
-    shadow_prices, roots = barrier.dual(moments, mu)
+    shadow_prices, roots = barrier.dual(*end)
     prices = np.zeros(len(problem.on_counts))
     prices[numbers] = shadow_prices * scales
-    return Solution(barrier.blocks[0].at(moments)[0], prices, roots)
+    return Solution(barrier.blocks[0].at(end[0])[0], prices, roots)
+
+
+def _follow_path(
+    barrier: _Barrier, moments: Floats, mu: float, monitor: Monitor
+) -> tuple[Floats, float] | None:
+    """Return the moments and μ at the central path's end, or None if they are not inside."""
+    if not barrier.value(moments, mu) < np.inf:
+        return None
+    last = _ACCURACY * mu
+    duals = barrier.central_duals(moments, mu)
+    passed: list[tuple[Floats, list[Floats], float]] = []
+    for _ in range(_MOST_STEPS):
+        try:
+            step, decrement, tangent = barrier.newton(moments, duals, mu)
+            if monitor.expired:
+                break
+            if mu == last and decrement < 0.05 * mu:  # Newton's method now converges without help
+                moments = moments + step
+                duals = barrier.central_duals(moments, mu)
+                if decrement < 1e-7 * mu:
+                    break
+                continue
+            if mu > last and decrement < 2 * mu + 0.002 * mu * barrier.size:
+                passed.append((moments, duals, mu))
+                lower = max(mu / 6, last)
+                step = step + (lower - mu) * tangent
+                mu = lower
+            duals = barrier.moved_duals(duals, moments, step, mu)
+            moments = barrier.stepped(moments, step, mu)
+        except (np.linalg.LinAlgError, ValueError):
+            if not passed:
+                break
+            # Rounding ends the path here. Only a point on it has a useful dual, so go back to one.
+            moments, duals, mu = passed.pop()
+            last = mu
+    return (moments, mu) if barrier.value(moments, mu) < np.inf else None
 
 
 def _interior_moments(problem: DesignProblem, region: SemialgebraicRegion) -> Floats:

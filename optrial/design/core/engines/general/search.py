@@ -150,14 +150,9 @@ class BayesianSearch(PointSearch):
             method = "branch_and_bound"
         if not monitor.expired and self.bound < np.inf:
             late = self.design is None
-            self.search(
-                monitor,
-                np.inf
-                if patient
-                else STALL
-                if problem.space.region.continuous.all()
-                else 2 * STALL,
-            )
+            settles_soon = problem.space.region.continuous.all() and not late
+            patience = STALL if settles_soon else 2 * STALL
+            self.search(monitor, np.inf if patient else patience)
             if late and self.design is not None:  # the bound starts from a design
                 self._relax(self.design, Monitor(0.3 + min(monitor.time_limit / 20, 2.0)))
         self.finish()
