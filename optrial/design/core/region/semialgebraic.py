@@ -88,7 +88,7 @@ class SemialgebraicRegion:
     @classmethod
     def of(cls, region: Region) -> "SemialgebraicRegion | None":
         """Returns None unless the regressors are polynomials, of which there are few enough."""
-        degree = _total_degrees(region)[region.rows].max()
+        degree = total_degrees(region)[region.rows].max()
         matters = (region.degrees[[*region.rows, *region.costs]] > 0).any(axis=0)
         matters |= region.linearly_constrained | region.nonlinearly_constrained
         free = np.setdiff1d(
@@ -145,7 +145,7 @@ class SemialgebraicRegion:
     @cached_property
     def costs(self) -> dict[int, Floats]:
         """The coefficients of each cost that is a polynomial, by its constraint's number."""
-        degrees = _total_degrees(self.region)
+        degrees = total_degrees(self.region)
         found = {}
         for number, node in enumerate(self.region.costs.tolist()):
             if degrees[node] <= 2 * self.degree:
@@ -193,7 +193,7 @@ class SemialgebraicRegion:
             kept = np.ones(len(first), dtype=bool)
         outer = linear[first[kept], :, None] * linear[second[kept], None]
         by_half_degree = {0: [np.ones((1, 1))], 1: [self.monomials.squared(outer, 1)]}
-        degrees = _total_degrees(self.region)
+        degrees = total_degrees(self.region)
         for node in self.region.nonlinear_inequalities.tolist():
             if 0 < degrees[node] <= 2 * self.degree:
                 fitted = self._fitted([node], int(degrees[node]))
@@ -240,7 +240,8 @@ class SemialgebraicRegion:
         return float(np.fmin(total[0] + np.abs(total[1:]).sum() + rounding, np.inf))
 
 
-def _total_degrees(region: Region) -> Floats:
+def total_degrees(region: Region) -> Floats:
+    """Each node's degree in all the factors together."""
     return region.graph.degrees(np.ones((1, region.size), dtype=bool))[:, 0]
 
 

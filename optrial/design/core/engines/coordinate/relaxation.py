@@ -32,6 +32,7 @@ from optrial.design.core.points import value_at
 from optrial.design.core.problem import DesignProblem
 from optrial.design.core.region.edges import edge_points
 from optrial.design.core.region.polynomial import Expansion
+from optrial.design.core.region.semialgebraic import total_degrees
 from optrial.numerics.linalg import Floats, Ints, row_squares, triangle
 from optrial.runtime.monitor import Monitor
 
@@ -301,7 +302,7 @@ def _moments_suffice(maximiser: SensitivityMaximiser, found: RegionCertificate) 
     region = maximiser.region
     polynomials = maximiser.semialgebraic
     assert polynomials is not None
-    degree = region.graph.degrees(np.ones((1, region.size), dtype=bool))[:, 0]
+    degree = total_degrees(region)
     walls = region.nonlinear_inequalities
     has_all_walls = (degree[walls] <= 2 * polynomials.degree).all() and (
         len(walls) or not region.nonlinearly_constrained.any()
